@@ -1,0 +1,86 @@
+// Package fib turns route changes into what the core and the boxes forward by:
+// the locators to announce, and the locator of each prefix. It does no I/O,
+// and its results depend on the routes alone, never on their order.
+package fib
+
+import "net/netip"
+
+// Offer is one exit's route to a prefix.
+type Offer struct {
+	// Origin is 0 where the path does not end in an AS_SEQUENCE.
+	Origin uint32
+	Exit   netip.Addr
+	// Border is the neighbour's AS if it exchanges locators with us, else 0.
+	Border uint32
+}
+
+// Route is all that is known about a prefix. One that is not native and has no
+// offers is a withdrawal.
+type Route struct {
+	Prefix netip.Prefix
+	// Native marks our own and our customers' routes, which stay plain.
+	Native bool
+	// Offers has one entry for each exit, the best first.
+	Offers []Offer
+}
+
+// LocatorRoute is a /32 route of the core. Without an Exit it is a withdrawal.
+type LocatorRoute struct {
+	Locator netip.Addr
+	Exit    netip.Addr
+	// StandsFor lists the exits that use this origin locator as their exit
+	// locator, because they lead to an AS that exchanges locators with us.
+	StandsFor []netip.Addr
+}
+
+// TargetID names a Target. IDs are small and are reused; 0 means no route.
+type TargetID uint32
+
+// Target is where a set of prefixes goes. Prefixes with the same offers share
+// one, so that moving an origin or losing an exit rewrites no prefix.
+type Target struct {
+	Native bool
+	Origin uint32
+	// Exit is unset for native and static prefixes.
+	Exit netip.Addr
+	// Backup is the exit that would be used without Exit, if there is one.
+	Backup netip.Addr
+	// OriginLocator is set if the prefixes may use it. Otherwise they use the
+	// locator of Exit, or go plain if it has none.
+	OriginLocator netip.Addr
+}
+
+// Changes is one step of a box's table. Applied in the order of its fields,
+// it never leaves a prefix pointing at something that is not there.
+type Changes struct {
+	Exits    []ExitChange
+	Targets  []TargetChange
+	Prefixes []PrefixChange
+	// Freed are targets that no prefix points at any more.
+	Freed []TargetID
+	// GoneExits are exits that no target names any more.
+	GoneExits []netip.Addr
+}
+
+// ExitChange adds an exit or changes its locator, which may be unset.
+type ExitChange struct {
+	Exit    netip.Addr
+	Locator netip.Addr
+}
+
+// TargetChange adds or rewrites a target.
+type TargetChange struct {
+	ID     TargetID
+	Target Target
+}
+
+// PrefixChange points a prefix at a target, or removes it.
+type PrefixChange struct {
+	Prefix netip.Prefix
+	// ID is the prefix's target. On removal it is the target of the longest
+	// prefix that covered it at that point in the list, or 0 if none did.
+	ID      TargetID
+	Removed bool
+	// CoverBits is, on removal, the length of that covering prefix.
+	CoverBits uint8
+}

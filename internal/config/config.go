@@ -1,0 +1,96 @@
+// Package config reads and checks the configuration file.
+package config
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/asnfwd/asnfwd/fib"
+)
+
+// DefaultControlSocket is where the daemon and the commands meet.
+const DefaultControlSocket = "/run/asnfwd/control.sock"
+
+// Config is a checked configuration with every default filled in.
+type Config struct {
+	ASN           uint32
+	RouterID      netip.Addr
+	Range         fib.Range
+	ControlSocket string
+	StateDir      string
+	HTTP          string // host:port, or empty for off
+	LogLevel      string // debug, info, warn or error
+	LogFormat     string // text or json
+	BGP           BGP
+	RouteServer   *RouteServer // nil without a route_server section
+	Box           *Box         // nil without a box section
+}
+
+// BGP is the bgp section.
+type BGP struct {
+	// Listen is unset for "off", and when there is no bgp section.
+	Listen netip.AddrPort
+	// StartupWait is how long a starting daemon waits for complete feeds.
+	StartupWait time.Duration
+	// RestartTime is advertised for graceful restart; it exceeds StartupWait.
+	RestartTime time.Duration
+	// StaleTime is how long a box keeps the routes of lost route servers.
+	StaleTime time.Duration
+	Neighbors []Neighbor
+}
+
+// Neighbor is one BGP neighbour.
+type Neighbor struct {
+	Address netip.Addr
+	ASN     uint32
+	// Feed, Core and Box are its roles. Box goes with neither of the others.
+	Feed, Core, Box  bool
+	Port             uint16
+	LocalAddress     netip.Addr
+	Passive          bool
+	Password         string // from password or password_file
+	Multihop         uint8  // the TTL of an eBGP session; 0 if not set
+	LocalPref        *uint32
+	MaxPrefixes      int // 0: no limit
+	HoldTime         time.Duration
+	NextHop          netip.Addr
+	Export           []netip.Prefix // each matches itself and what is inside it
+	Prepend          int            // extra copies of our AS
+	Communities      []uint32
+	LargeCommunities [][3]uint32 // the entries of communities with three parts
+	ExchangeLocators bool
+}
+
+// RouteServer is the route_server section.
+type RouteServer struct {
+	ExitsOnly bool // locators: exit
+	MaxRoutes int
+	Announce  []netip.Prefix
+	// BoxTimeout is how long a box may be silent before its exits count as down.
+	BoxTimeout time.Duration
+	Balance    *Balance // nil: off
+}
+
+// Balance is the route_server.balance section.
+type Balance struct {
+	Capacity  map[netip.Addr]float64 // bits per second, by exit
+	Threshold float64                // share of capacity, above 0 and at most 1
+	Hold      time.Duration          // how long a move lasts at least
+	Interval  time.Duration          // time between decisions
+}
+
+// Box is the box section.
+type Box struct {
+	Edge, Core []string
+	Format     string // ipip or option
+	Protocol   uint8
+	Datapath   string // auto, xdp or tun
+	CoreMTU    int    // 0: the core ports' own
+	ClampMSS   bool
+	Persist    bool
+	// ProbeInterval is the time between probes of an exit behind an edge
+	// port; 0 turns probing off.
+	ProbeInterval time.Duration
+	Native        []netip.Prefix
+	Static        map[netip.Prefix]uint32
+}

@@ -1,0 +1,86 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"net/netip"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/config"
+)
+
+func init() { register(newLocatorCommand) }
+
+// conversion is a locator with the origin or the exit that it stands for.
+type conversion struct {
+	Locator netip.Addr  `json:"locator"`
+	Origin  *uint32     `json:"origin"`
+	Exit    *netip.Addr `json:"exit"`
+	answer  any
+}
+
+func newLocatorCommand() *cobra.Command {
+	var prefix, file string
+	cmd := &cobra.Command{
+		Use:   "locator ASN|ADDRESS",
+		Short: "Convert between an AS number and its locator",
+		Long: `Print the origin locator of an AS, or the AS of an origin locator. An address
+outside the range is taken as an exit, and its exit locator is printed: the
+one that it has unless it collides with another exit.`,
+		Example: "  asnfwd locator 65200\n  asnfwd locator 11.0.254.176\n  asnfwd locator 192.0.2.1",
+		Args:    operands("an AS number or an address"),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			r, err := config.ParseRange(prefix)
+			if err != nil {
+				return usagef("--locator-prefix: %w", err)
+			}
+			if file != "" {
+				cfg, err := config.Load(file)
+				if err != nil {
+					return err
+				}
+				r = cfg.Range
+			}
+			c, err := convert(r, args[0])
+			if err != nil {
+				return err
+			}
+			return report(cmd, c, func(w io.Writer) { fmt.Fprintln(w, c.answer) })
+		},
+	}
+	cmd.Flags().StringVar(&prefix, "locator-prefix", fib.DefaultRange().String(), "the locator range, a `PREFIX`")
+	cmd.Flags().StringVarP(&file, "config", "c", "", "take the range from this configuration `FILE`")
+	cmd.MarkFlagsMutuallyExclusive("locator-prefix", "config")
+	return withJSON(cmd)
+}
+
+func convert(r fib.Range, arg string) (conversion, error) {
+	if strings.Count(arg, ".") < 2 && !strings.Contains(arg, ":") {
+		asn, err := config.ParseASN(arg)
+		if err != nil {
+			return conversion{}, usageError{err}
+		}
+		locator, ok := r.Origin(asn)
+		if !ok {
+			return conversion{}, fmt.Errorf("AS %d has no origin locator in %s; its prefixes use their exit's locator", asn, r)
+		}
+		return conversion{Locator: locator, Origin: &asn, answer: locator}, nil
+	}
+	addr, err := config.ParseAddress(strings.TrimSuffix(arg, "/32"))
+	if err != nil {
+		return conversion{}, usageError{err}
+	}
+	if asn, ok := r.ASN(addr); ok {
+		return conversion{Locator: addr, Origin: &asn, answer: asn}, nil
+	}
+	switch {
+	case r.IsExit(addr):
+		return conversion{}, fmt.Errorf("%s is an exit locator, which names no AS; \"asnfwd exits\" shows whose it is", addr)
+	case r.Contains(addr):
+		return conversion{}, fmt.Errorf("%s is the locator of no AS: 0 and 23456 have none", addr)
+	}
+	return conversion{Locator: r.Exit(addr), Exit: &addr, answer: r.Exit(addr)}, nil
+}

@@ -143,9 +143,13 @@ func (l loader) readPasswordFile(v value) string {
 }
 
 func readCommunities(v value, n *Neighbor) {
-	for _, item := range v.words() {
+	for _, item := range v.items() {
+		// Inside braces the YAML library takes [65000:20] for a key and a value.
+		if c := item.children; item.kind == mapping && len(c) == 1 && c[0].node.kind == scalar {
+			item.node = &node{kind: scalar, text: c[0].key + ":" + c[0].node.text}
+		}
 		// Routers list communities with spaces between them.
-		for s := range strings.FieldsSeq(item.text) {
+		for s := range strings.FieldsSeq(strings.ReplaceAll(item.word(), ",", " ")) {
 			if c, ok := wellKnownCommunities[strings.ReplaceAll(strings.ToLower(s), "_", "-")]; ok {
 				n.Communities = append(n.Communities, c)
 			} else if p := splitNumbers(s, 16); len(p) == 2 {

@@ -1,0 +1,62 @@
+package kernel
+
+import (
+	"fmt"
+
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
+)
+
+// XDPFeatures is what a link's driver can do with XDP.
+type XDPFeatures struct {
+	// Redirects: it runs programs itself and sends their packets to other links.
+	Redirects bool
+	// Transmits: it sends the packets that another link redirects to it.
+	Transmits bool
+}
+
+// From linux/netdev.h.
+const (
+	netdevGet         = 1
+	netdevIfindex     = 1
+	netdevXDPFeatures = 3
+
+	xdpBasic    = 1 << 0
+	xdpRedirect = 1 << 1
+	xdpTransmit = 1 << 2
+)
+
+// ReadXDPFeatures asks a link's driver. Kernels before 6.3 cannot say, and
+// give an error.
+func ReadXDPFeatures(index int) (XDPFeatures, error) {
+	family, err := netlink.GenlFamilyGet("netdev")
+	if err != nil {
+		return XDPFeatures{}, fmt.Errorf("finding the netdev netlink family: %w", err)
+	}
+	request := nl.NewNetlinkRequest(int(family.ID), 0)
+	request.AddRawData(append([]byte{netdevGet, 1, 0, 0}, nl.NewRtAttr(netdevIfindex, nl.Uint32Attr(uint32(index))).Serialize()...))
+	replies, err := request.Execute(unix.NETLINK_GENERIC, 0)
+	if err != nil {
+		return XDPFeatures{}, fmt.Errorf("reading XDP features: %w", err)
+	}
+	var bits uint64
+	for _, m := range replies {
+		for kind, v := range attributes(m[nl.SizeofGenlmsg:]) {
+			if kind == netdevXDPFeatures {
+				bits = native.Uint64(v)
+			}
+		}
+	}
+	return XDPFeatures{Redirects: bits&xdpBasic != 0 && bits&xdpRedirect != 0, Transmits: bits&xdpTransmit != 0}, nil
+}
+
+// HasCapability reports whether the process holds a capability, such as
+// unix.CAP_NET_ADMIN.
+func HasCapability(capability int) bool {
+	var sets [2]unix.CapUserData
+	if unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0]) != nil {
+		return true // let the operation itself say
+	}
+	return sets[capability/32].Effective&(1<<(capability%32)) != 0
+}

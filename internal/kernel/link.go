@@ -1,0 +1,162 @@
+package kernel
+
+import (
+	"fmt"
+	"net"
+	"net/netip"
+
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
+)
+
+// Link is the state of one interface.
+type Link struct {
+	Name  string
+	Index int
+	// Kind is "device" for a physical interface, else its type: veth, vlan.
+	Kind string
+	MTU  int
+	// Enabled is the administrative state. Up also needs a carrier.
+	Enabled, Up bool
+	// MAC is nil on anything but Ethernet.
+	MAC net.HardwareAddr
+	ARP bool
+	// Master is the bridge or bond that the link is part of, and Parent the
+	// link here that it is stacked on. Either may be 0.
+	Master, Parent int
+	Addresses      []netip.Prefix
+	Broadcasts     []netip.Addr
+	Forwarding     bool
+	// StrictSource is rp_filter=1, set for the link or for all.
+	StrictSource bool
+	// Dropped counts the packets that the link could not send.
+	Dropped uint64
+}
+
+// Links returns every interface, in order of index.
+func Links() ([]Link, error) {
+	list, err := whole(netlink.LinkList)
+	if err != nil {
+		return nil, fmt.Errorf("listing interfaces: %w", err)
+	}
+	addresses, err := whole(func() ([]netlink.Addr, error) { return netlink.AddrList(nil, unix.AF_INET) })
+	if err != nil {
+		return nil, fmt.Errorf("listing addresses: %w", err)
+	}
+	settings, err := readSettings()
+	if err != nil {
+		return nil, fmt.Errorf("reading the interfaces' IPv4 settings: %w", err)
+	}
+	links := make([]Link, len(list))
+	byIndex := make(map[int]*Link, len(list))
+	for i, l := range list {
+		links[i] = newLink(l)
+		link := &links[i]
+		byIndex[link.Index] = link
+		link.Forwarding = settings[link.Index].forwarding != 0
+		link.StrictSource = max(settings[link.Index].rpFilter, settings[netconfAll].rpFilter) == 1
+	}
+	for _, a := range addresses {
+		link := byIndex[a.LinkIndex]
+		if link == nil {
+			continue
+		}
+		bits, _ := a.Mask.Size()
+		p := netip.PrefixFrom(address(a.IP), bits)
+		link.Addresses = append(link.Addresses, p)
+		if bits < 31 {
+			link.Broadcasts = append(link.Broadcasts, lastAddress(p))
+		}
+		if b := address(a.Broadcast); b.IsValid() && !b.IsUnspecified() && b != lastAddress(p) {
+			link.Broadcasts = append(link.Broadcasts, b)
+		}
+	}
+	return links, nil
+}
+
+func newLink(l netlink.Link) Link {
+	a := l.Attrs()
+	link := Link{
+		Name: a.Name, Index: a.Index, Kind: l.Type(), MTU: a.MTU, Master: a.MasterIndex,
+		Enabled: a.RawFlags&unix.IFF_UP != 0,
+		Up:      a.RawFlags&unix.IFF_LOWER_UP != 0,
+	}
+	if a.EncapType == "ether" {
+		link.MAC, link.ARP = a.HardwareAddr, a.RawFlags&unix.IFF_NOARP == 0
+	}
+	if a.NetNsID < 0 && link.Kind != "veth" {
+		link.Parent = a.ParentIndex
+	}
+	if a.Statistics != nil {
+		link.Dropped = a.Statistics.TxDropped
+	}
+	return link
+}
+
+func lastAddress(p netip.Prefix) netip.Addr {
+	b := p.Addr().As4()
+	for i, m := range net.CIDRMask(p.Bits(), 32) {
+		b[i] |= ^m
+	}
+	return netip.AddrFrom4(b)
+}
+
+// From linux/netconf.h and linux/ip.h.
+const (
+	netconfIfindex    = 1
+	netconfForwarding = 2
+	netconfRPFilter   = 3
+	netconfAll        = -1
+
+	devconfForwarding  = 1
+	devconfRPFilter    = 8
+	devconfAcceptLocal = 23
+)
+
+type setting struct{ forwarding, rpFilter uint32 }
+
+func readSettings() (map[int]setting, error) {
+	s, err := openSocket()
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = s.close() }()
+	settings := map[int]setting{}
+	return settings, s.ask(unix.RTM_GETNETCONF, unix.NLM_F_DUMP, []byte{unix.AF_INET, 0, 0, 0}, func(m []byte) {
+		var index int
+		var one setting
+		for kind, v := range attributes(m[4:]) {
+			switch kind {
+			case netconfIfindex:
+				index = int(int32(native.Uint32(v)))
+			case netconfForwarding:
+				one.forwarding = native.Uint32(v)
+			case netconfRPFilter:
+				one.rpFilter = native.Uint32(v)
+			}
+		}
+		settings[index] = one
+	})
+}
+
+// setDevconf does what writing to /proc/sys/net/ipv4/conf/LINK would.
+func setDevconf(index int, values map[int]uint32) error {
+	request := nl.NewNetlinkRequest(unix.RTM_SETLINK, unix.NLM_F_ACK)
+	message := nl.NewIfInfomsg(unix.AF_UNSPEC)
+	message.Index = int32(index)
+	request.AddData(message)
+	spec := nl.NewRtAttr(unix.IFLA_AF_SPEC, nil)
+	conf := spec.AddRtAttr(unix.AF_INET, nil).AddRtAttr(unix.IFLA_INET_CONF, nil)
+	for key, value := range values {
+		conf.AddRtAttr(key, nl.Uint32Attr(value))
+	}
+	request.AddData(spec)
+	_, err := request.Execute(unix.NETLINK_ROUTE, 0)
+	return err
+}
+
+// byIndex names a link to the netlink library.
+func byIndex(index int) netlink.Link {
+	return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: index}}
+}

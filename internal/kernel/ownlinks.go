@@ -1,0 +1,109 @@
+package kernel
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// The ends of the veth pair by which packets return to the kernel.
+const (
+	ReturnTx = "asnfwd-tx"
+	ReturnRx = "asnfwd-rx"
+)
+
+// ReturnMAC is the address of ReturnRx. Being set by us, udev leaves it alone.
+var ReturnMAC = net.HardwareAddr{0x02, 'a', 's', 'n', 'f', 1}
+
+// returnAddress is there because even loose reverse-path filtering rejects
+// what arrives on a link without an address. Nothing announces 127/8.
+var returnAddress = netip.MustParsePrefix("127.254.254.254/32")
+
+const (
+	// largestMTU keeps the kernel from fragmenting on our own links: only the
+	// port that a packet leaves by has a say in that.
+	largestMTU = 65535
+	// queueLen is the packets that may wait in each TUN queue.
+	queueLen = 2048
+
+	addrGenModeNone = 1
+)
+
+// PrepareTUN readies a new TUN link to be routed to and returns its index.
+func PrepareTUN(name string) (int, error) {
+	link, err := netlink.LinkByName(name)
+	if err == nil {
+		err = errors.Join(netlink.LinkSetMTU(link, largestMTU), netlink.LinkSetTxQLen(link, queueLen))
+	}
+	if err == nil {
+		// A TUN never pushes back, so a queueing discipline would only cost.
+		_ = netlink.QdiscReplace(&netlink.GenericQdisc{
+			QdiscType:  "noqueue",
+			QdiscAttrs: netlink.QdiscAttrs{LinkIndex: link.Attrs().Index, Parent: netlink.HANDLE_ROOT},
+		})
+		err = raise(link)
+	}
+	if err != nil {
+		return 0, fmt.Errorf("setting up %s: %w", name, err)
+	}
+	return link.Attrs().Index, nil
+}
+
+// PrepareReturn makes the return pair, or repairs one that is there, and
+// returns the index of ReturnTx.
+func PrepareReturn() (int, error) {
+	index, err := prepareReturn()
+	if err != nil {
+		return 0, fmt.Errorf("setting up the veth pair %s and %s: %w", ReturnTx, ReturnRx, err)
+	}
+	return index, nil
+}
+
+func prepareReturn() (int, error) {
+	pair := netlink.NewVeth(netlink.NewLinkAttrs())
+	pair.Name, pair.PeerName, pair.PeerHardwareAddr, pair.MTU = ReturnTx, ReturnRx, ReturnMAC, largestMTU
+	if err := netlink.LinkAdd(pair); err != nil && !errors.Is(err, unix.EEXIST) {
+		return 0, err
+	}
+	tx, err := netlink.LinkByName(ReturnTx)
+	if err != nil {
+		return 0, err
+	}
+	rx, err := netlink.LinkByName(ReturnRx)
+	if err != nil {
+		return 0, err
+	}
+	return tx.Attrs().Index, errors.Join(
+		netlink.AddrReplace(rx, &netlink.Addr{IPNet: ipNet(returnAddress), Scope: unix.RT_SCOPE_HOST}),
+		// The larger of a link's rp_filter and that of "all" applies, so only
+		// 2 overrides a strict one. Our ICMP errors have a local source.
+		setDevconf(rx.Attrs().Index, map[int]uint32{devconfForwarding: 1, devconfRPFilter: 2, devconfAcceptLocal: 1}),
+		raise(rx), raise(tx))
+}
+
+// RemoveReturn deletes the return pair if it is there.
+func RemoveReturn() error {
+	link, err := netlink.LinkByName(ReturnTx)
+	if errors.As(err, &netlink.LinkNotFoundError{}) {
+		return nil
+	} else if err == nil {
+		err = netlink.LinkDel(link)
+	}
+	if err != nil {
+		return fmt.Errorf("deleting %s: %w", ReturnTx, err)
+	}
+	return nil
+}
+
+// Enable sets one of our links up again.
+func Enable(index int) error { return netlink.LinkSetUp(byIndex(index)) }
+
+func raise(link netlink.Link) error {
+	// No link-local address, so no IPv6 route; this fails where IPv6 is off.
+	_ = netlink.LinkSetIP6AddrGenMode(link, addrGenModeNone)
+	return netlink.LinkSetUp(link)
+}

@@ -1,0 +1,242 @@
+package kernel
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// ownProtocol labels our rules and routes, so that a later process finds them.
+const ownProtocol = 254
+
+// Rule priorities. Every kind has its own, since the kernel deletes the first
+// rule that matches a description, not the one that equals it.
+const (
+	priorityPort = 1790 + iota
+	priorityGuard
+	prioritySource
+	priorityICMP
+	prioritySkip
+	priorityLocator
+	priorityExit
+	priorityDiscard
+	priorityEnd
+)
+
+// Table numbers: one for ICMP, two for each port, one for each lane.
+const (
+	tableICMP  = 1790_00000
+	tablePorts = tableICMP + 2
+	tableLanes = tableICMP + 10000
+)
+
+// Marks tell the kernel how to route a packet that returns to it. A packet
+// with no mark goes by the kernel's routes; one with a mark and no route for
+// that mark is dropped.
+const (
+	// MarkHostRoute and MarkNoDefault restrict the main table to /32 routes
+	// and to all but the default. If the route that was checked for a
+	// translated packet has just gone, no wider one takes it to an edge port.
+	MarkHostRoute = markBase + iota
+	MarkNoDefault
+	markLanes
+
+	markBase = 0xa5f00000
+	markMask = 0xfff00000
+)
+
+// LaneMark returns the mark of the packets that take a lane.
+func LaneMark(lane int) uint32 { return markLanes + uint32(lane) }
+
+// Policy is the rules and routes that lead transit packets to Go and back.
+type Policy struct {
+	Locators netip.Prefix
+	Ports    []PolicyPort
+	// ICMP is the TUN link that takes the kernel's own ICMP errors.
+	ICMP int
+	// Lanes holds, by number, the next hops toward exits behind edge ports.
+	Lanes map[int][]Hop
+}
+
+// PolicyPort pairs a port with its TUN link.
+type PolicyPort struct {
+	Name, TUNName string
+	// Index is 0 while the port is missing or disabled.
+	Index, TUN int
+}
+
+// Install makes our rules and routes those of p, touching only what differs.
+// It goes on past an error. The zero Policy removes everything.
+func (p Policy) Install() error {
+	rules, routes := p.rules(), p.routes()
+	installed, err := whole(func() ([]netlink.Rule, error) { return netlink.RuleList(unix.AF_INET) })
+	if err != nil {
+		return fmt.Errorf("listing routing rules: %w", err)
+	}
+	present, err := ownRoutes()
+	if err != nil {
+		return fmt.Errorf("listing our routes: %w", err)
+	}
+	var first error
+	note := func(err error, doing string, what any) {
+		if err != nil && first == nil {
+			first = fmt.Errorf("%s %v: %w", doing, what, err)
+		}
+	}
+	for table, hops := range routes {
+		if !slices.Equal(present[table], hops) {
+			note(netlink.RouteReplace(defaultRoute(table, hops)), "setting the route of table", table)
+		}
+	}
+	stale := map[ruleKey]*netlink.Rule{}
+	for i, r := range installed {
+		if r.Protocol == ownProtocol {
+			stale[keyOf(&r)] = &installed[i]
+		}
+	}
+	for _, r := range rules {
+		if key := keyOf(r); stale[key] != nil {
+			delete(stale, key)
+		} else {
+			note(netlink.RuleAdd(r), "adding routing rule", r.Priority)
+		}
+	}
+	for _, r := range stale {
+		note(netlink.RuleDel(r), "deleting routing rule", r.Priority)
+	}
+	for table := range present {
+		if routes[table] == nil {
+			route := defaultRoute(table, nil)
+			route.Scope = unix.RT_SCOPE_NOWHERE // matches any
+			if err := netlink.RouteDel(route); !errors.Is(err, unix.ESRCH) {
+				note(err, "deleting the route of table", table)
+			}
+		}
+	}
+	return first
+}
+
+// rules lists the way back before the way in, so that no packet is taken
+// that cannot be returned.
+func (p Policy) rules() []*netlink.Rule {
+	if len(p.Ports) == 0 {
+		return nil
+	}
+	var rules []*netlink.Rule
+	add := func(priority int, from string, table int) *netlink.Rule {
+		r := netlink.NewRule()
+		r.Family, r.Protocol, r.Priority, r.IifName, r.Table = unix.AF_INET, ownProtocol, priority, from, table
+		rules = append(rules, r)
+		return r
+	}
+	add(priorityEnd, "", 0).Type = unix.FR_ACT_NOP
+	// Everything unmarked jumps over the lanes, of which there may be hundreds.
+	r := add(prioritySkip, ReturnRx, 0)
+	r.Invert, r.Mark, r.Mask, r.Goto = true, markBase, new(uint32(markMask)), priorityEnd
+	r = add(priorityLocator, ReturnRx, unix.RT_TABLE_MAIN)
+	r.Mark, r.SuppressPrefixlen = MarkHostRoute, 31
+	r = add(priorityLocator, ReturnRx, unix.RT_TABLE_MAIN)
+	r.Mark, r.SuppressPrefixlen = MarkNoDefault, 0
+	for lane := range p.Lanes {
+		add(priorityExit, ReturnRx, tableLanes+lane).Mark = LaneMark(lane)
+	}
+	r = add(priorityDiscard, ReturnRx, 0)
+	r.Mark, r.Mask, r.Type = markBase, new(uint32(markMask)), unix.FR_ACT_BLACKHOLE
+
+	// The kernel itself answers a packet whose TTL runs out here, or that a
+	// port cannot take. Its answer may quote a translated packet, or be for a
+	// host that only our table has a route to. In a route lookup, an ICMP type
+	// and code take the place of the destination port.
+	const netUnreachable, hostUnreachable, fragmentationNeeded, timeExceeded = 0x0300, 0x0301, 0x0304, 0x0b00
+	for _, message := range []uint16{netUnreachable, hostUnreachable, fragmentationNeeded, timeExceeded} {
+		r = add(priorityICMP, "lo", tableICMP)
+		r.IPProto, r.Dport = unix.IPPROTO_ICMP, netlink.NewRulePortRange(message, message)
+	}
+
+	for i, port := range p.Ports {
+		// rp_filter looks a source up as if it had come from the link that the
+		// packet is routed to. The main table lacks the Internet's routes, so
+		// the answer is always yes and the check is made in Go.
+		add(prioritySource, port.TUNName, tablePorts+2*i+1)
+		add(priorityPort, port.Name, tablePorts+2*i)
+		// Reached only once the TUN link has died with its process.
+		r = add(priorityGuard, port.Name, 0)
+		r.Dst, r.Type = ipNet(p.Locators), unix.FR_ACT_BLACKHOLE
+	}
+	return rules
+}
+
+// routes returns the next hops of each table's one route, a default.
+func (p Policy) routes() map[int][]Hop {
+	routes := map[int][]Hop{}
+	if p.ICMP != 0 {
+		routes[tableICMP] = []Hop{{Link: p.ICMP}}
+	}
+	for i, port := range p.Ports {
+		routes[tablePorts+2*i] = []Hop{{Link: port.TUN}}
+		if port.Index != 0 {
+			routes[tablePorts+2*i+1] = []Hop{{Link: port.Index}}
+		}
+	}
+	for lane, hops := range p.Lanes {
+		routes[tableLanes+lane] = hops
+	}
+	return routes
+}
+
+type ruleKey struct {
+	priority, table int
+	from, to        string
+	mark            uint32
+	message         uint16
+}
+
+func keyOf(r *netlink.Rule) ruleKey {
+	key := ruleKey{priority: r.Priority, table: r.Table, from: r.IifName, to: r.Dst.String(), mark: r.Mark}
+	if r.Dport != nil {
+		key.message = r.Dport.Start
+	}
+	return key
+}
+
+func defaultRoute(table int, hops []Hop) *netlink.Route {
+	route := &netlink.Route{Table: table, Protocol: ownProtocol, Dst: ipNet(netip.PrefixFrom(netip.IPv4Unspecified(), 0))}
+	for _, hop := range hops {
+		next := &netlink.NexthopInfo{LinkIndex: hop.Link}
+		if hop.Gateway.Is4() {
+			next.Gw, next.Flags = hop.Gateway.AsSlice(), unix.RTNH_F_ONLINK
+		} else if hop.Gateway.Is6() {
+			next.Via = &netlink.Via{AddrFamily: unix.AF_INET6, Addr: hop.Gateway.AsSlice()}
+		}
+		route.MultiPath = append(route.MultiPath, next)
+	}
+	if len(hops) == 1 { // a kernel may be built without multipath
+		next := route.MultiPath[0]
+		route.LinkIndex, route.Gw, route.Via, route.Flags, route.MultiPath = next.LinkIndex, next.Gw, next.Via, next.Flags, nil
+	}
+	return route
+}
+
+// ownRoutes returns the next hops of our routes, by table.
+func ownRoutes() (map[int][]Hop, error) {
+	r, err := NewRouter()
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = r.Close() }()
+	routes := map[int][]Hop{}
+	request := [unix.SizeofRtMsg]byte{0: unix.AF_INET, rtmProtocol: ownProtocol}
+	return routes, r.socket.ask(unix.RTM_GETROUTE, unix.NLM_F_DUMP, request[:], func(m []byte) {
+		for kind, v := range attributes(m[unix.SizeofRtMsg:]) {
+			if kind == unix.RTA_TABLE && m[rtmProtocol] == ownProtocol && native.Uint32(v) >= tableICMP {
+				r.hops = nil
+				r.readHops(0, m[unix.SizeofRtMsg:])
+				routes[int(native.Uint32(v))] = r.hops
+			}
+		}
+	})
+}

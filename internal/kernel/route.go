@@ -1,0 +1,122 @@
+package kernel
+
+import (
+	"net/netip"
+
+	"golang.org/x/sys/unix"
+)
+
+// Hop is one next hop of a route.
+type Hop struct {
+	Link int
+	// Gateway is unset where the destination is on the link.
+	Gateway netip.Addr
+}
+
+// Route is the kernel's way to one address.
+type Route struct {
+	// Local is set for the machine's own addresses.
+	Local bool
+	// Hops is empty if the address is local or cannot be reached.
+	Hops []Hop
+	// Bits is the length of the prefix that matched, and Main whether it is
+	// in the main table.
+	Bits int
+	Main bool
+}
+
+// Router asks the kernel for single routes. That costs the same however many
+// it holds, where a copy of them would not. It belongs to one goroutine.
+type Router struct {
+	socket *socket
+	hops   []Hop
+}
+
+// NewRouter opens a Router.
+func NewRouter() (*Router, error) {
+	s, err := openSocket()
+	if err != nil {
+		return nil, err
+	}
+	return &Router{socket: s}, nil
+}
+
+// Close releases the Router's socket.
+func (r *Router) Close() error { return r.socket.close() }
+
+// Offsets in struct rtmsg.
+const (
+	rtmBits     = 1
+	rtmTable    = 4
+	rtmProtocol = 5
+	rtmType     = 7
+	rtmFlags    = 8
+)
+
+// Route returns the route to an address. Its Hops last until the next call.
+func (r *Router) Route(to netip.Addr) Route {
+	var route Route
+	r.hops = r.hops[:0]
+	found := r.get(to, unix.RTM_F_FIB_MATCH|unix.RTM_F_LOOKUP_TABLE, func(m []byte) {
+		route = Route{Local: m[rtmType] == unix.RTN_LOCAL, Bits: int(m[rtmBits]), Main: m[rtmTable] == unix.RT_TABLE_MAIN}
+		r.readHops(0, m[unix.SizeofRtMsg:])
+	})
+	if !found || route.Local {
+		return route
+	}
+	if len(r.hops) == 0 {
+		// With nexthop_compat_mode off, a route only names its nexthop object.
+		r.get(to, 0, func(m []byte) { r.readHops(0, m[unix.SizeofRtMsg:]) })
+	}
+	route.Hops = r.hops
+	return route
+}
+
+// Source returns the address that the machine would send from to reach
+// another, if it has a route there.
+func (r *Router) Source(to netip.Addr) (source netip.Addr) {
+	r.get(to, 0, func(m []byte) {
+		for kind, v := range attributes(m[unix.SizeofRtMsg:]) {
+			if kind == unix.RTA_PREFSRC {
+				source = address(v)
+			}
+		}
+	})
+	return source
+}
+
+// get reports whether there is a route. The kernel answers with an error both
+// where there is none and where it is a discard.
+func (r *Router) get(to netip.Addr, flags uint32, each func([]byte)) bool {
+	request := [unix.SizeofRtMsg + 8]byte{unix.AF_INET, 32}
+	native.PutUint32(request[rtmFlags:], flags)
+	native.PutUint16(request[unix.SizeofRtMsg:], 8)
+	native.PutUint16(request[unix.SizeofRtMsg+2:], unix.RTA_DST)
+	*(*[4]byte)(request[unix.SizeofRtMsg+4:]) = to.As4()
+	return r.socket.ask(unix.RTM_GETROUTE, 0, request[:], each) == nil
+}
+
+func (r *Router) readHops(link int, b []byte) {
+	hop := Hop{Link: link}
+	for kind, v := range attributes(b) {
+		switch kind {
+		case unix.RTA_OIF:
+			hop.Link = int(native.Uint32(v))
+		case unix.RTA_GATEWAY:
+			hop.Gateway = address(v)
+		case unix.RTA_VIA: // a family, then an IPv6 gateway (RFC 8950)
+			hop.Gateway = address(v[2:])
+		case unix.RTA_MULTIPATH:
+			for len(v) >= unix.SizeofRtNexthop {
+				n := int(native.Uint16(v))
+				if v[2]&unix.RTNH_F_DEAD == 0 {
+					r.readHops(int(native.Uint32(v[4:])), v[unix.SizeofRtNexthop:n])
+				}
+				v = v[min(align(n), len(v)):]
+			}
+		}
+	}
+	if hop.Link != 0 {
+		r.hops = append(r.hops, hop)
+	}
+}

@@ -1,0 +1,107 @@
+package kernel
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+
+	"golang.org/x/net/bpf"
+	"golang.org/x/sys/unix"
+)
+
+// Change says what kinds of state to read again.
+type Change struct {
+	// Links covers interfaces, their addresses and settings, and our own
+	// rules and routes. Routes may have gone with them: the kernel does not
+	// announce those that it deletes with a link or an address.
+	Links bool
+	// Routes holds the protocols whose routes changed.
+	Routes Protocols
+	// Missed is set if the kernel had more to say than we took in.
+	Missed bool
+}
+
+// Watcher hears of changes to the network state.
+type Watcher struct {
+	file     *os.File
+	locators netip.Prefix
+	buf      []byte
+}
+
+// NewWatcher starts listening. It does not hear of BGP routes, other than
+// those that could decide the way to a locator.
+func NewWatcher(locators netip.Prefix) (*Watcher, error) {
+	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_ROUTE)
+	if err != nil {
+		return nil, fmt.Errorf("opening a netlink socket: %w", err)
+	}
+	// Best effort: an overflow costs a second reading of everything, no more.
+	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 8<<20)
+	w := &Watcher{os.NewFile(uintptr(fd), "netlink"), locators, make([]byte, 32<<10)}
+	const groups = unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV4_RULE |
+		1<<(unix.RTNLGRP_IPV4_NETCONF-1)
+	if err = w.Ignore(NewInterior().Exterior); err == nil {
+		err = unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK, Groups: groups})
+	}
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("listening to netlink: %w", err), w.Close())
+	}
+	return w, nil
+}
+
+// Ignore has the kernel withhold news of these protocols' routes, so that a
+// router beside us can load a full table without waking us.
+func (w *Watcher) Ignore(protocols Protocols) error {
+	const (
+		body = unix.NLMSG_HDRLEN
+		// The kernel puts RTA_TABLE first and RTA_DST second.
+		destination = body + unix.SizeofRtMsg + 8 + unix.SizeofRtAttr
+	)
+	program := []bpf.Instruction{
+		bpf.LoadAbsolute{Off: 4, Size: 2},
+		bpf.JumpIf{Val: uint32(swapped(unix.RTM_NEWROUTE)), SkipTrue: 2},
+		bpf.JumpIf{Val: uint32(swapped(unix.RTM_DELROUTE)), SkipTrue: 1},
+		accept,
+		bpf.LoadAbsolute{Off: body + rtmBits, Size: 1},
+		bpf.JumpIf{Cond: bpf.JumpGreaterThan, Val: uint32(w.locators.Bits()), SkipTrue: 1},
+		accept,
+		bpf.LoadAbsolute{Off: destination, Size: 4},
+		bpf.ALUOpConstant{Op: bpf.ALUOpAnd, Val: ^uint32(0) << (32 - w.locators.Bits())},
+		bpf.JumpIf{Val: number(w.locators.Addr()), SkipFalse: 1},
+		accept,
+		bpf.LoadAbsolute{Off: body + rtmProtocol, Size: 1},
+	}
+	for p, ignored := range protocols {
+		if ignored {
+			program = append(program, bpf.JumpIf{Val: uint32(p), SkipFalse: 1}, reject)
+		}
+	}
+	raw, err := w.file.SyscallConn()
+	if err != nil {
+		return err
+	}
+	return errors.Join(raw.Control(func(fd uintptr) { err = attachFilter(int(fd), append(program, accept)) }), err)
+}
+
+// Next waits for a change. After Close, its error wraps os.ErrClosed.
+func (w *Watcher) Next() (Change, error) {
+	var c Change
+	n, err := w.file.Read(w.buf)
+	if errors.Is(err, unix.ENOBUFS) {
+		return Change{Links: true, Missed: true}, nil
+	}
+	for kind, m := range messages(w.buf[:n]) {
+		if kind != unix.RTM_NEWROUTE && kind != unix.RTM_DELROUTE {
+			c.Links = true
+		} else if p := m[unix.NLMSG_HDRLEN+rtmProtocol]; p != ownProtocol {
+			c.Routes[p] = true
+		} else if kind == unix.RTM_DELROUTE {
+			c.Links = true
+		}
+	}
+	return c, err
+}
+
+// Close makes Next return.
+func (w *Watcher) Close() error { return w.file.Close() }

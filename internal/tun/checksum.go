@@ -1,0 +1,73 @@
+package tun
+
+import (
+	"encoding/binary"
+	"math/bits"
+)
+
+const ipTTL = 8
+
+// sum adds b to a one's complement sum. The sum does not depend on byte order
+// or word size (RFC 1071 section 2), so it is taken in little-endian 64-bit
+// words and swapped at the end.
+func sum(b []byte, initial uint16) uint16 {
+	le := binary.LittleEndian
+	total, carry := uint64(bits.ReverseBytes16(initial)), uint64(0)
+	for ; len(b) >= 64; b = b[64:] {
+		total, carry = bits.Add64(total, le.Uint64(b), 0)
+		total, carry = bits.Add64(total, le.Uint64(b[8:]), carry)
+		total, carry = bits.Add64(total, le.Uint64(b[16:]), carry)
+		total, carry = bits.Add64(total, le.Uint64(b[24:]), carry)
+		total, carry = bits.Add64(total, le.Uint64(b[32:]), carry)
+		total, carry = bits.Add64(total, le.Uint64(b[40:]), carry)
+		total, carry = bits.Add64(total, le.Uint64(b[48:]), carry)
+		total, carry = bits.Add64(total, le.Uint64(b[56:]), carry)
+		total, carry = bits.Add64(total, 0, carry)
+		total += carry
+	}
+	total = total>>32 + total&0xffffffff
+	for ; len(b) >= 4; b = b[4:] {
+		total += uint64(le.Uint32(b))
+	}
+	for i, v := range b {
+		total += uint64(v) << (8 * i)
+	}
+	for total > 0xffff {
+		total = total>>16 + total&0xffff
+	}
+	return bits.ReverseBytes16(uint16(total))
+}
+
+// pseudoSum sums the pseudo-header (RFC 9293 section 3.1) of a packet that
+// carries n bytes after its IP header.
+func pseudoSum(packet []byte, n int) uint16 {
+	rest := uint32(packet[ipProtocol]) + uint32(n)
+	return sum(packet[ipSource:ipLen], uint16(rest>>16+rest&0xffff))
+}
+
+func setLength(header []byte, n int) {
+	be.PutUint16(header[ipLength:], uint16(n))
+	seal(header)
+}
+
+// seal sets the checksum of the IP header that packet starts with.
+func seal(packet []byte) {
+	be.PutUint16(packet[ipChecksum:], 0)
+	be.PutUint16(packet[ipChecksum:], ^sum(packet[:packet[0]&0x0f*4], 0))
+}
+
+// RaiseTTL adds one to the TTL of a packet whose header is whole. The kernel
+// takes one off on the way to a Queue and another after a Writer.
+func RaiseTTL(packet []byte) {
+	if packet[ipTTL] < 255 {
+		packet[ipTTL]++
+		seal(packet)
+	}
+}
+
+// SetSource changes the source of a packet whose header is whole and whose
+// transport checksum does not cover it, as ICMP's does not.
+func SetSource(packet []byte, source [4]byte) {
+	copy(packet[ipSource:], source[:])
+	seal(packet)
+}

@@ -1,0 +1,134 @@
+package tun
+
+import (
+	"encoding/binary"
+	"fmt"
+	"net"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	ethernetLen = 14
+	frameStart  = offloadLen + ethernetLen
+
+	// batchLen frames, or arenaLen bytes of them, go in one system call.
+	batchLen = 64
+	arenaLen = 192 << 10
+)
+
+// Writer hands packets back to the kernel to forward. It sends them into one
+// end of a veth pair instead of a TUN queue, because a packet socket takes a
+// batch in one call and gives each packet a mark, by which rules pick its
+// route. A Writer belongs to one goroutine.
+type Writer struct {
+	fd     int
+	header [frameStart]byte
+	lost   func(packets int)
+
+	arena  []byte
+	frames []frame
+	last   run // of the last frame
+
+	messages [batchLen]message
+	vectors  [batchLen]unix.Iovec
+	marks    [batchLen]markControl
+}
+
+type frame struct {
+	start, packets int
+	mark           uint32
+}
+
+// message is struct mmsghdr.
+type message struct {
+	header unix.Msghdr
+	_      uint32
+}
+
+type markControl struct {
+	header unix.Cmsghdr
+	mark   uint32
+}
+
+// NewWriter opens a Writer on a link whose peer has the given address. It
+// calls lost with the number of packets that the kernel would not take.
+func NewWriter(link int, peer net.HardwareAddr, lost func(packets int)) (*Writer, error) {
+	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+	if err != nil {
+		return nil, fmt.Errorf("opening a packet socket: %w", err)
+	}
+	if err = unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_VNET_HDR, 1); err == nil {
+		err = unix.Bind(fd, &unix.SockaddrLinklayer{Ifindex: link})
+	}
+	if err != nil {
+		_ = unix.Close(fd)
+		return nil, fmt.Errorf("setting up a packet socket: %w", err)
+	}
+	// Best effort: the default is enough unless the receiving end falls behind.
+	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, 8*arenaLen)
+
+	w := &Writer{fd: fd, lost: lost, arena: make([]byte, 0, arenaLen), frames: make([]frame, 0, batchLen)}
+	copy(w.header[offloadLen:], peer)
+	binary.BigEndian.PutUint16(w.header[frameStart-2:], unix.ETH_P_IP)
+	for i := range w.messages {
+		w.marks[i].header = unix.Cmsghdr{Level: unix.SOL_SOCKET, Type: unix.SO_MARK}
+		w.marks[i].header.SetLen(unix.CmsgLen(4))
+		h := &w.messages[i].header
+		h.Iov, h.Control = &w.vectors[i], (*byte)(unsafe.Pointer(&w.marks[i]))
+		h.SetIovlen(1)
+		h.SetControllen(unix.CmsgLen(4))
+	}
+	return w, nil
+}
+
+// Write copies a packet into the batch.
+func (w *Writer) Write(packet []byte, mark uint32) {
+	if n := len(w.frames); n > 0 && w.frames[n-1].mark == mark {
+		start := w.frames[n-1].start + frameStart
+		if whole, ok := w.last.join(w.arena[start:], packet); ok {
+			w.arena = w.arena[:start+len(whole)]
+			return
+		}
+	}
+	if len(w.frames) == batchLen || len(w.arena)+frameStart+len(packet) > arenaLen {
+		w.Flush()
+	}
+	w.finishFrame()
+	w.frames = append(w.frames, frame{start: len(w.arena), mark: mark})
+	w.arena = append(append(w.arena, w.header[:]...), packet...)
+	w.last = startRun(packet)
+}
+
+func (w *Writer) finishFrame() {
+	i := len(w.frames) - 1
+	if i < 0 {
+		return
+	}
+	f := &w.frames[i]
+	b := w.arena[f.start:]
+	w.last.finish(b[frameStart:], ethernetLen).encode(b)
+	f.packets = w.last.packets
+	w.vectors[i].Base = &b[0]
+	w.vectors[i].SetLen(len(b))
+	w.marks[i].mark = f.mark
+}
+
+// Flush sends the batch, in order.
+func (w *Writer) Flush() {
+	w.finishFrame()
+	for at := 0; at < len(w.frames); {
+		n, _, errno := unix.RawSyscall6(unix.SYS_SENDMMSG, uintptr(w.fd),
+			uintptr(unsafe.Pointer(&w.messages[at])), uintptr(len(w.frames)-at), 0, 0, 0)
+		if errno != 0 {
+			w.lost(w.frames[at].packets)
+			n = 1
+		}
+		at += int(n)
+	}
+	w.arena, w.frames = w.arena[:0], w.frames[:0]
+}
+
+// Close discards whatever was not flushed.
+func (w *Writer) Close() error { return unix.Close(w.fd) }

@@ -7,11 +7,17 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"testing"
 )
 
+// T is the part of testing.TB that this package uses.
+type T interface {
+	Helper()
+	Skipf(format string, args ...any)
+	Fatalf(format string, args ...any)
+}
+
 // Root needs the test to run as root.
-func Root(t testing.TB) {
+func Root(t T) {
 	t.Helper()
 	if os.Geteuid() != 0 {
 		Missing(t, "root: run it with `make test`")
@@ -20,7 +26,7 @@ func Root(t testing.TB) {
 
 // Program needs a program, and returns its path. It also looks where Debian
 // keeps daemons, which is not always on the PATH.
-func Program(t testing.TB, name string) string {
+func Program(t T, name string) string {
 	t.Helper()
 	path, ok := Find(name)
 	if !ok {
@@ -41,7 +47,7 @@ func Find(name string) (path string, ok bool) {
 
 // Shared needs a file of the directory "shared" beside the checkout, named as
 // in "data/rrc06-2010.mrt.gz", and returns its absolute path.
-func Shared(t testing.TB, name string) string {
+func Shared(t T, name string) string {
 	t.Helper()
 	path, ok := FindShared(name)
 	if !ok {
@@ -70,7 +76,7 @@ func Checkout() string {
 }
 
 // Missing ends a test that needs something else, such as a kernel feature.
-func Missing(t testing.TB, what string) {
+func Missing(t T, what string) {
 	t.Helper()
 	if os.Getenv("CI") == "true" {
 		t.Fatalf("needs %s (CI=true allows no skipping)", what)

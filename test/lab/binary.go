@@ -1,0 +1,63 @@
+package lab
+
+import (
+	"os"
+	"os/exec"
+	"path/filepath"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/asnfwd/asnfwd/internal/need"
+)
+
+var (
+	plainBinary = sync.OnceValues(func() (string, error) { return build("asnfwd") })
+	raceBinary  = sync.OnceValues(func() (string, error) { return build("asnfwd-race", "-race") })
+)
+
+// Binary returns the path of asnfwd, built from this checkout, with the race
+// detector if the caller has it.
+func Binary(t need.T) string {
+	t.Helper()
+	if raceEnabled {
+		return built(t, raceBinary)
+	}
+	return FastBinary(t)
+}
+
+// FastBinary is Binary without the race detector, for full tables.
+func FastBinary(t need.T) string {
+	t.Helper()
+	return built(t, plainBinary)
+}
+
+func built(t need.T, binary func() (string, error)) string {
+	t.Helper()
+	path, err := binary()
+	if err != nil {
+		t.Fatalf("building asnfwd: %v", err)
+	}
+	return path
+}
+
+func build(name string, flags ...string) (string, error) {
+	// The Makefile builds first, so that Go need not run under sudo.
+	if dir := os.Getenv("ASNFWD_BIN"); dir != "" {
+		return filepath.Join(dir, name), nil
+	}
+	root, err := os.Open(need.Checkout())
+	if err != nil {
+		return "", err
+	}
+	defer root.Close()
+	// Test packages run side by side, and share the result.
+	if err := unix.Flock(int(root.Fd()), unix.LOCK_EX); err != nil {
+		return "", err
+	}
+	path := filepath.Join(root.Name(), "bin", name)
+	cmd := exec.Command("go", append(append([]string{"build", "-buildvcs=false", "-o", path}, flags...), "./cmd/asnfwd")...)
+	cmd.Dir = root.Name()
+	_, err = output(cmd)
+	return path, err
+}

@@ -1,0 +1,130 @@
+package lab
+
+import (
+	"encoding/json"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+)
+
+// Daemon is asnfwd running in a node. If it ends unasked, the test fails.
+type Daemon struct {
+	*Process
+	Node *Node
+	// Config, Socket and StateDir are paths in the node's directory.
+	Config, Socket, StateDir string
+	binary                   string
+}
+
+// UseFastBinary makes the daemons started from now on run without the race
+// detector, which a full table would make too slow.
+func (l *Lab) UseFastBinary() { l.fast = true }
+
+func (l *Lab) binary() string {
+	l.t.Helper()
+	if l.fast {
+		return FastBinary(l.t)
+	}
+	return Binary(l.t)
+}
+
+// Asnfwd prepares a daemon without starting it. The lab appends control_socket
+// and state_dir to the configuration, which must be in YAML's block style.
+func (n *Node) Asnfwd(config string) *Daemon {
+	n.lab.t.Helper()
+	d := &Daemon{Node: n, Socket: filepath.Join(n.Dir, "control.sock"), StateDir: filepath.Join(n.Dir, "state"), binary: n.lab.binary()}
+	d.WriteConfig(config)
+	return d
+}
+
+// StartAsnfwd starts a daemon and waits until it answers, not until it is ready.
+func (n *Node) StartAsnfwd(config string) *Daemon {
+	n.lab.t.Helper()
+	d := n.Asnfwd(config)
+	d.Start()
+	return d
+}
+
+// WriteConfig replaces the configuration file.
+func (d *Daemon) WriteConfig(config string) {
+	d.Node.lab.t.Helper()
+	d.Config = d.Node.WriteFile("asnfwd.yaml", strings.TrimRight(config, "\n\t ")+"\ncontrol_socket: "+d.Socket+"\nstate_dir: "+d.StateDir+"\n")
+}
+
+// Reload replaces the configuration file and sends SIGHUP.
+func (d *Daemon) Reload(config string) {
+	d.Node.lab.t.Helper()
+	d.WriteConfig(config)
+	d.Signal(syscall.SIGHUP)
+}
+
+// Start starts the daemon, again after Kill or Stop, and waits until it answers.
+func (d *Daemon) Start() {
+	d.Node.lab.t.Helper()
+	d.Process = d.Node.start("asnfwd", quickExit(d.Node.Command(d.binary, "run", "-c", d.Config)), true)
+	d.Node.waitSocket(d.Socket)
+}
+
+// quickExit spares a race-detecting binary its one-second pause at exit.
+func quickExit(cmd *exec.Cmd) *exec.Cmd {
+	cmd.Env = append(os.Environ(), "GORACE=atexit_sleep_ms=0")
+	return cmd
+}
+
+// Try runs a command that talks to the daemon, such as "drain", "10.0.0.1".
+func (d *Daemon) Try(args ...string) (string, error) {
+	return output(quickExit(exec.Command(d.binary, append(args[:len(args):len(args)], "--socket", d.Socket)...)))
+}
+
+// Run is Try that fails the test on an error.
+func (d *Daemon) Run(args ...string) string {
+	d.Node.lab.t.Helper()
+	out, err := d.Try(args...)
+	d.Node.lab.check(err)
+	return out
+}
+
+// JSON runs a command with --json and decodes its output into v.
+func (d *Daemon) JSON(v any, args ...string) {
+	d.Node.lab.t.Helper()
+	d.Node.lab.check(json.Unmarshal([]byte(d.Run(append(args[:len(args):len(args)], "--json")...)), v))
+}
+
+// Status holds the fields of `asnfwd status --json` that most tests want.
+type Status struct {
+	Ready      bool              `json:"ready"`
+	Datapath   string            `json:"datapath"`
+	Prefixes   int               `json:"prefixes"`
+	CoreRoutes int               `json:"core_routes"`
+	Counters   map[string]uint64 `json:"counters"`
+}
+
+// Status returns the daemon's state.
+func (d *Daemon) Status() (s Status) {
+	d.Node.lab.t.Helper()
+	d.JSON(&s, "status")
+	return s
+}
+
+// WaitReady waits until the daemon says that it is ready.
+func (d *Daemon) WaitReady() {
+	d.Node.lab.t.Helper()
+	d.Node.lab.Wait(d.name+" to be ready", func() error { return Equal(d.Status().Ready, true) })
+}
+
+// Lookup is the output of `asnfwd lookup --json`, with zero values for null.
+type Lookup struct {
+	Prefix  string `json:"prefix"`
+	Origin  uint32 `json:"origin"`
+	Exit    string `json:"exit"`
+	Locator string `json:"locator"`
+}
+
+// Lookup returns what the daemon would do with a destination.
+func (d *Daemon) Lookup(address string) (answer Lookup) {
+	d.Node.lab.t.Helper()
+	d.JSON(&answer, "lookup", address)
+	return answer
+}

@@ -1,0 +1,183 @@
+package lab
+
+import (
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+
+	"github.com/asnfwd/asnfwd/internal/need"
+)
+
+// startRouter runs a routing daemon with the node's own /run and /var/tmp,
+// where such daemons keep files whatever their flags say.
+func (n *Node) startRouter(path string, args ...string) *Process {
+	n.lab.t.Helper()
+	for _, dir := range []string{"run/frr", "run/bird", "run/openbgpd", "tmp", "lib"} {
+		dir = filepath.Join(n.Dir, dir)
+		n.lab.check(os.MkdirAll(dir, 0o755))
+		if !strings.HasSuffix(dir, "openbgpd") { // a chroot, which must not be writable
+			n.lab.check(os.Chmod(dir, 0o777))
+		}
+	}
+	const script = `mount -n --bind "$0/tmp" /var/tmp && mount -n --bind "$0/lib" /var/lib && mount -n --bind "$0/run" /run && exec "$@"`
+	return n.start(filepath.Base(path), n.Command("sh", append([]string{"-c", script, n.Dir, path}, args...)...), true)
+}
+
+func (n *Node) waitSocket(path string) {
+	n.lab.t.Helper()
+	n.lab.Wait(path, func() error {
+		conn, err := net.Dial("unix", path)
+		if err == nil {
+			conn.Close()
+		}
+		return err
+	})
+}
+
+// FRR is a running FRRouting suite.
+type FRR struct {
+	Node *Node
+	// Daemons has zebra, bgpd, and staticd if the configuration needs it.
+	Daemons map[string]*Process
+	config  string
+}
+
+// StartFRR starts FRR with a configuration in the form of frr.conf. A line
+// that FRR refuses fails the test.
+func (n *Node) StartFRR(config string) *FRR {
+	n.lab.t.Helper()
+	f := &FRR{Node: n, Daemons: map[string]*Process{}, config: config}
+	f.Start()
+	return f
+}
+
+// Start starts the daemons that are not running and loads the configuration.
+func (f *FRR) Start() {
+	n, t := f.Node, f.Node.lab.t
+	t.Helper()
+	names := []string{"zebra", "bgpd"}
+	if _, ok := need.Find("/usr/lib/frr/mgmtd"); ok { // since FRR 9 it configures the others
+		names = append([]string{"mgmtd"}, names...)
+	}
+	if strings.Contains(f.config, "ip route ") {
+		names = append(names, "staticd")
+	}
+	for _, name := range names {
+		if p := f.Daemons[name]; p != nil && p.Running() {
+			continue
+		}
+		f.Daemons[name] = n.startRouter(need.Program(t, "/usr/lib/frr/"+name), "-f", "/dev/null", "-P", "0", "--log", "stdout", "--log-level", "info")
+		n.waitSocket(filepath.Join(n.Dir, "run/frr", name+".vty"))
+	}
+	n.WriteFile("vtysh.conf", "")
+	f.Configure(f.config)
+}
+
+// Kill ends every daemon as kill -9 does, so the kernel keeps their routes.
+func (f *FRR) Kill() {
+	for _, name := range []string{"zebra", "bgpd", "staticd", "mgmtd"} {
+		if p := f.Daemons[name]; p != nil {
+			p.Kill()
+		}
+	}
+}
+
+// Configure applies lines of configuration to the running daemons.
+func (f *FRR) Configure(lines ...string) {
+	f.Node.lab.t.Helper()
+	f.vtysh("-f", f.Node.WriteFile("frr.conf", strings.Join(lines, "\n")+"\n"))
+}
+
+// Vtysh runs a command, such as "show bgp summary json", and returns its output.
+func (f *FRR) Vtysh(command string) string {
+	f.Node.lab.t.Helper()
+	return f.vtysh("-c", command)
+}
+
+// Shell returns the command line that opens this router's vtysh.
+func (f *FRR) Shell() []string {
+	return []string{"vtysh", "--config_dir", f.Node.Dir, "--vty_socket", filepath.Join(f.Node.Dir, "run/frr")}
+}
+
+func (f *FRR) vtysh(args ...string) string {
+	l := f.Node.lab
+	l.t.Helper()
+	cmd := exec.Command(need.Program(l.t, "vtysh"), append(f.Shell()[1:], args...)...)
+	cmd.Env = append(os.Environ(), "VTYSH_HISTFILE=/dev/null")
+	out, err := output(cmd)
+	l.check(err)
+	return out
+}
+
+// Router is a running BIRD or OpenBGPD.
+type Router struct {
+	*Process
+	Node    *Node
+	client  string
+	socket  string
+	file    string
+	reload  string
+	command []string
+}
+
+// StartBIRD starts BIRD 2.
+func (n *Node) StartBIRD(config string) *Router {
+	n.lab.t.Helper()
+	r := &Router{Node: n, client: "birdc", socket: filepath.Join(n.Dir, "bird.ctl"), file: "bird.conf", reload: "configure"}
+	r.command = []string{need.Program(n.lab.t, "bird"), "-f", "-s", r.socket, "-c", n.WriteFile(r.file, config)}
+	r.Start()
+	return r
+}
+
+// StartOpenBGPD starts OpenBGPD.
+func (n *Node) StartOpenBGPD(config string) *Router {
+	n.lab.t.Helper()
+	r := &Router{Node: n, client: "bgpctl", socket: filepath.Join(n.Dir, "run/openbgpd/bgpd.sock.0"), file: "bgpd.conf", reload: "reload"}
+	r.command = []string{need.Program(n.lab.t, "/usr/sbin/bgpd"), "-d", "-f", n.WriteFile(r.file, config)}
+	r.Start()
+	return r
+}
+
+// Start starts the router again after Kill or Stop.
+func (r *Router) Start() {
+	r.Node.lab.t.Helper()
+	r.Process = r.Node.startRouter(r.command[0], r.command[1:]...)
+	r.Node.waitSocket(r.socket)
+}
+
+// Control runs a birdc or bgpctl command and returns its output.
+func (r *Router) Control(command string) string {
+	l := r.Node.lab
+	l.t.Helper()
+	out, err := output(exec.Command(need.Program(l.t, r.client), append([]string{"-s", r.socket}, strings.Fields(command)...)...))
+	l.check(err)
+	return out
+}
+
+// Reconfigure replaces the router's configuration.
+func (r *Router) Reconfigure(config string) {
+	r.Node.lab.t.Helper()
+	r.Node.WriteFile(r.file, config)
+	r.Control(r.reload)
+}
+
+// FRRCore returns the configuration of a core router that is a client of the
+// given route servers. Lines added after it are in its IPv4 address family.
+func FRRCore(asn uint32, routerID string, routeServers ...string) string {
+	var neighbors string
+	for _, address := range routeServers {
+		neighbors += fmt.Sprintf(" neighbor %[1]s remote-as %[2]d\n neighbor %[1]s timers connect 1\n", address, asn)
+	}
+	return fmt.Sprintf(`no ip nht resolve-via-default
+router bgp %d
+ bgp router-id %s
+ bgp graceful-restart
+ bgp log-neighbor-changes
+ no bgp network import-check
+%s address-family ipv4 unicast
+  maximum-paths ibgp 1
+`, asn, routerID, neighbors)
+}

@@ -1,0 +1,264 @@
+package lab
+
+import (
+	"cmp"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+)
+
+// The standard lab is AS 65000, which announces 198.51.100.0/24:
+//
+//	                                           +- up1 -- srv1    AS 65101
+//	host -- box1 -- r1 ---- r2 -- box2 -- lan2 +- up2 -- srv2    AS 65102
+//	                |        \
+//	         rs1, rs2, feed   +-- box3 -- lan3 -- up3 -- srv3    AS 65103
+//
+// The route servers also have a port on lan2 and lan3, for their sessions with
+// the upstreams. Each srv owns every address outside the lab. Static routes
+// stand in for an IGP.
+const (
+	ASN = 65000
+	// HostAddress is the address of host, and FeedAddress that of feed, which
+	// the route servers take for a border router with an iBGP session.
+	HostAddress = "198.51.100.1"
+	FeedAddress = "10.0.0.100"
+	// HTTPAddress is where each daemon serves its metrics, in its own node.
+	HTTPAddress = "127.0.0.1:9179"
+)
+
+// Upstreams are up1, up2 and up3 of the standard lab.
+var Upstreams = []Peer{
+	{netip.MustParseAddr("100.64.2.11"), 65101},
+	{netip.MustParseAddr("100.64.2.12"), 65102},
+	{netip.MustParseAddr("100.64.3.13"), 65103},
+}
+
+func standardTopology(locators string) Topology {
+	boxRoutes := func(gateway string) []string {
+		return []string{"10.0.0.0/16 via " + gateway, "198.51.100.0/24 via " + gateway, locators + " via " + gateway}
+	}
+	return Topology{
+		Links: []Link{
+			Cable("host eth0 198.51.100.1/24", "box1 edge 198.51.100.254/24"),
+			Cable("box1 core 10.0.1.2/24", "r1 box1 10.0.1.1/24").WithMTU(1600),
+			Cable("r1 r2 10.0.12.1/24", "r2 r1 10.0.12.2/24").WithMTU(1600),
+			Cable("box2 core 10.0.2.2/24", "r2 box2 10.0.2.1/24").WithMTU(1600),
+			Cable("box3 core 10.0.3.2/24", "r2 box3 10.0.3.1/24").WithMTU(1600),
+			LAN("lan0", "r1 lan0 10.0.0.1/24", "rs1 lan0 10.0.0.201/24", "rs2 lan0 10.0.0.202/24", "feed lan0 10.0.0.100/24"),
+			LAN("lan2", "box2 edge 100.64.2.1/24", "up1 eth0 100.64.2.11/24", "up2 eth0 100.64.2.12/24", "rs1 lan2 100.64.2.201/24", "rs2 lan2 100.64.2.202/24"),
+			LAN("lan3", "box3 edge 100.64.3.1/24", "up3 eth0 100.64.3.13/24", "rs1 lan3 100.64.3.201/24", "rs2 lan3 100.64.3.202/24"),
+			Cable("up1 srv 100.65.1.1/24", "srv1 eth0 100.65.1.2/24"),
+			Cable("up2 srv 100.65.2.1/24", "srv2 eth0 100.65.2.2/24"),
+			Cable("up3 srv 100.65.3.1/24", "srv3 eth0 100.65.3.2/24"),
+		},
+		Routes: map[string][]string{
+			"host": {"default via 198.51.100.254"},
+			"box1": {"10.0.0.0/16 via 10.0.1.1", locators + " via 10.0.1.1"},
+			"box2": boxRoutes("10.0.2.1"),
+			"box3": boxRoutes("10.0.3.1"),
+			"r1":   {"default via 10.0.1.2", "198.51.100.0/24 via 10.0.1.2", "10.0.2.0/23 via 10.0.12.2", "100.64.2.0/23 via 10.0.12.2"},
+			"r2":   {"default via 10.0.2.2", "198.51.100.0/24 via 10.0.12.1", "10.0.0.0/23 via 10.0.12.1", "100.64.2.0/24 via 10.0.2.2", "100.64.3.0/24 via 10.0.3.2"},
+			"rs1":  {"10.0.0.0/16 via 10.0.0.1"},
+			"rs2":  {"10.0.0.0/16 via 10.0.0.1"},
+			"up1":  {"default via 100.65.1.2", "10.0.0.0/16 via 100.64.2.1"},
+			"up2":  {"default via 100.65.2.2", "10.0.0.0/16 via 100.64.2.1"},
+			"up3":  {"default via 100.65.3.2", "10.0.0.0/16 via 100.64.3.1"},
+			"srv1": {"default via 100.65.1.1"},
+			"srv2": {"default via 100.65.2.1"},
+			"srv3": {"default via 100.65.3.1"},
+		},
+		Internet: []string{"srv1", "srv2", "srv3"},
+		Inside:   []string{"10.0.0.0/16", "100.64.0.0/15", "198.51.100.0/24"},
+	}
+}
+
+// StandardOptions vary the standard lab. The zero value works.
+type StandardOptions struct {
+	// Datapath is every box's, or with commas each box's: "tun,xdp,xdp". The
+	// default is auto.
+	Datapath string
+	// Range is locator_prefix.
+	Range string
+	// BGP, RouteServer and Box are further lines for those sections of every
+	// daemon's configuration, such as "format: option".
+	BGP, RouteServer, Box []string
+	// TwoRouteServers also runs rs2.
+	TwoRouteServers bool
+	// Routes has what each upstream announces at first; see Upstream.Announce.
+	Routes [3][]string
+	// Feed makes the route servers wait for a session from the node feed.
+	Feed bool
+	// Exits are next hops of the feed's routes. Each gets a node on lan2 or
+	// lan3 that owns every address outside the lab.
+	Exits []netip.Addr
+}
+
+// Standard is the standard lab.
+type Standard struct {
+	*Lab
+	Host         *Node
+	Boxes        [3]*Daemon
+	RouteServers []*Daemon
+	Core         [2]*FRR
+	Upstreams    [3]*Upstream
+
+	options StandardOptions
+	behind  map[netip.Addr]string
+}
+
+// StartStandard builds the standard lab, starts it and waits until it is ready.
+func StartStandard(t T, o StandardOptions) *Standard {
+	t.Helper()
+	s := NewStandard(t, o)
+	s.Start()
+	s.WaitReady()
+	return s
+}
+
+// NewStandard builds the standard lab's network, and starts nothing.
+func NewStandard(t T, o StandardOptions) *Standard {
+	t.Helper()
+	o.Range = cmp.Or(o.Range, "11.0.0.0/8")
+	topology := standardTopology(o.Range)
+	s := &Standard{Lab: New(t, topology), options: o, behind: map[netip.Addr]string{}}
+	s.Host = s.Node("host")
+	for i, up := range Upstreams {
+		s.behind[up.Address] = fmt.Sprint("srv", i+1)
+	}
+	for i, exit := range o.Exits {
+		if s.behind[exit] != "" {
+			continue
+		}
+		name, side := fmt.Sprint("exit", i+1), 2+i%2
+		s.behind[exit] = name
+		s.Add(Topology{
+			Links: []Link{LAN(fmt.Sprint("lan", side), fmt.Sprintf("%s eth0 %v/32", name, exit))},
+			Routes: map[string][]string{
+				name:                    {fmt.Sprintf("default via 100.64.%d.1 dev eth0 onlink", side)},
+				fmt.Sprint("box", side): {fmt.Sprintf("%v dev edge", exit)},
+				"r1":                    {fmt.Sprintf("%v via 10.0.12.2", exit)},
+				"r2":                    {fmt.Sprintf("%v via 10.0.%d.2", exit, side)},
+			},
+			Internet: []string{name},
+			Inside:   topology.Inside,
+		})
+	}
+	for _, name := range []string{"rs1", "rs2"} {
+		s.Node(name).Sysctl("net.ipv4.ip_forward", "0")
+	}
+	return s
+}
+
+// Behind names the node where packets that leave by an exit come out.
+func (s *Standard) Behind(exit netip.Addr) string { return s.behind[exit] }
+
+// RouteServerAddresses returns the addresses that the route servers have on lan0.
+func (s *Standard) RouteServerAddresses() []string {
+	if s.options.TwoRouteServers {
+		return []string{"10.0.0.201", "10.0.0.202"}
+	}
+	return []string{"10.0.0.201"}
+}
+
+// Start starts the routers and the daemons.
+func (s *Standard) Start() {
+	s.t.Helper()
+	servers := s.RouteServerAddresses()
+	s.Core[0] = s.Node("r1").StartFRR(FRRCore(ASN, "10.0.0.1", servers...))
+	s.Core[1] = s.Node("r2").StartFRR(FRRCore(ASN, "10.0.12.2", servers...))
+	for i, up := range Upstreams {
+		lan := netip.PrefixFrom(up.Address, 24).Masked().Addr().String()
+		var neighbors []string
+		for _, address := range servers {
+			neighbors = append(neighbors, strings.TrimSuffix(lan, "0")+strings.TrimPrefix(address, "10.0.0."))
+		}
+		s.Upstreams[i] = s.Node(fmt.Sprint("up", i+1)).StartUpstream(up, ASN, neighbors, s.options.Routes[i]...)
+	}
+	for i := range servers {
+		s.RouteServers = append(s.RouteServers, s.Node(fmt.Sprint("rs", i+1)).StartAsnfwd(s.RouteServerConfig(i)))
+	}
+	for i := range s.Boxes {
+		s.Boxes[i] = s.Node(fmt.Sprint("box", i+1)).StartAsnfwd(s.BoxConfig(i))
+	}
+}
+
+// RouteServerConfig returns the configuration of RouteServers[i].
+func (s *Standard) RouteServerConfig(i int) string {
+	neighbors := []string{
+		"{address: 10.0.0.1, asn: 65000, role: core}",
+		"{address: 10.0.12.2, asn: 65000, role: core}",
+	}
+	for box := range s.Boxes {
+		neighbors = append(neighbors, fmt.Sprintf("{address: 10.0.%d.2, asn: 65000, role: box}", box+1))
+	}
+	for _, up := range Upstreams {
+		edge := netip.PrefixFrom(up.Address, 24).Masked().Addr().Next()
+		neighbors = append(neighbors, fmt.Sprintf("{address: %v, asn: %d, role: feed, next_hop: %v}", up.Address, up.ASN, edge))
+	}
+	if s.options.Feed {
+		neighbors = append(neighbors, "{address: "+FeedAddress+", asn: 65000, role: feed, passive: true}")
+	}
+	return s.config(s.RouteServerAddresses()[i], neighbors) +
+		"route_server:\n" + indented("  ", "announce: [198.51.100.0/24]") + indented("  ", s.options.RouteServer...)
+}
+
+// BoxConfig returns the configuration of Boxes[i].
+func (s *Standard) BoxConfig(i int) string {
+	var neighbors []string
+	for _, address := range s.RouteServerAddresses() {
+		neighbors = append(neighbors, "{address: "+address+", asn: 65000, role: feed}")
+	}
+	datapaths := strings.Split(cmp.Or(s.options.Datapath, "auto"), ",")
+	return s.config(fmt.Sprintf("10.0.%d.2", i+1), neighbors) +
+		"box:\n" + indented("  ", "edge: [edge]", "core: [core]", "datapath: "+datapaths[i%len(datapaths)]) + indented("  ", s.options.Box...)
+}
+
+func (s *Standard) config(routerID string, neighbors []string) string {
+	return fmt.Sprintf("asn: %d\nrouter_id: %s\nlocator_prefix: %s\nhttp: %s\nbgp:\n", ASN, routerID, s.options.Range, HTTPAddress) +
+		indented("  ", s.options.BGP...) + "  neighbors:\n" + indented("    - ", neighbors...)
+}
+
+func indented(indent string, lines ...string) string {
+	var text string
+	for _, line := range lines {
+		text += indent + line + "\n"
+	}
+	return text
+}
+
+// Daemons returns the route servers and the boxes.
+func (s *Standard) Daemons() []*Daemon { return slices.Concat(s.RouteServers, s.Boxes[:]) }
+
+// WaitReady waits until every daemon is ready, both core routers hold as many
+// locators as the route server announces, and the upstreams have our prefix.
+func (s *Standard) WaitReady() {
+	s.t.Helper()
+	for _, d := range s.Daemons() {
+		d.WaitReady()
+	}
+	for _, router := range s.Core {
+		s.Wait(router.Node.Name+" to hold every locator", func() error {
+			return Equal(len(s.Locators(router.Node)), s.RouteServers[0].Status().CoreRoutes)
+		})
+	}
+	for _, up := range s.Upstreams {
+		s.Wait(up.Node.Name+" to learn our prefix", func() error {
+			return Equal(up.Node.BGPRoutes()[netip.MustParsePrefix("198.51.100.0/24")].IsValid(), true)
+		})
+	}
+}
+
+// Locators returns the locators in a router's kernel, each with its gateway.
+func (s *Standard) Locators(router *Node) map[netip.Addr]netip.Addr {
+	s.t.Helper()
+	within := netip.MustParsePrefix(s.options.Range)
+	locators := map[netip.Addr]netip.Addr{}
+	for prefix, gateway := range router.BGPRoutes() {
+		if prefix.IsSingleIP() && within.Contains(prefix.Addr()) {
+			locators[prefix.Addr()] = gateway
+		}
+	}
+	return locators
+}

@@ -1,0 +1,119 @@
+package flat
+
+import (
+	"maps"
+	"net/netip"
+	"slices"
+	"sync"
+
+	"github.com/asnfwd/asnfwd/translate"
+)
+
+// exits is the exit table. It has a lock of its own, so that marking an exit
+// down never waits for a long run of prefixes.
+type exits struct {
+	entries []exit
+
+	mu     sync.Mutex
+	index  map[netip.Addr]uint32 // 0 for an exit that found no room
+	places map[netip.Addr]translate.Place
+	ids    indexes
+	// unplaced counts the exits that found no room.
+	unplaced int
+}
+
+// init takes in whatever exits the memory holds.
+func (x *exits) init(memory []exit) {
+	x.entries = memory
+	x.index = map[netip.Addr]uint32{}
+	x.places = map[netip.Addr]translate.Place{}
+	x.ids.resume(1, uint32(len(memory)), func(i uint32) bool { return memory[i].address.Load() != 0 })
+	for i := uint32(1); i < x.ids.next; i++ {
+		if a := address(memory[i].address.Load()); a.IsValid() {
+			x.index[a] = i
+		}
+	}
+}
+
+func (x *exits) read(i uint32, out *translate.Exit) {
+	if i == 0 {
+		return
+	}
+	e := &x.entries[i]
+	place := e.place.Load()
+	out.Address, out.Locator = address(e.address.Load()), address(e.locator.Load())
+	out.Port, out.Here, out.Down = int(uint32(place)), place&isHere != 0, place&isDown != 0
+}
+
+func placeWord(p translate.Place) uint64 {
+	word := uint64(uint32(p.Port))
+	if p.Here {
+		word |= isHere
+	}
+	if p.Down {
+		word |= isDown
+	}
+	return word
+}
+
+func (x *exits) set(a, locator netip.Addr) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	i, known := x.index[a]
+	if !known {
+		if len(x.ids.freed) == 0 && int(x.ids.next) >= len(x.entries) {
+			x.unplaced++
+		} else {
+			i = x.ids.take()
+			x.entries[i].place.Store(placeWord(x.places[a]))
+			x.entries[i].address.Store(number(a))
+		}
+		x.index[a] = i
+	}
+	if i != 0 {
+		x.entries[i].locator.Store(number(locator))
+	}
+}
+
+func (x *exits) place(a netip.Addr, p translate.Place) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	if p == (translate.Place{}) {
+		delete(x.places, a)
+	} else {
+		x.places[a] = p
+	}
+	if i := x.index[a]; i != 0 {
+		x.entries[i].place.Store(placeWord(p))
+	}
+}
+
+func (x *exits) remove(a netip.Addr) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	if i, known := x.index[a]; i != 0 {
+		x.entries[i].address.Store(0)
+		x.ids.free(i)
+	} else if known {
+		x.unplaced--
+	}
+	delete(x.index, a)
+}
+
+func (x *exits) find(a netip.Addr) uint32 {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return x.index[a]
+}
+
+func (x *exits) list() []netip.Addr {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return slices.SortedFunc(maps.Keys(x.index), netip.Addr.Compare)
+}
+
+func (x *exits) withoutRoom() int {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return x.unplaced
+}

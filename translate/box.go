@@ -1,0 +1,220 @@
+// Package translate is the packet logic of a box: a packet goes in, and a
+// packet and a verdict come out. It does no I/O, reads no clock and allocates
+// nothing. The BPF program in package xdp is held to it by a differential test.
+//
+// Nothing here takes the box's hop off the TTL. A packet goes in with the TTL
+// that it had on the wire and comes out with the same. Whoever sends it on
+// subtracts one: the kernel if it forwards the packet, else the caller, with
+// AddTTL.
+package translate
+
+import "net/netip"
+
+// Headroom is the space that a buffer needs in front of its packet.
+const Headroom = minHeader
+
+// Box is the settings of a box. Its methods only read it, so goroutines may
+// share one.
+type Box struct {
+	// Range is the prefix that locators are taken from.
+	Range  netip.Prefix
+	Format Format
+	// Protocol is the outer protocol of the ipip format, 254 or 4. Both are
+	// always restored.
+	Protocol uint8
+	// CoreMTU, unless 0, caps the MTU of the routes to locators.
+	CoreMTU int
+	// MSS, unless 0, caps the maximum segment size in every TCP SYN in transit.
+	MSS uint16
+
+	// Table and Kernel are needed by Process only.
+	Table  Table
+	Kernel Kernel
+}
+
+// Verdict says what the caller is to do with a packet.
+type Verdict uint8
+
+// The verdicts. ByRoute, ToExit, ToLocator and Split send a packet on, and
+// leave its TTL for the sender to decrement.
+const (
+	// Drop discards the packet.
+	Drop Verdict = iota
+	// Pass gives the kernel a packet that is not in transit, untouched.
+	Pass
+	// ByRoute sends Packet plain, by the kernel's routes.
+	ByRoute
+	// ToExit sends Packet plain to the exit Via, which is behind Port.
+	ToExit
+	// ToLocator sends Packet, now translated, by the kernel's route to Via.
+	ToLocator
+	// Split is ToLocator for a packet that is too big: Box.Fragments makes
+	// the packets to send.
+	Split
+	// Reject discards the packet; Result.ICMP makes the answer to its source.
+	Reject
+)
+
+// Result is what became of a packet.
+type Result struct {
+	Verdict Verdict
+	// Counters are to be raised by one each.
+	Counters Counters
+	// Packet is a part of the caller's buffer, without link padding.
+	Packet []byte
+	// Via is the exit or the locator.
+	Via netip.Addr
+	// Port is the interface index of the exit's edge port.
+	Port int
+	// Target, unless 0, is the ID of the target whose traffic grows by one
+	// packet of Length bytes. Restored packets do not count, so that a sum over
+	// all boxes has each packet once.
+	Target uint32
+	Length int
+
+	// mtu is the size of the largest plain packet that fits toward Via.
+	mtu int
+}
+
+func (r *Result) end(v Verdict, c Counter) {
+	r.Verdict = v
+	r.Counters |= c.set()
+	if v == Drop || v == Reject {
+		r.Target = 0
+	}
+}
+
+// Process decides the fate of the IPv4 packet at buf[Headroom:] and rewrites
+// it in place. It came in by an Edge or a Core port, or from Other: the machine
+// itself, whose ICMP errors about translated packets are rewritten too.
+func (b *Box) Process(buf []byte, from Side) (r Result) {
+	h, ok := parse(buf[Headroom:])
+	if !ok {
+		r.end(Drop, DropMalformed)
+		return r
+	}
+	var arrivedWith netip.Addr
+	switch from {
+	case Core:
+		outer := h.destination()
+		if h, r.Counters = b.restore(h); r.Counters.Has(Restored) {
+			arrivedWith = outer
+		}
+	case Other:
+		h, r.Counters = b.rewriteICMP(h)
+	}
+	r.Packet, r.Length = h, len(h)
+	if h != nil && b.inTransit(&r, h) {
+		if b.MSS != 0 && clampMSS(h, b.MSS) {
+			r.Counters |= MSSClamped.set()
+		}
+		b.forward(&r, buf, from, arrivedWith)
+	}
+	return r
+}
+
+// inTransit reports whether h is to be forwarded, and ends r if not.
+func (b *Box) inTransit(r *Result, h header) bool {
+	destination, restored := h.destination(), r.Counters.Has(Restored)
+	local := b.Kernel.Local(destination)
+	switch {
+	case !restored && isGroup(destination):
+		r.end(Pass, PassMulticast)
+	case !restored && local:
+		r.end(Pass, PassLocal)
+	case isMartian(destination) || isMartian(h.source()):
+		r.end(Drop, DropMartian)
+	case local:
+		// Filters on the way in saw only a locator.
+		r.end(Drop, DropRestoredLocal)
+	case h[atTTL] <= 1:
+		r.end(Reject, DropTTLExpired)
+	default:
+		return true
+	}
+	return false
+}
+
+// forward applies the longest match. arrivedWith is the locator of a packet
+// that was just restored.
+func (b *Box) forward(r *Result, buf []byte, from Side, arrivedWith netip.Addr) {
+	target := b.Table.Lookup(header(r.Packet).destination())
+	if target.Native {
+		b.byRoute(r, false)
+		return
+	}
+	if !arrivedWith.IsValid() {
+		r.Target = target.ID
+	}
+	exit, locator := target.choose(arrivedWith)
+	switch {
+	case exit.Port != 0:
+		r.Via, r.Port = exit.Address, exit.Port
+		r.end(ToExit, Plain)
+	case exit.Here || !locator.IsValid():
+		b.byRoute(r, from == Core)
+	case locator == arrivedWith:
+		r.end(Drop, DropSameLocator)
+	default:
+		b.toLocator(r, buf, locator)
+	}
+}
+
+// choose returns the exit that a packet should take and the locator, if any,
+// that leads there.
+func (t *Target) choose(arrivedWith netip.Addr) (*Exit, netip.Addr) {
+	restored := arrivedWith.IsValid()
+	// A box that sent a packet to our backup knows of a move before we do.
+	// Sending it back toward the old exit would lose it.
+	sentToBackup := restored && arrivedWith == t.Backup.Locator && t.Backup.Port != 0
+	if (sentToBackup || t.Exit.Down) && t.Backup.usable() {
+		return &t.Backup, t.Backup.Locator
+	}
+	if t.OriginLocator.IsValid() && (!restored || !t.Exit.Locator.IsValid()) {
+		return &t.Exit, t.OriginLocator
+	}
+	return &t.Exit, t.Exit.Locator
+}
+
+func (b *Box) byRoute(r *Result, mustLeaveCore bool) {
+	destination := header(r.Packet).destination()
+	inRange := b.Range.Contains(destination)
+	side := Nowhere
+	if inRange || mustLeaveCore {
+		side, _ = b.Kernel.Route(destination)
+	}
+	switch {
+	case side != Core:
+		r.end(ByRoute, Plain)
+	case inRange:
+		r.end(Drop, DropPlainIntoRange)
+	default:
+		r.end(Drop, DropBackToCore)
+	}
+}
+
+func (b *Box) toLocator(r *Result, buf []byte, locator netip.Addr) {
+	h := header(r.Packet)
+	side, mtu := b.Kernel.Route(locator)
+	if b.CoreMTU != 0 {
+		mtu = min(mtu, b.CoreMTU)
+	}
+	r.Via, r.mtu = locator, max(min(mtu, maxPacket)-b.formatOf(h).Overhead(), minMTU)
+	switch {
+	case side == Nowhere:
+		r.end(Reject, DropNoLocatorRoute)
+	case side != Core:
+		r.end(Drop, DropLocatorNotByCore)
+	case len(h) <= r.mtu:
+		r.Packet = b.translate(buf, h, locator)
+		r.end(ToLocator, Translated)
+	case h.word(atFragment)&dontFragment != 0:
+		r.end(Reject, DropTooBig)
+	case h.offset()+len(h) > maxPacket:
+		// The offsets of its pieces would not fit their field.
+		r.end(Drop, DropMalformed)
+	default:
+		r.Counters |= Fragmented.set()
+		r.end(Split, Translated)
+	}
+}

@@ -1,0 +1,76 @@
+GO ?= go
+GOLANGCI_LINT_VERSION := v2.15.0
+GOLANGCI_LINT := bin/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
+
+# Debian packages. Each target installs those it needs and lacks.
+LAB_PACKAGES := iproute2 ethtool frr bird2 iputils-ping
+TEST_PACKAGES := $(LAB_PACKAGES) gcc libc6-dev git curl bzip2 openbgpd nftables tshark tcpdump iperf3 \
+	traceroute iputils-tracepath bgpdump prometheus debootstrap
+BPF_PACKAGES := clang llvm libbpf-dev linux-libc-dev
+INSTALL_PACKAGES := sh .ci/install
+
+# Labs need root. Compiling does not, so only the test programs run under sudo.
+AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo -E) env 'PATH=$(PATH):/usr/sbin:/sbin' 'ASNFWD_BIN=$(CURDIR)/bin'
+GO_TEST := $(GO) test -count=1 -exec "$(AS_ROOT)"
+
+RUN ?= .
+PACKAGES ?= ./...
+DURATION ?= 15m
+FUZZTIME ?= 10m
+
+.PHONY: build build-race test-packages test lint generate check-generated demo bench soak fuzz clean
+
+build:
+	CGO_ENABLED=0 $(GO) build -o bin/asnfwd ./cmd/asnfwd
+
+build-race: test-packages
+	$(GO) build -race -o bin/asnfwd-race ./cmd/asnfwd
+
+test-packages:
+	@$(INSTALL_PACKAGES) $(TEST_PACKAGES)
+
+test: build build-race
+	$(GO_TEST) -race -timeout 20m -run '$(RUN)' $(PACKAGES)
+
+lint: $(GOLANGCI_LINT)
+	$(GO) vet -tags bench ./...
+	$(GOLANGCI_LINT) run --allow-parallel-runners
+
+$(GOLANGCI_LINT):
+	@echo "Installing golangci-lint $(GOLANGCI_LINT_VERSION) in $(@D)" >&2
+	GOBIN='$(CURDIR)/$(@D)' $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
+
+generate:
+	@$(INSTALL_PACKAGES) $(BPF_PACKAGES)
+	$(GO) generate ./xdp
+
+check-generated:
+	@before=$$(cat xdp/*_bpf* | cksum) && $(MAKE) --no-print-directory generate && \
+	if [ "$$before" != "$$(cat xdp/*_bpf* | cksum)" ]; then \
+		echo "The BPF build output in xdp/ was stale. It is rebuilt now: commit it." >&2; exit 1; \
+	fi
+
+demo: build
+	@$(INSTALL_PACKAGES) $(LAB_PACKAGES)
+	$(GO) build -o bin/demo ./test/demo
+	@$(AS_ROOT) bin/demo -table "$$TABLE" $(if $(filter-out 0,$(KEEP)),-keep)
+
+bench: build test-packages
+	$(GO_TEST) -v -tags bench -timeout 3h -run '$(RUN)' ./test/bench
+
+soak: build test-packages
+	$(GO_TEST) -v -timeout 0 ./test/soak -args -full -duration $(DURATION) $(if $(SEED),-seed $(SEED))
+
+# Go fuzzes one target at a time.
+fuzz:
+	@set -e; for file in $$(grep -rl --include '*_test.go' '^func Fuzz' .); do \
+		for target in $$(sed -n 's/^func \(Fuzz[[:alnum:]_]*\)(.*/\1/p' $$file | grep -E '$(RUN)'); do \
+			echo "== $$target in $$(dirname $$file), for $(FUZZTIME)"; \
+			$(GO) test -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZTIME) $$(dirname $$file); \
+		done; \
+	done
+
+clean:
+	rm -rf bin dist
+
+-include deploy/deploy.mk

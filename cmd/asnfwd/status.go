@@ -1,0 +1,139 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/asnfwd/asnfwd/internal/control"
+)
+
+func init() { register(newStatusCommand) }
+
+func newStatusCommand() *cobra.Command {
+	return asksDaemon(&cobra.Command{
+		Use:   "status",
+		Short: "Show the daemon's state: neighbours, routes, drops and warnings",
+		Args:  operands(),
+	}, func(cmd *cobra.Command, d control.Daemon, _ []string) error {
+		s, err := d.Status(cmd.Context())
+		if err != nil {
+			return err
+		}
+		s.Neighbors, s.Steering, s.Warnings = orEmpty(s.Neighbors), orEmpty(s.Steering), orEmpty(s.Warnings)
+		if s.Counters == nil {
+			s.Counters = map[string]uint64{}
+		}
+		return report(cmd, s, func(w io.Writer) {
+			columns(w, statusSummary(s))
+			for _, rows := range [][][]any{neighborRows(s.Neighbors), counterRows(s.Counters), ruleRows(s.Steering), warningRows(s.Warnings)} {
+				if len(rows) > 1 {
+					fmt.Fprintln(w)
+					columns(w, rows)
+				}
+			}
+		})
+	})
+}
+
+func statusSummary(s control.Status) [][]any {
+	state := "ready"
+	if !s.Ready {
+		state = strings.TrimSuffix("not ready: "+s.Waiting, ": ")
+	}
+	if s.Stale {
+		state += "; stale routes are in use"
+	}
+	if s.SteeringDisagrees {
+		state += "; the route servers disagree on steering"
+	}
+	roles := strings.ReplaceAll(strings.Join(s.Roles, " and "), "_", " ")
+	rows := [][]any{{"asnfwd", fmt.Sprintf("%s, %s, up %s", s.Version, roles, age(s.UptimeSeconds))}, {"state", state}}
+	if slices.Contains(s.Roles, "box") {
+		rows = append(rows, []any{"datapath", strings.TrimSuffix(s.Datapath+": "+s.DatapathReason, ": ")})
+	}
+	core := fmt.Sprintf("%s in %s", withCommas(s.CoreRoutes), s.LocatorPrefix)
+	if s.CoreRoutes > 0 && s.CoreRoutes < s.Prefixes {
+		core += fmt.Sprintf(", a saving of %.1f%%", float64((s.Prefixes-s.CoreRoutes)*1000/s.Prefixes)/10)
+	}
+	return append(rows,
+		[]any{"prefixes", fmt.Sprintf("%s (origins %s, exits %s)", withCommas(s.Prefixes), withCommas(s.Origins), withCommas(s.Exits))},
+		[]any{"core routes", core})
+}
+
+func neighborRows(neighbors []control.Neighbor) [][]any {
+	rows := [][]any{{"NEIGHBOUR", "AS", "ROLE", "STATE", "UP", "RECEIVED", "SENT", "NOTES"}}
+	for _, n := range neighbors {
+		up := "-"
+		if n.State == "established" {
+			up = age(n.UptimeSeconds)
+		}
+		rows = append(rows, []any{n.Address, n.ASN, strings.Join(n.Roles, ","), n.State, up, withCommas(n.Received), withCommas(n.Sent), neighborNotes(n)})
+	}
+	return rows
+}
+
+func neighborNotes(n control.Neighbor) string {
+	var notes []string
+	if n.Stale > 0 {
+		notes = append(notes, withCommas(n.Stale)+" stale")
+	}
+	if n.Queued > 0 {
+		notes = append(notes, withCommas(n.Queued)+" to send")
+	}
+	for _, reason := range largestFirst(n.Rejected) {
+		notes = append(notes, fmt.Sprintf("%s rejected (%s)", withCommas(n.Rejected[reason]), reason))
+	}
+	if n.LastError != "" {
+		notes = append(notes, "last error: "+n.LastError)
+	}
+	return strings.Join(notes, "; ")
+}
+
+// counterRows lists the box's work, then what it let pass, then its drops.
+func counterRows(counters map[string]uint64) [][]any {
+	var worked, passed, dropped [][]any
+	for _, name := range largestFirst(counters) {
+		switch row := []any{name, withCommas(counters[name])}; {
+		case strings.HasPrefix(name, "drop_"):
+			dropped = append(dropped, row)
+		case strings.HasPrefix(name, "pass_"):
+			passed = append(passed, row)
+		default:
+			worked = append(worked, row)
+		}
+	}
+	if len(counters) > 0 && len(dropped) == 0 {
+		dropped = [][]any{{"drops", "none"}}
+	}
+	return slices.Concat([][]any{{"COUNTER", "PACKETS"}}, worked, passed, dropped)
+}
+
+// largestFirst returns the names of the counts that are not zero.
+func largestFirst(counts map[string]uint64) []string {
+	names := slices.SortedFunc(maps.Keys(counts), func(a, b string) int {
+		return cmp.Or(cmp.Compare(counts[b], counts[a]), cmp.Compare(a, b))
+	})
+	return slices.DeleteFunc(names, func(name string) bool { return counts[name] == 0 })
+}
+
+func ruleRows(rules []control.Rule) [][]any {
+	rows := [][]any{{"STEERING", "STATE"}}
+	for _, r := range rules {
+		rows = append(rows, []any{describeRule(r), r.State})
+	}
+	return rows
+}
+
+func warningRows(warnings []string) [][]any {
+	rows := [][]any{{"WARNINGS"}}
+	for _, text := range warnings {
+		rows = append(rows, []any{"- " + text})
+	}
+	return rows
+}

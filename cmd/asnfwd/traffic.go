@@ -1,0 +1,94 @@
+package main
+
+import (
+	"fmt"
+	"io"
+
+	"github.com/spf13/cobra"
+
+	"github.com/asnfwd/asnfwd/internal/control"
+)
+
+func init() {
+	register(newExitsCommand)
+	register(newTopCommand)
+}
+
+var trafficHeader = []any{"RATE", "PACKET RATE", "BYTES", "PACKETS"}
+
+func trafficCells(t control.Traffic) []any {
+	return []any{metric(t.BitsPerSecond, "bit/s"), metric(t.PacketsPerSecond, "pps"), metric(float64(t.Bytes), "B"), withCommas(t.Packets)}
+}
+
+func newExitsCommand() *cobra.Command {
+	return asksDaemon(&cobra.Command{
+		Use:   "exits",
+		Short: "List each exit with its state, prefixes, origins and traffic",
+		Args:  operands(),
+	}, func(cmd *cobra.Command, d control.Daemon, _ []string) error {
+		exits, err := d.Exits(cmd.Context())
+		if err != nil {
+			return err
+		}
+		return report(cmd, orEmpty(exits), func(w io.Writer) {
+			rows := [][]any{append([]any{"EXIT", "LOCATOR", "STATE", "PREFIXES", "ORIGINS", "LOAD"}, trafficHeader...)}
+			for _, e := range exits {
+				load := "-"
+				if e.Capacity > 0 {
+					load = fmt.Sprintf("%.0f%% of %s", 100*e.BitsPerSecond/e.Capacity, metric(e.Capacity, "bit/s"))
+				}
+				row := []any{e.Exit, orDash(e.Locator), e.State, withCommas(e.Prefixes), withCommas(e.Origins), load}
+				rows = append(rows, append(row, trafficCells(e.Traffic)...))
+			}
+			columns(w, rows)
+		})
+	})
+}
+
+func newTopCommand() *cobra.Command {
+	var req control.TopRequest
+	cmd := &cobra.Command{
+		Use:   "top",
+		Short: "Show the busiest origins and exits",
+		Args:  operands(),
+	}
+	cmd.Flags().IntVarP(&req.Limit, "limit", "n", 10, "show `N` of each")
+	cmd.Flags().BoolVar(&req.Reset, "reset", false, "afterwards, start these counts again from zero")
+	return asksDaemon(cmd, func(cmd *cobra.Command, d control.Daemon, _ []string) error {
+		if req.Limit < 1 {
+			return usagef("--limit is %d; use 1 or more", req.Limit)
+		}
+		top, err := d.Top(cmd.Context(), req)
+		if err != nil {
+			return err
+		}
+		top.Origins, top.Exits = orEmpty(top.Origins), orEmpty(top.Exits)
+		return report(cmd, top, func(w io.Writer) {
+			printTop(w, top)
+			if req.Reset {
+				fmt.Fprintln(w, "\nThe counts start again from zero.")
+			}
+		})
+	})
+}
+
+func printTop(w io.Writer, top control.Top) {
+	if len(top.Origins)+len(top.Exits) == 0 {
+		fmt.Fprintf(w, "No traffic since %s.\n", clock(top.Since))
+		return
+	}
+	fmt.Fprintf(w, "Traffic since %s\n\n", clock(top.Since))
+	rows := [][]any{append([]any{"ORIGIN", "LOCATOR"}, trafficHeader...)}
+	for _, o := range top.Origins {
+		origin := "none"
+		if o.Origin != 0 {
+			origin = fmt.Sprint("AS", o.Origin)
+		}
+		rows = append(rows, append([]any{origin, orDash(o.Locator)}, trafficCells(o.Traffic)...))
+	}
+	rows = append(rows, nil, append([]any{"EXIT", "LOCATOR"}, trafficHeader...))
+	for _, e := range top.Exits {
+		rows = append(rows, append([]any{e.Exit, orDash(e.Locator)}, trafficCells(e.Traffic)...))
+	}
+	columns(w, rows)
+}

@@ -1,0 +1,82 @@
+package plan
+
+import (
+	"encoding/binary"
+	"net/netip"
+	"slices"
+	"sort"
+)
+
+// hop is where a prefix leads: one of the values below, or a number above them
+// for each exit.
+type hop uint32
+
+const (
+	noRoute hop = iota
+	ownRoute
+	firstExit
+)
+
+// entry is a prefix of a forwarding table.
+type entry struct {
+	first uint32
+	bits  uint8
+	hop   hop
+}
+
+func newEntry(p netip.Prefix, h hop) entry {
+	a := p.Addr().As4()
+	return entry{binary.BigEndian.Uint32(a[:]), uint8(p.Bits()), h}
+}
+
+// aggregatedSize returns the size of the smallest table that forwards every
+// address as the given one does, which must be sorted by address and then by
+// length. Addresses without a route keep having none, and the discard routes
+// that this takes are counted.
+//
+// This is ORTC (Draves, King, Venkatachary and Zill, 1999). Since only the
+// size is wanted, one walk up an implicit trie does for its three passes.
+func aggregatedSize(table []entry) int {
+	var a aggregation
+	size := a.walk(table, 0, noRoute)
+	if !slices.Contains(a.stack, noRoute) {
+		size++
+	}
+	return size
+}
+
+type aggregation struct {
+	stack  []hop // one sorted set for each subtree not yet merged
+	merged []hop
+}
+
+// walk takes the entries of one subtree. It pushes the hops that the subtree
+// would best inherit, and returns how many routes it needs given one of those;
+// given any other it needs one more.
+func (a *aggregation) walk(table []entry, depth uint8, inherited hop) int {
+	if len(table) > 0 && table[0].bits == depth {
+		inherited, table = table[0].hop, table[1:]
+	}
+	if len(table) == 0 {
+		a.stack = append(a.stack, inherited)
+		return 0
+	}
+	split := sort.Search(len(table), func(i int) bool { return table[i].first<<depth>>31 == 1 })
+	left := len(a.stack)
+	size := a.walk(table[:split], depth+1, inherited)
+	right := len(a.stack)
+	size += a.walk(table[split:], depth+1, inherited)
+
+	a.merged = a.merged[:0]
+	for _, h := range a.stack[left:right] {
+		if _, both := slices.BinarySearch(a.stack[right:], h); both {
+			a.merged = append(a.merged, h)
+		}
+	}
+	if len(a.merged) == 0 {
+		slices.Sort(a.stack[left:])
+		return size + 1
+	}
+	a.stack = append(a.stack[:left], a.merged...)
+	return size
+}

@@ -1,0 +1,60 @@
+package plan
+
+import (
+	"math/rand/v2"
+	"testing"
+)
+
+// smallestTable tries, at every node of the trie, no route and a route to each
+// hop. leaves holds the hop of every address.
+func smallestTable(leaves []hop, inherited, hops hop) int {
+	if len(leaves) == 1 {
+		if leaves[0] == inherited {
+			return 0
+		}
+		return 1
+	}
+	half := len(leaves) / 2
+	best := len(leaves)
+	for h := range hops {
+		size := smallestTable(leaves[:half], h, hops) + smallestTable(leaves[half:], h, hops)
+		if h != inherited {
+			size++
+		}
+		best = min(best, size)
+	}
+	return best
+}
+
+func TestAggregationFindsTheSmallestTable(t *testing.T) {
+	const depth, hops = 4, 4
+	rng := rand.New(rand.NewPCG(1, 2))
+	for range 500 {
+		var table []entry
+		leaves := make([]hop, 1<<depth)
+		sparseness := 1 + rng.IntN(6)
+		for first := range len(leaves) {
+			for bits := range depth + 1 {
+				span := len(leaves) >> bits
+				if first%span != 0 || rng.IntN(sparseness) != 0 {
+					continue
+				}
+				h := 1 + hop(rng.IntN(hops-1))
+				table = append(table, entry{uint32(first) << (32 - depth), uint8(bits), h})
+				for i := range span {
+					leaves[first+i] = h
+				}
+			}
+		}
+		if got, want := aggregatedSize(table), smallestTable(leaves, noRoute, hops); got != want {
+			t.Fatalf("%v aggregates to %d routes, want %d", table, got, want)
+		}
+	}
+}
+
+func TestAggregationJoinsHostRoutes(t *testing.T) {
+	table := []entry{{0xfffffffe, 32, firstExit}, {0xffffffff, 32, firstExit}}
+	if got := aggregatedSize(table); got != 1 {
+		t.Errorf("two halves of a /31 aggregate to %d routes, want 1", got)
+	}
+}

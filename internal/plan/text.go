@@ -1,0 +1,173 @@
+package plan
+
+import (
+	"bytes"
+	"fmt"
+	"io"
+	"maps"
+	"math"
+	"slices"
+	"strings"
+	"text/tabwriter"
+
+	"golang.org/x/text/language"
+	"golang.org/x/text/message"
+)
+
+// WriteText writes the report for a person at a terminal.
+func (r *Report) WriteText(w io.Writer) error {
+	var out bytes.Buffer
+	tw := tabwriter.NewWriter(&out, 0, 0, 2, ' ', 0)
+	line := func(format string, args ...any) { _, _ = fmt.Fprintf(tw, format+"\n", args...) }
+	// Figures are padded alike, so that their columns align to the right.
+	width := max(len(thousands(r.Prefixes)), len("prefixes"))
+	figure := func(n int) string { return fmt.Sprintf("%*s", width, thousands(n)) }
+	heading := func(s string) string { return fmt.Sprintf("%*s", width, s) }
+
+	for _, f := range r.Files {
+		line("%q: %s", f.Name, f.Summary())
+	}
+	line("%s", r.tableSummary())
+
+	line("\nRoutes in the core\t%s\tsaving", heading("routes"))
+	for _, s := range r.sizes() {
+		mark := ""
+		if s.Chosen {
+			mark = "  <- this plan"
+		}
+		line("  %s\t%s\t%s%s", s.Name, figure(s.Routes), r.saving(s.Routes), mark)
+	}
+	if note := r.standbyNote(); note != "" {
+		line("%s", note)
+	}
+
+	line("\nHow prefixes cross the core\t%s", heading("prefixes"))
+	line("  by their origin's locator\t%s", figure(r.ByOriginLocator))
+	line("  by their exit's locator\t%s", figure(r.ByExitLocator))
+	line("  plain (our own routes)\t%s", figure(r.Plain))
+	line("Leaving by the wrong exit\t")
+	line("  in this plan\t%s", figure(r.WrongExit))
+	line("  with one route per origin\t%s", figure(r.OriginOnlyWrongExit))
+
+	line("\nInside the locator range %s: %s", r.LocatorPrefix, r.InRange)
+	if r.InRange.Prefixes > 0 {
+		line("%s", inRangeNote)
+	}
+
+	line("\nLargest origins\t%s\t%s\tlocator", heading("prefixes"), heading("exits"))
+	for _, o := range r.LargestOrigins {
+		locator := "-"
+		if o.Locator != nil {
+			locator = o.Locator.String()
+		}
+		line("  AS%d\t%s\t%s\t%s", o.ASN, figure(o.Prefixes), figure(o.Exits), locator)
+	}
+	line("\nLargest exits\t%s\t%s\tlocator", heading("prefixes"), heading("origins"))
+	for _, e := range r.LargestExits {
+		line("  %s\t%s\t%s\t%s", e.Address, figure(e.Prefixes), figure(e.Origins), e.Locator)
+	}
+	if len(r.Peers) > 1 {
+		line("\nLargest peers (see --peer)\t%s", heading("routes"))
+		for _, p := range r.Peers[:min(listed, len(r.Peers))] {
+			line("  %s AS%d\t%s", p.Address, p.ASN, figure(p.Routes))
+		}
+	}
+
+	if wo := r.Without; wo != nil {
+		line("\nWithout %s, %s would move", join(wo.Exits), count(wo.Moved, "prefix"))
+		for _, m := range wo.Moves {
+			line("  %s -> %s\t%s\tsuch as %s", m.From, m.To, figure(m.Prefixes), m.Examples.Examples[0])
+		}
+		line("With no other exit, and so left in place: %s", wo.NoOtherExit)
+	}
+
+	if err := tw.Flush(); err != nil {
+		return err
+	}
+	var text strings.Builder
+	for l := range strings.Lines(out.String()) {
+		text.WriteString(strings.TrimRight(l, " \n") + "\n")
+	}
+	_, err := io.WriteString(w, text.String())
+	return err
+}
+
+const inRangeNote = "Such networks stay reachable: their packets are translated like any others."
+
+func (r *Report) tableSummary() string {
+	s := fmt.Sprintf("%s from %s, leaving by %s",
+		count(r.Prefixes, "prefix"), count(r.Origins, "origin"), count(r.Exits, "exit"))
+	if r.Partial {
+		s += " (only part of the table)"
+	}
+	return s
+}
+
+func (r *Report) standbyNote() string {
+	if r.StandbyLocators == 0 {
+		return ""
+	}
+	return fmt.Sprintf("A running route server adds %s, for exits that are only backups.",
+		count(r.StandbyLocators, "standby locator"))
+}
+
+// saving tells how much smaller than today's a table of so many routes is.
+func (r *Report) saving(routes int) string {
+	if routes == 0 || routes >= r.Prefixes {
+		return "none"
+	}
+	// Rounded down, so that a table that is not empty never reads as 100%.
+	percent := math.Floor(10000*float64(r.Prefixes-routes)/float64(r.Prefixes)) / 100
+	factor := fmt.Sprintf("%.1f", float64(r.Prefixes)/float64(routes))
+	if r.Prefixes/routes >= 100 {
+		factor = thousands(r.Prefixes / routes)
+	}
+	return fmt.Sprintf("%.2f%% (%sx)", percent, factor)
+}
+
+// Summary tells in one line what was read and what was left out.
+func (f File) Summary() string {
+	s := count(f.Records, "record")
+	for _, reason := range slices.Sorted(maps.Keys(f.Skipped)) {
+		s += fmt.Sprintf("; skipped %s (%s)", thousands(f.Skipped[reason]), strings.ReplaceAll(reason, "_", " "))
+	}
+	if f.Error != "" {
+		s += "; " + f.Error
+	}
+	return s
+}
+
+func (e Examples) String() string {
+	if e.Prefixes == 0 {
+		return "no prefixes"
+	}
+	shown := e.Examples[:min(4, len(e.Examples))]
+	more := ""
+	if e.Prefixes > len(shown) {
+		more = ", ..."
+	}
+	return fmt.Sprintf("%s (%s%s)", count(e.Prefixes, "prefix"), join(shown), more)
+}
+
+func join[T fmt.Stringer](items []T) string {
+	names := make([]string, len(items))
+	for i, item := range items {
+		names[i] = item.String()
+	}
+	return strings.Join(names, ", ")
+}
+
+var english = message.NewPrinter(language.English)
+
+func thousands(n int) string { return english.Sprint(n) }
+
+func count(n int, noun string) string {
+	switch {
+	case n == 1:
+	case strings.HasSuffix(noun, "x"):
+		noun += "es"
+	default:
+		noun += "s"
+	}
+	return thousands(n) + " " + noun
+}

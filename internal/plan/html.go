@@ -23,7 +23,7 @@ func (r *Report) WriteHTML(w io.Writer) error {
 		"summary":   r.tableSummary,
 		"standby":   r.standbyNote,
 		"curve":     r.curve,
-		"rangeNote": func() string { return inRangeNote },
+		"rangeNote": r.rangeNote,
 		"largest":   func() int { return max(r.Prefixes, r.RoutesWithOrigins) },
 		"topPeers":  func() []Peer { return r.Peers[:min(listed, len(r.Peers))] },
 	}).Parse(pageSource)

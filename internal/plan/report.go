@@ -45,7 +45,11 @@ type Report struct {
 	ByExitLocator   int `json:"by_exit_locator"`
 	Plain           int `json:"plain"`
 
-	InRange        Examples `json:"in_locator_range"`
+	InRange Examples `json:"in_locator_range"`
+	// Clashes are the host routes and exits in the range, which a route
+	// server would refuse.
+	Clashes Examples `json:"locator_clashes"`
+
 	LargestOrigins []Origin `json:"largest_origins"`
 	LargestExits   []Exit   `json:"largest_exits"`
 	Without        *Without `json:"without,omitempty"`
@@ -93,6 +97,9 @@ type Examples struct {
 	Prefixes int            `json:"prefixes"`
 	Examples []netip.Prefix `json:"examples"`
 }
+
+// noExamples has an empty list, which JSON shows as [] and not as null.
+func noExamples() Examples { return Examples{Examples: []netip.Prefix{}} }
 
 func (e *Examples) add(p netip.Prefix) {
 	if e.Prefixes++; len(e.Examples) < listed {

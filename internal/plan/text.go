@@ -25,7 +25,7 @@ func (r *Report) WriteText(w io.Writer) error {
 	heading := func(s string) string { return fmt.Sprintf("%*s", width, s) }
 
 	for _, f := range r.Files {
-		line("%q: %s", f.Name, f.Summary())
+		line("%s: %s", f.Name, f.Summary())
 	}
 	line("%s", r.tableSummary())
 
@@ -50,8 +50,8 @@ func (r *Report) WriteText(w io.Writer) error {
 	line("  with one route per origin\t%s", figure(r.OriginOnlyWrongExit))
 
 	line("\nInside the locator range %s: %s", r.LocatorPrefix, r.InRange)
-	if r.InRange.Prefixes > 0 {
-		line("%s", inRangeNote)
+	if note := r.rangeNote(); note != "" {
+		line("%s", note)
 	}
 
 	line("\nLargest origins\t%s\t%s\tlocator", heading("prefixes"), heading("exits"))
@@ -92,7 +92,15 @@ func (r *Report) WriteText(w io.Writer) error {
 	return err
 }
 
-const inRangeNote = "Such networks stay reachable: their packets are translated like any others."
+func (r *Report) rangeNote() string {
+	switch {
+	case r.Clashes.Prefixes > 0:
+		return fmt.Sprintf("A route server refuses host routes and next hops in the range, here %s; choose another with --locator-prefix.", r.Clashes)
+	case r.InRange.Prefixes > 0:
+		return "Such networks stay reachable: their packets are translated like any others."
+	}
+	return ""
+}
 
 func (r *Report) tableSummary() string {
 	s := fmt.Sprintf("%s from %s, leaving by %s",

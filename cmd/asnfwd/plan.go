@@ -1,0 +1,143 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"net/netip"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/config"
+	"github.com/asnfwd/asnfwd/internal/plan"
+)
+
+func init() { register(newPlanCommand) }
+
+type planFlags struct {
+	dumpFlags
+	prefix, locators  string
+	maxRoutes         int
+	without           []string
+	table, core, html string
+}
+
+func newPlanCommand() *cobra.Command {
+	var f planFlags
+	cmd := &cobra.Command{
+		Use:   "plan FILE...",
+		Short: "Show what the core would hold, from MRT files",
+		Long: `Work out the core's routes for a routing table, and check that every prefix
+still leaves by the exit that it uses today. It needs no root and no network.
+
+` + dumpHelp,
+		Example: `  asnfwd plan rib.mrt.gz
+  asnfwd plan rib.bz2 updates.*.bz2 --peer AS2497 --html plan.html
+  asnfwd plan rib.mrt.gz --max-routes 8000 --without 192.0.2.1`,
+		Args: dumpOperands,
+		RunE: f.run,
+	}
+	f.add(cmd)
+	flags := cmd.Flags()
+	flags.StringVar(&f.prefix, "locator-prefix", fib.DefaultRange().String(), "the locator range, a `PREFIX`")
+	flags.StringVar(&f.locators, "locators", "origin", "the `KIND` of locators that the core gets: origin or exit")
+	flags.IntVar(&f.maxRoutes, "max-routes", 0, "give the core at most `N` routes (0: no limit)")
+	flags.StringSliceVar(&f.without, "without", nil, "show what draining this `EXIT` would move (repeatable)")
+	flags.StringVar(&f.table, "table", "", "write each prefix with its origin, exit and locator to `FILE`")
+	flags.StringVar(&f.core, "core", "", "write each locator with its exit to `FILE`")
+	flags.StringVar(&f.html, "html", "", "write the report as a web page to `FILE`")
+	return withJSON(cmd)
+}
+
+func (f *planFlags) settings() (s plan.Settings, err error) {
+	if s.Range, err = config.ParseRange(f.prefix); err != nil {
+		return s, usagef("--locator-prefix: %w", err)
+	}
+	if s.ExitsOnly = strings.EqualFold(f.locators, "exit"); !s.ExitsOnly && !strings.EqualFold(f.locators, "origin") {
+		return s, usagef("--locators: %q is neither origin nor exit", f.locators)
+	}
+	if s.MaxRoutes = f.maxRoutes; s.MaxRoutes < 0 {
+		return s, usagef("--max-routes: %d is negative; 0 means no limit", s.MaxRoutes)
+	}
+	for _, arg := range f.without {
+		exit, err := config.ParseAddress(arg)
+		if err != nil {
+			return s, usagef("--without: %w", err)
+		}
+		s.Without = append(s.Without, exit)
+	}
+	return s, nil
+}
+
+func (f *planFlags) run(cmd *cobra.Command, names []string) error {
+	settings, err := f.settings()
+	if err != nil {
+		return err
+	}
+	asJSON, _ := cmd.Flags().GetBool("json")
+	outputs := plan.Outputs{Table: f.table, Core: f.core, HTML: f.html, JSON: asJSON}
+	if err := outputs.Check(names); err != nil {
+		return usageError{err}
+	}
+	source, err := f.read(cmd, names)
+	if err != nil {
+		return err
+	}
+	p, err := plan.Make(source, settings, plan.NewProgress(cmd.ErrOrStderr()))
+	if err != nil {
+		return err
+	}
+	err = outputs.Write(p, cmd.OutOrStdout(), func(w io.Writer) error {
+		if asJSON {
+			return printJSON(w, p.Report)
+		}
+		return p.WriteText(w)
+	})
+	if err == nil && p.WrongExit > 0 {
+		err = fmt.Errorf("%d prefixes would leave by the wrong exit; that is a fault in asnfwd, so please report it with the input", p.WrongExit)
+	}
+	return err
+}
+
+const dumpHelp = `Each FILE is an MRT table dump, a log of updates or the output of "bgpdump -m":
+plain, gzip or bzip2. Files apply in order, and - is standard input.`
+
+// dumpFlags are the flags of the commands that read MRT files.
+type dumpFlags struct {
+	peers   []string
+	partial bool
+}
+
+func (f *dumpFlags) add(cmd *cobra.Command) {
+	cmd.Flags().StringSliceVar(&f.peers, "peer", nil, "use only the routes of this peer, an `ADDRESS` or AS number (repeatable)")
+	cmd.Flags().BoolVar(&f.partial, "partial", false, "use what can be read of a file that is cut short or damaged")
+}
+
+func dumpOperands(cmd *cobra.Command, args []string) error {
+	if len(args) == 0 {
+		return usagef("%s needs an MRT file, or - for standard input", cmd.Name())
+	}
+	return nil
+}
+
+func (f *dumpFlags) read(cmd *cobra.Command, names []string) (*plan.Source, error) {
+	in := plan.Input{Names: names, Stdin: cmd.InOrStdin(), Partial: f.partial, Progress: plan.NewProgress(cmd.ErrOrStderr())}
+	for _, arg := range f.peers {
+		if addr, err := netip.ParseAddr(arg); err == nil {
+			in.Peers = append(in.Peers, plan.PeerChoice{Address: addr.Unmap()})
+		} else if asn, err := config.ParseASN(arg); err == nil {
+			in.Peers = append(in.Peers, plan.PeerChoice{ASN: asn})
+		} else {
+			return nil, usagef("--peer: %q is neither an address nor an AS number", arg)
+		}
+	}
+	source, err := plan.Read(in)
+	if err != nil {
+		return nil, err
+	}
+	for _, line := range source.Warnings() {
+		fmt.Fprintf(cmd.ErrOrStderr(), "asnfwd: warning: %s\n", line)
+	}
+	return source, nil
+}

@@ -1,0 +1,173 @@
+package plan
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net/netip"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/asnfwd/asnfwd/bgp"
+)
+
+// Input names the files that a plan or a replay reads.
+type Input struct {
+	// Names are applied in order; "-" is Stdin.
+	Names []string
+	Stdin io.Reader
+	// Peers, if there are any, are the only vantage points used.
+	Peers []PeerChoice
+	// Partial accepts what comes before a fault in a file.
+	Partial bool
+	// Progress may be nil.
+	Progress *Progress
+}
+
+// PeerChoice picks the peer with an address or, without one, the peers of an AS.
+type PeerChoice struct {
+	Address netip.Addr
+	ASN     uint32
+}
+
+func (c PeerChoice) matches(p bgp.DumpPeer) bool {
+	if c.Address.IsValid() {
+		return c.Address == p.Address
+	}
+	return c.ASN == p.ASN
+}
+
+func (c PeerChoice) String() string {
+	if c.Address.IsValid() {
+		return c.Address.String()
+	}
+	return fmt.Sprintf("AS%d", c.ASN)
+}
+
+// Source is the table that the files leave behind, and what each of them held.
+type Source struct {
+	Dump  *bgp.Dump
+	Files []File
+}
+
+// Read reads the files.
+func Read(in Input) (*Source, error) {
+	defer in.Progress.Clear()
+	// A misspelt last name should not cost the time of reading the first.
+	for _, name := range in.Names {
+		if err := checkName(name); err != nil {
+			return nil, err
+		}
+	}
+	s := &Source{Dump: bgp.NewDump(func(p bgp.DumpPeer) bool {
+		return len(in.Peers) == 0 || slices.ContainsFunc(in.Peers, func(c PeerChoice) bool { return c.matches(p) })
+	})}
+	records := 0
+	for _, name := range in.Names {
+		file, err := s.read(in, name)
+		if err != nil {
+			return nil, err
+		}
+		s.Files, records = append(s.Files, file), records+file.Records
+	}
+	if first := s.Files[0]; records == 0 && first.Error == "" {
+		return nil, fmt.Errorf("%s: empty, so not an MRT table; if a router is to write it, wait for the dump", first.Name)
+	}
+	peers := s.Dump.Peers()
+	for _, c := range in.Peers {
+		if !slices.ContainsFunc(peers, c.matches) {
+			return nil, fmt.Errorf("--peer: no peer %s in the input (found: %s)", c, peerNames(peers))
+		}
+	}
+	return s, nil
+}
+
+func checkName(name string) error {
+	if name == "-" {
+		return nil
+	}
+	info, err := os.Stat(name)
+	if err == nil && info.IsDir() {
+		return fmt.Errorf("%s: is a directory; name the files in it, the table first", name)
+	}
+	return pathError(err)
+}
+
+// pathError leaves out the name of the system call.
+func pathError(err error) error {
+	if e, ok := errors.AsType[*fs.PathError](err); ok {
+		return fmt.Errorf("%s: %w", e.Path, e.Err)
+	}
+	return err
+}
+
+func (s *Source) read(in Input, name string) (File, error) {
+	r, size := in.Stdin, int64(0)
+	if name == "-" {
+		name = "standard input"
+	} else {
+		f, err := os.Open(name)
+		if err != nil {
+			return File{}, pathError(err)
+		}
+		defer f.Close()
+		if info, err := f.Stat(); err == nil {
+			size = info.Size()
+		}
+		r = f
+	}
+	counts, err := s.Dump.Read(in.Progress.reading(r, name, size, s.Dump.Len))
+	file := File{Name: name, Records: counts.Records, Skipped: counts.Skipped}
+	fault, isFault := errors.AsType[*bgp.DumpError](err)
+	switch {
+	case err == nil:
+	case !isFault:
+		return file, fmt.Errorf("%s: %w", name, err)
+	case !in.Partial:
+		return file, fmt.Errorf("%s: %w; get the file again, or pass --partial to use the %s before that",
+			name, fault, count(counts.Records, "record"))
+	default:
+		file.Error = fault.Error()
+	}
+	return file, nil
+}
+
+// Warnings returns a line for each thing that makes the table less than whole.
+func (s *Source) Warnings() []string {
+	var lines []string
+	for _, f := range s.Files {
+		if f.Error != "" {
+			lines = append(lines, fmt.Sprintf("%s: %s; using the %s before that", f.Name, f.Error, count(f.Records, "record")))
+		}
+		if n := f.Skipped["malformed"]; n > 0 {
+			lines = append(lines, fmt.Sprintf("%s: left out %s", f.Name, count(n, "malformed update")))
+		}
+		if n := f.Skipped["no_ipv4_next_hop"]; n > 0 {
+			lines = append(lines, fmt.Sprintf("%s: left out %s with no IPv4 next hop", f.Name, count(n, "route")))
+		}
+	}
+	return lines
+}
+
+func peerNames(peers []bgp.DumpPeer) string {
+	var names []string
+	for _, p := range peers {
+		if !p.Address.IsUnspecified() {
+			names = append(names, fmt.Sprintf("%s AS%d", p.Address, p.ASN))
+		}
+	}
+	return someOf(names)
+}
+
+// someOf keeps a list in an error message short.
+func someOf(names []string) string {
+	switch {
+	case len(names) == 0:
+		return "none"
+	case len(names) > listed:
+		return fmt.Sprintf("%s and %d more", strings.Join(names[:listed], ", "), len(names)-listed)
+	}
+	return strings.Join(names, ", ")
+}

@@ -1,0 +1,138 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+
+// What the program knows besides the prefix table. A change to any map needs a
+// new layout version in settings.go.
+
+#pragma once
+
+#define READ_ONCE(x) (*(volatile typeof(x) *)&(x))
+
+static __always_inline void *element(void *map, __u32 key)
+{
+	return bpf_map_lookup_elem(map, &key);
+}
+
+// The same list as translate.Counter; a test compares them.
+enum counter {
+	TRANSLATED,
+	RESTORED,
+	PLAIN,
+	FRAGMENTED,
+	ICMP_REWRITTEN,
+	MSS_CLAMPED,
+	HANDED_OVER,
+	PASS_ARP,
+	PASS_IPV6,
+	PASS_VLAN,
+	PASS_MULTICAST,
+	PASS_LOCAL,
+	PASS_OTHER,
+	DROP_MALFORMED,
+	DROP_MARTIAN,
+	DROP_TTL_EXPIRED,
+	DROP_TOO_BIG,
+	DROP_CORE_FRAGMENT,
+	DROP_SOURCE_MISMATCH,
+	DROP_RESTORED_LOCAL,
+	DROP_ECN,
+	DROP_SHORT_QUOTE,
+	DROP_SAME_LOCATOR,
+	DROP_LOCATOR_NOT_BY_CORE,
+	DROP_NO_LOCATOR_ROUTE,
+	DROP_PLAIN_INTO_RANGE,
+	DROP_BACK_TO_CORE,
+	NUM_COUNTERS,
+};
+
+struct settings {
+	// Every layout starts with its version.
+	__u32 layout;
+	__u32 range_first;
+	__u32 range_mask;
+	__u32 core_mtu;
+	__u16 mss;
+	__u8 use_option;
+	__u8 protocol;
+	__u8 one_route;
+	__u8 single_path;
+	__u8 unused[2];
+};
+
+struct port {
+	__u8 mac[ETH_ALEN];
+	__u8 is_core;
+	__u8 unfinished;
+	__u8 multi_buffer;
+	__u8 no_redirect;
+	__u8 unused[2];
+} __attribute__((aligned(4)));
+
+struct recent_port {
+	__u32 ifindex;
+	__u32 jiffy;
+	struct port port;
+};
+
+// hop is what the kernel said of one address during one jiffy.
+struct hop {
+	__u32 address;
+	__u32 jiffy;
+	__u32 ifindex;
+	// fits is the longest packet known to pass the route's MTU.
+	__u16 fits;
+	__u8 bucket;
+	__u8 is_core;
+	// The destination's and the source's, as an Ethernet header has them.
+	__u32 macs[3];
+	__u8 multi_buffer;
+	__u8 no_redirect;
+	__u8 unused[2];
+};
+
+#define RECENT_PORTS 8
+#define HOP_BITS 9
+
+struct cpu {
+	__u64 counters[NUM_COUNTERS];
+	struct recent_port ports[RECENT_PORTS];
+	struct hop hops[1 << HOP_BITS];
+};
+
+// local_filter has a bit for each hash of the machine's addresses. It spares
+// nearly every packet the lookup in locals.
+struct local_filter {
+	__u64 bits[64];
+};
+
+#define MAP(name, kind, entries, value_type, flags) \
+	struct {                                    \
+		__uint(type, kind);                 \
+		__uint(map_flags, flags);           \
+		__uint(max_entries, entries);       \
+		__type(key, __u32);                 \
+		__type(value, value_type);          \
+	} name SEC(".maps")
+
+MAP(settings, BPF_MAP_TYPE_ARRAY, 1, struct settings, 0);
+MAP(cpus, BPF_MAP_TYPE_PERCPU_ARRAY, 1, struct cpu, 0);
+MAP(ports, BPF_MAP_TYPE_HASH, 4096, struct port, BPF_F_NO_PREALLOC);
+MAP(locals, BPF_MAP_TYPE_HASH, 65536, __u8, BPF_F_NO_PREALLOC);
+MAP(local_filter, BPF_MAP_TYPE_ARRAY, 1, struct local_filter, 0);
+
+// scatter is Fibonacci hashing: its top bits depend on all of x.
+static __always_inline __u32 scatter(__u32 x)
+{
+	return x * 0x9e3779b1;
+}
+
+static __always_inline bool is_local(__u32 address)
+{
+	struct local_filter *filter = element(&local_filter, 0);
+	__u32 bit = scatter(address) >> 20;
+	return filter && filter->bits[bit / 64] >> bit % 64 & 1 && element(&locals, address);
+}
+
+static __always_inline bool in_range(const struct settings *s, __u32 address)
+{
+	return (address & s->range_mask) == s->range_first;
+}

@@ -1,0 +1,173 @@
+// Package xdp runs the packet logic in the network driver. It holds the BPF
+// program, its build output and its loader, and needs Linux 5.18.
+//
+// The program is attached by netlink and pins nothing, so it outlives the
+// process whatever that process's mounts were. The next one finds it, and its
+// maps, through the ports.
+package xdp
+
+//go:generate go run github.com/cilium/ebpf/cmd/bpf2go -target bpfel -tags linux box bpf/box.c -- -mcpu=v3 -Wall -Werror -fno-strict-aliasing -I/usr/include/x86_64-linux-gnu -I/usr/include/aarch64-linux-gnu
+
+import (
+	"errors"
+	"fmt"
+	"sync"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/rlimit"
+	"golang.org/x/sys/unix"
+
+	"github.com/asnfwd/asnfwd/internal/flat"
+	"github.com/asnfwd/asnfwd/translate"
+)
+
+// Options are what Open needs.
+type Options struct {
+	Settings
+	// Ports are the interface indexes on which to look for an earlier program.
+	Ports []int
+	// Ours says that a program on a port is an earlier box's, should this
+	// process not be allowed to inspect it, which takes CAP_SYS_ADMIN. It is
+	// then replaced at Synced. Without Ours it is an error.
+	Ours bool
+}
+
+// Program is the loaded BPF program and its maps. Any goroutine may call its
+// methods, but Synced belongs to the one that writes the table.
+type Program struct {
+	objects boxObjects
+	mapped  [][]byte
+	table   *flat.Table
+	ours    bool
+	adopted bool
+	// before is the counters as they were when the maps were adopted.
+	before [translate.NumCounters]uint64
+
+	mu sync.Mutex
+	// attached holds the ports that run this program. Those in waiting run an
+	// earlier one whose table could not be adopted, until Synced.
+	attached, waiting map[int]bool
+}
+
+// Open loads the program, on an earlier program's maps if it finds ones that
+// fit. It attaches nothing; SetPorts does.
+func Open(o Options) (_ *Program, err error) {
+	// This fails only where the limit matters, and then so does the load.
+	_ = rlimit.RemoveMemlock()
+	spec, err := loadSpec()
+	if err != nil {
+		return nil, err
+	}
+	p := &Program{ours: o.Ours, attached: map[int]bool{}, waiting: map[int]bool{}}
+	earlier, err := p.findEarlier(spec, o)
+	if err != nil {
+		return nil, err
+	}
+	defer closeAll(earlier)
+	if err := spec.LoadAndAssign(&p.objects, &ebpf.CollectionOptions{MapReplacements: earlier}); err != nil {
+		return nil, explainLoad(err)
+	}
+	defer func() {
+		if err != nil {
+			err = errors.Join(err, p.Close())
+		}
+	}()
+	memory, err := p.mapMemory()
+	if err != nil {
+		return nil, err
+	}
+	if p.adopted = earlier != nil; p.adopted {
+		p.table = flat.Adopt(memory)
+	} else {
+		p.table = flat.In(memory)
+	}
+	if p.before, err = p.Counters(); err != nil {
+		return nil, err
+	}
+	return p, p.Configure(o.Settings)
+}
+
+func loadSpec() (*ebpf.CollectionSpec, error) {
+	spec, err := loadBox()
+	if err != nil {
+		return nil, err
+	}
+	cpus, err := ebpf.PossibleCPU()
+	if err != nil {
+		return nil, fmt.Errorf("count the CPUs: %w", err)
+	}
+	spec.Maps["lanes"].MaxEntries *= uint32(cpus)
+	return spec, nil
+}
+
+func explainLoad(err error) error {
+	if errors.Is(err, unix.EPERM) {
+		return fmt.Errorf("load the XDP program: %w; run as root, or with CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN", unix.EPERM)
+	}
+	return fmt.Errorf("load the XDP program, which needs Linux 5.18, CAP_BPF and CAP_PERFMON: %w", err)
+}
+
+func (p *Program) mapMemory() (memory flat.Memory, err error) {
+	for m, into := range map[*ebpf.Map]*[]byte{
+		p.objects.Blocks:  &memory.Blocks,
+		p.objects.Targets: &memory.Targets,
+		p.objects.Exits:   &memory.Exits,
+		p.objects.Traffic: &memory.Traffic,
+		p.objects.Lanes:   &memory.Lanes,
+	} {
+		size := int(m.MaxEntries()) * int(m.ValueSize())
+		if *into, err = unix.Mmap(m.FD(), 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED); err != nil {
+			return memory, fmt.Errorf("map the XDP table into memory: %w", err)
+		}
+		p.mapped = append(p.mapped, *into)
+	}
+	return memory, nil
+}
+
+// Table returns the table that the program forwards by. It is valid until Close.
+func (p *Program) Table() *flat.Table { return p.table }
+
+// Adopted reports whether the table is one that an earlier process left.
+func (p *Program) Adopted() bool { return p.adopted }
+
+// Synced says that the table is complete. An adopted table takes the
+// differences, and an earlier program with other maps is replaced.
+func (p *Program) Synced() error {
+	p.table.Synced()
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	var errs []error
+	for index := range p.waiting {
+		delete(p.waiting, index)
+		errs = append(errs, p.attach(index))
+	}
+	return errors.Join(errs...)
+}
+
+// Counters returns what the program has counted since Open. A packet that it
+// hands over is counted as that alone.
+func (p *Program) Counters() (sums [translate.NumCounters]uint64, err error) {
+	n, _ := ebpf.PossibleCPU() // Open has checked it.
+	cpus := make([]boxCpu, n)
+	if err := p.objects.Cpus.Lookup(uint32(0), cpus); err != nil {
+		return sums, fmt.Errorf("read the XDP counters: %w", err)
+	}
+	for c := range sums {
+		for i := range cpus {
+			sums[c] += cpus[i].Counters[c]
+		}
+		sums[c] -= p.before[c]
+	}
+	return sums, nil
+}
+
+// Close lets go of the program and unmaps its table. Where the program is
+// attached it goes on forwarding.
+func (p *Program) Close() error {
+	errs := []error{p.objects.Close()}
+	for _, b := range p.mapped {
+		errs = append(errs, unix.Munmap(b))
+	}
+	p.mapped = nil
+	return errors.Join(errs...)
+}

@@ -3,7 +3,6 @@ package kernel
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"net/netip"
 	"slices"
 
@@ -20,68 +19,92 @@ type Protocols [256]bool
 
 // Interior reads the routes of the main table that BGP did not put there.
 type Interior struct {
-	// Exterior holds BGP and each protocol that has passed InteriorLimit.
+	Locators netip.Prefix
+	// Exterior holds BGP once it has had a route, and each protocol that has
+	// passed InteriorLimit.
 	Exterior Protocols
 	present  Protocols
 }
 
-// NewInterior returns an Interior that has read nothing yet.
-func NewInterior() *Interior {
-	return &Interior{Exterior: Protocols{unix.RTPROT_BGP: true}}
+// Survey is what Interior found.
+type Survey struct {
+	// Prefixes is in order, and has neither a default nor the locator range.
+	Prefixes []netip.Prefix
+	// SinglePath is set if no route has several next hops, and Undivided if
+	// none is for a mere part of the locator range. With exterior routes,
+	// neither is known.
+	SinglePath, Undivided bool
 }
 
-// Read returns the prefixes in order, without the default. It has the kernel
-// send only those of protocols met before or named in changed, which is many
-// times cheaper than all where there is a full table. A nil changed reads all.
-func (in *Interior) Read(changed *Protocols) ([]netip.Prefix, error) {
+// Read has the kernel send only the routes of protocols met before or named
+// in changed, which is many times cheaper than all where there is a full
+// table. A nil changed reads all.
+func (in *Interior) Read(changed *Protocols) (Survey, error) {
 	s, err := openSocket()
 	if err != nil {
-		return nil, err
+		return Survey{}, err
 	}
 	defer func() { _ = s.close() }()
 
-	wanted := []int{unix.RTPROT_UNSPEC} // which filters nothing out
-	if changed != nil {
-		wanted = nil
-		for p := range changed {
-			if (changed[p] || in.present[p]) && !in.Exterior[p] {
-				wanted = append(wanted, p)
-			}
-		}
-	}
+	survey := Survey{SinglePath: true, Undivided: true}
 	found := map[uint8][]netip.Prefix{}
-	for _, protocol := range wanted {
-		request := [unix.SizeofRtMsg]byte{0: unix.AF_INET, rtmTable: unix.RT_TABLE_MAIN, rtmProtocol: uint8(protocol)}
-		err := s.ask(unix.RTM_GETROUTE, unix.NLM_F_DUMP, request[:], func(m []byte) { in.collect(m, found) })
+	for _, protocol := range in.wanted(changed) {
+		request := [unix.SizeofRtMsg]byte{0: unix.AF_INET, rtmTable: unix.RT_TABLE_MAIN, rtmProtocol: protocol}
+		err := s.ask(unix.RTM_GETROUTE, unix.NLM_F_DUMP, request[:], func(m []byte) { in.collect(m, found, &survey) })
 		// ENOENT: the main table does not exist before its first route.
 		if err != nil && !errors.Is(err, unix.ENOENT) {
-			return nil, fmt.Errorf("reading the kernel's routes: %w", err)
-		}
-		if protocol == unix.RTPROT_UNSPEC {
-			break
+			return Survey{}, fmt.Errorf("reading the kernel's routes: %w", err)
 		}
 	}
 	in.present = Protocols{}
-	for p := range found {
-		in.present[p] = true
+	for protocol, prefixes := range found {
+		in.present[protocol] = true
+		survey.Prefixes = append(survey.Prefixes, prefixes...)
 	}
-	all := slices.Concat(slices.Collect(maps.Values(found))...)
-	slices.SortFunc(all, netip.Prefix.Compare)
-	return slices.Compact(all), nil
+	slices.SortFunc(survey.Prefixes, netip.Prefix.Compare)
+	survey.Prefixes = slices.Compact(survey.Prefixes)
+	if in.Exterior != (Protocols{}) {
+		survey.SinglePath, survey.Undivided = false, false
+	}
+	return survey, nil
 }
 
-func (in *Interior) collect(m []byte, found map[uint8][]netip.Prefix) {
-	protocol := m[rtmProtocol]
+// wanted returns the protocols to ask for. Asking for none in particular,
+// RTPROT_UNSPEC, brings all.
+func (in *Interior) wanted(changed *Protocols) (protocols []uint8) {
+	if changed == nil {
+		return []uint8{unix.RTPROT_UNSPEC}
+	}
+	for p := range changed {
+		if (changed[p] || in.present[p]) && !in.Exterior[p] {
+			protocols = append(protocols, uint8(p))
+		}
+	}
+	return protocols
+}
+
+func (in *Interior) collect(m []byte, found map[uint8][]netip.Prefix, survey *Survey) {
+	protocol, rest := m[rtmProtocol], m[unix.SizeofRtMsg:]
 	if in.Exterior[protocol] || m[rtmTable] != unix.RT_TABLE_MAIN || native.Uint32(m[rtmFlags:])&unix.RTM_F_CLONED != 0 {
 		return
 	}
-	for kind, v := range attributes(m[unix.SizeofRtMsg:]) {
-		if kind == unix.RTA_DST { // a default has none
-			found[protocol] = append(found[protocol], netip.PrefixFrom(address(v), int(m[rtmBits])))
-		}
-	}
-	if len(found[protocol]) > InteriorLimit {
+	prefixes := found[protocol]
+	if protocol == unix.RTPROT_BGP || len(prefixes) == InteriorLimit {
 		in.Exterior[protocol] = true
 		delete(found, protocol)
+		return
 	}
+	// A nexthop object may become a group without a word about its routes.
+	const rtaNexthopID = 30
+	if attribute(rest, unix.RTA_MULTIPATH) != nil || attribute(rest, rtaNexthopID) != nil {
+		survey.SinglePath = false
+	}
+	switch p := netip.PrefixFrom(address(attribute(rest, unix.RTA_DST)), int(m[rtmBits])); {
+	case !p.IsValid(), p == in.Locators: // a default has no RTA_DST
+	case p.Bits() > in.Locators.Bits() && in.Locators.Contains(p.Addr()):
+		survey.Undivided = false
+	default:
+		prefixes = append(prefixes, p)
+	}
+	found[protocol] = prefixes
 }

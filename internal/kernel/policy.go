@@ -56,7 +56,8 @@ func LaneMark(lane int) uint32 { return markLanes + uint32(lane) }
 type Policy struct {
 	Locators netip.Prefix
 	Ports    []PolicyPort
-	// ICMP is the TUN link that takes the kernel's own ICMP errors.
+	// ICMP is the TUN link that takes the kernel's own ICMP errors. Without
+	// it there is no way to Go, and the ports only have the locators closed to them.
 	ICMP int
 	// Lanes holds, by number, the next hops toward exits behind edge ports.
 	Lanes map[int][]Hop
@@ -123,15 +124,19 @@ func (p Policy) Install() error {
 // rules lists the way back before the way in, so that no packet is taken
 // that cannot be returned.
 func (p Policy) rules() []*netlink.Rule {
-	if len(p.Ports) == 0 {
-		return nil
-	}
 	var rules []*netlink.Rule
-	add := func(priority int, from string, table int) *netlink.Rule {
-		r := netlink.NewRule()
-		r.Family, r.Protocol, r.Priority, r.IifName, r.Table = unix.AF_INET, ownProtocol, priority, from, table
+	for _, port := range p.Ports {
+		// Reached only while no process holds the port's TUN link.
+		r := newRule(priorityGuard, port.Name, 0)
+		r.Dst, r.Type = ipNet(p.Locators), unix.FR_ACT_BLACKHOLE
 		rules = append(rules, r)
-		return r
+	}
+	if p.ICMP == 0 {
+		return rules
+	}
+	add := func(priority int, from string, table int) *netlink.Rule {
+		rules = append(rules, newRule(priority, from, table))
+		return rules[len(rules)-1]
 	}
 	add(priorityEnd, "", 0).Type = unix.FR_ACT_NOP
 	// Everything unmarked jumps over the lanes, of which there may be hundreds.
@@ -142,7 +147,7 @@ func (p Policy) rules() []*netlink.Rule {
 	r = add(priorityLocator, ReturnRx, unix.RT_TABLE_MAIN)
 	r.Mark, r.SuppressPrefixlen = MarkNoDefault, 0
 	for lane := range p.Lanes {
-		add(priorityExit, ReturnRx, tableLanes+lane).Mark = LaneMark(lane)
+		rules = append(rules, laneRule(lane))
 	}
 	r = add(priorityDiscard, ReturnRx, 0)
 	r.Mark, r.Mask, r.Type = markBase, new(uint32(markMask)), unix.FR_ACT_BLACKHOLE
@@ -163,19 +168,40 @@ func (p Policy) rules() []*netlink.Rule {
 		// the answer is always yes and the check is made in Go.
 		add(prioritySource, port.TUNName, tablePorts+2*i+1)
 		add(priorityPort, port.Name, tablePorts+2*i)
-		// Reached only once the TUN link has died with its process.
-		r = add(priorityGuard, port.Name, 0)
-		r.Dst, r.Type = ipNet(p.Locators), unix.FR_ACT_BLACKHOLE
 	}
 	return rules
 }
 
+func newRule(priority int, from string, table int) *netlink.Rule {
+	r := netlink.NewRule()
+	r.Family, r.Protocol, r.Priority, r.IifName, r.Table = unix.AF_INET, ownProtocol, priority, from, table
+	return r
+}
+
+func laneRule(lane int) *netlink.Rule {
+	r := newRule(priorityExit, ReturnRx, tableLanes+lane)
+	r.Mark = LaneMark(lane)
+	return r
+}
+
+// SetLane adds or changes one lane, at a cost that does not grow with the rest.
+func SetLane(lane int, hops []Hop) error {
+	err := netlink.RouteReplace(defaultRoute(tableLanes+lane, hops))
+	if err == nil {
+		err = netlink.RuleAdd(laneRule(lane))
+	}
+	if err != nil && !errors.Is(err, unix.EEXIST) {
+		return fmt.Errorf("setting the route and rule of table %d: %w", tableLanes+lane, err)
+	}
+	return nil
+}
+
 // routes returns the next hops of each table's one route, a default.
 func (p Policy) routes() map[int][]Hop {
-	routes := map[int][]Hop{}
-	if p.ICMP != 0 {
-		routes[tableICMP] = []Hop{{Link: p.ICMP}}
+	if p.ICMP == 0 {
+		return nil
 	}
+	routes := map[int][]Hop{tableICMP: {{Link: p.ICMP}}}
 	for i, port := range p.Ports {
 		routes[tablePorts+2*i] = []Hop{{Link: port.TUN}}
 		if port.Index != 0 {
@@ -231,12 +257,11 @@ func ownRoutes() (map[int][]Hop, error) {
 	routes := map[int][]Hop{}
 	request := [unix.SizeofRtMsg]byte{0: unix.AF_INET, rtmProtocol: ownProtocol}
 	return routes, r.socket.ask(unix.RTM_GETROUTE, unix.NLM_F_DUMP, request[:], func(m []byte) {
-		for kind, v := range attributes(m[unix.SizeofRtMsg:]) {
-			if kind == unix.RTA_TABLE && m[rtmProtocol] == ownProtocol && native.Uint32(v) >= tableICMP {
-				r.hops = nil
-				r.readHops(0, m[unix.SizeofRtMsg:])
-				routes[int(native.Uint32(v))] = r.hops
-			}
+		table := int(native.Uint32(attribute(m[unix.SizeofRtMsg:], unix.RTA_TABLE)))
+		if m[rtmProtocol] == ownProtocol && table >= tableICMP {
+			r.hops = nil
+			r.readHops(0, m[unix.SizeofRtMsg:])
+			routes[table] = r.hops
 		}
 	})
 }

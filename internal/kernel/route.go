@@ -23,6 +23,8 @@ type Route struct {
 	// in the main table.
 	Bits int
 	Main bool
+	// MTU is 0 unless the route sets one.
+	MTU int
 }
 
 // Router asks the kernel for single routes. That costs the same however many
@@ -60,6 +62,9 @@ func (r *Router) Route(to netip.Addr) Route {
 	found := r.get(to, unix.RTM_F_FIB_MATCH|unix.RTM_F_LOOKUP_TABLE, func(m []byte) {
 		route = Route{Local: m[rtmType] == unix.RTN_LOCAL, Bits: int(m[rtmBits]), Main: m[rtmTable] == unix.RT_TABLE_MAIN}
 		r.readHops(0, m[unix.SizeofRtMsg:])
+		if mtu := attribute(attribute(m[unix.SizeofRtMsg:], unix.RTA_METRICS), unix.RTAX_MTU); mtu != nil {
+			route.MTU = int(native.Uint32(mtu))
+		}
 	})
 	if !found || route.Local {
 		return route
@@ -75,13 +80,7 @@ func (r *Router) Route(to netip.Addr) Route {
 // Source returns the address that the machine would send from to reach
 // another, if it has a route there.
 func (r *Router) Source(to netip.Addr) (source netip.Addr) {
-	r.get(to, 0, func(m []byte) {
-		for kind, v := range attributes(m[unix.SizeofRtMsg:]) {
-			if kind == unix.RTA_PREFSRC {
-				source = address(v)
-			}
-		}
-	})
+	r.get(to, 0, func(m []byte) { source = address(attribute(m[unix.SizeofRtMsg:], unix.RTA_PREFSRC)) })
 	return source
 }
 

@@ -100,6 +100,16 @@ func attributes(b []byte) iter.Seq2[uint16, []byte] {
 	}
 }
 
+// attribute returns the value of one attribute in b, or nil.
+func attribute(b []byte, wanted uint16) []byte {
+	for kind, v := range attributes(b) {
+		if kind == wanted {
+			return v
+		}
+	}
+	return nil
+}
+
 func align(n int) int { return (n + 3) &^ 3 }
 
 // whole repeats a dump of the netlink library that a change interrupted.

@@ -29,8 +29,7 @@ type Watcher struct {
 	buf      []byte
 }
 
-// NewWatcher starts listening. It does not hear of BGP routes, other than
-// those that could decide the way to a locator.
+// NewWatcher starts listening. 
 func NewWatcher(locators netip.Prefix) (*Watcher, error) {
 	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_ROUTE)
 	if err != nil {
@@ -41,17 +40,15 @@ func NewWatcher(locators netip.Prefix) (*Watcher, error) {
 	w := &Watcher{os.NewFile(uintptr(fd), "netlink"), locators, make([]byte, 32<<10)}
 	const groups = unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV4_RULE |
 		1<<(unix.RTNLGRP_IPV4_NETCONF-1)
-	if err = w.Ignore(NewInterior().Exterior); err == nil {
-		err = unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK, Groups: groups})
-	}
-	if err != nil {
+	if err := unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK, Groups: groups}); err != nil {
 		return nil, errors.Join(fmt.Errorf("listening to netlink: %w", err), w.Close())
 	}
 	return w, nil
 }
 
 // Ignore has the kernel withhold news of these protocols' routes, so that a
-// router beside us can load a full table without waking us.
+// router beside us can load a full table without waking us. Routes that could
+// decide the way to a locator are still heard of.
 func (w *Watcher) Ignore(protocols Protocols) error {
 	const (
 		body = unix.NLMSG_HDRLEN
@@ -93,7 +90,7 @@ func (w *Watcher) Next() (Change, error) {
 	}
 	for kind, m := range messages(w.buf[:n]) {
 		if kind != unix.RTM_NEWROUTE && kind != unix.RTM_DELROUTE {
-			c.Links = true
+			c.Links = c.Links || kind != unix.RTM_NEWRULE
 		} else if p := m[unix.NLMSG_HDRLEN+rtmProtocol]; p != ownProtocol {
 			c.Routes[p] = true
 		} else if kind == unix.RTM_DELROUTE {

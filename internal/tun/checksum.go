@@ -5,8 +5,6 @@ import (
 	"math/bits"
 )
 
-const ipTTL = 8
-
 // sum adds b to a one's complement sum. The sum does not depend on byte order
 // or word size (RFC 1071 section 2), so it is taken in little-endian 64-bit
 // words and swapped at the end.
@@ -54,15 +52,6 @@ func setLength(header []byte, n int) {
 func seal(packet []byte) {
 	be.PutUint16(packet[ipChecksum:], 0)
 	be.PutUint16(packet[ipChecksum:], ^sum(packet[:packet[0]&0x0f*4], 0))
-}
-
-// RaiseTTL adds one to the TTL of a packet whose header is whole. The kernel
-// takes one off on the way to a Queue and another after a Writer.
-func RaiseTTL(packet []byte) {
-	if packet[ipTTL] < 255 {
-		packet[ipTTL]++
-		seal(packet)
-	}
 }
 
 // SetSource changes the source of a packet whose header is whole and whose

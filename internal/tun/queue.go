@@ -7,10 +7,12 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/asnfwd/asnfwd/translate"
 )
 
 // Headroom is the space before each packet that a Handler may write to.
-const Headroom = 64
+const Headroom = translate.Headroom
 
 // burst is how many reads may pass before the Handler is flushed, which
 // bounds the delay that batching adds.

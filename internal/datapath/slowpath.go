@@ -1,0 +1,159 @@
+package datapath
+
+import (
+	"errors"
+	"runtime"
+	"strconv"
+	"sync"
+
+	"golang.org/x/time/rate"
+
+	"github.com/asnfwd/asnfwd/internal/kernel"
+	"github.com/asnfwd/asnfwd/internal/tun"
+)
+
+const (
+	// icmpLink takes the ICMP errors that the kernel makes.
+	icmpLink = ownPrefix + "-icmp"
+
+	mostQueues = 8
+
+	// The rate of the ICMP errors that we make (RFC 1812 section 4.3.2.8), as
+	// Linux limits its own by default.
+	icmpPerSecond = 1000
+	icmpBurst     = 50
+)
+
+func tunName(port int) string { return ownPrefix + strconv.Itoa(port) }
+
+// slowPath is our own links and the workers that serve them: a TUN link for
+// each port, with a worker on each of its queues.
+type slowPath struct {
+	lock *tun.Queue // of icmpLink
+
+	// Interface indexes; icmp is 0 while the rest is not all there.
+	icmp, returnTx int
+	tuns           []int
+
+	queues  []*tun.Queue // but for lock
+	workers []*worker
+	serving sync.WaitGroup
+	// past is what the workers that have ended counted.
+	past [numCounters]uint64
+}
+
+// ensure makes our links, again if someone has deleted one. It reports whether
+// it did.
+func (s *slowPath) ensure(d *Datapath) (made bool, err error) {
+	v := d.view.Load()
+	whole := s.icmp != 0
+	for _, index := range append([]int{s.icmp, s.returnTx}, s.tuns...) {
+		whole = whole && linkAt(v.links, index).Index != 0
+	}
+	if whole {
+		return false, s.repair(v)
+	}
+	if len(s.workers) > 0 {
+		s.stop()
+		lock, err := takeLock()
+		if err != nil {
+			return false, err
+		}
+		s.lock = lock
+	}
+	return true, s.start(d, len(v.ports))
+}
+
+// repair undoes what others may do to any link, as udev does to a new one.
+func (s *slowPath) repair(v *view) (err error) {
+	for _, l := range v.links {
+		switch {
+		case l.Name == kernel.ReturnRx && (l.StrictSource || !l.Forwarding || len(l.Addresses) == 0):
+			_, failed := kernel.PrepareReturn()
+			err = errors.Join(err, failed)
+		case isOwn(l) && !l.Enabled:
+			err = errors.Join(err, kernel.Enable(l.Index))
+		}
+	}
+	return err
+}
+
+func (s *slowPath) start(d *Datapath, ports int) (err error) {
+	if s.returnTx, err = kernel.PrepareReturn(); err != nil {
+		return err
+	}
+	limit := rate.NewLimiter(icmpPerSecond, icmpBurst)
+	serve := func(name string, port int, queues []*tun.Queue) (int, error) {
+		for _, q := range queues {
+			w, err := newWorker(d, port, s.returnTx, limit)
+			if err != nil {
+				return 0, err
+			}
+			s.workers = append(s.workers, w)
+			s.serving.Go(func() {
+				defer w.close()
+				if err := q.Serve(w); err != nil {
+					d.options.Log.Warn("a TUN link of the box was taken away", "link", name, "error", err)
+				}
+			})
+		}
+		return kernel.PrepareTUN(name)
+	}
+	icmp, err := serve(icmpLink, fromKernel, []*tun.Queue{s.lock})
+	if err != nil {
+		return err
+	}
+	s.tuns = make([]int, ports)
+	for i := range s.tuns {
+		queues, err := tun.Create(tunName(i), min(runtime.GOMAXPROCS(0), mostQueues))
+		if err != nil {
+			return err
+		}
+		s.queues = append(s.queues, queues...)
+		if s.tuns[i], err = serve(tunName(i), i, queues); err != nil {
+			return err
+		}
+	}
+	s.icmp = icmp
+	return nil
+}
+
+// stop removes the TUN links, and so gives up the lock.
+func (s *slowPath) stop() {
+	// Deleting a link takes the kernel a while; those waits can overlap.
+	var closing sync.WaitGroup
+	for _, q := range s.queues {
+		closing.Go(func() { _ = q.Close() })
+	}
+	closing.Wait()
+	_ = s.lock.Close()
+	s.serving.Wait()
+	s.past = s.counters()
+	s.icmp, s.queues, s.workers = 0, nil, nil
+}
+
+func (s *slowPath) counters() [numCounters]uint64 {
+	totals := s.past
+	for _, w := range s.workers {
+		for c := range totals {
+			totals[c] += w.counters[c].Load()
+		}
+	}
+	return totals
+}
+
+// policy returns the rules and routes that lead to the workers and back.
+func (s *slowPath) policy(v *view, lanes map[int][]kernel.Hop) kernel.Policy {
+	policy := v.guardPolicy()
+	if s.icmp == 0 {
+		return policy
+	}
+	policy.ICMP, policy.Lanes = s.icmp, lanes
+	for i, p := range v.ports {
+		policy.Ports[i].TUNName, policy.Ports[i].TUN = tunName(i), s.tuns[i]
+		if p.Enabled {
+			policy.Ports[i].Index = p.Index
+		}
+	}
+	return policy
+}

@@ -1,0 +1,210 @@
+package bgp
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+)
+
+const (
+	// quietTime without an UPDATE counts as End-of-RIB from a neighbour that
+	// does not know that marker.
+	quietTime = 3 * time.Second
+	// coreWait is how long a core router that has not connected is waited for.
+	// Its routes matter to the others, but it may simply be switched off.
+	coreWait = 5 * time.Second
+	// resumeTime is how long a neighbour that is back has to repeat its routes.
+	resumeTime = 6 * time.Minute
+	// lostTime outlasts the withdrawal of a lost exit's routes from every box.
+	lostTime  = 10 * time.Minute
+	sweepSize = 4096
+)
+
+// restart is the state of graceful restart (RFC 4724), in both directions.
+type restart struct {
+	// holding keeps routes from the core and the boxes until ours are whole.
+	holding         bool
+	since, deadline time.Time
+	coreComplete    bool
+	// complete stays set once the first hold has ended.
+	complete bool
+
+	// dead sources still have paths, which sweep removes a few at a time.
+	dead   []*source
+	cursor int
+	// lost are the exits that only dead sources offered, and since when.
+	lost map[ip4]time.Time
+}
+
+func newRestart(wait time.Duration) restart {
+	now := time.Now()
+	return restart{holding: true, since: now, deadline: now.Add(wait), lost: map[ip4]time.Time{}}
+}
+
+// Complete reports whether the feeds have sent their tables since the start,
+// or the wait for them has ended.
+func (s *Speaker) Complete() bool { return s.restart.complete }
+
+func (s *Speaker) heldBack(c *session) bool {
+	return s.restart.holding && s.routing.RouteServer && (c.peer.Core || c.peer.Box)
+}
+
+// mayFinish reports whether a session may be sent End-of-RIB. A feed's table is
+// whole once the core's routes are in; to wait for the other feeds too would
+// let two route servers wait for each other.
+func (s *Speaker) mayFinish(c *session) bool {
+	return !s.routing.RouteServer || !s.restart.holding || !s.heldBack(c) && s.restart.coreComplete
+}
+
+func (s *Speaker) completed(c *session) {
+	if c.complete {
+		return
+	}
+	c.complete = true
+	s.dropStale(c.peer)
+	for _, p := range s.peers {
+		// One whole table from a live route server is better than a dead one's.
+		if c.source.ranked && len(p.stale) > 0 && p.stale[0].ranked {
+			s.dropStale(p)
+		}
+	}
+	s.checkComplete(time.Now())
+}
+
+func (s *Speaker) checkComplete(now time.Time) {
+	r := &s.restart
+	for _, c := range s.sessions {
+		if !c.complete && !c.graceful && now.Sub(c.lastUpdate) > quietTime && len(s.inbox) == 0 {
+			s.completed(c)
+		}
+	}
+	if !r.holding || r.deadline.IsZero() {
+		return
+	}
+	feeds, core, some, server := true, true, false, false
+	for _, p := range s.peers {
+		c := p.session
+		done := c != nil && c.complete
+		some = some || p.Feed && done
+		server = server || done && c.source.ranked
+		feeds = feeds && (done || !p.Feed || p.barred)
+		core = core && (done || !p.Core || c == nil && now.Sub(r.since) > coreWait)
+	}
+	r.coreComplete = core
+	expired := !now.Before(r.deadline)
+	if s.isBox() && !some {
+		// With nothing to replace it by, a box keeps the table that it found.
+		expired = expired && now.Sub(r.since) > s.routing.StaleTime
+	}
+	if whole := feeds && core || server; !whole && !expired {
+		return
+	} else if !whole {
+		s.log.Warn("going on without every feed's table; the wait (bgp.startup_wait) is over")
+	}
+	r.holding, r.complete = false, true
+	// The handler must have its locators and its note in place before any leave.
+	s.routing.Handler.Tick(now)
+	s.routing.Handler.Flush()
+	for _, c := range s.sessions {
+		s.sendNote(c)
+	}
+}
+
+// resume is called for a session that has just come up.
+func (s *Speaker) resume(c *session, now time.Time) {
+	if r := &s.restart; r.deadline.IsZero() {
+		r.since, r.deadline = now, now.Add(s.routing.StartupWait)
+	}
+	if p := c.peer; !c.forwarding {
+		s.dropStale(p)
+	} else if until := now.Add(resumeTime); until.After(p.staleUntil) {
+		p.staleUntil = until
+	}
+}
+
+// retire keeps or drops the routes of a session that has ended.
+func (s *Speaker) retire(c *session, why error, now time.Time) {
+	p := c.peer
+	p.stale = append(slices.DeleteFunc(p.stale, func(from *source) bool { return from.paths == 0 }), c.source)
+	if keep := s.keepFor(c, why); keep > 0 {
+		p.staleUntil = now.Add(keep)
+	} else {
+		s.dropStale(p)
+	}
+	if s.routing.RouteServer && len(s.sessions) == 0 && len(s.peers) > 1 {
+		// We have been cut off, and are no better informed than after a restart.
+		s.restart.holding, s.restart.coreComplete, s.restart.deadline = true, false, time.Time{}
+	}
+}
+
+func (s *Speaker) keepFor(c *session, why error) time.Duration {
+	if c.source.ranked {
+		if slices.ContainsFunc(s.sessions, func(o *session) bool { return o.source.ranked && o.complete }) {
+			return 0
+		}
+		return s.routing.StaleTime
+	}
+	// A feed that says why it goes, or falls silent, may take its exits with
+	// it; only one that hangs up is taken to be restarting.
+	if isHangup(why) || c.notify && !isHard(why) && (!c.peer.Feed || isOurReset(why)) {
+		return c.keepFor
+	}
+	return 0
+}
+
+func (s *Speaker) expireStale(p *peer, now time.Time) {
+	if len(p.stale) > 0 && now.After(p.staleUntil) {
+		s.log.Warn("dropping the stale routes of a neighbor that has not come back", "neighbor", p.Address)
+		s.dropStale(p)
+	}
+}
+
+func (s *Speaker) dropStale(p *peer) {
+	r, dropped := &s.restart, p.stale
+	p.stale = nil
+	for _, from := range dropped {
+		if from.dead = true; from.paths == 0 {
+			continue
+		}
+		r.dead = append(r.dead, from)
+		for exit := range from.exits {
+			if !s.offered(exit) {
+				r.lost[exit] = time.Now()
+			}
+		}
+	}
+}
+
+func (s *Speaker) offered(exit ip4) bool {
+	for _, p := range s.peers {
+		if p.session != nil && p.session.source.exits[exit] > 0 ||
+			slices.ContainsFunc(p.stale, func(from *source) bool { return from.exits[exit] > 0 }) {
+			return true
+		}
+	}
+	return false
+}
+
+// Lost returns the exits that went with a session. They are known at once,
+// long before their routes have been withdrawn one by one.
+func (s *Speaker) Lost() []netip.Addr {
+	var exits []netip.Addr
+	for exit, since := range s.restart.lost {
+		if time.Since(since) > lostTime {
+			delete(s.restart.lost, exit)
+		} else {
+			exits = append(exits, exit.addr())
+		}
+	}
+	return exits
+}
+
+// sweep removes some of the paths of dead sources.
+func (s *Speaker) sweep() {
+	r := &s.restart
+	for range sweepSize {
+		r.cursor = (r.cursor + 1) % len(s.rib.entries)
+		s.remove(uint32(r.cursor), func(a *attrs) bool { return a.from.dead })
+	}
+	r.dead = slices.DeleteFunc(r.dead, func(from *source) bool { return from.paths == 0 })
+}

@@ -20,7 +20,7 @@ const (
 	maxMRTRecord = 4 << 20
 )
 
-// Record types (RFC 6396, section 4).
+// Record types (RFC 6396 §4).
 const (
 	mrtTableDump   = 12
 	mrtTableDumpV2 = 13
@@ -37,19 +37,15 @@ type DumpError struct {
 	// CutShort tells a file that ends too early from a damaged one.
 	CutShort bool
 
-	compressed bool
-	cause      error
+	place string
+	cause error
 }
 
 func (e *DumpError) Error() string {
-	place := fmt.Sprintf("at offset %d", e.Offset)
-	if e.compressed {
-		place += " of the decompressed data"
-	}
 	if e.CutShort {
-		return "cut short " + place
+		return "cut short " + e.place
 	}
-	return fmt.Sprintf("damaged %s: %v", place, e.cause)
+	return fmt.Sprintf("damaged %s: %v", e.place, e.cause)
 }
 
 // Unwrap returns the cause.
@@ -61,7 +57,20 @@ type mrtFile struct {
 	compressed bool
 	offset     int64 // of the record or line being read
 	next       int64
+	lines      int
+	raw        countingReader
 	body       bytes.Buffer
+}
+
+type countingReader struct {
+	io.Reader
+	bytes int64
+}
+
+func (r *countingReader) Read(b []byte) (int, error) {
+	n, err := r.Reader.Read(b)
+	r.bytes += int64(n)
+	return n, err
 }
 
 // mrtRecord is valid until the next one is read.
@@ -73,12 +82,13 @@ type mrtRecord struct {
 // openMRT tells the compression from the content, since names lie and
 // standard input has none.
 func openMRT(r io.Reader) (*mrtFile, error) {
-	raw := bufio.NewReaderSize(r, 64<<10)
+	f := &mrtFile{raw: countingReader{Reader: r}}
+	raw := bufio.NewReaderSize(&f.raw, 64<<10)
 	magic, err := raw.Peek(10)
 	if err != nil && !errors.Is(err, io.EOF) {
 		return nil, err
 	}
-	f := &mrtFile{in: raw}
+	f.in = raw
 	switch {
 	case bytes.HasPrefix(magic, []byte("\x1f\x8b\x08")):
 		f.compressed = true
@@ -195,6 +205,7 @@ func (f *mrtFile) line() (text []byte, whole bool, err error) {
 	f.offset = f.next
 	text, err = f.in.ReadSlice('\n')
 	f.next += int64(len(text))
+	f.lines++
 	switch {
 	case err == io.EOF && len(text) == 0:
 		return nil, false, io.EOF
@@ -209,8 +220,15 @@ func (f *mrtFile) line() (text []byte, whole bool, err error) {
 // fail places cause at the record or line being read.
 func (f *mrtFile) fail(cause error) error {
 	cut := errors.Is(cause, io.EOF) || errors.Is(cause, io.ErrUnexpectedEOF)
+	place := fmt.Sprintf("at offset %d", f.offset)
+	if f.compressed {
+		place += " of the decompressed data"
+	}
 	if cut {
 		cause = io.ErrUnexpectedEOF
+		place += fmt.Sprintf(" (the file ends after %d bytes)", f.raw.bytes)
+	} else if f.lines > 0 {
+		place += fmt.Sprintf(" (line %d)", f.lines)
 	}
-	return &DumpError{Offset: f.offset, CutShort: cut, compressed: f.compressed, cause: cause}
+	return &DumpError{Offset: f.offset, CutShort: cut, place: place, cause: cause}
 }

@@ -66,6 +66,11 @@ func TestPlanAndReplayCalls(t *testing.T) {
 		{"plan whole --max-routes -1", 2, "", "negative"},
 		{"plan whole --locator-prefix 11.0.0.0/16", 2, "", "/4 to /12"},
 		{"plan whole --peer up1", 2, "", "neither an address nor an AS number"},
+		{"replay whole --asn 65000", 2, "", "needs --to"},
+		{"replay whole --asn 65000 --to 0.0.0.0", 2, "", "names no speaker"},
+		{"replay whole --asn 65000 --to 127.0.0.1:70000", 2, "", "not a port"},
+		{"replay whole --asn many --to 127.0.0.1:1", 2, "", "--asn: "},
+		{"replay cut --asn 65000 --to 127.0.0.1:1", 1, "", "cut short"},
 	} {
 		t.Run(c.line, func(t *testing.T) {
 			status, stdout, stderr := runOnDumps(t, c.line)

@@ -1,6 +1,7 @@
 package datapath
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -60,6 +61,8 @@ type capability struct {
 var (
 	netAdmin = capability{"CAP_NET_ADMIN", unix.CAP_NET_ADMIN}
 	netRaw   = capability{"CAP_NET_RAW", unix.CAP_NET_RAW}
+	loadBPF  = capability{"CAP_BPF", unix.CAP_BPF}
+	perfmon  = capability{"CAP_PERFMON", unix.CAP_PERFMON}
 )
 
 // lacking names those of the capabilities that the process does not hold.
@@ -99,6 +102,18 @@ func Cleanup(Options) error {
 	if err != nil {
 		return err
 	}
+	defer lock.Close()
 	links, err := kernel.Links()
-	return errors.Join(err, removePrograms(links), kernel.Policy{}.Install(), kernel.RemoveReturn(), lock.Close())
+	if err != nil {
+		return err
+	}
+	recorded, err := kernel.RecordedPrograms()
+	if err != nil {
+		return err
+	}
+	// The records go last, so that a failed attempt can be repeated.
+	if err := removePrograms(links, recorded); err != nil {
+		return err
+	}
+	return cmp.Or(kernel.Policy{}.Install(), kernel.RemoveReturn())
 }

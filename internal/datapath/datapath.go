@@ -55,7 +55,9 @@ type Datapath struct {
 	warnings []string
 	// originLocator is any one in use, to test the kernel's routes with.
 	originLocator netip.Addr
-	closed        bool
+	// inherited holds the XDP programs that an earlier process left on the ports.
+	inherited map[uint32]bool
+	closed    bool
 
 	stop    context.CancelFunc
 	running sync.WaitGroup
@@ -79,9 +81,10 @@ func Open(o Options) (*Datapath, error) {
 	d := &Datapath{options: o, changed: make(chan struct{}, 1), faults: map[string]string{}}
 	d.slow.lock = lock
 	d.lanes.Store(&map[netip.Addr]uint32{})
-	if err := d.start(links); err != nil {
+	d.view.Store(newView(o, links))
+	if err := d.start(); err != nil {
 		// A program that was forwarding before we came goes on doing so.
-		if undo := d.release(d.fast != nil && d.fast.adopted()); undo != nil {
+		if undo := d.release(len(d.inherited) > 0); undo != nil {
 			o.Log.Error("could not undo the set-up; run `asnfwd cleanup`", "error", undo)
 		}
 		return nil, err
@@ -89,7 +92,10 @@ func Open(o Options) (*Datapath, error) {
 	return d, nil
 }
 
-func (d *Datapath) start(links []kernel.Link) (err error) {
+func (d *Datapath) start() (err error) {
+	if err := d.inherit(); err != nil {
+		return err
+	}
 	// Listening comes before reading, so that no change falls between them.
 	if d.watcher, err = kernel.NewWatcher(d.options.Range.Prefix()); err != nil {
 		return err
@@ -105,12 +111,11 @@ func (d *Datapath) start(links []kernel.Link) (err error) {
 			return err
 		}
 	}
-	d.view.Store(newView(d.options, links))
 	interior := &kernel.Interior{Locators: d.options.Range.Prefix()}
 	if err := d.readInterior(interior, nil); err != nil {
 		return err
 	}
-	if err := d.chooseKind(links); err != nil {
+	if err := d.chooseKind(); err != nil {
 		return err
 	}
 	for _, exit := range d.table.Exits() {
@@ -163,12 +168,15 @@ func (d *Datapath) admit(c fib.Changes) {
 // Synced says that the feeds are complete. Until then a table that was adopted
 // keeps forwarding untouched; now the differences are written to it.
 func (d *Datapath) Synced() {
-	if d.fast == nil {
-		return
+	var err error
+	if d.fast != nil {
+		err = d.fast.program.Synced()
 	}
-	err := d.fast.synced()
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	if d.fast == nil {
+		err = d.removeInherited()
+	}
 	d.note("taking over the XDP program", err)
 	d.exits.retireAllBut(d.table.Exits())
 }
@@ -220,18 +228,26 @@ func (d *Datapath) release(persist bool) error {
 
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.fast != nil {
-		errs = append(errs, d.fast.leave(d.view.Load(), persist))
-	}
 	var remaining kernel.Policy
-	if persist {
-		remaining = d.view.Load().guardPolicy()
+	switch {
+	case persist:
+		if d.fast != nil {
+			// Nobody will be here to take back what a survey promised.
+			errs = append(errs, d.fast.configure(d.view.Load(), kernel.Survey{}))
+		}
+		_, err := d.readLinks()
+		errs, remaining = append(errs, err), d.policy(false)
+	case d.fast != nil:
+		errs = append(errs, d.fast.program.Detach())
+	default:
+		errs = append(errs, d.removeInherited())
 	}
 	errs = append(errs, remaining.Install())
-	d.slow.stop()
+	// Before the lock goes with the TUN links, and a new process may start.
 	errs = append(errs, kernel.RemoveReturn())
+	d.slow.stop()
 	if d.fast != nil {
-		errs = append(errs, d.fast.close())
+		errs = append(errs, d.fast.program.Close())
 	}
 	if d.census != nil {
 		d.census.Close()
@@ -242,5 +258,5 @@ func (d *Datapath) release(persist bool) error {
 	if d.router != nil {
 		errs = append(errs, d.router.Close())
 	}
-	return errors.Join(append(errs, d.slow.lock.Close())...)
+	return errors.Join(errs...)
 }

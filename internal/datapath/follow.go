@@ -1,10 +1,10 @@
 package datapath
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
-	"net/netip"
 	"os"
 	"slices"
 	"sync"
@@ -144,25 +144,13 @@ func (d *Datapath) followLinks() error {
 	if err != nil {
 		return err
 	}
-	local := slices.SortedFunc(maps.Keys(v.local), netip.Addr.Compare)
 	// A port may go at any moment. The others must not suffer for it, so every
 	// step is tried.
-	errs := []error{
-		d.slow.policy(v, d.exits.lanes()).Install(),
-		d.census.Cover(slices.Collect(maps.Keys(v.byIndex)), local),
-	}
+	err = cmp.Or(d.policy(true).Install(), d.census.Cover(slices.Collect(maps.Keys(v.byIndex)), v.localAddresses()))
 	if d.fast != nil {
-		errs = append(errs, d.followPorts(v, local))
+		err = cmp.Or(err, d.fast.follow(v, d.survey))
 	}
-	return firstOf(errs)
-}
-
-// firstOf keeps an error to one line.
-func firstOf(errs []error) error {
-	if i := slices.IndexFunc(errs, func(err error) bool { return err != nil }); i >= 0 {
-		return errs[i]
-	}
-	return nil
+	return err
 }
 
 func (d *Datapath) readLinks() (*view, error) {
@@ -209,7 +197,7 @@ func (d *Datapath) readInterior(interior *kernel.Interior, changed *kernel.Proto
 		err = d.watcher.Ignore(interior.Exterior)
 	}
 	if d.fast != nil && err == nil {
-		err = d.configureProgram()
+		err = d.fast.configure(d.view.Load(), survey)
 	}
 	return err
 }
@@ -218,5 +206,7 @@ func (d *Datapath) keepUp() {
 	d.epoch.Add(1)
 	if d.fast != nil {
 		d.note("refreshing neighbours", d.refreshNeighbors())
+		// Nothing announces that a veth's peer has changed.
+		d.note("attaching the XDP program", d.fast.setPorts(d.view.Load()))
 	}
 }

@@ -142,18 +142,25 @@ func (s *slowPath) counters() [numCounters]uint64 {
 	return totals
 }
 
-// policy returns the rules and routes that lead to the workers and back.
-func (s *slowPath) policy(v *view, lanes map[int][]kernel.Hop) kernel.Policy {
-	policy := v.guardPolicy()
-	if s.icmp == 0 {
-		return policy
+// policy returns our rules and routes. Unless serving, they are only those
+// that stay beside an XDP program that persists.
+func (d *Datapath) policy(serving bool) kernel.Policy {
+	policy := kernel.Policy{Locators: d.options.Range.Prefix()}
+	if serving {
+		policy.ICMP, policy.Lanes = d.slow.icmp, d.exits.lanes()
 	}
-	policy.ICMP, policy.Lanes = s.icmp, lanes
-	for i, p := range v.ports {
-		policy.Ports[i].TUNName, policy.Ports[i].TUN = tunName(i), s.tuns[i]
-		if p.Enabled {
-			policy.Ports[i].Index = p.Index
+	for i, p := range d.view.Load().ports {
+		port := kernel.PolicyPort{Name: p.Name, TUNName: tunName(i)}
+		if serving {
+			port.TUN = d.slow.tuns[i]
 		}
+		if p.Enabled {
+			port.Index = p.Index
+		}
+		if d.fast != nil || d.inherited[p.Program] {
+			port.Program = p.Program
+		}
+		policy.Ports = append(policy.Ports, port)
 	}
 	return policy
 }

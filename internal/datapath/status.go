@@ -60,7 +60,7 @@ func (d *Datapath) note(activity string, err error) {
 	if err == nil {
 		delete(d.faults, activity)
 	} else {
-		d.faults[activity] = activity + ": " + strings.ReplaceAll(err.Error(), "\n", "; ")
+		d.faults[activity] = activity + ": " + oneLine(err)
 	}
 }
 
@@ -76,7 +76,12 @@ func (d *Datapath) noteExterior(protocols kernel.Protocols) {
 // checkHealth works out the warnings, and logs those that are new.
 func (d *Datapath) checkHealth() {
 	v := d.view.Load()
-	warnings := slices.Concat(v.warnings(d.fast != nil), d.table.Warnings(), slices.Sorted(maps.Values(d.faults)))
+	warnings := slices.Concat(v.warnings(), d.table.Warnings(), slices.Sorted(maps.Values(d.faults)))
+	if d.fast != nil {
+		for _, objection := range v.objections(d.fast.drivers) {
+			warnings = append(warnings, objection+"; or set box.datapath to tun")
+		}
+	}
 	if !d.reachesLocators(v) {
 		warnings = append(warnings, fmt.Sprintf("no route toward the locators by a core port, so nothing can be translated; run `ip route add %s via CORE-ROUTER`", v.box.Range))
 	}
@@ -110,7 +115,7 @@ func (d *Datapath) reachesLocators(v *view) bool {
 	return len(d.exits.all) > 0 && !remote
 }
 
-func (v *view) warnings(xdp bool) (warnings []string) {
+func (v *view) warnings() (warnings []string) {
 	warn := func(format string, args ...any) { warnings = append(warnings, fmt.Sprintf(format, args...)) }
 	edgeMTU := 0
 	for _, p := range v.ports {
@@ -125,9 +130,6 @@ func (v *view) warnings(xdp bool) (warnings []string) {
 		}
 		if p.side == translate.Edge {
 			edgeMTU = max(edgeMTU, p.MTU)
-			if xdp && p.StrictSource {
-				warn("strict rp_filter on %s does not apply to packets that XDP forwards; set box.datapath to tun if you rely on it", p.Name)
-			}
 		}
 	}
 	if needed := edgeMTU + v.box.Format.Overhead(); v.coreMTU != 0 && v.coreMTU < needed {

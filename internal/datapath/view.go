@@ -1,6 +1,7 @@
 package datapath
 
 import (
+	"maps"
 	"net/netip"
 	"slices"
 
@@ -94,6 +95,10 @@ func newView(o Options, links []kernel.Link) *view {
 	return v
 }
 
+func (v *view) localAddresses() []netip.Addr {
+	return slices.SortedFunc(maps.Keys(v.local), netip.Addr.Compare)
+}
+
 func (v *view) sideOf(link int) translate.Side {
 	if p := v.byIndex[link]; p != nil {
 		return p.side
@@ -104,13 +109,4 @@ func (v *view) sideOf(link int) translate.Side {
 // leadsToCore reports whether every next hop of a route is on a core port.
 func (v *view) leadsToCore(r kernel.Route) bool {
 	return len(r.Hops) > 0 && !slices.ContainsFunc(r.Hops, func(h kernel.Hop) bool { return v.sideOf(h.Link) != translate.Core })
-}
-
-// guardPolicy is what stays in the kernel beside a program that persists.
-func (v *view) guardPolicy() kernel.Policy {
-	policy := kernel.Policy{Locators: v.box.Range}
-	for _, p := range v.ports {
-		policy.Ports = append(policy.Ports, kernel.PolicyPort{Name: p.Name})
-	}
-	return policy
 }

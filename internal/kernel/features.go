@@ -2,6 +2,7 @@ package kernel
 
 import (
 	"fmt"
+	"slices"
 
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
@@ -14,6 +15,8 @@ type XDPFeatures struct {
 	Redirects bool
 	// Transmits: it sends the packets that another link redirects to it.
 	Transmits bool
+	// MultiBuffer: also those that are in several buffers.
+	MultiBuffer bool
 }
 
 // From linux/netdev.h.
@@ -22,9 +25,10 @@ const (
 	netdevIfindex     = 1
 	netdevXDPFeatures = 3
 
-	xdpBasic    = 1 << 0
-	xdpRedirect = 1 << 1
-	xdpTransmit = 1 << 2
+	xdpBasic      = 1 << 0
+	xdpRedirect   = 1 << 1
+	xdpTransmit   = 1 << 2
+	xdpTransmitSG = 1 << 6
 )
 
 // ReadXDPFeatures asks a link's driver. Kernels before 6.3 cannot say, and
@@ -48,7 +52,23 @@ func ReadXDPFeatures(index int) (XDPFeatures, error) {
 			}
 		}
 	}
-	return XDPFeatures{Redirects: bits&xdpBasic != 0 && bits&xdpRedirect != 0, Transmits: bits&xdpTransmit != 0}, nil
+	return XDPFeatures{
+		Redirects:   bits&xdpBasic != 0 && bits&xdpRedirect != 0,
+		Transmits:   bits&xdpTransmit != 0,
+		MultiBuffer: bits&xdpTransmitSG != 0,
+	}, nil
+}
+
+// IsParavirtual reports whether a link is a virtual machine's, whose host may
+// hand it packets with unfinished checksums.
+func IsParavirtual(name string) bool {
+	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return false
+	}
+	defer unix.Close(fd)
+	info, err := unix.IoctlGetEthtoolDrvinfo(fd, name)
+	return err == nil && slices.Contains([]string{"virtio_net", "vif", "hv_netvsc", "vmxnet3"}, unix.ByteSliceToString(info.Driver[:]))
 }
 
 // HasCapability reports whether the process holds a capability, such as

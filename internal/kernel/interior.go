@@ -1,6 +1,7 @@
 package kernel
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -30,10 +31,10 @@ type Interior struct {
 type Survey struct {
 	// Prefixes is in order, and has neither a default nor the locator range.
 	Prefixes []netip.Prefix
-	// SinglePath is set if no route has several next hops, and Undivided if
-	// none is for a mere part of the locator range. With exterior routes,
-	// neither is known.
-	SinglePath, Undivided bool
+	// SinglePath is set if no route has several next hops. OneRoute is set if
+	// none is for a mere part of the locator range, or has the range on a link.
+	// With exterior routes, neither is known.
+	SinglePath, OneRoute bool
 }
 
 // Read has the kernel send only the routes of protocols met before or named
@@ -46,7 +47,7 @@ func (in *Interior) Read(changed *Protocols) (Survey, error) {
 	}
 	defer func() { _ = s.close() }()
 
-	survey := Survey{SinglePath: true, Undivided: true}
+	survey := Survey{SinglePath: true, OneRoute: true}
 	found := map[uint8][]netip.Prefix{}
 	for _, protocol := range in.wanted(changed) {
 		request := [unix.SizeofRtMsg]byte{0: unix.AF_INET, rtmTable: unix.RT_TABLE_MAIN, rtmProtocol: protocol}
@@ -64,7 +65,7 @@ func (in *Interior) Read(changed *Protocols) (Survey, error) {
 	slices.SortFunc(survey.Prefixes, netip.Prefix.Compare)
 	survey.Prefixes = slices.Compact(survey.Prefixes)
 	if in.Exterior != (Protocols{}) {
-		survey.SinglePath, survey.Undivided = false, false
+		survey.SinglePath, survey.OneRoute = false, false
 	}
 	return survey, nil
 }
@@ -99,11 +100,14 @@ func (in *Interior) collect(m []byte, found map[uint8][]netip.Prefix, survey *Su
 	if attribute(rest, unix.RTA_MULTIPATH) != nil || attribute(rest, rtaNexthopID) != nil {
 		survey.SinglePath = false
 	}
-	switch p := netip.PrefixFrom(address(attribute(rest, unix.RTA_DST)), int(m[rtmBits])); {
-	case !p.IsValid(), p == in.Locators: // a default has no RTA_DST
-	case p.Bits() > in.Locators.Bits() && in.Locators.Contains(p.Addr()):
-		survey.Undivided = false
-	default:
+	// A default has no RTA_DST.
+	p := netip.PrefixFrom(cmp.Or(address(attribute(rest, unix.RTA_DST)), netip.IPv4Unspecified()), int(m[rtmBits]))
+	onLink := attribute(rest, unix.RTA_OIF) != nil && attribute(rest, unix.RTA_GATEWAY) == nil && attribute(rest, unix.RTA_VIA) == nil
+	overlaps := p.Overlaps(in.Locators)
+	if overlaps && (onLink || p.Bits() > in.Locators.Bits()) {
+		survey.OneRoute = false
+	}
+	if p.Bits() > 0 && (!overlaps || p.Bits() < in.Locators.Bits()) {
 		prefixes = append(prefixes, p)
 	}
 	found[protocol] = prefixes

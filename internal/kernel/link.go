@@ -30,6 +30,8 @@ type Link struct {
 	Forwarding     bool
 	// StrictSource is rp_filter=1, set for the link or for all.
 	StrictSource bool
+	// Program is the ID of its XDP program, or 0.
+	Program uint32
 	// Dropped counts the packets that the link could not send.
 	Dropped uint64
 }
@@ -87,6 +89,9 @@ func newLink(l netlink.Link) Link {
 	}
 	if a.NetNsID < 0 && link.Kind != "veth" {
 		link.Parent = a.ParentIndex
+	}
+	if a.Xdp != nil {
+		link.Program = a.Xdp.ProgId
 	}
 	if a.Statistics != nil {
 		link.Dropped = a.Statistics.TxDropped

@@ -16,7 +16,8 @@ const ownProtocol = 254
 // Rule priorities. Every kind has its own, since the kernel deletes the first
 // rule that matches a description, not the one that equals it.
 const (
-	priorityPort = 1790 + iota
+	priorityLabel = 1790 + iota
+	priorityPort
 	priorityGuard
 	prioritySource
 	priorityICMP
@@ -68,15 +69,19 @@ type PolicyPort struct {
 	Name, TUNName string
 	// Index is 0 while the port is missing or disabled.
 	Index, TUN int
+	// Program is the ID of our XDP program on the port, or 0. A rule that does
+	// nothing records it, because a later process may not be allowed to ask the
+	// kernel whose program that is.
+	Program uint32
 }
 
 // Install makes our rules and routes those of p, touching only what differs.
 // It goes on past an error. The zero Policy removes everything.
 func (p Policy) Install() error {
 	rules, routes := p.rules(), p.routes()
-	installed, err := whole(func() ([]netlink.Rule, error) { return netlink.RuleList(unix.AF_INET) })
+	installed, err := ownRules()
 	if err != nil {
-		return fmt.Errorf("listing routing rules: %w", err)
+		return err
 	}
 	present, err := ownRoutes()
 	if err != nil {
@@ -95,9 +100,7 @@ func (p Policy) Install() error {
 	}
 	stale := map[ruleKey]*netlink.Rule{}
 	for i, r := range installed {
-		if r.Protocol == ownProtocol {
-			stale[keyOf(&r)] = &installed[i]
-		}
+		stale[keyOf(&r)] = &installed[i]
 	}
 	for _, r := range rules {
 		if key := keyOf(r); stale[key] != nil {
@@ -130,6 +133,11 @@ func (p Policy) rules() []*netlink.Rule {
 		r := newRule(priorityGuard, port.Name, 0)
 		r.Dst, r.Type = ipNet(p.Locators), unix.FR_ACT_BLACKHOLE
 		rules = append(rules, r)
+		if port.Program != 0 {
+			r = newRule(priorityLabel, port.Name, 0)
+			r.Mark, r.Type = port.Program, unix.FR_ACT_NOP
+			rules = append(rules, r)
+		}
 	}
 	if p.ICMP == 0 {
 		return rules
@@ -245,6 +253,29 @@ func defaultRoute(table int, hops []Hop) *netlink.Route {
 		route.LinkIndex, route.Gw, route.Via, route.Flags, route.MultiPath = next.LinkIndex, next.Gw, next.Via, next.Flags, nil
 	}
 	return route
+}
+
+// RecordedPrograms returns the IDs of the XDP programs that a box has recorded
+// as its own.
+func RecordedPrograms() (map[uint32]bool, error) {
+	rules, err := ownRules()
+	programs := map[uint32]bool{}
+	for _, r := range rules {
+		if r.Priority == priorityLabel {
+			programs[r.Mark] = true
+		}
+	}
+	return programs, err
+}
+
+func ownRules() ([]netlink.Rule, error) {
+	rules, err := whole(func() ([]netlink.Rule, error) { return netlink.RuleList(unix.AF_INET) })
+	if err != nil {
+		return nil, fmt.Errorf("listing routing rules: %w", err)
+	}
+	return slices.DeleteFunc(rules, func(r netlink.Rule) bool {
+		return r.Protocol != ownProtocol || r.Priority < priorityLabel || r.Priority > priorityEnd
+	}), nil
 }
 
 // ownRoutes returns the next hops of our routes, by table.

@@ -29,7 +29,7 @@ type Watcher struct {
 	buf      []byte
 }
 
-// NewWatcher starts listening. 
+// NewWatcher starts listening.
 func NewWatcher(locators netip.Prefix) (*Watcher, error) {
 	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_ROUTE)
 	if err != nil {

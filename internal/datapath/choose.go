@@ -97,7 +97,7 @@ func (v *view) objections(features drivers) (all []string) {
 	object := func(format string, args ...any) { all = append(all, fmt.Sprintf(format, args...)) }
 	for _, p := range v.ports {
 		if f, known := features[p.Index]; known && !f.Transmits && p.Kind == "veth" {
-			object("the peer of %s would drop XDP frames, so what leaves by it goes through TUN; run `ethtool -K PEER gro on` there", p.Name)
+			object("the peer of %s would drop XDP frames, so what leaves by it goes through TUN; with both ends up, turn GRO off and on at the peer (`ethtool -K PEER gro on`)", p.Name)
 		} else if known && !f.Transmits && p.Up {
 			object("the driver of %s does not send XDP frames, so what leaves by it goes through TUN; use another interface", p.Name)
 		}

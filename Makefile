@@ -21,13 +21,13 @@ FUZZTIME ?= 10m
 .PHONY: build build-race test-packages test lint generate check-generated demo bench soak fuzz clean
 
 build:
-	CGO_ENABLED=0 $(GO) build -o bin/asnfwd ./cmd/asnfwd
+	CGO_ENABLED=0 $(GO) build -trimpath -o bin/asnfwd ./cmd/asnfwd
 
 build-race: test-packages
 	$(GO) build -race -o bin/asnfwd-race ./cmd/asnfwd
 
 test-packages:
-	@$(INSTALL_PACKAGES) $(TEST_PACKAGES)
+	@$(INSTALL_PACKAGES) $(TEST_PACKAGES) $(if $(shell command -v docker),,docker.io docker-compose)
 
 test: build build-race
 	$(GO_TEST) -race -timeout 20m -run '$(RUN)' $(PACKAGES)
@@ -59,7 +59,7 @@ bench: build test-packages
 	$(GO_TEST) -v -tags bench -timeout 3h -run '$(RUN)' ./test/bench
 
 soak: build test-packages
-	$(GO_TEST) -v -timeout 0 ./test/soak -args -full -duration $(DURATION) $(if $(SEED),-seed $(SEED))
+	$(GO_TEST) -v -timeout 0 -run TestSoak ./test/soak -args -duration $(DURATION) $(if $(SEED),-seed $(SEED))
 
 # Go fuzzes one target at a time.
 fuzz:

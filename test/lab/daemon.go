@@ -1,12 +1,18 @@
 package lab
 
 import (
+	"context"
 	"encoding/json"
+	"errors"
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
+
+	"github.com/asnfwd/asnfwd/internal/control"
 )
 
 // Daemon is asnfwd running in a node. If it ends unasked, the test fails.
@@ -92,26 +98,42 @@ func (d *Daemon) JSON(v any, args ...string) {
 	d.Node.lab.check(json.Unmarshal([]byte(d.Run(append(args[:len(args):len(args)], "--json")...)), v))
 }
 
-// Status holds the fields of `asnfwd status --json` that most tests want.
-type Status struct {
-	Ready      bool              `json:"ready"`
-	Datapath   string            `json:"datapath"`
-	Prefixes   int               `json:"prefixes"`
-	CoreRoutes int               `json:"core_routes"`
-	Counters   map[string]uint64 `json:"counters"`
-}
-
 // Status returns the daemon's state.
-func (d *Daemon) Status() (s Status) {
-	d.Node.lab.t.Helper()
-	d.JSON(&s, "status")
+func (d *Daemon) Status() control.Status {
+	l := d.Node.lab
+	l.t.Helper()
+	// Waits ask often, so this spares them starting a process each time.
+	ctx, cancel := context.WithTimeout(context.Background(), l.Patience)
+	defer cancel()
+	s, err := control.NewClient(d.Socket).Status(ctx)
+	l.check(err)
 	return s
 }
 
 // WaitReady waits until the daemon says that it is ready.
 func (d *Daemon) WaitReady() {
 	d.Node.lab.t.Helper()
-	d.Node.lab.Wait(d.name+" to be ready", func() error { return Equal(d.Status().Ready, true) })
+	d.Node.lab.Wait(d.name+" to be ready", func() error {
+		if s := d.Status(); !s.Ready {
+			return errors.New(s.Waiting)
+		}
+		return nil
+	})
+}
+
+// WaitSettled waits until the daemon is ready, every session is up, and nothing
+// is stale or waits to be sent.
+func (d *Daemon) WaitSettled() {
+	d.Node.lab.t.Helper()
+	d.WaitReady()
+	d.Node.lab.Wait(d.name+" to settle", func() error {
+		for _, n := range d.Status().Neighbors {
+			if n.State != "established" || n.Stale+n.Queued > 0 || slices.Contains(n.Roles, "feed") && !n.Complete {
+				return fmt.Errorf("neighbour %+v", n)
+			}
+		}
+		return nil
+	})
 }
 
 // Lookup is the output of `asnfwd lookup --json`, with zero values for null.

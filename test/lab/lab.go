@@ -11,6 +11,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"syscall"
@@ -196,6 +197,28 @@ func Equal[V comparable](got, want V) error {
 		return fmt.Errorf("got %v, want %v", got, want)
 	}
 	return nil
+}
+
+// EqualMaps is Equal for maps. It names the first few differences.
+func EqualMaps[K, V comparable](got, want map[K]V) error {
+	var differences []string
+	for key, wanted := range want {
+		if value, ok := got[key]; !ok {
+			differences = append(differences, fmt.Sprintf("%v: missing, want %v", key, wanted))
+		} else if value != wanted {
+			differences = append(differences, fmt.Sprintf("%v: got %v, want %v", key, value, wanted))
+		}
+	}
+	for key, value := range got {
+		if _, ok := want[key]; !ok {
+			differences = append(differences, fmt.Sprintf("%v: got %v, want none", key, value))
+		}
+	}
+	if differences == nil {
+		return nil
+	}
+	slices.Sort(differences)
+	return fmt.Errorf("%d of %d differ:\n%s", len(differences), len(want), strings.Join(differences[:min(len(differences), 10)], "\n"))
 }
 
 func (l *Lab) check(err error) {

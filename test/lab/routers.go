@@ -1,8 +1,10 @@
 package lab
 
 import (
+	"encoding/json"
 	"fmt"
 	"net"
+	"net/netip"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -95,6 +97,34 @@ func (f *FRR) Configure(lines ...string) {
 func (f *FRR) Vtysh(command string) string {
 	f.Node.lab.t.Helper()
 	return f.vtysh("-c", command)
+}
+
+// Received returns the number of routes held from each neighbour.
+func (f *FRR) Received() map[string]int {
+	f.Node.lab.t.Helper()
+	var summary struct {
+		Peers map[string]struct{ PfxRcd int }
+	}
+	f.Node.lab.check(json.Unmarshal([]byte(f.Vtysh("show bgp ipv4 unicast summary json")), &summary))
+	counts := map[string]int{}
+	for address, peer := range summary.Peers {
+		counts[address] = peer.PfxRcd
+	}
+	return counts
+}
+
+// NextHops returns the BGP next hop of each route that came from a neighbour.
+func (f *FRR) NextHops(neighbor string) map[netip.Prefix]netip.Addr {
+	f.Node.lab.t.Helper()
+	var table struct {
+		Routes map[netip.Prefix][]struct{ Nexthops []struct{ IP netip.Addr } }
+	}
+	f.Node.lab.check(json.Unmarshal([]byte(f.Vtysh("show bgp ipv4 unicast neighbors "+neighbor+" routes json")), &table))
+	nextHops := make(map[netip.Prefix]netip.Addr, len(table.Routes))
+	for prefix, paths := range table.Routes {
+		nextHops[prefix] = paths[0].Nexthops[0].IP
+	}
+	return nextHops
 }
 
 // Shell returns the command line that opens this router's vtysh.

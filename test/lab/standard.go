@@ -35,6 +35,8 @@ var Upstreams = []Peer{
 	{netip.MustParseAddr("100.64.3.13"), 65103},
 }
 
+var standardInside = []string{"10.0.0.0/16", "100.64.0.0/15", "198.51.100.0/24"}
+
 func standardTopology(locators string) Topology {
 	boxRoutes := func(gateway string) []string {
 		return []string{"10.0.0.0/16 via " + gateway, "198.51.100.0/24 via " + gateway, locators + " via " + gateway}
@@ -70,7 +72,7 @@ func standardTopology(locators string) Topology {
 			"srv3": {"default via 100.65.3.1"},
 		},
 		Internet: []string{"srv1", "srv2", "srv3"},
-		Inside:   []string{"10.0.0.0/16", "100.64.0.0/15", "198.51.100.0/24"},
+		Inside:   standardInside,
 	}
 }
 
@@ -84,14 +86,16 @@ type StandardOptions struct {
 	// BGP, RouteServer and Box are further lines for those sections of every
 	// daemon's configuration, such as "format: option".
 	BGP, RouteServer, Box []string
+	// Neighbor has further keys for every neighbour, and Upstream for the
+	// upstreams alone, such as "hold_time: 9".
+	Neighbor, Upstream string
 	// TwoRouteServers also runs rs2.
 	TwoRouteServers bool
 	// Routes has what each upstream announces at first; see Upstream.Announce.
 	Routes [3][]string
 	// Feed makes the route servers wait for a session from the node feed.
 	Feed bool
-	// Exits are next hops of the feed's routes. Each gets a node on lan2 or
-	// lan3 that owns every address outside the lab.
+	// Exits are next hops of the feed's routes; see AddExits.
 	Exits []netip.Addr
 }
 
@@ -105,7 +109,9 @@ type Standard struct {
 	Upstreams    [3]*Upstream
 
 	options StandardOptions
+	// behind and gateway have, for each exit, its host and r2's way to it.
 	behind  map[netip.Addr]string
+	gateway map[netip.Addr]netip.Addr
 }
 
 // StartStandard builds the standard lab, starts it and waits until it is ready.
@@ -121,34 +127,41 @@ func StartStandard(t T, o StandardOptions) *Standard {
 func NewStandard(t T, o StandardOptions) *Standard {
 	t.Helper()
 	o.Range = cmp.Or(o.Range, "11.0.0.0/8")
-	topology := standardTopology(o.Range)
-	s := &Standard{Lab: New(t, topology), options: o, behind: map[netip.Addr]string{}}
+	s := &Standard{Lab: New(t, standardTopology(o.Range)), options: o, behind: map[netip.Addr]string{}, gateway: map[netip.Addr]netip.Addr{}}
 	s.Host = s.Node("host")
 	for i, up := range Upstreams {
 		s.behind[up.Address] = fmt.Sprint("srv", i+1)
+		s.gateway[up.Address] = netip.AddrFrom4([4]byte{10, 0, up.Address.As4()[2], 2})
 	}
-	for i, exit := range o.Exits {
+	s.AddExits(o.Exits...)
+	for _, name := range []string{"rs1", "rs2"} {
+		s.Node(name).Sysctl("net.ipv4.ip_forward", "0")
+	}
+	return s
+}
+
+// AddExits gives each address a node on lan2 or lan3 that owns every address
+// outside the lab, and routes the core to it.
+func (s *Standard) AddExits(exits ...netip.Addr) {
+	s.t.Helper()
+	for _, exit := range exits {
 		if s.behind[exit] != "" {
 			continue
 		}
-		name, side := fmt.Sprint("exit", i+1), 2+i%2
-		s.behind[exit] = name
+		name, side := fmt.Sprint("exit", len(s.behind)+1), 2+len(s.behind)%2
+		s.behind[exit], s.gateway[exit] = name, netip.AddrFrom4([4]byte{10, 0, byte(side), 2})
 		s.Add(Topology{
 			Links: []Link{LAN(fmt.Sprint("lan", side), fmt.Sprintf("%s eth0 %v/32", name, exit))},
 			Routes: map[string][]string{
 				name:                    {fmt.Sprintf("default via 100.64.%d.1 dev eth0 onlink", side)},
 				fmt.Sprint("box", side): {fmt.Sprintf("%v dev edge", exit)},
 				"r1":                    {fmt.Sprintf("%v via 10.0.12.2", exit)},
-				"r2":                    {fmt.Sprintf("%v via 10.0.%d.2", exit, side)},
+				"r2":                    {fmt.Sprintf("%v via %v", exit, s.gateway[exit])},
 			},
 			Internet: []string{name},
-			Inside:   topology.Inside,
+			Inside:   standardInside,
 		})
 	}
-	for _, name := range []string{"rs1", "rs2"} {
-		s.Node(name).Sysctl("net.ipv4.ip_forward", "0")
-	}
-	return s
 }
 
 // Behind names the node where packets that leave by an exit come out.
@@ -184,21 +197,30 @@ func (s *Standard) Start() {
 	}
 }
 
+// Replay announces an MRT file from the node feed to the route servers.
+func (s *Standard) Replay(file string) {
+	s.t.Helper()
+	feed := s.Node("feed")
+	for _, address := range s.RouteServerAddresses() {
+		feed.start("replay", feed.Command(s.binary(), "replay", file, "--to", address, "--asn", fmt.Sprint(ASN)), true)
+	}
+}
+
 // RouteServerConfig returns the configuration of RouteServers[i].
 func (s *Standard) RouteServerConfig(i int) string {
 	neighbors := []string{
-		"{address: 10.0.0.1, asn: 65000, role: core}",
-		"{address: 10.0.12.2, asn: 65000, role: core}",
+		"address: 10.0.0.1, asn: 65000, role: core",
+		"address: 10.0.12.2, asn: 65000, role: core",
 	}
 	for box := range s.Boxes {
-		neighbors = append(neighbors, fmt.Sprintf("{address: 10.0.%d.2, asn: 65000, role: box}", box+1))
+		neighbors = append(neighbors, fmt.Sprintf("address: 10.0.%d.2, asn: 65000, role: box", box+1))
 	}
 	for _, up := range Upstreams {
 		edge := netip.PrefixFrom(up.Address, 24).Masked().Addr().Next()
-		neighbors = append(neighbors, fmt.Sprintf("{address: %v, asn: %d, role: feed, next_hop: %v}", up.Address, up.ASN, edge))
+		neighbors = append(neighbors, keys(fmt.Sprintf("address: %v, asn: %d, role: feed, next_hop: %v", up.Address, up.ASN, edge), s.options.Upstream))
 	}
 	if s.options.Feed {
-		neighbors = append(neighbors, "{address: "+FeedAddress+", asn: 65000, role: feed, passive: true}")
+		neighbors = append(neighbors, "address: "+FeedAddress+", asn: 65000, role: feed, passive: true")
 	}
 	return s.config(s.RouteServerAddresses()[i], neighbors) +
 		"route_server:\n" + indented("  ", "announce: [198.51.100.0/24]") + indented("  ", s.options.RouteServer...)
@@ -208,7 +230,7 @@ func (s *Standard) RouteServerConfig(i int) string {
 func (s *Standard) BoxConfig(i int) string {
 	var neighbors []string
 	for _, address := range s.RouteServerAddresses() {
-		neighbors = append(neighbors, "{address: "+address+", asn: 65000, role: feed}")
+		neighbors = append(neighbors, "address: "+address+", asn: 65000, role: feed")
 	}
 	datapaths := strings.Split(cmp.Or(s.options.Datapath, "auto"), ",")
 	return s.config(fmt.Sprintf("10.0.%d.2", i+1), neighbors) +
@@ -216,9 +238,14 @@ func (s *Standard) BoxConfig(i int) string {
 }
 
 func (s *Standard) config(routerID string, neighbors []string) string {
+	for i, neighbor := range neighbors {
+		neighbors[i] = "{" + keys(neighbor, s.options.Neighbor) + "}"
+	}
 	return fmt.Sprintf("asn: %d\nrouter_id: %s\nlocator_prefix: %s\nhttp: %s\nbgp:\n", ASN, routerID, s.options.Range, HTTPAddress) +
 		indented("  ", s.options.BGP...) + "  neighbors:\n" + indented("    - ", neighbors...)
 }
+
+func keys(some, more string) string { return strings.TrimSuffix(some+", "+more, ", ") }
 
 func indented(indent string, lines ...string) string {
 	var text string
@@ -231,16 +258,22 @@ func indented(indent string, lines ...string) string {
 // Daemons returns the route servers and the boxes.
 func (s *Standard) Daemons() []*Daemon { return slices.Concat(s.RouteServers, s.Boxes[:]) }
 
-// WaitReady waits until every daemon is ready, both core routers hold as many
+// WaitReady waits until every daemon has settled, both core routers hold as many
 // locators as the route server announces, and the upstreams have our prefix.
 func (s *Standard) WaitReady() {
 	s.t.Helper()
 	for _, d := range s.Daemons() {
-		d.WaitReady()
+		d.WaitSettled()
 	}
 	for _, router := range s.Core {
 		s.Wait(router.Node.Name+" to hold every locator", func() error {
-			return Equal(len(s.Locators(router.Node)), s.RouteServers[0].Status().CoreRoutes)
+			want := s.RouteServers[0].Status().CoreRoutes
+			for address, count := range router.Received() {
+				if slices.Contains(s.RouteServerAddresses(), address) && count < want {
+					return fmt.Errorf("it has %d of %d from %s", count, want, address)
+				}
+			}
+			return Equal(len(s.Locators(router.Node)), want)
 		})
 	}
 	for _, up := range s.Upstreams {

@@ -19,7 +19,10 @@ type Route struct {
 	Prefix netip.Prefix
 	Peer   Peer
 	Exit   netip.Addr
+	// ASPath has a single 0 in place of an AS_SET.
 	ASPath []uint32
+	// Origin is the ORIGIN attribute: 0 for IGP, 1 for EGP, 2 for incomplete.
+	Origin uint8
 }
 
 // Peer is a neighbour that a table's routes came from.
@@ -75,9 +78,9 @@ func GenerateTable(o TableOptions) Table {
 		transit := uint32(100 + rank%800)
 		for i, peer := range o.Peers {
 			if i == best {
-				table = append(table, Route{prefix, peer, peer.Address, []uint32{peer.ASN, transit, origin}})
+				table = append(table, Route{Prefix: prefix, Peer: peer, Exit: peer.Address, ASPath: []uint32{peer.ASN, transit, origin}})
 			} else if o.FullFeeds {
-				table = append(table, Route{prefix, peer, peer.Address, []uint32{peer.ASN, uint32(900 + i), transit, origin}})
+				table = append(table, Route{Prefix: prefix, Peer: peer, Exit: peer.Address, ASPath: []uint32{peer.ASN, uint32(900 + i), transit, origin}})
 			}
 		}
 	}
@@ -162,5 +165,5 @@ func (r Route) attributes() []byte {
 	for _, asn := range r.ASPath {
 		path = binary.BigEndian.AppendUint32(path, asn)
 	}
-	return slices.Concat([]byte{0x40, 1, 1, 0, 0x40, 2, byte(len(path))}, path, []byte{0x40, 3, 4}, r.Exit.AsSlice())
+	return slices.Concat([]byte{0x40, 1, 1, r.Origin, 0x40, 2, byte(len(path))}, path, []byte{0x40, 3, 4}, r.Exit.AsSlice())
 }

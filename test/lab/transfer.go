@@ -9,8 +9,16 @@ import (
 	"io"
 	"math/rand/v2"
 	"net"
+	"strings"
 	"time"
 )
+
+// Ping sends one echo request, and returns ping's line about the reply.
+func (n *Node) Ping(address string) string {
+	n.lab.t.Helper()
+	out := n.Run("ping", "-n", "-c", "1", "-W", "10", address)
+	return strings.Split(out, "\n")[1]
+}
 
 // Transfer sends size bytes over TCP to an address of another node, which
 // returns their digest. It fails the test unless they arrived intact, and

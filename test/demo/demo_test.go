@@ -1,0 +1,91 @@
+package main
+
+import (
+	"bufio"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/asnfwd/asnfwd/internal/need"
+	"github.com/asnfwd/asnfwd/test/lab"
+)
+
+// TestMain lets the tests start this binary as the demo.
+func TestMain(m *testing.M) {
+	if os.Getenv("RUN_AS_DEMO") != "" {
+		main()
+		return
+	}
+	os.Exit(m.Run())
+}
+
+func demoCommand(t *testing.T, args ...string) *exec.Cmd {
+	need.Root(t)
+	need.Program(t, "/usr/lib/frr/bgpd")
+	need.Program(t, "bird")
+	cmd := exec.Command(os.Args[0], args...)
+	cmd.Env = append(os.Environ(), "RUN_AS_DEMO=1")
+	return cmd
+}
+
+var labName = regexp.MustCompile(`asnfwd\d+`)
+
+func wantGone(t *testing.T, name string) {
+	t.Helper()
+	for _, pattern := range []string{"/run/netns/" + name + "-*", "/tmp/" + name} {
+		if left, _ := filepath.Glob(pattern); name == "" || left != nil {
+			t.Errorf("lab %q left %v behind", name, left)
+		}
+	}
+}
+
+func TestKeptLabCanBeEnteredAndRemoved(t *testing.T) {
+	table := filepath.Join(t.TempDir(), "a table.mrt")
+	if err := lab.GenerateTable(lab.TableOptions{Seed: 2, Prefixes: 1000}).WriteMRT(table); err != nil {
+		t.Fatal(err)
+	}
+	out, err := demoCommand(t, "-table", table, "-keep").CombinedOutput()
+	if err != nil {
+		t.Fatalf("%v:\n%s", err, out)
+	}
+	for _, want := range []string{"protocol 254", "(origin)", "(exit)", "srv1", "srv2", "srv3", "intact"} {
+		if !strings.Contains(string(out), want) {
+			t.Errorf("no %q in:\n%s", want, out)
+		}
+	}
+	for _, match := range regexp.MustCompile(`(?m)^  sudo (.* ping .*|sh .*)$`).FindAllStringSubmatch(string(out), -1) {
+		if out, err := exec.Command("sh", "-c", match[1]).CombinedOutput(); err != nil {
+			t.Errorf("%s: %v\n%s", match[1], err, out)
+		}
+	}
+	wantGone(t, labName.FindString(string(out)))
+}
+
+func TestCtrlCCleansUp(t *testing.T) {
+	cmd := demoCommand(t)
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
+	progress, err := cmd.StderrPipe()
+	if err != nil {
+		t.Fatal(err)
+	}
+	if err := cmd.Start(); err != nil {
+		t.Fatal(err)
+	}
+	var out string
+	for lines := bufio.NewScanner(progress); lines.Scan(); {
+		out += lines.Text() + "\n"
+		if strings.Contains(lines.Text(), "Announcing") {
+			if err := syscall.Kill(-cmd.Process.Pid, syscall.SIGINT); err != nil {
+				t.Error(err)
+			}
+		}
+	}
+	if err := cmd.Wait(); err == nil || !strings.HasSuffix(out, "The lab is removed.\n") {
+		t.Errorf("%v:\n%s", err, out)
+	}
+	wantGone(t, labName.FindString(out))
+}

@@ -1,0 +1,205 @@
+package lab
+
+import (
+	"cmp"
+	"context"
+	"encoding/binary"
+	"maps"
+	"math/rand/v2"
+	"net/netip"
+	"os/exec"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/asnfwd/asnfwd/internal/control"
+	"github.com/asnfwd/asnfwd/internal/need"
+)
+
+// ReadTable reads the IPv4 routes of an MRT table dump through bgpdump, which
+// shares no code with asnfwd.
+func ReadTable(t need.T, path string) Table {
+	t.Helper()
+	out, err := output(exec.Command(need.Program(t, "bgpdump"), "-q", "-m", path))
+	if err != nil {
+		t.Fatalf("%.500v", err)
+	}
+	table := make(Table, 0, strings.Count(out, "\n"))
+	for line := range strings.Lines(out) {
+		f := strings.Split(line, "|")
+		if strings.Contains(f[5], ":") {
+			continue
+		}
+		r := Route{
+			Prefix: netip.MustParsePrefix(f[5]),
+			Peer:   Peer{netip.MustParseAddr(f[3]), parseASN(f[4])},
+			Exit:   netip.MustParseAddr(f[8]),
+			Origin: uint8(slices.Index([]string{"IGP", "EGP", "INCOMPLETE"}, f[7])),
+		}
+		for word := range strings.FieldsSeq(f[6]) {
+			r.ASPath = append(r.ASPath, parseASN(word))
+		}
+		table = append(table, r)
+	}
+	return table
+}
+
+// parseASN returns 0 for a set.
+func parseASN(text string) uint32 {
+	n, _ := strconv.ParseUint(text, 10, 32)
+	return uint32(n)
+}
+
+// Exits returns the table's next hops, in order.
+func (t Table) Exits() []netip.Addr {
+	exits := map[netip.Addr]bool{}
+	for _, r := range t {
+		exits[r.Exit] = true
+	}
+	return slices.SortedFunc(maps.Keys(exits), netip.Addr.Compare)
+}
+
+// Model is an ordinary router with a full table: each prefix's best route.
+// It is the slow and plain account of what the lab should do.
+type Model map[netip.Prefix]Route
+
+// Model returns the best routes of a router in the lab's AS, for a table
+// without LOCAL_PREF and MED. A path through that AS is a loop (RFC 4271,
+// section 9.1.2).
+func (t Table) Model() Model {
+	m := make(Model, len(t)/2)
+	for _, r := range t {
+		if slices.Contains(r.ASPath, ASN) {
+			continue
+		}
+		best, ok := m[r.Prefix]
+		if !ok || cmp.Or(len(r.ASPath)-len(best.ASPath), cmp.Compare(r.Origin, best.Origin), r.Peer.Address.Compare(best.Peer.Address)) < 0 {
+			m[r.Prefix] = r
+		}
+	}
+	return m
+}
+
+// Lookup returns the route of the longest prefix that holds an address.
+func (m Model) Lookup(address netip.Addr) (Route, bool) {
+	for bits := 32; bits >= 0; bits-- {
+		if r, ok := m[netip.PrefixFrom(address, bits).Masked()]; ok {
+			return r, true
+		}
+	}
+	return Route{}, false
+}
+
+// Prefixes returns the prefixes in order.
+func (m Model) Prefixes() []netip.Prefix {
+	return slices.SortedFunc(maps.Keys(m), netip.Prefix.Compare)
+}
+
+// OriginLocators returns the exit of each origin locator in 11.0.0.0/8: the
+// one that most of the origin's prefixes use, and of those the lowest.
+func (m Model) OriginLocators() map[netip.Addr]netip.Addr {
+	type vote struct{ locator, exit netip.Addr }
+	votes := map[vote]int{}
+	for _, r := range m {
+		if asn := r.OriginAS(); asn != 0 && asn != 23456 && asn < 1<<23 {
+			votes[vote{netip.AddrFrom4([4]byte{11, byte(asn >> 16), byte(asn >> 8), byte(asn)}), r.Exit}]++
+		}
+	}
+	locators := map[netip.Addr]netip.Addr{}
+	for v, count := range votes {
+		leader := locators[v.locator]
+		if most := votes[vote{v.locator, leader}]; count > most || count == most && v.exit.Less(leader) {
+			locators[v.locator] = v.exit
+		}
+	}
+	return locators
+}
+
+// OriginAS returns the route's origin, or 0 if it has none.
+func (r Route) OriginAS() uint32 {
+	if len(r.ASPath) == 0 {
+		return 0
+	}
+	return r.ASPath[len(r.ASPath)-1]
+}
+
+// AddressIn draws an address from a prefix.
+func AddressIn(random *rand.Rand, prefix netip.Prefix) netip.Addr {
+	address := binary.BigEndian.Uint32(prefix.Addr().AsSlice()) | uint32(uint64(random.Uint32())>>prefix.Bits())
+	return netip.AddrFrom4([4]byte(binary.BigEndian.AppendUint32(nil, address)))
+}
+
+// WaitModel waits until every box holds the model's routes, and r2 the model's
+// origin locators: from every route server, and in its kernel.
+func (s *Standard) WaitModel(m Model) {
+	s.t.Helper()
+	for _, box := range s.Boxes {
+		s.Wait(box.Node.Name+" to equal the model", func() error { return s.checkBox(box, m) })
+	}
+	want := m.OriginLocators()
+	gateways := map[netip.Addr]netip.Addr{}
+	for locator, exit := range want {
+		gateways[locator] = s.gateway[exit]
+	}
+	isExit := func(locator, _ netip.Addr) bool { return locator.As4()[1] >= 128 }
+	s.Wait("r2's kernel to equal the model", func() error {
+		got := s.Locators(s.Node("r2"))
+		maps.DeleteFunc(got, isExit)
+		return EqualMaps(got, gateways)
+	})
+	for _, server := range s.RouteServerAddresses() {
+		s.Wait("r2's routes from "+server+" to equal the model", func() error {
+			got := map[netip.Addr]netip.Addr{}
+			for prefix, exit := range s.Core[1].NextHops(server) {
+				got[prefix.Addr()] = exit
+			}
+			maps.DeleteFunc(got, isExit)
+			return EqualMaps(got, want)
+		})
+	}
+}
+
+// checkBox compares what a box has from the last route server with the model.
+// Its count of prefixes shows whether another has left anything more.
+func (s *Standard) checkBox(box *Daemon, m Model) error {
+	type path struct {
+		exit   netip.Addr
+		origin uint32
+	}
+	want, got := make(map[netip.Prefix]path, len(m)), make(map[netip.Prefix]path, len(m))
+	for prefix, r := range m {
+		if len(r.ASPath) > 0 {
+			want[prefix] = path{r.Exit, r.OriginAS()}
+		}
+	}
+	servers := s.RouteServerAddresses()
+	request := control.RoutesRequest{Neighbor: netip.MustParseAddr(servers[len(servers)-1])}
+	locators := netip.MustParsePrefix(s.options.Range)
+	own := 0
+	err := control.NewClient(box.Socket).Routes(context.Background(), request, func(r control.Route) error {
+		switch _, seen := got[r.Prefix]; {
+		case seen || r.Prefix.IsSingleIP() && locators.Contains(r.Prefix.Addr()):
+		case r.Path == "":
+			own++
+		default:
+			got[r.Prefix] = path{r.NextHop, parseASN(r.Path[strings.LastIndexByte(r.Path, ' ')+1:])}
+		}
+		return nil
+	})
+	return cmp.Or(err, EqualMaps(got, want), Equal(box.Status().Prefixes, len(want)+own))
+}
+
+// CheckExits probes the addresses from the host, and reports any that did not
+// come out behind the model's exit. Those without a route, and those of our own
+// AS, must come out behind none. It leaves out the exits' own addresses.
+func (s *Standard) CheckExits(m Model, addresses []netip.Addr) error {
+	s.t.Helper()
+	addresses = slices.DeleteFunc(slices.Clone(addresses), func(a netip.Addr) bool { return s.Behind(a) != "" })
+	want := map[netip.Addr]string{}
+	for _, address := range addresses {
+		if r, ok := m.Lookup(address); ok && len(r.ASPath) > 0 {
+			want[address] = s.Behind(r.Exit)
+		}
+	}
+	return EqualMaps(s.Host.Probe(addresses...), want)
+}

@@ -20,12 +20,8 @@ const (
 	MSSClamped
 	HandedOver
 
-	PassARP
-	PassIPv6
-	PassVLAN
 	PassMulticast
 	PassLocal
-	PassOther
 
 	DropMalformed
 	DropMartian
@@ -55,12 +51,8 @@ var counterNames = [NumCounters]string{
 	MSSClamped:    "mss_clamped",
 	HandedOver:    "handed_over",
 
-	PassARP:       "pass_arp",
-	PassIPv6:      "pass_ipv6",
-	PassVLAN:      "pass_vlan",
 	PassMulticast: "pass_multicast",
 	PassLocal:     "pass_local",
-	PassOther:     "pass_other",
 
 	DropMalformed:        "drop_malformed",
 	DropMartian:          "drop_martian",

@@ -20,7 +20,7 @@ type boxBlock struct {
 
 type boxCpu struct {
 	_        structs.HostLayout
-	Counters [27]uint64
+	Counters [23]uint64
 	Ports    [8]struct {
 		_       structs.HostLayout
 		Ifindex uint32

@@ -2,10 +2,12 @@ package datapath
 
 import (
 	"errors"
+	"fmt"
 	"runtime"
 	"strconv"
 	"sync"
 
+	"golang.org/x/sys/unix"
 	"golang.org/x/time/rate"
 
 	"github.com/asnfwd/asnfwd/internal/kernel"
@@ -106,7 +108,9 @@ func (s *slowPath) start(d *Datapath, ports int) (err error) {
 	s.tuns = make([]int, ports)
 	for i := range s.tuns {
 		queues, err := tun.Create(tunName(i), min(runtime.GOMAXPROCS(0), mostQueues))
-		if err != nil {
+		if errors.Is(err, unix.EBUSY) {
+			return fmt.Errorf("box: an interface %s exists, and the box needs that name; delete or rename it", tunName(i))
+		} else if err != nil {
 			return err
 		}
 		s.queues = append(s.queues, queues...)

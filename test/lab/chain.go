@@ -81,6 +81,10 @@ func NewChain(t T, o ChainOptions) *Chain {
 		"server": {"default via 203.0.113.254"},
 	}})}
 	c.Host, c.Server = c.Node("host"), c.Node("server")
+	// A router's own packets may come back through it, translated.
+	for _, name := range []string{"r1", "r2"} {
+		c.Node(name).Sysctl("net.ipv4.conf.all.accept_local", "1")
+	}
 	return c
 }
 

@@ -91,8 +91,8 @@ func (s *Speaker) TellCore(r fib.LocatorRoute) {
 // neighbours that exchange them too, or withdraws it.
 func (s *Speaker) TellBoxes(r fib.LocatorRoute) { s.tell(s.own.boxes, r) }
 
-// PauseBoxes sends the boxes no routes until a time, so that the core can get
-// ahead of them.
+// PauseBoxes sends the boxes nothing but locators until a time, so that no
+// prefix reaches them before its exit has one.
 func (s *Speaker) PauseBoxes(until time.Time) { s.own.boxesResume = until }
 
 func (s *Speaker) tell(to *source, r fib.LocatorRoute) {

@@ -84,8 +84,11 @@ func (s *Speaker) forget(c *session) {
 }
 
 func (s *Speaker) hasOutput(c *session) bool {
-	if s.heldBack(c) || c.peer.Box && time.Now().Before(s.own.boxesResume) {
+	if s.heldBack(c) {
 		return false
+	}
+	if c.peer.Box && time.Now().Before(s.own.boxesResume) {
+		return len(c.out.urgent) > 0
 	}
 	return c.out.len() > 0 || !c.out.finished && s.mayFinish(c)
 }

@@ -7,7 +7,7 @@ import (
 )
 
 const (
-	// heartbeat is how often a box shows its route servers that it is alive.
+	// heartbeat is how often each end of a Link shows that it is alive.
 	heartbeat = 250 * time.Millisecond
 	// sendHoldTime ends a session whose neighbour reads nothing (RFC 9687).
 	sendHoldTime = 8 * time.Minute
@@ -21,7 +21,7 @@ func (c *session) write() (whole bool) {
 	s := c.speaker
 	var keepalive <-chan time.Time
 	interval := c.holdTime / 3
-	if c.linked && s.isBox() {
+	if c.linked {
 		interval = heartbeat
 	}
 	if interval > 0 {
@@ -87,11 +87,15 @@ func (c *session) appendNote(b []byte) []byte {
 	return appendMessage(b, msgNote, []byte{0}, note)
 }
 
-// send packs the prefixes that share attributes. Withdrawals go last, so that
-// a prefix whose paths change rank is never without one.
+// send packs the prefixes that share attributes. A box gets withdrawals last,
+// so that a prefix whose paths change rank is never without one. The core gets
+// them first, so that it never holds more than max_routes.
 func (w *writer) send(out chunk) {
 	n := w.neighbor.Load()
 	internal := n.ASN == w.speaker.opts.ASN
+	if n.Core {
+		w.buf, out.withdrawn = appendUpdates(w.buf, nil, out.withdrawn, w.sendIDs), nil
+	}
 	var encoded []byte
 	for _, run := range groupByAttrs(out.announced) {
 		v := w.outgoing(n, run[0].attrs)

@@ -59,7 +59,7 @@ func (t *Table) Changes() Changes {
 	}
 	for e := range p.exits {
 		old, known := p.told[e]
-		now, offered := t.exitLocator(e), t.Offered(e)
+		now, offered := t.ExitLocator(e), t.Offered(e)
 		if (offered || passing[e]) && !known || offered && old != now {
 			c.Exits = append(c.Exits, ExitChange{e, now})
 			p.told[e], known = now, true

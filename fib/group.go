@@ -193,7 +193,7 @@ func (t *Table) Exits() []Exit {
 	}
 	out := make([]Exit, 0, len(t.exits))
 	for a, e := range t.exits {
-		out = append(out, Exit{a, t.exitLocator(a), e.prefixes, origins[a]})
+		out = append(out, Exit{a, t.ExitLocator(a), e.prefixes, origins[a]})
 	}
 	slices.SortFunc(out, func(a, b Exit) int { return a.Address.Compare(b.Address) })
 	return out
@@ -210,5 +210,10 @@ func (t *Table) Origins() int {
 // Offered reports whether any prefix offers an exit.
 func (t *Table) Offered(exit netip.Addr) bool { return t.exits[exit] != nil }
 
-// Targets returns one more than the highest TargetID in use so far.
-func (t *Table) Targets() TargetID { return TargetID(len(t.groups)) }
+// ExitsInUse returns how many exits some prefix leaves by.
+func (t *Table) ExitsInUse() (n int) {
+	for _, e := range t.exits {
+		n += min(e.prefixes, 1)
+	}
+	return n
+}

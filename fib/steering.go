@@ -151,17 +151,32 @@ func (t *Table) Preview(s Steering) (moves, stuck []Move) {
 	return moves, stuck
 }
 
-// OriginOffers counts the prefixes that a pin of an origin applies to, and how
-// many of them each exit offers.
-func (t *Table) OriginOffers(asn uint32) (prefixes int, byExit map[netip.Addr]int) {
-	byExit = map[netip.Addr]int{}
+// Reach counts the prefixes that a pin of an origin applies to, and how many of
+// them each exit offers.
+type Reach struct {
+	Prefixes int
+	ByExit   map[netip.Addr]int
+}
+
+// Reach returns the reach of each of some origins, from one pass over the targets.
+func (t *Table) Reach(origins ...uint32) map[uint32]*Reach {
+	found := make(map[uint32]*Reach, len(origins))
+	if len(origins) == 0 {
+		return found
+	}
+	for _, asn := range origins {
+		found[asn] = &Reach{ByExit: map[netip.Addr]int{}}
+	}
 	for _, g := range t.groups {
-		if g.steerable() && g.offers[0].Origin == asn {
-			prefixes += g.prefixes
+		if !g.steerable() {
+			continue
+		}
+		if r := found[g.offers[0].Origin]; r != nil {
+			r.Prefixes += g.prefixes
 			for _, o := range g.offers {
-				byExit[o.Exit] += g.prefixes
+				r.ByExit[o.Exit] += g.prefixes
 			}
 		}
 	}
-	return prefixes, byExit
+	return found
 }

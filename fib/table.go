@@ -189,25 +189,20 @@ func (t *Table) setExitLocators(e netip.Addr, locators []netip.Addr) {
 	t.noteExit(e)
 }
 
-// exitLocator returns an exit's locator. An exit has two for a moment while a
+// ExitLocator returns an exit's locator. An exit has two for a moment while a
 // collision moves it, and either works.
-func (t *Table) exitLocator(e netip.Addr) netip.Addr {
+func (t *Table) ExitLocator(e netip.Addr) netip.Addr {
 	if ls := t.exitLocators[e]; len(ls) > 0 {
 		return slices.MaxFunc(ls, netip.Addr.Compare)
 	}
 	return netip.Addr{}
 }
 
+// Announced reports whether SetLocator has announced a locator.
+func (t *Table) Announced(locator netip.Addr) bool { return t.locators[locator].Exit.IsValid() }
+
 // Locators returns the number of locators that SetLocator has announced.
 func (t *Table) Locators() int { return len(t.locators) }
-
-// Target returns the target that an ID stands for now.
-func (t *Table) Target(id TargetID) Target {
-	if int(id) >= len(t.groups) || t.groups[id] == nil {
-		return Target{}
-	}
-	return t.target(t.groups[id])
-}
 
 func (t *Table) target(g *group) Target {
 	tg := Target{Native: g.kind == kindNative, Origin: g.best.Origin, Exit: g.best.Exit, Backup: g.backup}
@@ -235,7 +230,7 @@ func (t *Table) entry(p netip.Prefix, g *group, local bool) Entry {
 		e.Offers = g.offers
 	}
 	if e.Locator = e.OriginLocator; !e.Locator.IsValid() {
-		e.Locator = t.exitLocator(e.Exit)
+		e.Locator = t.ExitLocator(e.Exit)
 	}
 	return e
 }

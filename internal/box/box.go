@@ -1,0 +1,102 @@
+// Package box keeps a datapath in step with the table, and speaks for it to the
+// route servers.
+package box
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/config"
+	"github.com/asnfwd/asnfwd/internal/datapath"
+	"github.com/asnfwd/asnfwd/internal/link"
+	"github.com/asnfwd/asnfwd/internal/traffic"
+)
+
+const sampleInterval = time.Second
+
+// Box is a box's control side. Its methods belong to the table's goroutine.
+type Box struct {
+	cfg      *config.Box
+	table    *fib.Table
+	datapath *datapath.Datapath
+	meter    *traffic.Meter
+	synced   bool
+
+	exits []datapath.Exit
+	// report is the latest; unsent is set until TakeReport has returned it.
+	report     link.Report
+	unsent     bool
+	nextSample time.Time
+}
+
+// New puts the native and static prefixes into the table.
+func New(cfg *config.Box, table *fib.Table, d *datapath.Datapath) *Box {
+	b := &Box{table: table, datapath: d, meter: traffic.NewMeter(d.Traffic, time.Now())}
+	b.report.Survives = d.Status().Kind == "xdp"
+	b.Configure(cfg)
+	return b
+}
+
+// Configure applies new native and static prefixes.
+func (b *Box) Configure(cfg *config.Box) {
+	b.cfg = cfg
+	b.table.SetStatic(cfg.Static)
+	b.FollowKernel()
+}
+
+// FollowKernel takes the datapath's interior routes and exits as they are now.
+func (b *Box) FollowKernel() {
+	b.table.SetNative(slices.Concat(b.cfg.Native, b.datapath.Interior()))
+	b.followExits()
+}
+
+func (b *Box) followExits() {
+	exits := b.datapath.Exits()
+	if slices.Equal(exits, b.exits) {
+		return
+	}
+	b.exits, b.report.Exits, b.unsent = exits, make(map[netip.Addr]bool, len(exits)), true
+	for _, e := range exits {
+		b.report.Exits[e.Address] = e.Up
+	}
+}
+
+// Exit returns an exit if it is behind this box.
+func (b *Box) Exit(address netip.Addr) (datapath.Exit, bool) {
+	if i := slices.IndexFunc(b.exits, func(e datapath.Exit) bool { return e.Address == address }); i >= 0 {
+		return b.exits[i], true
+	}
+	return datapath.Exit{}, false
+}
+
+// Flush gives the datapath the table's changes. Complete says that the feeds
+// are, so that a table left by an earlier process may be replaced.
+func (b *Box) Flush(complete bool) {
+	if changes := b.table.Changes(); !changes.Empty() {
+		b.datapath.Apply(changes)
+		b.meter.Follow(changes)
+	}
+	if complete && !b.synced {
+		b.datapath.Synced()
+		b.followExits()
+		b.synced, b.report.Ready, b.unsent = true, true, true
+	}
+}
+
+// TakeReport returns a report every second, and as soon as an exit has changed.
+func (b *Box) TakeReport(now time.Time) (link.Report, bool) {
+	if !now.Before(b.nextSample) {
+		b.nextSample, b.unsent = now.Add(sampleInterval), true
+		b.report.Totals, b.report.Flows = b.meter.Sample(now)
+	}
+	unsent := b.unsent
+	b.unsent = false
+	return b.report, unsent
+}
+
+// Leave makes the next report say whether forwarding outlasts a clean stop.
+func (b *Box) Leave() {
+	b.report.Survives, b.unsent = b.report.Survives && b.cfg.Persist, true
+}

@@ -1,0 +1,128 @@
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/asnfwd/asnfwd/bgp"
+	"github.com/asnfwd/asnfwd/internal/control"
+)
+
+var errStarting = errors.New("the daemon is still starting; try again in a moment")
+
+// ask runs f where the table may be read.
+func ask[T any](ctx context.Context, d *daemon, f func(*router) (T, error)) (answer T, err error) {
+	if !d.running.Load() {
+		return answer, errStarting
+	}
+	failed := d.speaker.Do(ctx, func() { answer, err = f(d.router) })
+	return answer, cmp.Or(failed, err)
+}
+
+// orNull is how JSON gets null for a value that is not there.
+func orNull[T comparable](v T) *T {
+	var zero T
+	if v == zero {
+		return nil
+	}
+	return &v
+}
+
+func (d *daemon) Lookup(ctx context.Context, address netip.Addr) (control.Lookup, error) {
+	return ask(ctx, d, func(r *router) (control.Lookup, error) { return r.lookup(address), nil })
+}
+
+func (d *daemon) Routes(ctx context.Context, req control.RoutesRequest, each func(control.Route) error) error {
+	if !d.running.Load() {
+		return errStarting
+	}
+	return d.speaker.Routes(ctx, req.Neighbor, req.Sent, req.Within, func(r bgp.Route) error {
+		return each(control.Route{
+			Prefix: r.Prefix, NextHop: r.NextHop, Path: r.Path, LocalPref: r.LocalPref, MED: r.MED, Communities: r.Communities, Stale: r.Stale,
+		})
+	})
+}
+
+func (d *daemon) ResetNeighbor(ctx context.Context, address netip.Addr) error {
+	_, err := ask(ctx, d, func(r *router) (struct{}, error) { return struct{}{}, r.speaker.Reset(address) })
+	return err
+}
+
+func (d *daemon) Steer(ctx context.Context, req control.SteerRequest) (control.SteerResult, error) {
+	return ask(ctx, d, func(r *router) (control.SteerResult, error) {
+		if r.server == nil {
+			return control.SteerResult{}, errors.New("this daemon is a box, which follows its route servers; give the command to them")
+		}
+		return r.server.Steer(req, time.Now())
+	})
+}
+
+func (d *daemon) Exits(ctx context.Context) ([]control.Exit, error) {
+	return ask(ctx, d, func(r *router) ([]control.Exit, error) {
+		effect, traffic := r.effect(), r.ledger.Exits(time.Now())
+		out := []control.Exit{}
+		for _, e := range r.table.Exits() {
+			x := control.Exit{Exit: e.Address, Locator: orNull(e.Locator), State: "up", Prefixes: e.Prefixes, Origins: e.Origins, Traffic: traffic[e.Address]}
+			switch {
+			case effect.Down[e.Address] || r.downHere(e.Address):
+				x.State = "down"
+			case effect.Drained[e.Address]:
+				x.State = "drained"
+			case e.Prefixes == 0:
+				x.State = "standby"
+			}
+			if rs := r.cfg.RouteServer; rs != nil && rs.Balance != nil {
+				x.Capacity = rs.Balance.Capacity[e.Address]
+			}
+			out = append(out, x)
+		}
+		return out, nil
+	})
+}
+
+func (r *router) downHere(exit netip.Addr) bool {
+	if r.box == nil {
+		return false
+	}
+	e, here := r.box.Exit(exit)
+	return here && !e.Up
+}
+
+func (d *daemon) Top(ctx context.Context, req control.TopRequest) (control.Top, error) {
+	return ask(ctx, d, func(r *router) (control.Top, error) {
+		now := time.Now()
+		origins, exits, since := r.ledger.Top(now)
+		top := control.Top{Since: since, Origins: []control.TopOrigin{}, Exits: []control.TopExit{}}
+		for _, asn := range busiest(origins, req.Limit, cmp.Compare) {
+			locator, _ := r.cfg.Range.Origin(asn)
+			top.Origins = append(top.Origins, control.TopOrigin{Origin: asn, Locator: orNull(locator), Traffic: origins[asn]})
+		}
+		for _, exit := range busiest(exits, req.Limit, netip.Addr.Compare) {
+			top.Exits = append(top.Exits, control.TopExit{Exit: exit, Locator: orNull(r.table.ExitLocator(exit)), Traffic: exits[exit]})
+		}
+		if req.Reset {
+			r.ledger.Reset(now)
+		}
+		return top, nil
+	})
+}
+
+// busiest returns the keys with the most traffic; all of them if limit is 0.
+func busiest[K comparable](traffic map[K]control.Traffic, limit int, tie func(a, b K) int) []K {
+	keys := make([]K, 0, len(traffic))
+	for k := range traffic {
+		keys = append(keys, k)
+	}
+	slices.SortFunc(keys, func(a, b K) int {
+		x, y := traffic[a], traffic[b]
+		return cmp.Or(cmp.Compare(y.BitsPerSecond, x.BitsPerSecond), cmp.Compare(y.Bytes, x.Bytes), tie(a, b))
+	})
+	if limit > 0 && limit < len(keys) {
+		return keys[:limit]
+	}
+	return keys
+}

@@ -1,0 +1,69 @@
+package routeserver
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/asnfwd/asnfwd/internal/steering"
+	"github.com/asnfwd/asnfwd/internal/traffic"
+)
+
+const (
+	lookInterval = time.Second
+	// afterMove is how long the boxes' reports may still show the load as it
+	// was before a move.
+	afterMove = 2500 * time.Millisecond
+)
+
+// balancing feeds the balancer with the boxes' counters.
+type balancing struct {
+	steering.Balancer
+	average          traffic.Average
+	nextLook, decide time.Time
+	// problem is why the exits are not being kept under the threshold.
+	problem string
+}
+
+func (s *Server) rebalance(now time.Time) {
+	cfg, b := s.cfg.RouteServer.Balance, &s.balance
+	if cfg == nil || now.Before(b.nextLook) || !s.speaker.Complete() {
+		return
+	}
+	b.nextLook = now.Add(lookInterval)
+	for _, n := range s.cfg.BGP.Neighbors {
+		if n.Box && !s.ledger.Fresh(n.Address, now) {
+			b.average, b.decide = traffic.Average{}, time.Time{}
+			b.problem = fmt.Sprintf("balancing is paused: the counters of box %s are stale", n.Address)
+			return
+		}
+	}
+	if b.decide.IsZero() {
+		b.decide = now.Add(cfg.Interval)
+	}
+	if b.average.Look(s.ledger); now.Before(b.decide) {
+		return
+	}
+	operator := slices.DeleteFunc(slices.Clone(s.advice.Rules), func(r steering.Rule) bool { return r.Kind == steering.Balance })
+	load := b.average.Take()
+	b.decide = time.Time{}
+	for _, d := range b.Decide(now, *cfg, load, steering.Effect(operator, s.advice.Down), s.table) {
+		b.nextLook = now.Add(afterMove)
+		message := "balancing moves an origin"
+		if d.Undone {
+			message = "balancing moves an origin back"
+		}
+		s.log.Info(message, "origin", d.Rule.Origin, "via", d.Rule.Exit, "why", d.Why)
+	}
+	var over []netip.Addr
+	for exit, capacity := range cfg.Capacity {
+		if load.Exits[exit] > capacity*cfg.Threshold {
+			over = append(over, exit)
+		}
+	}
+	if b.problem = ""; len(over) > 0 {
+		slices.SortFunc(over, netip.Addr.Compare)
+		b.problem = fmt.Sprintf("exits %v are over the balancing threshold, and no other has room for an origin that may be moved", over)
+	}
+}

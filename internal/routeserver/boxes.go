@@ -1,0 +1,82 @@
+package routeserver
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/asnfwd/asnfwd/internal/link"
+)
+
+// stall is a gap between ticks that means that we were not running, and so
+// cannot judge anyone's silence.
+const stall = time.Second
+
+// boxState is the last word of a box about its exits.
+type boxState struct {
+	exits    map[netip.Addr]bool
+	survives bool
+	// dead stays set until the box reports again with a table.
+	dead bool
+}
+
+// Report takes a box's report; the address is unset for this daemon's own box.
+func (s *Server) Report(from netip.Addr, r link.Report, now time.Time) {
+	if r.Ready {
+		s.boxes[from] = &boxState{exits: r.Exits, survives: r.Survives}
+		s.advise(now)
+	}
+}
+
+func (s *Server) watchBoxes(now time.Time) {
+	stalled := now.Sub(s.lastTick) > stall
+	s.lastTick = now
+	for address, b := range s.boxes {
+		if !address.IsValid() {
+			continue
+		}
+		l, ok := s.speaker.Link(address)
+		silence := now.Sub(l.Heard)
+		switch {
+		case !ok:
+			delete(s.boxes, address)
+			s.ledger.Forget(address)
+		case l.Up:
+			b.dead = b.dead || !stalled && silence > s.cfg.RouteServer.BoxTimeout
+		default:
+			// A closed connection shows that the machine lives, and XDP with it.
+			b.dead = b.dead || !l.HungUp || !b.survives || silence > s.cfg.BGP.RestartTime
+		}
+	}
+}
+
+// down returns the exits that went with a session, and those that some box has
+// behind it and none can reach.
+func (s *Server) down() []netip.Addr {
+	up := map[netip.Addr]bool{}
+	for _, b := range s.boxes {
+		for exit, alive := range b.exits {
+			up[exit] = up[exit] || alive && !b.dead
+		}
+	}
+	down := s.speaker.Lost()
+	for exit, alive := range up {
+		if !alive {
+			down = append(down, exit)
+		}
+	}
+	slices.SortFunc(down, netip.Addr.Compare)
+	return slices.Compact(down)
+}
+
+func (s *Server) logExits(down []netip.Addr) {
+	missing := func(from, in []netip.Addr) []netip.Addr {
+		return slices.DeleteFunc(slices.Clone(from), func(e netip.Addr) bool { return slices.Contains(in, e) || !s.table.Offered(e) })
+	}
+	if exits := missing(down, s.advice.Down); len(exits) > 0 {
+		s.log.Warn("exits are down; their prefixes use the next best", "exits", exits)
+	}
+	if exits := missing(s.advice.Down, down); len(exits) > 0 {
+		s.log.Info("exits are up again", "exits", exits)
+	}
+}

@@ -1,0 +1,210 @@
+package routeserver
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/asnfwd/asnfwd/fib"
+)
+
+// BGP has no acknowledgement, so "add before removing" is done with time: the
+// core hears of a locator before the boxes use it, and keeps it after they stop.
+const (
+	// step is the core's head start on a new exit locator, during which the
+	// boxes are sent no prefixes; maxPause bounds a run of such pauses.
+	step     = 300 * time.Millisecond
+	maxPause = 5 * step
+	// slack covers the wait for the tick that takes a step.
+	slack = 150 * time.Millisecond
+	// settle is the head start on an origin locator. It can be generous, since
+	// boxes use the exit locator meanwhile; perRoute is added for each locator
+	// that the core has yet to install, up to maxSettle.
+	settle    = time.Second
+	perRoute  = 100 * time.Microsecond
+	maxSettle = 10 * time.Second
+	// linger is how long the core keeps a locator that the boxes have lost, and
+	// exitLinger how long they keep that of an exit whose prefixes have gone.
+	linger     = 1500 * time.Millisecond
+	exitLinger = 3 * time.Second
+)
+
+// audience is who is told about locators.
+type audience interface {
+	TellCore(fib.LocatorRoute)
+	TellBoxes(fib.LocatorRoute)
+	PauseBoxes(until time.Time)
+}
+
+// locators passes the table's core changes on, in an order that loses no packet.
+type locators struct {
+	to    audience
+	table *fib.Table
+	rng   fib.Range
+	limit int
+
+	// inCore is what the core has been told, and leaving the part of it that is
+	// only waiting to be withdrawn.
+	inCore  map[netip.Addr]fib.LocatorRoute
+	leaving map[netip.Addr]bool
+	plans   map[netip.Addr]plan
+
+	busyUntil              time.Time
+	pauseStart, pauseUntil time.Time
+}
+
+// plan is the steps that remain for one locator; the first is due at a time.
+type plan struct {
+	due   time.Time
+	steps []planStep
+}
+
+type planStep struct {
+	after time.Duration // since the step before
+	core  bool
+	route fib.LocatorRoute
+}
+
+func newLocators(to audience, table *fib.Table, rng fib.Range) *locators {
+	return &locators{
+		to: to, table: table, rng: rng,
+		inCore: map[netip.Addr]fib.LocatorRoute{}, leaving: map[netip.Addr]bool{}, plans: map[netip.Addr]plan{},
+	}
+}
+
+// publish tells everyone at once, which is right while no session has been
+// sent anything.
+func (l *locators) publish(changes []fib.LocatorRoute) {
+	for _, r := range changes {
+		l.tell(planStep{core: true, route: r})
+		l.tell(planStep{route: r})
+	}
+}
+
+// change starts each change on its way, withdrawals first so that they can
+// make room under max_routes.
+func (l *locators) change(changes []fib.LocatorRoute, now time.Time) {
+	for _, r := range changes {
+		if !r.Exit.IsValid() {
+			l.withdraw(r, now)
+		}
+	}
+	for _, r := range changes {
+		if r.Exit.IsValid() {
+			l.announce(r, now)
+		}
+	}
+	l.makeRoom(0)
+}
+
+func (l *locators) servesExit(r fib.LocatorRoute) bool {
+	return l.rng.IsExit(r.Locator) || len(r.StandsFor) > 0
+}
+
+func (l *locators) withdraw(gone fib.LocatorRoute, now time.Time) {
+	var wait time.Duration
+	if old, ok := l.inCore[gone.Locator]; ok {
+		l.leaving[gone.Locator] = true
+		if l.servesExit(old) {
+			wait = exitLinger
+		}
+	}
+	l.start(now, planStep{wait, false, gone}, planStep{linger, true, gone})
+}
+
+func (l *locators) announce(r fib.LocatorRoute, now time.Time) {
+	delete(l.leaving, r.Locator)
+	old, known := l.inCore[r.Locator]
+	gone := fib.LocatorRoute{Locator: r.Locator}
+	switch {
+	case known && l.table.Announced(r.Locator) && (old.Exit == r.Exit || len(r.StandsFor) > 0):
+		l.start(now, planStep{0, true, r}, planStep{0, false, r})
+	case !l.servesExit(r):
+		backlog := min(max(l.busyUntil.Sub(now), 0)+perRoute, maxSettle)
+		l.busyUntil = now.Add(backlog)
+		l.start(now, planStep{0, false, gone}, planStep{0, true, r}, planStep{settle + backlog, false, r})
+	case !known || old.Exit == r.Exit:
+		l.start(now, planStep{0, true, r}, planStep{step, false, r})
+		l.pause(now, step+slack)
+	case l.table.ExitLocator(r.Exit).IsValid():
+		// A collision has ended. The exit has a locator to use meanwhile, so
+		// the one that went can be given time to lose its prefixes.
+		l.start(now, planStep{exitLinger - 4*step, false, gone}, planStep{step, true, r}, planStep{step, false, r})
+	default:
+		// A collision has begun: the locator's old exit must have its new one first.
+		l.start(now, planStep{step, false, gone}, planStep{step, true, r}, planStep{step, false, r})
+		l.pause(now, 3*(step+slack))
+	}
+}
+
+func (l *locators) pause(now time.Time, length time.Duration) {
+	if gap := now.Sub(l.pauseUntil); gap > slack {
+		l.pauseStart = now
+	} else if gap > 0 {
+		return // However many exits appear, prefixes get their turn.
+	}
+	if until := l.pauseStart.Add(min(now.Sub(l.pauseStart)+length, maxPause)); until.After(l.pauseUntil) {
+		l.pauseUntil = until
+		l.to.PauseBoxes(until)
+	}
+}
+
+// start replaces whatever was planned for a locator.
+func (l *locators) start(now time.Time, steps ...planStep) {
+	l.advance(plan{now.Add(steps[0].after), steps}, now)
+}
+
+func (l *locators) advance(p plan, now time.Time) {
+	locator := p.steps[0].route.Locator
+	for !now.Before(p.due) {
+		l.tell(p.steps[0])
+		if p.steps = p.steps[1:]; len(p.steps) == 0 {
+			delete(l.plans, locator)
+			return
+		}
+		p.due = now.Add(p.steps[0].after)
+	}
+	l.plans[locator] = p
+}
+
+func (l *locators) tick(now time.Time) {
+	for _, p := range l.plans {
+		if !now.Before(p.due) {
+			l.advance(p, now)
+		}
+	}
+}
+
+func (l *locators) tell(s planStep) {
+	r := s.route
+	if !s.core {
+		l.to.TellBoxes(r)
+		l.table.SetLocator(r)
+		return
+	}
+	if !r.Exit.IsValid() {
+		delete(l.inCore, r.Locator)
+		delete(l.leaving, r.Locator)
+	} else {
+		if _, known := l.inCore[r.Locator]; !known {
+			l.makeRoom(1)
+		}
+		l.inCore[r.Locator] = r
+	}
+	l.to.TellCore(r)
+}
+
+// makeRoom cuts lingering short where max_routes demands it. The core's default
+// carries the packets of an origin locator for that moment, so those go first.
+func (l *locators) makeRoom(wanted int) {
+	for _, exits := range []bool{false, true} {
+		for locator := range l.leaving {
+			if l.limit == 0 || len(l.inCore)+wanted <= l.limit {
+				return
+			}
+			if l.servesExit(l.inCore[locator]) == exits {
+				delete(l.plans, locator)
+				l.publish([]fib.LocatorRoute{{Locator: locator}})
+			}
+		}
+	}
+}

@@ -1,0 +1,102 @@
+// Package steering holds the operator's drains and pins, and the balancer's moves.
+package steering
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/netip"
+	"time"
+
+	"github.com/asnfwd/asnfwd/fib"
+)
+
+// The kinds of rule.
+const (
+	Drain   = "drain"
+	Pin     = "pin"
+	Balance = "balance"
+)
+
+// Rule drains Exit, or sends Prefix or Origin by it. Its JSON is both the
+// stored format and part of what boxes are sent.
+type Rule struct {
+	Kind   string       `json:"kind"`
+	Exit   netip.Addr   `json:"exit"`
+	Prefix netip.Prefix `json:"prefix,omitzero"`
+	Origin uint32       `json:"origin,omitzero"`
+	From   time.Time    `json:"from,omitzero"`
+	Until  time.Time    `json:"until,omitzero"`
+}
+
+// Scheduled reports whether the rule has yet to start.
+func (r Rule) Scheduled(now time.Time) bool { return now.Before(r.From) }
+
+// Over reports whether the rule has ended.
+func (r Rule) Over(now time.Time) bool { return !r.Until.IsZero() && !now.Before(r.Until) }
+
+// Replaces reports whether two rules are about the same thing.
+func (r Rule) Replaces(o Rule) bool {
+	return r.Kind == o.Kind && r.Prefix == o.Prefix && r.Origin == o.Origin && (r.Kind != Drain || r.Exit == o.Exit)
+}
+
+// Subject names what the rule is about.
+func (r Rule) Subject() string {
+	switch {
+	case r.Kind == Drain:
+		return "exit " + r.Exit.String()
+	case r.Prefix.IsValid():
+		return r.Prefix.String()
+	}
+	return fmt.Sprintf("AS %d", r.Origin)
+}
+
+func (r Rule) String() string {
+	if r.Kind == Drain {
+		return "drain of " + r.Subject()
+	}
+	return fmt.Sprintf("%s of %s via %s", r.Kind, r.Subject(), r.Exit)
+}
+
+// Check says what is wrong with an operator's rule.
+func (r Rule) Check() error {
+	switch {
+	case r.Kind != Drain && r.Kind != Pin:
+		return fmt.Errorf("%q is neither a drain nor a pin", r.Kind)
+	case !r.Exit.Is4():
+		return errors.New("the exit must be an IPv4 address")
+	case r.Kind == Pin && r.Prefix.IsValid() == (r.Origin != 0):
+		return errors.New("a pin takes either a prefix or an AS number")
+	case r.Prefix.IsValid() && (!r.Prefix.Addr().Is4() || r.Prefix != r.Prefix.Masked()):
+		return fmt.Errorf("%s is not an IPv4 prefix without host bits", r.Prefix)
+	}
+	return nil
+}
+
+// Compare orders rules by kind and subject, the operator's before the balancer's.
+func Compare(a, b Rule) int {
+	return cmp.Or(cmp.Compare(b.Kind, a.Kind), a.Prefix.Compare(b.Prefix), cmp.Compare(a.Origin, b.Origin), a.Exit.Compare(b.Exit))
+}
+
+// Effect returns what rules in force and exits that are down do to a table.
+// Where two rules pin the same thing, the first wins.
+func Effect(rules []Rule, down []netip.Addr) fib.Steering {
+	s := fib.Steering{
+		Down: map[netip.Addr]bool{}, Drained: map[netip.Addr]bool{},
+		PrefixPins: map[netip.Prefix]netip.Addr{}, OriginPins: map[uint32]netip.Addr{},
+	}
+	for _, e := range down {
+		s.Down[e] = true
+	}
+	for _, r := range rules {
+		switch {
+		case r.Kind == Drain:
+			s.Drained[r.Exit] = true
+		case r.Prefix.IsValid():
+			s.PrefixPins[r.Prefix] = cmp.Or(s.PrefixPins[r.Prefix], r.Exit)
+		case r.Origin != 0:
+			s.OriginPins[r.Origin] = cmp.Or(s.OriginPins[r.Origin], r.Exit)
+		}
+	}
+	return s
+}

@@ -271,8 +271,8 @@ func (s *Speaker) end(c *session, why error) {
 	s.sessions = slices.DeleteFunc(s.sessions, func(o *session) bool { return o == c })
 	s.log.Warn("BGP session is down", "neighbor", p.Address, "reason", p.lastError)
 	s.retire(c, why, now)
-	s.routing.Handler.Tick(now)
 	s.forget(c)
+	s.sessionEnded = true
 }
 
 // overLimit ends a session that has sent more than max_prefixes.

@@ -47,6 +47,8 @@ type Speaker struct {
 	restart  restart
 	exchange exchange
 	note     []byte
+	// sessionEnded has the handler's next Tick come early.
+	sessionEnded bool
 	// strangers counts connections from addresses that are no neighbour's.
 	strangers uint64
 }
@@ -159,6 +161,10 @@ func (s *Speaker) run() {
 }
 
 func (s *Speaker) flush() {
+	if s.sessionEnded {
+		s.sessionEnded = false
+		s.routing.Handler.Tick(time.Now())
+	}
 	s.routing.Handler.Flush()
 	for _, c := range s.sessions {
 		if s.hasOutput(c) {

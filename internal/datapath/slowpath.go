@@ -57,11 +57,11 @@ func (s *slowPath) ensure(d *Datapath) (made bool, err error) {
 	}
 	if len(s.workers) > 0 {
 		s.stop()
-		lock, err := takeLock()
-		if err != nil {
+	}
+	if s.lock == nil {
+		if s.lock, err = takeLock(); err != nil {
 			return false, err
 		}
-		s.lock = lock
 	}
 	return true, s.start(d, len(v.ports))
 }
@@ -130,10 +130,12 @@ func (s *slowPath) stop() {
 		closing.Go(func() { _ = q.Close() })
 	}
 	closing.Wait()
-	_ = s.lock.Close()
+	if s.lock != nil {
+		_ = s.lock.Close()
+	}
 	s.serving.Wait()
 	s.past = s.counters()
-	s.icmp, s.queues, s.workers = 0, nil, nil
+	s.icmp, s.lock, s.queues, s.workers = 0, nil, nil, nil
 }
 
 func (s *slowPath) counters() [numCounters]uint64 {

@@ -30,24 +30,32 @@ router bgp 65101
 	},
 	"BIRD":                        startBIRDs("on"),
 	"BIRD with 2-byte AS numbers": startBIRDs("off"),
-	"OpenBGPD": func(l *lab.Lab) func() {
-		l.Node("core").StartOpenBGPD("AS 65000\nrouter-id 10.0.0.1\nneighbor 10.0.0.201 {\n remote-as 65000\n}\nallow from any\n")
-		// OpenBGPD prepends no AS but its own, so it passes on what BIRD says.
-		srv := l.Node("srv").StartUpstream(lab.Peer{Address: lab.Addrs("100.65.1.2")[0], ASN: 64999}, 65101, []string{"100.65.1.1"},
-			"20.1.0.0/16 65200", "20.2.0.0/16 200000")
-		l.Node("up").StartOpenBGPD(`AS 65101
-router-id 100.64.2.11
-neighbor 100.64.2.201 {
- remote-as 65000
+	"OpenBGPD":                    startOpenBGPDs,
 }
-neighbor 100.65.1.2 {
- remote-as 64999
-}
-allow from any
-allow to any
-`)
-		return func() { srv.Announce("20.1.0.0/16 65200") }
-	},
+
+// Debian's OpenBGPD writes no kernel routes, and prepends no AS but its own. So
+// as core it runs beside the router that forwards, and reflects the locators to
+// it; as upstream it passes on what srv says, and tells srv our prefix.
+func startOpenBGPDs(l *lab.Lab) func() {
+	l.Add(lab.Topology{
+		Links: []lab.Link{lab.Cable("reflector eth0 10.0.3.2/24", "core reflector 10.0.3.1/24")},
+		Routes: map[string][]string{
+			"reflector": {"default via 10.0.3.1"},
+			"up":        {"198.51.100.0/24 via 100.64.2.1 proto bgp"},
+		},
+	})
+	config := func(asn int, id, first, second string) string {
+		return fmt.Sprintf("AS %d\nrouter-id %s\nneighbor %s\n}\nneighbor %s\n}\nallow from any\nallow to any\n", asn, id, first, second)
+	}
+	l.Node("reflector").StartOpenBGPD(config(65000, "10.0.3.2", "10.0.0.201 {\nremote-as 65000", "10.0.3.1 {\nremote-as 65000\nroute-reflector"))
+	l.Node("core").StartFRR(lab.FRRCore(lab.ASN, "10.0.3.1", "10.0.3.2"))
+	l.Node("up").StartOpenBGPD(config(65101, exit1, "100.64.2.201 {\nremote-as 65000", "100.65.1.2 {\nremote-as 64999"))
+	srv := l.Node("srv").StartUpstream(lab.Peer{Address: lab.Addrs("100.65.1.2")[0], ASN: 64999}, 65101, []string{"100.65.1.1"},
+		"20.1.0.0/16 65200", "20.2.0.0/16 200000")
+	return func() {
+		l.Node("srv").WaitRoute("198.51.100.0/24", "100.65.1.1")
+		srv.Announce("20.1.0.0/16 65200")
+	}
 }
 
 func startBIRDs(as4 string) func(l *lab.Lab) func() {
@@ -98,13 +106,17 @@ func TestOtherSpeakersAsFeedAndCore(t *testing.T) {
 				Inside:   []string{"10.0.0.0/16", "100.64.0.0/15", "198.51.100.0/24"},
 			})
 			withdraw := start(l)
+			core := "10.0.0.1"
+			if name == "OpenBGPD" {
+				core = "10.0.3.2"
+			}
 			server := l.Node("rs").StartAsnfwd(`asn: 65000
 router_id: 10.0.0.201
 route_server:
   announce: [198.51.100.0/24]
 bgp:
   neighbors:
-    - {address: 10.0.0.1, asn: 65000, role: core}
+    - {address: ` + core + `, asn: 65000, role: core}
     - {address: 10.0.1.2, asn: 65000, role: box}
     - {address: 10.0.2.2, asn: 65000, role: box}
     - {address: 100.64.2.11, asn: 65101, role: feed, next_hop: 100.64.2.1}`)

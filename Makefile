@@ -1,6 +1,7 @@
 GO ?= go
 GOLANGCI_LINT_VERSION := v2.15.0
 GOLANGCI_LINT := bin/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
+GOBGP := github.com/osrg/gobgp/v3
 
 # Debian packages. Each target installs those it needs and lacks.
 LAB_PACKAGES := iproute2 ethtool frr bird2 iputils-ping
@@ -55,8 +56,14 @@ demo: build
 	$(GO) build -o bin/demo ./test/demo
 	@$(AS_ROOT) bin/demo -table "$$TABLE" $(if $(filter-out 0,$(KEEP)),-keep)
 
-bench: build test-packages
+bench: build test-packages bin/gobgpd
+	@$(INSTALL_PACKAGES) time
 	$(GO_TEST) -v -tags bench -timeout 3h -run '$(RUN)' ./test/bench
+
+# Installed apart, which keeps gRPC out of go.mod.
+bin/gobgpd: go.mod
+	version=$$($(GO) list -m -f '{{.Version}}' $(GOBGP)) && \
+	GOBIN='$(CURDIR)/bin' $(GO) install $(GOBGP)/cmd/gobgpd@$$version $(GOBGP)/cmd/gobgp@$$version
 
 soak: build test-packages
 	$(GO_TEST) -v -timeout 0 -run TestSoak ./test/soak -args -duration $(DURATION) $(if $(SEED),-seed $(SEED))

@@ -134,6 +134,11 @@ func NewStandard(t T, o StandardOptions) *Standard {
 		s.gateway[up.Address] = netip.AddrFrom4([4]byte{10, 0, up.Address.As4()[2], 2})
 	}
 	s.AddExits(o.Exits...)
+	// A router's own packet follows the default to a box, and may come back
+	// through the router, translated, with the router's address as its source.
+	for _, name := range []string{"r1", "r2"} {
+		s.Node(name).Sysctl("net.ipv4.conf.all.accept_local", "1")
+	}
 	for _, name := range []string{"rs1", "rs2"} {
 		s.Node(name).Sysctl("net.ipv4.ip_forward", "0")
 	}

@@ -139,9 +139,13 @@ func (l *Lab) veth(link Link, a, b end) {
 	}
 	a.node.IP("link add " + options(a) + " type veth peer " + options(b))
 	for _, e := range []end{a, b} {
-		if !link.Offloads {
+		e.node.IP(append(prefixed("address add dev "+e.port+" ", e.addresses), "link set dev "+e.port+" up")...)
+	}
+	if !link.Offloads {
+		// Only now: an end that is down does not notice its peer's GRO, and then
+		// refuses XDP redirects.
+		for _, e := range []end{a, b} {
 			e.node.Ethtool(e.port, "tx", "off", "tso", "off", "gro", "on")
 		}
-		e.node.IP(append(prefixed("address add dev "+e.port+" ", e.addresses), "link set dev "+e.port+" up")...)
 	}
 }

@@ -105,10 +105,10 @@ func (b *Box) Process(buf []byte, from Side) (r Result) {
 	}
 	r.Packet, r.Length = h, len(h)
 	if h != nil && b.inTransit(&r, h) {
-		if b.MSS != 0 && clampMSS(h, b.MSS) {
+		clamped := b.MSS != 0 && clampMSS(h, b.MSS)
+		if b.forward(&r, buf, from, arrivedWith); clamped && r.Verdict != Drop {
 			r.Counters |= MSSClamped.set()
 		}
-		b.forward(&r, buf, from, arrivedWith)
 	}
 	return r
 }

@@ -1,0 +1,155 @@
+package flat
+
+import (
+	"maps"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"testing"
+	"unsafe"
+
+	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/translate"
+)
+
+// model is the slow and obvious table. It also plays fib, making the changes.
+type model struct {
+	random   *rand.Rand
+	prefixes map[netip.Prefix]fib.TargetID
+	targets  map[fib.TargetID]fib.Target
+	exits    map[netip.Addr]netip.Addr
+	// probes has the edges of every prefix there has been, and their neighbours.
+	probes []netip.Addr
+}
+
+func newModel(seed uint64) *model {
+	return &model{
+		random:   rand.New(rand.NewPCG(seed, 0)),
+		prefixes: map[netip.Prefix]fib.TargetID{},
+		targets:  map[fib.TargetID]fib.Target{},
+		exits:    map[netip.Addr]netip.Addr{},
+	}
+}
+
+func (m *model) longest(a netip.Addr, bits int) (fib.TargetID, int) {
+	for ; bits >= 0; bits-- {
+		if id, ok := m.prefixes[netip.PrefixFrom(a, bits).Masked()]; ok {
+			return id, bits
+		}
+	}
+	return 0, 0
+}
+
+func (m *model) lookup(a netip.Addr) translate.Target {
+	id, _ := m.longest(a, 32)
+	t := m.targets[id]
+	return translate.Target{
+		Native: t.Native, OriginLocator: t.OriginLocator,
+		Exit:   translate.Exit{Address: t.Exit, Locator: m.exits[t.Exit]},
+		Backup: translate.Exit{Address: t.Backup, Locator: m.exits[t.Backup]},
+	}
+}
+
+func (m *model) randomExit(c *fib.Changes) netip.Addr {
+	exit := address(0xc0000201 + m.random.Uint32N(6))
+	m.exits[exit] = address(m.random.Uint32N(3) * (0x0b800000 + number(exit)&0xff))
+	c.Exits = append(c.Exits, fib.ExitChange{Exit: exit, Locator: m.exits[exit]})
+	return exit
+}
+
+// randomPrefix keeps to a few /24s of a few /16s, so that prefixes nest.
+func (m *model) randomPrefix() netip.Prefix {
+	bits := []int{0, 13, 15, 16, 17, 22, 23, 24, 24, 25, 25, 26, 31, 32}
+	p := netip.PrefixFrom(address(0x14000000|m.random.Uint32()&0x000383c1), bits[m.random.IntN(len(bits))]).Masked()
+	first := number(p.Addr())
+	last := first + uint32(1<<(32-p.Bits())-1)
+	for _, a := range []uint32{first - 1, first, last, last + 1} {
+		if a != 0 && !slices.Contains(m.probes, address(a)) {
+			m.probes = append(m.probes, address(a))
+		}
+	}
+	return p
+}
+
+// step announces or withdraws one prefix.
+func (m *model) step() (c fib.Changes) {
+	p := m.randomPrefix()
+	if _, present := m.prefixes[p]; present && m.random.IntN(4) != 0 {
+		delete(m.prefixes, p)
+		id, bits := m.longest(p.Addr(), p.Bits())
+		c.Prefixes = []fib.PrefixChange{{Prefix: p, ID: id, Removed: true, CoverBits: uint8(bits)}}
+	} else {
+		id := fib.TargetID(1 + m.random.IntN(40))
+		if _, present := m.targets[id]; !present || m.random.IntN(4) == 0 {
+			t := fib.Target{Native: true}
+			if m.random.IntN(8) != 0 {
+				t = fib.Target{Exit: m.randomExit(&c), Backup: m.randomExit(&c), OriginLocator: address(0x0b000001 + m.random.Uint32N(9))}
+			}
+			m.targets[id] = t
+			c.Targets = []fib.TargetChange{{ID: id, Target: t}}
+		}
+		m.prefixes[p] = id
+		c.Prefixes = []fib.PrefixChange{{Prefix: p, ID: id}}
+	}
+	usedIDs, usedExits := slices.Collect(maps.Values(m.prefixes)), map[netip.Addr]bool{}
+	for _, id := range slices.Sorted(maps.Keys(m.targets)) {
+		if t := m.targets[id]; slices.Contains(usedIDs, id) {
+			usedExits[t.Exit], usedExits[t.Backup] = true, true
+		} else {
+			delete(m.targets, id)
+			c.Freed = append(c.Freed, id)
+		}
+	}
+	for _, exit := range slices.SortedFunc(maps.Keys(m.exits), netip.Addr.Compare) {
+		if !usedExits[exit] {
+			delete(m.exits, exit)
+			c.GoneExits = append(c.GoneExits, exit)
+		}
+	}
+	return c
+}
+
+func (m *model) run(table *Table, steps int) {
+	for range steps {
+		table.Apply(m.step())
+	}
+}
+
+// snapshot returns the whole model as a new process would learn it, under
+// other IDs.
+func (m *model) snapshot() (c fib.Changes) {
+	for exit, locator := range m.exits {
+		c.Exits = append(c.Exits, fib.ExitChange{Exit: exit, Locator: locator})
+	}
+	for id, t := range m.targets {
+		c.Targets = append(c.Targets, fib.TargetChange{ID: 100 - id, Target: t})
+	}
+	for p, id := range m.prefixes {
+		c.Prefixes = append(c.Prefixes, fib.PrefixChange{Prefix: p, ID: 100 - id})
+	}
+	return c
+}
+
+func lookup(table *Table, a netip.Addr) translate.Target {
+	found := table.Lookup(a)
+	found.ID = 0
+	return found
+}
+
+func (m *model) check(t *testing.T, table *Table, probes []netip.Addr) {
+	t.Helper()
+	for _, a := range probes {
+		if got, want := lookup(table, a), m.lookup(a); got != want {
+			t.Fatalf("%v:\n got %+v\nwant %+v", a, got, want)
+		}
+	}
+}
+
+// memory stands in for the BPF maps, with two CPUs.
+func memory(groups, targets, exits int) Memory {
+	aligned := func(n int) []byte { return unsafe.Slice((*byte)(unsafe.Pointer(&make([]uint64, n/8)[0])), n) }
+	return Memory{
+		Blocks: aligned((firstGroup + groups) * 1024), Targets: aligned(targets * 8), Exits: aligned(exits * 16),
+		Traffic: aligned(targets * 16), Lanes: aligned(2 * LaneTargets * 16),
+	}
+}

@@ -1,0 +1,78 @@
+package xdp
+
+import (
+	"net"
+	"net/netip"
+	"testing"
+
+	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/test/lab"
+	"github.com/asnfwd/asnfwd/translate"
+)
+
+var (
+	addr          = netip.MustParseAddr
+	originLocator = addr("11.0.254.176")
+	usual         = Settings{Range: fib.DefaultRange().Prefix(), Protocol: 254}
+)
+
+// box is the program in a lab node, with nothing behind it but the kernel.
+// The node's ports are edge or core as their names begin.
+type box struct {
+	*Program
+	node  *lab.Node
+	ports map[string]*Port
+}
+
+func newBox(t *testing.T, node *lab.Node, s Settings, names ...string) *box {
+	t.Helper()
+	b := &box{node: node, ports: map[string]*Port{}}
+	o := Options{Settings: s}
+	for _, name := range names {
+		link := linkOf(node, name)
+		b.ports[name] = &Port{Index: link.Index, MAC: link.HardwareAddr, Side: translate.Edge, MultiBuffer: true}
+		if name[0] == 'c' {
+			b.ports[name].Side = translate.Core
+		}
+		o.Ports = append(o.Ports, link.Index)
+	}
+	node.Must(func() (err error) {
+		b.Program, err = Open(o)
+		return err
+	})
+	t.Cleanup(func() { b.Close() })
+	b.setPorts()
+	return b
+}
+
+func linkOf(node *lab.Node, name string) (link *net.Interface) {
+	node.Must(func() (err error) {
+		link, err = net.InterfaceByName(name)
+		return err
+	})
+	return link
+}
+
+func (b *box) setPorts() {
+	var ports []Port
+	for _, p := range b.ports {
+		ports = append(ports, *p)
+	}
+	b.node.Must(func() error { return b.SetPorts(ports) })
+}
+
+func (b *box) route(prefix string, id fib.TargetID, target fib.Target) {
+	b.Table().Apply(fib.Changes{
+		Targets:  []fib.TargetChange{{ID: id, Target: target}},
+		Prefixes: []fib.PrefixChange{{Prefix: netip.MustParsePrefix(prefix), ID: id}},
+	})
+}
+
+func (b *box) counters(t *testing.T) [translate.NumCounters]uint64 {
+	t.Helper()
+	counters, err := b.Counters()
+	if err != nil {
+		t.Fatal(err)
+	}
+	return counters
+}

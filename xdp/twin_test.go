@@ -1,0 +1,311 @@
+package xdp
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"os"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/cilium/ebpf"
+
+	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/sample"
+	"github.com/asnfwd/asnfwd/test/lab"
+	"github.com/asnfwd/asnfwd/translate"
+)
+
+// The values of enum xdp_action.
+const (
+	actionDrop     = 1
+	actionPass     = 2
+	actionRedirect = 4
+)
+
+// twin is the program beside the Go logic, on one table and one set of routes.
+// Test runs send no frame anywhere.
+type twin struct {
+	*box
+	logic translate.Box
+}
+
+// A neighbour's MAC address ends as its address does.
+var twinRoutes = []struct {
+	prefix, gateway, port string
+	mtu                   int
+}{
+	// The longest come first.
+	{"11.0.0.66/32", "10.0.1.2", "edge", 1500},
+	{"11.0.0.77/32", "10.0.2.3", "core", 1400},
+	{"10.0.1.2/32", "10.0.1.2", "edge", 1500},
+	{"10.0.1.4/32", "10.0.1.4", "edge", 1500},
+	{"20.1.0.0/16", "10.0.1.2", "edge", 1500},
+	{"11.0.0.0/8", "10.0.2.3", "core", 1500},
+	{"20.0.0.0/8", "10.0.2.3", "core", 1500},
+}
+
+var twinLocal = lab.Addrs("10.0.1.1", "10.0.2.1", "10.0.1.255")
+
+func (*twin) Local(a netip.Addr) bool { return slices.Contains(twinLocal, a) }
+
+func (w *twin) Route(a netip.Addr) (translate.Side, int) {
+	if i := findRoute(a); i >= 0 {
+		return w.ports[twinRoutes[i].port].Side, twinRoutes[i].mtu
+	}
+	return translate.Nowhere, 0
+}
+
+func findRoute(a netip.Addr) int {
+	for i, r := range twinRoutes {
+		if netip.MustParsePrefix(r.prefix).Contains(a) {
+			return i
+		}
+	}
+	return -1
+}
+
+// twinLocators are those of the twin's exits, then some origins'.
+var twinLocators = lab.Addrs("11.128.0.1", "11.128.0.2", "11.128.0.3", "11.128.0.4", "11.0.254.176", "11.0.0.66", "11.0.0.77")
+
+func newTwin(t *testing.T) *twin {
+	l := lab.New(t, lab.Topology{Links: []lab.Link{
+		lab.Cable("box edge 10.0.1.1/24", "a eth0"),
+		lab.Cable("box core 10.0.2.1/24", "b eth0"),
+	}})
+	node := l.Node("box")
+	for _, r := range twinRoutes {
+		node.IP(fmt.Sprintf("route add %s via %s dev %s mtu %d", r.prefix, r.gateway, r.port, r.mtu),
+			fmt.Sprintf("neighbour replace %s dev %s lladdr 02:00:00:00:00:%02x", r.gateway, r.port, addr(r.gateway).As4()[3]))
+	}
+	w := &twin{box: newBox(t, node, usual, "edge", "core")}
+	node.Must(func() error { return w.SetLocal(twinLocal) })
+	w.logic = translate.Box{Range: usual.Range, Protocol: usual.Protocol, Table: w.Table(), Kernel: w}
+	return w
+}
+
+// fill gives the table every kind of target, and returns addresses that have
+// each kind of route in the kernel.
+func (w *twin) fill(r *rand.Rand) (destinations []netip.Addr) {
+	edge := w.ports["edge"].Index
+	exits := lab.Addrs("10.0.1.2", "10.0.1.4", "192.0.2.1", "192.0.2.2", "192.0.2.3", "10.0.1.1")
+	places := []translate.Place{{Port: edge}, {Port: edge}, {}, {}, {}, {Here: true}}
+	for i, exit := range exits {
+		change := fib.ExitChange{Exit: exit}
+		if i < 4 {
+			change.Locator = twinLocators[i]
+		}
+		places[i].Down = r.IntN(4) == 0
+		w.Table().SetPlace(exit, places[i])
+		w.Table().Apply(fib.Changes{Exits: []fib.ExitChange{change}})
+	}
+	exits = append(exits, netip.Addr{})
+	for i := range 120 {
+		target := fib.Target{Native: true}
+		if r.IntN(8) != 0 {
+			target = fib.Target{
+				Exit: sample.Pick(r, exits...), Backup: sample.Pick(r, exits...),
+				OriginLocator: sample.Pick(r, netip.Addr{}, netip.Addr{}, originLocator, originLocator, twinLocators[5], twinLocators[6]),
+			}
+		}
+		first := fmt.Sprintf("%s.%d.0", []string{"20.1", "20.1", "20.2", "11.2"}[i%4], i)
+		w.route(fmt.Sprint(first, "/", 24+i%3), fib.TargetID(i+1), target)
+		destinations = append(destinations, addr(first).Next())
+	}
+	return append(destinations, lab.Addrs("20.1.0.200", "20.1.1.200", "20.2.200.1", "11.2.200.1", "30.0.0.1",
+		"10.0.1.1", "10.0.1.255", "224.0.0.5", "255.255.255.255", "127.0.0.1", "0.1.2.3")...)
+}
+
+func (w *twin) configure(s Settings) error {
+	w.logic.Format, w.logic.Protocol, w.logic.CoreMTU, w.logic.MSS = s.Format, s.Protocol, s.CoreMTU, s.MSS
+	return w.Configure(s)
+}
+
+func (w *twin) frame(port string, packet []byte) []byte {
+	return slices.Concat([]byte(w.ports[port].MAC), []byte{2, 0, 0, 0, 0, 9, 8, 0}, packet)
+}
+
+// run gives the program one frame. It has to be called inside the node.
+func (w *twin) run(port string, frame []byte) (action uint32, out []byte, counted translate.Counters, err error) {
+	before, err := w.Counters()
+	if err != nil {
+		return 0, nil, 0, err
+	}
+	context := struct{ Data, End, Meta, Ingress, Queue, Egress uint32 }{End: uint32(len(frame)), Ingress: uint32(w.ports[port].Index)}
+	options := ebpf.RunOptions{Data: frame, DataOut: make([]byte, len(frame)+256), Context: context}
+	if action, err = w.objects.Asnfwd.Run(&options); err != nil {
+		return 0, nil, 0, err
+	}
+	after, err := w.Counters()
+	for c := range after {
+		counted |= translate.Counters(after[c]-before[c]) << c
+	}
+	return action, options.DataOut, counted, err
+}
+
+// compare gives the program one packet and the Go logic its finished form, and
+// returns what the program counted.
+func (w *twin) compare(port string, packet, finished []byte) (translate.Counters, error) {
+	frame := w.frame(port, packet)
+	action, got, counted, err := w.run(port, frame)
+	if err != nil {
+		return 0, err
+	}
+	r := w.logic.Process(buffer(finished), w.ports[port].Side)
+	var want []byte
+	same := counted == r.Counters
+	switch action {
+	case actionPass:
+		want, same = frame, counted == 1<<translate.HandedOver || counted == 0 && r.Verdict == translate.Pass
+	case actionDrop:
+		want, same = got, same && r.Verdict == translate.Drop
+	case actionRedirect:
+		if r.Verdict == translate.ByRoute {
+			r.Via = netip.AddrFrom4([4]byte(r.Packet[16:]))
+		}
+		if same = same && r.Via.IsValid() && findRoute(r.Via) >= 0; same {
+			route := twinRoutes[findRoute(r.Via)]
+			translate.AddTTL(r.Packet, -1)
+			want = slices.Concat([]byte{2, 0, 0, 0, 0, addr(route.gateway).As4()[3]}, w.ports[route.port].MAC, []byte{8, 0}, r.Packet)
+		}
+	}
+	if !same || !bytes.Equal(got, want) {
+		return 0, fmt.Errorf("on %s, the program took action %d with %q and Go gave verdict %d with %q\n  in %x\n xdp %x\n  go %x",
+			port, action, counted, r.Verdict, r.Counters, frame, got, want)
+	}
+	return counted, nil
+}
+
+func buffer(packet []byte) []byte { return slices.Concat(make([]byte, translate.Headroom), packet) }
+
+func generate(r *rand.Rand, destinations []netip.Addr) []byte {
+	packet := sample.Random(r, sample.Pick(r, destinations...)).Bytes()
+	if r.IntN(2) == 0 {
+		far := translate.Box{Format: sample.Pick(r, translate.IPIP, translate.Option), Protocol: sample.Pick[uint8](r, 4, 254)}
+		packet = far.Translate(buffer(packet), sample.Pick(r, twinLocators...))
+		switch r.IntN(12) {
+		case 0, 1: // remarked by the core
+			packet[1] = byte(r.Uint32())
+		case 2: // the prototype's way with fragments
+			copy(packet[6:8], packet[26:])
+		case 3:
+			packet = sample.Error(11, 0, 0, packet[:min(len(packet), 128)]).Bytes()
+			copy(packet[16:], sample.Pick(r, destinations...).AsSlice())
+		}
+		packet[8] -= min(packet[8], 2)
+		sample.Seal(packet)
+	}
+	if r.IntN(4) == 0 {
+		packet = sample.Damage(r, packet)
+	}
+	return packet
+}
+
+func TestProgramAgreesWithGo(t *testing.T) {
+	const rounds, packets = 20, 1000
+	w, r := newTwin(t), rand.New(rand.NewPCG(4, 4))
+	seen := map[translate.Counter]int{}
+	for round := range rounds {
+		s := usual
+		s.Format, s.Protocol = translate.Format(round%2), sample.Pick[uint8](r, 4, 254)
+		s.CoreMTU, s.MSS, s.SinglePath = sample.Pick(r, 0, 1480), sample.Pick[uint16](r, 0, 1400), r.IntN(2) == 0
+		destinations := w.fill(r)
+		if round == rounds/2 {
+			w.route("0.0.0.0/0", 200, fib.Target{OriginLocator: originLocator})
+		}
+		w.node.Must(func() error {
+			err := w.configure(s)
+			for i := 0; i < packets && err == nil; i++ {
+				var counted translate.Counters
+				packet := generate(r, destinations)
+				counted, err = w.compare(sample.Pick(r, "edge", "core", "core"), packet, packet)
+				for c := range counted.All() {
+					seen[c]++
+				}
+			}
+			return err
+		})
+	}
+	t.Logf("of %d packets: %v", rounds*packets, seen)
+	// Handing everything over would agree too.
+	if n := seen[translate.HandedOver]; n > rounds*packets/3 {
+		t.Errorf("%d packets were handed over", n)
+	}
+	goOnly := []translate.Counter{
+		translate.Fragmented, translate.ICMPRewritten, translate.PassMulticast, translate.PassLocal,
+		translate.DropTTLExpired, translate.DropTooBig, translate.DropShortQuote, translate.DropNoLocatorRoute,
+	}
+	for c := range translate.NumCounters {
+		if seen[c] == 0 && !slices.Contains(goOnly, c) {
+			t.Errorf("no packet was counted as %v", c)
+		}
+	}
+}
+
+func TestProgramFinishesChecksums(t *testing.T) {
+	w := newTwin(t)
+	w.ports["edge"].Unfinished = true
+	w.setPorts()
+	w.route("203.0.113.0/24", 1, fib.Target{OriginLocator: originLocator})
+	s := usual
+	s.MSS = 1400
+	packets := []sample.Packet{sample.SYN(sample.Server), sample.SYN(sample.Server, 2, 4, 5, 0xb4)}
+	for size := 28; size <= 1480; size += 1 + size/100 {
+		packets = append(packets, sample.Datagram(sample.Server, size))
+	}
+	w.node.Must(func() error {
+		for i, p := range packets {
+			s.Format = translate.Format(i % 2)
+			finished, unfinished := p.Bytes(), p.Bytes()
+			at := map[uint8]int{sample.TCP: 36, sample.UDP: 26}[p.Protocol]
+			binary.BigEndian.PutUint16(unfinished[at:], sample.Sum(p.PseudoHeader()))
+			for _, packet := range [][]byte{unfinished, finished} {
+				configured := w.configure(s)
+				if counted, err := w.compare("edge", packet, finished); !counted.Has(translate.Translated) {
+					return errors.Join(fmt.Errorf("%x was counted as %q", packet, counted), configured, err)
+				}
+			}
+		}
+		return nil
+	})
+}
+
+func TestOtherTrafficIsUntouched(t *testing.T) {
+	w := newTwin(t)
+	w.route("0.0.0.0/0", 1, fib.Target{OriginLocator: originLocator})
+	transit := w.frame("edge", sample.Datagram(sample.Server, 60).Bytes())
+	w.node.Must(func() error {
+		for name, frame := range map[string][]byte{
+			"ARP":             slices.Concat(transit[:12], []byte{8, 6}, transit[14:]),
+			"IPv6":            slices.Concat(transit[:12], []byte{0x86, 0xdd}, transit[14:]),
+			"tagged":          slices.Concat(transit[:12], []byte{0x81, 0, 0, 5}, transit[12:]),
+			"for another MAC": slices.Concat(transit[:5], []byte{^transit[5]}, transit[6:]),
+			"for the box":     w.frame("edge", sample.Datagram(twinLocal[1], 60).Bytes()),
+		} {
+			if action, out, counted, err := w.run("edge", frame); err != nil || action != actionPass || counted != 0 || !bytes.Equal(out, frame) {
+				return errors.Join(fmt.Errorf("%s: action %d with %q gave %x", name, action, counted, out), err)
+			}
+		}
+		return nil
+	})
+}
+
+func TestCountersAreNumberedAlike(t *testing.T) {
+	source, err := os.ReadFile("bpf/state.h")
+	if err != nil {
+		t.Fatal(err)
+	}
+	list := regexp.MustCompile(`(?s)enum counter \{(.*)NUM_COUNTERS,`).FindSubmatch(source)[1]
+	var want []string
+	for c := range translate.NumCounters {
+		want = append(want, strings.ToUpper(c.String())+",")
+	}
+	if got := strings.Fields(string(list)); !slices.Equal(got, want) {
+		t.Errorf("the program has %v\nand Go has %v", got, want)
+	}
+}

@@ -80,7 +80,7 @@ func newTwin(t *testing.T) *twin {
 	}})
 	node := l.Node("box")
 	for _, r := range twinRoutes {
-		node.IP(fmt.Sprintf("route add %s via %s dev %s mtu %d", r.prefix, r.gateway, r.port, r.mtu),
+		node.IP(fmt.Sprintf("route add %s via %s dev %s mtu lock %d", r.prefix, r.gateway, r.port, r.mtu),
 			fmt.Sprintf("neighbour replace %s dev %s lladdr 02:00:00:00:00:%02x", r.gateway, r.port, addr(r.gateway).As4()[3]))
 	}
 	w := &twin{box: newBox(t, node, usual, "edge", "core")}

@@ -1,0 +1,12 @@
+# A hop of its own, between the host and the core.
+asn: 65000
+router_id: 10.0.1.2
+http: 127.0.0.1:9179
+bgp:
+  listen: "off"
+  neighbors:
+    - {address: 10.0.2.2, asn: 65000, role: feed} # the route server
+box:
+  edge: [lan]
+  core: [c1-box1]
+  native: [198.51.100.0/24]

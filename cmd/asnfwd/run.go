@@ -1,0 +1,82 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/asnfwd/asnfwd/internal/config"
+	"github.com/asnfwd/asnfwd/internal/daemon"
+)
+
+func init() {
+	register(newRunCommand)
+	register(newCheckCommand)
+	register(newCleanupCommand)
+}
+
+// readsConfig completes a command that works from a configuration file.
+func readsConfig(cmd *cobra.Command, run func(cmd *cobra.Command, path string) error) *cobra.Command {
+	path := cmd.Flags().StringP("config", "c", "/etc/asnfwd/asnfwd.yaml", "the configuration `FILE`")
+	cmd.Args = func(cmd *cobra.Command, args []string) error {
+		if len(args) > 0 {
+			return usagef("unexpected argument %q; name the configuration with -c", args[0])
+		}
+		return nil
+	}
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error { return run(cmd, *path) }
+	return cmd
+}
+
+func newRunCommand() *cobra.Command {
+	return readsConfig(&cobra.Command{
+		Use:   "run",
+		Short: "Run a box, a route server or both, in the foreground",
+		Long: `Run what the configuration describes, logging to standard error. SIGHUP reloads
+the file. SIGINT or SIGTERM stops cleanly, and a second one stops at once.`,
+	}, func(cmd *cobra.Command, path string) error {
+		ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
+		defer stop()
+		context.AfterFunc(ctx, stop)
+		return daemon.Run(ctx, path, cmd.ErrOrStderr())
+	})
+}
+
+func newCheckCommand() *cobra.Command {
+	var fileOnly bool
+	cmd := &cobra.Command{
+		Use:   "check",
+		Short: "Validate a configuration, changing nothing",
+	}
+	cmd.Flags().BoolVar(&fileOnly, "file-only", false, "do not look for the box's ports, as for another machine's file")
+	return withJSON(readsConfig(cmd, func(cmd *cobra.Command, path string) error {
+		cfg, err := config.Load(path)
+		if err == nil && !fileOnly {
+			err = daemon.Check(cfg)
+		}
+		if err != nil {
+			return err
+		}
+		return report(cmd, map[string]any{"file": path, "valid": true}, func(w io.Writer) { fmt.Fprintln(w, path, "is valid") })
+	}))
+}
+
+func newCleanupCommand() *cobra.Command {
+	return readsConfig(&cobra.Command{
+		Use:   "cleanup",
+		Short: "Remove what a box left in the kernel",
+		Long: `Remove the XDP program, links, rules and routes that a box left after a crash,
+or after a stop with persist on. The box then no longer translates or restores.`,
+	}, func(cmd *cobra.Command, path string) error {
+		cfg, err := config.Load(path)
+		if err != nil {
+			return err
+		}
+		return daemon.Cleanup(cfg, cmd.ErrOrStderr())
+	})
+}

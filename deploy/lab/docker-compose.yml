@@ -21,7 +21,12 @@ x-node: &node
   pid: service:switch
   depends_on: [switch]
   cap_add: [NET_ADMIN]
-  sysctls: {net.ipv4.ip_forward: 1, net.ipv4.conf.all.rp_filter: 0, net.ipv4.conf.default.rp_filter: 0}
+  sysctls:
+    net.ipv4.ip_forward: 1
+    net.ipv4.conf.all.rp_filter: 0
+    net.ipv4.conf.default.rp_filter: 0
+    # A router's own packet comes back through it once a box has translated it.
+    net.ipv4.conf.all.accept_local: 1
   volumes: ["./:/lab:ro"]
   command: [bash, /lab/node]
   healthcheck:
@@ -31,7 +36,7 @@ x-node: &node
 
 x-router: &router
   <<: *node
-  # FRR refuses to start without SYS_ADMIN. asnfwd does not need it.
+  # FRR refuses to start without SYS_ADMIN.
   cap_add: [NET_ADMIN, SYS_ADMIN]
 
 x-asnfwd: &asnfwd
@@ -44,8 +49,8 @@ x-asnfwd: &asnfwd
 
 x-box: &box
   <<: *asnfwd
-  # Without the last two a box runs on TUN.
-  cap_add: [NET_ADMIN, NET_RAW, BPF, PERFMON]
+  # Enough for TUN.
+  cap_add: [NET_ADMIN, NET_RAW]
   devices: [/dev/net/tun]
 
 services:
@@ -73,6 +78,9 @@ services:
       ROUTES: 10.0.0.0/8 via 10.0.1.1, 11.0.0.0/8 via 10.0.1.1
   box1:
     <<: *box
+    # This one runs on XDP, which takes BPF and PERFMON. Older Docker engines
+    # do not know those, and SYS_ADMIN includes them.
+    cap_add: [NET_ADMIN, NET_RAW, SYS_ADMIN]
     network_mode: service:box1-net
     depends_on: {box1-net: {condition: service_healthy}}
     command: [run, -c, /etc/asnfwd/box1.yaml]
@@ -119,8 +127,7 @@ services:
     hostname: border
     environment:
       PORTS: c2-border=10.0.5.2/24 up-b=100.64.2.2/24
-      # The first is the router's, and the exit; the second is the sidecar's.
-      ADDRESSES: 10.255.0.1/32 10.255.0.2/32
+      ADDRESSES: 10.255.0.1/32
       # With the sidecar stopped, translated packets would follow upstream-b's
       # route to 11.2.0.0/16. The sidecar's own rules come before this one.
       RULES: priority 1800 iif c2-border to 11.0.0.0/8 blackhole

@@ -15,8 +15,8 @@ bgp:
     - {address: 10.0.3.2, asn: 65000, role: core} # core2
 
     # The boxes do not listen, so they open their sessions.
-    - {address: 10.0.1.2, asn: 65000, role: box, passive: true}   # box1
-    - {address: 10.0.4.2, asn: 65000, role: box, passive: true}   # box2
-    - {address: 10.255.0.2, asn: 65000, role: box, passive: true} # the sidecar
+    - {address: 10.0.1.2, asn: 65000, role: box, passive: true} # box1
+    - {address: 10.0.4.2, asn: 65000, role: box, passive: true} # box2
+    - {address: 10.0.5.2, asn: 65000, role: box, passive: true} # the sidecar
 route_server:
   announce: [198.51.100.0/24]

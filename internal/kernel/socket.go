@@ -123,6 +123,10 @@ func whole[T any](dump func() ([]T, error)) ([]T, error) {
 }
 
 func attachFilter(fd int, program []bpf.Instruction) error {
+	return setFilter(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, program)
+}
+
+func setFilter(fd, level, option int, program []bpf.Instruction) error {
 	raw, err := bpf.Assemble(program)
 	if err != nil {
 		return err
@@ -131,8 +135,7 @@ func attachFilter(fd int, program []bpf.Instruction) error {
 	for i, r := range raw {
 		filter[i] = unix.SockFilter{Code: r.Op, Jt: r.Jt, Jf: r.Jf, K: r.K}
 	}
-	return unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER,
-		&unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]})
+	return unix.SetsockoptSockFprog(fd, level, option, &unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]})
 }
 
 // The verdicts of a socket filter.
@@ -141,8 +144,7 @@ var (
 	reject = bpf.RetConstant{}
 )
 
-// swapped is v as the other byte order's reader sees it on a little-endian
-// machine: htons.
+// swapped is htons: v with its bytes in network order.
 func swapped(v uint16) uint16 { return native.Uint16(binary.BigEndian.AppendUint16(nil, v)) }
 
 func number(a netip.Addr) uint32 { return binary.BigEndian.Uint32(a.AsSlice()) }

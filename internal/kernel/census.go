@@ -1,0 +1,188 @@
+package kernel
+
+import (
+	"cmp"
+	"fmt"
+	"net/netip"
+	"slices"
+	"sync"
+
+	"golang.org/x/net/bpf"
+	"golang.org/x/sys/unix"
+)
+
+// The classes of traffic that the kernel deals with before Go could see it.
+const (
+	classNone = iota
+	classARP
+	classIPv6
+	classVLAN
+	classOther
+	classMalformed
+	classMulticast // and broadcast, in IPv4
+	classLocal
+	classExpired
+	classes
+)
+
+var classCounters = [classes]string{
+	"", "pass_arp", "pass_ipv6", "pass_vlan", "pass_other", "drop_malformed", "pass_multicast", "pass_local", "drop_ttl_expired",
+}
+
+// mostFiltered bounds each list in a filter, which must fit a socket's option
+// memory. Past it, traffic goes uncounted but is still untouched.
+const mostFiltered = 255
+
+// Census counts the frames that arrive on some links and are not sound IPv4
+// unicast in transit. Each class has a packet socket that is never read: the
+// kernel counts what it is given, and copies nothing once its buffer is full.
+// The sockets form a fanout group, so one filter runs for them all.
+type Census struct {
+	mu      sync.Mutex
+	sockets []int // by class
+	totals  [classes]uint64
+}
+
+// NewCensus returns a Census that counts on no link yet.
+func NewCensus() (*Census, error) {
+	c := &Census{}
+	// The first way is a saving that older kernels lack.
+	const mode = unix.PACKET_FANOUT_CBPF
+	err := c.open(mode | unix.PACKET_FANOUT_FLAG_IGNORE_OUTGOING)
+	if err != nil {
+		c.Close()
+		err = c.open(mode)
+	}
+	if err != nil {
+		c.Close()
+		return nil, fmt.Errorf("opening the packet sockets that count traffic: %w", err)
+	}
+	return c, nil
+}
+
+func (c *Census) open(mode int) error {
+	group := (mode | unix.PACKET_FANOUT_FLAG_UNIQUEID) << 16
+	for class := range classes {
+		fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+		if err != nil {
+			return err
+		}
+		c.sockets = append(c.sockets, fd)
+		err = cmp.Or(
+			unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, 0),
+			attachFilter(fd, []bpf.Instruction{reject}),
+			unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: swapped(unix.ETH_P_ALL)}),
+			unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_FANOUT, group))
+		if err == nil && class == classNone {
+			group, err = unix.GetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_FANOUT)
+			group = group&0xffff | mode<<16
+		} else if err == nil {
+			err = attachFilter(fd, []bpf.Instruction{accept})
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Cover sets the links to count on, and the machine's own addresses.
+func (c *Census) Cover(links []int, local []netip.Addr) error {
+	if err := setFilter(c.sockets[classNone], unix.SOL_PACKET, unix.PACKET_FANOUT_DATA, classifier(links, local)); err != nil {
+		return fmt.Errorf("setting the filter that counts traffic by class: %w", err)
+	}
+	return nil
+}
+
+// when ends a filter with a class if the accumulator passes a test.
+func when(test bpf.JumpTest, value, class uint32) []bpf.Instruction {
+	return []bpf.Instruction{bpf.JumpIf{Cond: test, Val: value, SkipFalse: 1}, bpf.RetConstant{Val: class}}
+}
+
+// classifier returns the filter that gives a frame's class.
+func classifier(links []int, local []netip.Addr) []bpf.Instruction {
+	const ttl, destination = 8, 16
+	load := func(i bpf.Instruction) []bpf.Instruction { return []bpf.Instruction{i} }
+	links, local = links[:min(len(links), mostFiltered)], local[:min(len(local), mostFiltered)]
+	program := load(bpf.LoadExtension{Num: bpf.ExtInterfaceIndex})
+	for i, index := range links {
+		program = append(program, bpf.JumpIf{Val: uint32(index), SkipTrue: uint8(len(links) - i)})
+	}
+	program = slices.Concat(program, load(bpf.RetConstant{Val: classNone}),
+		load(bpf.LoadExtension{Num: bpf.ExtType}), when(bpf.JumpEqual, unix.PACKET_OUTGOING, classNone),
+		load(bpf.LoadExtension{Num: bpf.ExtVLANTagPresent}), when(bpf.JumpNotEqual, 0, classVLAN),
+		load(bpf.LoadExtension{Num: bpf.ExtProto}), when(bpf.JumpEqual, unix.ETH_P_ARP, classARP),
+		when(bpf.JumpEqual, unix.ETH_P_IPV6, classIPv6), when(bpf.JumpNotEqual, unix.ETH_P_IP, classOther),
+		load(bpf.LoadExtension{Num: bpf.ExtType}), when(bpf.JumpEqual, unix.PACKET_OTHERHOST, classNone),
+		headerChecks(),
+		load(bpf.LoadExtension{Num: bpf.ExtType}), when(bpf.JumpNotEqual, unix.PACKET_HOST, classMulticast),
+		load(bpf.LoadAbsolute{Off: destination, Size: 4}))
+	for _, a := range local {
+		program = append(program, when(bpf.JumpEqual, number(a), classLocal)...)
+	}
+	return slices.Concat(program,
+		load(bpf.LoadAbsolute{Off: ttl, Size: 1}), when(bpf.JumpLessOrEqual, 1, classExpired), load(bpf.RetConstant{Val: classNone}))
+}
+
+// headerChecks are those of RFC 1812 section 5.2.2.
+func headerChecks() (program []bpf.Instruction) {
+	const shortest, longest, length = 20, 60, 2
+	check := func(load bpf.Instruction, test bpf.JumpTest, value, class uint32) {
+		program = append(append(program, load), when(test, value, class)...)
+	}
+	malformed := bpf.RetConstant{Val: classMalformed}
+	check(bpf.LoadExtension{Num: bpf.ExtLen}, bpf.JumpLessThan, shortest, classMalformed)
+	check(bpf.TAX{}, bpf.JumpGreaterThan, 0xffff, classNone) // a large aggregate has no length field
+	check(bpf.LoadAbsolute{Size: 1}, bpf.JumpLessThan, 0x45, classMalformed)
+	check(bpf.LoadAbsolute{Size: 1}, bpf.JumpGreaterThan, 0x4f, classMalformed)
+	program = append(program,
+		bpf.LoadAbsolute{Off: length, Size: 2}, bpf.JumpIfX{Cond: bpf.JumpLessOrEqual, SkipTrue: 1}, malformed,
+		bpf.LoadMemShift{}, bpf.JumpIfX{Cond: bpf.JumpGreaterOrEqual, SkipTrue: 1}, malformed,
+		bpf.LoadConstant{Dst: bpf.RegX})
+	// Filters have no loops, so the sum is spelt out, with a way past the
+	// words that the header lacks.
+	const perWord = 8
+	for at := uint32(0); at < longest; at += 4 {
+		if at >= shortest {
+			program = append(program, bpf.LoadAbsolute{Size: 1}, bpf.JumpIf{Val: 0x40 | at/4, SkipTrue: uint8((longest-at)/4*perWord - 2)})
+		}
+		for _, half := range []uint32{at, at + 2} {
+			program = append(program, bpf.LoadAbsolute{Off: half, Size: 2}, bpf.ALUOpX{Op: bpf.ALUOpAdd}, bpf.TAX{})
+		}
+	}
+	program = append(program, bpf.TXA{})
+	check(bpf.ALUOpConstant{Op: bpf.ALUOpMod, Val: 0xffff}, bpf.JumpNotEqual, 0, classMalformed)
+	return program
+}
+
+// Totals returns the frames counted so far, by their counter's name.
+func (c *Census) Totals() map[string]uint64 {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for class, fd := range c.sockets {
+		// Reading resets the kernel's count, which includes what did not fit.
+		if stats, err := unix.GetsockoptTpacketStats(fd, unix.SOL_PACKET, unix.PACKET_STATISTICS); err == nil {
+			c.totals[class] += uint64(stats.Packets)
+		}
+	}
+	totals := map[string]uint64{}
+	for class, name := range classCounters {
+		if class != classNone {
+			totals[name] = c.totals[class]
+		}
+	}
+	return totals
+}
+
+// Close stops counting.
+func (c *Census) Close() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	// Closing a packet socket waits out an RCU grace period; share one.
+	var closing sync.WaitGroup
+	for _, fd := range c.sockets {
+		closing.Go(func() { _ = unix.Close(fd) })
+	}
+	closing.Wait()
+	c.sockets = nil
+}

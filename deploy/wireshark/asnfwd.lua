@@ -1,0 +1,111 @@
+-- Wireshark dissector for ASN-FWD, in both wire formats.
+--
+-- Copy it to the personal Lua plugins folder (Help > About > Folders), or run
+--   tshark -X lua_script:asnfwd.lua -r core.pcap -Y 'asnfwd.origin == 65200'
+-- For a range other than 11.0.0.0/8, set the preference asnfwd.range.
+
+local asnfwd = Proto("asnfwd", "ASN-FWD")
+asnfwd.prefs.range = Pref.string("Locator range", "11.0.0.0/8", "The locator_prefix of the boxes")
+
+local fields = {
+    format = ProtoField.string("asnfwd.format", "Format"),
+    locator = ProtoField.ipv4("asnfwd.locator", "Locator"),
+    kind = ProtoField.string("asnfwd.kind", "Kind of locator"),
+    origin = ProtoField.uint32("asnfwd.origin", "Origin AS"),
+    destination = ProtoField.ipv4("asnfwd.destination", "Original destination"),
+}
+asnfwd.fields = fields
+
+local mismatch = ProtoExpert.new("asnfwd.source_mismatch",
+    "The inner source differs from the outer one, so a box drops this packet",
+    expert.group.SECURITY, expert.severity.WARN)
+asnfwd.experts = { mismatch }
+
+local HEADER, MARK_TYPE, MARK_SIZE = 20, 0xde, 8
+local ip_destination = Field.new("ip.dst")
+local ip = Dissector.get("ip")
+
+-- Returns how far into the range an address is and the range's size, or nil.
+local function place_in_range(address)
+    local a, b, c, d, bits = asnfwd.prefs.range:match("^%s*(%d+)%.(%d+)%.(%d+)%.(%d+)/(%d+)%s*$")
+    if not bits then
+        return nil
+    end
+    local place, size = address - (((a * 256 + b) * 256 + c) * 256 + d), 2 ^ (32 - bits)
+    if place >= 0 and place < size then
+        return place, size
+    end
+end
+
+-- Returns the offset of our option in a header, or nil. The last one counts.
+local function find_mark(header)
+    local at, mark = HEADER, nil
+    while at + 1 < header:len() do
+        local kind, size = header(at, 1):uint(), 1
+        if kind > 1 then
+            size = header(at + 1, 1):uint()
+            if size < 2 or at + size > header:len() then
+                break
+            end
+        end
+        if kind == MARK_TYPE and size == MARK_SIZE then
+            mark = at
+        end
+        at = at + size
+    end
+    return mark
+end
+
+-- Describes the packet whose IPv4 header starts at an offset, if it is translated.
+local function describe(tvb, start, tree)
+    local size = tvb(start, 1):uint() % 16 * 4
+    if size < HEADER or start + size > tvb:len() then
+        return
+    end
+    local header = tvb(start, size):tvb()
+    local place, range_size = place_in_range(header(16, 4):uint())
+    local protocol, mark = header(9, 1):uint(), find_mark(header)
+    local inner = start + size
+    local tunnel = (protocol == 4 or protocol == 254) and inner + HEADER <= tvb:len()
+        and tvb(inner, 1):bitfield(0, 4) == 4
+    if not place or not (mark or tunnel) then
+        return
+    end
+
+    local destination = mark and header(mark + 2, 4) or tvb(inner + 16, 4)
+    local item = tree:add(asnfwd, header())
+    item:add(fields.format, mark and "option" or "ipip"):set_generated()
+    item:add(fields.locator, header(16, 4))
+    item:add(fields.destination, destination)
+    item:append_text(", to " .. tostring(destination:ipv4()))
+    local is_origin = place < range_size / 2
+    item:add(fields.kind, is_origin and "origin" or "exit"):set_generated()
+    if is_origin then
+        item:add(fields.origin, place):set_generated()
+        item:append_text(string.format(" in AS %d", place))
+    end
+    if not mark and tvb(inner + 12, 4):uint() ~= header(12, 4):uint() then
+        item:add_proto_expert_info(mismatch)
+    end
+end
+
+-- Options cannot be dissected from Lua, so this runs after all others, on the
+-- frame's outermost IPv4 header.
+function asnfwd.dissector(tvb, _, tree)
+    local destination = ip_destination()
+    if destination and destination.offset >= 16 and destination.offset + 4 <= tvb:len() then
+        describe(tvb, destination.offset - 16, tree)
+    end
+end
+register_postdissector(asnfwd)
+
+-- Wireshark unwraps protocol 4 by itself. This has it do the same for 254.
+local tunnel = Proto("asnfwd_ipip", "ASN-FWD inner packet")
+function tunnel.dissector(tvb, pinfo, tree)
+    if tvb:len() < HEADER or tvb(0, 1):bitfield(0, 4) ~= 4 then
+        return 0
+    end
+    ip:call(tvb, pinfo, tree)
+    return tvb:len()
+end
+DissectorTable.get("ip.proto"):add(254, tunnel)

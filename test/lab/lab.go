@@ -124,21 +124,22 @@ func (l *Lab) close() {
 }
 
 func (l *Lab) endProcesses() {
-	for _, p := range l.started() {
+	// Logs are read first, or they would end in what the killing causes.
+	processes := l.started()
+	outputs := make([]string, len(processes))
+	for i, p := range processes {
+		outputs[i] = p.Output()
 		if p.crashed() {
 			l.t.Errorf("%s ended by itself: %v", p.name, p.err)
 		}
-		p.Kill()
-		if _, report, found := strings.Cut(p.Output(), "WARNING: DATA RACE"); found {
+		if _, report, found := strings.Cut(outputs[i], "WARNING: DATA RACE"); found {
 			l.t.Errorf("%s reported a data race:%.6000s", p.name, report)
 		}
 	}
-	if !l.t.Failed() {
-		return
-	}
-	for _, p := range l.started() {
-		if out := p.Output(); out != "" {
-			l.t.Logf("output of %s:\n%s", p.name, lastLines(out, 40))
+	for i, p := range processes {
+		p.Kill()
+		if l.t.Failed() && outputs[i] != "" {
+			l.t.Logf("output of %s:\n%s", p.name, lastLines(outputs[i], 40))
 		}
 	}
 }

@@ -69,7 +69,7 @@ func (l *Lab) Add(topology Topology) {
 		// Any rule splits the kernel's merged local and main tables, so that
 		// throw leads from one to the other.
 		n.IP("rule add priority 32765 table main", "route add table local local 0.0.0.0/0 dev lo")
-		n.IP(prefixed("route add table local throw ", topology.Inside)...)
+		n.IP(prefixed("route add table local scope host throw ", topology.Inside)...)
 	}
 }
 

@@ -2,6 +2,8 @@ package e2e
 
 import (
 	"fmt"
+	"net/netip"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -47,11 +49,12 @@ func wantSitesTalk(t *testing.T, l *lab.Lab, router, port string) {
 }
 
 // Two ASes with a route server each, and no box on their border. Site 2 also
-// has an upstream.
+// has an upstream. A route server passes on no feed's prefixes, so site 1 has
+// those from another feed, which names r2 as their next hop.
 //
 //	host1 -- box1 -- r1 -- border -- r2 -- box2 -- host2
-//	                 |     /    \    |      |
-//	                 rs1 -+      +- rs2 -- ix -- up
+//	                 |     /  |  \   |      |
+//	                 rs1 -+ feed  +- rs2 -- ix -- up
 func TestGroupOfASes(t *testing.T) {
 	eachDatapath(t, func(t *testing.T, datapath string) {
 		l := lab.New(t, lab.Topology{})
@@ -61,7 +64,8 @@ func TestGroupOfASes(t *testing.T) {
 			Links: []lab.Link{
 				lab.Cable("r1 rs 10.1.0.1/24", "rs1 core 10.1.0.2/24"),
 				lab.Cable("r2 rs 10.2.0.1/24", "rs2 core 10.2.0.2/24"),
-				lab.LAN("border", "r1 border 100.64.0.1/24", "r2 border 100.64.0.2/24", "rs1 border 100.64.0.201/24", "rs2 border 100.64.0.202/24").WithMTU(1600),
+				lab.LAN("border", "r1 border 100.64.0.1/24", "r2 border 100.64.0.2/24", "rs1 border 100.64.0.201/24", "rs2 border 100.64.0.202/24",
+					"feed eth0 100.64.0.100/24").WithMTU(1600),
 				lab.LAN("ix", "box2 ix 100.64.2.1/24", "up eth0 100.64.2.11/24", "rs2 ix 100.64.2.202/24"),
 			},
 			Routes: map[string][]string{
@@ -74,34 +78,43 @@ func TestGroupOfASes(t *testing.T) {
 			Internet: []string{"up"},
 			Inside:   []string{"10.0.0.0/8", "100.64.0.0/16", "198.18.0.0/15"},
 		})
-		routeServer := func(n int, more string) {
-			l.Node(fmt.Sprint("rs", n)).StartAsnfwd(fmt.Sprintf(`asn: 6500%[1]d
+		routeServer := func(n int, more string) *lab.Daemon {
+			return l.Node(fmt.Sprint("rs", n)).StartAsnfwd(fmt.Sprintf(`asn: 6500%[1]d
 router_id: 10.%[1]d.0.2
 route_server:
   announce: [198.18.%[1]d.0/24]
 bgp:
-  startup_wait: 5s
   neighbors:
     - {address: 10.%[1]d.0.1, asn: 6500%[1]d, role: core}
     - {address: 10.%[1]d.1.2, asn: 6500%[1]d, role: box}
     - {address: 100.64.0.20%[2]d, asn: 6500%[2]d, role: feed, exchange_locators: true, next_hop: 100.64.0.%[1]d}
 %[3]s`, n, 3-n, more))
 		}
-		r1 := l.Node("r1").StartFRR(lab.FRRCore(65001, "10.1.0.1", "10.1.0.2"))
+		l.Node("r1").StartFRR(lab.FRRCore(65001, "10.1.0.1", "10.1.0.2"))
 		l.Node("r2").StartFRR(lab.FRRCore(65002, "10.2.0.1", "10.2.0.2"))
-		up := l.Node("up").StartUpstream(lab.Upstreams[0], 65002, []string{"100.64.2.202"}, "203.0.113.0/24 65200")
-		routeServer(1, "")
+		up := l.Node("up").StartUpstream(lab.Upstreams[0], 65002, []string{"100.64.2.202"},
+			"20.1.0.0/16 65200", "20.2.0.0/16 65300 65535:65281") // NO_EXPORT keeps the second locator at home
+		file, r2 := filepath.Join(l.Dir, "table.mrt"), lab.Peer{Address: netip.MustParseAddr("100.64.0.2"), ASN: 65002}
+		if err := (lab.Table{
+			{Prefix: netip.MustParsePrefix("20.1.0.0/16"), Peer: r2, Exit: r2.Address, ASPath: []uint32{65002, 65101, 65200}},
+			{Prefix: netip.MustParsePrefix("20.2.0.0/16"), Peer: r2, Exit: r2.Address, ASPath: []uint32{65002, 65101, 65300}},
+		}).WriteMRT(file); err != nil {
+			t.Fatal(err)
+		}
+		server := routeServer(1, "    - {address: 100.64.0.100, asn: 65001, role: feed}")
+		l.Node("feed").Start(lab.Binary(t), "replay", file, "--to", "100.64.0.201", "--asn", "65001")
 		routeServer(2, "    - {address: 100.64.2.11, asn: 65101, role: feed, next_hop: 100.64.2.1}")
-		// A route server passes on no feed's prefixes, only their locators.
-		l.Node("box1").StartAsnfwd(boxConfig(65001, "10.1.1.2", "10.1.0.2", datapath) + "  static:\n    203.0.113.0/24: 65200\n")
+		l.Node("box1").StartAsnfwd(boxConfig(65001, "10.1.1.2", "10.1.0.2", datapath))
 		l.Node("box2").StartAsnfwd(strings.Replace(boxConfig(65002, "10.2.1.2", "10.2.0.2", datapath), "[edge]", "[edge, ix]", 1))
 
 		wantSitesTalk(t, l, "r1", "border")
 		waitCore(l, "r1", map[string]string{locatorSite2: "100.64.0.2", locator200: "100.64.0.2"})
-		if out := r1.Vtysh("show bgp ipv4 unicast " + locator200 + "/32"); !strings.Contains(out, "65002 65101 65200") {
-			t.Errorf("the locator lost its AS path:\n%s", out)
+		if out := server.Run("routes", "100.64.0.202"); !strings.Contains(out, "65002 65101 65200") {
+			t.Errorf("the locator came without its AS path:\n%s", out)
 		}
-		waitCarried(l, "host1", "203.0.113.1", locator200, "up", l.Node("r1").Capture("border"))
+		border := l.Node("r1").Capture("border")
+		waitCarried(l, "host1", to1.String(), locator200, "up", border)
+		waitCarried(l, "host1", to2.String(), locatorSite2, "up", border)
 		waitCore(l, "up", map[string]string{"198.18.2.0/24": "100.64.2.1"})
 
 		up.Announce()

@@ -67,10 +67,10 @@ protocol kernel { learn; ipv4 { import all; export where source = RTS_BGP; }; }
 		l.Node("core").StartBIRD(start + fmt.Sprintf(`router id 10.0.0.1;
 protocol bgp { local as 65000; neighbor 10.0.0.201 as 65000; enable as4 %s; ipv4 { import all; export none; }; }`, as4))
 		feed := l.Node("up").StartBIRD(start + fmt.Sprintf(`router id 100.64.2.11;
-protocol static first { ipv4; route 20.1.0.0/16 blackhole { bgp_path.prepend(65200); }; }
-protocol static second { ipv4; route 20.2.0.0/16 blackhole { bgp_path.prepend(200000); }; }
+protocol static kept { ipv4; route 20.1.0.0/16 blackhole { bgp_path.prepend(65200); }; }
+protocol static withdrawn { ipv4; route 20.2.0.0/16 blackhole { bgp_path.prepend(200000); }; }
 protocol bgp { local as 65101; neighbor 100.64.2.201 as 65000; enable as4 %s; ipv4 { import all; export where source = RTS_STATIC; }; }`, as4))
-		return func() { feed.Control("disable second") }
+		return func() { feed.Control("disable withdrawn") }
 	}
 }
 

@@ -115,5 +115,5 @@ func Cleanup(Options) error {
 	if err := removePrograms(links, recorded); err != nil {
 		return err
 	}
-	return cmp.Or(kernel.Policy{}.Install(), kernel.RemoveReturn())
+	return cmp.Or(kernel.KeepNeighbors(nil, nil), kernel.Policy{}.Install(), kernel.RemoveReturn())
 }

@@ -124,6 +124,7 @@ func (d *Datapath) start() (err error) {
 	if err := d.followLinks(); err != nil {
 		return err
 	}
+	d.keepUp()
 	d.checkHealth()
 	d.follow(interior)
 	return nil
@@ -233,7 +234,7 @@ func (d *Datapath) release(persist bool) error {
 	case persist:
 		if d.fast != nil {
 			// Nobody will be here to take back what a survey promised.
-			errs = append(errs, d.fast.configure(d.view.Load(), kernel.Survey{}))
+			errs = append(errs, d.fast.configure(d.view.Load(), kernel.Survey{LocatorMTU: d.survey.LocatorMTU}))
 		}
 		_, err := d.readLinks()
 		errs, remaining = append(errs, err), d.policy(false)
@@ -241,6 +242,9 @@ func (d *Datapath) release(persist bool) error {
 		errs = append(errs, d.fast.program.Detach())
 	default:
 		errs = append(errs, d.removeInherited())
+	}
+	if !persist {
+		errs = append(errs, kernel.KeepNeighbors(nil, nil))
 	}
 	errs = append(errs, remaining.Install())
 	// Before the lock goes with the TUN links, and a new process may start.
@@ -256,7 +260,7 @@ func (d *Datapath) release(persist bool) error {
 		errs = append(errs, d.arp.Close())
 	}
 	if d.router != nil {
-		errs = append(errs, d.router.Close())
+		d.router.Close()
 	}
 	return errors.Join(errs...)
 }

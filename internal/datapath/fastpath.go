@@ -36,6 +36,10 @@ func openFastPath(v *view, survey kernel.Survey, inherited map[uint32]bool) (*fa
 
 func settings(v *view, survey kernel.Survey) xdp.Settings {
 	b := v.box
+	// The program's route lookups see a link's MTU but not a route's.
+	if mtu := survey.LocatorMTU; mtu != 0 {
+		b.CoreMTU = min(mtu, cmp.Or(b.CoreMTU, mtu))
+	}
 	return xdp.Settings{
 		Range: b.Range, Format: b.Format, Protocol: b.Protocol, CoreMTU: b.CoreMTU, MSS: b.MSS,
 		OneRoute: survey.OneRoute, SinglePath: survey.SinglePath,
@@ -80,12 +84,18 @@ func (f *fastPath) addCounters(totals []uint64) error {
 // that it needs no help should this process die.
 func (d *Datapath) refreshNeighbors() error {
 	v := d.view.Load()
-	gateways := append(d.exits.gateways(v), d.router.Route(v.box.Range.Addr().Next()).Hops...)
+	gateways := slices.AppendSeq(d.exits.gateways(v), maps.Keys(d.survey.Gateways))
+	// A router beside us has its routes to locators from BGP.
+	for _, e := range d.exits.all {
+		if !e.ours && e.locator.IsValid() {
+			gateways = append(gateways, d.router.Route(e.locator).Hops...)
+		}
+	}
 	links := map[int]bool{}
 	for index, p := range v.byIndex {
 		links[index] = p.ARP && p.Up
 	}
-	return kernel.RefreshNeighbors(links, gateways)
+	return kernel.KeepNeighbors(links, gateways)
 }
 
 // inherit finds the programs that an earlier process left on the ports, and

@@ -132,6 +132,12 @@ func (v *view) warnings() (warnings []string) {
 			edgeMTU = max(edgeMTU, p.MTU)
 		}
 	}
+	for _, l := range v.links {
+		// The kernel looks such a source up by our rule for the port.
+		if l.StrictSource && l.Forwarding && len(l.Addresses) > 0 && l.Name != "lo" && !isOwn(l) && v.byIndex[l.Index] == nil {
+			warn("strict rp_filter on %s, which is not a port, drops what it forwards to one; make it a port, or set its rp_filter to 2", l.Name)
+		}
+	}
 	if needed := edgeMTU + v.box.Format.Overhead(); v.coreMTU != 0 && v.coreMTU < needed {
 		warn("the core MTU of %d leaves no room to translate a packet of %d bytes, so hosts must send smaller ones; raise it to %d, or set box.clamp_mss for hosts that filter ICMP",
 			v.coreMTU, edgeMTU, needed)

@@ -1,7 +1,6 @@
 package datapath
 
 import (
-	"errors"
 	"net/netip"
 	"sync/atomic"
 
@@ -61,14 +60,15 @@ func newWorker(d *Datapath, port, returnTx int, limit *rate.Limiter) (*worker, e
 	w.router = router
 	w.writer, err = tun.NewWriter(returnTx, kernel.ReturnMAC, func(n int) { w.counters[dropSendFailed].Add(uint64(n)) })
 	if err != nil {
-		return nil, errors.Join(err, router.Close())
+		router.Close()
+		return nil, err
 	}
 	return w, nil
 }
 
 func (w *worker) close() {
 	_ = w.writer.Close()
-	_ = w.router.Close()
+	w.router.Close()
 }
 
 func (w *worker) count(c translate.Counter) { w.counters[c].Add(1) }

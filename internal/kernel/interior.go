@@ -31,6 +31,10 @@ type Interior struct {
 type Survey struct {
 	// Prefixes is in order, and has neither a default nor the locator range.
 	Prefixes []netip.Prefix
+	// Gateways holds the routes' next hops that are routers.
+	Gateways map[Hop]bool
+	// LocatorMTU is the least MTU that a route toward the range sets, or 0.
+	LocatorMTU int
 	// SinglePath is set if no route has several next hops. OneRoute is set if
 	// none is for a mere part of the locator range, or has the range on a link.
 	// With exterior routes, neither is known.
@@ -45,9 +49,9 @@ func (in *Interior) Read(changed *Protocols) (Survey, error) {
 	if err != nil {
 		return Survey{}, err
 	}
-	defer func() { _ = s.close() }()
+	defer s.close()
 
-	survey := Survey{SinglePath: true, OneRoute: true}
+	survey := Survey{Gateways: map[Hop]bool{}, SinglePath: true, OneRoute: true}
 	found := map[uint8][]netip.Prefix{}
 	for _, protocol := range in.wanted(changed) {
 		request := [unix.SizeofRtMsg]byte{0: unix.AF_INET, rtmTable: unix.RT_TABLE_MAIN, rtmProtocol: protocol}
@@ -102,8 +106,18 @@ func (in *Interior) collect(m []byte, found map[uint8][]netip.Prefix, survey *Su
 	}
 	// A default has no RTA_DST.
 	p := netip.PrefixFrom(cmp.Or(address(attribute(rest, unix.RTA_DST)), netip.IPv4Unspecified()), int(m[rtmBits]))
-	onLink := attribute(rest, unix.RTA_OIF) != nil && attribute(rest, unix.RTA_GATEWAY) == nil && attribute(rest, unix.RTA_VIA) == nil
+	onLink := false
+	for _, hop := range appendHops(nil, 0, rest) {
+		if hop.Gateway.IsValid() {
+			survey.Gateways[hop] = true
+		} else {
+			onLink = true
+		}
+	}
 	overlaps := p.Overlaps(in.Locators)
+	if mtu := routeMTU(rest); overlaps && mtu != 0 {
+		survey.LocatorMTU = min(mtu, cmp.Or(survey.LocatorMTU, mtu))
+	}
 	if overlaps && (onLink || p.Bits() > in.Locators.Bits()) {
 		survey.OneRoute = false
 	}

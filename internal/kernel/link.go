@@ -126,7 +126,7 @@ func readSettings() (map[int]setting, error) {
 	if err != nil {
 		return nil, err
 	}
-	defer func() { _ = s.close() }()
+	defer s.close()
 	settings := map[int]setting{}
 	return settings, s.ask(unix.RTM_GETNETCONF, unix.NLM_F_DUMP, []byte{unix.AF_INET, 0, 0, 0}, func(m []byte) {
 		var index int

@@ -1,100 +1,91 @@
 package kernel
 
 import (
-	"errors"
 	"fmt"
-	"net/netip"
-	"os"
 
-	"github.com/vishvananda/netlink"
-	"golang.org/x/net/bpf"
+	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 )
 
-// RefreshNeighbors has the kernel resolve each gateway that it has no address
-// for, and check each stale neighbour of the links. It does that by itself
-// only for packets that it forwards; those of an XDP program would go to a
-// MAC address that has changed for ever.
-func RefreshNeighbors(links map[int]bool, gateways []Hop) error {
-	known, err := whole(func() ([]netlink.Neigh, error) { return netlink.NeighList(0, unix.AF_INET) })
+// From linux/neighbour.h.
+const (
+	ndmIndex = 4
+	ndmState = 8
+	ndmFlags = 10
+
+	ndaProtocol = 12
+	ndaFlagsExt = 15
+	extManaged  = 1
+)
+
+type neighbor struct {
+	state uint16
+	// managed is set if the kernel keeps it resolved, ours if we asked for
+	// that, and fixed if someone else is in charge of it.
+	managed, ours, fixed bool
+}
+
+// KeepNeighbors looks after the neighbours on some links for an XDP program,
+// whose packets do not make the kernel do so: an entry would expire, or keep a
+// MAC address that has changed. Stale entries are checked. The gateways become
+// managed entries, which the kernel keeps resolved even after this process has
+// gone. With no gateways, it removes all such entries of ours.
+func KeepNeighbors(links map[int]bool, gateways []Hop) error {
+	s, err := openSocket()
+	if err != nil {
+		return err
+	}
+	defer s.close()
+	known, err := readNeighbors(s)
 	if err != nil {
 		return fmt.Errorf("listing neighbours: %w", err)
 	}
-	due := map[Hop]bool{}
+	// A change fails only if the link or the entry has just gone.
+	change := func(kind, flags uint16, hop Hop, more ...*nl.RtAttr) {
+		request := make([]byte, unix.SizeofNdMsg)
+		request[0] = unix.AF_INET
+		native.PutUint32(request[ndmIndex:], uint32(hop.Link))
+		if kind == unix.RTM_NEWNEIGH && len(more) == 0 {
+			request[ndmFlags] = unix.NTF_USE
+		}
+		for _, a := range append(more, nl.NewRtAttr(unix.NDA_DST, hop.Gateway.AsSlice())) {
+			request = append(request, a.Serialize()...)
+		}
+		_ = s.ask(kind, unix.NLM_F_ACK|flags, request, func([]byte) {})
+	}
+	wanted := map[Hop]bool{}
 	for _, hop := range gateways {
-		due[hop] = hop.Gateway.Is4()
+		if n := known[hop]; links[hop.Link] && hop.Gateway.Is4() && !wanted[hop] && !n.managed && !n.fixed {
+			change(unix.RTM_NEWNEIGH, unix.NLM_F_CREATE|unix.NLM_F_REPLACE, hop,
+				nl.NewRtAttr(ndaFlagsExt, nl.Uint32Attr(extManaged)), nl.NewRtAttr(ndaProtocol, nl.Uint8Attr(ownProtocol)))
+		}
+		wanted[hop] = true
 	}
-	for _, n := range known {
-		hop := Hop{n.LinkIndex, address(n.IP)}
-		due[hop] = n.State == unix.NUD_STALE && n.Flags&unix.NTF_EXT_LEARNED == 0 || due[hop] && n.State == unix.NUD_FAILED
-	}
-	for hop, yes := range due {
-		if yes && links[hop.Link] {
-			// This fails only if the link has just gone.
-			_ = netlink.NeighSet(&netlink.Neigh{LinkIndex: hop.Link, IP: hop.Gateway.AsSlice(), Flags: unix.NTF_USE})
+	for hop, n := range known {
+		switch {
+		case wanted[hop]:
+		case n.ours:
+			change(unix.RTM_DELNEIGH, 0, hop)
+		case links[hop.Link] && n.state == unix.NUD_STALE && !n.managed && !n.fixed:
+			change(unix.RTM_NEWNEIGH, unix.NLM_F_REPLACE, hop)
 		}
 	}
 	return nil
 }
 
-// ARP asks neighbours whether they are there. It belongs to one goroutine.
-type ARP struct{ fd int }
-
-// The layout of an ARP message for IPv4 over Ethernet (RFC 826).
-const (
-	arpSenderMAC = 8
-	arpSender    = 14
-	arpTarget    = 24
-	arpLen       = 28
-)
-
-var arpReplies = []bpf.Instruction{bpf.LoadAbsolute{Off: 6, Size: 2}, bpf.JumpIf{Val: 2, SkipFalse: 1}, accept, reject}
-
-// NewARP opens a socket that hears the ARP replies of every link.
-func NewARP() (*ARP, error) {
-	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, int(swapped(unix.ETH_P_ARP)))
-	if err != nil {
-		return nil, fmt.Errorf("opening a socket for ARP: %w", err)
-	}
-	// Best effort: room for the replies of a large exchange.
-	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 4<<20)
-	if err := attachFilter(fd, arpReplies); err != nil {
-		return nil, errors.Join(os.NewSyscallError("setsockopt", err), unix.Close(fd))
-	}
-	return &ARP{fd}, nil
-}
-
-// Ask sends one request to a MAC address, or to all if that is zero.
-func (a *ARP) Ask(link Link, target netip.Addr, mac [6]byte) error {
-	request := [arpLen]byte{0, unix.ARPHRD_ETHER, 0x08, 0x00, 6, 4, 0, 1}
-	copy(request[arpSenderMAC:], link.MAC)
-	for i, own := range link.Addresses {
-		if i == 0 || own.Contains(target) && !link.Addresses[0].Contains(target) {
-			copy(request[arpSender:], own.Addr().AsSlice())
+func readNeighbors(s *socket) (map[Hop]neighbor, error) {
+	known := map[Hop]neighbor{}
+	request := [unix.SizeofNdMsg]byte{unix.AF_INET}
+	return known, s.ask(unix.RTM_GETNEIGH, unix.NLM_F_DUMP, request[:], func(m []byte) {
+		rest := m[unix.SizeofNdMsg:]
+		n := neighbor{state: native.Uint16(m[ndmState:])}
+		n.fixed = n.state&(unix.NUD_PERMANENT|unix.NUD_NOARP) != 0 || m[ndmFlags]&unix.NTF_EXT_LEARNED != 0
+		if flags := attribute(rest, ndaFlagsExt); flags != nil {
+			n.managed = native.Uint32(flags)&extManaged != 0
 		}
-	}
-	copy(request[arpTarget:], target.AsSlice())
-	if mac == [6]byte{} {
-		mac = [6]byte{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}
-	}
-	to := &unix.SockaddrLinklayer{Protocol: swapped(unix.ETH_P_ARP), Ifindex: link.Index, Halen: 6}
-	copy(to.Addr[:], mac[:])
-	return unix.Sendto(a.fd, request[:], 0, to)
-}
-
-// Replies passes on the replies that have arrived, without waiting for more.
-func (a *ARP) Replies(each func(from Hop, mac [6]byte)) {
-	var reply [arpLen]byte
-	for range 1 << 16 { // a flood must not hold the caller
-		n, from, err := unix.Recvfrom(a.fd, reply[:], 0)
-		if err != nil {
-			return
+		if protocol := attribute(rest, ndaProtocol); protocol != nil {
+			n.ours = n.managed && protocol[0] == ownProtocol
 		}
-		if link, ok := from.(*unix.SockaddrLinklayer); ok && n == arpLen {
-			each(Hop{link.Ifindex, address(reply[arpSender : arpSender+4])}, [6]byte(reply[arpSenderMAC:]))
-		}
-	}
+		known[Hop{int(native.Uint32(m[ndmIndex:])), address(attribute(rest, unix.NDA_DST))}] = n
+	})
 }
-
-// Close releases the socket.
-func (a *ARP) Close() error { return unix.Close(a.fd) }

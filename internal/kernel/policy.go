@@ -280,19 +280,17 @@ func ownRules() ([]netlink.Rule, error) {
 
 // ownRoutes returns the next hops of our routes, by table.
 func ownRoutes() (map[int][]Hop, error) {
-	r, err := NewRouter()
+	s, err := openSocket()
 	if err != nil {
 		return nil, err
 	}
-	defer func() { _ = r.Close() }()
+	defer s.close()
 	routes := map[int][]Hop{}
 	request := [unix.SizeofRtMsg]byte{0: unix.AF_INET, rtmProtocol: ownProtocol}
-	return routes, r.socket.ask(unix.RTM_GETROUTE, unix.NLM_F_DUMP, request[:], func(m []byte) {
+	return routes, s.ask(unix.RTM_GETROUTE, unix.NLM_F_DUMP, request[:], func(m []byte) {
 		table := int(native.Uint32(attribute(m[unix.SizeofRtMsg:], unix.RTA_TABLE)))
 		if m[rtmProtocol] == ownProtocol && table >= tableICMP {
-			r.hops = nil
-			r.readHops(0, m[unix.SizeofRtMsg:])
-			routes[table] = r.hops
+			routes[table] = appendHops(nil, 0, m[unix.SizeofRtMsg:])
 		}
 	})
 }

@@ -44,7 +44,7 @@ func NewRouter() (*Router, error) {
 }
 
 // Close releases the Router's socket.
-func (r *Router) Close() error { return r.socket.close() }
+func (r *Router) Close() { r.socket.close() }
 
 // Offsets in struct rtmsg.
 const (
@@ -61,17 +61,15 @@ func (r *Router) Route(to netip.Addr) Route {
 	r.hops = r.hops[:0]
 	found := r.get(to, unix.RTM_F_FIB_MATCH|unix.RTM_F_LOOKUP_TABLE, func(m []byte) {
 		route = Route{Local: m[rtmType] == unix.RTN_LOCAL, Bits: int(m[rtmBits]), Main: m[rtmTable] == unix.RT_TABLE_MAIN}
-		r.readHops(0, m[unix.SizeofRtMsg:])
-		if mtu := attribute(attribute(m[unix.SizeofRtMsg:], unix.RTA_METRICS), unix.RTAX_MTU); mtu != nil {
-			route.MTU = int(native.Uint32(mtu))
-		}
+		route.MTU = routeMTU(m[unix.SizeofRtMsg:])
+		r.hops = appendHops(r.hops, 0, m[unix.SizeofRtMsg:])
 	})
 	if !found || route.Local {
 		return route
 	}
 	if len(r.hops) == 0 {
 		// With nexthop_compat_mode off, a route only names its nexthop object.
-		r.get(to, 0, func(m []byte) { r.readHops(0, m[unix.SizeofRtMsg:]) })
+		r.get(to, 0, func(m []byte) { r.hops = appendHops(r.hops, 0, m[unix.SizeofRtMsg:]) })
 	}
 	route.Hops = r.hops
 	return route
@@ -95,7 +93,15 @@ func (r *Router) get(to netip.Addr, flags uint32, each func([]byte)) bool {
 	return r.socket.ask(unix.RTM_GETROUTE, 0, request[:], each) == nil
 }
 
-func (r *Router) readHops(link int, b []byte) {
+func routeMTU(b []byte) int {
+	if mtu := attribute(attribute(b, unix.RTA_METRICS), unix.RTAX_MTU); mtu != nil {
+		return int(native.Uint32(mtu))
+	}
+	return 0
+}
+
+// appendHops adds the live next hops that a route's attributes name.
+func appendHops(hops []Hop, link int, b []byte) []Hop {
 	hop := Hop{Link: link}
 	for kind, v := range attributes(b) {
 		switch kind {
@@ -109,13 +115,14 @@ func (r *Router) readHops(link int, b []byte) {
 			for len(v) >= unix.SizeofRtNexthop {
 				n := int(native.Uint16(v))
 				if v[2]&unix.RTNH_F_DEAD == 0 {
-					r.readHops(int(native.Uint32(v[4:])), v[unix.SizeofRtNexthop:n])
+					hops = appendHops(hops, int(native.Uint32(v[4:])), v[unix.SizeofRtNexthop:n])
 				}
 				v = v[min(align(n), len(v)):]
 			}
 		}
 	}
 	if hop.Link != 0 {
-		r.hops = append(r.hops, hop)
+		hops = append(hops, hop)
 	}
+	return hops
 }

@@ -37,7 +37,7 @@ func openSocket() (*socket, error) {
 	return &socket{fd: fd, buf: make([]byte, 32<<10)}, nil
 }
 
-func (s *socket) close() error { return unix.Close(s.fd) }
+func (s *socket) close() { _ = unix.Close(s.fd) }
 
 // ask sends a request and passes the body of each reply to each.
 func (s *socket) ask(kind, flags uint16, body []byte, each func([]byte)) error {

@@ -10,8 +10,9 @@ import (
 // words and swapped at the end.
 func sum(b []byte, initial uint16) uint16 {
 	le := binary.LittleEndian
-	total, carry := uint64(bits.ReverseBytes16(initial)), uint64(0)
+	total := uint64(bits.ReverseBytes16(initial))
 	for ; len(b) >= 64; b = b[64:] {
+		var carry uint64
 		total, carry = bits.Add64(total, le.Uint64(b), 0)
 		total, carry = bits.Add64(total, le.Uint64(b[8:]), carry)
 		total, carry = bits.Add64(total, le.Uint64(b[16:]), carry)

@@ -211,6 +211,11 @@ func kernelState(t *testing.T, n *lab.Node) string {
 		t.Fatal(err)
 	}
 	state := n.Run("ip", "-4", "rule") + n.Run("ip", "-4", "route", "show", "table", "all") + n.Run("sysctl", "net.ipv4.conf")
+	for line := range strings.Lines(n.Run("ip", "-4", "neighbor")) {
+		if strings.Contains(line, "managed") {
+			state += line
+		}
+	}
 	for _, l := range links {
 		state += fmt.Sprintf("%s mtu %d xdp %v\n", l.Ifname, l.MTU, l.XDP != nil)
 	}

@@ -95,6 +95,11 @@ func TestPersistForwardsUntilCleanup(t *testing.T) {
 	box.Stop()
 	assertNoLoss(t, stream)
 
+	// The kernel alone keeps the program's gateways resolved.
+	if entry := box.Node.Run("ip", "neighbor", "show", "10.0.1.1"); !strings.Contains(entry, "managed") {
+		t.Errorf("the core router's entry is %q", entry)
+	}
+
 	// What the program hands over finds no daemon, and still no way to a locator.
 	edge, core := hostWire(c), c.Node("r1").Capture("box1")
 	edge.send(datagram(host, lab.ServerLocator, 1, 10, withOption(0xde, 10, 0, 1, 1, 1, 0)), datagram(host, "10.0.1.1", 2, 10, withOption(148, 0, 0)))

@@ -104,8 +104,17 @@ func TestNftablesFiltersApplyOnTUN(t *testing.T) {
 	t.Parallel()
 	c := startChain(t, variant{"tun", "ipip", 20}.options())
 	from, at := hostWire(c), c.Server.Capture("eth0")
-	c.Node("box1").NFT(`table ip t { chain c { type filter hook forward priority 0; iifname "edge" ip id 1 udp dport 9 drop; }; }`)
-	c.Node("box2").NFT(`table ip t { chain c { type filter hook forward priority 0; oifname "edge" ip id 2 udp dport 9 drop; }; }`)
+	for _, box := range c.Boxes {
+		box.Node.NFT(`table ip t {
+			chain c {
+				type filter hook forward priority 0; policy drop
+				iifname "edge" oifname "asnfwd*" ip id 1 udp dport 9 drop
+				iifname "asnfwd-rx" oifname "edge" ip id 2 udp dport 9 drop
+				oifname "asnfwd*" accept
+				iifname "asnfwd-rx" accept
+			}
+		}`)
+	}
 	from.send(datagram(host, server, 1, 10), datagram(host, server, 2, 10), datagram(host, server, 3, 10))
 	waitPacket(at, 3)
 	if n := count(at, received(1)) + count(at, received(2)); n > 0 {

@@ -100,7 +100,7 @@ func TestThePrototypesFragmentsAreRestored(t *testing.T) {
 	t.Parallel()
 	eachDatapath(t, func(t *testing.T, v variant) {
 		c := startChain(t, v.options())
-		core, socket := tap(c.Node("r2"), "box2", c.Node("box2"), "core"), c.Server.ListenUDP(server + ":9")
+		core, socket := tap(c.Node("r2"), "box2", c.Node("box2"), "core"), c.Server.ListenUDP(server+":9")
 		whole := datagram(host, server, 5, 3000)
 		for _, piece := range fragments(whole, 1200) {
 			outer := wrapped(host, lab.ServerLocator, piece)

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 
@@ -44,7 +45,7 @@ func TestFullSizePacketsCrossANarrowCore(t *testing.T) {
 		c := narrowChain(t, v.options())
 		answerEveryProbe(c)
 		c.Boxes[0].WaitOutput("leaves no room")
-		from, core, socket := hostWire(c), c.Node("r2").Capture("r1"), c.Server.ListenUDP(server + ":9")
+		from, core, socket := hostWire(c), c.Node("r2").Capture("r1"), c.Server.ListenUDP(server+":9")
 
 		big := datagram(host, server, 1, 1472, dontFragment)
 		from.send(big)
@@ -100,6 +101,19 @@ func TestANarrowEdgeLinkIsReportedAsByAPlainRouter(t *testing.T) {
 	eachVariant(t, func(t *testing.T, v variant) {
 		if got := answer(t, v.options()); !strings.Contains(got, want) {
 			t.Error(got)
+		}
+	})
+}
+
+func TestTheMTUOfTheRouteToTheLocatorsCounts(t *testing.T) {
+	t.Parallel()
+	eachDatapath(t, func(t *testing.T, v variant) {
+		c := lab.NewChain(t, v.options())
+		c.Node("box1").IP("route replace 11.0.0.0/8 via 10.0.1.1 mtu 1400")
+		c.Start()
+		waitPing(c.Lab, c.Host, server)
+		if out := seen(c.Host, "ping", "-n", "-c1", "-W20", "-s1472", "-Mdo", server); !strings.Contains(out, "mtu = 1380") {
+			t.Error(out)
 		}
 	})
 }
@@ -165,8 +179,8 @@ func TestICMPExtensionsFromTheCoreSurviveRewriting(t *testing.T) {
 			&layers.ICMPv4{TypeCode: layers.CreateICMPv4TypeCode(11, 0), Id: quoted / 4}, gopacket.Payload(quote), gopacket.Payload(extension)))
 
 		got := from.Wait("time exceeded", func(f lab.Frame) bool { return errorAbout(1)(f) && f.IP()[20] == 11 }).IP()
-		want := append(withTTL(sent, 63)[:quoted-v.overhead], make([]byte, v.overhead)...)
-		if got[25] != quoted/4 || !bytes.Equal(got[28:], append(want, extension...)) {
+		want := slices.Concat(withTTL(sent, 63)[:quoted-v.overhead], make([]byte, v.overhead), extension)
+		if got[25] != quoted/4 || !bytes.Equal(got[28:], want) {
 			t.Errorf("the host got %x", got)
 		}
 	})

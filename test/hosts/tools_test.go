@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"regexp"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/asnfwd/asnfwd/internal/need"
@@ -60,11 +61,11 @@ func observe(t *testing.T, c *lab.Chain) map[string]string {
 		_, _ = io.Copy(w, bytes.NewReader(page))
 	})}
 	listener := c.Server.Listen(server + ":80")
-	served := make(chan error, 1)
-	go func() { served <- web.Serve(listener) }()
+	var serving sync.WaitGroup
+	serving.Go(func() { _ = web.Serve(listener) })
 	shown["curl"] = fmt.Sprintf("%x", sha256.Sum256([]byte(c.Host.Run("curl", "-sS", "--noproxy", "*", "-m", "30", "http://"+server+"/"))))
 	_ = web.Close()
-	<-served
+	serving.Wait()
 
 	shown["iperf3"] = iperf(t, c, "5201", "-n", "2M")
 	shown["iperf3 -u"] = iperf(t, c, "5202", "-u", "-k", "50", "-l", "1472", "-b", "10M")

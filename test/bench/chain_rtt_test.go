@@ -1,0 +1,129 @@
+//go:build bench
+
+package bench
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/asnfwd/asnfwd/test/lab"
+)
+
+var chainInside = []string{"10.0.0.0/16", "100.64.2.0/24", "198.51.100.0/24", "203.0.113.0/24"}
+
+// startInternetChain starts a chain whose server owns every address outside
+// it. With a table, the boxes learn that from a route server beside r1;
+// without, they hold one default. The plain chain always routes by a default,
+// which is the fastest that Linux gets.
+func startInternetChain(t *testing.T, datapath, table string) *lab.Chain {
+	c := newBenchChain(t, datapath)
+	c.Patience = 5 * time.Minute
+	c.Add(lab.Topology{Internet: []string{"server"}, Inside: chainInside})
+	c.Node("r3").IP("route replace default via "+lab.ServerAddress, "route add 198.51.100.0/24 via 100.64.2.1")
+	c.Node("box2").IP("route add default via 100.64.2.2")
+	if datapath == "" {
+		c.Node("box1").IP("route add default via 10.0.1.1")
+		c.Node("r1").IP("route replace default via 10.0.12.2")
+		return c
+	}
+	c.Node("r1").IP("route add 11.0.0.0/8 via 10.0.12.2")
+	configs := []string{strings.Replace(c.BoxConfig(0), "203.0.113.0/24", "0.0.0.0/0", 1), c.BoxConfig(1)}
+	if table != "" {
+		c.Add(lab.Topology{
+			Links:  []lab.Link{lab.Cable("rs eth0 10.0.0.2/24", "r1 rs 10.0.0.1/24")},
+			Routes: map[string][]string{"rs": {"10.0.0.0/16 via 10.0.0.1"}, "r2": {"10.0.0.0/24 via 10.0.12.1"}},
+		})
+		speaker := func(address string, neighbors ...string) string {
+			return fmt.Sprintf("asn: 65000\nrouter_id: %s\nbgp:\n  neighbors:\n    - {asn: 65000, %s}\n", address, strings.Join(neighbors, "}\n    - {asn: 65000, "))
+		}
+		c.Node("rs").StartAsnfwd("route_server: {}\n" + speaker("10.0.0.2",
+			"address: 10.0.0.1, role: feed, passive: true", "address: 10.0.1.2, role: box", "address: 10.0.2.2, role: box"))
+		c.Node("r1").Start(lab.FastBinary(t), "replay", table, "--to", "10.0.0.2", "--asn", "65000", "--next-hop", "100.64.2.2")
+		for i := range configs {
+			configs[i] += speaker(fmt.Sprintf("10.0.%d.2", i+1), "address: 10.0.0.2, role: feed")
+		}
+	}
+	for i, config := range configs {
+		c.Boxes = append(c.Boxes, c.Node(fmt.Sprint("box", i+1)).StartAsnfwd(config))
+	}
+	for _, box := range c.Boxes {
+		box.WaitReady()
+		if table != "" {
+			c.Wait("a full table", func() error { return lab.Equal(box.Status().Prefixes > 890_000, true) })
+		}
+	}
+	return c
+}
+
+// spreadAddresses draws addresses from the whole unicast space outside the chain.
+func spreadAddresses(count int) (all []netip.Addr) {
+	random := rand.New(rand.NewPCG(1, 2))
+	excluded := append([]string{"11.0.0.0/8", "127.0.0.0/8"}, chainInside...)
+	for len(all) < count {
+		a := netip.AddrFrom4([4]byte{byte(1 + random.IntN(223)), byte(random.Uint32()), byte(random.Uint32()), 1})
+		if !slices.ContainsFunc(excluded, func(p string) bool { return netip.MustParsePrefix(p).Contains(a) }) {
+			all = append(all, a)
+		}
+	}
+	return all
+}
+
+// roundTrips pings each address in turn, and returns the times in microseconds.
+func roundTrips(from *lab.Node, addresses []netip.Addr) (times []float64) {
+	from.Must(func() error {
+		fd, err := unix.Socket(unix.AF_INET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, unix.IPPROTO_ICMP)
+		if err != nil {
+			return err
+		}
+		defer unix.Close(fd)
+		if err := unix.SetsockoptTimeval(fd, unix.SOL_SOCKET, unix.SO_RCVTIMEO, &unix.Timeval{Sec: 5}); err != nil {
+			return err
+		}
+		request, reply := append([]byte{8, 0, 0xf7, 0xff}, make([]byte, 60)...), make([]byte, 200)
+		for _, a := range addresses {
+			began := time.Now()
+			if err := unix.Sendto(fd, request, 0, &unix.SockaddrInet4{Addr: a.As4()}); err != nil {
+				return err
+			}
+			for err = unix.EINTR; errors.Is(err, unix.EINTR); {
+				_, err = unix.Read(fd, reply)
+			}
+			times = append(times, float64(time.Since(began).Nanoseconds())/1e3)
+			if err != nil {
+				return fmt.Errorf("no answer from %v: %w", a, err)
+			}
+			if netip.AddrFrom4([4]byte(reply[12:])) != a || reply[20] != 0 {
+				return fmt.Errorf("%v: not its echo reply: %x", a, reply[:28])
+			}
+		}
+		return nil
+	})
+	return times
+}
+
+func TestChainRoundTripTime(t *testing.T) {
+	addresses, table := spreadAddresses(20_000), fullTable(t)
+	ping := func(name, datapath, table string) contender {
+		c := startInternetChain(t, datapath, table)
+		c.Host.WaitReach("server", lab.ServerAddress)
+		return contender{name, func() []float64 {
+			times := roundTrips(c.Host, addresses)
+			return []float64{quantile(times, 0.5), quantile(times, 0.99)}
+		}}
+	}
+	m := compare("Round-trip time through the chain, to 20,000 addresses", []string{"median, µs", "99th percentile, µs"}, 5,
+		ping("plain", "", ""),
+		ping("xdp, table empty", "xdp", ""), ping("xdp, table full", "xdp", table),
+		ping("tun, table empty", "tun", ""), ping("tun, table full", "tun", table))
+	for _, name := range []string{"xdp, table empty", "xdp, table full"} {
+		atMost(name+", median to plain", m[name][0]/m["plain"][0], 1.2)
+	}
+}

@@ -1,0 +1,84 @@
+//go:build bench
+
+package bench
+
+import (
+	"encoding/json"
+	"testing"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/asm"
+	"github.com/vishvananda/netlink"
+
+	"github.com/asnfwd/asnfwd/internal/need"
+	"github.com/asnfwd/asnfwd/test/lab"
+)
+
+// newBenchChain builds the chain with a datapath, or plain with none. The hosts
+// send packets of one MTU with finished checksums, and no hop between them
+// has GRO on.
+func newBenchChain(t *testing.T, datapath string) *lab.Chain {
+	c := lab.NewChain(t, lab.ChainOptions{Datapath: [2]string{datapath, datapath}})
+	c.UseFastBinary()
+	for node, ports := range map[string][]string{
+		"box1": {"edge", "core"}, "r1": {"box1", "r2"}, "r2": {"r1", "box2"}, "box2": {"core", "edge"}, "r3": {"box2", "server"},
+	} {
+		for _, port := range ports {
+			c.Node(node).Ethtool(port, "gro", "off")
+		}
+	}
+	if datapath == "xdp" {
+		// With neither GRO nor a program, a veth drops what is redirected to it.
+		for node, port := range map[string]string{"r1": "box1", "r2": "box2", "r3": "box2"} {
+			passEverything(t, c.Node(node), port)
+		}
+	}
+	return c
+}
+
+func passEverything(t *testing.T, n *lab.Node, port string) {
+	const xdpPass = 2
+	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{Type: ebpf.XDP, Instructions: asm.Instructions{asm.Mov.Imm(asm.R0, xdpPass), asm.Return()}})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer program.Close()
+	n.Must(func() error {
+		link, err := netlink.LinkByName(port)
+		if err != nil {
+			return err
+		}
+		return netlink.LinkSetXdpFd(link, program.FD())
+	})
+}
+
+func TestChainTCPStream(t *testing.T) {
+	need.Program(t, "iperf3")
+	stream := func(name, datapath string) contender {
+		c := newBenchChain(t, datapath)
+		c.Start()
+		c.Host.WaitReach("server", lab.ServerAddress)
+		return contender{name, func() []float64 {
+			listener := c.Server.Start("iperf3", "-s", "-1", "--forceflush")
+			listener.WaitOutput("listening")
+			var result struct {
+				End struct {
+					Received struct {
+						Rate float64 `json:"bits_per_second"`
+					} `json:"sum_received"`
+				}
+			}
+			if err := json.Unmarshal([]byte(c.Host.Run("iperf3", "-c", lab.ServerAddress, "-t", "3", "-J")), &result); err != nil {
+				t.Fatal(err)
+			}
+			if err := listener.Wait(); err != nil {
+				t.Fatal(err)
+			}
+			return []float64{result.End.Received.Rate / 1e6}
+		}}
+	}
+	m := compare("One TCP stream through two boxes and two core routers", []string{"Mbit/s"}, 5,
+		stream("plain", ""), stream("xdp", "xdp"), stream("tun", "tun"))
+	atLeast("XDP to plain", m["xdp"][0]/m["plain"][0], 0.6)
+	atLeast("TUN to plain", m["tun"][0]/m["plain"][0], 0.25)
+}

@@ -31,8 +31,7 @@ func main() {
 	os.Exit(execute(context.Background(), os.Args[1:], os.Stdout, os.Stderr))
 }
 
-// execute runs one command line and returns its exit status.
-func execute(ctx context.Context, args []string, stdout, stderr io.Writer) int {
+func newRoot() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "asnfwd",
 		Short: "Forward on origin AS, so that core routers need not hold the full table",
@@ -44,12 +43,18 @@ packets to those locators and restore them on the way out.`,
 		SilenceUsage:  true,
 	}
 	root.SetVersionTemplate("asnfwd {{.Version}}\n")
-	root.SetArgs(args)
-	root.SetOut(stdout)
-	root.SetErr(stderr)
 	for _, newCommand := range commands {
 		root.AddCommand(newCommand())
 	}
+	return root
+}
+
+// execute runs one command line and returns its exit status.
+func execute(ctx context.Context, args []string, stdout, stderr io.Writer) int {
+	root := newRoot()
+	root.SetArgs(args)
+	root.SetOut(stdout)
+	root.SetErr(stderr)
 	root.InitDefaultCompletionCmd()
 	started := false
 	noteStart(root, &started)

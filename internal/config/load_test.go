@@ -4,6 +4,8 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -234,4 +236,20 @@ func TestColonsInsideBracesAreText(t *testing.T) {
 	n := cfg.BGP.Neighbors[0]
 	wantSame(t, []any{"10.0.0.1:1179", "a:b", []uint32{1<<16 | 2}, [][3]uint32{{1, 2, 3}}},
 		[]any{cfg.BGP.Listen.String(), n.Password, n.Communities, n.LargeCommunities})
+}
+
+func TestTheReferenceAndTheSuggestionsKnowEveryKey(t *testing.T) {
+	reference, err := os.ReadFile("../../docs/reference.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	var suggested []string
+	for _, home := range homes {
+		suggested = append(suggested, home.keys...)
+	}
+	for _, m := range regexp.MustCompile(`(?m)^[ -]*([a-z_]+):`).FindAllStringSubmatch(everyKey(t)+"password_file:", -1) {
+		if key := m[1]; !strings.Contains(string(reference), "`"+key+"`") || !slices.Contains(suggested, key) {
+			t.Errorf("%s is missing from docs/reference.md or from homes", key)
+		}
+	}
 }

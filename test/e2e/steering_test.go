@@ -107,25 +107,26 @@ func TestBoxSaysWhenRouteServersSteerDifferently(t *testing.T) {
 	wantNoLoss(t, stream, paths{to1: {"srv1", "srv3"}, to2: {"srv2"}, to3: {"srv3"}})
 }
 
-// Two origins get 500 packets of 36 bytes a second each, 144 kbit/s. Either
-// exit may carry 200 kbit/s, so it has room for one of them and not for both.
+// Two origins get 50 packets of 36 bytes a second each, 14.4 kbit/s. Either
+// exit may carry 20 kbit/s, so it has room for one of them and not for both. A
+// load this light stays steady on a busy machine.
 func TestBalancerRelievesAnExit(t *testing.T) {
 	eachDatapath(t, func(t *testing.T, datapath string) {
 		s := lab.StartStandard(t, lab.StandardOptions{
 			Datapath:    datapath,
-			RouteServer: []string{"balance: {capacity: {" + exit1 + ": 250k, " + exit3 + ": 250k}, threshold: 80%, interval: 2s, hold: 4s}"},
+			RouteServer: []string{"balance: {capacity: {" + exit1 + ": 25k, " + exit3 + ": 25k}, threshold: 80%, interval: 2s, hold: 4s}"},
 			Routes: [3][]string{
 				{"20.1.0.0/16 65200", "20.2.0.0/16 65300"}, {}, {"20.1.0.0/16 64999 65200", "20.2.0.0/16 64999 65300"},
 			},
 		})
 		server := s.RouteServers[0]
 		s.Host.WaitReach("srv1", to1.String(), to2.String())
-		stream := s.Host.Stream(rate, to1, to2)
+		stream := s.Host.Stream(100, to1, to2)
 		s.Wait("both exits to be in use and under the threshold", func() error {
 			var exits []control.Exit
 			server.JSON(&exits, "exits")
 			for _, e := range exits {
-				if e.BitsPerSecond < 100e3 || e.BitsPerSecond > 200e3 {
+				if e.BitsPerSecond < 10e3 || e.BitsPerSecond > 20e3 {
 					return fmt.Errorf("%v carries %.0f bit/s", e.Exit, e.BitsPerSecond)
 				}
 			}
@@ -135,7 +136,7 @@ func TestBalancerRelievesAnExit(t *testing.T) {
 		if len(rules) != 1 {
 			t.Fatalf("want one move, got %+v", rules)
 		}
-		stream.Continue(10 * rate) // more than twice the hold time
+		stream.Continue(800) // twice the hold time
 		want := paths{to1: {"srv1"}, to2: {"srv1"}}
 		want[map[uint32]netip.Addr{65200: to1, 65300: to2}[rules[0].Origin]] = []string{"srv1", "srv3"}
 		wantNoLoss(t, stream, want)

@@ -103,7 +103,7 @@ func (s *Stream) send(conn *net.UDPConn, port uint16, interval time.Duration, li
 		}
 		// After a stall, a long burst to catch up would itself cause loss.
 		due = due.Add(interval)
-		if time.Since(due) > 32*interval+2*time.Millisecond {
+		if time.Since(due) > 200*interval+2*time.Millisecond {
 			due = time.Now()
 		}
 		time.Sleep(time.Until(due))

@@ -97,7 +97,10 @@ func (c *session) run(open *gobgp.BGPMessage) {
 	}
 	c.stop(err)
 	why := context.Cause(c.ctx)
-	s.post(func() { s.end(c, why) })
+	// Sessions that end because we are stopping have lost nobody anything.
+	if s.ctx.Err() == nil {
+		s.post(func() { s.end(c, context.Cause(c.ctx)) })
+	}
 	wg.Wait()
 
 	if errors.Is(why, context.Canceled) && (!s.leaveRoutes.Load() || !c.graceful) {

@@ -1,0 +1,203 @@
+package bgp
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	gobgp "github.com/osrg/gobgp/v3/pkg/packet/bgp"
+
+	"github.com/asnfwd/asnfwd/fib"
+)
+
+func TestStrangersAndWrongASesGetNoSession(t *testing.T) {
+	r := startRig(t, 1, Routing{RouteServer: true}, Neighbor{Address: lo(2), ASN: 65200, Feed: true})
+	if stranger := r.connect(9); stranger.closing() != "none" || stranger.open != nil {
+		t.Error("a stranger was sent an OPEN")
+	}
+	w := r.connect(2)
+	w.send(gobgp.NewBGPOpenMessage(65201, 90, "10.0.0.2", nil))
+	if got := w.closing(); got != "2/2" {
+		t.Errorf("NOTIFICATION %s", got)
+	}
+	r.until("the cause", func() bool { return strings.Contains(r.Neighbors()[0].LastError, "expected 65200, received 65201") })
+}
+
+func TestABusyPortNamesTheRemedy(t *testing.T) {
+	r := startRig(t, 1, Routing{})
+	_, err := NewAnnouncer(Options{Listen: netip.AddrPortFrom(lo(1), r.port())})
+	if err == nil || !strings.Contains(err.Error(), `is in use; stop the other BGP daemon`) {
+		t.Fatalf("got %v", err)
+	}
+}
+
+func TestASilentFeedLosesItsRoutesAndItsExit(t *testing.T) {
+	t.Parallel()
+	r := startRig(t, 1, Routing{RouteServer: true},
+		Neighbor{Address: lo(2), ASN: 65200, Feed: true, HoldTime: 3 * time.Second}, Neighbor{Address: lo(3), ASN: 65300, Feed: true})
+	silent, timeless := r.session(2, 65200, gobgp.NewCapFourOctetASNumber(65200), graceful(true)), r.session(3, 65300)
+	silent.announce("20.0.0.0/8", via("192.0.2.1", 65200))
+	silent.announce("21.0.0.0/8", via("192.0.2.2", 65200))
+	timeless.announce("22.0.0.0/8", via("192.0.2.2", 65300))
+	if got := silent.closing(); got != "4/0" {
+		t.Errorf("NOTIFICATION %s", got)
+	}
+	// The other has hold time 0, and has been as silent.
+	r.wantRoutes(map[string]string{"22.0.0.0/8": "65300@192.0.2.2"})
+	r.until("one exit lost", func() bool { return fmt.Sprint(r.Lost()) == "[192.0.2.1]" })
+	timeless.announce("20.0.0.0/8", via("192.0.2.1", 65300))
+	r.until("the exit back", func() bool { return len(r.Lost()) == 0 })
+}
+
+func TestMaxPrefixesBarsANeighbourUntilItIsReset(t *testing.T) {
+	r := startRig(t, 1, Routing{RouteServer: true}, Neighbor{Address: lo(2), ASN: 65200, Feed: true, MaxPrefixes: 2})
+	w := r.session(2, 65200, gobgp.NewCapFourOctetASNumber(65200))
+	w.send(gobgp.NewBGPUpdateMessage(nil, via("192.0.2.1", 65200), nlri("20.0.0.0/8", "21.0.0.0/8", "22.0.0.0/8")))
+	if got := w.closing(); got != "6/1" {
+		t.Errorf("NOTIFICATION %s", got)
+	}
+	r.wantRoutes(map[string]string{})
+	if again := r.connect(2); again.closing() != "none" || again.open != nil || r.status(0).State != "idle" {
+		t.Error("it was let back in")
+	}
+	r.do(func() { _ = r.Reset(lo(2)) })
+	r.session(2, 65200)
+}
+
+func TestARestartingFeedKeepsItsRoutesUntilEndOfRIB(t *testing.T) {
+	r := startRig(t, 1, Routing{RouteServer: true}, Neighbor{Address: lo(2), ASN: 65200, Feed: true})
+	caps := []gobgp.ParameterCapabilityInterface{gobgp.NewCapFourOctetASNumber(65200), graceful(true)}
+	w := r.session(2, 65200, caps...)
+	w.announce("20.0.0.0/8", via("192.0.2.1", 65200))
+	w.announce("21.0.0.0/8", via("192.0.2.1", 65200))
+	w.wantTable(map[string]string{})
+	w.conn.Close()
+	r.until("stale routes", func() bool { return r.Neighbors()[0].Stale == 2 })
+	w = r.session(2, 65200, caps...)
+	w.announce("20.0.0.0/8", via("192.0.2.1", 65200, 7))
+	r.wantRoutes(map[string]string{"20.0.0.0/8": "7@192.0.2.1", "21.0.0.0/8": "65200@192.0.2.1"})
+	w.finish()
+	r.wantRoutes(map[string]string{"20.0.0.0/8": "7@192.0.2.1"})
+}
+
+func TestTheCoreIsSentNothingUntilEveryFeedIsComplete(t *testing.T) {
+	r := startRig(t, 1, Routing{RouteServer: true, StartupWait: time.Hour},
+		Neighbor{Address: lo(2), ASN: 65200, Feed: true}, Neighbor{Address: lo(3), ASN: 65300, Feed: true}, Neighbor{Address: lo(4), ASN: ourAS, Core: true})
+	r.do(func() { r.TellCore(locatorVia("11.0.0.7", "192.0.2.1")) })
+	core, first := r.session(4, ourAS), r.session(2, 65200)
+	core.finish()
+	first.finish()
+	first.wantTable(map[string]string{})
+	r.until("both complete", func() bool { return r.Neighbors()[0].Complete && r.Neighbors()[2].Complete })
+	r.do(func() {
+		if c := r.peers[lo(4)].session; r.Complete() || c.out.sent != 0 || c.out.finished {
+			t.Error("the core was served while a feed had not even connected")
+		}
+	})
+	r.session(3, 65300).finish()
+	if core.until("End-of-RIB", func() bool { return core.endOfRIB }); len(core.table) != 1 {
+		t.Errorf("End-of-RIB came after %v", core.table)
+	}
+	r.Close(true)
+	if got := core.closing(); got != "none" {
+		t.Errorf("stopping sent the NOTIFICATION %s, which would flush the core", got)
+	}
+}
+
+func TestASlowReaderCostsNoMoreThanTheTable(t *testing.T) {
+	const size, rounds = 2000, 40
+	r := startRig(t, 1, Routing{RouteServer: true}, Neighbor{Address: lo(2), ASN: 65200, Feed: true}, Neighbor{Address: lo(3), ASN: ourAS, Box: true})
+	feed, box := r.session(2, 65200), r.session(3, ourAS)
+	// Every round replaces the whole table by prefixes never seen before, each
+	// with a long path of its own, while the box reads nothing.
+	table := func(round int, announce bool) (b []byte) {
+		for i := range size {
+			var encoded []byte
+			if announce {
+				v := values{nextHop: 0xc0000201}
+				v.setPath(asPath(appendSegments(nil, segSequence, append(slices.Repeat([]uint32{65200}, 40), uint32(1+i)))))
+				encoded = v.appendTo(nil, true, false)
+			}
+			b = appendUpdates(b, encoded, []change{{key: makeKey(ip4(20<<24+(round*size+i)<<8), 24)}}, false)
+		}
+		return b
+	}
+	for round := range rounds {
+		feed.raw(table(round, true))
+		if round > 0 {
+			feed.raw(table(round-1, false))
+		}
+	}
+	feed.finish()
+	r.until("the last round", func() bool { return r.Neighbors()[0].Complete })
+	r.do(func() {
+		// Two rounds overlap, and the box may have been sent two more.
+		if n := r.Neighbors()[1]; len(r.rib.entries) > 4*size+1 || n.Queued > 4*size || n.Queued == 0 {
+			t.Errorf("%d entries and %d queued after %d prefixes came and went", len(r.rib.entries), n.Queued, size*rounds)
+		}
+	})
+	last := makeKey(ip4(20<<24+(rounds*size-1)<<8), 24).prefix().String()
+	box.until("the last table and no more", func() bool { return len(box.table) == size && box.table[last] != "" && r.status(1).Queued == 0 })
+}
+
+func TestABoxGetsEveryExitInOrderAndOutlivesItsRouteServers(t *testing.T) {
+	var servers []*rig
+	var feeds []*wire
+	var neighbors []Neighbor
+	for _, n := range []byte{1, 2} {
+		s := startRig(t, n, Routing{RouteServer: true},
+			Neighbor{Address: lo(5), ASN: 65200, Feed: true}, Neighbor{Address: lo(6), ASN: ourAS, Core: true}, Neighbor{Address: lo(9), ASN: ourAS, Box: true})
+		feed := s.session(5, 65200, gobgp.NewCapFourOctetASNumber(65200), graceful(false),
+			gobgp.NewCapAddPath([]*gobgp.CapAddPathTuple{gobgp.NewCapAddPathTuple(gobgp.RF_IPv4_UC, gobgp.BGP_ADD_PATH_SEND)}))
+		for id, path := range []string{"0203 0000feb0 00000008 00000007 400304c0000201", "0201 00000009 0202 00000008 00000007 400304c0000202", "0202 0000feb0 00000007 400304c0000203"} {
+			size := (len(strings.ReplaceAll(path, " ", "")) - 14) / 2
+			feed.raw(appendMessage(nil, gobgp.BGP_MSG_UPDATE, updateBody(fmt.Sprintf("%s4002%02x%s", hexOrigin, size, path), fmt.Sprintf("%08x0814", id))))
+		}
+		s.session(6, ourAS).announce("30.0.0.0/8", via("10.0.0.6", 64600))
+		s.do(func() {
+			s.SetNote([]byte(strings.Repeat("advice", 2000)))
+			s.TellBoxes(fib.LocatorRoute{Locator: netip.MustParseAddr("11.0.0.7"), Exit: netip.MustParseAddr("192.0.2.1"), StandsFor: []netip.Addr{netip.MustParseAddr("192.0.2.2")}})
+		})
+		servers, feeds = append(servers, s), append(feeds, feed)
+		neighbors = append(neighbors, Neighbor{Address: lo(n), Port: s.port(), ASN: ourAS, Feed: true})
+	}
+	box := startRig(t, 9, Routing{StaleTime: time.Hour}, neighbors...)
+	want := map[string]string{"20.0.0.0/8": "7@192.0.2.3 7@192.0.2.1 7@192.0.2.2", "30.0.0.0/8": "native", "11.0.0.7": "192.0.2.1 [192.0.2.2] []"}
+	box.wantRoutes(want)
+	box.until("both whole", func() bool {
+		return len(box.notes[lo(1)]) == 12000 && box.Neighbors()[0].Complete && box.Neighbors()[1].Complete
+	})
+	box.do(func() { box.SetNote([]byte("report")) })
+	servers[1].until("the report", func() bool { return servers[1].notes[lo(9)] == "report" })
+
+	// The survivor's withdrawal wins over what the first last said.
+	servers[0].Close(true)
+	feeds[1].raw(appendUpdates(nil, nil, []change{{key: makeKey(20<<24, 8), id: 2}}, true))
+	want["20.0.0.0/8"] = "7@192.0.2.1 7@192.0.2.2"
+	box.wantRoutes(want)
+
+	servers[1].Close(true)
+	box.until("stale routes", func() bool { return box.Neighbors()[1].Stale == 4 })
+	box.wantRoutes(want)
+	box.do(func() { box.peers[lo(2)].staleUntil = time.Now() })
+	box.wantRoutes(map[string]string{})
+}
+
+func TestTwoSpeakersThatBothDialEndUpWithOneSession(t *testing.T) {
+	for range 10 {
+		a, b := startRig(t, 1, Routing{RouteServer: true}), startRig(t, 2, Routing{})
+		a.do(func() {
+			_ = a.Reconfigure([]Neighbor{{Address: lo(2), Port: b.port(), ASN: ourAS, Box: true}}, nets("20.0.0.0/8"))
+		})
+		b.do(func() {
+			_ = b.Reconfigure([]Neighbor{{Address: lo(1), Port: a.port(), ASN: ourAS, Feed: true}}, nil)
+			a.do(func() { a.tick(time.Now()) })
+			b.tick(time.Now())
+		})
+		b.wantRoutes(map[string]string{"20.0.0.0/8": "native"})
+		a.until("one connection", func() bool { return len(a.sessions) == 1 && len(a.peers[lo(2)].opening) == 0 })
+	}
+}

@@ -80,7 +80,8 @@ func (s *Speaker) take(c *session, b batch) {
 // reject counts refused routes, and logs the first of a session for each reason.
 func (s *Speaker) reject(c *session, reason string, count uint64, key string, value any) {
 	c.peer.rejected[reason] += count
-	if !c.warned[reason] {
+	// Most routers send our own routes back, so a loop is no news.
+	if !c.warned[reason] && reason != rejectLoop {
 		c.warned[reason] = true
 		s.log.Warn("refusing routes; `asnfwd status` counts them", "neighbor", c.peer.Address, "reason", reason, key, value)
 	}

@@ -26,6 +26,7 @@ type ownRoutes struct {
 type locatorKind struct {
 	to   *source
 	exit ip4
+	med  uint32
 }
 
 func newOwnRoutes() ownRoutes {
@@ -81,31 +82,38 @@ func (s *Speaker) setAnnounce(announce []netip.Prefix) {
 	}
 }
 
-// TellCore announces a locator to the core, or withdraws it.
-func (s *Speaker) TellCore(r fib.LocatorRoute) {
+// TellCore announces a locator to the core, or withdraws it. The time of the
+// change is unset for the table that we start with.
+//
+// MED falls with that time. Routers rank the stale routes of a dead route
+// server as they do live ones (RFC 4724 §4.2), so without it they could keep
+// following the dead one's last word.
+func (s *Speaker) TellCore(r fib.LocatorRoute, changed time.Time) {
+	const oldest = 4_000_000_000
 	r.StandsFor = nil
-	s.tell(s.own.core, r)
+	s.tell(s.own.core, r, uint32(oldest-min(max(changed.Unix(), 0), oldest-1)))
 }
 
 // TellBoxes announces a locator to the boxes, and an origin locator to the
 // neighbours that exchange them too, or withdraws it.
-func (s *Speaker) TellBoxes(r fib.LocatorRoute) { s.tell(s.own.boxes, r) }
+func (s *Speaker) TellBoxes(r fib.LocatorRoute) { s.tell(s.own.boxes, r, 0) }
 
 // PauseBoxes sends the boxes nothing but locators until a time, so that no
 // prefix reaches them before its exit has one.
 func (s *Speaker) PauseBoxes(until time.Time) { s.own.boxesResume = until }
 
-func (s *Speaker) tell(to *source, r fib.LocatorRoute) {
+func (s *Speaker) tell(to *source, r fib.LocatorRoute, med uint32) {
 	const maxShared = 1 << 14
 	ch := change{key: makeKey(toIP4(r.Locator), 32)}
 	if r.Exit.IsValid() {
-		kind := locatorKind{to, toIP4(r.Exit)}
+		kind := locatorKind{to, toIP4(r.Exit), med}
 		if ch.attrs = s.own.locators[kind]; ch.attrs == nil {
 			if len(s.own.locators) >= maxShared {
 				clear(s.own.locators)
 			}
 			ch.attrs = &attrs{from: to, values: values{
-				nextHop: kind.exit, localPref: defaultLocalPref, communities: words(uint32(gobgp.COMMUNITY_NO_EXPORT)),
+				nextHop: kind.exit, localPref: defaultLocalPref, med: med, hasMED: med != 0,
+				communities: words(uint32(gobgp.COMMUNITY_NO_EXPORT)),
 			}}
 			s.own.locators[kind] = ch.attrs
 		}

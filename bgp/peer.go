@@ -160,10 +160,11 @@ func (s *Speaker) dialIfDue(p *peer, now time.Time) {
 	})
 }
 
-// noteDialError keeps the reason why a session ended over the refusals that follow it.
+// noteDialError keeps the reason why a session ended over the refusals that
+// follow it, which say less.
 func (p *peer) noteDialError(err error) {
 	var op *net.OpError
-	if p.established > 0 || !errors.As(err, &op) {
+	if !errors.As(err, &op) || p.established > 0 && !op.Timeout() {
 		return
 	}
 	p.lastError = "cannot connect: " + op.Err.Error()

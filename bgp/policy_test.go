@@ -41,7 +41,7 @@ func TestEachRoleIsSentItsOwnRoutes(t *testing.T) {
 	border.announce("41.0.0.0/8", via("10.0.0.5"))
 	box.announce("50.0.0.0/8", via("10.0.0.6", 5))
 	r.do(func() {
-		r.TellCore(locatorVia("11.0.0.7", "192.0.2.1"))
+		r.TellCore(locatorVia("11.0.0.7", "192.0.2.1"), time.Unix(1.9e9, 0))
 		r.TellBoxes(locatorVia("11.128.2.1", "192.0.2.1"))
 	})
 	for _, w := range []*wire{box, exporting, other, core, border} {
@@ -59,7 +59,8 @@ func TestEachRoleIsSentItsOwnRoutes(t *testing.T) {
 	})
 	other.wantTable(map[string]string{"198.51.100.0/24": "[65000 {Nexthop: 192.0.2.9} {Communities: 1:2}]"})
 	const (
-		locator    = "[ {Nexthop: 192.0.2.1} {LocalPref: 100} {Communities: no-export}]"
+		boxLocator = "[ {Nexthop: 192.0.2.1} {LocalPref: 100} {Communities: no-export}]"
+		locator    = "[ {Nexthop: 192.0.2.1} {Med: 2100000000} {LocalPref: 100} {Communities: no-export}]"
 		ours       = "[ {Nexthop: 127.0.0.1} {LocalPref: 100}]"
 		fromCore   = " {Originator: 10.0.0.4} {ClusterList: [10.0.0.1]}]"
 		fromBorder = " {Nexthop: 10.0.0.5} {LocalPref: 100} {Originator: 10.0.0.5} {ClusterList: [10.0.0.1]}]"
@@ -72,7 +73,7 @@ func TestEachRoleIsSentItsOwnRoutes(t *testing.T) {
 		"0.0.0.0/0": "[ {Nexthop: 10.0.0.4} {LocalPref: 100}" + fromCore,
 	})
 	box.wantTable(map[string]string{
-		"11.128.2.1/32": locator, "198.51.100.0/24": ours, "30.0.0.0/8": customer, "31.0.0.0/8": inside,
+		"11.128.2.1/32": boxLocator, "198.51.100.0/24": ours, "30.0.0.0/8": customer, "31.0.0.0/8": inside,
 		"0.0.0.0/0": "[65200 {Nexthop: 192.0.2.1} {LocalPref: 100}]", "20.0.0.0/8": "[65200 7 {Nexthop: 192.0.2.1} {LocalPref: 100}]",
 		"40.0.0.0/8": "[9" + fromBorder, "41.0.0.0/8": "[" + fromBorder,
 	})

@@ -120,10 +120,19 @@ func (r *rib) newEntry(key prefixKey) uint32 {
 		at, r.freeEntries = r.freeEntries[n-1], r.freeEntries[:n-1]
 		r.entries[at] = entry{key: key}
 	} else {
-		r.entries = append(r.entries, entry{key: key})
+		r.entries = append(withRoom(r.entries), entry{key: key})
 	}
 	r.index[key] = at
 	return at
+}
+
+// withRoom doubles a full slice. At this size append grows by a quarter, and
+// would copy the table five times over.
+func withRoom[T any](s []T) []T {
+	if len(s) < cap(s) {
+		return s
+	}
+	return append(make([]T, 0, 2*len(s)), s...)
 }
 
 func (r *rib) link(at uint32, c change) {
@@ -131,7 +140,7 @@ func (r *rib) link(at uint32, c change) {
 	if i != 0 {
 		r.freePath, r.paths[i] = r.paths[i].next, p
 	} else {
-		i, r.paths = uint32(len(r.paths)), append(r.paths, p)
+		i, r.paths = uint32(len(r.paths)), append(withRoom(r.paths), p)
 	}
 	r.entries[at].head = i
 	c.attrs.from.paths++

@@ -86,7 +86,7 @@ func TestARestartingFeedKeepsItsRoutesUntilEndOfRIB(t *testing.T) {
 func TestTheCoreIsSentNothingUntilEveryFeedIsComplete(t *testing.T) {
 	r := startRig(t, 1, Routing{RouteServer: true, StartupWait: time.Hour},
 		Neighbor{Address: lo(2), ASN: 65200, Feed: true}, Neighbor{Address: lo(3), ASN: 65300, Feed: true}, Neighbor{Address: lo(4), ASN: ourAS, Core: true})
-	r.do(func() { r.TellCore(locatorVia("11.0.0.7", "192.0.2.1")) })
+	r.do(func() { r.TellCore(locatorVia("11.0.0.7", "192.0.2.1"), time.Time{}) })
 	core, first := r.session(4, ourAS), r.session(2, 65200)
 	core.finish()
 	first.finish()

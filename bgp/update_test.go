@@ -115,7 +115,7 @@ func TestTwoByteSpeakers(t *testing.T) {
 	box := r.session(3, ourAS, gobgp.NewCapRouteRefresh())
 	box.until("the long numbers in AS4_PATH", func() bool {
 		got := box.table["21.0.0.0/8"]
-		return strings.HasPrefix(got, "[65200 23456 23456 ") && strings.HasSuffix(got, " 65200 196608 262144}]")
+		return strings.HasPrefix(got, "[65200 23456 23456 ") && strings.HasSuffix(got, " 65200 196608 262144]")
 	})
 }
 

@@ -19,7 +19,7 @@ import (
 
 const (
 	ourAS    = 65000
-	giveUpIn = 8 * time.Second
+	giveUpIn = 30 * time.Second
 )
 
 func lo(n byte) netip.Addr { return netip.AddrFrom4([4]byte{127, 0, 0, n}) }

@@ -127,6 +127,7 @@ func (t *Table) CoreChanges() ([]LocatorRoute, error) {
 	if c.exitsChanged {
 		touched = t.assignExits()
 	}
+	touched = slices.Grow(touched, 2*len(c.changed))
 	touch := func(o *origin) {
 		if l, ok := t.rng.Origin(o.asn); ok {
 			touched = append(touched, l)
@@ -151,6 +152,11 @@ func (t *Table) CoreChanges() ([]LocatorRoute, error) {
 	c.ranking.fit(room, touch)
 
 	var added, removed []LocatorRoute
+	if len(c.routes) == 0 && len(touched) > 0 {
+		// The first table comes all at once.
+		size := c.ranking.chosen.Len() + len(c.exitRoutes)
+		c.routes, added = make(map[netip.Addr]LocatorRoute, size), make([]LocatorRoute, 0, size)
+	}
 	for _, l := range touched {
 		want, have := t.wanted(l), c.routes[l]
 		switch {

@@ -30,7 +30,7 @@ const (
 
 // audience is who is told about locators.
 type audience interface {
-	TellCore(fib.LocatorRoute)
+	TellCore(r fib.LocatorRoute, changed time.Time)
 	TellBoxes(fib.LocatorRoute)
 	PauseBoxes(until time.Time)
 }
@@ -74,10 +74,15 @@ func newLocators(to audience, table *fib.Table, rng fib.Range) *locators {
 // publish tells everyone at once, which is right while no session has been
 // sent anything.
 func (l *locators) publish(changes []fib.LocatorRoute) {
+	l.inCore = make(map[netip.Addr]fib.LocatorRoute, len(changes))
 	for _, r := range changes {
-		l.tell(planStep{core: true, route: r})
-		l.tell(planStep{route: r})
+		l.tellAll(r)
 	}
+}
+
+func (l *locators) tellAll(r fib.LocatorRoute) {
+	l.tell(planStep{core: true, route: r}, time.Time{})
+	l.tell(planStep{route: r}, time.Time{})
 }
 
 // change starts each change on its way, withdrawals first so that they can
@@ -129,6 +134,10 @@ func (l *locators) announce(r fib.LocatorRoute, now time.Time) {
 		// A collision has ended. The exit has a locator to use meanwhile, so
 		// the one that went can be given time to lose its prefixes.
 		l.start(now, planStep{exitLinger - 4*step, false, gone}, planStep{step, true, r}, planStep{step, false, r})
+	case !l.table.Offered(old.Exit):
+		// One exit replaces another that it would have collided with. There is
+		// no second locator to bridge the change, so it is made at once.
+		l.start(now, planStep{0, true, r}, planStep{0, false, r})
 	default:
 		// A collision has begun: the locator's old exit must have its new one first.
 		l.start(now, planStep{step, false, gone}, planStep{step, true, r}, planStep{step, false, r})
@@ -156,7 +165,7 @@ func (l *locators) start(now time.Time, steps ...planStep) {
 func (l *locators) advance(p plan, now time.Time) {
 	locator := p.steps[0].route.Locator
 	for !now.Before(p.due) {
-		l.tell(p.steps[0])
+		l.tell(p.steps[0], now)
 		if p.steps = p.steps[1:]; len(p.steps) == 0 {
 			delete(l.plans, locator)
 			return
@@ -174,7 +183,7 @@ func (l *locators) tick(now time.Time) {
 	}
 }
 
-func (l *locators) tell(s planStep) {
+func (l *locators) tell(s planStep, now time.Time) {
 	r := s.route
 	if !s.core {
 		l.to.TellBoxes(r)
@@ -190,7 +199,7 @@ func (l *locators) tell(s planStep) {
 		}
 		l.inCore[r.Locator] = r
 	}
-	l.to.TellCore(r)
+	l.to.TellCore(r, now)
 }
 
 // makeRoom cuts lingering short where max_routes demands it. The core's default
@@ -203,7 +212,7 @@ func (l *locators) makeRoom(wanted int) {
 			}
 			if l.servesExit(l.inCore[locator]) == exits {
 				delete(l.plans, locator)
-				l.publish([]fib.LocatorRoute{{Locator: locator}})
+				l.tellAll(fib.LocatorRoute{Locator: locator})
 			}
 		}
 	}

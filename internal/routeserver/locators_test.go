@@ -46,7 +46,7 @@ func set(routes map[netip.Addr]netip.Addr, r fib.LocatorRoute) {
 	}
 }
 
-func (n *network) TellCore(r fib.LocatorRoute) {
+func (n *network) TellCore(r fib.LocatorRoute, _ time.Time) {
 	set(n.told, r)
 	n.mostRoutes = max(n.mostRoutes, len(n.told))
 	n.toCore = append(n.toCore, lateRoute{n.now.Add(200 * time.Millisecond), r})
@@ -89,10 +89,14 @@ func TestABoxNeverUsesALocatorThatTheCoreSendsElsewhere(t *testing.T) {
 	for range 2000 {
 		// The first two exits collide.
 		r := randomRoute(random, "10.0.2.1", "192.0.2.1", "192.0.2.9", "192.0.2.10")
+		shared := netip.MustParseAddr("11.128.2.1")
+		holder := n.core[shared]
 		n.apply(r)
+		// If one takes the other's place, the core follows the box by its own delay.
+		replaced := holder.IsValid() && !n.server.Offered(holder)
 		n.run(6*time.Second, func() {
 			for e := range n.box.All() {
-				if n.core[e.Locator] != e.Exit {
+				if via := n.core[e.Locator]; via != e.Exit && (!replaced || e.Locator != shared || via != holder || len(n.toCore) == 0) {
 					t.Fatalf("after %+v, %v goes to %v, which the core sends to %v and not %v", r, e.Prefix, e.Locator, n.core[e.Locator], e.Exit)
 				}
 			}

@@ -21,9 +21,9 @@ const (
 	skipNextHop   = "no_ipv4_next_hop"
 )
 
-// dumpCacheSize is small because a collector has hundreds of peers, and enough
-// because prefixes with equal attributes tend to lie close together.
-const dumpCacheSize = 1 << 13
+// dumpCacheSize holds all the attributes of a full feed, so that a table is
+// shared perfectly, and only bounds what a long log of updates leaves behind.
+const dumpCacheSize = 1 << 20
 
 // Dump is the IPv4 routing table that a series of MRT files leaves behind. It
 // is not safe for concurrent use.
@@ -87,6 +87,9 @@ func (d *Dump) Read(r io.Reader) (DumpCounts, error) {
 	}
 	if errors.Is(err, io.EOF) {
 		err = nil
+	}
+	for _, p := range d.peers {
+		p.narrow.cache, p.wide.cache = nil, nil
 	}
 	return d.counts, err
 }

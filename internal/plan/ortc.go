@@ -29,6 +29,16 @@ func newEntry(p netip.Prefix, h hop) entry {
 	return entry{binary.BigEndian.Uint32(a[:]), uint8(p.Bits()), h}
 }
 
+func (e entry) prefix() netip.Prefix {
+	var a [4]byte
+	binary.BigEndian.PutUint32(a[:], e.first)
+	return netip.PrefixFrom(netip.AddrFrom4(a), int(e.bits))
+}
+
+func (e entry) before(other entry) bool {
+	return e.first < other.first || e.first == other.first && e.bits < other.bits
+}
+
 // aggregatedSize returns the size of the smallest table that forwards every
 // address as the given one does, which must be sorted by address and then by
 // length. Addresses without a route keep having none, and the discard routes

@@ -33,11 +33,13 @@ type Plan struct {
 // Make works out a plan and checks it against its source.
 func Make(source *Source, s Settings, progress *Progress) (*Plan, error) {
 	defer progress.Clear()
-	options := fib.CoreOptions{ExitsOnly: s.ExitsOnly, MaxRoutes: s.MaxRoutes}
-	p := &Plan{table: fib.New(fib.Options{Range: s.Range, Core: &options}), core: map[netip.Addr]netip.Addr{}}
+	p := &Plan{table: fib.New(fib.Options{Range: s.Range, Core: &fib.CoreOptions{ExitsOnly: s.ExitsOnly, MaxRoutes: s.MaxRoutes}})}
+	p.describe(source, s)
+	want := newModel(source.Dump.Len(), s.Without)
 	for route := range source.Dump.Routes() {
 		progress.step("choosing locators", p.table.Len(), source.Dump.Len())
 		p.table.Apply(route)
+		want.add(route)
 	}
 	if err := p.drain(s.Without); err != nil {
 		return nil, err
@@ -46,19 +48,13 @@ func Make(source *Source, s Settings, progress *Progress) (*Plan, error) {
 	if err != nil {
 		return nil, err
 	}
+	p.core = make(map[netip.Addr]netip.Addr, len(routes))
 	for _, r := range routes {
 		p.table.SetLocator(r)
 		p.core[r.Locator] = r.Exit
 	}
-	p.survey(source, s, progress)
-
-	// What is announced beyond this is counted, and kept out of the plan.
-	options.Standby = true
-	p.table.SetCore(options)
-	if _, err := p.table.CoreChanges(); err != nil {
-		return nil, err
-	}
-	p.StandbyLocators = p.table.CoreRoutes() - p.CoreRoutes
+	p.check(want, s.Range, progress)
+	p.survey(want, s.Range)
 	return p, nil
 }
 

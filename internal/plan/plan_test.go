@@ -173,8 +173,11 @@ func TestCheckFindsAWrongResult(t *testing.T) {
 	} {
 		p := planned(t, fromText(sample), settings)
 		c.spoil(p)
-		p.Report = Report{}
-		p.survey(read(t, fromText(sample)), settings, nil)
+		want := newModel(0, nil)
+		for route := range read(t, fromText(sample)).Dump.Routes() {
+			want.add(route)
+		}
+		p.check(want, settings.Range, nil)
 		same(t, name, p.WrongExit, c.wrong)
 	}
 }

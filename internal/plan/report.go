@@ -27,7 +27,8 @@ type Report struct {
 	ExitLocators   int `json:"exit_locators"`
 	OriginLocators int `json:"origin_locators"`
 	// StandbyLocators are for exits that offer routes but are nowhere the
-	// best. A running route server announces them besides CoreRoutes.
+	// best. A running route server announces them besides CoreRoutes or, at
+	// MaxRoutes, in place of the smallest origins'.
 	StandbyLocators int `json:"standby_locators"`
 	// Saving is the share of routes that the core is spared, from 0 to 1.
 	Saving float64 `json:"saving"`

@@ -115,8 +115,11 @@ func (r *Report) standbyNote() string {
 	if r.StandbyLocators == 0 {
 		return ""
 	}
-	return fmt.Sprintf("A running route server adds %s, for exits that are only backups.",
-		count(r.StandbyLocators, "standby locator"))
+	note := fmt.Sprintf("A running route server adds %s, for exits that are only backups", count(r.StandbyLocators, "standby locator"))
+	if r.MaxRoutes > 0 && r.CoreRoutes+r.StandbyLocators > r.MaxRoutes {
+		note += "; the smallest origins make room"
+	}
+	return note + "."
 }
 
 // saving tells how much smaller than today's a table of so many routes is.

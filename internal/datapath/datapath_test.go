@@ -164,6 +164,29 @@ func TestHundredsOfExitsOnOneLAN(t *testing.T) {
 	}
 }
 
+func TestStrictReversePathGoesByTheBoxsTable(t *testing.T) {
+	x := newExchange(t)
+	x.box.Sysctl("net.ipv4.conf.all.rp_filter", "1")
+	x.start("tun", lab.Addrs("100.64.0.10", "10.0.9.1")...)
+	// The kernel has a route to neither source.
+	ping := func(source netip.Addr, wait string) error {
+		_, err := x.Node("up0").Try("ping", "-n", "-c1", "-W"+wait, "-I", source.String(), "10.0.1.1")
+		return err
+	}
+	seen := x.Node("router").Capture("box")
+	if ping(behind(1), "0.1") == nil {
+		t.Error("a source from across the core was answered")
+	}
+	if err := ping(behind(0), "20"); err != nil {
+		t.Error(err)
+	}
+	for _, f := range seen.Frames() {
+		if f.IP() != nil && netip.AddrFrom4([4]byte(f.IP()[12:])) == behind(1) {
+			t.Error("a source from across the core was let in")
+		}
+	}
+}
+
 func TestExitsAreFoundAndWatched(t *testing.T) {
 	x := newExchange(t)
 	x.box.IP("route add 100.64.9.1 via 100.64.0.11", "route add 10.0.9.0/24 via 10.0.1.1", "route add default via 100.64.0.12")

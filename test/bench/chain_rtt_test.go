@@ -20,9 +20,9 @@ import (
 var chainInside = []string{"10.0.0.0/16", "100.64.2.0/24", "198.51.100.0/24", "203.0.113.0/24"}
 
 // startInternetChain starts a chain whose server owns every address outside
-// it. With a table, the boxes learn that from a route server beside r1;
-// without, they hold one default. The plain chain always routes by a default,
-// which is the fastest that Linux gets.
+// it. A table is in the kernel of the plain chain's four middle hops, while
+// boxes learn it from a route server beside r1. Whatever it lacks goes by a
+// default.
 func startInternetChain(t *testing.T, datapath, table string) *lab.Chain {
 	c := newBenchChain(t, datapath)
 	c.Patience = 5 * time.Minute
@@ -32,6 +32,9 @@ func startInternetChain(t *testing.T, datapath, table string) *lab.Chain {
 	if datapath == "" {
 		c.Node("box1").IP("route add default via 10.0.1.1")
 		c.Node("r1").IP("route replace default via 10.0.12.2")
+		if table != "" {
+			fillKernels(t, c)
+		}
 		return c
 	}
 	c.Node("r1").IP("route add 11.0.0.0/8 via 10.0.12.2")
@@ -41,14 +44,10 @@ func startInternetChain(t *testing.T, datapath, table string) *lab.Chain {
 			Links:  []lab.Link{lab.Cable("rs eth0 10.0.0.2/24", "r1 rs 10.0.0.1/24")},
 			Routes: map[string][]string{"rs": {"10.0.0.0/16 via 10.0.0.1"}, "r2": {"10.0.0.0/24 via 10.0.12.1"}},
 		})
-		speaker := func(address string, neighbors ...string) string {
-			return fmt.Sprintf("asn: 65000\nrouter_id: %s\nbgp:\n  neighbors:\n    - {asn: 65000, %s}\n", address, strings.Join(neighbors, "}\n    - {asn: 65000, "))
-		}
-		c.Node("rs").StartAsnfwd("route_server: {}\n" + speaker("10.0.0.2",
-			"address: 10.0.0.1, role: feed, passive: true", "address: 10.0.1.2, role: box", "address: 10.0.2.2, role: box"))
-		c.Node("r1").Start(lab.FastBinary(t), "replay", table, "--to", "10.0.0.2", "--asn", "65000", "--next-hop", "100.64.2.2")
+		c.Node("rs").StartAsnfwd(daemonConfig("10.0.0.2", asRouteServer, "10.0.0.1 feed", "10.0.1.2 box", "10.0.2.2 box"))
+		c.Node("r1").Start(lab.FastBinary(t), "replay", table, "--to", "10.0.0.2", "--asn", fmt.Sprint(ourAS), "--next-hop", "100.64.2.2")
 		for i := range configs {
-			configs[i] += speaker(fmt.Sprintf("10.0.%d.2", i+1), "address: 10.0.0.2, role: feed")
+			configs[i] = daemonConfig(fmt.Sprintf("10.0.%d.2", i+1), configs[i], "10.0.0.2 feed")
 		}
 	}
 	for i, config := range configs {
@@ -61,6 +60,22 @@ func startInternetChain(t *testing.T, datapath, table string) *lab.Chain {
 		}
 	}
 	return c
+}
+
+func fillKernels(t *testing.T, c *lab.Chain) {
+	var prefixes []netip.Prefix
+	for route := range readFullTable(t).Routes() {
+		prefixes = append(prefixes, route.Prefix)
+	}
+	// In address order the kernel would rebuild its trie over and over.
+	rand.New(rand.NewPCG(1, 1)).Shuffle(len(prefixes), func(i, j int) { prefixes[i], prefixes[j] = prefixes[j], prefixes[i] })
+	for node, gateway := range map[string]string{"box1": "10.0.1.1", "r1": "10.0.12.2", "r2": "10.0.2.2", "box2": "100.64.2.2"} {
+		lines := make([]string, len(prefixes))
+		for i, p := range prefixes {
+			lines[i] = fmt.Sprintf("route replace %v via %s", p, gateway)
+		}
+		c.Node(node).IP(lines...)
+	}
 }
 
 // spreadAddresses draws addresses from the whole unicast space outside the chain.
@@ -119,11 +134,11 @@ func TestChainRoundTripTime(t *testing.T) {
 			return []float64{quantile(times, 0.5), quantile(times, 0.99)}
 		}}
 	}
-	m := compare("Round-trip time through the chain, to 20,000 addresses", []string{"median, µs", "99th percentile, µs"}, 5,
-		ping("plain", "", ""),
+	m := compare("Round-trip time through the chain, to 20,000 addresses", []string{"median, µs", "99th percentile, µs"}, 9,
+		ping("plain, table empty", "", ""), ping("plain, table full", "", table),
 		ping("xdp, table empty", "xdp", ""), ping("xdp, table full", "xdp", table),
 		ping("tun, table empty", "tun", ""), ping("tun, table full", "tun", table))
-	for _, name := range []string{"xdp, table empty", "xdp, table full"} {
-		atMost(name+", median to plain", m[name][0]/m["plain"][0], 1.2)
+	for _, state := range []string{"table empty", "table full"} {
+		atMost("XDP's median to plain, "+state, m["xdp, "+state][0]/m["plain, "+state][0], 1.2)
 	}
 }

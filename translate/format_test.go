@@ -100,7 +100,7 @@ func TestPaddingIsCutOff(t *testing.T) {
 
 func TestECNFollowsRFC6040(t *testing.T) {
 	const drop, dscp = 0xff, 46 << 2
-	// Figure 4, by inner and then outer field: Not-ECT, ECT(1), ECT(0), CE.
+	// Figure 4, by the value of the inner field and then of the outer one.
 	want := [4][4]byte{{0, 0, 0, drop}, {1, 1, 1, 3}, {2, 1, 2, 3}, {3, 3, 3, 3}}
 	for in := range byte(4) {
 		for out := range byte(4) {

@@ -20,11 +20,9 @@ const (
 // findIPv4 returns the offset of a frame's IPv4 header, or -1 if it has none.
 func findIPv4(link uint16, frame []byte) (int, error) {
 	kind, rest, err := linkPayload(link, frame)
-	for kind == layers.EthernetTypeDot1Q || kind == layers.EthernetTypeQinQ {
-		var tag layers.Dot1Q
-		if len(rest) < 4 || tag.DecodeFromBytes(rest, gopacket.NilDecodeFeedback) != nil {
-			return -1, nil
-		}
+	var tag layers.Dot1Q
+	for (kind == layers.EthernetTypeDot1Q || kind == layers.EthernetTypeQinQ) &&
+		len(rest) >= 4 && tag.DecodeFromBytes(rest, gopacket.NilDecodeFeedback) == nil {
 		kind, rest = tag.Type, tag.Payload
 	}
 	if kind != layers.EthernetTypeIPv4 || len(rest) < minIPv4 || rest[0]>>4 != 4 {

@@ -187,6 +187,10 @@ static __always_inline enum counter choose(const struct packet *p, struct way *w
 	if (!cell)
 		return HANDED_OVER;
 	__u64 target = READ_ONCE(*cell);
+	// Both reads miss the cache. Side by side, they cost the time of one.
+	struct traffic *lane = p->overhead ? NULL : find_lane(index);
+	if (lane)
+		(void)READ_ONCE(lane->packets);
 	// The target was freed between the two reads.
 	if (index && !target)
 		return HANDED_OVER;

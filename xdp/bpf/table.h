@@ -85,10 +85,16 @@ static __always_inline struct exit read_exit(__u32 index)
 	return (struct exit){READ_ONCE(e->address), READ_ONCE(e->locator), READ_ONCE(e->place)};
 }
 
+// find_lane returns this CPU's own counter for a target, if it has one.
+static __always_inline struct traffic *find_lane(__u32 target)
+{
+	return target < LANE_TARGETS ? element(&lanes, bpf_get_smp_processor_id() * LANE_TARGETS + target) : NULL;
+}
+
 static __always_inline void count_traffic(__u32 target, __u32 bytes)
 {
-	struct traffic *t;
-	if (target < LANE_TARGETS && (t = element(&lanes, bpf_get_smp_processor_id() * LANE_TARGETS + target))) {
+	struct traffic *t = find_lane(target);
+	if (t) {
 		t->packets++;
 		t->bytes += bytes;
 	} else if ((t = element(&traffic, target))) {

@@ -1,0 +1,210 @@
+//go:build bench
+
+package bench
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"testing"
+
+	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/capture"
+	"github.com/asnfwd/asnfwd/internal/config"
+	"github.com/asnfwd/asnfwd/internal/flat"
+	"github.com/asnfwd/asnfwd/internal/plan"
+	"github.com/asnfwd/asnfwd/internal/sample"
+	"github.com/asnfwd/asnfwd/translate"
+	"github.com/asnfwd/asnfwd/xdp"
+)
+
+const (
+	// rigPackets are sent in each round. 46 bytes of IP make a 64-byte frame.
+	rigPackets    = 1 << 19
+	rigPacketSize = 46
+	rigRounds     = 9
+)
+
+var rigRange = fib.DefaultRange().Prefix()
+
+// rigRoutes returns the full table, with the rig's gateways for its exits.
+func rigRoutes(t *testing.T) (routes []fib.Route) {
+	source, err := plan.Read(plan.Input{Names: []string{fullTable(t)}})
+	if err != nil {
+		t.Fatal(err)
+	}
+	gateways := map[netip.Addr]netip.Addr{}
+	for route := range source.Dump.Routes() {
+		if len(route.Offers) == 0 {
+			continue
+		}
+		best := route.Offers[0]
+		if !gateways[best.Exit].IsValid() {
+			gateways[best.Exit] = rigGateways[len(gateways)%len(rigGateways)]
+		}
+		best.Exit = gateways[best.Exit]
+		routes = append(routes, fib.Route{Prefix: route.Prefix, Offers: []fib.Offer{best}})
+	}
+	return routes
+}
+
+func boxChanges(t *testing.T, routes []fib.Route) fib.Changes {
+	table, err := capture.Table(&config.Config{Range: fib.DefaultRange()}, slices.Values(routes))
+	if err != nil {
+		t.Fatal(err)
+	}
+	return table.Changes()
+}
+
+// spreadPackets returns packets to random addresses of random prefixes.
+func spreadPackets(routes []fib.Route) [][]byte {
+	r := rand.New(rand.NewPCG(1, 1))
+	packets := make([][]byte, rigPackets)
+	for i := range packets {
+		p := sample.Pick(r, routes...).Prefix
+		to, host := p.Addr().As4(), r.Uint32()>>p.Bits()
+		for j := range to {
+			to[j] |= byte(host >> (24 - 8*j))
+		}
+		packets[i] = sample.Datagram(netip.AddrFrom4(to), rigPacketSize).Bytes()
+	}
+	return packets
+}
+
+// intoCore is a kernel whose every route leads into the core.
+type intoCore struct{}
+
+func (intoCore) Local(netip.Addr) bool                  { return false }
+func (intoCore) Route(netip.Addr) (translate.Side, int) { return translate.Core, 1500 }
+
+func goBox(changes fib.Changes) *translate.Box {
+	table := flat.New()
+	table.Apply(changes)
+	return &translate.Box{Range: rigRange, Protocol: 254, Table: table, Kernel: intoCore{}}
+}
+
+// xdpRig returns a rig whose box translates what comes from an edge port, or
+// restores what comes from a core port and has every exit behind it. With
+// routes to single locators it cannot treat the range as one.
+func xdpRig(t *testing.T, changes fib.Changes, from translate.Side, locatorRoutes ...kernelRoute) *rig {
+	return newRig(t, func(r *rig) {
+		to := translate.Edge + translate.Core - from
+		r.addRoutes(append(locatorRoutes, kernelRoute{rigRange, rigGateways[0]}))
+		r.box.Must(func() error {
+			settings := xdp.Settings{Range: rigRange, Protocol: 254, OneRoute: len(locatorRoutes) == 0, SinglePath: true}
+			program, err := xdp.Open(xdp.Options{Settings: settings})
+			if err != nil {
+				return err
+			}
+			t.Cleanup(func() {
+				if counters, err := program.Counters(); err != nil || counters[translate.HandedOver] != 0 ||
+					counters[translate.Translated]+counters[translate.Restored] < rigPackets*95/100 {
+					t.Errorf("the program did not do the work: counters %v, %v", counters, err)
+				}
+				program.Close()
+			})
+			for _, exit := range rigGateways {
+				if to == translate.Edge {
+					program.Table().SetPlace(exit, translate.Place{Port: r.out.Index})
+				}
+			}
+			program.Table().Apply(changes)
+			return program.SetPorts([]xdp.Port{{Index: r.in.Index, Side: from, MAC: r.in.HardwareAddr}, {Index: r.out.Index, Side: to, MAC: r.out.HardwareAddr}})
+		})
+	})
+}
+
+func redirectRig(t *testing.T) *rig {
+	return newRig(t, func(r *rig) { attachXDP(r.box, r.in.Name, bareRedirect(r.out)) })
+}
+
+var rigUnits = []string{"million packets per CPU second", "ns per packet"}
+
+func (r *rig) contender(name string, packets [][]byte) contender {
+	return contender{name, func() []float64 {
+		ns := r.cost(packets)
+		return []float64{1000 / ns, ns}
+	}}
+}
+
+func TestXDPBox(t *testing.T) {
+	routes := rigRoutes(t)
+	changes, plain := boxChanges(t, routes), spreadPackets(routes)
+	ingress, translated := goBox(changes), make([][]byte, len(plain))
+	for i, packet := range plain {
+		translated[i] = ingress.Process(append(make([]byte, translate.Headroom), packet...), translate.Edge).Packet
+	}
+	var everyPrefix, everyLocator []kernelRoute
+	for _, route := range routes {
+		everyPrefix = append(everyPrefix, kernelRoute{route.Prefix, route.Offers[0].Exit})
+	}
+	for _, c := range changes.Targets {
+		if c.Target.OriginLocator.IsValid() {
+			everyLocator = append(everyLocator, kernelRoute{netip.PrefixFrom(c.Target.OriginLocator, 32), c.Target.Exit})
+		}
+	}
+
+	const linux, limit, perLocator = "Linux forwarding", "bare redirect", "translating, a route per locator"
+	m := compare(fmt.Sprintf("XDP box: 64-byte frames to addresses all over %d prefixes, counting on", len(routes)), rigUnits, rigRounds,
+		newRig(t, func(r *rig) { r.addRoutes(everyPrefix) }).contender(linux, plain),
+		redirectRig(t).contender(limit, plain),
+		xdpRig(t, changes, translate.Edge).contender("translating", plain),
+		xdpRig(t, changes, translate.Core).contender("restoring", translated),
+		xdpRig(t, changes, translate.Edge, everyLocator...).contender(perLocator, plain))
+	for _, name := range []string{"translating", "restoring", perLocator} {
+		atLeast(name+", to Linux", m[name][0]/m[linux][0], 2)
+		atLeast(name+", to Linux (aim)", m[name][0]/m[linux][0], 4)
+		atLeast(name+", to the bare redirect (aim)", m[name][0]/m[limit][0], 0.8)
+	}
+}
+
+func TestXDPTableSize(t *testing.T) {
+	routes := rigRoutes(t)
+	var few []fib.Route
+	for i := range 10_000 {
+		few = append(few, routes[i*len(routes)/10_000])
+	}
+	// Both tables then translate every packet, wherever it goes.
+	everything := fib.Route{Prefix: netip.MustParsePrefix("0.0.0.0/0"), Offers: routes[0].Offers}
+	small := xdpRig(t, boxChanges(t, append(slices.Clone(few), everything)), translate.Edge)
+	full := xdpRig(t, boxChanges(t, append(slices.Clone(routes), everything)), translate.Edge)
+	bare := redirectRig(t)
+
+	smallName, fullName := fmt.Sprint(len(few), " prefixes"), fmt.Sprint(len(routes), " prefixes")
+	for _, spread := range [][]fib.Route{few, routes} {
+		packets := spreadPackets(spread)
+		m := compare(fmt.Sprintf("XDP table size: the same destinations, from %d prefixes all over the table", len(spread)), rigUnits, rigRounds,
+			small.contender(smallName, packets), full.contender(fullName, packets), bare.contender("no lookup", packets))
+		atMost("cost per packet, full table to small", m[fullName][1]/m[smallName][1], 1.2)
+		fmt.Printf("  the same, less the cost of a bare redirect: %.2fx\n", (m[fullName][1]-m["no lookup"][1])/(m[smallName][1]-m["no lookup"][1]))
+	}
+}
+
+func TestTranslateInGo(t *testing.T) {
+	routes := rigRoutes(t)
+	box, packets := goBox(boxChanges(t, routes)), spreadPackets(routes)
+	buf := make([]byte, translate.Headroom+rigPacketSize)
+	measure := func(name string, format translate.Format, andRestore bool) contender {
+		return contender{name, func() []float64 {
+			box.Format = format
+			result := testing.Benchmark(func(b *testing.B) {
+				for i := range b.N {
+					copy(buf[translate.Headroom:], packets[i%rigPackets])
+					if r := box.Process(buf, translate.Edge); andRestore {
+						box.Restore(r.Packet)
+					}
+				}
+			})
+			if n := result.AllocsPerOp(); n != 0 {
+				t.Errorf("%s: %d allocations per packet", name, n)
+			}
+			return []float64{float64(result.NsPerOp())}
+		}}
+	}
+	compare(fmt.Sprintf("Package translate, with a lookup in %d prefixes", len(routes)), []string{"ns per packet"}, 3,
+		measure("ipip", translate.IPIP, false), measure("option", translate.Option, false), measure("ipip, and restoring", translate.IPIP, true))
+	if !t.Failed() {
+		fmt.Println("  allocations per packet: 0; target none: met")
+	}
+}

@@ -275,6 +275,17 @@ func TestProgramFinishesChecksums(t *testing.T) {
 	})
 }
 
+func TestSpoofedOwnAddressIsLeftToTheKernel(t *testing.T) {
+	w := newTwin(t)
+	w.route("0.0.0.0/0", 1, fib.Target{OriginLocator: originLocator})
+	p := sample.Datagram(sample.Server, 60)
+	p.Source = twinLocal[1]
+	w.node.Must(func() error {
+		action, _, _, err := w.run("edge", w.frame("edge", p.Bytes()))
+		return errors.Join(lab.Equal(action, actionPass), err)
+	})
+}
+
 func TestOtherTrafficIsUntouched(t *testing.T) {
 	w := newTwin(t)
 	w.route("0.0.0.0/0", 1, fib.Target{OriginLocator: originLocator})

@@ -65,13 +65,14 @@ func (x *exits) set(a, locator netip.Addr) {
 			x.unplaced++
 		} else {
 			i = x.ids.take()
-			x.entries[i].place.Store(placeWord(x.places[a]))
-			x.entries[i].address.Store(number(a))
 		}
 		x.index[a] = i
 	}
 	if i != 0 {
+		// An adopted entry has the place that the last process knew.
+		x.entries[i].place.Store(placeWord(x.places[a]))
 		x.entries[i].locator.Store(number(locator))
+		x.entries[i].address.Store(number(a))
 	}
 }
 

@@ -164,6 +164,21 @@ func TestTakeoverWritesOnlyDifferences(t *testing.T) {
 	}
 }
 
+func TestTakeoverForgetsWhereExitsWere(t *testing.T) {
+	shared := memory(1, 8, 8)
+	table := In(shared)
+	table.SetPlace(someExit, translate.Place{Port: 3})
+	table.Apply(announce(somePrefix, 1, someExit))
+
+	table = Adopt(shared)
+	table.Apply(announce(somePrefix, 1, someExit))
+	before := table.Lookup(somePrefix.Addr()).Exit.Port
+	table.Synced()
+	if after := table.Lookup(somePrefix.Addr()).Exit.Port; before != 3 || after != 0 {
+		t.Errorf("the exit was behind port %d, then %d", before, after)
+	}
+}
+
 func TestTakeoverNeverForwardsWrongly(t *testing.T) {
 	shared, old := memory(100, 100, 8), newModel(10)
 	old.run(In(shared), 200)

@@ -176,7 +176,8 @@ static __always_inline enum counter in_transit(const struct packet *p)
 		return DROP_MARTIAN;
 	if (local)
 		return DROP_RESTORED_LOCAL;
-	return p->h.ttl <= 1 ? HANDED_OVER : GO_ON;
+	// The kernel refuses a packet that claims to be its own, unless told not to.
+	return p->h.ttl <= 1 || is_local(bpf_ntohl(p->h.saddr)) ? HANDED_OVER : GO_ON;
 }
 
 // choose applies the longest match, as Box.forward does.

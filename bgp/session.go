@@ -48,6 +48,7 @@ type session struct {
 	born       time.Time
 	note       atomic.Pointer[[]byte]
 	askRefresh atomic.Bool
+	hasRoutes  atomic.Bool
 	wake       chan struct{}
 
 	// The rest belongs to the Speaker's goroutine.

@@ -168,6 +168,7 @@ func (s *Speaker) flush() {
 	s.routing.Handler.Flush()
 	for _, c := range s.sessions {
 		if s.hasOutput(c) {
+			c.hasRoutes.Store(true)
 			c.wakeWriter()
 		}
 	}

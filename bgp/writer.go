@@ -40,10 +40,10 @@ func (c *session) write() (whole bool) {
 			if c.askRefresh.Swap(false) {
 				w.buf = appendMessage(w.buf, gobgp.BGP_MSG_ROUTE_REFRESH, []byte{0, gobgp.AFI_IP, 0, gobgp.SAFI_UNICAST})
 			}
-			// A note does not wait for the RIB.
+			// Notes and heartbeats do not wait for the RIB.
 			w.flush()
 			var out chunk
-			if s.Do(c.ctx, func() { out = s.pull(c) }) == nil {
+			if c.hasRoutes.Swap(false) && s.Do(c.ctx, func() { out = s.pull(c) }) == nil {
 				w.send(out)
 			}
 		}

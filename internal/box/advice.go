@@ -38,7 +38,7 @@ func (a Advisers) Merge(linkTo func(netip.Addr) (bgp.Link, bool), now time.Time)
 	}
 	for i, advice := range heard {
 		if i == 0 {
-			merged.Down = slices.Clone(advice.Down)
+			merged.Down, merged.Unreachable = slices.Clone(advice.Down), advice.Unreachable
 		}
 		merged.Down = slices.DeleteFunc(merged.Down, func(e netip.Addr) bool { return !slices.Contains(advice.Down, e) })
 		disagree = disagree || !slices.Equal(operatorRules(advice), operatorRules(heard[0]))

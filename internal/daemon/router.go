@@ -117,7 +117,7 @@ func (r *router) followAdvice(now time.Time) {
 	next.Down = append(next.Down, r.speaker.Lost()...)
 	slices.SortFunc(next.Down, netip.Addr.Compare)
 	r.disagree = disagree
-	if !slices.Equal(next.Down, r.advice.Down) || !slices.Equal(next.Rules, r.advice.Rules) {
+	if !next.Equal(r.advice) {
 		r.advice = next
 		r.table.Steer(steering.Effect(next.Rules, next.Down))
 	}
@@ -163,6 +163,7 @@ func (r *router) Flush() {
 		r.Flush() // The report may have changed the steering.
 		return
 	}
+	report.Unreachable = r.advice.Unreachable
 	report.Flows = report.Flows[:min(len(report.Flows), reportedFlows)]
 	if note, err := json.Marshal(report); err == nil {
 		r.speaker.SetNote(note)

@@ -5,6 +5,7 @@ package link
 
 import (
 	"net/netip"
+	"slices"
 
 	"github.com/asnfwd/asnfwd/internal/steering"
 )
@@ -12,8 +13,15 @@ import (
 // Advice is what a route server tells its boxes.
 type Advice struct {
 	Down []netip.Addr `json:"down"`
+	// Unreachable are those of Down that are behind a box.
+	Unreachable []netip.Addr `json:"unreachable"`
 	// Rules are those in force now.
 	Rules []steering.Rule `json:"rules"`
+}
+
+// Equal reports whether two pieces of advice say the same, in the same order.
+func (a Advice) Equal(b Advice) bool {
+	return slices.Equal(a.Down, b.Down) && slices.Equal(a.Unreachable, b.Unreachable) && slices.Equal(a.Rules, b.Rules)
 }
 
 // Report is what a box tells its route servers.
@@ -24,6 +32,9 @@ type Report struct {
 	Survives bool `json:"survives"`
 	// Exits are those behind the box, and whether each is up.
 	Exits map[netip.Addr]bool `json:"exits"`
+	// Unreachable is what the box was last advised. It is how a route server
+	// that has restarted learns of exits whose own box is dead.
+	Unreachable []netip.Addr `json:"unreachable"`
 	// Totals has the traffic that entered at this box, for each exit. Flows has
 	// the same for the busiest pairs of origin and exit.
 	Totals []Flow `json:"totals"`

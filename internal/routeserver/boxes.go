@@ -1,6 +1,7 @@
 package routeserver
 
 import (
+	"maps"
 	"net/netip"
 	"slices"
 	"time"
@@ -22,10 +23,26 @@ type boxState struct {
 
 // Report takes a box's report; the address is unset for this daemon's own box.
 func (s *Server) Report(from netip.Addr, r link.Report, now time.Time) {
-	if r.Ready {
-		s.boxes[from] = &boxState{exits: r.Exits, survives: r.Survives}
-		s.advise(now)
+	if !r.Ready {
+		return
 	}
+	// An exit that nobody mentions any more stays down until a box reaches it:
+	// one that has restarted does not know the exits behind a dead link.
+	exits := map[netip.Addr]bool{}
+	if old := s.boxes[from]; old == nil {
+		for _, exit := range r.Unreachable {
+			exits[exit] = false
+		}
+	} else {
+		for exit, wasUp := range old.exits {
+			if (wasUp || slices.Contains(s.advice.Unreachable, exit)) && (s.table.Offered(exit) || !s.speaker.Complete()) {
+				exits[exit] = false
+			}
+		}
+	}
+	maps.Copy(exits, r.Exits)
+	s.boxes[from] = &boxState{exits: exits, survives: r.Survives}
+	s.advise(now)
 }
 
 func (s *Server) watchBoxes(now time.Time) {
@@ -50,23 +67,24 @@ func (s *Server) watchBoxes(now time.Time) {
 	}
 }
 
-// down returns the exits that went with a session, and those that some box has
-// behind it and none can reach.
-func (s *Server) down() []netip.Addr {
+// down returns the exits that some box has behind it and none can reach, and
+// those together with the exits that went with a session.
+func (s *Server) down() (unreachable, down []netip.Addr) {
 	up := map[netip.Addr]bool{}
 	for _, b := range s.boxes {
 		for exit, alive := range b.exits {
 			up[exit] = up[exit] || alive && !b.dead
 		}
 	}
-	down := s.speaker.Lost()
 	for exit, alive := range up {
 		if !alive {
-			down = append(down, exit)
+			unreachable = append(unreachable, exit)
 		}
 	}
+	down = append(s.speaker.Lost(), unreachable...)
+	slices.SortFunc(unreachable, netip.Addr.Compare)
 	slices.SortFunc(down, netip.Addr.Compare)
-	return slices.Compact(down)
+	return unreachable, slices.Compact(down)
 }
 
 func (s *Server) logExits(down []netip.Addr) {

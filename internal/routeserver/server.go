@@ -107,8 +107,8 @@ func (s *Server) Advice() link.Advice { return s.advice }
 
 // advise puts the current steering in force, at the boxes and in our own table.
 func (s *Server) advise(now time.Time) {
-	next := link.Advice{Down: s.down(), Rules: s.inForce(s.rules, now)}
-	if s.advised && slices.Equal(next.Down, s.advice.Down) && slices.Equal(next.Rules, s.advice.Rules) {
+	next := link.Advice{Rules: s.inForce(s.rules, now)}
+	if next.Unreachable, next.Down = s.down(); s.advised && next.Equal(s.advice) {
 		return
 	}
 	if note, err := json.Marshal(next); err == nil {

@@ -96,6 +96,9 @@ func (b *Box) TakeReport(now time.Time) (link.Report, bool) {
 	return b.report, unsent
 }
 
+// Remember keeps the unreachable exits for a route server that has forgotten them.
+func (b *Box) Remember(unreachable []netip.Addr) { b.report.Unreachable, b.unsent = unreachable, true }
+
 // Leave makes the next report say whether forwarding outlasts a clean stop.
 func (b *Box) Leave() {
 	b.report.Survives, b.unsent = b.report.Survives && b.cfg.Persist, true

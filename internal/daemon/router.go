@@ -119,6 +119,7 @@ func (r *router) followAdvice(now time.Time) {
 	r.disagree = disagree
 	if !next.Equal(r.advice) {
 		r.advice = next
+		r.box.Remember(next.Unreachable)
 		r.table.Steer(steering.Effect(next.Rules, next.Down))
 	}
 }
@@ -163,7 +164,6 @@ func (r *router) Flush() {
 		r.Flush() // The report may have changed the steering.
 		return
 	}
-	report.Unreachable = r.advice.Unreachable
 	report.Flows = report.Flows[:min(len(report.Flows), reportedFlows)]
 	if note, err := json.Marshal(report); err == nil {
 		r.speaker.SetNote(note)

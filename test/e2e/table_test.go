@@ -17,15 +17,16 @@ func TestRealTable(t *testing.T) {
 	file := need.Shared(t, "data/rrc06-2010.mrt.gz")
 	table := lab.ReadTable(t, file)
 	model, exits := table.Model(), table.Exits()
-	// Three of the file's 323,487 prefixes have no path but through AS 65000.
-	if len(model) != 323_484 {
+	// Of the file's 323,487 prefixes, three have no path but through AS 65000,
+	// and one is the lab's own.
+	if len(model) != 323_483 {
 		t.Fatalf("the model has %d prefixes", len(model))
 	}
 	addresses := awkwardAddresses(t, table, model)
 	for _, datapath := range []string{"xdp", "tun"} {
 		t.Run(datapath, func(t *testing.T) {
 			s := lab.NewStandard(t, lab.StandardOptions{Datapath: datapath, Feed: true, Exits: exits})
-			s.Patience = 4 * time.Minute
+			s.Patience = 2 * time.Minute
 			s.UseFastBinary()
 			s.Start()
 			s.Replay(file)

@@ -65,11 +65,11 @@ type Model map[netip.Prefix]Route
 
 // Model returns the best routes of a router in the lab's AS, for a table
 // without LOCAL_PREF and MED. A path through that AS is a loop (RFC 4271,
-// section 9.1.2).
+// section 9.1.2), and nobody else's route to our own prefix is believed.
 func (t Table) Model() Model {
 	m := make(Model, len(t)/2)
 	for _, r := range t {
-		if slices.Contains(r.ASPath, ASN) {
+		if slices.Contains(r.ASPath, ASN) || r.Prefix.Bits() >= ownPrefix.Bits() && ownPrefix.Contains(r.Prefix.Addr()) {
 			continue
 		}
 		best, ok := m[r.Prefix]
@@ -163,8 +163,8 @@ func (s *Standard) WaitModel(m Model) {
 // Its count of prefixes shows whether another has left anything more.
 func (s *Standard) checkBox(box *Daemon, m Model) error {
 	type path struct {
-		exit   netip.Addr
-		origin uint32
+		Exit   netip.Addr
+		Origin uint32
 	}
 	want, got := make(map[netip.Prefix]path, len(m)), make(map[netip.Prefix]path, len(m))
 	for prefix, r := range m {

@@ -35,6 +35,8 @@ var Upstreams = []Peer{
 	{netip.MustParseAddr("100.64.3.13"), 65103},
 }
 
+var ownPrefix = netip.MustParsePrefix("198.51.100.0/24")
+
 var standardInside = []string{"10.0.0.0/16", "100.64.0.0/15", "198.51.100.0/24"}
 
 func standardTopology(locators string) Topology {
@@ -283,7 +285,7 @@ func (s *Standard) WaitReady() {
 	}
 	for _, up := range s.Upstreams {
 		s.Wait(up.Node.Name+" to learn our prefix", func() error {
-			return Equal(up.Node.BGPRoutes()[netip.MustParsePrefix("198.51.100.0/24")].IsValid(), true)
+			return Equal(up.Node.BGPRoutes()[ownPrefix].IsValid(), true)
 		})
 	}
 }

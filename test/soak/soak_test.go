@@ -31,7 +31,7 @@ func TestSmallTable(t *testing.T) {
 func soak(t *testing.T, table lab.Table, duration time.Duration, fast bool) {
 	model, exits := table.Model(), table.Exits()
 	s := lab.NewStandard(t, lab.StandardOptions{Datapath: "xdp,xdp,tun", TwoRouteServers: true, Feed: true, Exits: exits})
-	s.Patience = 4 * time.Minute
+	s.Patience = 2 * time.Minute
 	if fast {
 		s.UseFastBinary()
 	}

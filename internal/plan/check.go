@@ -1,6 +1,7 @@
 package plan
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 
@@ -13,14 +14,16 @@ type model struct {
 	drained []netip.Addr
 	entries []entry
 	// exits is indexed by hop, and hops is its inverse.
-	exits   []netip.Addr
-	hops    map[netip.Addr]hop
-	origins map[uint32]*originUse
+	exits []netip.Addr
+	hops  map[netip.Addr]hop
+	// uses has each prefix's origin above its hop. Sorting them at the end is
+	// faster on a large table than counting in a map.
+	uses []uint64
 }
 
 func newModel(prefixes int, drained []netip.Addr) *model {
 	return &model{
-		drained: drained, entries: make([]entry, 0, prefixes), origins: map[uint32]*originUse{},
+		drained: drained, entries: make([]entry, 0, prefixes), uses: make([]uint64, 0, prefixes),
 		exits: make([]netip.Addr, firstExit), hops: map[netip.Addr]hop{},
 	}
 }
@@ -39,39 +42,37 @@ func (m *model) add(route fib.Route) {
 		m.hops[best.Exit] = h
 	}
 	m.entries = append(m.entries, newEntry(route.Prefix, h))
-	if best.Origin == 0 {
-		return
+	if best.Origin != 0 {
+		m.uses = append(m.uses, uint64(best.Origin)<<32|uint64(h))
 	}
-	o := m.origins[best.Origin]
-	if o == nil {
-		o = &originUse{asn: best.Origin}
-		m.origins[best.Origin] = o
-	}
-	o.add(h)
 }
 
-// originUse counts an origin's prefixes by exit.
+// originUse sums up an origin's prefixes.
 type originUse struct {
-	asn      uint32
-	prefixes int
+	asn             uint32
+	prefixes, exits int
 	// most is how many use the exit that is used the most.
-	most   int
-	shares []share
+	most int
 }
 
-type share struct {
-	hop      hop
-	prefixes int
-}
-
-func (o *originUse) add(h hop) {
-	i := slices.IndexFunc(o.shares, func(s share) bool { return s.hop == h })
-	if i < 0 {
-		i, o.shares = len(o.shares), append(o.shares, share{hop: h})
+// origins returns the origins, the one with the most prefixes first.
+func (m *model) origins() []originUse {
+	slices.Sort(m.uses)
+	var origins []originUse
+	run := 0
+	for i, use := range m.uses {
+		if i == 0 || use>>32 != m.uses[i-1]>>32 {
+			origins = append(origins, originUse{asn: uint32(use >> 32)})
+		}
+		o := &origins[len(origins)-1]
+		if i == 0 || use != m.uses[i-1] {
+			o.exits, run = o.exits+1, 0
+		}
+		run++
+		o.prefixes, o.most = o.prefixes+1, max(o.most, run)
 	}
-	o.shares[i].prefixes++
-	o.prefixes++
-	o.most = max(o.most, o.shares[i].prefixes)
+	slices.SortFunc(origins, func(a, b originUse) int { return cmp.Or(b.prefixes-a.prefixes, cmp.Compare(a.asn, b.asn)) })
+	return origins
 }
 
 // check goes the way of a packet for each prefix: the box's table gives a

@@ -1,8 +1,6 @@
 package plan
 
 import (
-	"cmp"
-	"maps"
 	"net/netip"
 	"slices"
 
@@ -46,7 +44,7 @@ func (p *Plan) survey(want *model, r fib.Range) {
 		}
 	}
 	p.surveyExits(r)
-	p.surveyOrigins(want.origins, r)
+	p.surveyOrigins(want.origins(), r)
 }
 
 func (p *Plan) surveyExits(r fib.Range) {
@@ -69,11 +67,9 @@ func (p *Plan) surveyExits(r fib.Range) {
 	}
 }
 
-func (p *Plan) surveyOrigins(origins map[uint32]*originUse, r fib.Range) {
+func (p *Plan) surveyOrigins(origins []originUse, r fib.Range) {
 	p.Origins, p.RoutesWithOrigins, p.LargestOrigins, p.reach = len(origins), p.Exits, []Origin{}, []int{0}
-	for _, o := range slices.SortedFunc(maps.Values(origins), func(a, b *originUse) int {
-		return cmp.Or(b.prefixes-a.prefixes, cmp.Compare(a.asn, b.asn))
-	}) {
+	for _, o := range origins {
 		p.OriginOnlyWrongExit += o.prefixes - o.most
 		locator, ok := r.Origin(o.asn)
 		if ok {
@@ -81,7 +77,7 @@ func (p *Plan) surveyOrigins(origins map[uint32]*originUse, r fib.Range) {
 			p.reach = append(p.reach, p.reach[len(p.reach)-1]+o.most)
 		}
 		if len(p.LargestOrigins) < listed {
-			largest := Origin{ASN: o.asn, Prefixes: o.prefixes, Exits: len(o.shares)}
+			largest := Origin{ASN: o.asn, Prefixes: o.prefixes, Exits: o.exits}
 			if p.core[locator].IsValid() {
 				largest.Locator = &locator
 			}

@@ -4,19 +4,14 @@ package bench
 
 import (
 	"bytes"
-	"compress/gzip"
-	"encoding/binary"
 	"fmt"
-	"io"
 	"maps"
 	"net/netip"
-	"os"
 	"slices"
 	"testing"
 	"time"
 
 	"github.com/asnfwd/asnfwd/bgp"
-	"github.com/asnfwd/asnfwd/internal/need"
 	"github.com/asnfwd/asnfwd/test/lab"
 )
 
@@ -81,7 +76,11 @@ func TestFailover(t *testing.T) {
 
 // newFailover keeps one prefix in every so many.
 func newFailover(t *testing.T, every int) *failover {
-	f, mrt := &failover{t: t}, thinned(t, need.Shared(t, "data/rrc06-2010.mrt.gz"), every)
+	f := &failover{t: t}
+	mrt, records := records2010(t)
+	for i := 0; i < len(records); i += every {
+		mrt = append(mrt, records[i]...)
+	}
 	offers := map[netip.Prefix]int{}
 	for i, up := range failoverUpstreams {
 		f.feeds[i] = readTable(t, bytes.NewReader(mrt), func(p bgp.DumpPeer) bool { return p.ASN == up.ASN })
@@ -101,31 +100,6 @@ func newFailover(t *testing.T, every int) *failover {
 		f.to = append(f.to, candidates[i*len(candidates)/failoverDestinations])
 	}
 	return f
-}
-
-// thinned returns the first record of an MRT file, which lists the peers, and
-// one in every so many after it.
-func thinned(t *testing.T, path string, every int) (out []byte) {
-	packed, err := os.ReadFile(path)
-	if err != nil {
-		t.Fatal(err)
-	}
-	z, err := gzip.NewReader(bytes.NewReader(packed))
-	if err != nil {
-		t.Fatal(err)
-	}
-	rest, err := io.ReadAll(z)
-	if err != nil {
-		t.Fatal(err)
-	}
-	for i := 0; len(rest) > 0; i++ {
-		size := 12 + binary.BigEndian.Uint32(rest[8:])
-		if i%every == 0 {
-			out = append(out, rest[:size]...)
-		}
-		rest = rest[size:]
-	}
-	return out
 }
 
 func (f *failover) withBoxes() []float64 {

@@ -3,10 +3,12 @@
 package bench
 
 import (
+	"encoding/binary"
 	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"testing"
 	"time"
 
@@ -48,27 +50,73 @@ func TestPlanBesideBgpdump(t *testing.T) {
 	atMost("plan's memory to 500 MB", got["asnfwd plan"][2]/500, 1)
 }
 
-// Generated tables stand in for larger ones of 2010's kind, with two full feeds.
-// The smaller of them shows how much of the ratio is due to their shape.
+// The copies of a real table keep its habit of listing an origin's prefixes
+// together. The generated one scatters them, which is the worst case for the
+// processor's caches.
 func TestPlanScales(t *testing.T) {
-	const prefixes2010, small, large = 323_487, "generated, 2010's size", "generated, ten times that"
-	generated := func(name string, prefixes int) contender {
-		path := filepath.Join(t.TempDir(), "table.mrt")
-		table := lab.GenerateTable(lab.TableOptions{Seed: 1, Prefixes: prefixes, Peers: lab.Upstreams[:2], FullFeeds: true})
-		if err := table.WriteMRT(path); err != nil {
-			t.Fatal(err)
+	const prefixes2010 = 323_487
+	measure := func(title string, write func(path string, times int) error) {
+		var contenders []contender
+		for _, times := range []int{1, 10} {
+			path := filepath.Join(t.TempDir(), "table.mrt")
+			if err := write(path, times); err != nil {
+				t.Fatal(err)
+			}
+			contenders = append(contenders, command(t, fmt.Sprint(times, "x"), lab.FastBinary(t), "plan", path))
 		}
-		return command(t, name, lab.FastBinary(t), "plan", path)
+		got := compare("asnfwd plan on "+title, commandUnits, 2, contenders...)
+		atMost("time for ten times the table", got["10x"][0]/got["1x"][0], 12)
+		atMost("memory for ten times the table", got["10x"][2]/got["1x"][2], 12)
 	}
-	contenders := []contender{generated(small, prefixes2010), generated(large, 10*prefixes2010)}
-	if path, ok := need.FindShared("data/rrc06-2010.mrt.gz"); ok {
-		contenders = append(contenders, command(t, "rrc06 in 2010", lab.FastBinary(t), "plan", path))
+	measure("two generated feeds of 2010's size", func(path string, times int) error {
+		return lab.GenerateTable(lab.TableOptions{Seed: 1, Prefixes: times * prefixes2010, Peers: lab.Upstreams[:2], FullFeeds: true}).WriteMRT(path)
+	})
+	index, records := records2010(t)
+	measure("copies of rrc06 in 2010", func(path string, times int) error {
+		mrt := slices.Clone(index)
+		for nth := range uint32(times) {
+			for _, record := range records {
+				mrt = append(mrt, moved(record, nth)...)
+			}
+		}
+		return os.WriteFile(path, mrt, 0o600)
+	})
+}
+
+// records2010 returns the peer index of rrc06's table, and a record for each prefix.
+func records2010(t *testing.T) (index []byte, records [][]byte) {
+	t.Helper()
+	rest, err := exec.Command(need.Program(t, "gzip"), "-dc", need.Shared(t, "data/rrc06-2010.mrt.gz")).Output()
+	if err != nil {
+		t.Fatal(err)
 	}
-	got := compare("asnfwd plan as the table grows", commandUnits, 3, contenders...)
-	for _, c := range contenders {
-		if c.name != large {
-			atMost("time, large table to "+c.name, got[large][0]/got[c.name][0], 12)
-			atMost("memory, large table to "+c.name, got[large][2]/got[c.name][2], 12)
+	for len(rest) > 0 {
+		size := 12 + binary.BigEndian.Uint32(rest[8:])
+		records, rest = append(records, rest[:size:size]), rest[size:]
+	}
+	return records[0], records[1:]
+}
+
+// moved squeezes a record's prefix into the nth sixteenth of the address space,
+// and gives its paths origins that no other sixteenth has.
+func moved(record []byte, nth uint32) []byte {
+	be := binary.BigEndian
+	var address [4]byte
+	size := copy(address[:], record[17:17+(record[16]+7)/8])
+	bits := min(record[16]+4, 32)
+	be.PutUint32(address[:], nth<<28|be.Uint32(address[:])>>4)
+	out := slices.Concat(record[:16], []byte{bits}, address[:(bits+7)/8], record[17+size:])
+	be.PutUint32(out[8:], uint32(len(out)-12))
+	for entries := out[17+(bits+7)/8+2:]; len(entries) > 0; entries = entries[8+be.Uint16(entries[6:]):] {
+		// In this file ORIGIN comes first, and AS_PATH second.
+		path := entries[8+4:]
+		end := 3 + int(path[2])
+		if path[0]&0x10 != 0 {
+			end = 4 + int(be.Uint16(path[2:]))
+		}
+		if end > 4 {
+			be.PutUint32(path[end-4:], be.Uint32(path[end-4:])+nth*400_000)
 		}
 	}
+	return out
 }

@@ -16,6 +16,6 @@ COPY --from=build /asnfwd /usr/local/bin/asnfwd
 COPY LICENSE /usr/share/doc/asnfwd/LICENSE
 LABEL org.opencontainers.image.title=asnfwd org.opencontainers.image.licenses=Apache-2.0
 # With a control_socket of your own, set ASNFWD_SOCKET to it as well.
-HEALTHCHECK --interval=5s --timeout=5s --start-period=2m CMD ["/usr/local/bin/asnfwd", "ready"]
+HEALTHCHECK --interval=10s --timeout=5s --start-period=2m CMD ["/usr/local/bin/asnfwd", "ready"]
 ENTRYPOINT ["/usr/local/bin/asnfwd"]
 CMD ["run", "-c", "/etc/asnfwd/asnfwd.yaml"]

@@ -29,10 +29,12 @@ x-node: &node
     net.ipv4.conf.all.accept_local: 1
   volumes: ["./:/lab:ro"]
   command: [bash, /lab/node]
-  healthcheck:
-    test: [CMD, test, -e, /run/started]
-    interval: 2s
-    retries: 60
+
+# A box refuses to start before its ports exist.
+x-has-ports: &has-ports
+  test: [CMD, test, -e, /run/started]
+  interval: 3s
+  retries: 60
 
 x-router: &router
   <<: *node
@@ -73,6 +75,7 @@ services:
   box1-net:
     <<: *node
     hostname: box1
+    healthcheck: *has-ports
     environment:
       PORTS: lan=198.51.100.126/25 c1-box1=10.0.1.2/24
       ROUTES: 10.0.0.0/8 via 10.0.1.1, 11.0.0.0/8 via 10.0.1.1
@@ -95,7 +98,7 @@ services:
     <<: *asnfwd
     cap_add: [NET_BIND_SERVICE]
     network_mode: service:rs-net
-    depends_on: {rs-net: {condition: service_healthy}}
+    depends_on: [rs-net]
     command: [run, -c, /etc/asnfwd/rs.yaml]
 
   core1:
@@ -113,6 +116,7 @@ services:
   box2-net:
     <<: *node
     hostname: box2
+    healthcheck: *has-ports
     environment:
       PORTS: c2-box2=10.0.4.2/24 up-a=100.64.1.2/24
       ROUTES: 10.0.0.0/8 via 10.0.4.1, 11.0.0.0/8 via 10.0.4.1, 198.51.100.0/24 via 10.0.4.1
@@ -125,6 +129,7 @@ services:
   border:
     <<: *router
     hostname: border
+    healthcheck: *has-ports
     environment:
       PORTS: c2-border=10.0.5.2/24 up-b=100.64.2.2/24
       ADDRESSES: 10.255.0.1/32

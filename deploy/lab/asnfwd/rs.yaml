@@ -14,7 +14,8 @@ bgp:
     - {address: 10.0.2.1, asn: 65000, role: core} # core1
     - {address: 10.0.3.2, asn: 65000, role: core} # core2
 
-    # The boxes do not listen, so they open their sessions.
+    # The boxes open their sessions. The sidecar must: a connection to its
+    # address would reach FRR, which would drop its own session with us.
     - {address: 10.0.1.2, asn: 65000, role: box, passive: true} # box1
     - {address: 10.0.4.2, asn: 65000, role: box, passive: true} # box2
     - {address: 10.0.5.2, asn: 65000, role: box, passive: true} # the sidecar

@@ -30,8 +30,9 @@ build-race: test-packages
 test-packages:
 	@$(INSTALL_PACKAGES) $(TEST_PACKAGES) $(if $(shell command -v docker),,docker.io docker-compose)
 
+# Lab tests mostly wait, so more of them run at once than there may be cores.
 test: build build-race
-	$(GO_TEST) -race -timeout 20m -run '$(RUN)' $(PACKAGES)
+	$(GO_TEST) -race -parallel 4 -timeout 20m -run '$(RUN)' $(PACKAGES)
 
 lint: $(GOLANGCI_LINT)
 	$(GO) vet -tags bench ./...

@@ -19,11 +19,11 @@ import (
 )
 
 const picture = `
-                         feed -- rs1 (route server)
-                                  |
-  host -- box1 ------ r1 ---------+---- r2 ------ box2 -- upstreams
-       translates    FRR               FRR   \--- box3 -- upstreams
-                                                restores
+             feed -- route server
+                      |
+  host -- box1 ------ r1 ---- r2 --+--- box2 -- upstreams
+       translates     FRR     FRR  +--- box3 -- upstreams
+                                      restore
 `
 
 func demo(r *runner, file string, keep bool) {
@@ -75,8 +75,8 @@ func demo(r *runner, file string, keep bool) {
 	}
 }
 
-// readPlan has `asnfwd plan` read the file, and returns a few addresses for
-// each exit and kind of locator, the kinds with the most prefixes first.
+// readPlan has `asnfwd plan` read the file, and returns an address in each
+// prefix, grouped by exit and kind of locator, the largest group first.
 func readPlan(r *runner, s *lab.Standard, file string) [][]netip.Addr {
 	path := filepath.Join(s.Dir, "plan.tsv")
 	if out, err := exec.Command(lab.Binary(r), "plan", "--table", path, "--", file).CombinedOutput(); err != nil {
@@ -131,11 +131,17 @@ func newTable() *tabwriter.Writer { return tabwriter.NewWriter(os.Stdout, 0, 0, 
 
 func showRoutes(s *lab.Standard) {
 	status, core := s.RouteServers[0].Status(), s.Node("r2").BGPRoutes()
+	feed := status.Neighbors[slices.IndexFunc(status.Neighbors, func(n control.Neighbor) bool { return n.Address.String() == lab.FeedAddress })]
 	fmt.Println("\nRoutes")
 	w := newTable()
-	fmt.Fprintf(w, "  in the feed\t%d prefixes, from %d origins, by %d exits\n", status.Prefixes, status.Origins, status.Exits)
+	fmt.Fprintf(w, "  in the feed\t%d prefixes, from %d origins, by %d exits\n", feed.Received, status.Origins, status.Exits)
+	for _, reason := range slices.Sorted(maps.Keys(feed.Rejected)) {
+		if count := feed.Rejected[reason]; count > 0 {
+			fmt.Fprintf(w, "\t  %d more refused (%s)\n", count, reason)
+		}
+	}
 	fmt.Fprintf(w, "  in r2's kernel\t%d, of which %d are locators: %.1f%% of the feed\n",
-		len(core), len(s.Locators(s.Node("r2"))), 100*float64(len(core))/float64(status.Prefixes))
+		len(core), len(s.Locators(s.Node("r2"))), 100*float64(len(core))/float64(feed.Received))
 	sorted := slices.SortedFunc(maps.Keys(core), netip.Prefix.Compare)
 	for _, prefix := range slices.Compact([]netip.Prefix{sorted[0], sorted[len(sorted)/2], sorted[len(sorted)-1]}) {
 		fmt.Fprintf(w, "\t  %v via %v\n", prefix, core[prefix])
@@ -188,8 +194,8 @@ func showTraffic(s *lab.Standard, destinations []destination) {
 		if isExitLocator(netip.MustParseAddr(d.Locator)) {
 			kind = "exit"
 		}
-		fmt.Fprintf(w, "  %s\tAS %d\t%s (%s)\t%v\t%s\t%s\tintact, %.0f Mbit/s\n",
-			address, d.Origin, d.Locator, kind, exit, s.Host.Probe(d.address)[d.address], delay, size*8/1e6/took.Seconds())
+		fmt.Fprintf(w, "  %s\tAS %d\t%s (%s)\t%v\t%v\t%s\tintact, %.0f Mbit/s\n",
+			address, d.Origin, d.Locator, kind, exit, s.ExitOf(s.Host.Probe(d.address)[d.address]), delay, size*8/1e6/took.Seconds())
 	}
 	w.Flush()
 }

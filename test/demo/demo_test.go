@@ -2,6 +2,7 @@ package main
 
 import (
 	"bufio"
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -24,6 +25,7 @@ func TestMain(m *testing.M) {
 }
 
 func demoCommand(t *testing.T, args ...string) *exec.Cmd {
+	t.Parallel()
 	need.Root(t)
 	need.Program(t, "/usr/lib/frr/bgpd")
 	need.Program(t, "bird")
@@ -32,15 +34,15 @@ func demoCommand(t *testing.T, args ...string) *exec.Cmd {
 	return cmd
 }
 
-var labName = regexp.MustCompile(`asnfwd\d+`)
-
-func wantGone(t *testing.T, name string) {
-	t.Helper()
+// gone checks that nothing is left of the lab that the demo's output names.
+func gone(out string) error {
+	name := regexp.MustCompile(`asnfwd\d+`).FindString(out)
 	for _, pattern := range []string{"/run/netns/" + name + "-*", "/tmp/" + name} {
-		if left, _ := filepath.Glob(pattern); name == "" || left != nil {
-			t.Errorf("lab %q left %v behind", name, left)
+		if left, _ := filepath.Glob(pattern); left != nil {
+			return fmt.Errorf("lab %q left %v behind", name, left)
 		}
 	}
+	return nil
 }
 
 func TestKeptLabCanBeEnteredAndRemoved(t *testing.T) {
@@ -52,7 +54,7 @@ func TestKeptLabCanBeEnteredAndRemoved(t *testing.T) {
 	if err != nil {
 		t.Fatalf("%v:\n%s", err, out)
 	}
-	for _, want := range []string{"protocol 254", "(origin)", "(exit)", "srv1", "srv2", "srv3", "intact"} {
+	for _, want := range []string{"protocol 254", "(origin)", "(exit)", "100.64.2.11", "100.64.2.12", "100.64.3.13", "intact"} {
 		if !strings.Contains(string(out), want) {
 			t.Errorf("no %q in:\n%s", want, out)
 		}
@@ -62,10 +64,14 @@ func TestKeptLabCanBeEnteredAndRemoved(t *testing.T) {
 			t.Errorf("%s: %v\n%s", match[1], err, out)
 		}
 	}
-	wantGone(t, labName.FindString(string(out)))
+	if err := gone(string(out)); err != nil {
+		t.Error(err)
+	}
 }
 
-func TestCtrlCCleansUp(t *testing.T) {
+// interrupt signals the demo's process group once its daemons run, and returns
+// what it printed.
+func interrupt(t *testing.T, signal syscall.Signal) (out string) {
 	cmd := demoCommand(t)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	progress, err := cmd.StderrPipe()
@@ -75,17 +81,28 @@ func TestCtrlCCleansUp(t *testing.T) {
 	if err := cmd.Start(); err != nil {
 		t.Fatal(err)
 	}
-	var out string
 	for lines := bufio.NewScanner(progress); lines.Scan(); {
 		out += lines.Text() + "\n"
 		if strings.Contains(lines.Text(), "Announcing") {
-			if err := syscall.Kill(-cmd.Process.Pid, syscall.SIGINT); err != nil {
+			if err := syscall.Kill(-cmd.Process.Pid, signal); err != nil {
 				t.Error(err)
 			}
 		}
 	}
-	if err := cmd.Wait(); err == nil || !strings.HasSuffix(out, "The lab is removed.\n") {
+	if err := cmd.Wait(); err == nil || !strings.Contains(out, "Announcing") {
+		t.Fatalf("the demo was not interrupted (%v):\n%s", err, out)
+	}
+	return out
+}
+
+func TestCtrlCCleansUpBeforeItEnds(t *testing.T) {
+	out := interrupt(t, syscall.SIGINT)
+	if err := gone(out); err != nil || !strings.HasSuffix(out, "The lab is removed.\n") {
 		t.Errorf("%v:\n%s", err, out)
 	}
-	wantGone(t, labName.FindString(out))
+}
+
+func TestKilledDemoIsCleanedUpAfter(t *testing.T) {
+	out := interrupt(t, syscall.SIGKILL)
+	lab.New(t, lab.Topology{}).Wait("the lab to go", func() error { return gone(out) })
 }

@@ -174,6 +174,16 @@ func (s *Standard) AddExits(exits ...netip.Addr) {
 // Behind names the node where packets that leave by an exit come out.
 func (s *Standard) Behind(exit netip.Addr) string { return s.behind[exit] }
 
+// ExitOf is the inverse of Behind.
+func (s *Standard) ExitOf(node string) netip.Addr {
+	for exit, name := range s.behind {
+		if name == node {
+			return exit
+		}
+	}
+	return netip.Addr{}
+}
+
 // RouteServerAddresses returns the addresses that the route servers have on lan0.
 func (s *Standard) RouteServerAddresses() []string {
 	if s.options.TwoRouteServers {

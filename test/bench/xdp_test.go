@@ -6,8 +6,11 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
+	"runtime"
 	"slices"
 	"testing"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/asnfwd/asnfwd/fib"
 	"github.com/asnfwd/asnfwd/internal/capture"
@@ -185,26 +188,37 @@ func TestTranslateInGo(t *testing.T) {
 	routes := rigRoutes(t)
 	box, packets := goBox(boxChanges(t, routes)), spreadPackets(routes)
 	buf := make([]byte, translate.Headroom+rigPacketSize)
-	measure := func(name string, format translate.Format, andRestore bool) contender {
-		return contender{name, func() []float64 {
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	measure := func(name string, format translate.Format, packets [][]byte) contender {
+		pass := func() {
 			box.Format = format
-			result := testing.Benchmark(func(b *testing.B) {
-				for i := range b.N {
-					copy(buf[translate.Headroom:], packets[i%rigPackets])
-					if r := box.Process(buf, translate.Edge); andRestore {
-						box.Restore(r.Packet)
-					}
-				}
-			})
-			if n := result.AllocsPerOp(); n != 0 {
-				t.Errorf("%s: %d allocations per packet", name, n)
+			for _, packet := range packets {
+				copy(buf[translate.Headroom:], packet)
+				box.Process(buf, translate.Edge)
 			}
-			return []float64{float64(result.NsPerOp())}
+		}
+		if n := testing.AllocsPerRun(3, pass); n != 0 {
+			t.Errorf("%s: %v allocations in %d packets", name, n, len(packets))
+		}
+		return contender{name, func() []float64 {
+			start := threadTime(t)
+			pass()
+			return []float64{float64(threadTime(t)-start) / float64(len(packets))}
 		}}
 	}
-	compare(fmt.Sprintf("Package translate, with a lookup in %d prefixes", len(routes)), []string{"ns per packet"}, 3,
-		measure("ipip", translate.IPIP, false), measure("option", translate.Option, false), measure("ipip, and restoring", translate.IPIP, true))
+	compare(fmt.Sprintf("Package translate, with a lookup in %d prefixes", len(routes)), []string{"CPU ns per packet"}, rigRounds,
+		measure("ipip", translate.IPIP, packets), measure("option", translate.Option, packets),
+		measure("ipip, one destination", translate.IPIP, slices.Repeat(packets[:1], rigPackets)))
 	if !t.Failed() {
 		fmt.Println("  allocations per packet: 0; target none: met")
 	}
+}
+
+func threadTime(t *testing.T) int64 {
+	var now unix.Timespec
+	if err := unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &now); err != nil {
+		t.Fatal(err)
+	}
+	return now.Nano()
 }

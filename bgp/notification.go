@@ -9,8 +9,9 @@ import (
 )
 
 var (
-	errHoldTimer = gobgp.NewMessageError(gobgp.BGP_ERROR_HOLD_TIMER_EXPIRED, 0, nil, "it was silent for the whole hold time")
-	errReplaced  = errors.New("it restarted")
+	errHoldTimer    = gobgp.NewMessageError(gobgp.BGP_ERROR_HOLD_TIMER_EXPIRED, 0, nil, "it was silent for the whole hold time")
+	errSilentServer = gobgp.NewMessageError(gobgp.BGP_ERROR_HOLD_TIMER_EXPIRED, 0, nil, "its heartbeat stopped, and another route server's did not")
+	errReplaced     = errors.New("it restarted")
 )
 
 // notified is a NOTIFICATION from the neighbour.

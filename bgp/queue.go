@@ -5,16 +5,17 @@ import "time"
 const (
 	// chunkSize is the most prefixes that a writer takes at once.
 	chunkSize = 8192
-	queuedBit = 0x80
+	// An entry that is freed and reused may be in both queues at once.
+	inNormal, inUrgent = 0x80, 0x40
 	// maxSentPaths is the most paths of one prefix that a box is sent.
-	maxSentPaths = queuedBit - 1
+	maxSentPaths = inUrgent - 1
 )
 
 // outQueue is what a session is still to be sent. It names prefixes, not
 // changes, and each once: however much they flap and however slowly the
 // neighbour reads, it is no longer than the table.
 type outQueue struct {
-	// state has, for each entry, queuedBit and the number of paths sent.
+	// state has, for each entry, the queues it is in and the number of paths sent.
 	state []uint8
 	// Locators go before other prefixes.
 	urgent, normal []uint32
@@ -33,11 +34,18 @@ type chunk struct {
 
 func (q *outQueue) len() int { return len(q.urgent) + len(q.normal) }
 
+func (q *outQueue) list(locators bool) (list *[]uint32, bit uint8) {
+	if locators {
+		return &q.urgent, inUrgent
+	}
+	return &q.normal, inNormal
+}
+
 func (q *outQueue) paths(at uint32) int {
 	if int(at) >= len(q.state) {
 		return 0
 	}
-	return int(q.state[at] &^ queuedBit)
+	return int(q.state[at] & maxSentPaths)
 }
 
 func (s *Speaker) queue(c *session, at uint32) {
@@ -45,14 +53,9 @@ func (s *Speaker) queue(c *session, at uint32) {
 	if short := int(at) + 1 - len(q.state); short > 0 {
 		q.state = append(q.state, make([]uint8, short)...)
 	}
-	if q.state[at]&queuedBit != 0 {
-		return
-	}
-	q.state[at] |= queuedBit
-	if s.isLocator(s.rib.entries[at].key) {
-		q.urgent = append(q.urgent, at)
-	} else {
-		q.normal = append(q.normal, at)
+	if list, bit := q.list(s.isLocator(s.rib.entries[at].key)); q.state[at]&bit == 0 {
+		q.state[at] |= bit
+		*list = append(*list, at)
 	}
 }
 
@@ -102,17 +105,17 @@ func (s *Speaker) pull(c *session) (out chunk) {
 	if !q.due && s.mayFinish(c) {
 		q.due, q.beforeEnd = true, len(q.normal)
 	}
-	from := &q.normal
-	if len(q.urgent) > 0 {
-		from = &q.urgent
-	}
+	locators := len(q.urgent) > 0
+	from, bit := q.list(locators)
 	n := min(len(*from), chunkSize)
-	if from == &q.normal {
+	if !locators {
 		q.beforeEnd -= n
 	}
 	out.announced = make([]change, 0, n)
 	for _, at := range (*from)[:n] {
-		s.pullEntry(c, at, &out)
+		if q.state[at] &^= bit; s.isLocator(s.rib.entries[at].key) == locators {
+			s.pullEntry(c, at, &out)
+		}
 	}
 	if *from = (*from)[n:]; len(*from) == 0 {
 		*from = nil
@@ -131,7 +134,7 @@ func (s *Speaker) pullEntry(c *session, at uint32, out *chunk) {
 	for id := has + 1; id <= had; id++ {
 		out.withdrawn = append(out.withdrawn, change{key: e.key, id: uint32(id)})
 	}
-	q.state[at] = uint8(has)
+	q.state[at] = q.state[at]&^maxSentPaths | uint8(has)
 	q.sent += has - had
 	switch {
 	case had == 0 && has > 0:

@@ -8,8 +8,11 @@ import (
 
 const (
 	// quietTime without an UPDATE counts as End-of-RIB from a neighbour that
-	// does not know that marker.
-	quietTime = 3 * time.Second
+	// does not know that marker; a feed has firstUpdateWait to begin.
+	quietTime       = 3 * time.Second
+	firstUpdateWait = 10 * time.Second
+	// linkSilence is a dozen missed heartbeats.
+	linkSilence = 3 * time.Second
 	// coreWait is how long a core router that has not connected is waited for.
 	// Its routes matter to the others, but it may simply be switched off.
 	coreWait = 5 * time.Second
@@ -28,6 +31,8 @@ type restart struct {
 	coreComplete    bool
 	// complete stays set once the first hold has ended.
 	complete bool
+	// attentive is since when we have kept up with what sessions read.
+	lastTick, attentive time.Time
 
 	// dead sources still have paths, which sweep removes a few at a time.
 	dead   []*source
@@ -74,9 +79,16 @@ func (s *Speaker) completed(c *session) {
 func (s *Speaker) checkComplete(now time.Time) {
 	r := &s.restart
 	for _, c := range s.sessions {
-		if !c.complete && !c.graceful && now.Sub(c.lastUpdate) > quietTime && len(s.inbox) == 0 {
+		if !c.complete && !c.graceful && s.seemsComplete(c, now) {
 			s.completed(c)
 		}
+	}
+	switch cutOff := s.cutOff(now); {
+	case cutOff && !r.holding:
+		// We are no better informed than after a restart.
+		r.holding, r.coreComplete, r.deadline = true, false, time.Time{}
+	case !cutOff && r.deadline.IsZero():
+		r.since, r.deadline = now, now.Add(s.routing.StartupWait)
 	}
 	if !r.holding || r.deadline.IsZero() {
 		return
@@ -110,11 +122,47 @@ func (s *Speaker) checkComplete(now time.Time) {
 	}
 }
 
+func (s *Speaker) seemsComplete(c *session, now time.Time) bool {
+	quiet := quietTime
+	if c.peer.Feed && c.lastUpdate.Equal(c.since) {
+		quiet = firstUpdateWait
+	}
+	// A busy feed may never fall quiet.
+	return now.Sub(c.lastUpdate) > quiet && len(s.inbox) == 0 || now.Sub(c.since) > max(s.routing.StartupWait, quiet)
+}
+
+func (c *session) silent(now time.Time) bool {
+	return c.linked && now.Sub(c.lastHeard()) > linkSilence
+}
+
+// cutOff reports whether a route server hears from none of its neighbours.
+func (s *Speaker) cutOff(now time.Time) bool {
+	return s.routing.RouteServer && len(s.peers) > 0 && !slices.ContainsFunc(s.sessions, func(c *session) bool { return !c.silent(now) })
+}
+
+// dropSilentServers has a box leave a route server that it no longer hears, if
+// it hears another. Otherwise the lost one's routes would compete with the
+// survivor's for a whole hold time.
+func (s *Speaker) dropSilentServers(now time.Time) {
+	r := &s.restart
+	if now.Sub(r.lastTick) > linkSilence/3 || len(s.inbox) == cap(s.inbox) {
+		r.attentive = now // We were not listening.
+	}
+	r.lastTick = now
+	if now.Sub(r.attentive) < linkSilence || !slices.ContainsFunc(s.sessions, func(c *session) bool {
+		return c.source.ranked && c.complete && now.Sub(c.lastHeard()) < linkSilence/3
+	}) {
+		return
+	}
+	for _, c := range slices.Clone(s.sessions) {
+		if c.source.ranked && c.silent(now) {
+			s.end(c, errSilentServer)
+		}
+	}
+}
+
 // resume is called for a session that has just come up.
 func (s *Speaker) resume(c *session, now time.Time) {
-	if r := &s.restart; r.deadline.IsZero() {
-		r.since, r.deadline = now, now.Add(s.routing.StartupWait)
-	}
 	if p := c.peer; !c.forwarding {
 		s.dropStale(p)
 	} else if until := now.Add(resumeTime); until.After(p.staleUntil) {
@@ -125,15 +173,14 @@ func (s *Speaker) resume(c *session, now time.Time) {
 // retire keeps or drops the routes of a session that has ended.
 func (s *Speaker) retire(c *session, why error, now time.Time) {
 	p := c.peer
+	if !c.source.ranked {
+		s.dropStale(p) // Routes are kept through one restart, not two (RFC 4724 §4.2).
+	}
 	p.stale = append(slices.DeleteFunc(p.stale, func(from *source) bool { return from.paths == 0 }), c.source)
 	if keep := s.keepFor(c, why); keep > 0 {
 		p.staleUntil = now.Add(keep)
 	} else {
 		s.dropStale(p)
-	}
-	if s.routing.RouteServer && len(s.sessions) == 0 && len(s.peers) > 1 {
-		// We have been cut off, and are no better informed than after a restart.
-		s.restart.holding, s.restart.coreComplete, s.restart.deadline = true, false, time.Time{}
 	}
 }
 

@@ -81,6 +81,16 @@ func TestARestartingFeedKeepsItsRoutesUntilEndOfRIB(t *testing.T) {
 	r.wantRoutes(map[string]string{"20.0.0.0/8": "7@192.0.2.1", "21.0.0.0/8": "65200@192.0.2.1"})
 	w.finish()
 	r.wantRoutes(map[string]string{"20.0.0.0/8": "7@192.0.2.1"})
+
+	// A second restart before End-of-RIB ends what was stale from the first.
+	w.wantTable(map[string]string{})
+	w.conn.Close()
+	r.until("stale routes", func() bool { return r.Neighbors()[0].Stale == 1 })
+	w = r.session(2, 65200, caps...)
+	w.announce("22.0.0.0/8", via("192.0.2.1", 65200))
+	r.wantRoutes(map[string]string{"20.0.0.0/8": "7@192.0.2.1", "22.0.0.0/8": "65200@192.0.2.1"})
+	w.conn.Close()
+	r.wantRoutes(map[string]string{"22.0.0.0/8": "65200@192.0.2.1"})
 }
 
 func TestTheCoreIsSentNothingUntilEveryFeedIsComplete(t *testing.T) {
@@ -200,4 +210,62 @@ func TestTwoSpeakersThatBothDialEndUpWithOneSession(t *testing.T) {
 		b.wantRoutes(map[string]string{"20.0.0.0/8": "native"})
 		a.until("one connection", func() bool { return len(a.sessions) == 1 && len(a.peers[lo(2)].opening) == 0 })
 	}
+}
+
+// linkCaps makes a wire one side of a Link, with no heartbeat.
+func linkCaps(side string, mode gobgp.BGPAddPathMode) []gobgp.ParameterCapabilityInterface {
+	return []gobgp.ParameterCapabilityInterface{
+		gobgp.NewCapFourOctetASNumber(ourAS), graceful(side == sideServer), gobgp.NewCapUnknown(capLink, []byte(linkName+side)),
+		gobgp.NewCapAddPath([]*gobgp.CapAddPathTuple{gobgp.NewCapAddPathTuple(gobgp.RF_IPv4_UC, mode)}),
+	}
+}
+
+func TestABoxLeavesASilentRouteServerForOneThatItHears(t *testing.T) {
+	t.Parallel()
+	live := startRig(t, 2, Routing{RouteServer: true, Announce: nets("30.0.0.0/8")}, Neighbor{Address: lo(9), ASN: ourAS, Box: true})
+	box := startRig(t, 9, Routing{StaleTime: time.Hour},
+		Neighbor{Address: lo(1), ASN: ourAS, Feed: true}, Neighbor{Address: lo(2), Port: live.port(), ASN: ourAS, Feed: true})
+	silent := box.session(1, ourAS, linkCaps(sideServer, gobgp.BGP_ADD_PATH_SEND)...)
+	silent.raw(appendMessage(nil, gobgp.BGP_MSG_UPDATE, updateBody(hexGood, "000000010814")))
+	box.wantRoutes(map[string]string{"20.0.0.0/8": "65200@192.0.2.1", "30.0.0.0/8": "native"})
+	box.wantRoutes(map[string]string{"30.0.0.0/8": "native"})
+}
+
+func TestARouteServerThatWasCutOffWaitsForItsFeedsAgain(t *testing.T) {
+	t.Parallel()
+	r := startRig(t, 1, Routing{RouteServer: true, StartupWait: time.Hour},
+		Neighbor{Address: lo(2), ASN: 65200, Feed: true}, Neighbor{Address: lo(3), ASN: ourAS, Core: true}, Neighbor{Address: lo(4), ASN: ourAS, Box: true})
+	feed, core := r.session(2, 65200), r.session(3, ourAS)
+	r.session(4, ourAS, linkCaps(sideBox, gobgp.BGP_ADD_PATH_RECEIVE)...) // outlasts the cut
+	feed.finish()
+	core.finish()
+	core.wantTable(map[string]string{})
+	feed.conn.Close()
+	core.conn.Close()
+	r.until("the hold", func() bool { return r.restart.holding })
+
+	core = r.session(3, ourAS)
+	core.finish()
+	r.until("the core's table", func() bool { return r.Neighbors()[1].Complete })
+	r.do(func() {
+		if r.hasOutput(r.peers[lo(3)].session) || r.peers[lo(3)].session.out.finished {
+			t.Error("the core was served with no feed up")
+		}
+	})
+	r.session(2, 65200).finish()
+	core.wantTable(map[string]string{})
+}
+
+func TestALocatorOvertakesPausedPrefixesInAReusedEntry(t *testing.T) {
+	r := startRig(t, 1, Routing{RouteServer: true}, Neighbor{Address: lo(2), ASN: 65200, Feed: true}, Neighbor{Address: lo(3), ASN: ourAS, Box: true})
+	feed, box := r.session(2, 65200), r.session(3, ourAS)
+	box.wantTable(map[string]string{})
+	r.do(func() { r.PauseBoxes(time.Now().Add(time.Hour)) })
+	feed.announce("21.0.0.0/8", via("192.0.2.1", 65200))
+	feed.announce("20.0.0.0/8", via("192.0.2.1", 65200))
+	feed.withdraw("20.0.0.0/8")
+	feed.finish()
+	r.until("End-of-RIB", func() bool { return r.Neighbors()[0].Complete })
+	r.do(func() { r.TellBoxes(locatorVia("11.128.2.1", "192.0.2.1")) })
+	box.wantTable(map[string]string{"11.128.2.1/32": "[ {Nexthop: 192.0.2.1} {LocalPref: 100} {Communities: no-export}]"})
 }

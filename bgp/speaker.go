@@ -163,7 +163,7 @@ func (s *Speaker) run() {
 func (s *Speaker) flush() {
 	if s.sessionEnded {
 		s.sessionEnded = false
-		s.routing.Handler.Tick(time.Now())
+		s.tick(time.Now())
 	}
 	s.routing.Handler.Flush()
 	for _, c := range s.sessions {
@@ -179,6 +179,7 @@ func (s *Speaker) tick(now time.Time) {
 		s.dialIfDue(p, now)
 		s.expireStale(p, now)
 	}
+	s.dropSilentServers(now)
 	s.checkComplete(now)
 	s.routing.Handler.Tick(now)
 }

@@ -210,6 +210,10 @@ func (t *Table) Origins() int {
 // Offered reports whether any prefix offers an exit.
 func (t *Table) Offered(exit netip.Addr) bool { return t.exits[exit] != nil }
 
+// NeedsBox reports whether an exit is offered and takes only plain packets,
+// unlike a neighbour that exchanges locators.
+func (t *Table) NeedsBox(exit netip.Addr) bool { return t.Offered(exit) && t.exits[exit].border() == 0 }
+
 // ExitsInUse returns how many exits some prefix leaves by.
 func (t *Table) ExitsInUse() (n int) {
 	for _, e := range t.exits {

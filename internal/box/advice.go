@@ -36,9 +36,13 @@ func (a Advisers) Merge(linkTo func(netip.Addr) (bgp.Link, bool), now time.Time)
 	if len(heard) == 0 {
 		heard = all
 	}
+	merged.Exits = map[netip.Addr]bool{}
 	for i, advice := range heard {
 		if i == 0 {
-			merged.Down, merged.Unreachable = slices.Clone(advice.Down), advice.Unreachable
+			merged.Down = slices.Clone(advice.Down)
+		}
+		for exit, up := range advice.Exits {
+			merged.Exits[exit] = merged.Exits[exit] || up
 		}
 		merged.Down = slices.DeleteFunc(merged.Down, func(e netip.Addr) bool { return !slices.Contains(advice.Down, e) })
 		disagree = disagree || !slices.Equal(operatorRules(advice), operatorRules(heard[0]))

@@ -96,8 +96,8 @@ func (b *Box) TakeReport(now time.Time) (link.Report, bool) {
 	return b.report, unsent
 }
 
-// Remember keeps the unreachable exits for a route server that has forgotten them.
-func (b *Box) Remember(unreachable []netip.Addr) { b.report.Unreachable, b.unsent = unreachable, true }
+// Remember keeps the exits of all boxes for a route server that has forgotten them.
+func (b *Box) Remember(exits map[netip.Addr]bool) { b.report.Remembered, b.unsent = exits, true }
 
 // Leave makes the next report say whether forwarding outlasts a clean stop.
 func (b *Box) Leave() {

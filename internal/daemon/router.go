@@ -119,7 +119,7 @@ func (r *router) followAdvice(now time.Time) {
 	r.disagree = disagree
 	if !next.Equal(r.advice) {
 		r.advice = next
-		r.box.Remember(next.Unreachable)
+		r.box.Remember(next.Exits)
 		r.table.Steer(steering.Effect(next.Rules, next.Down))
 	}
 }
@@ -153,8 +153,10 @@ func (r *router) Flush() {
 	if r.box == nil {
 		return
 	}
-	r.box.Flush(r.speaker.Complete())
 	now := time.Now()
+	if r.server == nil || !r.server.BoxesPaused(now) {
+		r.box.Flush(r.speaker.Complete())
+	}
 	report, fresh := r.box.TakeReport(now)
 	if !fresh {
 		return

@@ -4,6 +4,7 @@
 package link
 
 import (
+	"maps"
 	"net/netip"
 	"slices"
 
@@ -13,15 +14,15 @@ import (
 // Advice is what a route server tells its boxes.
 type Advice struct {
 	Down []netip.Addr `json:"down"`
-	// Unreachable are those of Down that are behind a box.
-	Unreachable []netip.Addr `json:"unreachable"`
+	// Exits are those known to be behind a box, and whether any box reaches each.
+	Exits map[netip.Addr]bool `json:"exits"`
 	// Rules are those in force now.
 	Rules []steering.Rule `json:"rules"`
 }
 
 // Equal reports whether two pieces of advice say the same, in the same order.
 func (a Advice) Equal(b Advice) bool {
-	return slices.Equal(a.Down, b.Down) && slices.Equal(a.Unreachable, b.Unreachable) && slices.Equal(a.Rules, b.Rules)
+	return slices.Equal(a.Down, b.Down) && maps.Equal(a.Exits, b.Exits) && slices.Equal(a.Rules, b.Rules)
 }
 
 // Report is what a box tells its route servers.
@@ -32,9 +33,9 @@ type Report struct {
 	Survives bool `json:"survives"`
 	// Exits are those behind the box, and whether each is up.
 	Exits map[netip.Addr]bool `json:"exits"`
-	// Unreachable is what the box was last advised. It is how a route server
+	// Remembered are the Exits of the last advice. They are how a route server
 	// that has restarted learns of exits whose own box is dead.
-	Unreachable []netip.Addr `json:"unreachable"`
+	Remembered map[netip.Addr]bool `json:"remembered"`
 	// Totals has the traffic that entered at this box, for each exit. Flows has
 	// the same for the busiest pairs of origin and exit.
 	Totals []Flow `json:"totals"`

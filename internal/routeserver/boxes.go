@@ -6,12 +6,16 @@ import (
 	"slices"
 	"time"
 
+	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/link"
 )
 
 // stall is a gap between ticks that means that we were not running, and so
 // cannot judge anyone's silence.
 const stall = time.Second
+
+// reconnectTime is the longest that a living box takes to find us again.
+const reconnectTime = 5 * time.Second
 
 // boxState is the last word of a box about its exits.
 type boxState struct {
@@ -23,26 +27,11 @@ type boxState struct {
 
 // Report takes a box's report; the address is unset for this daemon's own box.
 func (s *Server) Report(from netip.Addr, r link.Report, now time.Time) {
-	if !r.Ready {
-		return
+	if r.Ready {
+		s.boxes[from] = &boxState{exits: r.Exits, survives: r.Survives}
+		maps.Copy(s.remembered, r.Remembered)
+		s.advise(now)
 	}
-	// An exit that nobody mentions any more stays down until a box reaches it:
-	// one that has restarted does not know the exits behind a dead link.
-	exits := map[netip.Addr]bool{}
-	if old := s.boxes[from]; old == nil {
-		for _, exit := range r.Unreachable {
-			exits[exit] = false
-		}
-	} else {
-		for exit, wasUp := range old.exits {
-			if (wasUp || slices.Contains(s.advice.Unreachable, exit)) && (s.table.Offered(exit) || !s.speaker.Complete()) {
-				exits[exit] = false
-			}
-		}
-	}
-	maps.Copy(exits, r.Exits)
-	s.boxes[from] = &boxState{exits: exits, survives: r.Survives}
-	s.advise(now)
 }
 
 func (s *Server) watchBoxes(now time.Time) {
@@ -67,24 +56,47 @@ func (s *Server) watchBoxes(now time.Time) {
 	}
 }
 
-// down returns the exits that some box has behind it and none can reach, and
-// those together with the exits that went with a session.
-func (s *Server) down() (unreachable, down []netip.Addr) {
+// exits returns those known to be behind a box, and whether any box reaches each.
+func (s *Server) exits(now time.Time) map[netip.Addr]bool {
 	up := map[netip.Addr]bool{}
 	for _, b := range s.boxes {
 		for exit, alive := range b.exits {
 			up[exit] = up[exit] || alive && !b.dead
 		}
 	}
-	for exit, alive := range up {
-		if !alive {
-			unreachable = append(unreachable, exit)
+	// An exit that has lost its box is down until one reaches it again.
+	orphan := func(exit netip.Addr) {
+		if _, claimed := up[exit]; !claimed && (s.table.NeedsBox(exit) || !s.speaker.Complete()) {
+			up[exit] = false
 		}
 	}
-	down = append(s.speaker.Lost(), unreachable...)
-	slices.SortFunc(unreachable, netip.Addr.Compare)
+	// A box that has restarted does not know the exits behind a dead link.
+	for exit := range s.advice.Exits {
+		orphan(exit)
+	}
+	// A box that we have not heard since our start may have died before it.
+	awaited := slices.ContainsFunc(s.cfg.BGP.Neighbors, func(n config.Neighbor) bool { return n.Box && s.boxes[n.Address] == nil })
+	overdue := now.Sub(s.started) > reconnectTime+s.cfg.RouteServer.BoxTimeout
+	for exit, wasUp := range s.remembered {
+		if !wasUp || overdue {
+			if delete(s.remembered, exit); awaited {
+				orphan(exit)
+			}
+		}
+	}
+	return up
+}
+
+// down returns the exits that no box reaches, and those that went with a session.
+func (s *Server) down(exits map[netip.Addr]bool) []netip.Addr {
+	down := s.speaker.Lost()
+	for exit, up := range exits {
+		if !up {
+			down = append(down, exit)
+		}
+	}
 	slices.SortFunc(down, netip.Addr.Compare)
-	return unreachable, slices.Compact(down)
+	return slices.Compact(down)
 }
 
 func (s *Server) logExits(down []netip.Addr) {

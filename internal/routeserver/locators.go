@@ -146,10 +146,9 @@ func (l *locators) announce(r fib.LocatorRoute, now time.Time) {
 }
 
 func (l *locators) pause(now time.Time, length time.Duration) {
-	if gap := now.Sub(l.pauseUntil); gap > slack {
+	// However many exits appear, prefixes get a turn between runs of pauses.
+	if now.Sub(l.pauseUntil) > slack {
 		l.pauseStart = now
-	} else if gap > 0 {
-		return // However many exits appear, prefixes get their turn.
 	}
 	if until := l.pauseStart.Add(min(now.Sub(l.pauseStart)+length, maxPause)); until.After(l.pauseUntil) {
 		l.pauseUntil = until

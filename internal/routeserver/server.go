@@ -29,8 +29,10 @@ type Server struct {
 	published bool
 	coreError error
 
-	boxes    map[netip.Addr]*boxState
-	lastTick time.Time
+	boxes map[netip.Addr]*boxState
+	// remembered are exits that boxes knew before we did, and whether they were up.
+	remembered        map[netip.Addr]bool
+	started, lastTick time.Time
 
 	store *steering.Store
 	// rules are the operator's, scheduled ones included.
@@ -50,6 +52,7 @@ func New(cfg *config.Config, speaker *bgp.Speaker, table *fib.Table, ledger *tra
 	s := &Server{
 		log: log, speaker: speaker, table: table, ledger: ledger,
 		locators: newLocators(speaker, table, cfg.Range), boxes: map[netip.Addr]*boxState{},
+		remembered: map[netip.Addr]bool{}, started: time.Now(),
 	}
 	if s.store, s.rules = steering.Open(cfg.StateDir); s.store.Fault() != nil {
 		log.Error(s.store.Fault().Error())
@@ -102,13 +105,16 @@ func (s *Server) Tick(now time.Time) {
 	s.locators.tick(now)
 }
 
+// BoxesPaused reports whether boxes are waiting for the core to get a locator.
+func (s *Server) BoxesPaused(now time.Time) bool { return now.Before(s.locators.pauseUntil) }
+
 // Advice returns the steering in force.
 func (s *Server) Advice() link.Advice { return s.advice }
 
 // advise puts the current steering in force, at the boxes and in our own table.
 func (s *Server) advise(now time.Time) {
-	next := link.Advice{Rules: s.inForce(s.rules, now)}
-	if next.Unreachable, next.Down = s.down(); s.advised && next.Equal(s.advice) {
+	next := link.Advice{Exits: s.exits(now), Rules: s.inForce(s.rules, now)}
+	if next.Down = s.down(next.Exits); s.advised && next.Equal(s.advice) {
 		return
 	}
 	if note, err := json.Marshal(next); err == nil {

@@ -28,4 +28,10 @@ func TestAnExitBehindADeadBoxStaysDownWhenTheRouteServerRestarts(t *testing.T) {
 
 	s.Boxes[2].Start()
 	s.Host.WaitReach("srv3", to3.String())
+
+	// The same when the box dies while there is no route server to notice.
+	s.RouteServers[0].Kill()
+	s.Boxes[2].Kill()
+	s.RouteServers[0].Start()
+	s.Host.WaitReach("srv1", to3.String())
 }

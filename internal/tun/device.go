@@ -46,7 +46,7 @@ func openQueue(name string, first bool) (*Queue, error) {
 	}
 	request.SetUint16(flags)
 
-	fd, err := unix.Open(Path, unix.O_RDWR|unix.O_CLOEXEC|unix.O_NONBLOCK, 0)
+	fd, err := unix.Open(Path, unix.O_RDWR|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return nil, &os.PathError{Op: "open", Path: Path, Err: err}
 	}
@@ -59,5 +59,5 @@ func openQueue(name string, first bool) (*Queue, error) {
 		_ = unix.Close(fd)
 		return nil, err
 	}
-	return &Queue{file: os.NewFile(uintptr(fd), name)}, nil
+	return newQueue(fd, name)
 }

@@ -1,6 +1,7 @@
 package tun
 
 import (
+	"cmp"
 	"errors"
 	"os"
 	"sync/atomic"
@@ -30,41 +31,73 @@ type Handler interface {
 }
 
 // Queue is one queue of a TUN link.
+//
+// Go's poller is not given the queue itself, or it would wake an idle thread
+// for every packet that comes while Serve is busy. It watches bell, an epoll
+// instance that rings once each time it is set.
 type Queue struct {
-	file   *os.File
-	closed atomic.Bool
+	file, bell *os.File
+	closed     atomic.Bool
 }
+
+// newQueue takes over fd, which must still be blocking so that package os does
+// not poll it.
+func newQueue(fd int, name string) (*Queue, error) {
+	q := &Queue{file: os.NewFile(uintptr(fd), name)}
+	bell, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
+	if err != nil {
+		return nil, errors.Join(err, q.file.Close())
+	}
+	err = cmp.Or(unix.SetNonblock(fd, true), unix.SetNonblock(bell, true), unix.EpollCtl(bell, unix.EPOLL_CTL_ADD, fd, &ringOnce))
+	q.bell = os.NewFile(uintptr(bell), name)
+	if err != nil {
+		return nil, errors.Join(err, q.Close())
+	}
+	return q, nil
+}
+
+var ringOnce = unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLONESHOT}
 
 // Serve passes packets to h until the queue is closed, when it returns nil.
 func (q *Queue) Serve(h Handler) error {
-	raw, err := q.file.SyscallConn()
-	if err != nil {
-		return q.unlessClosed(err)
-	}
+	// These fail only on a nil file.
+	file, _ := q.file.SyscallConn()
+	bell, _ := q.bell.SyscallConn()
 	r := newReader(h)
-	var readErr error
-	err = raw.Read(func(fd uintptr) bool {
-		for readErr = nil; readErr == nil && !q.closed.Load(); {
-			readErr = r.readBurst(fd)
-		}
-		return !errors.Is(readErr, unix.EAGAIN)
+	var waitErr, readErr error
+	err := file.Control(func(fd uintptr) {
+		waitErr = bell.Read(func(bell uintptr) (done bool) {
+			readErr = q.drain(r, fd, bell)
+			return readErr != nil
+		})
 	})
-	return q.unlessClosed(errors.Join(err, readErr))
-}
-
-func (q *Queue) unlessClosed(err error) error {
 	if q.closed.Load() {
 		return nil
 	}
-	return err
+	return cmp.Or(err, readErr, waitErr)
 }
 
-// Close makes Serve return. It may be called more than once.
+// drain silences the bell, reads until the queue is empty and sets the bell.
+func (q *Queue) drain(r *reader, fd, bell uintptr) error {
+	var rung unix.EpollEvent
+	_, _, _ = unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, bell, uintptr(unsafe.Pointer(&rung)), 1, 0, 0, 0)
+	for !q.closed.Load() {
+		if err := r.readBurst(fd); errors.Is(err, unix.EAGAIN) {
+			return unix.EpollCtl(int(bell), unix.EPOLL_CTL_MOD, int(fd), &ringOnce)
+		} else if err != nil {
+			return err
+		}
+	}
+	return os.ErrClosed
+}
+
+// Close makes Serve return; the queue is gone once it has. Close may be called
+// more than once.
 func (q *Queue) Close() error {
 	if q.closed.Swap(true) {
 		return nil
 	}
-	return q.file.Close()
+	return errors.Join(q.bell.Close(), q.file.Close())
 }
 
 type reader struct {

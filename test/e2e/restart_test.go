@@ -67,6 +67,18 @@ func TestRouteServerRestartLosesNothing(t *testing.T) {
 		up.NFT("delete table ip late")
 	})
 
+	// FRR drops its stale routes if a collision (RFC 4271, section 6.8) ends a
+	// session that had just come up. Holding back the OPENs lets both sides dial.
+	restart("with connections that cross", func() { server.Kill() }, func(_ *testing.T, stream *lab.Stream) {
+		server.Node.NFT(`table ip slow {
+			chain in { type filter hook input priority 0; ip saddr { 10.0.0.1, 10.0.12.2 } tcp flags & psh != 0 drop; }
+			chain out { type filter hook output priority 0; ip daddr { 10.0.0.1, 10.0.12.2 } tcp flags & psh != 0 drop; }
+		}`)
+		server.Start()
+		stream.Continue(rate * 3 / 2)
+		server.Node.NFT("delete table ip slow")
+	})
+
 	s.Run("what changed meanwhile is caught up with", func(*testing.T) {
 		server.Kill()
 		s.Upstreams[2].Announce("20.3.0.0/16 65400")

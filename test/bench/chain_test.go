@@ -6,9 +6,7 @@ import (
 	"encoding/json"
 	"testing"
 
-	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/asm"
-	"github.com/vishvananda/netlink"
 
 	"github.com/asnfwd/asnfwd/internal/need"
 	"github.com/asnfwd/asnfwd/test/lab"
@@ -29,27 +27,12 @@ func newBenchChain(t *testing.T, datapath string) *lab.Chain {
 	}
 	if datapath == "xdp" {
 		// With neither GRO nor a program, a veth drops what is redirected to it.
+		const xdpPass = 2
 		for node, port := range map[string]string{"r1": "box1", "r2": "box2", "r3": "box2"} {
-			passEverything(t, c.Node(node), port)
+			attachXDP(c.Node(node), port, asm.Instructions{asm.Mov.Imm(asm.R0, xdpPass), asm.Return()})
 		}
 	}
 	return c
-}
-
-func passEverything(t *testing.T, n *lab.Node, port string) {
-	const xdpPass = 2
-	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{Type: ebpf.XDP, Instructions: asm.Instructions{asm.Mov.Imm(asm.R0, xdpPass), asm.Return()}})
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer program.Close()
-	n.Must(func() error {
-		link, err := netlink.LinkByName(port)
-		if err != nil {
-			return err
-		}
-		return netlink.LinkSetXdpFd(link, program.FD())
-	})
 }
 
 func TestChainTCPStream(t *testing.T) {

@@ -19,14 +19,15 @@ const (
 	// collisionWindow tells a connection that crossed with ours from one made
 	// by a neighbour that has restarted.
 	collisionWindow = time.Second
+	// openWindow is how long a connection that is not up yet keeps others out.
+	openWindow = 10 * time.Second
 )
 
 // peer is a configured neighbour, through all its sessions.
 type peer struct {
 	*Neighbor
-	// session is established; opening holds the connections that are not yet.
-	session *session
-	opening []*session
+	// session is established; opening is a connection that is not yet.
+	session, opening *session
 
 	dialing bool
 	retryAt time.Time
@@ -78,7 +79,7 @@ func (s *Speaker) changeNeighbor(p *peer, n *Neighbor) {
 		s.reset(p, cease(gobgp.BGP_ERROR_SUB_OTHER_CONFIGURATION_CHANGE, "its configuration changed"))
 		return
 	}
-	for _, c := range p.opening {
+	if c := p.opening; c != nil {
 		c.neighbor.Store(n)
 	}
 	if c := p.session; c != nil {
@@ -118,7 +119,7 @@ func (s *Speaker) peer(address netip.Addr) (*peer, error) {
 }
 
 func (s *Speaker) reset(p *peer, why error) {
-	for _, c := range append(slices.Clone(p.opening), p.session) {
+	for _, c := range []*session{p.opening, p.session} {
 		if c != nil {
 			s.end(c, why)
 		}
@@ -134,7 +135,7 @@ func (p *peer) retryLater() {
 }
 
 func (s *Speaker) dialIfDue(p *peer, now time.Time) {
-	if p.Passive || p.barred || p.dialing || p.session != nil || len(p.opening) > 0 || now.Before(p.retryAt) {
+	if p.Passive || p.barred || p.dialing || p.session != nil || p.opening != nil || now.Before(p.retryAt) {
 		return
 	}
 	p.dialing = true
@@ -186,20 +187,27 @@ func (s *Speaker) accepted(conn net.Conn) {
 		_ = conn.Close()
 		return
 	}
-	if i := slices.IndexFunc(p.opening, func(c *session) bool { return !c.dialed }); i >= 0 {
-		s.end(p.opening[i], errCollision)
-	}
 	s.open(p, conn, false)
 }
 
+// open keeps our OPEN to one connection at a time. Given two, FRR may bring one
+// up and then end it as a collision (RFC 4271 §6.8), which costs the routes it
+// kept for us. If both ends refuse the other's, the jittered retry settles it.
 func (s *Speaker) open(p *peer, conn net.Conn, dialed bool) {
+	if p.opening != nil && time.Since(p.opening.since) < openWindow || p.session != nil && time.Since(p.session.since) < collisionWindow {
+		_ = conn.Close()
+		return
+	}
+	if p.opening != nil {
+		s.end(p.opening, errCollision)
+	}
 	c := newSession(s, p, conn, dialed)
-	p.opening = append(p.opening, c)
+	p.opening = c
 	open := s.openMessage(p.Neighbor, s.routing.RouteServer && !s.restart.complete)
 	s.wg.Go(func() { c.run(open) })
 }
 
-// confirm settles which connection lives once an OPEN has come (RFC 4271 §6.8).
+// confirm settles whether a connection whose OPEN has come replaces a session.
 func (s *Speaker) confirm(c *session) {
 	p := c.peer
 	if c.ended {
@@ -207,24 +215,13 @@ func (s *Speaker) confirm(c *session) {
 	}
 	if old := p.session; old != nil {
 		// A neighbour that restarted has forgotten the old one (RFC 4724 §4.2).
-		if c.dialed || !old.graceful || c.since.Sub(old.since) < collisionWindow {
+		if c.dialed || !old.graceful {
 			s.end(c, errCollision)
 			return
 		}
 		s.end(old, errReplaced)
 	}
 	c.confirmed = true
-	for _, other := range slices.Clone(p.opening) {
-		if other == c || !other.confirmed {
-			continue
-		}
-		weLead := toIP4(s.opts.RouterID) > c.routerID || toIP4(s.opts.RouterID) == c.routerID && s.opts.ASN > p.ASN
-		if c.dialed == weLead {
-			s.end(other, errCollision)
-		} else {
-			s.end(c, errCollision)
-		}
-	}
 }
 
 func (s *Speaker) establish(c *session) {
@@ -232,7 +229,7 @@ func (s *Speaker) establish(c *session) {
 		return
 	}
 	p, now := c.peer, time.Now()
-	p.opening = slices.DeleteFunc(p.opening, func(o *session) bool { return o == c })
+	p.opening = nil
 	if p.established == 0 {
 		p.lastError = ""
 	}
@@ -255,7 +252,7 @@ func (s *Speaker) end(c *session, why error) {
 	c.stop(why)
 	p, now := c.peer, time.Now()
 	if p.session != c {
-		p.opening = slices.DeleteFunc(p.opening, func(o *session) bool { return o == c })
+		p.opening = nil
 		p.retryLater()
 		if p.session == nil && !isCollision(why) && (p.established == 0 || !isHangup(why)) && p.lastError != describe(why) {
 			p.lastError = describe(why)

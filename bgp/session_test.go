@@ -208,7 +208,7 @@ func TestTwoSpeakersThatBothDialEndUpWithOneSession(t *testing.T) {
 			b.tick(time.Now())
 		})
 		b.wantRoutes(map[string]string{"20.0.0.0/8": "native"})
-		a.until("one connection", func() bool { return len(a.sessions) == 1 && len(a.peers[lo(2)].opening) == 0 })
+		a.until("one connection", func() bool { return len(a.sessions) == 1 && a.peers[lo(2)].opening == nil })
 	}
 }
 

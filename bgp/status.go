@@ -51,7 +51,7 @@ func (s *Speaker) Neighbors() []NeighborStatus {
 			st.Received, st.Sent, st.Queued = st.Stale+c.source.paths, c.out.sent, c.out.len()
 		case p.barred:
 			st.State = "idle"
-		case slices.ContainsFunc(p.opening, func(c *session) bool { return c.confirmed }):
+		case p.opening != nil && p.opening.confirmed:
 			st.State = "openconfirm"
 		}
 		out = append(out, st)

@@ -161,7 +161,7 @@ func guessFormat(head []byte) string {
 func (f *mrtFile) record() (mrtRecord, error) {
 	f.offset = f.next
 	head, err := f.in.Peek(mrtHeaderLen)
-	if len(head) == 0 && err == io.EOF {
+	if len(head) == 0 && errors.Is(err, io.EOF) {
 		return mrtRecord{}, io.EOF
 	}
 	if err != nil {

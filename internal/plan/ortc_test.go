@@ -33,7 +33,7 @@ func TestAggregationFindsTheSmallestTable(t *testing.T) {
 		var table []entry
 		leaves := make([]hop, 1<<depth)
 		sparseness := 1 + rng.IntN(6)
-		for first := range len(leaves) {
+		for first := range leaves {
 			for bits := range depth + 1 {
 				span := len(leaves) >> bits
 				if first%span != 0 || rng.IntN(sparseness) != 0 {

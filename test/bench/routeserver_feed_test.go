@@ -176,15 +176,15 @@ func openSession(conn net.Conn, in *bufio.Reader, self lab.Peer) error {
 type session struct {
 	net.Conn
 	feed
-	busy  sync.WaitGroup
+	busy sync.WaitGroup
 }
 
-// connect opens a session from a node, and ignores what comes back over it.
-func (f feed) connect(r *trial, node, to string) *session {
+// connect opens a session from a node to the server, and ignores what comes back over it.
+func (f feed) connect(r *trial, node string) *session {
 	r.t.Helper()
 	s := &session{feed: f}
-	r.Wait("a BGP session with "+to, func() (err error) {
-		if s.Conn, err = r.Node(node).DialContext(r.t.Context(), "tcp4", to+":179"); err != nil {
+	r.Wait("a BGP session with the server", func() (err error) {
+		if s.Conn, err = r.Node(node).DialContext(r.t.Context(), "tcp4", serverAddress+":179"); err != nil {
 			return err
 		}
 		if err = openSession(s, bufio.NewReader(s), f.from); err != nil {

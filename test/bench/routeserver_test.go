@@ -47,7 +47,7 @@ protocol bgp learnt { local as %d; neighbor %s internal; passive; ipv4 { import 
 // takeFeed times a server from a feed's first UPDATE until count reaches want.
 func takeFeed(r *trial, f feed, server *lab.Process, want int, count func() int) []float64 {
 	r.t.Helper()
-	s := f.connect(r, "feed", serverAddress)
+	s := f.connect(r, "feed")
 	r.settle(server)
 	before, start := cpuSeconds(server), time.Now()
 	s.send()
@@ -153,7 +153,7 @@ func feedAlone(t *testing.T, table routingTable, f feed) float64 {
 		}
 		done <- err
 	}()
-	s := f.connect(r, "feed", serverAddress)
+	s := f.connect(r, "feed")
 	start := time.Now()
 	s.send()
 	r.check(<-done)
@@ -192,7 +192,7 @@ func TestRouteServerWithThreeFeeds(t *testing.T) {
 		}
 		var sessions []*session
 		for i, f := range feeds {
-			sessions = append(sessions, f.connect(r, fmt.Sprint("up", i+1), serverAddress))
+			sessions = append(sessions, f.connect(r, fmt.Sprint("up", i+1)))
 		}
 		r.settle(server)
 		before, start := cpuSeconds(server), time.Now()

@@ -55,7 +55,7 @@ func updateTimer(t *testing.T, f feed, prefixes int) func() []float64 {
 		anchors = append(anchors, announcement(netip.PrefixFrom(netip.AddrFrom4([4]byte{198, 18, i, 0}), 24), exit, origin))
 		moves, locators = append(moves, announcement(moving, exit, origin)), append(locators, locator)
 	}
-	s := f.connect(r, "feed", serverAddress)
+	s := f.connect(r, "feed")
 	s.send(append(anchors, moves[1])...)
 	r.Wait("the box to have the table and the locators", func() error {
 		have := r.status(box)

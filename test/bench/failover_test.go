@@ -65,7 +65,7 @@ type failover struct {
 // One round does for FRR, whose outage is long and leaves no doubt.
 func TestFailover(t *testing.T) {
 	const title, whole, part = "Outage to 1,000 destinations when the preferred upstream is cut, ", "full table", "a tenth of it"
-	units := []string{"ms until the last lost packet", "ms for the mean destination"}
+	units := []string{"ms until all are back", "packets lost, of 5,000 a second"}
 	full, tenth := newFailover(t, 1), newFailover(t, 10)
 	ours := compare(title+"with asnfwd", units, 3, contender{whole, full.withBoxes}, contender{part, tenth.withBoxes})
 	atMost("outage to one second", ours[whole][0]/1000, 1)
@@ -178,18 +178,17 @@ func (f *failover) cut(r *trial, preferred *bgp.Announcer, processes []*lab.Proc
 	// What is lost while routes are tidied up, seconds later, counts too.
 	stream.Continue(8 * failoverRate)
 
-	var first, last time.Time
-	lost := 0
-	report := stream.Stop()
-	for _, p := range report.Packets {
-		if p.At == "" && p.Sent.After(before) {
-			if lost++; lost == 1 {
-				first = p.Sent
-			}
-			last = p.Sent
-		}
+	packets := slices.DeleteFunc(stream.Stop().Packets, func(p lab.Packet) bool { return p.At == "" && p.Sent.Before(before) })
+	// The outage runs from the last packet that left by up1 to the first from
+	// which on all leave by up2, so a pause of the sender counts against it too.
+	from, to := 0, len(packets)-1
+	for packets[from+1].At == "up1" {
+		from++
 	}
-	// Losing no packet shows only that the outage was shorter than the gap between two.
-	gap := 1000.0 / failoverRate
-	return []float64{last.Sub(first).Seconds()*1000 + gap, float64(max(lost, 1)) * gap}
+	for packets[to-1].At == "up2" {
+		to--
+	}
+	outage := packets[to].Sent.Sub(packets[from].Sent)
+	lost := len(slices.DeleteFunc(packets, func(p lab.Packet) bool { return p.At != "" }))
+	return []float64{outage.Seconds() * 1000, float64(lost)}
 }

@@ -66,9 +66,9 @@ func (n *Neighbor) sameSession(m *Neighbor) bool {
 
 // Routing is what a route server or a box needs besides Options.
 type Routing struct {
-	// RouteServer is false for a box, which only listens to its feeds.
-	RouteServer bool
-	Range       fib.Range
+	// A box that is no route server only listens to its feeds.
+	RouteServer, Box bool
+	Range            fib.Range
 	// Announce are a route server's own prefixes.
 	Announce []netip.Prefix
 	// StartupWait is how long to wait for complete feeds.

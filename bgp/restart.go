@@ -33,6 +33,9 @@ type restart struct {
 	complete bool
 	// attentive is since when we have kept up with what sessions read.
 	lastTick, attentive time.Time
+	// cutAt is when we were last cut off. A session may outlive that with its
+	// UPDATEs waiting in TCP's back-off, so a feed must have been heard since.
+	cutAt time.Time
 
 	// dead sources still have paths, which sweep removes a few at a time.
 	dead   []*source
@@ -83,7 +86,11 @@ func (s *Speaker) checkComplete(now time.Time) {
 			s.completed(c)
 		}
 	}
-	switch cutOff := s.cutOff(now); {
+	cutOff := s.cutOff(now)
+	if cutOff {
+		r.cutAt = now
+	}
+	switch {
 	case cutOff && !r.holding:
 		// We are no better informed than after a restart.
 		r.holding, r.coreComplete, r.deadline = true, false, time.Time{}
@@ -99,7 +106,7 @@ func (s *Speaker) checkComplete(now time.Time) {
 		done := c != nil && c.complete
 		some = some || p.Feed && done
 		server = server || done && c.source.ranked
-		feeds = feeds && (done || !p.Feed || p.barred)
+		feeds = feeds && (done && c.lastHeard().After(r.cutAt) || !p.Feed || p.barred)
 		core = core && (done || !p.Core || c == nil && now.Sub(r.since) > coreWait)
 	}
 	r.coreComplete = core
@@ -137,7 +144,19 @@ func (c *session) silent(now time.Time) bool {
 
 // cutOff reports whether a route server hears from none of its neighbours.
 func (s *Speaker) cutOff(now time.Time) bool {
-	return s.routing.RouteServer && len(s.peers) > 0 && !slices.ContainsFunc(s.sessions, func(c *session) bool { return !c.silent(now) })
+	if !s.routing.RouteServer || len(s.peers) == 0 {
+		return false
+	}
+	if len(s.sessions) == 0 {
+		return true
+	}
+	// Only links speak often enough for their silence to mean anything. It may
+	// also mean that their boxes have died, so the core is not kept waiting
+	// while some other box depends on it.
+	others := s.routing.Box || slices.ContainsFunc(s.sessions, func(c *session) bool { return c.peer.Box && !c.linked })
+	return !others && now.Sub(s.restart.attentive) >= linkSilence &&
+		slices.ContainsFunc(s.sessions, func(c *session) bool { return c.silent(now) }) &&
+		!slices.ContainsFunc(s.sessions, func(c *session) bool { return now.Sub(c.lastHeard()) < linkSilence/2 })
 }
 
 // dropSilentServers has a box leave a route server that it no longer hears, if

@@ -90,7 +90,7 @@ func (d *daemon) start() (err error) {
 	cfg := d.initial
 	d.router = newRouter(cfg, d.log)
 	routing := bgp.Routing{
-		RouteServer: cfg.RouteServer != nil, Range: cfg.Range, Announce: announced(cfg), Handler: d.router,
+		RouteServer: cfg.RouteServer != nil, Box: cfg.Box != nil, Range: cfg.Range, Announce: announced(cfg), Handler: d.router,
 		StartupWait: cfg.BGP.StartupWait, RestartTime: cfg.BGP.RestartTime, StaleTime: cfg.BGP.StaleTime,
 	}
 	d.speaker, err = bgp.NewSpeaker(bgp.Options{

@@ -52,6 +52,11 @@ const (
 	startFRR = `install -o frr -g frr /testdata/$(hostname).conf /etc/frr/frr.conf
 		sed -i s/^bgpd=no/bgpd=yes/ /etc/frr/daemons; systemctl start frr`
 	startBIRD = "cp /testdata/$(hostname).conf /etc/bird/bird.conf; systemctl start bird"
+	// Some Docker engines cannot grant the unit's CAP_BPF and CAP_PERFMON.
+	// CAP_SYS_ADMIN includes both, and the rest of the unit's sandbox stays.
+	allowXDP = `mkdir /etc/systemd/system/asnfwd.service.d
+		printf '[Service]\nCapabilityBoundingSet=CAP_SYS_ADMIN\nAmbientCapabilities=CAP_SYS_ADMIN\n' >/etc/systemd/system/asnfwd.service.d/xdp.conf
+	`
 )
 
 var guideMachines = []struct {
@@ -59,10 +64,10 @@ var guideMachines = []struct {
 	ports       []string
 }{
 	{"rs", "ip route add default via 10.0.4.1", []string{"eth0 10.0.4.2/24"}},
-	{"box", "", []string{"edge 10.0.2.1/24", "core 10.0.3.2/24"}},
+	{"box", allowXDP, []string{"edge 10.0.2.1/24", "core 10.0.3.2/24"}},
 	{"core1", startFRR, []string{"lo 10.255.0.1/32", "access 10.0.1.1/24", "box 10.0.3.1/24", "rs 10.0.4.1/24", "core2 10.0.5.1/24", "border1 10.0.6.1/24"}},
 	{"core2", startBIRD, []string{"lo 10.255.0.2/32", "core1 10.0.5.2/24", "border2 10.0.7.1/24"}},
-	{"border1", startFRR, []string{"lo 10.255.0.11/32", "core 10.0.6.2/24", "edge 100.64.1.2/24"}},
+	{"border1", allowXDP + startFRR, []string{"lo 10.255.0.11/32", "core 10.0.6.2/24", "edge 100.64.1.2/24"}},
 	{"border2", startBIRD, []string{"lo 10.255.0.12/32", "core 10.0.7.2/24", "edge 100.64.2.2/24"}},
 }
 
@@ -225,9 +230,12 @@ func TestTheDeploymentGuideLosesNoPacket(t *testing.T) {
 			return lab.Equal([2]int{table, locators}, [2]int{0, tableOrigins + 4 + 2})
 		})
 	}
-	for name, counter := range map[string]string{"box": "translated", "border1": "restored", "border2": "restored"} {
-		if s := parseStatus(t, g.machines[name].run(t, "asnfwd status --json")); s.Counters[counter] == 0 || len(s.Warnings) > 0 {
-			t.Errorf("%s has %s nothing, or warns: %v %q", name, counter, s.Counters, s.Warnings)
+	for _, want := range []struct{ box, datapath, counter string }{
+		{"box", "xdp", "translated"}, {"border1", "xdp", "restored"}, {"border2", "tun", "restored"},
+	} {
+		s := parseStatus(t, g.machines[want.box].run(t, "asnfwd status --json"))
+		if s.Datapath != want.datapath || s.Counters[want.counter] == 0 || len(s.Warnings) > 0 {
+			t.Errorf("want %+v and no warning, got %s (%s), %v, %q", want, s.Datapath, s.DatapathReason, s.Counters, s.Warnings)
 		}
 	}
 	for _, upstream := range []string{"up1", "up2"} {

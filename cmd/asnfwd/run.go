@@ -23,7 +23,7 @@ func init() {
 // readsConfig completes a command that works from a configuration file.
 func readsConfig(cmd *cobra.Command, run func(cmd *cobra.Command, path string) error) *cobra.Command {
 	path := cmd.Flags().StringP("config", "c", "/etc/asnfwd/asnfwd.yaml", "the configuration `FILE`")
-	cmd.Args = func(cmd *cobra.Command, args []string) error {
+	cmd.Args = func(_ *cobra.Command, args []string) error {
 		if len(args) > 0 {
 			return usagef("unexpected argument %q; name the configuration with -c", args[0])
 		}

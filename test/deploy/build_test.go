@@ -109,19 +109,16 @@ var clone = sync.OnceValues(func() (string, error) {
 	return dir, err
 })
 
-func makeInClone(args ...string) (string, error) {
+func makeInClone(args ...string) error {
 	dir, err := clone()
-	if err != nil {
-		return "", err
+	if err == nil {
+		_, err = try(append([]string{"make", "-C", dir, "VERSION=" + version, "IMAGE=asnfwd-test"}, args...)...)
 	}
-	return try(append([]string{"make", "-C", dir, "VERSION=" + version, "IMAGE=asnfwd-test"}, args...)...)
+	return err
 }
 
 func madeOnce(args ...string) func() error {
-	return sync.OnceValue(func() error {
-		_, err := makeInClone(args...)
-		return err
-	})
+	return sync.OnceValue(func() error { return makeInClone(args...) })
 }
 
 var (

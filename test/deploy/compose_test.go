@@ -62,14 +62,12 @@ func startComposeLab(t *testing.T) composeLab {
 				t.Logf("%s:\n%s", service, run(t, "docker", "logs", "--tail", "20", id))
 			}
 		}
-		_, err := makeInClone("lab-down")
-		must(t, err)
+		must(t, makeInClone("lab-down"))
 		if left := listContainers(t); len(left) > 0 {
 			t.Errorf("make lab-down left %v", left)
 		}
 	})
-	_, err := makeInClone("lab")
-	must(t, err)
+	must(t, makeInClone("lab"))
 	return composeLab{lab.New(t, lab.Topology{}), listContainers(t)}
 }
 

@@ -68,8 +68,7 @@ func TestACloneInstallsAndCarriesTraffic(t *testing.T) {
 		},
 	})
 	prefix := filepath.Join(l.Dir, "prefix")
-	_, err := makeInClone("install", "PREFIX="+prefix)
-	must(t, err)
+	must(t, makeInClone("install", "PREFIX="+prefix))
 	binary := filepath.Join(prefix, "bin/asnfwd")
 	unit, err := os.ReadFile(filepath.Join(prefix, "lib/systemd/system/asnfwd.service"))
 	must(t, err)
@@ -120,7 +119,6 @@ bgp:
 		t.Errorf("across a crash of the box: %v", report)
 	}
 
-	_, err = makeInClone("uninstall", "PREFIX="+prefix)
-	must(t, err)
+	must(t, makeInClone("uninstall", "PREFIX="+prefix))
 	must(t, lab.Equal(run(t, "find", prefix, "-type", "f"), ""))
 }

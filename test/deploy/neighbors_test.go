@@ -105,6 +105,21 @@ func (l neighborLab) waitShows(router *lab.FRR, command string, phrases ...strin
 	l.Wait(router.Node.Name+": "+command, func() error { return has(router.Vtysh(command), phrases...) })
 }
 
+// waitNotified waits until a NOTIFICATION has ended FRR's session with us. It
+// reads counters, because the next connection overwrites FRR's last reason.
+func (l neighborLab) waitNotified(router *lab.FRR, us string) {
+	l.Wait(router.Node.Name+" to be sent a NOTIFICATION", func() error {
+		var sessions map[string]struct {
+			ConnectionsDropped int
+			MessageStats       struct{ NotificationsRecv int }
+		}
+		if err := json.Unmarshal([]byte(router.Vtysh("show bgp neighbor "+us+" json")), &sessions); err != nil {
+			return err
+		}
+		return lab.Equal(sessions[us].ConnectionsDropped == 1 && sessions[us].MessageStats.NotificationsRecv > 0, true)
+	})
+}
+
 func has(text string, phrases ...string) error {
 	for _, phrase := range phrases {
 		if !strings.Contains(text, phrase) {
@@ -182,7 +197,7 @@ func TestEveryNeighborKeyAgainstFRR(t *testing.T) {
 	l.Run("max_prefixes", func(t *testing.T) {
 		more := "network 198.18.1.0/24\n%[1]snetwork 198.18.2.0/24"
 		l.near.Configure("router bgp 65200", "address-family ipv4 unicast", fmt.Sprintf(more, ""))
-		l.waitShows(l.near, "show bgp neighbor 100.64.1.2", "Maximum Number of Prefixes Reached")
+		l.waitNotified(l.near, "100.64.1.2")
 		must(t, has(neighbor(t, l.rs, nearAddress).LastError, "max_prefixes"))
 		l.Wait("the other exit", func() error { return lab.Equal(l.rs.Lookup("203.0.113.1").Exit, farAddress) })
 		l.near.Configure("router bgp 65200", "address-family ipv4 unicast", "no "+fmt.Sprintf(more, "no "))
@@ -191,7 +206,7 @@ func TestEveryNeighborKeyAgainstFRR(t *testing.T) {
 	})
 	l.Run("neighbor reset", func(t *testing.T) {
 		l.rs.Run("neighbor", "reset", farAddress)
-		l.waitShows(l.far, "show bgp neighbor 10.0.0.2", "Administrative")
+		l.waitNotified(l.far, "10.0.0.2")
 		l.waitSession(t, farAddress, 2)
 		l.waitSession(t, coreAddress, 1)
 		if _, err := l.rs.Try("neighbor", "reset", "10.9.9.9"); err == nil {

@@ -79,8 +79,7 @@ func fillKernels(t *testing.T, c *lab.Chain) {
 }
 
 // spreadAddresses draws addresses from the whole unicast space outside the chain.
-func spreadAddresses(count int) (all []netip.Addr) {
-	random := rand.New(rand.NewPCG(1, 2))
+func spreadAddresses(random *rand.Rand, count int) (all []netip.Addr) {
 	excluded := append([]string{"11.0.0.0/8", "127.0.0.0/8"}, chainInside...)
 	for len(all) < count {
 		a := netip.AddrFrom4([4]byte{byte(1 + random.IntN(223)), byte(random.Uint32()), byte(random.Uint32()), 1})
@@ -125,16 +124,18 @@ func roundTrips(from *lab.Node, addresses []netip.Addr) (times []float64) {
 }
 
 func TestChainRoundTripTime(t *testing.T) {
-	addresses, table := spreadAddresses(20_000), fullTable(t)
+	table := fullTable(t)
 	ping := func(name, datapath, table string) contender {
 		c := startInternetChain(t, datapath, table)
 		c.Host.WaitReach("server", lab.ServerAddress)
+		// Each round has new addresses, the same for every contender.
+		random := rand.New(rand.NewPCG(1, 2))
 		return contender{name, func() []float64 {
-			times := roundTrips(c.Host, addresses)
+			times := roundTrips(c.Host, spreadAddresses(random, 3000))
 			return []float64{quantile(times, 0.5), quantile(times, 0.99)}
 		}}
 	}
-	m := compare("Round-trip time through the chain, to 20,000 addresses", []string{"median, µs", "99th percentile, µs"}, 9,
+	m := compare("Round-trip time through the chain, to 3,000 addresses a round", []string{"median, µs", "99th percentile, µs"}, 9,
 		ping("plain, table empty", "", ""), ping("plain, table full", "", table),
 		ping("xdp, table empty", "xdp", ""), ping("xdp, table full", "xdp", table),
 		ping("tun, table empty", "tun", ""), ping("tun, table full", "tun", table))

@@ -82,10 +82,16 @@ func (q *Queue) drain(r *reader, fd, bell uintptr) error {
 	var rung unix.EpollEvent
 	_, _, _ = unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, bell, uintptr(unsafe.Pointer(&rung)), 1, 0, 0, 0)
 	for !q.closed.Load() {
-		if err := r.readBurst(fd); errors.Is(err, unix.EAGAIN) {
-			return unix.EpollCtl(int(bell), unix.EPOLL_CTL_MOD, int(fd), &ringOnce)
-		} else if err != nil {
+		switch packets, err := r.readBurst(fd); {
+		case err == nil:
+		case !errors.Is(err, unix.EAGAIN):
 			return err
+		case packets > 1:
+			// More of a train is likely on its way. Letting its sender run and
+			// looking again is cheaper than sleeping and being woken.
+			_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
+		default:
+			return unix.EpollCtl(int(bell), unix.EPOLL_CTL_MOD, int(fd), &ringOnce)
 		}
 	}
 	return os.ErrClosed
@@ -110,20 +116,20 @@ func newReader(h Handler) *reader {
 	return &reader{h, make([]byte, Headroom+MaxPacket), make([]byte, Headroom+MaxPacket)}
 }
 
-func (r *reader) readBurst(fd uintptr) error {
+func (r *reader) readBurst(fd uintptr) (packets int, err error) {
 	defer r.handler.Flush()
 	into := r.whole[Headroom-offloadLen:]
-	for range burst {
+	for ; packets < burst; packets++ {
 		// The descriptor never blocks, so the scheduler need not be told.
 		n, _, errno := unix.RawSyscall(unix.SYS_READ, fd, uintptr(unsafe.Pointer(&into[0])), uintptr(len(into)))
 		if errno != 0 {
-			return errno
+			return packets, errno
 		}
 		if n < offloadLen || int(n) > len(into) || !r.deliver(decodeOffload(into), int(n)-offloadLen) {
 			r.handler.Malformed()
 		}
 	}
-	return nil
+	return packets, nil
 }
 
 // deliver carries out the offloads of the n bytes just read.

@@ -60,6 +60,10 @@ type dumpPeer struct {
 	// The same bytes mean different paths with 2-byte and 4-byte AS numbers,
 	// so each width has a cache of its own.
 	narrow, wide decoder
+	// unnumbered is set once a table has listed one of its paths without a path
+	// identifier. listed is that path, until the file ends.
+	unnumbered bool
+	listed     change
 }
 
 // NewDump returns an empty table. If keep is not nil, only the routes of the
@@ -89,7 +93,7 @@ func (d *Dump) Read(r io.Reader) (DumpCounts, error) {
 		err = nil
 	}
 	for _, p := range d.peers {
-		p.narrow.cache, p.wide.cache = nil, nil
+		p.narrow.cache, p.wide.cache, p.listed = nil, nil, change{}
 	}
 	return d.counts, err
 }
@@ -163,16 +167,42 @@ func (p *dumpPeer) decoder(as4 bool) *decoder {
 
 func (d *Dump) skip(reason string) { d.counts.Skipped[reason]++ }
 
+// list takes a table's route. FRR leaves out all the path identifiers of a
+// prefix if its newest path has none, so a peer's paths that come without them
+// are numbered here, from 0 downward.
+func (d *Dump) list(p *dumpPeer, c change, numbered bool) {
+	if !numbered && c.attrs != nil {
+		if p.listed.attrs != nil && p.listed.key == c.key {
+			c.id = p.listed.id - 1
+		}
+		p.unnumbered, p.listed = true, c
+	}
+	d.apply(p, c)
+}
+
+// update takes a logged change. One with a path identifier replaces the paths
+// that list numbered, since nothing says which of them it means.
+func (d *Dump) update(p *dumpPeer, c change, numbered bool) {
+	if numbered && p.unnumbered {
+		for gone := (change{key: c.key}); d.apply(p, gone); {
+			gone.id--
+		}
+	}
+	d.apply(p, c)
+}
+
 // apply treats a route that names no exit as a withdrawal. FRR dumps one with
 // an IPv6 next hop (RFC 8950) that way.
-func (d *Dump) apply(p *dumpPeer, c change) {
+func (d *Dump) apply(p *dumpPeer, c change) (replaced bool) {
 	if c.attrs != nil && c.attrs.nextHop == 0 && !c.attrs.native() {
 		d.skip(skipNextHop)
 		c.attrs = nil
 	}
-	if at, _ := d.rib.apply(&p.source, c); at != 0 {
+	at, old := d.rib.apply(&p.source, c)
+	if at != 0 {
 		d.rib.release(at)
 	}
+	return old != nil
 }
 
 // established is the state of RFC 6396 §4.4.1 in which a session has routes.

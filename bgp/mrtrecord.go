@@ -119,7 +119,7 @@ func (d *Dump) tableDump(subtype uint16, f *fields) error {
 		if bits > 32 {
 			return fmt.Errorf("an IPv4 prefix has length %d", bits)
 		}
-		d.ribEntry(d.peer(addr, asn), change{key: makeKey(ip4(first), uint8(bits))}, raw, as4)
+		d.ribEntry(d.peer(addr, asn), change{key: makeKey(ip4(first), uint8(bits))}, raw, as4, false)
 	}
 	return nil
 }
@@ -181,7 +181,7 @@ func (d *Dump) ribEntries(f *fields, addPath bool, id uint32) error {
 		if peer >= len(d.index) {
 			return fmt.Errorf("%s names peer %d, but the file's peer index has %d", key.prefix(), peer, len(d.index))
 		}
-		d.ribEntry(d.index[peer], change{key: key, id: id}, raw, true)
+		d.ribEntry(d.index[peer], change{key: key, id: id}, raw, true, addPath || id != 0)
 	}
 	if f.short {
 		return errRecordShort
@@ -189,7 +189,7 @@ func (d *Dump) ribEntries(f *fields, addPath bool, id uint32) error {
 	return nil
 }
 
-func (d *Dump) ribEntry(p *dumpPeer, c change, raw []byte, as4 bool) {
+func (d *Dump) ribEntry(p *dumpPeer, c change, raw []byte, as4, numbered bool) {
 	if !p.kept {
 		d.skip(skipPeer)
 		return
@@ -200,7 +200,7 @@ func (d *Dump) ribEntry(p *dumpPeer, c change, raw []byte, as4 bool) {
 	} else if c.attrs == nil {
 		d.skip(skipNextHop)
 	}
-	d.apply(p, c)
+	d.list(p, c, numbered)
 }
 
 // bgp4mp reads a logged message or change of state. What peers send is logged
@@ -263,6 +263,6 @@ func (d *Dump) message(p *dumpPeer, dec *decoder, f *fields) {
 		d.skip(skipFamily)
 	}
 	for _, c := range changes {
-		d.apply(p, c)
+		d.update(p, c, dec.addPath)
 	}
 }

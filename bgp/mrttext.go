@@ -65,14 +65,14 @@ func (d *Dump) textLine(line string) error {
 			d.changeState(p, from, to)
 		}
 	case action == "A" || action == "B" || action == "W":
-		return d.textRoute(p, head[5], rest, strings.HasSuffix(form, "_AP"), action == "W")
+		return d.textRoute(p, head[5], rest, strings.HasSuffix(form, "_AP"), action)
 	default:
 		return fmt.Errorf("the third column is %q, not A, B, W or STATE", action)
 	}
 	return n.err
 }
 
-func (d *Dump) textRoute(p *dumpPeer, prefix, rest string, addPath, withdrawn bool) error {
+func (d *Dump) textRoute(p *dumpPeer, prefix, rest string, addPath bool, action string) error {
 	parsed, err := netip.ParsePrefix(prefix)
 	if err != nil {
 		return fmt.Errorf("%q is not a prefix", prefix)
@@ -91,7 +91,7 @@ func (d *Dump) textRoute(p *dumpPeer, prefix, rest string, addPath, withdrawn bo
 		}
 	}
 	// Text never equals the bytes of attributes, so the two can share a cache.
-	if c.attrs = p.wide.cache[rest]; withdrawn {
+	if c.attrs = p.wide.cache[rest]; action == "W" {
 		c.attrs = nil
 	} else if c.attrs == nil {
 		c.attrs = &attrs{from: &p.source}
@@ -101,7 +101,11 @@ func (d *Dump) textRoute(p *dumpPeer, prefix, rest string, addPath, withdrawn bo
 		markOwn(c.attrs)
 		p.wide.remember([]byte(rest), c.attrs)
 	}
-	d.apply(p, c)
+	if action == "B" {
+		d.list(p, c, addPath)
+	} else {
+		d.update(p, c, addPath)
+	}
 	return nil
 }
 

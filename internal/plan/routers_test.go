@@ -59,10 +59,12 @@ protocol device {}
 protocol static { ipv4; route 198.51.100.0/24 blackhole; }
 protocol bgp { local as 65000; neighbor 10.1.0.11 as 65101; ipv4 { import all; export none; }; }
 protocol bgp { local as 65000; neighbor 10.1.0.12 as 200002; ipv4 { import all; export none; add paths rx; }; }`)
-	old := l.Node("old").StartBIRD(upstream("10.1.0.11", 65101, "enable as4 off; ipv4 { import none; export all; };",
-		"8.0.0.0/8 300000", "9.0.0.0/8 7 7"))
 	const addPath = "ipv4 { import none; export all; add paths tx; };"
 	modern := l.Node("new").StartBIRD(upstream("10.1.0.12", 200002, addPath, "8.0.0.0/8 300000 5", "9.0.0.0/8 7"))
+	// FRR dumps a prefix without path identifiers if its newest path has none.
+	l.Node("frr").WaitRoute("9.0.0.0/8", "10.1.0.12")
+	old := l.Node("old").StartBIRD(upstream("10.1.0.11", 65101, "enable as4 off; ipv4 { import none; export all; };",
+		"8.0.0.0/8 300000", "9.0.0.0/8 7 7"))
 
 	file := func(router, name string) string { return filepath.Join(l.Node(router).Dir, "tmp", name) }
 	expect := func(want string, files ...string) func() error {

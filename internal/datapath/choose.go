@@ -57,8 +57,7 @@ func (d *Datapath) tryXDP(forced bool) (err error) {
 	if missing := lacking(loadBPF, perfmon); missing != "" && !kernel.HasCapability(unix.CAP_SYS_ADMIN) {
 		return fmt.Errorf("XDP needs %s, which the process lacks; run it as root, add that, or use datapath: tun", missing)
 	}
-	features := readDrivers(v)
-	if obstacle := v.obstacle(features, forced); obstacle != "" {
+	if obstacle := v.obstacle(readDrivers(v), forced); obstacle != "" {
 		return errors.New(obstacle)
 	}
 	d.fast, err = openFastPath(v, d.survey, d.inherited)
@@ -95,6 +94,9 @@ func (v *view) obstacle(features drivers, forced bool) string {
 // objections lists where XDP can run but does not do all that TUN does.
 func (v *view) objections(features drivers) (all []string) {
 	object := func(format string, args ...any) { all = append(all, fmt.Sprintf(format, args...)) }
+	if filter := kernel.TransitFilter(); filter != "" {
+		object("XDP takes packets past %s; remove it if it is not meant for transit traffic", filter)
+	}
 	for _, p := range v.ports {
 		if f, known := features[p.Index]; known && !f.Transmits && p.Kind == "veth" {
 			object("the peer of %s would drop XDP frames, so what leaves by it goes through TUN; with both ends up, turn GRO off and on at the peer (`ethtool -K PEER gro on`)", p.Name)

@@ -67,7 +67,7 @@ func TestTheGuardDropsAndCounts(t *testing.T) {
 
 func TestNothingLoopsOrLeaksWhenRoutesAreWrong(t *testing.T) {
 	t.Parallel()
-	eachDatapath(t, func(t *testing.T, v variant) {
+	eachVariant(t, func(t *testing.T, v variant) {
 		c := startChain(t, v.options())
 		box, edge, core := c.Node("box1"), hostWire(c), tap(c.Node("r1"), "box1", c.Node("box1"), "core")
 

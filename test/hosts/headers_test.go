@@ -115,7 +115,7 @@ func TestThePrototypesFragmentsAreRestored(t *testing.T) {
 
 func TestOtherTrafficIsUntouchedAndCounted(t *testing.T) {
 	t.Parallel()
-	eachDatapath(t, func(t *testing.T, v variant) {
+	eachVariant(t, func(t *testing.T, v variant) {
 		c := lab.NewChain(t, v.options())
 		box, r1 := c.Node("box1"), c.Node("r1")
 		for n, ports := range map[*lab.Node]map[string]string{
@@ -154,12 +154,11 @@ func TestOtherTrafficIsUntouchedAndCounted(t *testing.T) {
 	})
 }
 
-// No VLAN subinterface is made here, since not every kernel can. A frame
-// tagged for a VLAN that the box lacks must go nowhere, and one with a
+// A frame tagged for a VLAN that the box lacks must go nowhere, and one with a
 // priority alone (VLAN 0) is ordinary traffic, as on a plain router.
 func TestTaggedFramesAreLeftToTheKernel(t *testing.T) {
 	t.Parallel()
-	eachDatapath(t, func(t *testing.T, v variant) {
+	eachVariant(t, func(t *testing.T, v variant) {
 		c := startChain(t, v.options())
 		from, at := hostWire(c), c.Server.Capture("eth0")
 		from.sendAs(uint16(layers.EthernetTypeDot1Q), append([]byte{0x00, 100, 0x08, 0x00}, datagram(host, server, 1, 10)...))

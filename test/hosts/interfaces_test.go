@@ -131,7 +131,7 @@ func TestEachFlowStaysInOrder(t *testing.T) {
 
 func TestNeighborsThatAreUnknownOrChange(t *testing.T) {
 	t.Parallel()
-	eachDatapath(t, func(t *testing.T, v variant) {
+	eachVariant(t, func(t *testing.T, v variant) {
 		c := lab.StartChain(t, v.options())
 		box, r1 := c.Node("box1"), c.Node("r1")
 		// The very first packet waits for ARP at each hop.
@@ -149,7 +149,7 @@ func TestNeighborsThatAreUnknownOrChange(t *testing.T) {
 // A packet that turns round in the box must not teach its sender a way past it.
 func TestNoRedirectIsSent(t *testing.T) {
 	t.Parallel()
-	eachDatapath(t, func(t *testing.T, v variant) {
+	eachVariant(t, func(t *testing.T, v variant) {
 		c := startChain(t, v.options())
 		c.Node("box1").IP("route add 10.0.77.0/24 via " + host)
 		from := hostWire(c)
@@ -169,6 +169,7 @@ func TestNoRedirectIsSent(t *testing.T) {
 
 func TestAutoChoosesAndSaysWhy(t *testing.T) {
 	t.Parallel()
+	filter := func(script string) func(*lab.Chain) { return func(c *lab.Chain) { c.Node("box1").NFT(script) } }
 	for name, c := range map[string]struct {
 		change       func(*lab.Chain)
 		kind, reason string
@@ -176,6 +177,13 @@ func TestAutoChoosesAndSaysWhy(t *testing.T) {
 		"cables":             {func(*lab.Chain) {}, "xdp", "native XDP"},
 		"a peer without GRO": {func(c *lab.Chain) { c.Node("r1").Ethtool("box1", "gro", "off") }, "tun", "the peer of core"},
 		"strict rp_filter":   {func(c *lab.Chain) { c.Node("box1").Sysctl("net.ipv4.conf.edge.rp_filter", "1") }, "tun", "rp_filter of edge"},
+		"a transit filter":   {filter("table inet t { chain c { type filter hook forward priority 0; tcp dport 23 drop; }; }"), "tun", `chain "c" of table "t"`},
+		"a filter on a port": {filter("table netdev t { chain c { type filter hook ingress device edge priority 0; tcp dport 23 drop; }; }"), "tun", "nftables"},
+		"other chains": {filter(`table ip t {
+			chain in { type filter hook input priority 0; tcp dport 23 drop; }
+			chain empty { type filter hook forward priority 0; }
+		}
+		table ip6 t { chain c { type filter hook forward priority 0; policy drop; }; }`), "xdp", "native XDP"},
 		"a subinterface": {func(c *lab.Chain) {
 			c.Node("box1").IP("address flush dev edge", "link set edge down", "link set edge name trunk up",
 				"link add edge link trunk up type macvlan", "address add 198.51.100.254/24 dev edge")
@@ -195,9 +203,14 @@ func TestAutoChoosesAndSaysWhy(t *testing.T) {
 	}
 }
 
-func TestXDPHandsOverWhatAPeerWouldDrop(t *testing.T) {
+func TestXDPFollowsWhatChangesAroundIt(t *testing.T) {
 	t.Parallel()
 	c := startChain(t, variant{"xdp", "ipip", 20}.options())
+	c.Node("box1").NFT("table ip t { chain c { type filter hook forward priority 0; policy drop; }; }")
+	waitWarning(c.Lab, c.Boxes[0], "XDP takes packets past the nftables chain", true)
+	c.Node("box1").NFT("flush ruleset")
+	waitWarning(c.Lab, c.Boxes[0], "nftables", false)
+
 	c.Node("r1").Ethtool("box1", "gro", "off")
 	waitWarning(c.Lab, c.Boxes[0], "the peer of core would drop XDP frames", true)
 	if at := c.Host.Probe(serverAddress); at[serverAddress] != "server" {

@@ -107,12 +107,12 @@ func TestANarrowEdgeLinkIsReportedAsByAPlainRouter(t *testing.T) {
 
 func TestTheMTUOfTheRouteToTheLocatorsCounts(t *testing.T) {
 	t.Parallel()
-	eachDatapath(t, func(t *testing.T, v variant) {
+	eachVariant(t, func(t *testing.T, v variant) {
 		c := lab.NewChain(t, v.options())
 		c.Node("box1").IP("route replace 11.0.0.0/8 via 10.0.1.1 mtu 1400")
 		c.Start()
 		waitPing(c.Lab, c.Host, server)
-		if out := seen(c.Host, "ping", "-n", "-c1", "-W20", "-s1472", "-Mdo", server); !strings.Contains(out, "mtu = 1380") {
+		if out := seen(c.Host, "ping", "-n", "-c1", "-W20", "-s1472", "-Mdo", server); !strings.Contains(out, fmt.Sprint("mtu = ", 1400-v.overhead)) {
 			t.Error(out)
 		}
 	})
@@ -135,7 +135,7 @@ func TestClampingServesHostsThatFilterICMP(t *testing.T) {
 
 func TestOurOwnICMPIsLimited(t *testing.T) {
 	t.Parallel()
-	eachDatapath(t, func(t *testing.T, v variant) {
+	eachVariant(t, func(t *testing.T, v variant) {
 		c := narrowChain(t, v.options("core_mtu: 1300"))
 		from := hostWire(c)
 		// RFC 1812 section 4.3.2.7: none about an error or a later fragment.

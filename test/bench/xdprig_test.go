@@ -195,7 +195,8 @@ func (r *rig) cost(packets [][]byte) (nanoseconds float64) {
 			return err
 		}
 		for rest := packets; len(rest) >= rigBurst; rest = rest[rigBurst:] {
-			if err := sendBurst(fd, ethernet, rest); err != nil {
+			// A full ring loses the burst, which the count at the sink allows for.
+			if err := sendBurst(fd, ethernet, rest); err != nil && !errors.Is(err, unix.ENOBUFS) {
 				return err
 			}
 			yield()

@@ -19,9 +19,13 @@ type boxBlock struct {
 }
 
 type boxCpu struct {
-	_        structs.HostLayout
-	Counters [23]uint64
-	Ports    [8]struct {
+	_              structs.HostLayout
+	Counters       [23]uint64
+	Jiffy          uint32
+	PacketsInJiffy uint32
+	OwedTarget     uint32
+	OwedBytes      uint32
+	Ports          [8]struct {
 		_       structs.HostLayout
 		Ifindex uint32
 		Jiffy   uint32

@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"os"
 	"regexp"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -130,13 +131,16 @@ func (w *twin) frame(port string, packet []byte) []byte {
 	return slices.Concat([]byte(w.ports[port].MAC), []byte{2, 0, 0, 0, 0, 9, 8, 0}, packet)
 }
 
+// xdpContext is struct xdp_md.
+type xdpContext struct{ Data, End, Meta, Ingress, Queue, Egress uint32 }
+
 // run gives the program one frame. It has to be called inside the node.
 func (w *twin) run(port string, frame []byte) (action uint32, out []byte, counted translate.Counters, err error) {
 	before, err := w.Counters()
 	if err != nil {
 		return 0, nil, 0, err
 	}
-	context := struct{ Data, End, Meta, Ingress, Queue, Egress uint32 }{End: uint32(len(frame)), Ingress: uint32(w.ports[port].Index)}
+	context := xdpContext{End: uint32(len(frame)), Ingress: uint32(w.ports[port].Index)}
 	options := ebpf.RunOptions{Data: frame, DataOut: make([]byte, len(frame)+256), Context: context}
 	if action, err = w.objects.Asnfwd.Run(&options); err != nil {
 		return 0, nil, 0, err
@@ -273,6 +277,32 @@ func TestProgramFinishesChecksums(t *testing.T) {
 		}
 		return nil
 	})
+}
+
+func TestTrafficLagsByAtMostAPacketForEachCPU(t *testing.T) {
+	const packets = 5000
+	w := newTwin(t)
+	sizes := map[fib.TargetID]int{1: 60, 2: 100}
+	frames := map[fib.TargetID][]byte{}
+	for id, size := range sizes {
+		w.route(fmt.Sprintf("30.%d.0.0/16", id), id, fib.Target{OriginLocator: originLocator})
+		frames[id] = w.frame("edge", sample.Datagram(addr(fmt.Sprintf("30.%d.0.1", id)), size).Bytes())
+	}
+	context := xdpContext{Ingress: uint32(w.ports["edge"].Index)}
+	w.node.Must(func() (err error) {
+		for i := 0; i < 2*packets && err == nil; i++ {
+			frame := frames[fib.TargetID(1+i%2)]
+			context.End = uint32(len(frame))
+			_, err = w.objects.Asnfwd.Run(&ebpf.RunOptions{Data: frame, Context: context})
+		}
+		return err
+	})
+	for id, size := range sizes {
+		n, bytes := w.Table().Traffic(id)
+		if n > packets || int(n) < packets-runtime.NumCPU() || int(bytes) != int(n)*size {
+			t.Errorf("target %d has %d packets and %d bytes, of %d packets of %d", id, n, bytes, packets, size)
+		}
+	}
 }
 
 func TestSpoofedOwnAddressIsLeftToTheKernel(t *testing.T) {

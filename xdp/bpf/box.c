@@ -188,10 +188,6 @@ static __always_inline enum counter choose(const struct packet *p, struct way *w
 	if (!cell)
 		return HANDED_OVER;
 	__u64 target = READ_ONCE(*cell);
-	// Both reads miss the cache. Side by side, they cost the time of one.
-	struct traffic *lane = p->overhead ? NULL : find_lane(index);
-	if (lane)
-		(void)READ_ONCE(lane->packets);
 	// The target was freed between the two reads.
 	if (index && !target)
 		return HANDED_OVER;
@@ -294,6 +290,7 @@ static __always_inline enum counter forward(struct xdp_md *ctx, const struct set
 					    const struct port *in, struct packet *p)
 {
 	struct way w = {};
+	pay_owed(cpu);
 	enum counter end = choose(p, &w);
 	if (end != GO_ON)
 		return end;
@@ -338,7 +335,7 @@ static __always_inline enum counter forward(struct xdp_md *ctx, const struct set
 	if (!write_headers(ctx, s, &p->h, hop, w.locator, overhead))
 		return DROP_MALFORMED;
 	if (w.target)
-		count_traffic(w.target, length);
+		count_traffic(cpu, now, w.target, length);
 	bpf_redirect(hop->ifindex, 0);
 	return overhead ? TRANSLATED : PLAIN;
 }

@@ -90,6 +90,11 @@ struct hop {
 
 struct cpu {
 	__u64 counters[NUM_COUNTERS];
+	__u32 jiffy;
+	__u32 packets_in_jiffy;
+	// A packet that is not yet in its target's traffic; target 0 for none.
+	__u32 owed_target;
+	__u32 owed_bytes;
 	struct recent_port ports[RECENT_PORTS];
 	struct hop hops[1 << HOP_BITS];
 };

@@ -85,20 +85,39 @@ static __always_inline struct exit read_exit(__u32 index)
 	return (struct exit){READ_ONCE(e->address), READ_ONCE(e->locator), READ_ONCE(e->place)};
 }
 
-// find_lane returns this CPU's own counter for a target, if it has one.
-static __always_inline struct traffic *find_lane(__u32 target)
+// pay_owed counts the packet that count_traffic left, if there is one.
+static __always_inline void pay_owed(struct cpu *cpu)
 {
-	return target < LANE_TARGETS ? element(&lanes, bpf_get_smp_processor_id() * LANE_TARGETS + target) : NULL;
-}
-
-static __always_inline void count_traffic(__u32 target, __u32 bytes)
-{
-	struct traffic *t = find_lane(target);
-	if (t) {
+	__u32 target = cpu->owed_target, bytes = cpu->owed_bytes;
+	if (!target)
+		return;
+	cpu->owed_target = 0;
+	struct traffic *t;
+	if (target >= LANE_TARGETS) {
+		if ((t = element(&traffic, target))) {
+			__sync_fetch_and_add(&t->packets, 1);
+			__sync_fetch_and_add(&t->bytes, bytes);
+		}
+	} else if ((t = element(&lanes, bpf_get_smp_processor_id() * LANE_TARGETS + target))) {
 		t->packets++;
 		t->bytes += bytes;
-	} else if ((t = element(&traffic, target))) {
-		__sync_fetch_and_add(&t->packets, 1);
-		__sync_fetch_and_add(&t->bytes, bytes);
 	}
+}
+
+// BUSY is the number of packets in one jiffy past which a CPU counts late.
+#define BUSY 64
+
+// count_traffic counts a packet, or on a busy CPU leaves that to just before
+// the next packet's lookup. Both miss the cache, and side by side they cost the
+// time of one.
+static __always_inline void count_traffic(struct cpu *cpu, __u32 now, __u32 target, __u32 bytes)
+{
+	cpu->owed_target = target;
+	cpu->owed_bytes = bytes;
+	if (cpu->jiffy != now) {
+		cpu->jiffy = now;
+		cpu->packets_in_jiffy = 0;
+	}
+	if (cpu->packets_in_jiffy++ < BUSY)
+		pay_owed(cpu);
 }

@@ -14,15 +14,18 @@ INSTALL_PACKAGES := sh .ci/install
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo -E) env 'PATH=$(PATH):/usr/sbin:/sbin' 'ASNFWD_BIN=$(CURDIR)/bin'
 GO_TEST := $(GO) test -count=1 -exec "$(AS_ROOT)"
 
+# Tools are built as the binary is, so that they share its compiled packages.
+STATIC := CGO_ENABLED=0 GOFLAGS='$(GOFLAGS) -trimpath'
+
 RUN ?= .
 PACKAGES ?= ./...
 DURATION ?= 15m
 FUZZTIME ?= 10m
 
-.PHONY: build build-race test-packages test lint generate check-generated demo bench soak fuzz clean
+.PHONY: build build-race test-packages test test-vm lint generate check-generated demo bench soak fuzz clean
 
 build:
-	CGO_ENABLED=0 $(GO) build -trimpath -o bin/asnfwd ./cmd/asnfwd
+	$(STATIC) $(GO) build -o bin/asnfwd ./cmd/asnfwd
 
 build-race: test-packages
 	$(GO) build -race -o bin/asnfwd-race ./cmd/asnfwd
@@ -34,17 +37,22 @@ test-packages:
 test: build build-race
 	$(GO_TEST) -race -parallel 4 -timeout 20m -run '$(RUN)' $(PACKAGES)
 
+test-vm: build test-packages
+	@$(INSTALL_PACKAGES) qemu-system-x86 busybox-static kmod
+	$(STATIC) $(GO) test -count=1 -exec "$(AS_ROOT) $(CURDIR)/test/vm/run $(CURDIR)/bin/kernel" \
+		-v -tags vm -p 1 -parallel 2 -timeout 1h -run '$(RUN)' ./xdp ./test/hosts
+
 lint: $(GOLANGCI_LINT)
-	$(GO) vet -tags bench ./...
-	$(GOLANGCI_LINT) run --allow-parallel-runners
+	$(STATIC) $(GO) vet -tags bench,vm ./...
+	$(STATIC) $(GOLANGCI_LINT) run --allow-parallel-runners
 
 $(GOLANGCI_LINT):
 	@echo "Installing golangci-lint $(GOLANGCI_LINT_VERSION) in $(@D)" >&2
-	GOBIN='$(CURDIR)/$(@D)' $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
+	$(STATIC) GOBIN='$(CURDIR)/$(@D)' $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
 
 generate:
 	@$(INSTALL_PACKAGES) $(BPF_PACKAGES)
-	$(GO) generate ./xdp
+	$(STATIC) $(GO) generate ./xdp
 
 check-generated:
 	@before=$$(cat xdp/*_bpf* | cksum) && $(MAKE) --no-print-directory generate && \
@@ -54,7 +62,7 @@ check-generated:
 
 demo: build
 	@$(INSTALL_PACKAGES) $(LAB_PACKAGES)
-	$(GO) build -o bin/demo ./test/demo
+	$(STATIC) $(GO) build -o bin/demo ./test/demo
 	@$(AS_ROOT) bin/demo -table "$$TABLE" $(if $(filter-out 0,$(KEEP)),-keep)
 
 bench: build test-packages bin/gobgpd

@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/need"
 	"github.com/asnfwd/asnfwd/internal/sample"
 	"github.com/asnfwd/asnfwd/test/lab"
 	"github.com/asnfwd/asnfwd/translate"
@@ -125,6 +126,7 @@ func TestFlowsSpreadOverEqualRoutesAndStay(t *testing.T) {
 }
 
 func TestJumboFrames(t *testing.T) {
+	need.Linux(t, 6, 3) // earlier ones redirect no frame that is in several buffers
 	f := newFork(t, 9000)
 	p := sample.Datagram(sample.Server, 8980)
 	if _, frame := f.cross(p); len(frame.IP()) != 9000 || !bytes.HasSuffix(frame.Data, p.Payload) {

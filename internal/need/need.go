@@ -4,9 +4,11 @@
 package need
 
 import (
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 )
 
 // T is the part of testing.TB that this package uses.
@@ -21,6 +23,17 @@ func Root(t T) {
 	t.Helper()
 	if os.Geteuid() != 0 {
 		Missing(t, "root: run it with `make test`")
+	}
+}
+
+// Linux needs a kernel of at least some version.
+func Linux(t T, major, minor int) {
+	t.Helper()
+	var have [2]int
+	release, _ := os.ReadFile("/proc/sys/kernel/osrelease")
+	_, _ = fmt.Sscanf(string(release), "%d.%d", &have[0], &have[1])
+	if slices.Compare(have[:], []int{major, minor}) < 0 {
+		Missing(t, fmt.Sprintf("Linux %d.%d", major, minor))
 	}
 }
 

@@ -87,8 +87,10 @@ func must(t *testing.T, err error) {
 	}
 }
 
+// needDocker also needs a kernel on which `auto` takes XDP for a container's veth.
 func needDocker(t *testing.T) {
 	t.Helper()
+	need.Linux(t, 6, 3)
 	need.Root(t)
 	need.Program(t, "docker")
 	if _, err := try("docker", "version"); err != nil {

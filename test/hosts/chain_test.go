@@ -17,6 +17,7 @@ import (
 	"github.com/google/gopacket/layers"
 
 	"github.com/asnfwd/asnfwd/internal/control"
+	"github.com/asnfwd/asnfwd/internal/need"
 	"github.com/asnfwd/asnfwd/test/lab"
 )
 
@@ -54,6 +55,13 @@ func eachDatapath(t *testing.T, f func(*testing.T, variant)) {
 			f(t, variant{datapath, "ipip", 20})
 		})
 	}
+}
+
+// needPeerFeatures is for tests in which a box has to know a veth's peer, as
+// `auto` does before it takes XDP there.
+func needPeerFeatures(t *testing.T) {
+	t.Helper()
+	need.Linux(t, 6, 3)
 }
 
 // startChain also resolves every neighbour, so that under XDP the program

@@ -168,6 +168,7 @@ func TestNoRedirectIsSent(t *testing.T) {
 }
 
 func TestAutoChoosesAndSaysWhy(t *testing.T) {
+	needPeerFeatures(t)
 	t.Parallel()
 	filter := func(script string) func(*lab.Chain) { return func(c *lab.Chain) { c.Node("box1").NFT(script) } }
 	for name, c := range map[string]struct {
@@ -204,6 +205,7 @@ func TestAutoChoosesAndSaysWhy(t *testing.T) {
 }
 
 func TestXDPFollowsWhatChangesAroundIt(t *testing.T) {
+	needPeerFeatures(t)
 	t.Parallel()
 	c := startChain(t, variant{"xdp", "ipip", 20}.options())
 	c.Node("box1").NFT("table ip t { chain c { type filter hook forward priority 0; policy drop; }; }")

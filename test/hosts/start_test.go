@@ -99,6 +99,7 @@ func TestABoxThatCannotStartSaysWhyAndLeavesNothing(t *testing.T) {
 }
 
 func TestAnotherXDPProgramIsLeftAlone(t *testing.T) {
+	needPeerFeatures(t)
 	t.Parallel()
 	c := lab.NewChain(t, lab.ChainOptions{Datapath: [2]string{"auto", "auto"}})
 	box := c.Node("box1")
@@ -132,6 +133,9 @@ func TestNamedCapabilitiesSufficeAndAStopLeavesNothing(t *testing.T) {
 	t.Parallel()
 	for kind, capabilities := range map[string]string{"tun": forTUN, "xdp": forXDP} {
 		t.Run(kind, func(t *testing.T) {
+			if kind == "xdp" {
+				needPeerFeatures(t)
+			}
 			t.Parallel()
 			c := lab.NewChain(t, lab.ChainOptions{Datapath: [2]string{"auto", "auto"}})
 			box := c.Node("box1")

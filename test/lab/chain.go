@@ -28,8 +28,9 @@ type ChainOptions struct {
 	Box []string
 	// EdgeMTU is 1500 and CoreMTU 1600 unless set.
 	EdgeMTU, CoreMTU int
-	// Offloads is Link.Offloads for every link.
+	// Offloads and VLAN are those of every link.
 	Offloads bool
+	VLAN     int
 }
 
 // Chain is two boxes and two core routers in a row.
@@ -63,7 +64,7 @@ func NewChain(t T, o ChainOptions) *Chain {
 		Cable("r3 server 203.0.113.254/24", "server eth0 203.0.113.1/24").WithMTU(edge),
 	}
 	for i := range links {
-		links[i].Offloads = o.Offloads
+		links[i].Offloads, links[i].VLAN = o.Offloads, o.VLAN
 	}
 	toHost, toServer := HostLocator, ServerLocator
 	box1, box2 := "11.0.0.0/8", "11.0.0.0/8"

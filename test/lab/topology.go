@@ -34,6 +34,8 @@ type Link struct {
 	Offloads bool
 	// Queues is the number of receive and of transmit queues, 1 if zero.
 	Queues int
+	// VLAN, unless zero, makes each port a subinterface with that tag.
+	VLAN int
 }
 
 // Cable joins two ends, as in Cable("a eth0 10.0.0.1/24", "b eth0 10.0.0.2/24").
@@ -87,6 +89,11 @@ type end struct {
 	addresses []string
 }
 
+func (e end) enable() {
+	e.node.lab.t.Helper()
+	e.node.IP(append(prefixed("address add dev "+e.port+" ", e.addresses), "link set dev "+e.port+" up")...)
+}
+
 func (l *Lab) parseEnd(text string) end {
 	l.t.Helper()
 	f := strings.Fields(text)
@@ -126,6 +133,15 @@ func (l *Lab) connect(link Link) {
 
 func (l *Lab) veth(link Link, a, b end) {
 	l.t.Helper()
+	if tag := link.VLAN; tag != 0 {
+		link.VLAN = 0
+		l.veth(link, end{node: a.node, port: a.port + "-trunk"}, end{node: b.node, port: b.port + "-trunk"})
+		for _, e := range []end{a, b} {
+			e.node.IP(fmt.Sprintf("link add %s link %[1]s-trunk type vlan id %d", e.port, tag))
+			e.enable()
+		}
+		return
+	}
 	// The kernel reports carrier up to a second late on a veth whose two ends
 	// have the same index, so every port of a lab gets its own.
 	options := func(e end) string {
@@ -138,9 +154,8 @@ func (l *Lab) veth(link Link, a, b end) {
 		return s
 	}
 	a.node.IP("link add " + options(a) + " type veth peer " + options(b))
-	for _, e := range []end{a, b} {
-		e.node.IP(append(prefixed("address add dev "+e.port+" ", e.addresses), "link set dev "+e.port+" up")...)
-	}
+	a.enable()
+	b.enable()
 	if !link.Offloads {
 		// Only now: an end that is down does not notice its peer's GRO, and then
 		// refuses XDP redirects.

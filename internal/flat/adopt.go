@@ -23,7 +23,7 @@ func Adopt(m Memory) *Table {
 
 	blocks := t.slots.blocks.given
 	groups := make([]bool, len(blocks))
-	for i := range firstGroup {
+	for i := range usedBlock {
 		t.survey(&blocks[i], groups)
 	}
 	t.slots.groups.resume(firstGroup, uint32(len(blocks)), func(i uint32) bool { return groups[i] })
@@ -111,6 +111,7 @@ func (m *merge) blocks(empty bool) {
 			if want|live[j] == 0 {
 				continue
 			}
+			m.slots.markUsed(uint32(i) << 16)
 			if (want|live[j])&isGroup != 0 {
 				m.group(&live[j], want, empty)
 			} else if (want == 0) == empty {

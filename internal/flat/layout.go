@@ -3,7 +3,7 @@
 // a table of exits. The memory is the heap's, or that of BPF maps which the XDP
 // program reads at the same time. One goroutine writes; readers take no lock.
 //
-// xdp/table.h describes the same layout. A change here needs one there, and a
+// xdp/bpf/table.h describes the same layout. A change here needs one there, and a
 // new layout version.
 package flat
 
@@ -30,7 +30,10 @@ const (
 	// The first blocks are indexed by an address's top 16 bits. The default
 	// route has the first slot of the next, so that it costs no other slot.
 	defaultBlock = 1 << 16
-	firstGroup   = defaultBlock + 1
+	// usedBlock has a slot for each /8, which is 1 once a prefix has been there.
+	// It spares a box with few routes the cache miss of reading an empty slot.
+	usedBlock  = defaultBlock + 1
+	firstGroup = usedBlock + 1
 )
 
 // block is the slots of 256 /24s, or a group: those of one /24's addresses.

@@ -27,8 +27,20 @@ func (s *slots) top(a uint32) *slot { return &s.blocks.given[a>>16][byte(a>>8)] 
 
 func (s *slots) fallback() *slot { return &s.blocks.given[defaultBlock][0] }
 
+// used returns the flag of an address's /8.
+func (s *slots) used(a uint32) *slot { return &s.blocks.given[usedBlock][a>>24] }
+
+func (s *slots) markUsed(a uint32) {
+	if flag := s.used(a); *flag == 0 {
+		flag.publish(1)
+	}
+}
+
 func (s *slots) lookup(a uint32) uint32 {
-	v := s.top(a).load()
+	var v slot
+	if s.used(a).load() != 0 {
+		v = s.top(a).load()
+	}
 	if v&isGroup != 0 {
 		v = s.blocks.at(v.index())[byte(a)].load()
 	}
@@ -48,6 +60,9 @@ func (s *slots) set(p netip.Prefix, v slot) {
 	}
 	if v.bits() == 0 {
 		v = 0
+	}
+	for i := range uint32(1) << max(8-bits, 0) {
+		s.markUsed(a + i<<24)
 	}
 	if bits > 24 {
 		group := s.split(s.top(a))

@@ -11,6 +11,7 @@
 #define LANE_TARGETS (1 << 18)
 
 #define DEFAULT_BLOCK (1 << 16)
+#define USED_BLOCK (DEFAULT_BLOCK + 1)
 #define SLOT_IS_GROUP (1U << 31)
 #define SLOT_INDEX 0xffffff
 
@@ -45,7 +46,7 @@ struct traffic {
 		__type(value, element);            \
 	} name SEC(".maps")
 
-SHARED_ARRAY(blocks, struct block, DEFAULT_BLOCK + 1 + MAX_GROUPS);
+SHARED_ARRAY(blocks, struct block, USED_BLOCK + 1 + MAX_GROUPS);
 SHARED_ARRAY(targets, __u64, MAX_TARGETS);
 SHARED_ARRAY(exits, struct exit, MAX_EXITS);
 SHARED_ARRAY(traffic, struct traffic, MAX_TARGETS);
@@ -59,10 +60,10 @@ SHARED_ARRAY(lanes, struct traffic, LANE_TARGETS);
 // find_target returns the index of the longest match's target, or 0.
 static __always_inline __u32 find_target(__u32 address)
 {
-	struct block *block = element(&blocks, address >> 16);
-	if (!block)
+	struct block *used = element(&blocks, USED_BLOCK), *block = element(&blocks, address >> 16);
+	if (!used || !block)
 		return ON_HEAP;
-	__u32 slot = READ_ONCE(block->slots[address >> 8 & 0xff]);
+	__u32 slot = READ_ONCE(used->slots[address >> 24]) ? READ_ONCE(block->slots[address >> 8 & 0xff]) : 0;
 	if (slot & SLOT_IS_GROUP) {
 		if (!(block = element(&blocks, slot & SLOT_INDEX)))
 			return ON_HEAP;

@@ -201,6 +201,9 @@ func (t *Table) ExitLocator(e netip.Addr) netip.Addr {
 // Announced reports whether SetLocator has announced a locator.
 func (t *Table) Announced(locator netip.Addr) bool { return t.locators[locator].Exit.IsValid() }
 
+// ExitOf returns where an announced locator leads.
+func (t *Table) ExitOf(locator netip.Addr) netip.Addr { return t.locators[locator].Exit }
+
 // Locators returns the number of locators that SetLocator has announced.
 func (t *Table) Locators() int { return len(t.locators) }
 

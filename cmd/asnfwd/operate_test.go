@@ -144,7 +144,9 @@ func TestReportsAsText(t *testing.T) {
 	wantOutput(t, "exits", 0, "192.0.2.1 - up 2,000 9 25% of 10 Gbit/s 2.5 Gbit/s 1 kpps 1.85 MB 1,234")
 	wantOutput(t, "top", 0, "AS65200 - 2.5 Gbit/s")
 	wantOutput(t, "drain 192.0.2.1 --dry-run", 0, "Dry run, would add: drain 192.0.2.1",
-		"1,999 prefixes would move from 192.0.2.1 to 192.0.2.5: 203.0.113.0/24, ...", "1 prefix cannot move: 203.0.113.0/24")
+		"1,999 prefixes would move from 192.0.2.1 to 192.0.2.5: 203.0.113.0/24, ...", "1 prefix cannot move: 203.0.113.0/24",
+		"without --force it would be refused")
+	wantOutput(t, "pin 7 --via 192.0.2.1", 0, "1 prefix cannot move, having no route by 192.0.2.1")
 	wantOutput(t, "__complete drain 1", 0, "192.0.2.1 up")
 
 	var routes []control.Route

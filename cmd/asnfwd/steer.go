@@ -30,7 +30,7 @@ the drain is refused; with --force those prefixes stay where they are.`,
 }
 
 func newUndrainCommand() *cobra.Command {
-	return steers(&cobra.Command{Use: "undrain EXIT", Short: "End a drain, or cancel a scheduled one"}, new(control.SteerRequest))
+	return steers(&cobra.Command{Use: "undrain EXIT", Short: "End a drain, or else cancel the next scheduled one"}, new(control.SteerRequest))
 }
 
 func newPinCommand() *cobra.Command {
@@ -57,7 +57,7 @@ func makesRule(cmd *cobra.Command, req *control.SteerRequest) *cobra.Command {
 	cmd.Flags().Var(flagOf(&req.For, parseLifetime), "for", "end by itself after this `DURATION`, such as 30m or 2d")
 	cmd.Flags().Var(flagOf(&req.At, func(s string) (time.Time, error) { return config.ParseTime(s, time.Now()) }),
 		"at", "start at this `TIME`: 02:00, \"2031-05-04 02:00\", RFC 3339 or +1h")
-	cmd.Flags().BoolVar(&req.Force, "force", false, "go ahead although some prefixes cannot move")
+	cmd.Flags().BoolVar(&req.Force, "force", false, "drain although some prefixes cannot move; a pin never needs it")
 	return steers(cmd, req)
 }
 
@@ -87,7 +87,7 @@ func steers(cmd *cobra.Command, req *control.SteerRequest) *cobra.Command {
 			return err
 		}
 		result.Moves, result.StayingExamples = orEmpty(result.Moves), orEmpty(result.StayingExamples)
-		return report(cmd, result, func(w io.Writer) { printSteering(w, req.Action, result) })
+		return report(cmd, result, func(w io.Writer) { printSteering(w, *req, result) })
 	})
 }
 
@@ -105,9 +105,9 @@ func readDestination(req *control.SteerRequest, arg string) (err error) {
 	return err
 }
 
-func printSteering(w io.Writer, action string, r control.SteerResult) {
+func printSteering(w io.Writer, req control.SteerRequest, r control.SteerResult) {
 	verb, move := "Added", "moved"
-	switch undo := strings.HasPrefix(action, "un"); {
+	switch undo := strings.HasPrefix(req.Action, "un"); {
 	case undo && r.DryRun:
 		verb, move = "Dry run, would remove", "would move"
 	case undo:
@@ -124,8 +124,15 @@ func printSteering(w io.Writer, action string, r control.SteerResult) {
 	if len(r.Moves) == 0 {
 		fmt.Fprintln(w, "  no prefix changes its exit")
 	}
-	if r.Staying > 0 {
+	switch {
+	case r.Staying == 0:
+	case req.Action == "pin":
+		fmt.Fprintf(w, "  %s cannot move, having no route by %s\n", prefixCount(r.Staying), r.Rule.Exit)
+	default:
 		fmt.Fprintf(w, "  %s cannot move: %s\n", prefixCount(r.Staying), examples(r.StayingExamples, r.Staying))
+		if !req.Force {
+			fmt.Fprintln(w, "  so without --force it would be refused")
+		}
 	}
 }
 

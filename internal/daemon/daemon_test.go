@@ -137,6 +137,11 @@ func TestLookupExplainsItself(t *testing.T) {
 	if l := s.lookup("40.0.0.1"); l.Prefix != nil || l.Origin != nil || l.Exit != nil || l.Locator != nil || l.Rule != "no_route" {
 		t.Errorf("%+v", l)
 	}
+	for locator, want := range map[string]string{"11.0.0.7": "AS 7, and leads to exit 192.0.2.1", "11.128.2.1": "locator of exit 192.0.2.1"} {
+		if l := s.lookup(locator); !strings.Contains(l.Reason, want) {
+			t.Errorf("%+v", l)
+		}
+	}
 	s.upstreams[1].Announce(pathVia(exitB, "40.0.0.0/16", 7))
 	s.leavesBy("40.0.0.1", exitB)
 	if l := s.lookup("40.0.0.1"); *l.Locator != addr("11.128.2.2") || !strings.Contains(l.Reason, "AS 7 leads to another exit") {
@@ -173,15 +178,48 @@ func TestDrainIsRefusedTriedForcedStoredAndEnded(t *testing.T) {
 	}
 	s.steer(control.SteerRequest{Action: "drain", Exit: exitA, Force: true, At: time.Now().Add(200 * time.Millisecond), For: 2 * time.Second}, "")
 	s.leavesBy("20.0.0.1", exitB)
-	s.until("the drain's end", func() bool { return len(s.status().Steering) == 0 })
+	s.until("the drain's end", func() bool { return len(s.status().Steering) == 1 })
 	s.leavesBy("20.0.0.1", exitA)
+}
+
+func TestWhatIsScheduledOutlivesOtherCommands(t *testing.T) {
+	s := newSite(t)
+	want := func(states string) {
+		t.Helper()
+		var got []string
+		for _, r := range s.status().Steering {
+			got = append(got, r.State)
+		}
+		if strings.Join(got, " ") != states {
+			t.Fatalf("got %v, want %s", got, states)
+		}
+	}
+	tonight, tomorrow := time.Now().Add(time.Hour), time.Now().Add(24*time.Hour)
+	for _, at := range []time.Time{tomorrow, {}, tonight, tonight, {}} {
+		s.steer(control.SteerRequest{Action: "drain", Exit: exitA, Force: true, At: at, For: time.Hour}, "")
+	}
+	_ = s.stop(context.Background())
+	s.boot()
+	want("active scheduled scheduled")
+	undrain := control.SteerRequest{Action: "undrain", Exit: exitA}
+	s.steer(undrain, "")
+	want("scheduled scheduled")
+	s.leavesBy("20.0.0.1", exitA)
+	if r := s.steer(undrain, ""); !r.Rule.From.Equal(tonight) {
+		t.Errorf("cancelled %+v", r.Rule)
+	}
+	want("scheduled")
+
+	s.steer(control.SteerRequest{Action: "pin", Origin: 7, Exit: exitA}, "")
+	s.steer(control.SteerRequest{Action: "pin", Origin: 7, Exit: exitB, At: time.Now().Add(200 * time.Millisecond)}, "")
+	s.leavesBy("20.0.0.1", exitB)
 }
 
 func TestAPinNeedsARouteAndIsSuspendedWithoutIt(t *testing.T) {
 	s := newSite(t)
 	s.steer(control.SteerRequest{Action: "pin", Prefix: prefix("30.0.0.0/16"), Exit: exitB}, "offers no route to 30.0.0.0/16")
 	s.steer(control.SteerRequest{Action: "pin", Prefix: prefix("20.0.1.0/24"), Exit: exitB}, "pin 20.0.0.0/16, which covers it")
-	s.steer(control.SteerRequest{Action: "pin", Origin: 8, Exit: exitB}, "no route to a prefix of AS 8")
+	s.steer(control.SteerRequest{Action: "pin", Origin: 8, Exit: exitB}, "no route to any prefix of AS 8")
 	s.steer(control.SteerRequest{Action: "pin", Prefix: prefix("20.0.0.0/16"), Exit: exitB}, "")
 	s.leavesBy("20.0.0.1", exitB)
 	s.leavesBy("20.1.0.1", exitA)

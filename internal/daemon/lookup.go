@@ -16,7 +16,7 @@ func (r *router) lookup(address netip.Addr) control.Lookup {
 	}
 	switch {
 	case !found:
-		l.Source, l.Rule, l.Reason = "none", "no_route", "no prefix matches, so it goes plain, by the kernel's routes"
+		l.Source, l.Rule, l.Reason = "none", "no_route", "no prefix matches, so it goes plain, by the kernel's routes"+r.asLocator(address)
 		return l
 	case e.Local && e.Origin != 0:
 		l.Source = "static"
@@ -28,7 +28,7 @@ func (r *router) lookup(address netip.Addr) control.Lookup {
 		}
 	}
 	l.Rule, l.Reason = r.rule(e)
-	l.Reason += r.steered(e)
+	l.Reason += r.steered(e) + r.asLocator(address)
 	return l
 }
 
@@ -60,6 +60,18 @@ func (r *router) rule(e fib.Entry) (rule, reason string) {
 		why = fmt.Sprintf("the locator of AS %d is not announced", e.Origin)
 	}
 	return "exit_locator", why + ", so it is translated to its exit's locator"
+}
+
+// asLocator explains an address that was copied from a packet inside the core.
+func (r *router) asLocator(address netip.Addr) string {
+	exit := r.table.ExitOf(address)
+	if !exit.IsValid() {
+		return ""
+	}
+	if asn, ok := r.cfg.Range.ASN(address); ok {
+		return fmt.Sprintf("; inside the core this address is the locator of AS %d, and leads to exit %s", asn, exit)
+	}
+	return fmt.Sprintf("; inside the core this address is the locator of exit %s", exit)
 }
 
 // steered says why a prefix does not leave by BGP's best exit, if it does not.

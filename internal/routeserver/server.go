@@ -126,9 +126,16 @@ func (s *Server) advise(now time.Time) {
 }
 
 // inForce returns those of the operator's rules that have started, and then
-// the balancer's moves.
+// the balancer's moves. Of two pins of one thing, the later holds while it lasts.
 func (s *Server) inForce(rules []steering.Rule, now time.Time) []steering.Rule {
 	started := slices.DeleteFunc(slices.Clone(rules), func(r steering.Rule) bool { return r.Scheduled(now) })
+	latest := map[string]time.Time{}
+	for _, r := range started {
+		if r.Kind == steering.Pin && r.From.After(latest[r.Subject()]) {
+			latest[r.Subject()] = r.From
+		}
+	}
+	started = slices.DeleteFunc(started, func(r steering.Rule) bool { return r.From.Before(latest[r.Subject()]) })
 	return append(started, s.balance.Rules()...)
 }
 

@@ -100,13 +100,20 @@ func (s *Server) edit(req control.SteerRequest, now time.Time) (rule steering.Ru
 	if kind == steering.Pin {
 		rule.Prefix, rule.Origin = req.Prefix, req.Origin
 	}
-	i := slices.IndexFunc(s.rules, rule.Replaces)
-	next = slices.DeleteFunc(slices.Clone(s.rules), rule.Replaces)
+	// without leaves out the subject's rules that start when one does, or that
+	// have started as it has. What is scheduled for another time stays.
+	without := func(one steering.Rule) []steering.Rule {
+		return slices.DeleteFunc(slices.Clone(s.rules), func(r steering.Rule) bool {
+			return r.Replaces(one) && (r.From.Equal(one.From) || !r.Scheduled(now) && !one.Scheduled(now))
+		})
+	}
 	if undo {
-		if i < 0 {
+		all := slices.DeleteFunc(slices.Clone(s.rules), func(r steering.Rule) bool { return !r.Replaces(rule) })
+		if len(all) == 0 {
 			return rule, nil, fmt.Errorf("%s has no %s; `asnfwd status` lists what there is", rule.Subject(), kind)
 		}
-		return s.rules[i], next, nil
+		rule = slices.MinFunc(all, func(a, b steering.Rule) int { return a.From.Compare(b.From) })
+		return rule, without(rule), nil
 	}
 
 	start := now
@@ -120,14 +127,12 @@ func (s *Server) edit(req control.SteerRequest, now time.Time) (rule steering.Ru
 	case err != nil:
 	case req.For < 0:
 		err = errors.New("the duration must be positive")
-	case i >= 0 && rule.Scheduled(now) && !s.rules[i].Scheduled(now):
-		err = fmt.Errorf("%s has a %s in force; end it before scheduling another", rule.Subject(), kind)
 	case !s.speaker.Complete():
 		err = errors.New("the feeds are not complete yet; try again when `asnfwd status` says ready")
 	default:
 		err = s.checkOffered(rule)
 	}
-	next = append(next, rule)
+	next = append(without(rule), rule)
 	slices.SortFunc(next, steering.Compare)
 	return rule, next, err
 }
@@ -152,7 +157,7 @@ func (s *Server) checkOffered(r steering.Rule) error {
 		if reach := s.table.Reach(r.Origin)[r.Origin]; reach.Prefixes == 0 {
 			return fmt.Errorf("AS %d is the origin of no prefix", r.Origin)
 		} else if reach.ByExit[r.Exit] == 0 {
-			return fmt.Errorf("%s offers no route to a prefix of AS %d", r.Exit, r.Origin)
+			return fmt.Errorf("%s offers no route to any prefix of AS %d; `asnfwd lookup` shows a prefix's exits", r.Exit, r.Origin)
 		}
 	}
 	return nil

@@ -75,7 +75,8 @@ func (r Rule) Check() error {
 
 // Compare orders rules by kind and subject, the operator's before the balancer's.
 func Compare(a, b Rule) int {
-	return cmp.Or(cmp.Compare(b.Kind, a.Kind), a.Prefix.Compare(b.Prefix), cmp.Compare(a.Origin, b.Origin), a.Exit.Compare(b.Exit))
+	return cmp.Or(cmp.Compare(b.Kind, a.Kind), a.Prefix.Compare(b.Prefix), cmp.Compare(a.Origin, b.Origin),
+		a.Exit.Compare(b.Exit), a.From.Compare(b.From))
 }
 
 // Effect returns what rules in force and exits that are down do to a table.

@@ -201,16 +201,28 @@ func showTraffic(s *lab.Standard, destinations []destination) {
 }
 
 func showWayIn(s *lab.Standard, d destination) {
+	// The replayed table has one exit for each prefix, and so nothing to steer.
+	const shared = "203.0.113.0/24"
+	for _, up := range s.Upstreams {
+		up.Announce(shared + " 64500")
+	}
+	s.Wait("every upstream to offer "+shared, func() error {
+		return lab.Equal(slices.ContainsFunc(s.RouteServers[0].Status().Neighbors, func(n control.Neighbor) bool {
+			return slices.Contains(n.Roles, "feed") && n.Received == 0
+		}), false)
+	})
 	fmt.Printf(`
 The lab is still up. Its namespaces are named %[1]sNODE. Try:
   sudo ip netns exec %[1]shost ping -c 3 %[2]v
   sudo ip netns exec %[1]sr2 ip route
-  sudo ip netns exec %[1]sbox1 bash
+  sudo ASNFWD_SOCKET=%[3]s ip netns exec %[1]sbox1 bash
   sudo bin/asnfwd lookup %[2]v --socket %[3]s
   sudo bin/asnfwd status --socket %[4]s
   sudo %[5]s
+The three upstreams now also offer %[7]s, so that you can steer it:
+  sudo bin/asnfwd pin %[7]s --via %[8]v --socket %[4]s
 Remove it with:
   sudo %[6]s
 `, strings.TrimSuffix(s.Host.Namespace, "host"), d.address, s.Boxes[0].Socket, s.RouteServers[0].Socket,
-		strings.Join(s.Core[1].Shell(), " "), s.Keep())
+		strings.Join(s.Core[1].Shell(), " "), s.Keep(), shared, lab.Upstreams[2].Address)
 }

@@ -59,8 +59,8 @@ func TestKeptLabCanBeEnteredAndRemoved(t *testing.T) {
 			t.Errorf("no %q in:\n%s", want, out)
 		}
 	}
-	for _, match := range regexp.MustCompile(`(?m)^  sudo (.* ping .*|sh .*)$`).FindAllStringSubmatch(string(out), -1) {
-		if out, err := exec.Command("sh", "-c", match[1]).CombinedOutput(); err != nil {
+	for _, match := range regexp.MustCompile(`(?m)^  sudo (.* ping .*|.* pin .*|sh .*)$`).FindAllStringSubmatch(string(out), -1) {
+		if out, err := exec.Command("sh", "-c", strings.Replace(match[1], "bin/asnfwd", lab.Binary(t), 1)).CombinedOutput(); err != nil {
 			t.Errorf("%s: %v\n%s", match[1], err, out)
 		}
 	}

@@ -18,7 +18,8 @@ GO_TEST := $(GO) test -count=1 -exec "$(AS_ROOT)"
 STATIC := CGO_ENABLED=0 GOFLAGS='$(GOFLAGS) -trimpath'
 
 RUN ?= .
-PACKAGES ?= ./...
+# The slowest start first, so that none is left to run alone at the end.
+PACKAGES ?= ./test/e2e ./test/deploy ./test/soak ./test/hosts ./...
 DURATION ?= 15m
 FUZZTIME ?= 10m
 

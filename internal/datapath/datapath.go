@@ -246,6 +246,8 @@ func (d *Datapath) release(persist bool) error {
 	if !persist {
 		errs = append(errs, kernel.KeepNeighbors(nil, nil))
 	}
+	errs = append(errs, kernel.CloseWayIn(persist))
+	d.slow.finish()
 	errs = append(errs, remaining.Install())
 	// Before the lock goes with the TUN links, and a new process may start.
 	errs = append(errs, kernel.RemoveReturn())

@@ -39,7 +39,8 @@ type slowPath struct {
 
 	queues  []*tun.Queue // but for lock
 	workers []*worker
-	serving sync.WaitGroup
+	// serving waits for the workers of queues, and servingLock for that of lock.
+	serving, servingLock sync.WaitGroup
 	// past is what the workers that have ended counted.
 	past [numCounters]uint64
 }
@@ -85,14 +86,14 @@ func (s *slowPath) start(d *Datapath, ports int) (err error) {
 		return err
 	}
 	limit := rate.NewLimiter(icmpPerSecond, icmpBurst)
-	serve := func(name string, port int, queues []*tun.Queue) (int, error) {
+	serve := func(name string, port int, group *sync.WaitGroup, queues ...*tun.Queue) (int, error) {
 		for _, q := range queues {
 			w, err := newWorker(d, port, s.returnTx, limit)
 			if err != nil {
 				return 0, err
 			}
 			s.workers = append(s.workers, w)
-			s.serving.Go(func() {
+			group.Go(func() {
 				defer w.close()
 				if err := q.Serve(w); err != nil {
 					d.options.Log.Warn("a TUN link of the box was taken away", "link", name, "error", err)
@@ -101,7 +102,7 @@ func (s *slowPath) start(d *Datapath, ports int) (err error) {
 		}
 		return kernel.PrepareTUN(name)
 	}
-	icmp, err := serve(icmpLink, fromKernel, []*tun.Queue{s.lock})
+	icmp, err := serve(icmpLink, fromKernel, &s.servingLock, s.lock)
 	if err != nil {
 		return err
 	}
@@ -114,7 +115,7 @@ func (s *slowPath) start(d *Datapath, ports int) (err error) {
 			return err
 		}
 		s.queues = append(s.queues, queues...)
-		if s.tuns[i], err = serve(tunName(i), i, queues); err != nil {
+		if s.tuns[i], err = serve(tunName(i), i, &s.serving, queues...); err != nil {
 			return err
 		}
 	}
@@ -122,18 +123,24 @@ func (s *slowPath) start(d *Datapath, ports int) (err error) {
 	return nil
 }
 
-// stop removes the TUN links, and so gives up the lock.
-func (s *slowPath) stop() {
+// finish removes the ports' TUN links, and forwards what was waiting in them.
+func (s *slowPath) finish() {
 	// Deleting a link takes the kernel a while; those waits can overlap.
 	var closing sync.WaitGroup
 	for _, q := range s.queues {
 		closing.Go(func() { _ = q.Close() })
 	}
 	closing.Wait()
+	s.serving.Wait()
+}
+
+// stop removes every TUN link, and so gives up the lock.
+func (s *slowPath) stop() {
+	s.finish()
 	if s.lock != nil {
 		_ = s.lock.Close()
 	}
-	s.serving.Wait()
+	s.servingLock.Wait()
 	s.past = s.counters()
 	s.icmp, s.lock, s.queues, s.workers = 0, nil, nil, nil
 }

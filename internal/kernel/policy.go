@@ -109,8 +109,11 @@ func (p Policy) Install() error {
 			note(netlink.RuleAdd(r), "adding routing rule", r.Priority)
 		}
 	}
-	for _, r := range stale {
-		note(netlink.RuleDel(r), "deleting routing rule", r.Priority)
+	// In order of priority, which has the way in before the way back.
+	for _, r := range installed {
+		if stale[keyOf(&r)] != nil {
+			note(netlink.RuleDel(&r), "deleting routing rule", r.Priority)
+		}
 	}
 	for table := range present {
 		if routes[table] == nil {
@@ -122,6 +125,18 @@ func (p Policy) Install() error {
 		}
 	}
 	return first
+}
+
+// CloseWayIn leaves the ports' packets to the kernel, while those already taken
+// can still return. If guarded, the locators stay closed to the ports.
+func CloseWayIn(guarded bool) error {
+	installed, err := ownRules()
+	for _, r := range slices.Backward(installed) {
+		if r.Priority == priorityPort || r.Priority == priorityGuard && !guarded {
+			err = errors.Join(err, netlink.RuleDel(&r))
+		}
+	}
+	return err
 }
 
 // rules lists the way back before the way in, so that no packet is taken

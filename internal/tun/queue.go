@@ -19,6 +19,9 @@ const Headroom = translate.Headroom
 // bounds the delay that batching adds.
 const burst = 64
 
+// lastBursts bounds the reading of a closed queue that packets still come to.
+const lastBursts = 256
+
 // Handler takes the packets of one Queue.
 type Handler interface {
 	// Packet is given a packet that starts at buf[Headroom]. It may change
@@ -58,7 +61,8 @@ func newQueue(fd int, name string) (*Queue, error) {
 
 var ringOnce = unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLONESHOT}
 
-// Serve passes packets to h until the queue is closed, when it returns nil.
+// Serve passes packets to h until the queue is closed. It then passes on those
+// that were waiting, and returns nil.
 func (q *Queue) Serve(h Handler) error {
 	// These fail only on a nil file.
 	file, _ := q.file.SyscallConn()
@@ -70,6 +74,11 @@ func (q *Queue) Serve(h Handler) error {
 			readErr = q.drain(r, fd, bell)
 			return readErr != nil
 		})
+		for range lastBursts {
+			if _, err := r.readBurst(fd); err != nil {
+				return
+			}
+		}
 	})
 	if q.closed.Load() {
 		return nil

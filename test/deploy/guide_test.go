@@ -11,6 +11,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -190,7 +191,7 @@ func (g guideLab) follow(t *testing.T, steps []step, stream *lab.Stream) {
 			} else {
 				out = g.machines[name].run(t, s.script)
 			}
-			t.Logf("%s, on %s:\n%s", s.heading, name, out)
+			t.Logf("%s, on %s, done at %s:\n%s", s.heading, name, time.Now().Format(time.StampMilli), out)
 			// birdc reports a mistake in its output alone.
 			if strings.Contains(s.script, "birdc configure") && !strings.Contains(out, "Reconfigur") {
 				t.Fatalf("BIRD refused:\n%s", s.script)
@@ -253,7 +254,7 @@ func TestTheDeploymentGuideLosesNoPacket(t *testing.T) {
 	report := stream.Stop()
 	t.Log(report)
 	if report.Lost > 0 || report.Duplicates > 0 {
-		t.Errorf("%v", report)
+		t.Errorf("%v; %s", report, report.FirstLost())
 	}
 	for address, server := range g.exits {
 		if path := report.Path(address); !slices.Equal(path, []string{server}) {

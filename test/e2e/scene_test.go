@@ -67,7 +67,7 @@ func startTraffic(s *lab.Standard) *lab.Stream {
 func wantNoLoss(t *testing.T, stream *lab.Stream, want paths) {
 	t.Helper()
 	if report := wantPaths(t, stream, want); report.Lost != 0 {
-		t.Errorf("want no loss, got %v; the first: %v", report, firstLost(report))
+		t.Errorf("want no loss, got %v; %s", report, report.FirstLost())
 	}
 }
 
@@ -86,11 +86,6 @@ func wantPaths(t *testing.T, stream *lab.Stream, want paths) lab.Report {
 		}
 	}
 	return report
-}
-
-func firstLost(report lab.Report) string {
-	p := report.Packets[slices.IndexFunc(report.Packets, func(p lab.Packet) bool { return p.At == "" })]
-	return fmt.Sprintf("to %v at %s", p.To, p.Sent.Format("15:04:05.000"))
 }
 
 // waitCore waits until a router's kernel has exactly these BGP routes. The keys

@@ -154,6 +154,23 @@ func TestNamedCapabilitiesSufficeAndAStopLeavesNothing(t *testing.T) {
 	}
 }
 
+// The kernel has its own route for these packets, so it can take them over.
+func TestStartsAndStopsLoseNoPlainPacket(t *testing.T) {
+	t.Parallel()
+	c := startChain(t, lab.ChainOptions{})
+	box := c.Node("box1")
+	box.Sysctl("net.ipv4.conf.all.rp_filter", "2")
+	d := box.Asnfwd("box: {edge: edge, core: core, datapath: tun}")
+	stream := c.Host.Stream(5000, serverAddress)
+	for range 5 {
+		d.Start()
+		d.WaitReady()
+		stream.Continue(200)
+		d.Stop()
+	}
+	assertNoLoss(t, stream)
+}
+
 func TestForwardingThatIsOffIsReported(t *testing.T) {
 	t.Parallel()
 	eachDatapath(t, func(t *testing.T, v variant) {

@@ -260,6 +260,16 @@ func (r Report) Outage() time.Duration {
 	return longest
 }
 
+// FirstLost says which packet was the first to be lost, and when.
+func (r Report) FirstLost() string {
+	for _, p := range r.Packets {
+		if p.At == "" {
+			return fmt.Sprintf("the first was sent to %v at %s", p.To, p.Sent.Format(time.StampMilli))
+		}
+	}
+	return "none is missing"
+}
+
 func (r Report) String() string {
 	return fmt.Sprintf("%d of %d packets lost, %d duplicated, longest outage %v", r.Lost, r.Sent, r.Duplicates, r.Outage().Round(time.Millisecond))
 }

@@ -161,11 +161,11 @@ func TestStartsAndStopsLoseNoPlainPacket(t *testing.T) {
 	box := c.Node("box1")
 	box.Sysctl("net.ipv4.conf.all.rp_filter", "2")
 	d := box.Asnfwd("box: {edge: edge, core: core, datapath: tun}")
-	stream := c.Host.Stream(5000, serverAddress)
-	for range 5 {
+	stream := c.Host.Stream(1000, serverAddress)
+	for range 10 {
 		d.Start()
 		d.WaitReady()
-		stream.Continue(200)
+		stream.Continue(50)
 		d.Stop()
 	}
 	assertNoLoss(t, stream)

@@ -28,6 +28,19 @@ func seen(n *lab.Node, program string, args ...string) string {
 	return timings.ReplaceAllString(out, "")
 }
 
+var traceMethods = []string{"default", "icmp", "tcp"} // the default is UDP
+
+// trace runs traceroute once for each hop of the chain. In a single run the
+// probes share a raw socket, and Linux can flag an ICMP error on it just after
+// traceroute has read that error. Traceroute then spins, and never reads the
+// destination's answer.
+func trace(from *lab.Node, method, to string) (route string) {
+	for _, hop := range []string{"1", "2", "3", "4", "5", "6"} {
+		route += seen(from, "traceroute", "-n", "-q1", "-w20,0,0", "-M", method, "-f", hop, "-m", hop, to)
+	}
+	return route
+}
+
 // observe returns what ordinary tools show of a chain, by tool.
 func observe(t *testing.T, c *lab.Chain) map[string]string {
 	for _, program := range []string{"ping", "traceroute", "tracepath", "iperf3", "curl"} {
@@ -45,13 +58,13 @@ func observe(t *testing.T, c *lab.Chain) map[string]string {
 			"ping -n -c1 -W20 -s 1472 -M do",
 			"ping -n -c1 -W20 -s 20000",
 			"ping -n -c1 -W20 -t 4",
-			"traceroute -n -q1 -N1 -w20,0,0",
-			"traceroute -n -q1 -N1 -w20,0,0 -I",
-			"traceroute -n -q1 -N1 -w20,0,0 -T",
 			"tracepath -n",
 		} {
 			words := strings.Fields(command + " " + to)
 			shown[command+" "+to] = seen(from, words[0], words[1:]...)
+		}
+		for _, method := range traceMethods {
+			shown["traceroute by "+method+" to "+to] = trace(from, method, to)
 		}
 	}
 
@@ -97,8 +110,10 @@ func iperf(t *testing.T, c *lab.Chain, port string, args ...string) string {
 func TestOrdinaryToolsSeeAPlainNetwork(t *testing.T) {
 	t.Parallel()
 	plain := observe(t, startChain(t, lab.ChainOptions{}))
-	if route := plain["traceroute -n -q1 -N1 -w20,0,0 "+server]; !strings.Contains(route, " 6  "+server) {
-		t.Fatalf("the plain chain is not six hops long:\n%s", route)
+	for _, method := range traceMethods {
+		if route := plain["traceroute by "+method+" to "+server]; strings.Contains(route, "*") || !strings.Contains(route, " 6  "+server) {
+			t.Fatalf("by %s, the plain chain is not six hops long:\n%s", method, route)
+		}
 	}
 	eachVariant(t, func(t *testing.T, v variant) {
 		c := startChain(t, v.options())

@@ -140,14 +140,15 @@ func CloseWayIn(guarded bool) error {
 }
 
 // rules lists the way back before the way in, so that no packet is taken
-// that cannot be returned.
+// that cannot be returned. The guards come last: until the way in is there,
+// they would drop packets for real networks inside the locator range.
 func (p Policy) rules() []*netlink.Rule {
-	var rules []*netlink.Rule
+	var rules, guards []*netlink.Rule
 	for _, port := range p.Ports {
 		// Reached only while no process holds the port's TUN link.
 		r := newRule(priorityGuard, port.Name, 0)
 		r.Dst, r.Type = ipNet(p.Locators), unix.FR_ACT_BLACKHOLE
-		rules = append(rules, r)
+		guards = append(guards, r)
 		if port.Program != 0 {
 			r = newRule(priorityLabel, port.Name, 0)
 			r.Mark, r.Type = port.Program, unix.FR_ACT_NOP
@@ -155,7 +156,7 @@ func (p Policy) rules() []*netlink.Rule {
 		}
 	}
 	if p.ICMP == 0 {
-		return rules
+		return append(rules, guards...)
 	}
 	add := func(priority int, from string, table int) *netlink.Rule {
 		rules = append(rules, newRule(priority, from, table))
@@ -192,7 +193,7 @@ func (p Policy) rules() []*netlink.Rule {
 		add(prioritySource, port.TUNName, tablePorts+2*i+1)
 		add(priorityPort, port.Name, tablePorts+2*i)
 	}
-	return rules
+	return append(rules, guards...)
 }
 
 func newRule(priority int, from string, table int) *netlink.Rule {

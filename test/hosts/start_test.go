@@ -157,18 +157,27 @@ func TestNamedCapabilitiesSufficeAndAStopLeavesNothing(t *testing.T) {
 // The kernel has its own route for these packets, so it can take them over.
 func TestStartsAndStopsLoseNoPlainPacket(t *testing.T) {
 	t.Parallel()
-	c := startChain(t, lab.ChainOptions{})
-	box := c.Node("box1")
-	box.Sysctl("net.ipv4.conf.all.rp_filter", "2")
-	d := box.Asnfwd("box: {edge: edge, core: core, datapath: tun}")
-	stream := c.Host.Stream(1000, serverAddress)
-	for range 10 {
-		d.Start()
-		d.WaitReady()
-		stream.Continue(50)
-		d.Stop()
+	for name, config := range map[string]string{
+		"from the edge": "box: {edge: edge, core: core, datapath: tun}",
+		// The ports swap roles, and the server is a real network inside the range.
+		"from the core into the locator range": "locator_prefix: 203.0.0.0/8\nbox: {edge: core, core: edge, datapath: tun}",
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			c := startChain(t, lab.ChainOptions{})
+			box := c.Node("box1")
+			box.Sysctl("net.ipv4.conf.all.rp_filter", "2")
+			d := box.Asnfwd(config)
+			stream := c.Host.Stream(1000, serverAddress)
+			for range 10 {
+				d.Start()
+				d.WaitReady()
+				stream.Continue(50)
+				d.Stop()
+			}
+			assertNoLoss(t, stream)
+		})
 	}
-	assertNoLoss(t, stream)
 }
 
 func TestForwardingThatIsOffIsReported(t *testing.T) {

@@ -111,7 +111,8 @@ func TestOrdinaryToolsSeeAPlainNetwork(t *testing.T) {
 	t.Parallel()
 	plain := observe(t, startChain(t, lab.ChainOptions{}))
 	for _, method := range traceMethods {
-		if route := plain["traceroute by "+method+" to "+server]; strings.Contains(route, "*") || !strings.Contains(route, " 6  "+server) {
+		route := plain["traceroute by "+method+" to "+server]
+		if strings.Contains(route, "*") || strings.Contains(route, " 5  "+server+"\n") || !strings.Contains(route, " 6  "+server+"\n") {
 			t.Fatalf("by %s, the plain chain is not six hops long:\n%s", method, route)
 		}
 	}

@@ -19,7 +19,7 @@ STATIC := CGO_ENABLED=0 GOFLAGS='$(GOFLAGS) -trimpath'
 
 RUN ?= .
 # The slowest start first, so that none is left to run alone at the end.
-PACKAGES ?= ./test/e2e ./test/deploy ./test/soak ./test/hosts ./...
+PACKAGES ?= ./test/routeserver ./test/deploy ./test/soak ./test/box ./...
 DURATION ?= 15m
 FUZZTIME ?= 10m
 
@@ -41,7 +41,7 @@ test: build build-race
 test-vm: build test-packages
 	@$(INSTALL_PACKAGES) qemu-system-x86 busybox-static kmod
 	$(STATIC) $(GO) test -count=1 -exec "$(AS_ROOT) $(CURDIR)/test/vm/run $(CURDIR)/bin/kernel" \
-		-v -tags vm -p 1 -parallel 2 -timeout 1h -run '$(RUN)' ./xdp ./test/hosts
+		-v -tags vm -p 1 -parallel 2 -timeout 1h -run '$(RUN)' ./xdp ./test/box
 
 lint: $(GOLANGCI_LINT)
 	$(STATIC) $(GO) vet -tags bench,vm ./...

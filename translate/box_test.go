@@ -5,7 +5,7 @@ import (
 	"net/netip"
 	"testing"
 
-	"github.com/asnfwd/asnfwd/internal/sample"
+	"github.com/asnfwd/asnfwd/internal/testkit/sample"
 )
 
 func down(e Exit) Exit {

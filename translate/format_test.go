@@ -5,7 +5,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/asnfwd/asnfwd/internal/sample"
+	"github.com/asnfwd/asnfwd/internal/testkit/sample"
 )
 
 func TestPrototypePacketsByteForByte(t *testing.T) {

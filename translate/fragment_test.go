@@ -5,7 +5,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/asnfwd/asnfwd/internal/sample"
+	"github.com/asnfwd/asnfwd/internal/testkit/sample"
 )
 
 // checkSplit restores the pieces of a Split result one by one, and checks that

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/asnfwd/asnfwd/internal/sample"
+	"github.com/asnfwd/asnfwd/internal/testkit/sample"
 )
 
 func addSeeds(f *testing.F) {

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/bgp"
-	"github.com/asnfwd/asnfwd/internal/link"
-	"github.com/asnfwd/asnfwd/internal/steering"
+	"github.com/asnfwd/asnfwd/internal/routeserver/link"
+	"github.com/asnfwd/asnfwd/internal/routeserver/steering"
 )
 
 func TestAdviceOfTwoRouteServers(t *testing.T) {

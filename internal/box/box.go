@@ -8,10 +8,10 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/fib"
-	"github.com/asnfwd/asnfwd/internal/config"
-	"github.com/asnfwd/asnfwd/internal/datapath"
-	"github.com/asnfwd/asnfwd/internal/link"
-	"github.com/asnfwd/asnfwd/internal/traffic"
+	"github.com/asnfwd/asnfwd/internal/box/datapath"
+	"github.com/asnfwd/asnfwd/internal/daemon/config"
+	"github.com/asnfwd/asnfwd/internal/routeserver/link"
+	"github.com/asnfwd/asnfwd/internal/routeserver/traffic"
 )
 
 const sampleInterval = time.Second

@@ -14,10 +14,10 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/bgp"
-	"github.com/asnfwd/asnfwd/internal/config"
-	"github.com/asnfwd/asnfwd/internal/control"
-	"github.com/asnfwd/asnfwd/internal/datapath"
-	"github.com/asnfwd/asnfwd/internal/metrics"
+	"github.com/asnfwd/asnfwd/internal/box/datapath"
+	"github.com/asnfwd/asnfwd/internal/daemon/config"
+	"github.com/asnfwd/asnfwd/internal/daemon/control"
+	"github.com/asnfwd/asnfwd/internal/daemon/metrics"
 	"github.com/asnfwd/asnfwd/internal/version"
 )
 

@@ -5,7 +5,7 @@ import (
 	"net/netip"
 
 	"github.com/asnfwd/asnfwd/fib"
-	"github.com/asnfwd/asnfwd/internal/control"
+	"github.com/asnfwd/asnfwd/internal/daemon/control"
 )
 
 func (r *router) lookup(address netip.Addr) control.Lookup {

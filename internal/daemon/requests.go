@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/bgp"
-	"github.com/asnfwd/asnfwd/internal/control"
+	"github.com/asnfwd/asnfwd/internal/daemon/control"
 )
 
 var errStarting = errors.New("the daemon is still starting; try again in a moment")

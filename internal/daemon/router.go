@@ -10,12 +10,12 @@ import (
 	"github.com/asnfwd/asnfwd/bgp"
 	"github.com/asnfwd/asnfwd/fib"
 	"github.com/asnfwd/asnfwd/internal/box"
-	"github.com/asnfwd/asnfwd/internal/config"
-	"github.com/asnfwd/asnfwd/internal/datapath"
-	"github.com/asnfwd/asnfwd/internal/link"
+	"github.com/asnfwd/asnfwd/internal/box/datapath"
+	"github.com/asnfwd/asnfwd/internal/daemon/config"
 	"github.com/asnfwd/asnfwd/internal/routeserver"
-	"github.com/asnfwd/asnfwd/internal/steering"
-	"github.com/asnfwd/asnfwd/internal/traffic"
+	"github.com/asnfwd/asnfwd/internal/routeserver/link"
+	"github.com/asnfwd/asnfwd/internal/routeserver/steering"
+	"github.com/asnfwd/asnfwd/internal/routeserver/traffic"
 )
 
 // reportedFlows bounds a report to the route servers; smaller flows are of no

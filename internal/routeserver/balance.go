@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/asnfwd/asnfwd/internal/steering"
-	"github.com/asnfwd/asnfwd/internal/traffic"
+	"github.com/asnfwd/asnfwd/internal/routeserver/steering"
+	"github.com/asnfwd/asnfwd/internal/routeserver/traffic"
 )
 
 const (

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/asnfwd/asnfwd/internal/config"
-	"github.com/asnfwd/asnfwd/internal/link"
+	"github.com/asnfwd/asnfwd/internal/daemon/config"
+	"github.com/asnfwd/asnfwd/internal/routeserver/link"
 )
 
 // stall is a gap between ticks that means that we were not running, and so

@@ -11,10 +11,10 @@ import (
 
 	"github.com/asnfwd/asnfwd/bgp"
 	"github.com/asnfwd/asnfwd/fib"
-	"github.com/asnfwd/asnfwd/internal/config"
-	"github.com/asnfwd/asnfwd/internal/link"
-	"github.com/asnfwd/asnfwd/internal/steering"
-	"github.com/asnfwd/asnfwd/internal/traffic"
+	"github.com/asnfwd/asnfwd/internal/daemon/config"
+	"github.com/asnfwd/asnfwd/internal/routeserver/link"
+	"github.com/asnfwd/asnfwd/internal/routeserver/steering"
+	"github.com/asnfwd/asnfwd/internal/routeserver/traffic"
 )
 
 // Server is a route server. Its methods belong to the speaker's goroutine.

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/fib"
-	"github.com/asnfwd/asnfwd/internal/control"
-	"github.com/asnfwd/asnfwd/internal/steering"
+	"github.com/asnfwd/asnfwd/internal/daemon/control"
+	"github.com/asnfwd/asnfwd/internal/routeserver/steering"
 )
 
 // Rules returns the operator's rules, scheduled ones too, and the balancer's moves.

@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/asnfwd/asnfwd/internal/need"
+	"github.com/asnfwd/asnfwd/internal/testkit/need"
 	"github.com/asnfwd/asnfwd/test/lab"
 )
 

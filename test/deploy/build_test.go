@@ -14,7 +14,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/asnfwd/asnfwd/internal/need"
+	"github.com/asnfwd/asnfwd/internal/testkit/need"
 )
 
 const (

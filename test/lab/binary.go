@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/asnfwd/asnfwd/internal/need"
+	"github.com/asnfwd/asnfwd/internal/testkit/need"
 )
 
 var (

@@ -12,7 +12,7 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/asnfwd/asnfwd/internal/control"
+	"github.com/asnfwd/asnfwd/internal/daemon/control"
 )
 
 // Daemon is asnfwd running in a node. If it ends unasked, the test fails.

@@ -18,7 +18,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/asnfwd/asnfwd/internal/need"
+	"github.com/asnfwd/asnfwd/internal/testkit/need"
 )
 
 // T is the part of testing.TB that a lab uses. The demo has its own.

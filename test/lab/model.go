@@ -12,8 +12,8 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/asnfwd/asnfwd/internal/control"
-	"github.com/asnfwd/asnfwd/internal/need"
+	"github.com/asnfwd/asnfwd/internal/daemon/control"
+	"github.com/asnfwd/asnfwd/internal/testkit/need"
 )
 
 // ReadTable reads the IPv4 routes of an MRT table dump through bgpdump, which

@@ -11,7 +11,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/asnfwd/asnfwd/internal/need"
+	"github.com/asnfwd/asnfwd/internal/testkit/need"
 )
 
 // Process is a program running in a node. Its output is shown if the test

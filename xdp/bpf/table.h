@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
 
-// The prefix table, as internal/flat writes it. That package explains the
+// The prefix table, as internal/box/flat writes it. That package explains the
 // layout. Addresses in it are in host order.
 
 #pragma once

@@ -1,0 +1,119 @@
+package datapath
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"slices"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/asnfwd/asnfwd/internal/box/kernel"
+	"github.com/asnfwd/asnfwd/internal/box/tun"
+	"github.com/asnfwd/asnfwd/internal/daemon/config"
+)
+
+// ownPrefix starts the name of every link that a box makes.
+const ownPrefix = "asnfwd"
+
+func isOwn(l kernel.Link) bool { return strings.HasPrefix(l.Name, ownPrefix) }
+
+// Check reports whether the ports are there. It changes nothing.
+func Check(o Options) error {
+	_, err := checkPorts(o.Box)
+	return err
+}
+
+func checkPorts(box config.Box) ([]kernel.Link, error) {
+	links, err := kernel.Links()
+	if err != nil {
+		return nil, err
+	}
+	var found []string
+	for _, l := range links {
+		if l.Name != "lo" && !isOwn(l) {
+			found = append(found, l.Name)
+		}
+	}
+	for _, p := range portsOf(box, links) {
+		switch {
+		case p.Index == 0 && len(found) == 0:
+			return nil, fmt.Errorf("%s: no interface %q, nor any other in this network namespace; start the box where its ports are", p.key(), p.Name)
+		case p.Index == 0:
+			return nil, fmt.Errorf("%s: no interface %q (found: %s); name one of those, or create it first", p.key(), p.Name, strings.Join(found, ", "))
+		case !slices.Contains(found, p.Name):
+			return nil, fmt.Errorf("%s: %s cannot be a port; name an interface that leads to another machine", p.key(), p.Name)
+		case p.Master != 0:
+			master := linkAt(links, p.Master).Name
+			return nil, fmt.Errorf("%s: %s is part of %s, so it routes nothing itself; name %s instead", p.key(), p.Name, master, master)
+		}
+	}
+	return links, nil
+}
+
+type capability struct {
+	name   string
+	number int
+}
+
+var (
+	netAdmin = capability{"CAP_NET_ADMIN", unix.CAP_NET_ADMIN}
+	netRaw   = capability{"CAP_NET_RAW", unix.CAP_NET_RAW}
+	loadBPF  = capability{"CAP_BPF", unix.CAP_BPF}
+	perfmon  = capability{"CAP_PERFMON", unix.CAP_PERFMON}
+)
+
+// lacking names those of the capabilities that the process does not hold.
+func lacking(needed ...capability) string {
+	var names []string
+	for _, c := range needed {
+		if !kernel.HasCapability(c.number) {
+			names = append(names, c.name)
+		}
+	}
+	return strings.Join(names, " and ")
+}
+
+// takeLock makes the TUN link for ICMP, which only one process in a namespace
+// can hold and none can leave behind.
+func takeLock() (*tun.Queue, error) {
+	if missing := lacking(netAdmin, netRaw); missing != "" {
+		return nil, fmt.Errorf("box: the process lacks %s; run it as root, or add that (docker: --cap-add, systemd: AmbientCapabilities=)", missing)
+	}
+	queues, err := tun.Create(icmpLink, 1)
+	switch {
+	case err == nil:
+		return queues[0], nil
+	case errors.Is(err, unix.EBUSY):
+		return nil, fmt.Errorf("box: another asnfwd is already running a box in this network namespace (it holds the link %s); stop it first", icmpLink)
+	case errors.Is(err, fs.ErrNotExist), errors.Is(err, unix.ENODEV):
+		return nil, fmt.Errorf("box: %s is missing; run `modprobe tun`, and give a container --device %[1]s", tun.Path)
+	case errors.Is(err, fs.ErrPermission):
+		return nil, fmt.Errorf("box: %w; allow the device (docker: --device %s, systemd: DeviceAllow=%[2]s rw)", err, tun.Path)
+	}
+	return nil, fmt.Errorf("box: %w", err)
+}
+
+// Cleanup removes all that a box left in the kernel. It refuses while one runs.
+func Cleanup(Options) error {
+	lock, err := takeLock()
+	if err != nil {
+		return err
+	}
+	defer lock.Close()
+	links, err := kernel.Links()
+	if err != nil {
+		return err
+	}
+	recorded, err := kernel.RecordedPrograms()
+	if err != nil {
+		return err
+	}
+	// The records go last, so that a failed attempt can be repeated.
+	if err := removePrograms(links, recorded); err != nil {
+		return err
+	}
+	return cmp.Or(kernel.KeepNeighbors(nil, nil), kernel.Policy{}.Install(), kernel.RemoveReturn())
+}

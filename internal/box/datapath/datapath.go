@@ -1,0 +1,268 @@
+// Package datapath puts a box's table and packet logic to work in Linux, on TUN
+// or on XDP, and follows the links, routes and neighbours that they depend on.
+//
+// The TUN machinery is there in both cases: under XDP it takes the packets
+// that the program hands over.
+package datapath
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+
+	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/box/flat"
+	"github.com/asnfwd/asnfwd/internal/box/kernel"
+	"github.com/asnfwd/asnfwd/internal/daemon/config"
+)
+
+// Options describe a box.
+type Options struct {
+	Box   config.Box
+	Range fib.Range
+	// RunDir is the directory of the control socket.
+	RunDir string
+	Log    *slog.Logger
+}
+
+// Datapath is a running box. Apply, Synced and Traffic belong to one goroutine;
+// any may call the rest.
+type Datapath struct {
+	options Options
+	table   *flat.Table
+	fast    *fastPath // nil on TUN
+	reason  string
+	census  *kernel.Census
+	watcher *kernel.Watcher
+	changed chan struct{}
+
+	// What the workers read. Raising epoch empties their caches of routes.
+	view  atomic.Pointer[view]
+	lanes atomic.Pointer[map[netip.Addr]uint32]
+	epoch atomic.Uint32
+
+	// mu guards the rest.
+	mu       sync.Mutex
+	slow     slowPath
+	router   *kernel.Router
+	arp      *kernel.ARP
+	exits    exitSet
+	survey   kernel.Survey
+	faults   map[string]string // what last failed, by activity
+	warnings []string
+	// originLocator is any one in use, to test the kernel's routes with.
+	originLocator netip.Addr
+	// inherited holds the XDP programs that an earlier process left on the ports.
+	inherited map[uint32]bool
+	closed    bool
+
+	stop    context.CancelFunc
+	running sync.WaitGroup
+}
+
+// Open starts forwarding: by an empty table, or by the one that an earlier
+// process left in its XDP program. It repairs whatever else that process left.
+// On an error, nothing new stays behind.
+func Open(o Options) (*Datapath, error) {
+	links, err := checkPorts(o.Box)
+	if err != nil {
+		return nil, err
+	}
+	if o.Log == nil {
+		o.Log = slog.Default()
+	}
+	lock, err := takeLock()
+	if err != nil {
+		return nil, err
+	}
+	d := &Datapath{options: o, changed: make(chan struct{}, 1), faults: map[string]string{}}
+	d.slow.lock = lock
+	d.lanes.Store(&map[netip.Addr]uint32{})
+	d.view.Store(newView(o, links))
+	if err := d.start(); err != nil {
+		// A program that was forwarding before we came goes on doing so.
+		if undo := d.release(len(d.inherited) > 0); undo != nil {
+			o.Log.Error("could not undo the set-up; run `asnfwd cleanup`", "error", undo)
+		}
+		return nil, err
+	}
+	return d, nil
+}
+
+func (d *Datapath) start() (err error) {
+	if err := d.inherit(); err != nil {
+		return err
+	}
+	// Listening comes before reading, so that no change falls between them.
+	if d.watcher, err = kernel.NewWatcher(d.options.Range.Prefix()); err != nil {
+		return err
+	}
+	if d.router, err = kernel.NewRouter(); err != nil {
+		return err
+	}
+	if d.census, err = kernel.NewCensus(); err != nil {
+		return err
+	}
+	if d.options.Box.ProbeInterval > 0 {
+		if d.arp, err = kernel.NewARP(); err != nil {
+			return err
+		}
+	}
+	interior := &kernel.Interior{Locators: d.options.Range.Prefix()}
+	if err := d.readInterior(interior, nil); err != nil {
+		return err
+	}
+	if err := d.chooseKind(); err != nil {
+		return err
+	}
+	for _, exit := range d.table.Exits() {
+		d.exits.add(exit)
+	}
+	if err := d.followLinks(); err != nil {
+		return err
+	}
+	d.keepUp()
+	d.checkHealth()
+	d.follow(interior)
+	return nil
+}
+
+// Apply writes one step of the table. Past a limit it warns, and packets are
+// still forwarded. It keeps none of the slices.
+func (d *Datapath) Apply(c fib.Changes) {
+	if len(c.Exits) > 0 || len(c.Targets) > 0 {
+		d.admit(c)
+	}
+	d.table.Apply(c)
+	if len(c.GoneExits) > 0 {
+		d.mu.Lock()
+		defer d.mu.Unlock()
+		for _, exit := range c.GoneExits {
+			d.exits.retire(exit)
+		}
+	}
+}
+
+// admit finds out where new exits are before any prefix leads to them.
+func (d *Datapath) admit(c fib.Changes) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	var added []*exit
+	for _, change := range c.Exits {
+		e := d.exits.add(change.Exit)
+		e.locator = change.Locator
+		added = append(added, e)
+	}
+	if len(added) > 0 {
+		d.placeExits(added)
+	}
+	for _, change := range c.Targets {
+		if change.Target.OriginLocator.IsValid() {
+			d.originLocator = change.Target.OriginLocator
+		}
+	}
+}
+
+// Synced says that the feeds are complete. Until then a table that was adopted
+// keeps forwarding untouched; now the differences are written to it.
+func (d *Datapath) Synced() {
+	var err error
+	if d.fast != nil {
+		err = d.fast.program.Synced()
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.fast == nil {
+		err = d.removeInherited()
+	}
+	d.note("taking over the XDP program", err)
+	d.exits.retireAllBut(d.table.Exits())
+}
+
+// Traffic returns the running totals of a target ID.
+func (d *Datapath) Traffic(id fib.TargetID) (packets, bytes uint64) { return d.table.Traffic(id) }
+
+// Changed is signalled when Interior or Exits may differ.
+func (d *Datapath) Changed() <-chan struct{} { return d.changed }
+
+func signal(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}
+
+// Interior returns the kernel's connected and interior routes, without a
+// default or the locator range. The caller must not change the slice.
+func (d *Datapath) Interior() []netip.Prefix {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.survey.Prefixes
+}
+
+// Close stops the box and leaves the kernel as it was, except that with
+// box.persist an XDP program goes on forwarding.
+func (d *Datapath) Close() error {
+	return d.release(d.fast != nil && d.options.Box.Persist)
+}
+
+// release undoes as much of start as was done.
+func (d *Datapath) release(persist bool) error {
+	d.mu.Lock()
+	again := d.closed
+	d.closed = true
+	d.mu.Unlock()
+	if again {
+		return nil
+	}
+	var errs []error
+	if d.stop != nil {
+		d.stop()
+	}
+	if d.watcher != nil {
+		errs = append(errs, d.watcher.Close())
+	}
+	d.running.Wait()
+
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	var remaining kernel.Policy
+	switch {
+	case persist:
+		if d.fast != nil {
+			// Nobody will be here to take back what a survey promised.
+			errs = append(errs, d.fast.configure(d.view.Load(), kernel.Survey{LocatorMTU: d.survey.LocatorMTU}))
+		}
+		_, err := d.readLinks()
+		errs, remaining = append(errs, err), d.policy(false)
+	case d.fast != nil:
+		errs = append(errs, d.fast.program.Detach())
+	default:
+		errs = append(errs, d.removeInherited())
+	}
+	if !persist {
+		errs = append(errs, kernel.KeepNeighbors(nil, nil))
+	}
+	errs = append(errs, kernel.CloseWayIn(persist))
+	d.slow.finish()
+	errs = append(errs, remaining.Install())
+	// Before the lock goes with the TUN links, and a new process may start.
+	errs = append(errs, kernel.RemoveReturn())
+	d.slow.stop()
+	if d.fast != nil {
+		errs = append(errs, d.fast.program.Close())
+	}
+	if d.census != nil {
+		d.census.Close()
+	}
+	if d.arp != nil {
+		errs = append(errs, d.arp.Close())
+	}
+	if d.router != nil {
+		d.router.Close()
+	}
+	return errors.Join(errs...)
+}

@@ -1,0 +1,212 @@
+package datapath
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"maps"
+	"os"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/asnfwd/asnfwd/internal/box/kernel"
+)
+
+const (
+	// upkeep is how often we look at what the kernel does not announce: BGP
+	// routes, stale neighbours.
+	upkeep = time.Second
+	// resurvey is how often interior routes are read without a reason. One
+	// that a BGP route replaces goes without a word to us.
+	resurvey = time.Minute
+	// rest is how many times longer than a piece of work we wait before the
+	// next, so that a storm of changes takes a bounded share of a core.
+	rest = 10
+)
+
+// The activities whose failures show as warnings.
+const (
+	installing = "setting up the box's links, rules and routes"
+	surveying  = "reading interior routes"
+)
+
+// backlog is the changes that one goroutine has yet to deal with.
+type backlog struct {
+	mu     sync.Mutex
+	change kernel.Change
+	wake   chan struct{}
+}
+
+func newBacklog() *backlog { return &backlog{wake: make(chan struct{}, 1)} }
+
+func (b *backlog) add(c kernel.Change) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.change.Links = b.change.Links || c.Links
+	b.change.Missed = b.change.Missed || c.Missed
+	for p, changed := range &c.Routes {
+		if changed {
+			b.change.Routes[p] = true
+		}
+	}
+	signal(b.wake)
+}
+
+// serve calls work for each batch of changes, and at least every so often.
+func (b *backlog) serve(ctx context.Context, every time.Duration, work func(kernel.Change)) {
+	for pause(ctx, every, b.wake) {
+		b.mu.Lock()
+		c := b.change
+		b.change = kernel.Change{}
+		b.mu.Unlock()
+		began := time.Now()
+		work(c)
+		pause(ctx, min(rest*time.Since(began), every/10), nil)
+	}
+}
+
+// pause reports whether there is still reason to go on.
+func pause(ctx context.Context, d time.Duration, wake <-chan struct{}) bool {
+	select {
+	case <-ctx.Done():
+	case <-wake:
+	case <-time.After(d):
+	}
+	return ctx.Err() == nil
+}
+
+// follow starts the goroutines that keep up with the kernel. Reading interior
+// routes has its own, since beside a full table it takes a while, and the loss
+// of an exit cannot wait.
+func (d *Datapath) follow(interior *kernel.Interior) {
+	ctx, stop := context.WithCancel(context.Background())
+	d.stop = stop
+	state, routes := newBacklog(), newBacklog()
+	// The first survey came before our own links.
+	routes.add(kernel.Change{Links: true})
+	d.running.Go(func() {
+		for ctx.Err() == nil {
+			c, err := d.watcher.Next()
+			if err != nil && !errors.Is(err, os.ErrClosed) {
+				c = kernel.Change{Links: true, Missed: true}
+				pause(ctx, upkeep, nil)
+			}
+			if c != (kernel.Change{}) {
+				d.epoch.Add(1)
+				state.add(c)
+				routes.add(c)
+			}
+		}
+	})
+	d.running.Go(func() { state.serve(ctx, upkeep, func(c kernel.Change) { d.locked(func() { d.followState(c) }) }) })
+	d.running.Go(func() { routes.serve(ctx, resurvey, func(c kernel.Change) { d.followInterior(interior, c) }) })
+	every := func(interval time.Duration, work func()) {
+		d.running.Go(func() {
+			for pause(ctx, interval, nil) {
+				d.locked(work)
+			}
+		})
+	}
+	every(upkeep, d.keepUp)
+	if d.arp != nil {
+		every(d.options.Box.ProbeInterval, d.probe)
+	}
+}
+
+func (d *Datapath) locked(work func()) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	work()
+}
+
+func (d *Datapath) followState(c kernel.Change) {
+	if d.forgetRetiredExits() || c.Links || d.faults[installing] != "" {
+		d.note(installing, d.followLinks())
+	} else {
+		d.placeAllExits()
+	}
+	d.checkHealth()
+}
+
+// followLinks reads the links again and brings all that depends on them up to
+// date.
+func (d *Datapath) followLinks() error {
+	v, err := d.readLinks()
+	if err != nil {
+		return err
+	}
+	d.placeAllExits()
+	made, err := d.slow.ensure(d)
+	if made && err == nil {
+		v, err = d.readLinks()
+	}
+	if err != nil {
+		return err
+	}
+	// A port may go at any moment. The others must not suffer for it, so every
+	// step is tried.
+	err = cmp.Or(d.policy(true).Install(), d.census.Cover(slices.Collect(maps.Keys(v.byIndex)), v.localAddresses()))
+	if d.fast != nil {
+		err = cmp.Or(err, d.fast.follow(v, d.survey))
+	}
+	return err
+}
+
+func (d *Datapath) readLinks() (*view, error) {
+	links, err := kernel.Links()
+	if err != nil {
+		return nil, err
+	}
+	v := newView(d.options, links)
+	d.view.Store(v)
+	d.epoch.Add(1)
+	return v, nil
+}
+
+func (d *Datapath) followInterior(interior *kernel.Interior, c kernel.Change) {
+	relevant := c.Links || c == kernel.Change{}
+	for p, changed := range &c.Routes {
+		relevant = relevant || changed && !interior.Exterior[p]
+	}
+	if !relevant {
+		return
+	}
+	changed := &c.Routes
+	if c.Missed {
+		changed = nil
+	}
+	err := d.readInterior(interior, changed)
+	d.locked(func() { d.note(surveying, err) })
+}
+
+func (d *Datapath) readInterior(interior *kernel.Interior, changed *kernel.Protocols) error {
+	before := interior.Exterior
+	survey, err := interior.Read(changed)
+	if err != nil {
+		return err
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if !slices.Equal(survey.Prefixes, d.survey.Prefixes) {
+		signal(d.changed)
+	}
+	d.survey = survey
+	if interior.Exterior != before {
+		d.noteExterior(interior.Exterior)
+		err = d.watcher.Ignore(interior.Exterior)
+	}
+	if d.fast != nil && err == nil {
+		err = d.fast.configure(d.view.Load(), survey)
+	}
+	return err
+}
+
+func (d *Datapath) keepUp() {
+	d.epoch.Add(1)
+	if d.fast != nil {
+		d.note("refreshing neighbours", d.refreshNeighbors())
+		// Nothing announces that a veth's peer has changed.
+		d.note("attaching the XDP program", d.fast.setPorts(d.view.Load()))
+	}
+}

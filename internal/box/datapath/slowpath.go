@@ -1,0 +1,179 @@
+package datapath
+
+import (
+	"errors"
+	"fmt"
+	"runtime"
+	"strconv"
+	"sync"
+
+	"golang.org/x/sys/unix"
+	"golang.org/x/time/rate"
+
+	"github.com/asnfwd/asnfwd/internal/box/kernel"
+	"github.com/asnfwd/asnfwd/internal/box/tun"
+)
+
+const (
+	// icmpLink takes the ICMP errors that the kernel makes.
+	icmpLink = ownPrefix + "-icmp"
+
+	mostQueues = 8
+
+	// The rate of the ICMP errors that we make (RFC 1812 section 4.3.2.8), as
+	// Linux limits its own by default.
+	icmpPerSecond = 1000
+	icmpBurst     = 50
+)
+
+func tunName(port int) string { return ownPrefix + strconv.Itoa(port) }
+
+// slowPath is our own links and the workers that serve them: a TUN link for
+// each port, with a worker on each of its queues.
+type slowPath struct {
+	lock *tun.Queue // of icmpLink
+
+	// Interface indexes; icmp is 0 while the rest is not all there.
+	icmp, returnTx int
+	tuns           []int
+
+	queues  []*tun.Queue // but for lock
+	workers []*worker
+	// serving waits for the workers of queues, and servingLock for that of lock.
+	serving, servingLock sync.WaitGroup
+	// past is what the workers that have ended counted.
+	past [numCounters]uint64
+}
+
+// ensure makes our links, again if someone has deleted one. It reports whether
+// it did.
+func (s *slowPath) ensure(d *Datapath) (made bool, err error) {
+	v := d.view.Load()
+	whole := s.icmp != 0
+	for _, index := range append([]int{s.icmp, s.returnTx}, s.tuns...) {
+		whole = whole && linkAt(v.links, index).Index != 0
+	}
+	if whole {
+		return false, s.repair(v)
+	}
+	if len(s.workers) > 0 {
+		s.stop()
+	}
+	if s.lock == nil {
+		if s.lock, err = takeLock(); err != nil {
+			return false, err
+		}
+	}
+	return true, s.start(d, len(v.ports))
+}
+
+// repair undoes what others may do to any link, as udev does to a new one.
+func (s *slowPath) repair(v *view) (err error) {
+	for _, l := range v.links {
+		switch {
+		case l.Name == kernel.ReturnRx && (l.StrictSource || !l.Forwarding || len(l.Addresses) == 0):
+			_, failed := kernel.PrepareReturn()
+			err = errors.Join(err, failed)
+		case isOwn(l) && !l.Enabled:
+			err = errors.Join(err, kernel.Enable(l.Index))
+		}
+	}
+	return err
+}
+
+func (s *slowPath) start(d *Datapath, ports int) (err error) {
+	if s.returnTx, err = kernel.PrepareReturn(); err != nil {
+		return err
+	}
+	limit := rate.NewLimiter(icmpPerSecond, icmpBurst)
+	serve := func(name string, port int, group *sync.WaitGroup, queues ...*tun.Queue) (int, error) {
+		for _, q := range queues {
+			w, err := newWorker(d, port, s.returnTx, limit)
+			if err != nil {
+				return 0, err
+			}
+			s.workers = append(s.workers, w)
+			group.Go(func() {
+				defer w.close()
+				if err := q.Serve(w); err != nil {
+					d.options.Log.Warn("a TUN link of the box was taken away", "link", name, "error", err)
+				}
+			})
+		}
+		return kernel.PrepareTUN(name)
+	}
+	icmp, err := serve(icmpLink, fromKernel, &s.servingLock, s.lock)
+	if err != nil {
+		return err
+	}
+	s.tuns = make([]int, ports)
+	for i := range s.tuns {
+		queues, err := tun.Create(tunName(i), min(runtime.GOMAXPROCS(0), mostQueues))
+		if errors.Is(err, unix.EBUSY) {
+			return fmt.Errorf("box: an interface %s exists, and the box needs that name; delete or rename it", tunName(i))
+		} else if err != nil {
+			return err
+		}
+		s.queues = append(s.queues, queues...)
+		if s.tuns[i], err = serve(tunName(i), i, &s.serving, queues...); err != nil {
+			return err
+		}
+	}
+	s.icmp = icmp
+	return nil
+}
+
+// finish removes the ports' TUN links, and forwards what was waiting in them.
+func (s *slowPath) finish() {
+	// Deleting a link takes the kernel a while; those waits can overlap.
+	var closing sync.WaitGroup
+	for _, q := range s.queues {
+		closing.Go(func() { _ = q.Close() })
+	}
+	closing.Wait()
+	s.serving.Wait()
+}
+
+// stop removes every TUN link, and so gives up the lock.
+func (s *slowPath) stop() {
+	s.finish()
+	if s.lock != nil {
+		_ = s.lock.Close()
+	}
+	s.servingLock.Wait()
+	s.past = s.counters()
+	s.icmp, s.lock, s.queues, s.workers = 0, nil, nil, nil
+}
+
+func (s *slowPath) counters() [numCounters]uint64 {
+	totals := s.past
+	for _, w := range s.workers {
+		for c := range totals {
+			totals[c] += w.counters[c].Load()
+		}
+	}
+	return totals
+}
+
+// policy returns our rules and routes. Unless serving, they are only those
+// that stay beside an XDP program that persists.
+func (d *Datapath) policy(serving bool) kernel.Policy {
+	policy := kernel.Policy{Locators: d.options.Range.Prefix()}
+	if serving {
+		policy.ICMP, policy.Lanes = d.slow.icmp, d.exits.lanes()
+	}
+	for i, p := range d.view.Load().ports {
+		port := kernel.PolicyPort{Name: p.Name, TUNName: tunName(i)}
+		if serving {
+			port.TUN = d.slow.tuns[i]
+		}
+		if p.Enabled {
+			port.Index = p.Index
+		}
+		if d.fast != nil || d.inherited[p.Program] {
+			port.Program = p.Program
+		}
+		policy.Ports = append(policy.Ports, port)
+	}
+	return policy
+}

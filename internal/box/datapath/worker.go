@@ -1,0 +1,194 @@
+package datapath
+
+import (
+	"net/netip"
+	"sync/atomic"
+
+	"golang.org/x/time/rate"
+
+	"github.com/asnfwd/asnfwd/internal/box/kernel"
+	"github.com/asnfwd/asnfwd/internal/box/tun"
+	"github.com/asnfwd/asnfwd/translate"
+)
+
+// The counters beyond those of translate.
+const (
+	icmpSent = translate.NumCounters + iota
+	icmpRateLimited
+	dropNoRoute
+	dropReversePath
+	dropSendFailed
+	numCounters
+)
+
+var counterNames = map[translate.Counter]string{
+	icmpSent:        "icmp_sent",
+	icmpRateLimited: "icmp_rate_limited",
+	dropNoRoute:     "drop_no_route",
+	dropReversePath: "drop_reverse_path",
+	dropSendFailed:  "drop_send_failed",
+}
+
+// fromKernel stands in for the port of the worker that serves icmpLink.
+const fromKernel = -1
+
+// Offsets in the IPv4 header.
+const (
+	atSource      = 12
+	atDestination = 16
+	headerLen     = 20
+)
+
+// worker forwards the packets of one TUN queue.
+type worker struct {
+	d    *Datapath
+	port int // its place among the ports
+	box  translate.Box
+	routeCache
+	writer   *tun.Writer
+	limit    *rate.Limiter
+	scratch  []byte
+	counters [numCounters]atomic.Uint64
+}
+
+func newWorker(d *Datapath, port, returnTx int, limit *rate.Limiter) (*worker, error) {
+	router, err := kernel.NewRouter()
+	if err != nil {
+		return nil, err
+	}
+	w := &worker{d: d, port: port, limit: limit, scratch: make([]byte, tun.Headroom+tun.MaxPacket)}
+	w.router = router
+	w.writer, err = tun.NewWriter(returnTx, kernel.ReturnMAC, func(n int) { w.counters[dropSendFailed].Add(uint64(n)) })
+	if err != nil {
+		router.Close()
+		return nil, err
+	}
+	return w, nil
+}
+
+func (w *worker) close() {
+	_ = w.writer.Close()
+	w.router.Close()
+}
+
+func (w *worker) count(c translate.Counter) { w.counters[c].Add(1) }
+
+// Malformed is part of tun.Handler.
+func (w *worker) Malformed() { w.count(translate.DropMalformed) }
+
+// Flush is part of tun.Handler.
+func (w *worker) Flush() { w.writer.Flush() }
+
+// Packet is part of tun.Handler.
+func (w *worker) Packet(buf []byte) {
+	// The epoch is read first: it is raised after a new view is stored.
+	w.epoch = w.d.epoch.Load()
+	if v := w.d.view.Load(); v != w.view {
+		w.view, w.box = v, v.box
+		w.box.Table, w.box.Kernel = w.d.table, &w.routeCache
+	}
+	packet := buf[tun.Headroom:]
+	switch {
+	case len(packet) < headerLen:
+		w.Malformed()
+	case w.port == fromKernel:
+		w.originate(buf)
+	case !w.sourceAllowed(packet):
+		w.count(dropReversePath)
+	default:
+		// The kernel took one off on the way here, and will again on the way out.
+		translate.AddTTL(packet, 1)
+		w.forward(buf, w.view.ports[w.port].side)
+	}
+}
+
+func addressAt(packet []byte, at int) netip.Addr { return netip.AddrFrom4([4]byte(packet[at:])) }
+
+// sourceAllowed is strict rp_filter for an edge port, by the box's table as
+// well as the kernel's. Sources on a core port are not checked: the way back
+// to them is a locator's, which may be any core port.
+func (w *worker) sourceAllowed(packet []byte) bool {
+	p := &w.view.ports[w.port]
+	if !p.StrictSource || p.side != translate.Edge {
+		return true
+	}
+	source := addressAt(packet, atSource)
+	target := w.d.table.Lookup(source)
+	return target.Exit.Port == p.Index || target.Backup.Port == p.Index || w.lookup(source).ports&portBit(p.Index, w.view) != 0
+}
+
+func (w *worker) forward(buf []byte, from translate.Side) {
+	r := w.box.Process(buf, from)
+	switch r.Verdict {
+	case translate.Drop:
+	case translate.Pass:
+		// The kernel found it to be in transit, and its addresses are newer
+		// than ours.
+		w.writer.Write(r.Packet, 0)
+	case translate.ByRoute:
+		way := w.lookup(addressAt(r.Packet, atDestination))
+		if way.side == translate.Nowhere {
+			w.count(dropNoRoute) // and the kernel tells the source
+		}
+		w.writer.Write(r.Packet, way.mark)
+	case translate.ToExit:
+		if mark, ok := (*w.d.lanes.Load())[r.Via]; ok {
+			w.writer.Write(r.Packet, mark)
+		} else {
+			w.count(dropNoRoute)
+		}
+	case translate.ToLocator, translate.Split:
+		way := w.lookup(r.Via)
+		switch {
+		case way.side != translate.Core || way.mixed:
+			w.count(translate.DropLocatorNotByCore)
+			return
+		case r.Verdict == translate.Split:
+			w.box.Fragments(&r, w.scratch, func(piece []byte) { w.writer.Write(piece, way.mark) })
+		default:
+			w.writer.Write(r.Packet, way.mark)
+		}
+	case translate.Reject:
+		w.reject(&r)
+	}
+	for c := range r.Counters.All() {
+		w.count(c)
+	}
+	w.d.table.Count(r.Target, r.Length)
+}
+
+func (w *worker) reject(r *translate.Result) {
+	answer := r.ICMP(w.scratch[tun.Headroom:], netip.IPv4Unspecified())
+	switch {
+	case answer == nil:
+	case !w.limit.Allow():
+		w.count(icmpRateLimited)
+	default:
+		w.count(icmpSent)
+		w.originate(append(make([]byte, tun.Headroom, 2*translate.MaxICMP), answer...))
+	}
+}
+
+// originate sends an ICMP error of this machine's by the box's table, from
+// the address of the port that it leaves by (RFC 1812 section 4.3.2.4).
+func (w *worker) originate(buf []byte) {
+	packet := buf[tun.Headroom:]
+	toward := addressAt(packet, atDestination)
+	switch target := w.d.table.Lookup(toward); {
+	case target.Native, target.Exit.Here:
+	case target.Exit.Port != 0:
+		toward = target.Exit.Address
+	case target.OriginLocator.IsValid():
+		toward = target.OriginLocator
+	case target.Exit.Locator.IsValid():
+		toward = target.Exit.Locator
+	}
+	source := w.router.Source(toward)
+	if !source.Is4() {
+		w.count(dropNoRoute)
+		return
+	}
+	tun.SetSource(packet, source.As4())
+	translate.AddTTL(packet, 1)
+	w.forward(buf, translate.Other)
+}

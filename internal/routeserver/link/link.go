@@ -1,0 +1,53 @@
+// Package link defines the notes that a route server and a box exchange inside
+// their BGP session. They are JSON, so that either end can gain a field without
+// the other knowing; each note is whole, and replaces the one before.
+package link
+
+import (
+	"maps"
+	"net/netip"
+	"slices"
+
+	"github.com/asnfwd/asnfwd/internal/routeserver/steering"
+)
+
+// Advice is what a route server tells its boxes.
+type Advice struct {
+	Down []netip.Addr `json:"down"`
+	// Exits are those known to be behind a box, and whether any box reaches each.
+	Exits map[netip.Addr]bool `json:"exits"`
+	// Rules are those in force now.
+	Rules []steering.Rule `json:"rules"`
+}
+
+// Equal reports whether two pieces of advice say the same, in the same order.
+func (a Advice) Equal(b Advice) bool {
+	return slices.Equal(a.Down, b.Down) && maps.Equal(a.Exits, b.Exits) && slices.Equal(a.Rules, b.Rules)
+}
+
+// Report is what a box tells its route servers.
+type Report struct {
+	// Ready is unset while the box has no table, and so knows none of its exits.
+	Ready bool `json:"ready"`
+	// Survives says that the box goes on forwarding if its session closes.
+	Survives bool `json:"survives"`
+	// Exits are those behind the box, and whether each is up.
+	Exits map[netip.Addr]bool `json:"exits"`
+	// Remembered are the Exits of the last advice. They are how a route server
+	// that has restarted learns of exits whose own box is dead.
+	Remembered map[netip.Addr]bool `json:"remembered"`
+	// Totals has the traffic that entered at this box, for each exit. Flows has
+	// the same for the busiest pairs of origin and exit.
+	Totals []Flow `json:"totals"`
+	Flows  []Flow `json:"flows"`
+}
+
+// Flow is traffic since the box started, and its rate in the last second.
+type Flow struct {
+	Origin           uint32     `json:"o,omitzero"`
+	Exit             netip.Addr `json:"e,omitzero"`
+	Packets          uint64     `json:"p"`
+	Bytes            uint64     `json:"b"`
+	PacketsPerSecond float64    `json:"pps"`
+	BitsPerSecond    float64    `json:"bps"`
+}

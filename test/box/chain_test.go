@@ -1,0 +1,273 @@
+package box
+
+import (
+	"encoding/binary"
+	"encoding/json"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/google/gopacket"
+	"github.com/google/gopacket/layers"
+
+	"github.com/asnfwd/asnfwd/internal/daemon/control"
+	"github.com/asnfwd/asnfwd/internal/testkit/need"
+	"github.com/asnfwd/asnfwd/test/lab"
+)
+
+const (
+	host   = lab.HostAddress
+	server = lab.ServerAddress
+)
+
+var serverAddress = netip.MustParseAddr(server)
+
+// variant is one way to run both boxes of the chain.
+type variant struct {
+	datapath, format string
+	overhead         int
+}
+
+func (v variant) options(box ...string) lab.ChainOptions {
+	return lab.ChainOptions{Datapath: [2]string{v.datapath, v.datapath}, Box: append(box, "format: "+v.format)}
+}
+
+func eachVariant(t *testing.T, f func(*testing.T, variant)) {
+	for _, v := range []variant{{"tun", "ipip", 20}, {"tun", "option", 8}, {"xdp", "ipip", 20}, {"xdp", "option", 8}} {
+		t.Run(v.datapath+"-"+v.format, func(t *testing.T) {
+			t.Parallel()
+			f(t, v)
+		})
+	}
+}
+
+// eachDatapath is for what does not depend on the format.
+func eachDatapath(t *testing.T, f func(*testing.T, variant)) {
+	for _, datapath := range []string{"tun", "xdp"} {
+		t.Run(datapath, func(t *testing.T) {
+			t.Parallel()
+			f(t, variant{datapath, "ipip", 20})
+		})
+	}
+}
+
+// needPeerFeatures is for tests in which a box has to know a veth's peer, as
+// `auto` does before it takes XDP there.
+func needPeerFeatures(t *testing.T) {
+	t.Helper()
+	need.Linux(t, 6, 3)
+}
+
+// startChain also resolves every neighbour, so that under XDP the program
+// rather than the slow path takes the packets that follow.
+func startChain(t *testing.T, o lab.ChainOptions) *lab.Chain {
+	t.Helper()
+	c := lab.StartChain(t, o)
+	waitPing(c.Lab, c.Host, server)
+	return c
+}
+
+func waitPing(l *lab.Lab, from *lab.Node, to string, flags ...string) {
+	l.Wait(from.Name+" to ping "+to, func() error {
+		_, err := from.Try("ping", append([]string{"-n", "-c1", "-W0.5", to}, flags...)...)
+		return err
+	})
+}
+
+func status(d *lab.Daemon) (s control.Status) {
+	d.JSON(&s, "status")
+	return s
+}
+
+func waitCounter(l *lab.Lab, d *lab.Daemon, name string, atLeast uint64) {
+	l.Wait(fmt.Sprintf("%s to count %d of %s", d.Node.Name, atLeast, name), func() error {
+		if counters := d.Status().Counters; counters[name] < atLeast {
+			return fmt.Errorf("its counters are %v", counters)
+		}
+		return nil
+	})
+}
+
+func waitWarning(l *lab.Lab, d *lab.Daemon, text string, present bool) {
+	l.Wait(fmt.Sprintf("the warning %q to be there: %v", text, present), func() error {
+		if warnings := strings.Join(status(d).Warnings, "\n"); strings.Contains(warnings, text) != present {
+			return fmt.Errorf("the warnings are %q", warnings)
+		}
+		return nil
+	})
+}
+
+// header returns an IPv4 header with an ID that finds the packet again.
+func header(from, to string, id uint16, protocol layers.IPProtocol) *layers.IPv4 {
+	return &layers.IPv4{Version: 4, TTL: 64, Id: id, Protocol: protocol, SrcIP: net.ParseIP(from), DstIP: net.ParseIP(to)}
+}
+
+// build serializes a packet with its lengths and checksums.
+func build(ip *layers.IPv4, rest ...gopacket.SerializableLayer) []byte {
+	for _, l := range rest {
+		if transport, ok := l.(interface {
+			SetNetworkLayerForChecksum(gopacket.NetworkLayer) error
+		}); ok {
+			_ = transport.SetNetworkLayerForChecksum(ip)
+		}
+	}
+	buf := gopacket.NewSerializeBuffer()
+	options := gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true}
+	if err := gopacket.SerializeLayers(buf, options, append([]gopacket.SerializableLayer{ip}, rest...)...); err != nil {
+		panic(err)
+	}
+	return buf.Bytes()
+}
+
+// datagram builds a UDP packet to the discard port. change may alter its header.
+func datagram(from, to string, id uint16, size int, change ...func(*layers.IPv4)) []byte {
+	ip := header(from, to, id, layers.IPProtocolUDP)
+	for _, f := range change {
+		f(ip)
+	}
+	payload := make([]byte, size)
+	for i := range payload {
+		payload[i] = byte(i % 251)
+	}
+	return build(ip, &layers.UDP{SrcPort: 40000, DstPort: 9}, gopacket.Payload(payload))
+}
+
+func dontFragment(ip *layers.IPv4) { ip.Flags = layers.IPv4DontFragment }
+
+// wrapped builds a packet in the ipip format.
+func wrapped(from, locator string, inner []byte) []byte {
+	return build(header(from, locator, idOf(inner), 254), gopacket.Payload(inner))
+}
+
+func idOf(packet []byte) uint16 { return binary.BigEndian.Uint16(packet[4:]) }
+
+// wire is one end of a cable, where a test sends and sees whole frames.
+type wire struct {
+	*lab.Capture
+	addresses []byte // destination, then source
+}
+
+// tap opens a node's port, whose other end is peerPort of peer.
+func tap(n *lab.Node, port string, peer *lab.Node, peerPort string) wire {
+	return wire{n.Capture(port), slices.Concat(mac(peer, peerPort), mac(n, port))}
+}
+
+func hostWire(c *lab.Chain) wire { return tap(c.Host, "eth0", c.Node("box1"), "edge") }
+
+func mac(n *lab.Node, port string) (address net.HardwareAddr) {
+	n.Must(func() error {
+		device, err := net.InterfaceByName(port)
+		if err == nil {
+			address = device.HardwareAddr
+		}
+		return err
+	})
+	return address
+}
+
+func (w wire) sendAs(etherType uint16, payload []byte) {
+	w.Send(slices.Concat(w.addresses, binary.BigEndian.AppendUint16(nil, etherType), payload))
+}
+
+func (w wire) send(packets ...[]byte) {
+	for _, p := range packets {
+		w.sendAs(uint16(layers.EthernetTypeIPv4), p)
+	}
+}
+
+// received matches an incoming packet that is not ICMP by its ID.
+func received(id uint16) func(lab.Frame) bool {
+	return func(f lab.Frame) bool { return !f.Outgoing && f.IP() != nil && f.IP()[9] != 1 && idOf(f.IP()) == id }
+}
+
+func waitPacket(c *lab.Capture, id uint16) []byte {
+	return c.Wait(fmt.Sprint("the packet with ID ", id), received(id)).IP()
+}
+
+// errorAbout matches an incoming ICMP error that quotes a packet with this ID.
+func errorAbout(id uint16) func(lab.Frame) bool {
+	return func(f lab.Frame) bool {
+		ip := f.IP()
+		return !f.Outgoing && len(ip) >= 48 && ip[9] == 1 && (ip[20] == 3 || ip[20] == 11) && idOf(ip[28:]) == id
+	}
+}
+
+func count(c *lab.Capture, match func(lab.Frame) bool) (n int) {
+	for _, f := range c.Frames() {
+		if match(f) {
+			n++
+		}
+	}
+	return n
+}
+
+// kernelState describes all that a box may change in a node.
+func kernelState(t *testing.T, n *lab.Node) string {
+	t.Helper()
+	var links []struct {
+		Ifname string
+		MTU    int
+		XDP    *struct{ Mode int }
+	}
+	if err := json.Unmarshal([]byte(n.Run("ip", "-json", "link")), &links); err != nil {
+		t.Fatal(err)
+	}
+	state := n.Run("ip", "-4", "rule") + n.Run("ip", "-4", "route", "show", "table", "all") + n.Run("sysctl", "net.ipv4.conf")
+	for line := range strings.Lines(n.Run("ip", "-4", "neighbor")) {
+		if strings.Contains(line, "managed") {
+			state += line
+		}
+	}
+	for _, l := range links {
+		state += fmt.Sprintf("%s mtu %d xdp %v\n", l.Ifname, l.MTU, l.XDP != nil)
+	}
+	return state
+}
+
+func assertState(t *testing.T, n *lab.Node, want string) {
+	t.Helper()
+	got, wanted := strings.Split(kernelState(t, n), "\n"), strings.Split(want, "\n")
+	without := func(a, b []string) []string {
+		return slices.DeleteFunc(slices.Clone(a), func(line string) bool { return slices.Contains(b, line) })
+	}
+	if !slices.Equal(got, wanted) {
+		t.Errorf("%s's kernel gained %q and lost %q", n.Name, without(got, wanted), without(wanted, got))
+	}
+}
+
+// freeze stops daemons until the test ends, so that only XDP can forward.
+func freeze(t *testing.T, daemons ...*lab.Daemon) (thaw func()) {
+	signal := func(s syscall.Signal) {
+		for _, d := range daemons {
+			d.Signal(s)
+		}
+	}
+	signal(syscall.SIGSTOP)
+	thaw = sync.OnceFunc(func() { signal(syscall.SIGCONT) })
+	t.Cleanup(thaw)
+	return thaw
+}
+
+// answerEveryProbe stops hops from keeping quiet to limit their rate of ICMP.
+func answerEveryProbe(c *lab.Chain) {
+	for _, name := range []string{"host", "box1", "r1", "r2", "box2", "r3", "server"} {
+		c.Node(name).Sysctl("net.ipv4.icmp_ratemask", "0")
+	}
+}
+
+func receive(t *testing.T, l *lab.Lab, socket *net.UDPConn) []byte {
+	t.Helper()
+	buf := make([]byte, 1<<16)
+	_ = socket.SetReadDeadline(time.Now().Add(l.Patience))
+	n, err := socket.Read(buf)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return buf[:n]
+}

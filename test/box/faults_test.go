@@ -1,0 +1,373 @@
+package box
+
+import (
+	"bytes"
+	"encoding/binary"
+	"io"
+	"net/netip"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/cilium/ebpf"
+	"github.com/vishvananda/netlink"
+
+	"github.com/asnfwd/asnfwd/test/lab"
+)
+
+// rate is the packets a second of the numbered streams.
+const rate = 1000
+
+var bothXDP = variant{"xdp", "ipip", 20}
+
+func assertNoLoss(t *testing.T, stream *lab.Stream) {
+	t.Helper()
+	stream.Continue(100)
+	report := stream.Stop()
+	t.Log(report)
+	if report.Lost > 0 || report.Duplicates > 0 {
+		t.Error("packets were lost or doubled")
+	}
+}
+
+// assertRecovery checks that an outage is over, and logs what it cost.
+func assertRecovery(t *testing.T, c *lab.Chain, stream *lab.Stream) {
+	t.Helper()
+	stream.WaitAt("server", serverAddress)
+	report := stream.Stop()
+	t.Log(report)
+	assertNoLoss(t, c.Host.Stream(rate, serverAddress))
+}
+
+func cleanUp(t *testing.T, d *lab.Daemon) { d.Node.Run(lab.Binary(t), "cleanup", "-c", d.Config) }
+
+func restart(d *lab.Daemon) {
+	d.Start()
+	d.WaitReady()
+}
+
+func TestXDPForwardsALearntTableThroughKillAndRestart(t *testing.T) {
+	t.Parallel()
+	s := lab.StartStandard(t, lab.StandardOptions{Datapath: "xdp", Routes: [3][]string{
+		{"203.0.113.0/26 65200", "100.100.0.0/16 65300"}, {"203.0.113.64/26 65200"}, {"203.0.113.128/25 65201"},
+	}})
+	to := lab.Addrs("203.0.113.1", "203.0.113.65", "203.0.113.129")
+	for i, a := range to {
+		s.Host.WaitReach(s.Behind(lab.Upstreams[i].Address), a.String())
+	}
+	s.Host.WaitReach("srv1", "100.100.0.1")
+
+	stream := s.Host.Stream(rate, to...)
+	for i, box := range s.Boxes {
+		box.Kill()
+		stream.Continue(200)
+		if i == 0 {
+			// What changes meanwhile must be in the table that is taken over.
+			s.Upstreams[0].Announce("203.0.113.0/26 65200")
+			s.Upstreams[2].Announce("203.0.113.128/25 65201", "100.100.0.0/16 65301")
+		}
+		restart(box)
+		stream.Continue(200)
+	}
+	report := stream.Stop()
+	t.Log(report)
+	for i, a := range to {
+		if path := report.Path(a); report.Lost > 0 || len(path) != 1 || path[0] != s.Behind(lab.Upstreams[i].Address) {
+			t.Errorf("packets to %v came out at %v; %v", a, path, report)
+		}
+	}
+	s.Host.WaitReach("srv3", "100.100.0.1")
+}
+
+func TestPersistForwardsUntilCleanup(t *testing.T) {
+	t.Parallel()
+	c := lab.NewChain(t, bothXDP.options("persist: true"))
+	before := kernelState(t, c.Node("box1"))
+	c.Start()
+	waitPing(c.Lab, c.Host, server)
+	box := c.Boxes[0]
+
+	stream := c.Host.Stream(rate, serverAddress)
+	box.Stop()
+	stream.Continue(200)
+	restart(box)
+	stream.Continue(200)
+	box.Stop()
+	assertNoLoss(t, stream)
+
+	// The kernel alone keeps the program's gateways resolved.
+	if entry := box.Node.Run("ip", "neighbor", "show", "10.0.1.1"); !strings.Contains(entry, "managed") {
+		t.Errorf("the core router's entry is %q", entry)
+	}
+
+	// What the program hands over finds no daemon, and still no way to a locator.
+	edge, core := hostWire(c), c.Node("r1").Capture("box1")
+	edge.send(datagram(host, lab.ServerLocator, 1, 10, withOption(0xde, 10, 0, 1, 1, 1, 0)), datagram(host, "10.0.1.1", 2, 10, withOption(148, 0, 0)))
+	waitPacket(core, 2)
+	if count(core, received(1)) > 0 {
+		t.Error("a packet from the edge reached a locator")
+	}
+
+	for range 2 {
+		cleanUp(t, box)
+		assertState(t, box.Node, before)
+	}
+}
+
+// settingsOf returns the settings map of the program on a node's core port.
+func settingsOf(t *testing.T, n *lab.Node) (*ebpf.Map, ebpf.MapID) {
+	t.Helper()
+	var link netlink.Link
+	n.Must(func() (err error) {
+		link, err = netlink.LinkByName("core")
+		return err
+	})
+	program, err := ebpf.NewProgramFromID(ebpf.ProgramID(link.Attrs().Xdp.ProgId))
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer program.Close()
+	info, err := program.Info()
+	if err != nil {
+		t.Fatal(err)
+	}
+	ids, _ := info.MapIDs()
+	for _, id := range ids {
+		m, err := ebpf.NewMapFromID(id)
+		if err != nil {
+			t.Fatal(err)
+		}
+		t.Cleanup(func() { m.Close() })
+		if about, err := m.Info(); err == nil && about.Name == "settings" {
+			return m, id
+		}
+	}
+	t.Fatal("the program has no settings")
+	return nil, 0
+}
+
+func TestMapsAreAdoptedUnlessTheirLayoutDiffers(t *testing.T) {
+	t.Parallel()
+	c := startChain(t, bothXDP.options())
+	box := c.Boxes[0]
+	settings, first := settingsOf(t, box.Node)
+	stream := c.Host.Stream(rate, serverAddress)
+
+	box.Kill()
+	restart(box)
+	if _, id := settingsOf(t, box.Node); id != first {
+		t.Error("maps of the same layout were not adopted")
+	}
+
+	box.Kill()
+	value, err := settings.LookupBytes(uint32(0))
+	if err != nil {
+		t.Fatal(err)
+	}
+	binary.NativeEndian.PutUint32(value, 999) // the layout version comes first
+	if err := settings.Put(uint32(0), value); err != nil {
+		t.Fatal(err)
+	}
+	restart(box)
+	if _, id := settingsOf(t, box.Node); id == first {
+		t.Error("maps of another layout are still in use")
+	}
+	assertNoLoss(t, stream)
+}
+
+// Without CAP_SYS_ADMIN a process cannot open its predecessor's maps.
+func TestAConfinedDaemonReplacesItsPredecessorsProgram(t *testing.T) {
+	t.Parallel()
+	c := lab.NewChain(t, bothXDP.options())
+	before := kernelState(t, c.Node("box1"))
+	c.Start()
+	waitPing(c.Lab, c.Host, server)
+	box := c.Boxes[0]
+	stream := c.Host.Stream(rate, serverAddress)
+	for range 2 {
+		box.Kill()
+		startConfined(t, c.Lab, box, forXDP)
+		stream.Continue(100)
+	}
+	assertNoLoss(t, stream)
+	box.Stop()
+	assertState(t, box.Node, before)
+}
+
+func TestTUNTakesOverFromADeadXDPBox(t *testing.T) {
+	t.Parallel()
+	c := startChain(t, bothXDP.options())
+	box := c.Boxes[0]
+	stream := c.Host.Stream(rate, serverAddress)
+	box.Kill()
+	box.WriteConfig(strings.Replace(c.BoxConfig(0), "xdp", "tun", 1))
+	restart(box)
+	assertNoLoss(t, stream)
+	if state := kernelState(t, box.Node); strings.Contains(state, "xdp true") {
+		t.Error("the old program is still attached")
+	}
+}
+
+func TestARestartOnTUNRepairsWhatWasLeft(t *testing.T) {
+	t.Parallel()
+	c := lab.NewChain(t, variant{"tun", "ipip", 20}.options())
+	before := kernelState(t, c.Node("box1"))
+	c.Start()
+	waitPing(c.Lab, c.Host, server)
+	box := c.Boxes[0]
+	rules := box.Node.Run("ip", "rule")
+
+	stream := c.Host.Stream(rate, serverAddress)
+	box.Kill()
+	restart(box)
+	assertRecovery(t, c, stream)
+	if now := box.Node.Run("ip", "rule"); now != rules {
+		t.Errorf("the rules were\n%s\nand are now\n%s", rules, now)
+	}
+	box.Stop()
+	assertState(t, box.Node, before)
+}
+
+func TestLinksAreFollowed(t *testing.T) {
+	t.Parallel()
+	eachDatapath(t, func(t *testing.T, v variant) {
+		c := startChain(t, v.options())
+		box, r1 := c.Node("box1"), c.Node("r1")
+		// The kernel drops a link's routes with it; an IGP would bring them back.
+		route := func(gateway string) {
+			box.IP("route replace 11.0.0.0/8 via "+gateway, "route replace 10.0.0.0/16 via "+gateway)
+		}
+		through := func(name string, fault func()) {
+			c.Run(name, func(t *testing.T) {
+				stream := c.Host.Stream(rate, serverAddress)
+				fault()
+				assertRecovery(t, c, stream)
+				waitPing(c.Lab, c.Host, server)
+			})
+		}
+		through("down and up", func() {
+			box.IP("link set core down")
+			waitWarning(c.Lab, c.Boxes[0], "core is down", true)
+			box.IP("link set core up")
+			route("10.0.1.1")
+		})
+		through("another MAC address", func() {
+			box.IP("link set edge address 02:00:00:00:00:01")
+			c.Host.IP("neighbor flush all")
+		})
+		through("another address", func() {
+			box.IP("address add 10.0.4.2/24 dev core")
+			r1.IP("address add 10.0.4.1/24 dev box1", "route replace default via 10.0.4.2", "route replace "+lab.HostLocator+" via 10.0.4.2")
+			route("10.0.4.1")
+			box.IP("address del 10.0.1.2/24 dev core")
+			waitPing(c.Lab, r1, "10.0.4.2")
+		})
+		through("another MTU", func() {
+			box.IP("link set core mtu 1400")
+			waitWarning(c.Lab, c.Boxes[0], "core MTU of 1400", true)
+			if out := seen(c.Host, "ping", "-n", "-c1", "-W20", "-s1472", "-Mdo", server); !strings.Contains(out, "mtu = 1380") {
+				t.Error(out)
+			}
+		})
+		through("our own links and rules removed", func() {
+			box.IP("rule del priority 1791", "link del asnfwd0")
+			waitPing(c.Lab, c.Host, server, "-R") // options always take the slow path
+		})
+		through("recreated", func() {
+			box.IP("link del core")
+			waitWarning(c.Lab, c.Boxes[0], "core is gone", true)
+			c.Add(lab.Topology{
+				Links:  []lab.Link{lab.Cable("box1 core 10.0.1.2/24", "r1 box1 10.0.1.1/24").WithMTU(1600)},
+				Routes: map[string][]string{"r1": {"default via 10.0.1.2", lab.HostLocator + " via 10.0.1.2"}},
+			})
+			route("10.0.1.1")
+		})
+		c.Wait("the warnings to clear", func() error { return lab.Equal(strings.Join(status(c.Boxes[0]).Warnings, "; "), "") })
+		if v.datapath == "xdp" {
+			freeze(t, c.Boxes...)
+			waitPing(c.Lab, c.Host, server)
+		}
+	})
+}
+
+// box3 stands beside box2, and the routers on both sides spread flows over them.
+func TestTwoBoxesShareTrafficAndOneCanGo(t *testing.T) {
+	t.Parallel()
+	eachDatapath(t, func(t *testing.T, v variant) {
+		c := startChain(t, v.options())
+		c.Add(lab.Topology{
+			Links: []lab.Link{
+				lab.Cable("box3 core 10.0.3.2/24", "r2 box3 10.0.3.1/24").WithMTU(1600),
+				lab.Cable("box3 edge 100.64.3.1/24", "r3 box3 100.64.3.2/24"),
+			},
+			Routes: map[string][]string{"box3": {"11.0.0.0/8 via 10.0.3.1", "203.0.113.0/24 via 100.64.3.2"}},
+		})
+		r2, r3, box2, box3 := c.Node("r2"), c.Node("r3"), c.Boxes[1], c.Node("box3").StartAsnfwd(c.BoxConfig(1))
+		box3.WaitReady()
+		steer := func(out, back string) {
+			r2.IP("route replace " + lab.ServerLocator + " " + out)
+			r3.IP("route replace default " + back)
+		}
+
+		// Replies by the other box.
+		steer("via 10.0.2.2", "via 100.64.3.1")
+		c.Host.Transfer(c.Server, server, 1e5)
+		if counters := box3.Status().Counters; counters["translated"] == 0 || counters["restored"] != 0 {
+			t.Errorf("box3: %v", counters)
+		}
+
+		steer("nexthop via 10.0.2.2 nexthop via 10.0.3.2", "nexthop via 100.64.2.1 nexthop via 100.64.3.1")
+		from, at, before := hostWire(c), c.Server.Capture("eth0"), box2.Status().Counters["restored"]
+		for id := range uint16(64) {
+			from.send(datagram(netip.AddrFrom4([4]byte{198, 51, 100, byte(10 + id)}).String(), server, id, 10))
+			waitPacket(at, id)
+		}
+		waitCounter(c.Lab, box2, "restored", before+1)
+		waitCounter(c.Lab, box3, "restored", 1)
+
+		// One connection lives through the death of the box that it was using.
+		steer("via 10.0.3.2", "via 100.64.3.1")
+		stream := c.Host.Stream(rate, serverAddress)
+		transferThrough(t, c, func() {
+			box3.Kill()
+			box3.Node.IP("link set core down", "link set edge down")
+			steer("via 10.0.2.2", "via 100.64.2.1")
+		})
+		assertRecovery(t, c, stream)
+	})
+}
+
+// transferThrough has a fault strike in the midst of a TCP transfer.
+func transferThrough(t *testing.T, c *lab.Chain, fault func()) {
+	t.Helper()
+	listener := c.Server.Listen(server + ":4000")
+	sender, err := c.Host.DialContext(t.Context(), "tcp", server+":4000")
+	if err != nil {
+		t.Fatal(err)
+	}
+	receiver, err := listener.Accept()
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer receiver.Close()
+	_ = receiver.SetDeadline(time.Now().Add(c.Patience))
+
+	data := bytes.Repeat([]byte("0123456789abcdefg"), 1<<20) // more than the sockets hold
+	sent := make(chan struct{})
+	go func() {
+		defer close(sent)
+		_, _ = sender.Write(data)
+	}()
+	defer func() {
+		sender.Close()
+		<-sent
+	}()
+	got := make([]byte, len(data))
+	if _, err = io.ReadFull(receiver, got[:len(got)/4]); err == nil {
+		fault()
+		_, err = io.ReadFull(receiver, got[len(got)/4:])
+	}
+	if err != nil || !bytes.Equal(got, data) {
+		t.Errorf("the transfer did not arrive intact: %v", err)
+	}
+}

@@ -1,3 +1,0 @@
-// Package e2e tests the route server and the boxes together with real routers.
-// Most tests use the standard lab, which is drawn in test/lab/standard.go.
-package e2e

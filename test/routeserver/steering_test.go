@@ -1,0 +1,147 @@
+package routeserver
+
+import (
+	"fmt"
+	"maps"
+	"net/netip"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/asnfwd/asnfwd/internal/daemon/control"
+	"github.com/asnfwd/asnfwd/test/lab"
+)
+
+func TestDrainsAndPins(t *testing.T) {
+	eachDatapath(t, func(t *testing.T, datapath string) {
+		s := lab.StartStandard(t, lab.StandardOptions{Datapath: datapath, Routes: dualHomed})
+		server := s.RouteServers[0]
+		// there checks that a rule moves one destination and no other, that it
+		// outlives the route server, and that the destination then comes back.
+		there := func(name string, to netip.Addr, at string, rule, undo []string) {
+			s.Run(name, func(t *testing.T) {
+				stream := startTraffic(s)
+				server.Run(rule...)
+				stream.WaitAt(at, to)
+				server.Kill()
+				server.Start()
+				s.WaitReady()
+				stream.Continue(rate)
+				stream.WaitAt(at, to)
+				if undo != nil {
+					server.Run(undo...)
+				}
+				home := unmoved[to][0]
+				stream.WaitAt(home, to)
+				stream.Continue(2 * rate) // until the origin locator is in use again
+				want := maps.Clone(unmoved)
+				want[to] = []string{home, at, home}
+				wantNoLoss(t, stream, want)
+			})
+		}
+		there("drain and undrain", to1, "srv3", []string{"drain", exit1}, []string{"undrain", exit1})
+		there("a drain expires", to3, "srv1", []string{"drain", exit3, "--for", "12s"}, nil)
+		there("pin a prefix and unpin it", to2, "srv3", []string{"pin", "20.2.0.0/16", "--via", exit3}, []string{"unpin", "20.2.0.0/16"})
+		there("pin an origin and unpin it", to3, "srv1", []string{"pin", "65400", "--via", exit1}, []string{"unpin", "65400"})
+	})
+}
+
+func TestSteeringKeepsToWhatIsOffered(t *testing.T) {
+	t.Parallel()
+	s := lab.StartStandard(t, lab.StandardOptions{Routes: dualHomed})
+	server := s.RouteServers[0]
+	s.Upstreams[0].Announce(append([]string{"20.9.0.0/16 65200"}, dualHomed[0]...)...)
+	s.Host.WaitReach("srv1", "20.9.0.1")
+	only1 := netip.MustParseAddr("20.9.0.1")
+
+	s.Run("refusals and dry runs move nothing", func(t *testing.T) {
+		stream := startTraffic(s)
+		if _, err := server.Try("drain", exit1); err == nil || !strings.Contains(err.Error(), "20.9.0.0/16") {
+			t.Errorf("draining a prefix's only exit: %v", err)
+		}
+		if _, err := server.Try("pin", "20.1.0.0/16", "--via", exit2); err == nil {
+			t.Error("pinned to an exit that offers no route")
+		}
+		var result control.SteerResult
+		server.JSON(&result, "drain", exit2, "--dry-run")
+		if len(result.Moves) != 1 || result.Moves[0].To.String() != exit3 || result.Moves[0].Prefixes != 1 {
+			t.Errorf("dry run: %+v", result)
+		}
+		stream.Continue(rate)
+		wantNoLoss(t, stream, unmoved)
+	})
+	s.Run("a forced, scheduled drain leaves what has no other exit", func(t *testing.T) {
+		stream := s.Host.Stream(rate, to1, only1)
+		at := time.Now().Add(3 * time.Second).Truncate(time.Second)
+		server.Run("drain", exit1, "--force", "--at", at.Format(time.RFC3339))
+		stream.WaitAt("srv3", to1)
+		if time.Now().Before(at) {
+			t.Error("the drain began early")
+		}
+		server.Run("undrain", exit1)
+		stream.WaitAt("srv1", to1)
+		wantNoLoss(t, stream, paths{to1: {"srv1", "srv3", "srv1"}, only1: {"srv1"}})
+	})
+	s.Run("a pin is suspended while its route is gone", func(t *testing.T) {
+		stream := startTraffic(s)
+		server.Run("pin", "20.2.0.0/16", "--via", exit3)
+		stream.WaitAt("srv3", to2)
+		s.Upstreams[2].Announce(dualHomed[2][:2]...)
+		stream.WaitAt("srv2", to2)
+		s.Upstreams[2].Announce(dualHomed[2]...)
+		stream.WaitAt("srv3", to2)
+		wantNoLoss(t, stream, paths{to2: {"srv2", "srv3", "srv2", "srv3"}})
+	})
+}
+
+func TestBoxSaysWhenRouteServersSteerDifferently(t *testing.T) {
+	t.Parallel()
+	s := lab.StartStandard(t, lab.StandardOptions{Routes: dualHomed, TwoRouteServers: true})
+	stream := startTraffic(s)
+	for i, server := range s.RouteServers {
+		server.Run("drain", exit1)
+		s.Wait("box1's status", func() error { return lab.Equal(s.Boxes[0].Status().SteeringDisagrees, i == 0) })
+		stream.Continue(rate)
+	}
+	stream.WaitAt("srv3", to1)
+	wantNoLoss(t, stream, paths{to1: {"srv1", "srv3"}, to2: {"srv2"}, to3: {"srv3"}})
+}
+
+// Two origins get 50 packets of 36 bytes a second each, 14.4 kbit/s. Either
+// exit may carry 20 kbit/s, so it has room for one of them and not for both. A
+// load this light stays steady on a busy machine.
+func TestBalancerRelievesAnExit(t *testing.T) {
+	eachDatapath(t, func(t *testing.T, datapath string) {
+		s := lab.StartStandard(t, lab.StandardOptions{
+			Datapath:    datapath,
+			RouteServer: []string{"balance: {capacity: {" + exit1 + ": 25k, " + exit3 + ": 25k}, threshold: 80%, interval: 2s, hold: 4s}"},
+			Routes: [3][]string{
+				{"20.1.0.0/16 65200", "20.2.0.0/16 65300"}, {}, {"20.1.0.0/16 64999 65200", "20.2.0.0/16 64999 65300"},
+			},
+		})
+		server := s.RouteServers[0]
+		s.Host.WaitReach("srv1", to1.String(), to2.String())
+		stream := s.Host.Stream(100, to1, to2)
+		s.Wait("both exits to be in use and under the threshold", func() error {
+			var exits []control.Exit
+			server.JSON(&exits, "exits")
+			for _, e := range exits {
+				if e.BitsPerSecond < 10e3 || e.BitsPerSecond > 20e3 {
+					return fmt.Errorf("%v carries %.0f bit/s", e.Exit, e.BitsPerSecond)
+				}
+			}
+			return lab.Equal(len(exits), 2)
+		})
+		rules := server.Status().Steering
+		if len(rules) != 1 {
+			t.Fatalf("want one move, got %+v", rules)
+		}
+		stream.Continue(800) // twice the hold time
+		want := paths{to1: {"srv1"}, to2: {"srv1"}}
+		want[map[uint32]netip.Addr{65200: to1, 65300: to2}[rules[0].Origin]] = []string{"srv1", "srv3"}
+		wantNoLoss(t, stream, want)
+
+		s.Wait("the move to end with the load", func() error { return lab.Equal(len(server.Status().Steering), 0) })
+		s.Host.WaitReach("srv1", to1.String(), to2.String())
+	})
+}

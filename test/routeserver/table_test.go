@@ -1,0 +1,86 @@
+package routeserver
+
+import (
+	"maps"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/asnfwd/asnfwd/internal/testkit/need"
+	"github.com/asnfwd/asnfwd/test/lab"
+)
+
+func TestRealTable(t *testing.T) {
+	t.Parallel()
+	file := need.Shared(t, "data/rrc06-2010.mrt.gz")
+	table := lab.ReadTable(t, file)
+	model, exits := table.Model(), table.Exits()
+	// Of the file's 323,487 prefixes, three have no path but through AS 65000,
+	// and one is the lab's own.
+	if len(model) != 323_483 {
+		t.Fatalf("the model has %d prefixes", len(model))
+	}
+	addresses := awkwardAddresses(t, table, model)
+	for _, datapath := range []string{"xdp", "tun"} {
+		t.Run(datapath, func(t *testing.T) {
+			s := lab.NewStandard(t, lab.StandardOptions{Datapath: datapath, Feed: true, Exits: exits})
+			s.Patience = 2 * time.Minute
+			s.UseFastBinary()
+			s.Start()
+			s.Replay(file)
+			s.WaitReady()
+			s.WaitModel(model)
+			for _, router := range s.Core {
+				routes, locators := router.Node.BGPRoutes(), s.Locators(router.Node)
+				t.Logf("%s holds %d BGP routes", router.Node.Name, len(routes))
+				if len(routes) != len(locators) || len(locators) >= 34_600 {
+					t.Errorf("%s holds %d BGP routes, of which %d are locators", router.Node.Name, len(routes), len(locators))
+				}
+			}
+			if err := s.CheckExits(model, addresses); err != nil {
+				t.Error(err)
+			}
+			t.Logf("probed %d destinations", len(addresses))
+		})
+	}
+}
+
+// awkwardAddresses returns an address in every prefix that is special in some
+// way, in a prefix of each exit, and in 2,000 more prefixes.
+func awkwardAddresses(t *testing.T, table lab.Table, model lab.Model) []netip.Addr {
+	random := rand.New(rand.NewPCG(1, 0))
+	chosen := map[netip.Addr]bool{}
+	for _, kind := range []struct {
+		name string
+		is   func(lab.Route) bool
+	}{
+		{"AS 15169", func(r lab.Route) bool { return r.OriginAS() == 15169 }},
+		{"AS 23456", func(r lab.Route) bool { return r.OriginAS() == 23456 }},
+		{"an AS_SET", func(r lab.Route) bool { return slices.Contains(r.ASPath, 0) }},
+		{"an empty path", func(r lab.Route) bool { return len(r.ASPath) == 0 }},
+		{"our own AS in the path", func(r lab.Route) bool { return slices.Contains(r.ASPath, lab.ASN) }},
+		{"more than 24 bits", func(r lab.Route) bool { return r.Prefix.Bits() > 24 }},
+		{"an address inside the locator range", func(r lab.Route) bool { return r.Prefix.String() == "11.2.0.0/16" }},
+	} {
+		before := len(chosen)
+		for _, r := range table {
+			if kind.is(r) {
+				chosen[lab.AddressIn(random, r.Prefix)] = true
+			}
+		}
+		if len(chosen) == before {
+			t.Errorf("no prefix with %s", kind.name)
+		}
+	}
+	prefixes := model.Prefixes()
+	exits := map[netip.Addr]bool{}
+	for i, n := range random.Perm(len(prefixes)) {
+		if exit := model[prefixes[n]].Exit; i < 2000 || !exits[exit] {
+			exits[exit] = true
+			chosen[lab.AddressIn(random, prefixes[n])] = true
+		}
+	}
+	return slices.SortedFunc(maps.Keys(chosen), netip.Addr.Compare)
+}

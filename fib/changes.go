@@ -79,5 +79,5 @@ func (t *Table) Changes() Changes {
 
 // Empty reports whether there is nothing to do.
 func (c Changes) Empty() bool {
-	return len(c.Exits)+len(c.Targets)+len(c.Prefixes)+len(c.Freed)+len(c.GoneExits) == 0
+	return len(c.Exits)+len(c.Sets)+len(c.Targets)+len(c.Prefixes)+len(c.Freed)+len(c.GoneSets)+len(c.GoneExits) == 0
 }

@@ -56,10 +56,7 @@ func (e *exit) border() (asn uint32) {
 }
 
 func appendAddr(b []byte, a netip.Addr) []byte {
-	var v [4]byte
-	if a.Is4() {
-		v = a.As4()
-	}
+	v := a.As16()
 	return append(b, v[:]...)
 }
 

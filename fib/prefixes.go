@@ -33,5 +33,5 @@ func (m *prefixes) longest(p netip.Prefix) (netip.Prefix, TargetID) {
 	return match, id
 }
 
-func (m *prefixes) len() int                               { return m.trie.Size4() }
-func (m *prefixes) all() iter.Seq2[netip.Prefix, TargetID] { return m.trie.AllSorted4() }
+func (m *prefixes) len() int                               { return m.trie.Size() }
+func (m *prefixes) all() iter.Seq2[netip.Prefix, TargetID] { return m.trie.AllSorted() }

@@ -1,6 +1,7 @@
 package fib
 
 import (
+	"crypto/sha256"
 	"encoding/binary"
 	"fmt"
 	"net/netip"
@@ -11,7 +12,8 @@ import (
 const asTrans = 23456
 
 // Range is the prefix that locators are taken from. Its lower half holds
-// origin locators and its upper half exit locators.
+// origin locators and its upper half exit and set locators. Its address family
+// is that of the Table it is given to.
 type Range struct {
 	prefix netip.Prefix
 }
@@ -21,17 +23,38 @@ func DefaultRange() Range {
 	return Range{netip.PrefixFrom(netip.AddrFrom4([4]byte{11}), 8)}
 }
 
-// NewRange checks that p can hold locators.
+// DefaultRange6 returns fd0b::/64.
+func DefaultRange6() Range {
+	return Range{netip.PrefixFrom(netip.AddrFrom16([16]byte{0xfd, 0x0b}), 64)}
+}
+
+// NewRange checks that p can hold IPv4 locators.
 func NewRange(p netip.Prefix) (Range, error) {
 	switch {
 	case !p.IsValid() || !p.Addr().Is4():
 		return Range{}, fmt.Errorf("%s is not an IPv4 prefix", p)
 	case p.Bits() < 4 || p.Bits() > 12:
 		return Range{}, fmt.Errorf("%s is a /%d; use a length from /4 to /12", p, p.Bits())
-	case p != p.Masked():
+	}
+	return newRange(p, "0.0.0.0/8", "127.0.0.0/8", "224.0.0.0/4")
+}
+
+// NewRange6 checks that p can hold IPv6 locators.
+func NewRange6(p netip.Prefix) (Range, error) {
+	switch {
+	case !p.IsValid() || !p.Addr().Is6():
+		return Range{}, fmt.Errorf("%s is not an IPv6 prefix", p)
+	case p.Bits() != 64:
+		return Range{}, fmt.Errorf("%s is a /%d; use a /64", p, p.Bits())
+	}
+	return newRange(p, "::/64", "fe80::/10", "ff00::/8")
+}
+
+func newRange(p netip.Prefix, unroutable ...string) (Range, error) {
+	if p != p.Masked() {
 		return Range{}, fmt.Errorf("%s has host bits set; use %s", p, p.Masked())
 	}
-	for _, s := range []string{"0.0.0.0/8", "127.0.0.0/8", "224.0.0.0/4"} {
+	for _, s := range unroutable {
 		if p.Overlaps(netip.MustParsePrefix(s)) {
 			return Range{}, fmt.Errorf("%s overlaps %s, which routers do not forward as unicast; choose another range", p, s)
 		}
@@ -53,16 +76,20 @@ func (r Range) Covers(p netip.Prefix) bool {
 	return p.Bits() >= r.prefix.Bits() && r.Contains(p.Addr())
 }
 
-// IsLocator reports whether p is a /32 inside the range.
-func (r Range) IsLocator(p netip.Prefix) bool { return p.Bits() == 32 && r.Contains(p.Addr()) }
+// IsLocator reports whether p is a /32 or a /128 inside the range.
+func (r Range) IsLocator(p netip.Prefix) bool { return p.IsSingleIP() && r.Contains(p.Addr()) }
 
 // Origin returns the origin locator of an AS. AS 0, AS 23456 and numbers past
 // the lower half have none.
 func (r Range) Origin(asn uint32) (netip.Addr, bool) {
-	if asn == 0 || asn == asTrans || asn >= r.half() {
+	if !r.hasOrigin(asn) {
 		return netip.Addr{}, false
 	}
-	return toAddr(r.first() + asn), true
+	return r.at(uint64(asn)), true
+}
+
+func (r Range) hasOrigin(asn uint32) bool {
+	return asn != 0 && asn != asTrans && uint64(asn) < r.half()
 }
 
 // ASN returns the AS whose origin locator a is.
@@ -70,36 +97,52 @@ func (r Range) ASN(a netip.Addr) (uint32, bool) {
 	if !r.Contains(a) {
 		return 0, false
 	}
-	asn := fromAddr(a) - r.first()
-	if _, ok := r.Origin(asn); !ok {
-		return 0, false
+	if n := r.offset(a); n>>32 == 0 && r.hasOrigin(uint32(n)) {
+		return uint32(n), true
 	}
-	return asn, true
+	return 0, false
 }
 
-// Exit returns the locator that an exit has unless it collides with another.
+// Exit returns the locator that an exit has unless it collides with another:
+// the middle of the range plus the exit's low bits or, in IPv6, where exits
+// often share those, the low bits of its hash.
 func (r Range) Exit(exit netip.Addr) netip.Addr {
-	return toAddr(r.first() + r.half() + fromAddr(exit)&(r.half()-1))
+	if r.prefix.Addr().Is4() {
+		return r.upper(low(exit))
+	}
+	return r.hashed(exit)
+}
+
+// hashed takes the first eight bytes of the SHA-256 of some addresses, each in
+// its own 4 or 16 bytes, as a big-endian number.
+func (r Range) hashed(exits ...netip.Addr) netip.Addr {
+	var text []byte
+	for _, e := range exits {
+		text = append(text, e.AsSlice()...)
+	}
+	sum := sha256.Sum256(text)
+	return r.upper(binary.BigEndian.Uint64(sum[:]))
 }
 
 // IsExit reports whether a is in the upper half of the range.
-func (r Range) IsExit(a netip.Addr) bool {
-	return r.Contains(a) && fromAddr(a)-r.first() >= r.half()
-}
+func (r Range) IsExit(a netip.Addr) bool { return r.Contains(a) && r.offset(a) >= r.half() }
 
 // nextExit returns the exit locator after a, wrapping within the upper half.
-func (r Range) nextExit(a netip.Addr) netip.Addr { return r.Exit(toAddr(fromAddr(a) + 1)) }
+func (r Range) nextExit(a netip.Addr) netip.Addr { return r.upper(low(a) + 1) }
 
-func (r Range) first() uint32 { return fromAddr(r.prefix.Addr()) }
-func (r Range) half() uint32  { return 1 << (31 - r.prefix.Bits()) }
+func (r Range) upper(n uint64) netip.Addr  { return r.at(r.half() + n&(r.half()-1)) }
+func (r Range) half() uint64               { return 1 << (r.prefix.Addr().BitLen() - 1 - r.prefix.Bits()) }
+func (r Range) offset(a netip.Addr) uint64 { return low(a) - low(r.prefix.Addr()) }
 
-func fromAddr(a netip.Addr) uint32 {
-	b := a.As4()
-	return binary.BigEndian.Uint32(b[:])
+// at returns the address at an offset from the start of the range.
+func (r Range) at(offset uint64) netip.Addr {
+	b := r.prefix.Addr().As16()
+	binary.BigEndian.PutUint64(b[8:], binary.BigEndian.Uint64(b[8:])+offset)
+	return netip.AddrFrom16(b).Unmap()
 }
 
-func toAddr(v uint32) netip.Addr {
-	var b [4]byte
-	binary.BigEndian.PutUint32(b[:], v)
-	return netip.AddrFrom4(b)
+// low returns the last 64 bits of an address, an IPv4 one in its mapped form.
+func low(a netip.Addr) uint64 {
+	b := a.As16()
+	return binary.BigEndian.Uint64(b[8:])
 }

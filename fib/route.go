@@ -48,16 +48,36 @@ type Target struct {
 	// OriginLocator is set if the prefixes may use it. Otherwise they use the
 	// locator of Exit, or go plain if it has none.
 	OriginLocator netip.Addr
+	// Set, unless 0, is the set of tied exits that the prefixes may leave by.
+	// Exit is then its best member, and OriginLocator is unset.
+	Set SetID
+	// Discard marks prefixes whose packets are dropped. They have no exit.
+	Discard bool
+}
+
+// SetID names a set of tied exits. IDs are small and are reused; 0 means none.
+type SetID uint32
+
+// SetChange adds or rewrites a set.
+type SetChange struct {
+	ID SetID
+	// Locator is unset while the core has no route for the set.
+	Locator netip.Addr
+	// Members are those that are up and not drained, in address order.
+	Members []netip.Addr
 }
 
 // Changes is one step of a box's table. Applied in the order of its fields,
 // it never leaves a prefix pointing at something that is not there.
 type Changes struct {
 	Exits    []ExitChange
+	Sets     []SetChange
 	Targets  []TargetChange
 	Prefixes []PrefixChange
 	// Freed are targets that no prefix points at any more.
 	Freed []TargetID
+	// GoneSets are sets that no target names any more.
+	GoneSets []SetID
 	// GoneExits are exits that no target names any more.
 	GoneExits []netip.Addr
 }

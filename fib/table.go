@@ -240,7 +240,7 @@ func (t *Table) entry(p netip.Prefix, g *group, local bool) Entry {
 
 // Lookup returns the longest match for an address.
 func (t *Table) Lookup(a netip.Addr) (Entry, bool) {
-	p, id, local := t.longest(netip.PrefixFrom(a, 32))
+	p, id, local := t.longest(netip.PrefixFrom(a, a.BitLen()))
 	if id == 0 {
 		return Entry{}, false
 	}

@@ -78,7 +78,7 @@ func bigTable(prefixes int) *Table {
 	table := New(Options{Range: DefaultRange(), Core: &CoreOptions{Standby: true}, Record: true})
 	for i := range uint32(prefixes) {
 		table.Apply(Route{
-			Prefix: netip.PrefixFrom(toAddr(20<<24+i<<8), 24),
+			Prefix: netip.PrefixFrom(netip.AddrFrom4([4]byte{20 + byte(i>>16), byte(i >> 8), byte(i)}), 24),
 			Offers: []Offer{{Origin: 1 + i/12, Exit: someExits[0]}, {Origin: 1 + i/12, Exit: someExits[3]}},
 		})
 	}

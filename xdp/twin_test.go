@@ -36,7 +36,7 @@ type twin struct {
 	logic translate.Box
 }
 
-// A neighbour's MAC address ends as its address does.
+// A neighbor's MAC address ends as its address does.
 var twinRoutes = []struct {
 	prefix, gateway, port string
 	mtu                   int
@@ -82,7 +82,7 @@ func newTwin(t *testing.T) *twin {
 	node := l.Node("box")
 	for _, r := range twinRoutes {
 		node.IP(fmt.Sprintf("route add %s via %s dev %s mtu lock %d", r.prefix, r.gateway, r.port, r.mtu),
-			fmt.Sprintf("neighbour replace %s dev %s lladdr 02:00:00:00:00:%02x", r.gateway, r.port, addr(r.gateway).As4()[3]))
+			fmt.Sprintf("neighbor replace %s dev %s lladdr 02:00:00:00:00:%02x", r.gateway, r.port, addr(r.gateway).As4()[3]))
 	}
 	w := &twin{box: newBox(t, node, usual, "edge", "core")}
 	node.Must(func() error { return w.SetLocal(twinLocal) })

@@ -44,8 +44,8 @@ func newFork(t *testing.T, mtu int) *fork {
 		Inside:   []string{"10.0.0.0/8", "198.51.100.0/24"},
 	})
 	f := &fork{Lab: l, host: l.Node("host").Capture("eth0"), r1: l.Node("r1").Capture("eth0"), r2: l.Node("r2").Capture("eth0")}
-	f.Node("box").IP("neighbour add 10.0.1.2 dev core1 lladdr "+linkOf(l.Node("r1"), "eth0").HardwareAddr.String(),
-		"neighbour add 10.0.2.2 dev core2 lladdr "+linkOf(l.Node("r2"), "eth0").HardwareAddr.String())
+	f.Node("box").IP("neighbor add 10.0.1.2 dev core1 lladdr "+linkOf(l.Node("r1"), "eth0").HardwareAddr.String(),
+		"neighbor add 10.0.2.2 dev core2 lladdr "+linkOf(l.Node("r2"), "eth0").HardwareAddr.String())
 	f.start(t, usual)
 	f.route("203.0.113.0/24", 1, fib.Target{OriginLocator: originLocator})
 	return f
@@ -95,7 +95,7 @@ func TestProgramFollowsTheKernel(t *testing.T) {
 		router, _ := f.cross(small)
 		return lab.Equal(router, "r2")
 	})
-	f.node.IP("neighbour replace 10.0.2.2 dev core2 lladdr 02:00:00:00:00:77")
+	f.node.IP("neighbor replace 10.0.2.2 dev core2 lladdr 02:00:00:00:00:77")
 	f.Wait("a new MAC address to be used", func() error {
 		_, frame := f.cross(small)
 		return lab.Equal(fmt.Sprintf("%x", frame.Data[:6]), "020000000077")
@@ -140,7 +140,7 @@ func TestHandOver(t *testing.T) {
 		prepare func(*fork)
 	}{
 		"too big":           {8981, func(*fork) {}},
-		"unresolved":        {60, func(f *fork) { f.node.IP("neighbour delete 10.0.1.2 dev core1") }},
+		"unresolved":        {60, func(f *fork) { f.node.IP("neighbor delete 10.0.1.2 dev core1") }},
 		"no redirect":       {60, func(f *fork) { f.ports["core1"].NoRedirect = true }},
 		"several buffers":   {8000, func(f *fork) { f.ports["core1"].MultiBuffer = false }},
 		"route by non-port": {60, func(f *fork) { delete(f.ports, "core1") }},

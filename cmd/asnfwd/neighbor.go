@@ -14,11 +14,11 @@ import (
 func init() { register(newNeighborCommand) }
 
 func newNeighborCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "neighbor", Aliases: []string{"neighbour"}, Short: "Act on a BGP neighbour"}
+	cmd := &cobra.Command{Use: "neighbor", Aliases: []string{"neighbour"}, Short: "Act on a BGP neighbor"}
 	cmd.AddCommand(asksDaemon(&cobra.Command{
 		Use:               "reset ADDRESS",
-		Short:             "Close a neighbour's session and start it again",
-		Args:              operands("a neighbour's address"),
+		Short:             "Close a neighbor's session and start it again",
+		Args:              operands("a neighbor's address"),
 		ValidArgsFunction: completeNeighbor,
 	}, func(cmd *cobra.Command, d control.Daemon, args []string) error {
 		address, err := config.ParseAddress(args[0])

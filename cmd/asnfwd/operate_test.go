@@ -71,9 +71,9 @@ func TestWrongCallsEndWithStatus2(t *testing.T) {
 }
 
 func TestFailuresEndWithStatus1(t *testing.T) {
-	serveDaemon(t, &controltest.Daemon{Err: errors.New("no such neighbour"), Table: make([]control.Route, 2)})
-	wantOutput(t, "neighbor reset 192.0.2.1", 1, "asnfwd: no such neighbour")
-	wantOutput(t, "routes 192.0.2.1 --json", 1, "asnfwd: no such neighbour")
+	serveDaemon(t, &controltest.Daemon{Err: errors.New("no such neighbor"), Table: make([]control.Route, 2)})
+	wantOutput(t, "neighbor reset 192.0.2.1", 1, "asnfwd: no such neighbor")
+	wantOutput(t, "routes 192.0.2.1 --json", 1, "asnfwd: no such neighbor")
 	wantOutput(t, "status --socket "+controltest.SocketPath(t), 1, "no daemon is running", "--socket")
 }
 
@@ -113,7 +113,7 @@ func TestStatusAtAGlance(t *testing.T) {
 		"192.0.2.1 65200 feed established 1d1h 323,487 0 3 rejected (loop)", "last error: shut down", "translated 1,500 drop_malformed 2",
 		"pin AS65200 via 192.0.2.5 suspended", "- forwarding is off")
 	if strings.Contains(out, "drop_never") || strings.Contains(out, "\x1b") {
-		t.Errorf("a zero counter or a neighbour's control character in %q", out)
+		t.Errorf("a zero counter or a neighbor's control character in %q", out)
 	}
 	wantOutput(t, "ready --wait 1ms", 1, "not ready: waiting for 192.0.2.5")
 }

@@ -19,10 +19,10 @@ func init() { register(newRoutesCommand) }
 func newRoutesCommand() *cobra.Command {
 	var req control.RoutesRequest
 	cmd := &cobra.Command{
-		Use:               "routes NEIGHBOUR",
-		Short:             "List the routes that a neighbour sent, or was sent",
+		Use:               "routes NEIGHBOR",
+		Short:             "List the routes that a neighbor sent, or was sent",
 		Example:           "  asnfwd routes 192.0.2.1 --within 203.0.113.0/24\n  asnfwd routes 10.0.0.2 --sent",
-		Args:              operands("a neighbour's address"),
+		Args:              operands("a neighbor's address"),
 		ValidArgsFunction: completeNeighbor,
 	}
 	cmd.Flags().BoolVar(&req.Sent, "sent", false, "list what it was sent")

@@ -18,7 +18,7 @@ func init() { register(newStatusCommand) }
 func newStatusCommand() *cobra.Command {
 	return asksDaemon(&cobra.Command{
 		Use:   "status",
-		Short: "Show the daemon's state: neighbours, routes, drops and warnings",
+		Short: "Show the daemon's state: neighbors, routes, drops and warnings",
 		Args:  operands(),
 	}, func(cmd *cobra.Command, d control.Daemon, _ []string) error {
 		s, err := d.Status(cmd.Context())
@@ -67,7 +67,7 @@ func statusSummary(s control.Status) [][]any {
 }
 
 func neighborRows(neighbors []control.Neighbor) [][]any {
-	rows := [][]any{{"NEIGHBOUR", "AS", "ROLE", "STATE", "UP", "RECEIVED", "SENT", "NOTES"}}
+	rows := [][]any{{"NEIGHBOR", "AS", "ROLE", "STATE", "UP", "RECEIVED", "SENT", "NOTES"}}
 	for _, n := range neighbors {
 		up := "-"
 		if n.State == "established" {

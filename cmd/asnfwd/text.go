@@ -14,7 +14,7 @@ import (
 )
 
 // columns prints rows aligned. Control characters are blanked, because some
-// cells quote a neighbour, which must not be able to drive the terminal.
+// cells quote a neighbor, which must not be able to drive the terminal.
 func columns(w io.Writer, rows [][]any) {
 	var b strings.Builder
 	tw := tabwriter.NewWriter(&b, 0, 0, 2, ' ', 0)

@@ -24,7 +24,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} uses the routes of a lost session"
-          description: They no longer follow the Internet, and go when their time is up. Bring the neighbour back.
+          description: They no longer follow the Internet, and go when their time is up. Bring the neighbor back.
 
       - alert: AsnfwdTableShrank
         expr: asnfwd_prefixes < 0.8 * max_over_time(asnfwd_prefixes[1h])
@@ -40,14 +40,14 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} has no session with {{ $labels.role }} {{ $labels.neighbor }}"
-          description: See that neighbour's last error in "asnfwd status".
+          description: See that neighbor's last error in "asnfwd status".
 
       - alert: AsnfwdNeighborFlapping
         expr: increase(asnfwd_neighbor_sessions_total[15m]) > 3
         labels: {severity: warning}
         annotations:
           summary: "The session of {{ $labels.instance }} with {{ $labels.neighbor }} keeps dropping"
-          description: See that neighbour's last error in "asnfwd status".
+          description: See that neighbor's last error in "asnfwd status".
 
       - alert: AsnfwdNeighborBehind
         expr: min_over_time(asnfwd_neighbor_queued_routes[5m]) > 1000

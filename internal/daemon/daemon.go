@@ -122,7 +122,7 @@ func (d *daemon) stop(ctx context.Context) error {
 		return nil
 	}
 	_ = d.speaker.Do(ctx, d.router.box.Leave)
-	// Neighbours may keep our routes only if something goes on forwarding by them.
+	// Neighbors may keep our routes only if something goes on forwarding by them.
 	d.speaker.Close(d.initial.Box.Persist && d.datapath.Status().Kind == "xdp")
 	return d.datapath.Close()
 }

@@ -23,7 +23,7 @@ import (
 const reportedFlows = 2000
 
 // router is the speaker's handler. It passes routes to the one table that the
-// route server and the box share, and notes between them and their neighbours.
+// route server and the box share, and notes between them and their neighbors.
 type router struct {
 	cfg     *config.Config
 	log     *slog.Logger

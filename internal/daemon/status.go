@@ -15,7 +15,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/version"
 )
 
-// patience is how long a neighbour may take to come up or to send something
+// patience is how long a neighbor may take to come up or to send something
 // before it is warned of.
 const patience = 10 * time.Second
 

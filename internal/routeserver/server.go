@@ -70,7 +70,7 @@ func (s *Server) Configure(cfg *config.Config) {
 	}
 }
 
-// Locator takes a locator that a neighbour exchanges with us.
+// Locator takes a locator that a neighbor exchanges with us.
 func (s *Server) Locator(r fib.LocatorRoute, borders []uint32) {
 	if asn, ok := s.cfg.Range.ASN(r.Locator); ok {
 		s.table.SetExchanged(asn, borders)

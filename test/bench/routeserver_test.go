@@ -33,7 +33,7 @@ func feedTopology(table routingTable) lab.Topology {
 	}
 }
 
-// startBIRD starts a BIRD that takes routes from one neighbour and keeps them
+// startBIRD starts a BIRD that takes routes from one neighbor and keeps them
 // to itself. It returns a count of them.
 func startBIRD(r *trial, node, self, neighbor string, table routingTable) (*lab.Process, func() int) {
 	bird := r.Node(node).StartBIRD(fmt.Sprintf(`router id %s;

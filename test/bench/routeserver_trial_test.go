@@ -139,7 +139,7 @@ func numberAfter(label, text string) (n int) {
 	return n
 }
 
-// daemonConfig writes a configuration whose neighbours are "address role" in our
+// daemonConfig writes a configuration whose neighbors are "address role" in our
 // AS, or whole entries.
 func daemonConfig(routerID, section string, neighbors ...string) string {
 	config := fmt.Sprintf("asn: %d\nrouter_id: %s\n%s\nbgp:\n  neighbors:\n", ourAS, routerID, section)

@@ -65,7 +65,7 @@ func newRig(t *testing.T, prepare func(*rig)) *rig {
 	r := &rig{box: l.Node("box"), source: l.Node("source")}
 	r.in, r.out = portOf(r.box, "i"+id), portOf(r.box, "out")
 	for _, gateway := range rigGateways {
-		r.box.IP(fmt.Sprintf("neighbour add %s dev out lladdr %s", gateway, portOf(sink, "s"+id).HardwareAddr))
+		r.box.IP(fmt.Sprintf("neighbor add %s dev out lladdr %s", gateway, portOf(sink, "s"+id).HardwareAddr))
 	}
 	var err error
 	if r.arrived, err = ebpf.NewMap(&ebpf.MapSpec{Type: ebpf.Array, KeySize: 4, ValueSize: 8, MaxEntries: 1}); err != nil {

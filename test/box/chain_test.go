@@ -64,7 +64,7 @@ func needPeerFeatures(t *testing.T) {
 	need.Linux(t, 6, 3)
 }
 
-// startChain also resolves every neighbour, so that under XDP the program
+// startChain also resolves every neighbor, so that under XDP the program
 // rather than the slow path takes the packets that follow.
 func startChain(t *testing.T, o lab.ChainOptions) *lab.Chain {
 	t.Helper()

@@ -12,7 +12,7 @@ import (
 	"github.com/asnfwd/asnfwd/test/lab"
 )
 
-// Every neighbour key, with FRR at the other end of each session:
+// Every neighbor key, with FRR at the other end of each session:
 //
 //	near (AS 65200) --- rs --- core --- far (AS 65300)
 const everyNeighborKey = `
@@ -172,7 +172,7 @@ func TestEveryNeighborKeyAgainstFRR(t *testing.T) {
 	}
 	l.Run("passive, multihop", func(t *testing.T) {
 		if slices.ContainsFunc(toNear.Frames(), opens("100.64.1.2")) {
-			t.Error("we opened a connection to a passive neighbour")
+			t.Error("we opened a connection to a passive neighbor")
 		}
 		must(t, lab.Equal(toCore.Wait("our connection to far", opens("10.0.0.2")).IP()[8], 5))
 	})
@@ -210,7 +210,7 @@ func TestEveryNeighborKeyAgainstFRR(t *testing.T) {
 		l.waitSession(t, farAddress, 2)
 		l.waitSession(t, coreAddress, 1)
 		if _, err := l.rs.Try("neighbor", "reset", "10.9.9.9"); err == nil {
-			t.Error("an unknown neighbour was reset")
+			t.Error("an unknown neighbor was reset")
 		}
 	})
 	l.Run("a wrong password gets no session, and no password is shown", func(t *testing.T) {

@@ -40,7 +40,7 @@ func TestReloadDropsNoSessionAndNoPacket(t *testing.T) {
 		s.Wait("the static prefix to go", func() error { return lab.Equal(box.Lookup("198.19.0.1"), lab.Lookup{}) })
 		s.Wait("the native prefix to go", func() error { return lab.Equal(box.Lookup("198.18.3.129").Origin, 64503) })
 	})
-	s.Run("a neighbour goes and comes", func(*testing.T) {
+	s.Run("a neighbor goes and comes", func(*testing.T) {
 		lines := slices.DeleteFunc(strings.SplitAfter(rsConfig, "\n"), func(line string) bool { return strings.Contains(line, "100.64.3.13") })
 		rs.Reload(strings.Join(lines, ""))
 		s.Wait("its route to go", func() error { return lab.Equal(box.Lookup("198.18.3.1"), lab.Lookup{}) })

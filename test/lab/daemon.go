@@ -129,7 +129,7 @@ func (d *Daemon) WaitSettled() {
 	d.Node.lab.Wait(d.name+" to settle", func() error {
 		for _, n := range d.Status().Neighbors {
 			if n.State != "established" || n.Stale+n.Queued > 0 || slices.Contains(n.Roles, "feed") && !n.Complete {
-				return fmt.Errorf("neighbour %+v", n)
+				return fmt.Errorf("neighbor %+v", n)
 			}
 		}
 		return nil

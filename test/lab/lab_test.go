@@ -78,6 +78,6 @@ protocol bgp { local as 65000; neighbor 10.0.2.1 as 65000; direct; ipv4 { export
 	l.Node("r").WaitRoute("20.0.0.0/8", "10.0.2.2")
 	l.Node("r").WaitRoute("21.0.0.0/8", "10.0.2.3")
 	if out := open.Control("show"); !strings.Contains(out, "10.0.2.1") {
-		t.Errorf("bgpctl does not list the neighbour:\n%s", out)
+		t.Errorf("bgpctl does not list the neighbor:\n%s", out)
 	}
 }

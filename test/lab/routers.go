@@ -99,7 +99,7 @@ func (f *FRR) Vtysh(command string) string {
 	return f.vtysh("-c", command)
 }
 
-// Received returns the number of routes held from each neighbour.
+// Received returns the number of routes held from each neighbor.
 func (f *FRR) Received() map[string]int {
 	f.Node.lab.t.Helper()
 	var summary struct {
@@ -113,7 +113,7 @@ func (f *FRR) Received() map[string]int {
 	return counts
 }
 
-// NextHops returns the BGP next hop of each route that came from a neighbour.
+// NextHops returns the BGP next hop of each route that came from a neighbor.
 func (f *FRR) NextHops(neighbor string) map[netip.Prefix]netip.Addr {
 	f.Node.lab.t.Helper()
 	var table struct {

@@ -88,7 +88,7 @@ type StandardOptions struct {
 	// BGP, RouteServer and Box are further lines for those sections of every
 	// daemon's configuration, such as "format: option".
 	BGP, RouteServer, Box []string
-	// Neighbor has further keys for every neighbour, and Upstream for the
+	// Neighbor has further keys for every neighbor, and Upstream for the
 	// upstreams alone, such as "hold_time: 9".
 	Neighbor, Upstream string
 	// TwoRouteServers also runs rs2.

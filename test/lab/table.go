@@ -25,7 +25,7 @@ type Route struct {
 	Origin uint8
 }
 
-// Peer is a neighbour that a table's routes came from.
+// Peer is a neighbor that a table's routes came from.
 type Peer struct {
 	Address netip.Addr
 	ASN     uint32

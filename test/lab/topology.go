@@ -67,7 +67,7 @@ func (l *Lab) Add(topology Topology) {
 	}
 	for _, name := range topology.Internet {
 		n := l.Node(name)
-		n.Sysctl("net.ipv4.conf.all.arp_ignore", "1") // or it would answer for its neighbours
+		n.Sysctl("net.ipv4.conf.all.arp_ignore", "1") // or it would answer for its neighbors
 		// Any rule splits the kernel's merged local and main tables, so that
 		// throw leads from one to the other.
 		n.IP("rule add priority 32765 table main", "route add table local local 0.0.0.0/0 dev lo")

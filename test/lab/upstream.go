@@ -13,7 +13,7 @@ type Upstream struct {
 	base string
 }
 
-// StartUpstream starts an upstream with eBGP sessions to neighbours in one AS.
+// StartUpstream starts an upstream with eBGP sessions to neighbors in one AS.
 // BIRD calls them session1, session2 and so on.
 func (n *Node) StartUpstream(self Peer, neighborASN uint32, neighbors []string, routes ...string) *Upstream {
 	n.lab.t.Helper()

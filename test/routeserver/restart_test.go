@@ -20,7 +20,7 @@ func cutOff(n *lab.Node) (mend func()) {
 	return func() { n.NFT("delete table inet cut") }
 }
 
-// waitSession waits until a daemon's session with a neighbour is up, or is not.
+// waitSession waits until a daemon's session with a neighbor is up, or is not.
 func waitSession(l *lab.Lab, d *lab.Daemon, neighbor string, up bool) {
 	l.Wait(fmt.Sprintf("%s's session with %s", d.Node.Name, neighbor), func() error {
 		for _, n := range d.Status().Neighbors {

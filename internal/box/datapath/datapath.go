@@ -1,5 +1,5 @@
 // Package datapath puts a box's table and packet logic to work in Linux, on TUN
-// or on XDP, and follows the links, routes and neighbours that they depend on.
+// or on XDP, and follows the links, routes and neighbors that they depend on.
 //
 // The TUN machinery is there in both cases: under XDP it takes the packets
 // that the program hands over.

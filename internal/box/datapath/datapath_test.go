@@ -190,7 +190,7 @@ func TestStrictReversePathGoesByTheBoxsTable(t *testing.T) {
 func TestExitsAreFoundAndWatched(t *testing.T) {
 	x := newExchange(t)
 	x.box.IP("route add 100.64.9.1 via 100.64.0.11", "route add 10.0.9.0/24 via 10.0.1.1", "route add default via 100.64.0.12")
-	// The box itself, two neighbours, one that never answers, one a hop away,
+	// The box itself, two neighbors, one that never answers, one a hop away,
 	// one across the core and one that only the default leads to.
 	x.start("tun", lab.Addrs("10.0.1.2", "100.64.0.10", "100.64.0.11", "100.64.0.99", "100.64.9.1", "10.0.9.1", "100.64.8.1")...)
 	state := func(first, second, silent, far bool) string {
@@ -202,7 +202,7 @@ func TestExitsAreFoundAndWatched(t *testing.T) {
 	// An exit that stops answering is down, but still gets what has no backup.
 	up1 := x.Node("up1")
 	probes := up1.Capture("eth0")
-	probes.Wait("a probe of a known neighbour", func(f lab.Frame) bool {
+	probes.Wait("a probe of a known neighbor", func(f lab.Frame) bool {
 		return !f.Outgoing && f.Data[0]&1 == 0 && f.Data[12] == 8 && f.Data[13] == 6
 	})
 	x.box.IP("neighbor replace 100.64.0.11 dev edge nud permanent lladdr " + strings.TrimSpace(up1.Run("cat", "/sys/class/net/eth0/address")))

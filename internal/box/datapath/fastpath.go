@@ -80,7 +80,7 @@ func (f *fastPath) addCounters(totals []uint64) error {
 	return err
 }
 
-// refreshNeighbors keeps the neighbours that the program sends to resolved, so
+// refreshNeighbors keeps the neighbors that the program sends to resolved, so
 // that it needs no help should this process die.
 func (d *Datapath) refreshNeighbors() error {
 	v := d.view.Load()

@@ -15,7 +15,7 @@ import (
 
 const (
 	// upkeep is how often we look at what the kernel does not announce: BGP
-	// routes, stale neighbours.
+	// routes, stale neighbors.
 	upkeep = time.Second
 	// resurvey is how often interior routes are read without a reason. One
 	// that a BGP route replaces goes without a word to us.
@@ -205,7 +205,7 @@ func (d *Datapath) readInterior(interior *kernel.Interior, changed *kernel.Proto
 func (d *Datapath) keepUp() {
 	d.epoch.Add(1)
 	if d.fast != nil {
-		d.note("refreshing neighbours", d.refreshNeighbors())
+		d.note("refreshing neighbors", d.refreshNeighbors())
 		// Nothing announces that a veth's peer has changed.
 		d.note("attaching the XDP program", d.fast.setPorts(d.view.Load()))
 	}

@@ -18,7 +18,7 @@ type model struct {
 	prefixes map[netip.Prefix]fib.TargetID
 	targets  map[fib.TargetID]fib.Target
 	exits    map[netip.Addr]netip.Addr
-	// probes has the edges of every prefix there has been, and their neighbours.
+	// probes has the edges of every prefix there has been, and their neighbors.
 	probes []netip.Addr
 }
 

@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// ARP asks neighbours whether they are there. It belongs to one goroutine.
+// ARP asks neighbors whether they are there. It belongs to one goroutine.
 type ARP struct{ fd int }
 
 // The layout of an ARP message for IPv4 over Ethernet (RFC 826).

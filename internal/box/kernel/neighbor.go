@@ -7,7 +7,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// From linux/neighbour.h.
+// From linux/neighbor.h.
 const (
 	ndmIndex = 4
 	ndmState = 8
@@ -25,7 +25,7 @@ type neighbor struct {
 	managed, ours, fixed bool
 }
 
-// KeepNeighbors looks after the neighbours on some links for an XDP program,
+// KeepNeighbors looks after the neighbors on some links for an XDP program,
 // whose packets do not make the kernel do so: an entry would expire, or keep a
 // MAC address that has changed. Stale entries are checked. The gateways become
 // managed entries, which the kernel keeps resolved even after this process has
@@ -38,7 +38,7 @@ func KeepNeighbors(links map[int]bool, gateways []Hop) error {
 	defer s.close()
 	known, err := readNeighbors(s)
 	if err != nil {
-		return fmt.Errorf("listing neighbours: %w", err)
+		return fmt.Errorf("listing neighbors: %w", err)
 	}
 	// A change fails only if the link or the entry has just gone.
 	change := func(kind, flags uint16, hop Hop, more ...*nl.RtAttr) {

@@ -1,5 +1,5 @@
 // Package kernel reads and changes the network state of Linux: links, routes,
-// rules and neighbours. It uses netlink alone, so /proc/sys may be read-only.
+// rules and neighbors. It uses netlink alone, so /proc/sys may be read-only.
 package kernel
 
 import (

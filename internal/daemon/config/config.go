@@ -39,7 +39,7 @@ type BGP struct {
 	Neighbors []Neighbor
 }
 
-// Neighbor is one BGP neighbour.
+// Neighbor is one BGP neighbor.
 type Neighbor struct {
 	Address netip.Addr
 	ASN     uint32

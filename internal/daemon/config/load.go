@@ -102,7 +102,7 @@ func (l loader) readTop(top value) {
 		l.readBGP(top.at("bgp"))
 	}
 	if l.RouteServer == nil && len(l.BGP.Neighbors) == 0 && (l.ASN == 0 || !l.RouterID.IsValid()) {
-		// A box with no neighbour and no identity speaks no BGP.
+		// A box with no neighbor and no identity speaks no BGP.
 		l.BGP.Listen = netip.AddrPort{}
 		return
 	}
@@ -143,7 +143,7 @@ func (l loader) readBGP(section value) {
 		n := l.readNeighbor(v)
 		at := v.at("address")
 		if first, twice := lines[n.Address]; twice {
-			at.failf("duplicate neighbour %s, first on line %d; keep one entry, with a list of roles if it has two", n.Address, first)
+			at.failf("duplicate neighbor %s, first on line %d; keep one entry, with a list of roles if it has two", n.Address, first)
 		}
 		lines[n.Address] = at.line
 		b.Neighbors = append(b.Neighbors, n)

@@ -120,7 +120,7 @@ func TestListen(t *testing.T) {
 	}
 }
 
-func TestABoxsNeighboursAreFeeds(t *testing.T) {
+func TestABoxsNeighborsAreFeeds(t *testing.T) {
 	cfg := mustParse(t, identity+staticBox+"bgp:\n  neighbors: {address: 10.0.0.2, asn: 65000}\n")
 	wantSame(t, []Neighbor{{Address: addr("10.0.0.2"), ASN: 65000, Feed: true, Port: 179, HoldTime: 90 * time.Second}}, cfg.BGP.Neighbors)
 }

@@ -55,13 +55,13 @@ func (l loader) readNeighbor(entry value) Neighbor {
 func (l loader) checkNeighbor(entry value, n Neighbor) {
 	switch {
 	case !n.Address.IsValid():
-		entry.failf("this neighbour has no address; add one, as in \"address: 192.0.2.1\"")
+		entry.failf("this neighbor has no address; add one, as in \"address: 192.0.2.1\"")
 	case n.ASN == 0:
-		entry.failf("neighbour %s has no asn; add its AS number", n.Address)
+		entry.failf("neighbor %s has no asn; add its AS number", n.Address)
 	case !n.Feed && !n.Core && !n.Box:
-		entry.failf("neighbour %s has no role; add \"role: feed\", core or box", n.Address)
+		entry.failf("neighbor %s has no role; add \"role: feed\", core or box", n.Address)
 	case entry.has("password") && entry.has("password_file"):
-		entry.at("password_file").failf("neighbour %s has a password too; keep one of the two", n.Address)
+		entry.at("password_file").failf("neighbor %s has a password too; keep one of the two", n.Address)
 	case n.Passive && !l.BGP.Listen.IsValid():
 		entry.at("passive").failf("%s could never connect, because bgp.listen is off; remove one of the two", n.Address)
 	case n.ExchangeLocators && !n.Feed:

@@ -20,7 +20,7 @@ var mistakes = []struct {
 	{"  format: option", "  colour: red", 48, "the keys here are clamp_mss, core,"},
 	{"role: box}", "role=box}", 33, `write "role: " with a colon and a space`},
 	{"log_format: json", "log_level: info", 9, `duplicate key "log_level", first on line 8`},
-	{"10.0.0.3", "192.0.2.1", 33, "duplicate neighbour 192.0.2.1, first on line 16"},
+	{"10.0.0.3", "192.0.2.1", 33, "duplicate neighbor 192.0.2.1, first on line 16"},
 	{"role: feed", "role: fed", 18, `"fed" is not known; did you mean "feed"? use feed, core or box`},
 	{"role: box", "role: [box, core]", 33, "goes with no other role"},
 	{", role: box", "", 33, "10.0.0.3 has no role"},
@@ -149,7 +149,7 @@ func FuzzParse(f *testing.F) {
 		}
 		for _, n := range cfg.BGP.Neighbors {
 			if cfg.ASN == 0 || !cfg.RouterID.Is4() || !n.Address.Is4() || n.ASN == 0 || n.Box == (n.Feed || n.Core) {
-				t.Fatalf("accepted neighbour %+v in %+v", n, cfg)
+				t.Fatalf("accepted neighbor %+v in %+v", n, cfg)
 			}
 		}
 	})

@@ -65,7 +65,7 @@ func didYouMean(word string, choices []string) string {
 	return fmt.Sprintf("did you mean %q? ", best)
 }
 
-// editDistance counts insertions, deletions, changes and swaps of neighbours.
+// editDistance counts insertions, deletions, changes and swaps of neighbors.
 func editDistance(a, b string) int {
 	d := make([][]int, len(a)+1)
 	for i := range d {

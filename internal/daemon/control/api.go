@@ -54,7 +54,7 @@ type Status struct {
 	HeapBytes     uint64 `json:"heap_bytes"` // live at the last collection
 }
 
-// Neighbor is the state of one BGP neighbour.
+// Neighbor is the state of one BGP neighbor.
 type Neighbor struct {
 	Address netip.Addr `json:"address"`
 	ASN     uint32     `json:"asn"`
@@ -95,7 +95,7 @@ type Lookup struct {
 	Reason string `json:"reason"`
 }
 
-// RoutesRequest asks what a neighbour sent, or was sent.
+// RoutesRequest asks what a neighbor sent, or was sent.
 type RoutesRequest struct {
 	Neighbor netip.Addr `json:"neighbor"`
 	Sent     bool       `json:"sent"`

@@ -16,7 +16,7 @@ import (
 const maxExits = 64
 
 // collector reads the daemon at each scrape, so it keeps no state that could
-// outlive a neighbour or an exit.
+// outlive a neighbor or an exit.
 type collector struct {
 	daemon control.Daemon
 }
@@ -122,15 +122,15 @@ func (s scrape) steering(rules []control.Rule) {
 func (s scrape) neighbor(n control.Neighbor) {
 	s = s.with("neighbor", n.Address.String()).with("asn", strconv.FormatUint(uint64(n.ASN), 10)).with("role", strings.Join(n.Roles, ","))
 	s.flag("neighbor_up", "1 while the session is established.", n.State == "established")
-	s.flag("neighbor_complete", "1 once the neighbour has sent its whole table.", n.Complete)
+	s.flag("neighbor_complete", "1 once the neighbor has sent its whole table.", n.Complete)
 	s.gauge("neighbor_uptime_seconds", "Age of the session.", float64(n.UptimeSeconds))
 	s.total("neighbor_sessions", "Times that the session was established.", n.Sessions)
-	s.count("neighbor_received_routes", "Paths held from the neighbour.", n.Received)
-	s.count("neighbor_sent_routes", "Paths announced to the neighbour.", n.Sent)
+	s.count("neighbor_received_routes", "Paths held from the neighbor.", n.Received)
+	s.count("neighbor_sent_routes", "Paths announced to the neighbor.", n.Sent)
 	s.count("neighbor_stale_routes", "Paths kept from a lost session.", n.Stale)
 	s.count("neighbor_queued_routes", "Prefixes that wait to be sent.", n.Queued)
 	for reason, count := range n.Rejected {
-		s.with("reason", reason).total("neighbor_rejected_routes", "Routes refused from the neighbour.", count)
+		s.with("reason", reason).total("neighbor_rejected_routes", "Routes refused from the neighbor.", count)
 	}
 }
 

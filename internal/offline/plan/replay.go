@@ -14,7 +14,7 @@ import (
 	"github.com/asnfwd/asnfwd/bgp"
 )
 
-// Replay announces a table to the one neighbour in o until ctx ends, and says
+// Replay announces a table to the one neighbor in o until ctx ends, and says
 // on out each time that all of it has been sent.
 func Replay(ctx context.Context, dump *bgp.Dump, o bgp.Options, out io.Writer) error {
 	to, prefixes := o.Neighbors[0], dump.Len()

@@ -69,7 +69,7 @@ type File struct {
 	Error string `json:"error,omitempty"`
 }
 
-// Peer is a BGP neighbour of the router that wrote the dump.
+// Peer is a BGP neighbor of the router that wrote the dump.
 type Peer struct {
 	Address netip.Addr `json:"address"`
 	ASN     uint32     `json:"asn"`

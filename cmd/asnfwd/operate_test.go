@@ -55,6 +55,11 @@ func TestLocatorConvertsEitherWay(t *testing.T) {
 	wantOutput(t, "locator 65200 --json", 0, `"locator": "11.0.254.176", "origin": 65200`)
 	wantOutput(t, "locator 23456", 1, "no origin locator")
 	wantOutput(t, "locator 11.128.2.1", 1, "exit locator")
+	wantOutput(t, "locator -6 65200", 0, "fd0b::feb0")
+	wantOutput(t, "locator 4200000000 --locator-prefix6 fd00:1::/64", 0, "fd00:1::fa56:ea00")
+	wantOutput(t, "locator FD0B::FEB0/128", 0, "65200")
+	wantOutput(t, "locator 2001:db8::1 --json", 0, `"locator": "fd0b::`, `"exit": "2001:db8::1"`)
+	wantOutput(t, "locator fd0b::8000:0:0:1", 1, "exit locator")
 }
 
 func TestWrongCallsEndWithStatus2(t *testing.T) {

@@ -76,7 +76,7 @@ func (f *replayFlags) options() (o bgp.Options, err error) {
 		parseFlag("listen", f.listen, parseEndpoint, &o.Listen),
 		parseFlag("asn", f.asn, config.ParseASN, &o.ASN),
 		parseFlag("remote-asn", cmp.Or(f.remoteASN, f.asn), config.ParseASN, &n.ASN),
-		parseFlag("router-id", f.routerID, config.ParseAddress, &o.RouterID),
+		parseFlag("router-id", f.routerID, config.ParseRouterID, &o.RouterID),
 		parseFlag("local-address", f.localAddress, config.ParseAddress, &n.LocalAddress),
 		parseFlag("next-hop", f.nextHop, config.ParseAddress, &n.NextHop),
 	)

@@ -35,7 +35,7 @@ func (l loader) readBox(section value) *Box {
 		"clamp_mss":      func(v value) { b.ClampMSS = v.boolean() },
 		"persist":        func(v value) { b.Persist = v.boolean() },
 		"probe_interval": func(v value) { b.ProbeInterval = v.durationOrOff(10*time.Millisecond, time.Hour) },
-		"native":         func(v value) { b.Native = v.prefixes() },
+		"native":         func(v value) { b.Native = l.prefixes(v) },
 		"static":         func(v value) { b.Static = l.readStatic(v) },
 	})
 	if len(b.Edge) == 0 {
@@ -66,9 +66,10 @@ func (v value) ports(otherSide []string) []string {
 func (l loader) readStatic(section value) map[netip.Prefix]uint32 {
 	var static map[netip.Prefix]uint32
 	section.pairs("203.0.113.0/24: 65200", func(key, origin value) {
-		p, asn := parsed(key, ParsePrefix), parsed(origin, ParseASN)
-		if _, ok := l.Range.Origin(asn); !ok {
-			origin.failf("AS %s has no origin locator in %s; use an AS that has one (not 0 or 23456), or a wider locator_prefix", quote(origin.text), l.Range)
+		p, asn := l.prefix(key), parsed(origin, ParseASN)
+		locators := l.RangeOf(p.Addr())
+		if _, ok := locators.Origin(asn); !ok {
+			origin.failf("AS %s has no origin locator in %s; use an AS that has one (not 0 or 23456), or a wider locator_prefix", quote(origin.text), locators)
 		}
 		if _, twice := static[p]; twice {
 			key.failf("duplicate prefix %s; keep one origin for it", p)

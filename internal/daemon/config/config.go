@@ -16,6 +16,7 @@ type Config struct {
 	ASN           uint32
 	RouterID      netip.Addr
 	Range         fib.Range
+	Range6        fib.Range // zero while IPv6 is off
 	ControlSocket string
 	StateDir      string
 	HTTP          string // host:port, or empty for off
@@ -24,6 +25,17 @@ type Config struct {
 	BGP           BGP
 	RouteServer   *RouteServer // nil without a route_server section
 	Box           *Box         // nil without a box section
+}
+
+// IPv6 reports whether IPv6 is on.
+func (c *Config) IPv6() bool { return c.Range6 != fib.Range{} }
+
+// RangeOf returns the locator range of an address's family.
+func (c *Config) RangeOf(a netip.Addr) fib.Range {
+	if a.Is6() {
+		return c.Range6
+	}
+	return c.Range
 }
 
 // BGP is the bgp section.

@@ -75,6 +75,11 @@ func (l loader) readTop(top value) {
 		"asn":            func(v value) { l.ASN = v.speakerASN() },
 		"router_id":      func(v value) { l.RouterID = v.routerID() },
 		"locator_prefix": func(v value) { l.Range = parsed(v, ParseRange) },
+		"locator_prefix6": func(v value) {
+			if !v.off() {
+				l.Range6 = parsed(v, ParseRange6)
+			}
+		},
 		"control_socket": func(v value) {
 			if l.ControlSocket = l.path(v); len(l.ControlSocket) > maxSocketPath {
 				v.failf("%s is longer than the %d bytes that a socket's path may have; choose a shorter one", quote(l.ControlSocket), maxSocketPath)
@@ -88,10 +93,13 @@ func (l loader) readTop(top value) {
 		},
 		"log_level":    func(v value) { l.LogLevel = v.choice("debug", "info", "warn", "error") },
 		"log_format":   func(v value) { l.LogFormat = v.choice("text", "json") },
-		"route_server": func(v value) { l.RouteServer = readRouteServer(v) },
+		"route_server": later,
 		"box":          later,
 		"bgp":          later,
 	})
+	if top.has("route_server") {
+		l.RouteServer = l.readRouteServer(top.at("route_server"))
+	}
 	if top.has("box") {
 		l.Box = l.readBox(top.at("box"))
 	}
@@ -170,19 +178,38 @@ func (v value) speakerASN() uint32 {
 }
 
 func (v value) routerID() netip.Addr {
-	id := parsed(v, ParseAddress)
+	id := parsed(v, ParseRouterID)
 	if id.IsUnspecified() {
 		v.failf("0.0.0.0 cannot be a BGP identifier; use one of this machine's addresses")
 	}
 	return id
 }
 
+// needFamily refuses a prefix or an exit that would be ignored.
+func (l loader) needFamily(v value, a netip.Addr) {
+	if a.Is6() && !l.IPv6() {
+		v.failf("%s is IPv6, which is off; add a top-level line such as \"locator_prefix6: %s\"", quote(v.text), fib.DefaultRange6())
+	}
+}
+
+func (l loader) prefix(v value) netip.Prefix {
+	p := parsed(v, ParsePrefix)
+	l.needFamily(v, p.Addr())
+	return p
+}
+
+func (l loader) exit(v value) netip.Addr {
+	a := parsed(v, ParseAddress)
+	l.needFamily(v, a)
+	return a
+}
+
 // prefixes reads a list of prefixes, leaving out repeats.
-func (v value) prefixes() []netip.Prefix {
+func (l loader) prefixes(v value) []netip.Prefix {
 	var out []netip.Prefix
 	seen := map[netip.Prefix]bool{}
 	for _, item := range v.words() {
-		if p := parsed(item, ParsePrefix); !seen[p] {
+		if p := l.prefix(item); !seen[p] {
 			seen[p] = true
 			out = append(out, p)
 		}

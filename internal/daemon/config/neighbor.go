@@ -40,7 +40,7 @@ func (l loader) readNeighbor(entry value) Neighbor {
 			n.HoldTime = v.durationOrOff(3*time.Second, math.MaxUint16*time.Second).Truncate(time.Second)
 		},
 		"next_hop":          func(v value) { n.NextHop = l.unicast(v) },
-		"export":            func(v value) { n.Export = v.prefixes() },
+		"export":            func(v value) { n.Export = l.prefixes(v) },
 		"prepend":           func(v value) { n.Prepend = int(v.number(0, 32)) },
 		"communities":       func(v value) { readCommunities(v, &n) },
 		"exchange_locators": func(v value) { n.ExchangeLocators = v.boolean() },
@@ -64,6 +64,8 @@ func (l loader) checkNeighbor(entry value, n Neighbor) {
 		entry.at("password_file").failf("neighbor %s has a password too; keep one of the two", n.Address)
 	case n.Passive && !l.BGP.Listen.IsValid():
 		entry.at("passive").failf("%s could never connect, because bgp.listen is off; remove one of the two", n.Address)
+	case n.LocalAddress.IsValid() && n.LocalAddress.Is4() != n.Address.Is4():
+		entry.at("local_address").failf("%s cannot connect to %s; use an address of the neighbor's family", n.LocalAddress, n.Address)
 	case n.ExchangeLocators && !n.Feed:
 		entry.at("exchange_locators").failf("applies to feeds only; remove it, or give %s the role feed", n.Address)
 	case len(n.Export) > 0 && !n.Feed:
@@ -102,8 +104,10 @@ func (l loader) unicast(v value) netip.Addr {
 	switch {
 	case a.IsUnspecified() || a.IsMulticast() || a == netip.AddrFrom4([4]byte{255, 255, 255, 255}):
 		v.failf("%s is no host's address; use a unicast one", a)
-	case l.Range.Contains(a):
-		v.failf("%s is inside the locator range %s; choose a locator_prefix that this network does not use", a, l.Range)
+	case a.Is6() && a.IsLinkLocalUnicast():
+		v.failf("%s is link-local; use a global or unique local address", a)
+	case l.RangeOf(a).Contains(a):
+		v.failf("%s is inside the locator range %s; choose a range that this network does not use", a, l.RangeOf(a))
 	}
 	return a
 }

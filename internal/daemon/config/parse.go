@@ -33,45 +33,76 @@ func ParseASN(s string) (uint32, error) {
 	return 0, fmt.Errorf("%s is not an AS number; write one up to 4294967295 as 65200, AS65200 or 4.10", quote(s))
 }
 
-// ParseAddress reads an IPv4 address.
+// ParseAddress reads an address of either family. An IPv6 one may stand in
+// brackets, as in a URL.
 func ParseAddress(s string) (netip.Addr, error) {
-	a, err := netip.ParseAddr(strings.TrimSpace(s))
-	if a = a.Unmap(); a.Is4() {
-		return a, nil
+	text := strings.TrimSpace(s)
+	if strings.HasPrefix(text, "[") && strings.HasSuffix(text, "]") {
+		text = text[1 : len(text)-1]
 	}
-	if err == nil {
-		return netip.Addr{}, fmt.Errorf("%s is IPv6; asnfwd handles IPv4 only", quote(s))
-	}
-	if p, err := netip.ParsePrefix(s); err == nil && p.Addr().Is4() {
+	a, err := netip.ParseAddr(text)
+	p, notPrefix := netip.ParsePrefix(text)
+	switch {
+	case err == nil && a.Zone() != "":
+		return netip.Addr{}, fmt.Errorf("%s names an interface; use a global or unique local address, without the %%", quote(s))
+	case err == nil:
+		return a.Unmap(), nil
+	case notPrefix == nil:
 		return netip.Addr{}, fmt.Errorf("%s is a prefix; write the address alone, %s", quote(s), p.Addr())
+	case looksIPv6(s):
+		return netip.Addr{}, fmt.Errorf("%s is not an IPv6 address; write eight groups of hex digits, or fewer around one ::, as in 2001:db8::1", quote(s))
 	}
 	return netip.Addr{}, fmt.Errorf("%s is not an IPv4 address; write four numbers up to 255 with no leading zeros, as in 192.0.2.1", quote(s))
 }
 
-// ParsePrefix reads an IPv4 prefix that has no host bits set.
+func looksIPv6(s string) bool { return strings.Count(s, ":") > 1 }
+
+// ParseRouterID reads a BGP identifier, which has 32 bits in any network
+// (RFC 6286).
+func ParseRouterID(s string) (netip.Addr, error) {
+	a, err := ParseAddress(s)
+	if a.Is6() {
+		return netip.Addr{}, fmt.Errorf("%s is IPv6, and a BGP identifier has 32 bits; write it as an IPv4 address, as in 10.0.0.1", quote(s))
+	}
+	return a, err
+}
+
+// ParsePrefix reads a prefix of either family that has no host bits set.
 func ParsePrefix(s string) (netip.Prefix, error) {
 	p, err := netip.ParsePrefix(strings.TrimSpace(s))
 	switch {
 	case err != nil:
 		if a, err := ParseAddress(s); err == nil {
-			return netip.Prefix{}, fmt.Errorf("%s has no length; add one, as in %s/32", quote(s), a)
+			return netip.Prefix{}, fmt.Errorf("%s has no length; add one, as in %s/%d", quote(s), a, a.BitLen())
+		}
+		if looksIPv6(s) {
+			return netip.Prefix{}, fmt.Errorf("%s is not an IPv6 prefix; write an address and a length up to 128, as in 2001:db8::/32", quote(s))
 		}
 		return netip.Prefix{}, fmt.Errorf("%s is not an IPv4 prefix; write an address and a length up to 32, as in 203.0.113.0/24", quote(s))
-	case !p.Addr().Is4():
-		return netip.Prefix{}, fmt.Errorf("%s is IPv6; asnfwd handles IPv4 only", quote(s))
+	case p.Addr().Is4In6():
+		return netip.Prefix{}, fmt.Errorf("%s is IPv4 in IPv6's notation; write it as IPv4, as in 203.0.113.0/24", quote(s))
 	case p != p.Masked():
 		return netip.Prefix{}, fmt.Errorf("%s has host bits set; did you mean %s?", quote(s), p.Masked())
 	}
 	return p, nil
 }
 
-// ParseRange reads a locator range.
+// ParseRange reads an IPv4 locator range.
 func ParseRange(s string) (fib.Range, error) {
 	p, err := ParsePrefix(s)
 	if err != nil {
 		return fib.Range{}, err
 	}
 	return fib.NewRange(p)
+}
+
+// ParseRange6 reads an IPv6 locator range.
+func ParseRange6(s string) (fib.Range, error) {
+	p, err := ParsePrefix(s)
+	if err != nil {
+		return fib.Range{}, err
+	}
+	return fib.NewRange6(p)
 }
 
 var leadingDays = regexp.MustCompile(`^(\d{1,4})d`)
@@ -146,7 +177,11 @@ func parseShare(s string) (float64, error) {
 // parseListen reads ADDRESS:PORT, where either part may be left out.
 func parseListen(s string) (netip.AddrPort, error) {
 	host, port, both := strings.Cut(s, ":")
-	if !both {
+	if h, p, err := net.SplitHostPort(s); err == nil {
+		host, port = h, p
+	} else if looksIPv6(s) {
+		host, port = s, strconv.Itoa(bgpPort)
+	} else if !both {
 		if host, port = s, strconv.Itoa(bgpPort); !strings.Contains(s, ".") {
 			host, port = "", s
 		}
@@ -157,7 +192,7 @@ func parseListen(s string) (netip.AddrPort, error) {
 	addr, err := ParseAddress(host)
 	n, ok := parsePort(port)
 	if err != nil || !ok {
-		return netip.AddrPort{}, fmt.Errorf("%s is not an IPv4 address with a port from 1 to 65535; write 0.0.0.0:179, or \"off\"", quote(s))
+		return netip.AddrPort{}, fmt.Errorf("%s is not an address with a port from 1 to 65535; write 0.0.0.0:179, \"[::]:179\" or \"off\"", quote(s))
 	}
 	return netip.AddrPortFrom(addr, n), nil
 }

@@ -35,7 +35,18 @@ var mistakes = []struct {
 	{"router_id: 10.0.0.1", "", 10, `"router_id: 10.0.0.1"`},
 	{"router_id: 10.0.0.1", "router_id: 10.0.0.1/24", 3, "write the address alone, 10.0.0.1"},
 	{"router_id: 10.0.0.1", "router_id: [10.0.0.1, 10.0.0.2]", 3, "found a list"},
-	{"address: 192.0.2.1", "address: 2001:db8::1", 16, "IPv4 only"},
+	{"router_id: 10.0.0.1", "router_id: 2001:db8::1", 3, "a BGP identifier has 32 bits"},
+	{"address: 192.0.2.1", "address: 2001:db8::1", 20, "use an address of the neighbor's family"},
+	{"address: 192.0.2.1", "address: 2001:db8:1", 16, "not an IPv6 address"},
+	{"address: 192.0.2.1", "address: fe80::1", 16, "link-local"},
+	{"address: 192.0.2.1", "address: fe80::1%eth0", 16, "names an interface"},
+	{"locator_prefix: 12.0.0.0/7", "locator_prefix6: fd0b::/48", 4, "use a /64"},
+	{"locator_prefix: 12.0.0.0/7", "locator_prefix6: 12.0.0.0/7", 4, "not an IPv6 prefix"},
+	{"announce: [198.51.100.0/24]", "announce: [2001:db8::/32]", 37, `IPv6, which is off; add a top-level line such as "locator_prefix6: fd0b::/64"`},
+	{"192.0.2.1: 10G", "2001:db8::1: 10G", 41, `"2001:db8::1" is IPv6, which is off`},
+	{"203.0.113.0/24: 65200", "2001:db8::/32: 65200", 57, `"2001:db8::/32" is IPv6, which is off`},
+	{"native: [198.51.100.0/24]", "native: 2001:db8::", 55, "as in 2001:db8::/128"},
+	{"native: [198.51.100.0/24]", "native: ::ffff:10.0.0.0/104", 55, "write it as IPv4"},
 	{"next_hop: 192.0.2.3", "next_hop: 13.0.0.1", 27, "inside the locator range 12.0.0.0/7"},
 	{"12.0.0.0/7", "12.0.0.0/16", 4, "/4 to /12"},
 	{"/run/test/", "/" + strings.Repeat("long/", 22), 5, "107 bytes"},
@@ -148,7 +159,7 @@ func FuzzParse(f *testing.F) {
 			t.Fatalf("accepted %+v", cfg)
 		}
 		for _, n := range cfg.BGP.Neighbors {
-			if cfg.ASN == 0 || !cfg.RouterID.Is4() || !n.Address.Is4() || n.ASN == 0 || n.Box == (n.Feed || n.Core) {
+			if cfg.ASN == 0 || !cfg.RouterID.Is4() || !n.Address.IsValid() || n.ASN == 0 || n.Box == (n.Feed || n.Core) {
 				t.Fatalf("accepted neighbor %+v in %+v", n, cfg)
 			}
 		}

@@ -15,6 +15,7 @@ func NeedsRestart(running, next *Config) []string {
 	note("asn", running.ASN != next.ASN)
 	note("router_id", running.RouterID != next.RouterID)
 	note("locator_prefix", running.Range != next.Range)
+	note("locator_prefix6", running.Range6 != next.Range6)
 	note("control_socket", running.ControlSocket != next.ControlSocket)
 	note("state_dir", running.StateDir != next.StateDir)
 	note("http", running.HTTP != next.HTTP)

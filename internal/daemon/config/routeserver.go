@@ -6,19 +6,19 @@ import (
 	"time"
 )
 
-func readRouteServer(section value) *RouteServer {
+func (l loader) readRouteServer(section value) *RouteServer {
 	rs := &RouteServer{BoxTimeout: 3 * time.Second}
 	section.section(keys{
 		"locators":    func(v value) { rs.ExitsOnly = v.choice("origin", "exit") == "exit" },
 		"max_routes":  func(v value) { rs.MaxRoutes = int(v.number(0, math.MaxInt32)) },
-		"announce":    func(v value) { rs.Announce = v.prefixes() },
+		"announce":    func(v value) { rs.Announce = l.prefixes(v) },
 		"box_timeout": func(v value) { rs.BoxTimeout = v.duration(100*time.Millisecond, time.Hour) },
-		"balance":     func(v value) { rs.Balance = readBalance(v) },
+		"balance":     func(v value) { rs.Balance = l.readBalance(v) },
 	})
 	return rs
 }
 
-func readBalance(section value) *Balance {
+func (l loader) readBalance(section value) *Balance {
 	if section.off() {
 		return nil
 	}
@@ -26,7 +26,7 @@ func readBalance(section value) *Balance {
 	section.section(keys{
 		"capacity": func(v value) {
 			v.pairs("192.0.2.1: 10G", func(key, rate value) {
-				exit := parsed(key, ParseAddress)
+				exit := l.exit(key)
 				if _, twice := b.Capacity[exit]; twice {
 					key.failf("duplicate exit %s; keep one capacity", exit)
 				}

@@ -81,3 +81,27 @@ func plainSpaces(text string) string {
 		return strings.ReplaceAll(s, "\u00a0", " ")
 	})
 }
+
+// hiddenColon is a noncharacter, which Unicode sets aside for such use.
+const hiddenColon = "\ufdd0"
+
+// ipv6Word matches what may be an IPv6 address, and the character before it.
+var ipv6Word = regexp.MustCompile(`(?:^|[\s,\[{])[[:xdigit:]]*:[[:xdigit:]]*:[[:xdigit:]:.]*`)
+
+// hideColons keeps IPv6 addresses in one piece. Inside braces the YAML library
+// would end a key at their first colon, and anywhere at a final one.
+func hideColons(text string) string {
+	return ipv6Word.ReplaceAllStringFunc(text, func(word string) string {
+		// One colon at the end, or a third, is that of a key.
+		address, rest := word, ""
+		if colons := len(word) - len(strings.TrimRight(word, ":")); colons%2 == 1 {
+			address, rest = word[:len(word)-1], ":"
+		}
+		if !strings.Contains(address, "::") && strings.Count(address, ":") < 3 {
+			return word
+		}
+		return strings.ReplaceAll(address, ":", hiddenColon) + rest
+	})
+}
+
+func showColons(s string) string { return strings.ReplaceAll(s, hiddenColon, ":") }

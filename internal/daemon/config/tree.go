@@ -49,7 +49,7 @@ func parseTree(text string) (root *node, err error) {
 			root, err = nil, errors.New("this is not valid YAML; check its brackets, quotes and indentation")
 		}
 	}()
-	file, err := parser.ParseBytes([]byte(text), 0, parser.AllowDuplicateMapKey())
+	file, err := parser.ParseBytes([]byte(hideColons(text)), 0, parser.AllowDuplicateMapKey())
 	if err != nil {
 		return nil, syntaxError(text, err)
 	}
@@ -99,7 +99,7 @@ func syntaxError(text string, err error) error {
 		return fmt.Errorf("line %d: not valid YAML; check the indentation, and put the password in single quotes", n)
 	}
 	return fmt.Errorf("line %d: not valid YAML at %s (%s); check the indentation, brackets and quotes, and the space after each colon",
-		n, quote(strings.TrimSpace(line)), strings.Join(strings.Fields(yamlErr.GetMessage()), " "))
+		n, quote(strings.TrimSpace(line)), strings.Join(strings.Fields(showColons(yamlErr.GetMessage())), " "))
 }
 
 func lineOf(n ast.Node) int { return n.GetToken().Position.Line }
@@ -129,7 +129,7 @@ func (b treeBuilder) build(n ast.Node) (*node, error) {
 	case *ast.MappingKeyNode:
 		return b.build(n.Value)
 	case *ast.LiteralNode:
-		return &node{kind: scalar, text: strings.TrimRight(n.Value.Value, "\n")}, nil
+		return &node{kind: scalar, text: showColons(strings.TrimRight(n.Value.Value, "\n"))}, nil
 	case *ast.SequenceNode:
 		return b.buildList(n)
 	case *ast.MappingNode:
@@ -137,7 +137,7 @@ func (b treeBuilder) build(n ast.Node) (*node, error) {
 	case *ast.MappingValueNode:
 		return b.buildMapping([]*ast.MappingValueNode{n})
 	}
-	return &node{kind: scalar, text: n.GetToken().Value}, nil
+	return &node{kind: scalar, text: showColons(n.GetToken().Value)}, nil
 }
 
 func (b treeBuilder) buildList(n *ast.SequenceNode) (*node, error) {

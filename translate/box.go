@@ -67,9 +67,11 @@ type Result struct {
 	// Port is the interface index of the exit's edge port.
 	Port int
 	// Target, unless 0, is the ID of the target whose traffic grows by one
-	// packet of Length bytes. Restored packets do not count, so that a sum over
-	// all boxes has each packet once.
+	// packet of Length bytes, and so does that of Exit if it is set. A packet
+	// counts at the box that chooses its exit, so that a sum over all boxes has
+	// it once: where it enters, or where it is restored from a set's locator.
 	Target uint32
+	Exit   netip.Addr
 	Length int
 
 	// mtu is the size of the largest plain packet that fits toward Via.
@@ -80,7 +82,7 @@ func (r *Result) end(v Verdict, c Counter) {
 	r.Verdict = v
 	r.Counters |= c.set()
 	if v == Drop || v == Reject {
-		r.Target = 0
+		r.Target, r.Exit = 0, netip.Addr{}
 	}
 }
 
@@ -143,11 +145,17 @@ func (b *Box) forward(r *Result, buf []byte, from Side, arrivedWith netip.Addr) 
 		b.byRoute(r, false)
 		return
 	}
-	if !arrivedWith.IsValid() {
-		r.Target = target.ID
+	if target.Discard {
+		r.end(Drop, DropDiscard)
+		return
 	}
-	exit, locator := target.choose(arrivedWith)
+	exit, locator := target.choose(r.Packet, arrivedWith)
+	if exit != nil && (!arrivedWith.IsValid() || target.Set != nil && arrivedWith == target.Set.Locator) {
+		r.Target, r.Exit = target.ID, exit.Address
+	}
 	switch {
+	case exit == nil:
+		b.toLocator(r, buf, locator)
 	case exit.Port != 0:
 		r.Via, r.Port = exit.Address, exit.Port
 		r.end(ToExit, Plain)
@@ -161,9 +169,19 @@ func (b *Box) forward(r *Result, buf []byte, from Side, arrivedWith netip.Addr) 
 }
 
 // choose returns the exit that a packet should take and the locator, if any,
-// that leads there.
-func (t *Target) choose(arrivedWith netip.Addr) (*Exit, netip.Addr) {
+// that leads there. With a set's locator the core chooses, and the exit is nil.
+func (t *Target) choose(h header, arrivedWith netip.Addr) (*Exit, netip.Addr) {
 	restored := arrivedWith.IsValid()
+	switch s := t.Set; {
+	case s == nil:
+	case len(s.Local) > 0:
+		return &s.Local[pick(flowHash(h), len(s.Local))], netip.Addr{}
+	case s.Detour.Locator.IsValid():
+		return &s.Detour, s.Detour.Locator
+	case !restored && s.Locator.IsValid():
+		// The core has chosen once for a restored packet, and would again.
+		return nil, s.Locator
+	}
 	// A box that sent a packet to our backup knows of a move before we do.
 	// Sending it back toward the old exit would lose it.
 	sentToBackup := restored && arrivedWith == t.Backup.Locator && t.Backup.Port != 0

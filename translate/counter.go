@@ -38,11 +38,23 @@ const (
 	DropPlainIntoRange
 	DropBackToCore
 
-	// NumCounters is one more than the last counter.
+	// NumCounters ends the counters that every box has. It keeps its value,
+	// since programs size arrays by it; Known has the later ones too.
 	NumCounters
 )
 
-var counterNames = [NumCounters]string{
+// The counters of features that have to be asked for.
+const (
+	DropDiscard = NumCounters + iota
+)
+
+// MaxCounters is more than any counter will ever be.
+const MaxCounters = 64
+
+// Known returns the set of all counters.
+func Known() Counters { return 1<<len(counterNames) - 1 }
+
+var counterNames = [...]string{
 	Translated:    "translated",
 	Restored:      "restored",
 	Plain:         "plain",
@@ -68,6 +80,7 @@ var counterNames = [NumCounters]string{
 	DropNoLocatorRoute:   "drop_no_locator_route",
 	DropPlainIntoRange:   "drop_plain_into_range",
 	DropBackToCore:       "drop_back_to_core",
+	DropDiscard:          "drop_discard",
 }
 
 // String returns the name that status and metrics show.

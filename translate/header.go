@@ -27,6 +27,8 @@ const (
 
 	protocolICMP = 1
 	protocolTCP  = 6
+	protocolUDP  = 17
+	protocolSCTP = 132
 
 	// IP and TCP options share these two.
 	optionEnd = 0

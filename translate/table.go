@@ -17,6 +17,21 @@ type Target struct {
 	OriginLocator netip.Addr
 	// Exit and Backup are zero where there is none.
 	Exit, Backup Exit
+	// Set is nil unless the prefix may leave by any of several tied exits.
+	Set *Set
+	// Discard marks a prefix whose packets are dropped.
+	Discard bool
+}
+
+// Set is a set of tied exits, as one box sees it.
+type Set struct {
+	// Locator is unset if the core has no route for the set.
+	Locator netip.Addr
+	// Local are the members that are up, and behind an edge port or Here.
+	Local []Exit
+	// Detour is zero unless a member is Down. The core may still take Locator
+	// to that one, so packets go to this member instead.
+	Detour Exit
 }
 
 // Exit is a BGP next hop, as one box sees it.

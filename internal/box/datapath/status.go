@@ -36,16 +36,14 @@ func (d *Datapath) Status() Status {
 			d.note("reading the XDP program's counters", d.fast.addCounters(totals[:]))
 		}
 	}
-	for i, n := range totals {
-		c := translate.Counter(i)
-		name, ours := counterNames[c]
-		if !ours {
-			name = c.String()
-		}
+	for c := range translate.Known().All() {
 		// The census sees all that is passed, on either datapath.
-		if !strings.HasPrefix(name, "pass_") {
-			s.Counters[name] += n
+		if !strings.HasPrefix(c.String(), "pass_") {
+			s.Counters[c.String()] += totals[c]
 		}
+	}
+	for c, name := range counterNames {
+		s.Counters[name] += totals[c]
 	}
 	var overflow uint64
 	for _, index := range d.slow.tuns {

@@ -13,7 +13,7 @@ import (
 
 // The counters beyond those of translate.
 const (
-	icmpSent = translate.NumCounters + iota
+	icmpSent translate.Counter = translate.MaxCounters + iota
 	icmpRateLimited
 	dropNoRoute
 	dropReversePath

@@ -25,8 +25,8 @@ type pcapFlags struct {
 
 func newPcapCommand() *cobra.Command {
 	var f pcapFlags
-	const files = `IN is a pcap or pcapng file of Ethernet, VLAN, Linux cooked or raw IP frames,
-plain or gzipped, and OUT gets the same kind; - is standard input or output.
+	const files = `IN is a pcap or pcapng file as tcpdump or Wireshark writes it, plain or
+compressed, and OUT gets the same kind; - is standard input or output.
 TTLs stay as they are, no MTU applies, and no packet is left out.`
 	translate := &cobra.Command{
 		Use:   "translate -c FILE IN OUT",
@@ -91,6 +91,9 @@ func (f *pcapFlags) with(prepare func(*cobra.Command, *config.Config) (capture.W
 		summary, err := rewriteCapture(cmd, args[0], args[1], work)
 		if err != nil {
 			return err
+		}
+		for _, remark := range summary.Remarks() {
+			fmt.Fprintf(cmd.ErrOrStderr(), "asnfwd: note: %s\n", remark)
 		}
 		if args[1] == "-" {
 			cmd.SetOut(cmd.ErrOrStderr())

@@ -5,15 +5,12 @@ package capture
 
 import (
 	"bufio"
-	"bytes"
-	"compress/gzip"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
-	"math"
-	"slices"
 
+	"github.com/asnfwd/asnfwd/internal/unpack"
 	"github.com/asnfwd/asnfwd/translate"
 )
 
@@ -29,26 +26,43 @@ type Summary struct {
 	Restored      int `json:"restored"`
 	ICMPRewritten int `json:"icmp_rewritten"`
 	Unchanged     int `json:"unchanged"`
-	// Reasons splits Unchanged by the box's counters, and not_ipv4.
+	// Reasons splits Unchanged by the box's counters and the reasons below.
 	Reasons map[string]int `json:"reasons"`
+	// Offloaded counts the changed packets that were captured before their
+	// network card had filled in the IP length or header checksum.
+	Offloaded int `json:"offloaded"`
+}
+
+// Reasons for leaving a frame as it is that only a capture has.
+const (
+	notIPv4       = "not_ipv4"
+	otherLinkType = "other_link_type"
+	shortSnapshot = "short_snapshot"
+)
+
+// Remarks returns a sentence for each thing that a user may not expect.
+func (s Summary) Remarks() (remarks []string) {
+	if s.Offloaded > 0 {
+		remarks = append(remarks, fmt.Sprintf("%d of the packets had 0 for an IP length or header checksum, which the sender left to its network card; these were filled in", s.Offloaded))
+	}
+	if n := s.Reasons[shortSnapshot]; n > 0 {
+		remarks = append(remarks, fmt.Sprintf("the snapshot length cut into the headers of %d of the packets; capture with `tcpdump -s 128` or more", n))
+	}
+	return remarks
 }
 
 // Work rewrites the packet at buf[translate.Headroom:]. It returns nil for a
 // packet that stays as it is.
 type Work func(buf []byte) ([]byte, translate.Counters)
 
-// Rewrite reads a pcap or pcapng file, plain or gzipped, and writes one of the
+// Rewrite reads a pcap or pcapng file, plain or compressed, and writes one of the
 // same kind. It calls create only once the input has proved to be a capture.
 // After a fault further on, the output holds the packets before it.
 func Rewrite(in io.Reader, create func() (io.Writer, error), work Work) (Summary, error) {
 	f := &frames{work: work, Summary: Summary{Reasons: map[string]int{}}}
-	r := bufio.NewReader(in)
-	if start, _ := r.Peek(2); bytes.Equal(start, []byte{0x1f, 0x8b}) {
-		unzipped, err := gzip.NewReader(r)
-		if err != nil {
-			return f.Summary, fmt.Errorf("not a whole gzip file: %w", err)
-		}
-		r = bufio.NewReader(unzipped)
+	r, _, err := unpack.Open(in)
+	if err != nil {
+		return f.Summary, fmt.Errorf("cannot be read: %w", err)
 	}
 	start, err := r.Peek(pcapHeader)
 	if err != nil && !isEOF(err) {
@@ -75,56 +89,10 @@ func Rewrite(in io.Reader, create func() (io.Writer, error), work Work) (Summary
 	}
 	if err != nil {
 		err = fmt.Errorf("packet %d: %w; the output holds the packets before it", f.Packets+1, err)
+	} else if f.Packets > 0 && f.Reasons[otherLinkType] == f.Packets {
+		err = fmt.Errorf("link type %d is not Ethernet, Linux cooked, loopback, PPP or raw IP; capture with `tcpdump -i any`", f.otherLink)
 	}
 	return f.Summary, err
 }
 
 func isEOF(err error) bool { return errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) }
-
-// frames applies the work to each frame and keeps count.
-type frames struct {
-	Summary
-	work Work
-	buf  [translate.Headroom + math.MaxUint16]byte
-}
-
-// rewrite returns a frame's new bytes. missing is how much of it the capture's
-// snapshot length cut off, which stays the same.
-func (f *frames) rewrite(link uint16, frame []byte, missing int) ([]byte, error) {
-	at, err := findIPv4(link, frame)
-	if err != nil {
-		return nil, err
-	}
-	f.Packets++
-	if at < 0 {
-		return f.leave(frame, "not_ipv4"), nil
-	}
-	ip := frame[at:]
-	// Only headers change, so zeros can stand in for what was not captured.
-	length := min(int(binary.BigEndian.Uint16(ip[2:])), len(ip)+missing)
-	buf := f.buf[:translate.Headroom+length]
-	captured := copy(buf[translate.Headroom:], ip)
-	clear(buf[translate.Headroom+captured:])
-
-	packet, counters := f.work(buf)
-	keep := len(packet) - (length - captured)
-	switch {
-	case packet == nil:
-		return f.leave(frame, counters.String()), nil
-	case keep < minIPv4:
-		return f.leave(frame, translate.DropMalformed.String()), nil
-	case counters.Has(translate.Translated):
-		f.Translated++
-	case counters.Has(translate.Restored):
-		f.Restored++
-	default:
-		f.ICMPRewritten++
-	}
-	return slices.Concat(frame[:at], packet[:keep], ip[captured:]), nil
-}
-
-func (f *frames) leave(frame []byte, reason string) []byte {
-	f.Unchanged++
-	f.Reasons[reason]++
-	return frame
-}

@@ -116,6 +116,9 @@ func TestRestoringGivesBackTheCapture(t *testing.T) {
 		"cooked 2": {276, slices.Concat([]byte{8, 0}, make([]byte, 18))},
 		"raw":      {101, nil},
 		"IPv4":     {228, nil},
+		"loopback": {0, []byte{2, 0, 0, 0}},
+		"PPP":      {9, []byte{0xff, 3, 0, 0x21}},
+		"MPLS":     {1, slices.Concat(macs, []byte{0x88, 0x47, 0, 1, 0, 64, 0, 2, 1, 64})},
 	} {
 		t.Run(name, func(t *testing.T) {
 			pcap := pcapFile(binary.LittleEndian, link.number, link.header, somePackets()...)
@@ -197,7 +200,7 @@ func TestBadFiles(t *testing.T) {
 		file := slices.Clone(sample.Pick(r, pcap, pcapng))
 		file[r.IntN(len(file))] = sample.Pick[byte](r, 0, 1, 2, 3, 6, 0xff, byte(r.Uint32()))
 		out, first, _ := try(file, restoring)
-		if _, second, err := try(out, restoring); first.Packets > 0 && (err != nil || second.Packets != first.Packets) {
+		if _, second, err := try(out, restoring); first.Packets > first.Reasons[otherLinkType] && (err != nil || second.Packets != first.Packets) {
 			t.Fatalf("%x gave %x: %v", file, out, err)
 		}
 	}

@@ -55,10 +55,7 @@ func rewritePcap(in *bufio.Reader, out io.Writer, f *frames) error {
 		} else if err != nil {
 			return err
 		}
-		missing := info.Length - info.CaptureLength
-		if frame, err = f.rewrite(uint16(link), frame, missing); err != nil {
-			return err
-		}
+		frame, missing := f.rewrite(uint16(link), frame, info.Length-info.CaptureLength)
 		info.CaptureLength, info.Length = len(frame), len(frame)+missing
 		if err := w.WritePacket(info, frame); err != nil {
 			return err

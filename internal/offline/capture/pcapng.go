@@ -141,11 +141,10 @@ func (s *section) rewritePacket(kind uint32, body []byte, f *frames) ([]byte, er
 	if id >= len(s.interfaces) || captured > len(body)-atFrame {
 		return nil, errDamaged
 	}
-	missing := max(original-captured, 0)
-	frame, err := f.rewrite(s.interfaces[id].link, body[atFrame:][:captured], missing)
+	frame, missing := f.rewrite(s.interfaces[id].link, body[atFrame:][:captured], max(original-captured, 0))
 	lengths := s.words(uint32(len(frame)), uint32(len(frame)+missing))
 	options := body[atFrame+captured+padding(captured):]
-	return slices.Concat(body[:atCaptured], lengths, frame, make([]byte, padding(len(frame))), options), err
+	return slices.Concat(body[:atCaptured], lengths, frame, make([]byte, padding(len(frame))), options), nil
 }
 
 // padding returns what n lacks to be a multiple of 4.

@@ -1,0 +1,86 @@
+package capture
+
+import (
+	"encoding/binary"
+	"hash/crc32"
+	"math"
+	"slices"
+
+	"github.com/asnfwd/asnfwd/translate"
+)
+
+// frames applies the work to each frame and keeps count.
+type frames struct {
+	Summary
+	work      Work
+	otherLink uint16
+	buf       [translate.Headroom + math.MaxUint16]byte
+}
+
+// rewrite returns a frame's new bytes. missing is how much of it the capture's
+// snapshot length cut off, before and after.
+func (f *frames) rewrite(link uint16, frame []byte, missing int) ([]byte, int) {
+	f.Packets++
+	out, reason := f.change(link, frame, missing)
+	if out == nil {
+		f.Unchanged++
+		f.Reasons[reason]++
+		return frame, missing
+	}
+	if link == linkEthernet && hasFCS(frame) {
+		binary.LittleEndian.PutUint32(out[len(out)-4:], crc32.ChecksumIEEE(out[:len(out)-4]))
+	}
+	return out[:min(len(out), maxFrame)], missing + max(len(out)-maxFrame, 0)
+}
+
+// hasFCS reports whether a frame ends in its check sequence, as those of taps do.
+func hasFCS(frame []byte) bool {
+	end := len(frame) - 4
+	return binary.LittleEndian.Uint32(frame[end:]) == crc32.ChecksumIEEE(frame[:end])
+}
+
+// change returns the new frame, or why there is none.
+func (f *frames) change(link uint16, frame []byte, missing int) (out []byte, reason string) {
+	kind, ip, known := linkPayload(link, frame)
+	if !known {
+		f.otherLink = link
+		return nil, otherLinkType
+	}
+	kind, ip, pppoe := skipShims(kind, ip)
+	switch {
+	case kind != etherIPv4 || len(ip) == 0 || ip[0]>>4 != 4:
+		return nil, notIPv4
+	case len(ip) < minIPv4 && missing > 0:
+		return nil, shortSnapshot
+	case len(ip) < minIPv4:
+		return nil, notIPv4
+	}
+	s := newStandIn(f.buf[translate.Headroom:], ip, missing)
+	packet, counters := f.work(f.buf[:translate.Headroom+len(s.packet)])
+	keep := len(packet) - (len(s.packet) - s.captured)
+	switch {
+	case s.headersCut && !counters.Has(translate.Translated):
+		return nil, shortSnapshot
+	case packet == nil:
+		return nil, counters.String()
+	case keep < minIPv4:
+		return nil, shortSnapshot
+	case counters.Has(translate.Translated):
+		f.Translated++
+	case counters.Has(translate.Restored):
+		f.Restored++
+	default:
+		f.ICMPRewritten++
+	}
+	if s.offloaded {
+		f.Offloaded++
+	}
+	s.finish(packet)
+	at := len(frame) - len(ip)
+	out = slices.Concat(frame[:at], packet[:keep], ip[s.captured:])
+	if pppoe {
+		length := out[at-pppoeLengthBack:]
+		binary.BigEndian.PutUint16(length, binary.BigEndian.Uint16(length)+uint16(len(out)-len(frame)))
+	}
+	return out, ""
+}

@@ -1,0 +1,146 @@
+package capture
+
+import (
+	"encoding/binary"
+	"math"
+)
+
+// Offsets and numbers of IPv4 and ICMP.
+const (
+	minIPv4    = 20
+	atLength   = 2
+	atProtocol = 9
+	atChecksum = 10
+	icmpHeader = 8
+
+	protocolICMP = 1
+
+	// hugePacket stands for a packet that only segmentation will make fit the
+	// length field. It leaves room for an outer header.
+	hugePacket = math.MaxUint16 - 256
+)
+
+// standIn is a captured packet as it would have been on the wire, so that a box
+// takes it. Only headers change, so any bytes do for what was not captured.
+type standIn struct {
+	packet   []byte
+	captured int
+	// offloaded is set if fields were filled in for the network card.
+	offloaded bool
+	// huge is set if the packet is only the start of the real one.
+	huge bool
+	// headersCut is set if the capture lacks headers that a core port reads.
+	headersCut bool
+}
+
+// newStandIn builds one in buf. The capture has ip, and lacks missing bytes.
+func newStandIn(buf, ip []byte, missing int) (s standIn) {
+	whole := len(ip) + missing
+	length := int(binary.BigEndian.Uint16(ip[atLength:]))
+	if length == 0 {
+		length, s.huge = min(whole, hugePacket), whole > hugePacket
+	}
+	s.packet = buf[:min(length, whole)]
+	s.captured = copy(s.packet, ip)
+	clear(s.packet[s.captured:])
+	s.headersCut = s.captured < min(headersLength(s.packet), len(s.packet))
+	if s.offloaded = fillIn(s.packet); s.offloaded {
+		fillIn(tunneled(s.packet))
+	}
+	if header := headerLength(s.packet); header > 0 && s.packet[atProtocol] == protocolICMP && header < s.captured {
+		balance(s.packet[header:], s.captured-header)
+	}
+	return s
+}
+
+// finish gives what the work made of a huge packet its length of 0 back.
+func (s standIn) finish(packet []byte) {
+	if !s.huge {
+		return
+	}
+	for _, h := range [][]byte{tunneled(packet), packet} {
+		if headerLength(h) > 0 {
+			binary.BigEndian.PutUint16(h[atLength:], 0)
+			seal(h)
+		}
+	}
+}
+
+// headerLength returns 0 unless ip starts with a whole IPv4 header.
+func headerLength(ip []byte) int {
+	if len(ip) < minIPv4 || ip[0]>>4 != 4 {
+		return 0
+	}
+	if n := int(ip[0]&0xf) * 4; n >= minIPv4 && n <= len(ip) {
+		return n
+	}
+	return 0
+}
+
+// tunneled returns what follows the header of a packet in the ipip format.
+func tunneled(ip []byte) []byte {
+	if n := headerLength(ip); n > 0 && (ip[atProtocol] == 4 || ip[atProtocol] == 254) {
+		return ip[n:]
+	}
+	return nil
+}
+
+// headersLength returns how far into a packet a core port reads: through an
+// inner header, and through the quote of an ICMP error.
+func headersLength(ip []byte) int {
+	n := headerLength(ip)
+	if n > 0 && ip[atProtocol] == protocolICMP && len(ip) > n+icmpHeader && (ip[n] == 3 || ip[n] == 11 || ip[n] == 12) {
+		n, ip = n+icmpHeader, ip[n+icmpHeader:]
+	} else {
+		n = 0
+	}
+	n += max(headerLength(ip), minIPv4)
+	if inner := tunneled(ip); inner != nil {
+		n += max(headerLength(inner), minIPv4)
+	}
+	return n
+}
+
+// fillIn does a network card's work on a header with 0 for its length, as under
+// segmentation offload, or for its checksum. It reports whether there was any.
+func fillIn(ip []byte) bool {
+	n := headerLength(ip)
+	switch {
+	case n == 0:
+		return false
+	case binary.BigEndian.Uint16(ip[atLength:]) == 0:
+		binary.BigEndian.PutUint16(ip[atLength:], uint16(len(ip)))
+	case binary.BigEndian.Uint16(ip[atChecksum:]) != 0 || checksum(ip[:n]) == 0:
+		return false
+	}
+	seal(ip)
+	return true
+}
+
+func seal(ip []byte) {
+	clear(ip[atChecksum:][:2])
+	binary.BigEndian.PutUint16(ip[atChecksum:], checksum(ip[:headerLength(ip)]))
+}
+
+// balance makes the zeros after the captured part of an ICMP message add up to
+// what the lost bytes did. The message then passes its checksum, and the new
+// checksum is the one that the whole message would get.
+func balance(message []byte, captured int) {
+	var sum [2]byte
+	binary.BigEndian.PutUint16(sum[:], checksum(message))
+	for at := max(captured, len(message)-2); at < len(message); at++ {
+		message[at] = sum[at%2]
+	}
+}
+
+// checksum is the Internet checksum (RFC 1071).
+func checksum(b []byte) uint16 {
+	var sum uint32
+	for i, c := range b {
+		sum += uint32(c) << (8 - 8*(i%2))
+	}
+	for sum > math.MaxUint16 {
+		sum = sum>>16 + sum&math.MaxUint16
+	}
+	return ^uint16(sum)
+}

@@ -35,8 +35,19 @@ func (f Frame) IP() []byte {
 	return f.Data[14:]
 }
 
-// Destination returns the outermost IPv4 destination, if there is one.
+// IP6 returns the frame from its IPv6 header on, or nil if it holds none.
+func (f Frame) IP6() []byte {
+	if len(f.Data) < 14+40 || binary.BigEndian.Uint16(f.Data[12:]) != unix.ETH_P_IPV6 {
+		return nil
+	}
+	return f.Data[14:]
+}
+
+// Destination returns the outermost IP destination, if there is one.
 func (f Frame) Destination() netip.Addr {
+	if ip := f.IP6(); ip != nil {
+		return netip.AddrFrom16([16]byte(ip[24:]))
+	}
 	if ip := f.IP(); ip != nil {
 		return netip.AddrFrom4([4]byte(ip[16:]))
 	}

@@ -3,6 +3,7 @@ package lab
 import (
 	"cmp"
 	"slices"
+	"strings"
 )
 
 // The chain is the network of the 2017 prototype, with static routes alone:
@@ -31,6 +32,8 @@ type ChainOptions struct {
 	// Offloads and VLAN are those of every link.
 	Offloads bool
 	VLAN     int
+	// IPv6 makes the chain dual-stack.
+	IPv6 bool
 }
 
 // Chain is two boxes and two core routers in a row.
@@ -72,7 +75,7 @@ func NewChain(t T, o ChainOptions) *Chain {
 		toHost, toServer = "198.51.100.0/24", "203.0.113.0/24"
 		box1, box2 = toServer, toHost
 	}
-	c := &Chain{options: o, Lab: New(t, Topology{Links: links, Routes: map[string][]string{
+	c := &Chain{options: o, Lab: New(t, Topology{IPv6: o.IPv6, Links: links, Routes: map[string][]string{
 		"host":   {"default via 198.51.100.254"},
 		"box1":   {box1 + " via 10.0.1.1", "10.0.0.0/16 via 10.0.1.1", "100.64.2.0/24 via 10.0.1.1"},
 		"r1":     {"default via 10.0.1.2", toHost + " via 10.0.1.2", toServer + " via 10.0.12.2", "10.0.2.0/24 via 10.0.12.2", "100.64.2.0/24 via 10.0.12.2"},
@@ -103,7 +106,10 @@ func (c *Chain) Start() {
 
 // BoxConfig returns the configuration of Boxes[i].
 func (c *Chain) BoxConfig(i int) string {
-	static := [...]string{"203.0.113.0/24: 65200", "198.51.100.0/24: 65100"}[i]
-	lines := []string{"edge: [edge]", "core: [core]", "datapath: " + c.options.Datapath[i], "static: {" + static + "}"}
-	return "box:\n" + indented("  ", slices.Concat(lines, c.options.Box)...)
+	static := []string{"203.0.113.0/24: 65200", "198.51.100.0/24: 65100"}[i : i+1]
+	if c.ipv6 {
+		static = []string{static[0], IPv6.Text(static[0])}
+	}
+	lines := []string{"edge: [edge]", "core: [core]", "datapath: " + c.options.Datapath[i], "static: {" + strings.Join(static, ", ") + "}"}
+	return c.range6() + "box:\n" + indented("  ", slices.Concat(lines, c.options.Box)...)
 }

@@ -150,3 +150,22 @@ func (d *Daemon) Lookup(address string) (answer Lookup) {
 	d.JSON(&answer, "lookup", address)
 	return answer
 }
+
+// sizes is the part of `status --json` that each family has.
+type sizes struct {
+	Prefixes   int    `json:"prefixes"`
+	CoreRoutes int    `json:"core_routes"`
+	IPv6       *sizes `json:"ipv6"`
+}
+
+// sizes returns the sums over both families.
+func (d *Daemon) sizes() (s sizes) {
+	d.Node.lab.t.Helper()
+	text, err := json.Marshal(d.Status())
+	d.Node.lab.check(errors.Join(err, json.Unmarshal(text, &s)))
+	if s.IPv6 != nil {
+		s.Prefixes += s.IPv6.Prefixes
+		s.CoreRoutes += s.IPv6.CoreRoutes
+	}
+	return s
+}

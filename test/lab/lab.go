@@ -44,6 +44,7 @@ type Lab struct {
 	port    int
 	kept    bool
 	fast    bool
+	ipv6    bool
 
 	mu        sync.Mutex
 	processes []*Process
@@ -80,6 +81,7 @@ func New(t T, topology Topology) *Lab {
 	t.Cleanup(l.close)
 	l.check(os.Chmod(dir, 0o755)) // routing daemons give up root
 	l.startJanitor()
+	l.ipv6 = topology.IPv6
 	l.Add(topology)
 	return l
 }

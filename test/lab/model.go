@@ -20,6 +20,12 @@ import (
 // shares no code with asnfwd.
 func ReadTable(t need.T, path string) Table {
 	t.Helper()
+	return IPv4.ReadTable(t, path)
+}
+
+// ReadTable reads the routes of one family.
+func (family Family) ReadTable(t need.T, path string) Table {
+	t.Helper()
 	out, err := output(exec.Command(need.Program(t, "bgpdump"), "-q", "-m", path))
 	if err != nil {
 		t.Fatalf("%.500v", err)
@@ -27,7 +33,7 @@ func ReadTable(t need.T, path string) Table {
 	table := make(Table, 0, strings.Count(out, "\n"))
 	for line := range strings.Lines(out) {
 		f := strings.Split(line, "|")
-		if strings.Contains(f[5], ":") {
+		if strings.Contains(f[5], ":") != (family == IPv6) {
 			continue
 		}
 		r := Route{
@@ -69,7 +75,8 @@ type Model map[netip.Prefix]Route
 func (t Table) Model() Model {
 	m := make(Model, len(t)/2)
 	for _, r := range t {
-		if slices.Contains(r.ASPath, ASN) || r.Prefix.Bits() >= ownPrefix.Bits() && ownPrefix.Contains(r.Prefix.Addr()) {
+		own := FamilyOf(r.Prefix.Addr()).Prefix(ownPrefix)
+		if slices.Contains(r.ASPath, ASN) || r.Prefix.Bits() >= own.Bits() && own.Contains(r.Prefix.Addr()) {
 			continue
 		}
 		best, ok := m[r.Prefix]
@@ -82,7 +89,7 @@ func (t Table) Model() Model {
 
 // Lookup returns the route of the longest prefix that holds an address.
 func (m Model) Lookup(address netip.Addr) (Route, bool) {
-	for bits := 32; bits >= 0; bits-- {
+	for bits := address.BitLen(); bits >= 0; bits-- {
 		if r, ok := m[netip.PrefixFrom(address, bits).Masked()]; ok {
 			return r, true
 		}
@@ -95,13 +102,17 @@ func (m Model) Prefixes() []netip.Prefix {
 	return slices.SortedFunc(maps.Keys(m), netip.Prefix.Compare)
 }
 
-// OriginLocators returns the exit of each origin locator in 11.0.0.0/8: the
-// one that most of the origin's prefixes use, and of those the lowest.
+// OriginLocators returns the exit of each origin locator in 11.0.0.0/8 and Range6:
+// the one that most of the origin's prefixes use, and of those the lowest.
 func (m Model) OriginLocators() map[netip.Addr]netip.Addr {
 	type vote struct{ locator, exit netip.Addr }
 	votes := map[vote]int{}
 	for _, r := range m {
-		if asn := r.OriginAS(); asn != 0 && asn != 23456 && asn < 1<<23 {
+		switch asn := r.OriginAS(); {
+		case asn == 0 || asn == 23456:
+		case r.Prefix.Addr().Is6():
+			votes[vote{netip.AddrFrom16([16]byte{0xfd, 0x0b, 12: byte(asn >> 24), byte(asn >> 16), byte(asn >> 8), byte(asn)}), r.Exit}]++
+		case asn < 1<<23:
 			votes[vote{netip.AddrFrom4([4]byte{11, byte(asn >> 16), byte(asn >> 8), byte(asn)}), r.Exit}]++
 		}
 	}
@@ -125,6 +136,13 @@ func (r Route) OriginAS() uint32 {
 
 // AddressIn draws an address from a prefix.
 func AddressIn(random *rand.Rand, prefix netip.Prefix) netip.Addr {
+	if prefix.Addr().Is6() {
+		b := prefix.Addr().As16()
+		for i := range b {
+			b[i] |= byte(random.Uint32()) & (0xff >> min(max(prefix.Bits()-8*i, 0), 8))
+		}
+		return netip.AddrFrom16(b)
+	}
 	address := binary.BigEndian.Uint32(prefix.Addr().AsSlice()) | uint32(uint64(random.Uint32())>>prefix.Bits())
 	return netip.AddrFrom4([4]byte(binary.BigEndian.AppendUint32(nil, address)))
 }
@@ -141,7 +159,9 @@ func (s *Standard) WaitModel(m Model) {
 	for locator, exit := range want {
 		gateways[locator] = s.gateway[exit]
 	}
-	isExit := func(locator, _ netip.Addr) bool { return locator.As4()[1] >= 128 }
+	isExit := func(locator, _ netip.Addr) bool {
+		return locator.Is4() && locator.As4()[1] >= 128 || locator.As16()[8] >= 128
+	}
 	s.Wait("r2's kernel to equal the model", func() error {
 		got := s.Locators(s.Node("r2"))
 		maps.DeleteFunc(got, isExit)
@@ -174,11 +194,10 @@ func (s *Standard) checkBox(box *Daemon, m Model) error {
 	}
 	servers := s.RouteServerAddresses()
 	request := control.RoutesRequest{Neighbor: netip.MustParseAddr(servers[len(servers)-1])}
-	locators := netip.MustParsePrefix(s.options.Range)
 	own := 0
 	err := control.NewClient(box.Socket).Routes(context.Background(), request, func(r control.Route) error {
 		switch _, seen := got[r.Prefix]; {
-		case seen || r.Prefix.IsSingleIP() && locators.Contains(r.Prefix.Addr()):
+		case seen || s.isLocator(r.Prefix):
 		case r.Path == "":
 			own++
 		default:
@@ -186,7 +205,7 @@ func (s *Standard) checkBox(box *Daemon, m Model) error {
 		}
 		return nil
 	})
-	return cmp.Or(err, EqualMaps(got, want), Equal(box.Status().Prefixes, len(want)+own))
+	return cmp.Or(err, EqualMaps(got, want), Equal(box.sizes().Prefixes, len(want)+own))
 }
 
 // CheckExits probes the addresses from the host, and reports any that did not

@@ -69,6 +69,13 @@ func (l *Lab) ensureNode(name string) (n *Node, made bool) {
 	for _, key := range []string{"ip_forward", "conf.all.rp_filter", "conf.default.rp_filter", "icmp_ratelimit"} {
 		n.Sysctl("net.ipv4."+key, "0")
 	}
+	if l.ipv6 {
+		// As in IPv4, an address works at once and outlasts its link's going down.
+		for _, setting := range []string{"conf.default.disable_ipv6 0", "conf.all.accept_dad 0", "conf.default.accept_dad 0", "conf.default.keep_addr_on_down 1", "icmp.ratelimit 0"} {
+			key, value, _ := strings.Cut(setting, " ")
+			n.Sysctl("net.ipv6."+key, value)
+		}
+	}
 	n.IP("link set lo up")
 	return n, true
 }
@@ -179,6 +186,16 @@ func (n *Node) Sysctl(key, value string) {
 	})
 }
 
+// Forwarding turns forwarding on or off in every family that the lab has.
+func (n *Node) Forwarding(on bool) {
+	n.lab.t.Helper()
+	value := map[bool]string{false: "0", true: "1"}[on]
+	n.Sysctl("net.ipv4.ip_forward", value)
+	if n.lab.ipv6 {
+		n.Sysctl("net.ipv6.conf.all.forwarding", value)
+	}
+}
+
 // WriteFile writes a file in the node's directory and returns its path.
 func (n *Node) WriteFile(name, text string) string {
 	n.lab.t.Helper()
@@ -191,7 +208,7 @@ func (n *Node) WriteFile(name, text string) string {
 func (n *Node) Listen(address string) (listener net.Listener) {
 	n.lab.t.Helper()
 	n.Must(func() (err error) {
-		listener, err = net.Listen("tcp4", address)
+		listener, err = net.Listen(network("tcp", address), address)
 		return err
 	})
 	n.lab.t.Cleanup(func() { listener.Close() })
@@ -202,7 +219,7 @@ func (n *Node) Listen(address string) (listener net.Listener) {
 func (n *Node) ListenUDP(address string) (conn *net.UDPConn) {
 	n.lab.t.Helper()
 	n.Must(func() (err error) {
-		conn, err = net.ListenUDP("udp4", net.UDPAddrFromAddrPort(netip.MustParseAddrPort(address)))
+		conn, err = net.ListenUDP(network("udp", address), net.UDPAddrFromAddrPort(netip.MustParseAddrPort(address)))
 		return err
 	})
 	n.lab.t.Cleanup(func() { conn.Close() })
@@ -226,15 +243,19 @@ func (n *Node) DialContext(ctx context.Context, network, address string) (conn n
 // each with its gateway.
 func (n *Node) BGPRoutes() map[netip.Prefix]netip.Addr {
 	n.lab.t.Helper()
-	routes := map[netip.Prefix]netip.Addr{}
+	routes, family := map[netip.Prefix]netip.Addr{}, netlink.FAMILY_V4
+	if n.lab.ipv6 {
+		family = netlink.FAMILY_ALL
+	}
 	n.lab.Wait("an undisturbed dump of "+n.Name+"'s routes", func() error {
 		clear(routes)
 		return n.Do(func() error {
-			return netlink.RouteListFilteredIter(netlink.FAMILY_V4, &netlink.Route{}, 0, func(r netlink.Route) bool {
-				if r.Protocol == unix.RTPROT_BGP || r.Protocol == unix.RTPROT_BIRD {
-					address, _ := netip.AddrFromSlice(r.Dst.IP.To4())
+			return netlink.RouteListFilteredIter(family, &netlink.Route{}, 0, func(r netlink.Route) bool {
+				if r.Dst != nil && (r.Protocol == unix.RTPROT_BGP || r.Protocol == unix.RTPROT_BIRD) {
+					address, _ := netip.AddrFromSlice(r.Dst.IP)
 					bits, _ := r.Dst.Mask.Size()
-					routes[netip.PrefixFrom(address, bits)], _ = netip.AddrFromSlice(r.Gw.To4())
+					gateway, _ := netip.AddrFromSlice(r.Gw)
+					routes[netip.PrefixFrom(address.Unmap(), bits)] = gateway.Unmap()
 				}
 				return true
 			})

@@ -64,7 +64,7 @@ func (f *FRR) Start() {
 	if _, ok := need.Find("/usr/lib/frr/mgmtd"); ok { // since FRR 9 it configures the others
 		names = append([]string{"mgmtd"}, names...)
 	}
-	if strings.Contains(f.config, "ip route ") {
+	if strings.Contains(f.config, "ip route ") || strings.Contains(f.config, "ipv6 route ") {
 		names = append(names, "staticd")
 	}
 	for _, name := range names {
@@ -99,16 +99,19 @@ func (f *FRR) Vtysh(command string) string {
 	return f.vtysh("-c", command)
 }
 
-// Received returns the number of routes held from each neighbor.
+// Received returns the number of routes held from each neighbor, over all
+// families of the lab.
 func (f *FRR) Received() map[string]int {
 	f.Node.lab.t.Helper()
-	var summary struct {
-		Peers map[string]struct{ PfxRcd int }
-	}
-	f.Node.lab.check(json.Unmarshal([]byte(f.Vtysh("show bgp ipv4 unicast summary json")), &summary))
 	counts := map[string]int{}
-	for address, peer := range summary.Peers {
-		counts[address] = peer.PfxRcd
+	for _, family := range f.Node.lab.Families() {
+		var summary struct {
+			Peers map[string]struct{ PfxRcd int }
+		}
+		f.Node.lab.check(json.Unmarshal([]byte(f.Vtysh(fmt.Sprintf("show bgp %v unicast summary json", family))), &summary))
+		for address, peer := range summary.Peers {
+			counts[address] += peer.PfxRcd
+		}
 	}
 	return counts
 }
@@ -116,13 +119,15 @@ func (f *FRR) Received() map[string]int {
 // NextHops returns the BGP next hop of each route that came from a neighbor.
 func (f *FRR) NextHops(neighbor string) map[netip.Prefix]netip.Addr {
 	f.Node.lab.t.Helper()
-	var table struct {
-		Routes map[netip.Prefix][]struct{ Nexthops []struct{ IP netip.Addr } }
-	}
-	f.Node.lab.check(json.Unmarshal([]byte(f.Vtysh("show bgp ipv4 unicast neighbors "+neighbor+" routes json")), &table))
-	nextHops := make(map[netip.Prefix]netip.Addr, len(table.Routes))
-	for prefix, paths := range table.Routes {
-		nextHops[prefix] = paths[0].Nexthops[0].IP
+	nextHops := map[netip.Prefix]netip.Addr{}
+	for _, family := range f.Node.lab.Families() {
+		var table struct {
+			Routes map[netip.Prefix][]struct{ Nexthops []struct{ IP netip.Addr } }
+		}
+		f.Node.lab.check(json.Unmarshal([]byte(f.Vtysh(fmt.Sprintf("show bgp %v unicast neighbors %s routes json", family, neighbor))), &table))
+		for prefix, paths := range table.Routes {
+			nextHops[prefix] = paths[0].Nexthops[0].IP
+		}
 	}
 	return nextHops
 }
@@ -210,4 +215,14 @@ router bgp %d
 %s address-family ipv4 unicast
   maximum-paths ibgp 1
 `, asn, routerID, neighbors)
+}
+
+// FRRCore6 returns the lines that follow FRRCore's in a dual-stack core router.
+// IPv6 routes travel on the same sessions.
+func FRRCore6(routeServers ...string) string {
+	text := " exit-address-family\n address-family ipv6 unicast\n  maximum-paths ibgp 1\n"
+	for _, address := range routeServers {
+		text += "  neighbor " + address + " activate\n"
+	}
+	return text + " exit-address-family\nno ipv6 nht resolve-via-default\n"
 }

@@ -39,7 +39,7 @@ var ownPrefix = netip.MustParsePrefix("198.51.100.0/24")
 
 var standardInside = []string{"10.0.0.0/16", "100.64.0.0/15", "198.51.100.0/24"}
 
-func standardTopology(locators string) Topology {
+func standardTopology(locators string, ipv6 bool) Topology {
 	boxRoutes := func(gateway string) []string {
 		return []string{"10.0.0.0/16 via " + gateway, "198.51.100.0/24 via " + gateway, locators + " via " + gateway}
 	}
@@ -75,6 +75,7 @@ func standardTopology(locators string) Topology {
 		},
 		Internet: []string{"srv1", "srv2", "srv3"},
 		Inside:   standardInside,
+		IPv6:     ipv6,
 	}
 }
 
@@ -99,6 +100,10 @@ type StandardOptions struct {
 	Feed bool
 	// Exits are next hops of the feed's routes; see AddExits.
 	Exits []netip.Addr
+	// IPv6 makes the lab dual-stack; see Family. Each upstream then has an IPv6
+	// session too, for the IPv6 prefixes in Routes. The other sessions carry
+	// both families. It needs the default Range.
+	IPv6 bool
 }
 
 // Standard is the standard lab.
@@ -129,11 +134,13 @@ func StartStandard(t T, o StandardOptions) *Standard {
 func NewStandard(t T, o StandardOptions) *Standard {
 	t.Helper()
 	o.Range = cmp.Or(o.Range, "11.0.0.0/8")
-	s := &Standard{Lab: New(t, standardTopology(o.Range)), options: o, behind: map[netip.Addr]string{}, gateway: map[netip.Addr]netip.Addr{}}
+	s := &Standard{Lab: New(t, standardTopology(o.Range, o.IPv6)), options: o, behind: map[netip.Addr]string{}, gateway: map[netip.Addr]netip.Addr{}}
 	s.Host = s.Node("host")
 	for i, up := range Upstreams {
-		s.behind[up.Address] = fmt.Sprint("srv", i+1)
-		s.gateway[up.Address] = netip.AddrFrom4([4]byte{10, 0, up.Address.As4()[2], 2})
+		for _, f := range s.Families() {
+			s.behind[f.Addr(up.Address)] = fmt.Sprint("srv", i+1)
+			s.gateway[f.Addr(up.Address)] = f.Addr(netip.AddrFrom4([4]byte{10, 0, up.Address.As4()[2], 2}))
+		}
 	}
 	s.AddExits(o.Exits...)
 	// A router's own packet follows the default to a box, and may come back
@@ -142,7 +149,7 @@ func NewStandard(t T, o StandardOptions) *Standard {
 		s.Node(name).Sysctl("net.ipv4.conf.all.accept_local", "1")
 	}
 	for _, name := range []string{"rs1", "rs2"} {
-		s.Node(name).Sysctl("net.ipv4.ip_forward", "0")
+		s.Node(name).Forwarding(false)
 	}
 	return s
 }
@@ -156,13 +163,14 @@ func (s *Standard) AddExits(exits ...netip.Addr) {
 			continue
 		}
 		name, side := fmt.Sprint("exit", len(s.behind)+1), 2+len(s.behind)%2
-		s.behind[exit], s.gateway[exit] = name, netip.AddrFrom4([4]byte{10, 0, byte(side), 2})
+		f := FamilyOf(exit)
+		s.behind[exit], s.gateway[exit] = name, f.Addr(netip.AddrFrom4([4]byte{10, 0, byte(side), 2}))
 		s.Add(Topology{
-			Links: []Link{LAN(fmt.Sprint("lan", side), fmt.Sprintf("%s eth0 %v/32", name, exit))},
+			Links: []Link{LAN(fmt.Sprint("lan", side), fmt.Sprintf("%s eth0 %v/%d", name, exit, exit.BitLen()))},
 			Routes: map[string][]string{
-				name:                    {fmt.Sprintf("default via 100.64.%d.1 dev eth0 onlink", side)},
+				name:                    {f.Text(fmt.Sprintf("default via 100.64.%d.1 dev eth0 onlink", side))},
 				fmt.Sprint("box", side): {fmt.Sprintf("%v dev edge", exit)},
-				"r1":                    {fmt.Sprintf("%v via 10.0.12.2", exit)},
+				"r1":                    {f.Text(fmt.Sprintf("%v via 10.0.12.2", exit))},
 				"r2":                    {fmt.Sprintf("%v via %v", exit, s.gateway[exit])},
 			},
 			Internet: []string{name},
@@ -174,14 +182,14 @@ func (s *Standard) AddExits(exits ...netip.Addr) {
 // Behind names the node where packets that leave by an exit come out.
 func (s *Standard) Behind(exit netip.Addr) string { return s.behind[exit] }
 
-// ExitOf is the inverse of Behind.
-func (s *Standard) ExitOf(node string) netip.Addr {
+// ExitOf is the inverse of Behind. Of an exit and its twin it returns the first.
+func (s *Standard) ExitOf(node string) (found netip.Addr) {
 	for exit, name := range s.behind {
-		if name == node {
-			return exit
+		if name == node && (!found.IsValid() || exit.Is4()) {
+			found = exit
 		}
 	}
-	return netip.Addr{}
+	return found
 }
 
 // RouteServerAddresses returns the addresses that the route servers have on lan0.
@@ -196,15 +204,19 @@ func (s *Standard) RouteServerAddresses() []string {
 func (s *Standard) Start() {
 	s.t.Helper()
 	servers := s.RouteServerAddresses()
-	s.Core[0] = s.Node("r1").StartFRR(FRRCore(ASN, "10.0.0.1", servers...))
-	s.Core[1] = s.Node("r2").StartFRR(FRRCore(ASN, "10.0.12.2", servers...))
+	var ipv6 string
+	if s.ipv6 {
+		ipv6 = FRRCore6(servers...)
+	}
+	s.Core[0] = s.Node("r1").StartFRR(FRRCore(ASN, "10.0.0.1", servers...) + ipv6)
+	s.Core[1] = s.Node("r2").StartFRR(FRRCore(ASN, "10.0.12.2", servers...) + ipv6)
 	for i, up := range Upstreams {
 		lan := netip.PrefixFrom(up.Address, 24).Masked().Addr().String()
 		var neighbors []string
 		for _, address := range servers {
 			neighbors = append(neighbors, strings.TrimSuffix(lan, "0")+strings.TrimPrefix(address, "10.0.0."))
 		}
-		s.Upstreams[i] = s.Node(fmt.Sprint("up", i+1)).StartUpstream(up, ASN, neighbors, s.options.Routes[i]...)
+		s.Upstreams[i] = s.Node(fmt.Sprint("up", i+1)).StartUpstream(up, ASN, s.withTwins(neighbors), s.options.Routes[i]...)
 	}
 	for i := range servers {
 		s.RouteServers = append(s.RouteServers, s.Node(fmt.Sprint("rs", i+1)).StartAsnfwd(s.RouteServerConfig(i)))
@@ -234,13 +246,15 @@ func (s *Standard) RouteServerConfig(i int) string {
 	}
 	for _, up := range Upstreams {
 		edge := netip.PrefixFrom(up.Address, 24).Masked().Addr().Next()
-		neighbors = append(neighbors, keys(fmt.Sprintf("address: %v, asn: %d, role: feed, next_hop: %v", up.Address, up.ASN, edge), s.options.Upstream))
+		for _, f := range s.Families() {
+			neighbors = append(neighbors, keys(fmt.Sprintf("address: %v, asn: %d, role: feed, next_hop: %v", f.Addr(up.Address), up.ASN, f.Addr(edge)), s.options.Upstream))
+		}
 	}
 	if s.options.Feed {
 		neighbors = append(neighbors, "address: "+FeedAddress+", asn: 65000, role: feed, passive: true")
 	}
 	return s.config(s.RouteServerAddresses()[i], neighbors) +
-		"route_server:\n" + indented("  ", "announce: [198.51.100.0/24]") + indented("  ", s.options.RouteServer...)
+		"route_server:\n" + indented("  ", "announce: ["+strings.Join(s.withTwins([]string{ownPrefix.String()}), ", ")+"]") + indented("  ", s.options.RouteServer...)
 }
 
 // BoxConfig returns the configuration of Boxes[i].
@@ -258,7 +272,7 @@ func (s *Standard) config(routerID string, neighbors []string) string {
 	for i, neighbor := range neighbors {
 		neighbors[i] = "{" + keys(neighbor, s.options.Neighbor) + "}"
 	}
-	return fmt.Sprintf("asn: %d\nrouter_id: %s\nlocator_prefix: %s\nhttp: %s\nbgp:\n", ASN, routerID, s.options.Range, HTTPAddress) +
+	return s.range6() + fmt.Sprintf("asn: %d\nrouter_id: %s\nlocator_prefix: %s\nhttp: %s\nbgp:\n", ASN, routerID, s.options.Range, HTTPAddress) +
 		indented("  ", s.options.BGP...) + "  neighbors:\n" + indented("    - ", neighbors...)
 }
 
@@ -284,7 +298,7 @@ func (s *Standard) WaitReady() {
 	}
 	for _, router := range s.Core {
 		s.Wait(router.Node.Name+" to hold every locator", func() error {
-			want := s.RouteServers[0].Status().CoreRoutes
+			want := s.RouteServers[0].sizes().CoreRoutes
 			for address, count := range router.Received() {
 				if slices.Contains(s.RouteServerAddresses(), address) && count < want {
 					return fmt.Errorf("it has %d of %d from %s", count, want, address)
@@ -295,7 +309,8 @@ func (s *Standard) WaitReady() {
 	}
 	for _, up := range s.Upstreams {
 		s.Wait(up.Node.Name+" to learn our prefix", func() error {
-			return Equal(up.Node.BGPRoutes()[ownPrefix].IsValid(), true)
+			routes := up.Node.BGPRoutes()
+			return Equal(routes[ownPrefix].IsValid() && (!s.ipv6 || routes[IPv6.Prefix(ownPrefix)].IsValid()), true)
 		})
 	}
 }
@@ -303,12 +318,15 @@ func (s *Standard) WaitReady() {
 // Locators returns the locators in a router's kernel, each with its gateway.
 func (s *Standard) Locators(router *Node) map[netip.Addr]netip.Addr {
 	s.t.Helper()
-	within := netip.MustParsePrefix(s.options.Range)
 	locators := map[netip.Addr]netip.Addr{}
 	for prefix, gateway := range router.BGPRoutes() {
-		if prefix.IsSingleIP() && within.Contains(prefix.Addr()) {
+		if s.isLocator(prefix) {
 			locators[prefix.Addr()] = gateway
 		}
 	}
 	return locators
+}
+
+func (s *Standard) isLocator(p netip.Prefix) bool {
+	return p.IsSingleIP() && (netip.MustParsePrefix(s.options.Range).Contains(p.Addr()) || netip.MustParsePrefix(Range6).Contains(p.Addr()))
 }

@@ -81,7 +81,11 @@ func (n *Node) stream(perSecond, limit int, to []netip.Addr) *Stream {
 
 func (s *Stream) listen(n *Node, port uint16) *net.UDPConn {
 	s.lab.t.Helper()
-	conn := n.ListenUDP(fmt.Sprint("0.0.0.0:", port))
+	everywhere := "0.0.0.0:"
+	if s.lab.ipv6 {
+		everywhere = "[::]:"
+	}
+	conn := n.ListenUDP(fmt.Sprint(everywhere, port))
 	s.sockets = append(s.sockets, conn)
 	raw, err := conn.SyscallConn()
 	s.lab.check(err)

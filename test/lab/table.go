@@ -40,6 +40,9 @@ type TableOptions struct {
 	// FullFeeds has every peer offer every prefix, all but one by a longer
 	// path. Otherwise a prefix has one path.
 	FullFeeds bool
+	// Family is that of the prefixes, and of the default Peers. An IPv6 table
+	// is the twin of the IPv4 one.
+	Family Family
 }
 
 // reserved is never in a generated table: labs number themselves from it, and
@@ -76,7 +79,9 @@ func GenerateTable(o TableOptions) Table {
 			best = random.IntN(len(o.Peers))
 		}
 		transit := uint32(100 + rank%800)
+		prefix = o.Family.Prefix(prefix)
 		for i, peer := range o.Peers {
+			peer.Address = o.Family.Addr(peer.Address)
 			if i == best {
 				table = append(table, Route{Prefix: prefix, Peer: peer, Exit: peer.Address, ASPath: []uint32{peer.ASN, transit, origin}})
 			} else if o.FullFeeds {
@@ -134,7 +139,8 @@ func (t Table) WriteMRT(path string) error {
 	}
 	body := be.AppendUint16([]byte{10, 0, 0, 1, 0, 0}, uint16(len(peers)))
 	for _, p := range peers {
-		body = be.AppendUint32(slices.Concat(body, []byte{2}, p.Address.AsSlice(), p.Address.AsSlice()), p.ASN)
+		address := p.Address.AsSlice()
+		body = be.AppendUint32(slices.Concat(body, []byte{2 | byte(FamilyOf(p.Address))}, address[:4], address), p.ASN)
 	}
 	record(1, body)
 
@@ -150,13 +156,14 @@ func (t Table) WriteMRT(path string) error {
 			body = be.AppendUint32(be.AppendUint16(body, uint16(slices.Index(peers, r.Peer))), 0x60000000)
 			body = append(be.AppendUint16(body, uint16(len(attributes))), attributes...)
 		}
-		record(2, body)
+		record([...]byte{IPv4: 2, IPv6: 4}[FamilyOf(prefix.Addr())], body)
 		t = t[paths:]
 	}
 	return errors.Join(w.Flush(), file.Close())
 }
 
-// attributes encodes ORIGIN, AS_PATH and NEXT_HOP.
+// attributes encodes ORIGIN, AS_PATH, and NEXT_HOP or the short MP_REACH_NLRI
+// of RFC 6396, section 4.3.4.
 func (r Route) attributes() []byte {
 	var path []byte
 	if len(r.ASPath) > 0 {
@@ -165,5 +172,9 @@ func (r Route) attributes() []byte {
 	for _, asn := range r.ASPath {
 		path = binary.BigEndian.AppendUint32(path, asn)
 	}
-	return slices.Concat([]byte{0x40, 1, 1, r.Origin, 0x40, 2, byte(len(path))}, path, []byte{0x40, 3, 4}, r.Exit.AsSlice())
+	nextHop := []byte{0x40, 3, 4}
+	if r.Exit.Is6() {
+		nextHop = []byte{0x80, 14, 17, 16}
+	}
+	return slices.Concat([]byte{0x40, 1, 1, r.Origin, 0x40, 2, byte(len(path))}, path, nextHop, r.Exit.AsSlice())
 }

@@ -16,6 +16,9 @@ type Topology struct {
 	Internet []string
 	// Inside lists the prefixes of the lab's own links and hosts.
 	Inside []string
+	// IPv6 makes a new lab dual-stack: every IPv4 address and route that it is
+	// given, now or by Add, comes with its twin. See Family.
+	IPv6 bool
 }
 
 // Link is a cable, or a LAN of any number of ends.
@@ -63,7 +66,7 @@ func (l *Lab) Add(topology Topology) {
 		l.connect(link)
 	}
 	for name, routes := range topology.Routes {
-		l.Node(name).IP(prefixed("route add ", routes)...)
+		l.Node(name).IP(prefixed("route add ", l.withTwins(routes))...)
 	}
 	for _, name := range topology.Internet {
 		n := l.Node(name)
@@ -72,6 +75,11 @@ func (l *Lab) Add(topology Topology) {
 		// throw leads from one to the other.
 		n.IP("rule add priority 32765 table main", "route add table local local 0.0.0.0/0 dev lo")
 		n.IP(prefixed("route add table local scope host throw ", topology.Inside)...)
+		if l.ipv6 {
+			n.Sysctl("net.ipv6.ip_nonlocal_bind", "1")
+			n.IP("route add table local local ::/0 dev lo", "route add table local throw fe80::/10")
+			n.IP(prefixed("route add table local throw ", IPv6.Texts(topology.Inside...))...)
+		}
 	}
 }
 
@@ -102,9 +110,9 @@ func (l *Lab) parseEnd(text string) end {
 	}
 	n, _ := l.ensureNode(f[0])
 	if n.ports++; n.ports == 2 {
-		n.Sysctl("net.ipv4.ip_forward", "1")
+		n.Forwarding(true)
 	}
-	return end{n, f[1], f[2:]}
+	return end{n, f[1], l.withTwins(f[2:])}
 }
 
 func (l *Lab) connect(link Link) {
@@ -122,6 +130,7 @@ func (l *Lab) connect(link Link) {
 		// With Docker's br_netfilter loaded, a bridge would rework IP headers.
 		if _, err := os.Stat("/proc/sys/net/bridge"); err == nil {
 			bridge.Sysctl("net.bridge.bridge-nf-call-iptables", "0")
+			bridge.Sysctl("net.bridge.bridge-nf-call-ip6tables", "0")
 		}
 	}
 	for _, text := range link.Ends {

@@ -26,7 +26,7 @@ func (n *Node) Ping(address string) string {
 func (n *Node) Transfer(to *Node, address string, size int64) time.Duration {
 	l := n.lab
 	l.t.Helper()
-	listener := to.Listen(address + ":0")
+	listener := to.Listen(net.JoinHostPort(address, "0"))
 	deadline := time.Now().Add(l.Patience)
 	served := make(chan error, 1)
 	go func() { served <- returnDigest(listener, deadline) }()
@@ -58,7 +58,7 @@ func returnDigest(listener net.Listener, deadline time.Time) error {
 }
 
 func (n *Node) sendAndCompare(address string, size int64, deadline time.Time) error {
-	conn, err := n.DialContext(context.Background(), "tcp4", address)
+	conn, err := n.DialContext(context.Background(), "tcp", address)
 	if err != nil {
 		return err
 	}

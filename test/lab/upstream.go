@@ -2,6 +2,7 @@ package lab
 
 import (
 	"fmt"
+	"net/netip"
 	"slices"
 	"strings"
 )
@@ -10,26 +11,27 @@ import (
 // what it learns in its kernel.
 type Upstream struct {
 	*Router
-	base string
+	base     string
+	families []Family
 }
 
 // StartUpstream starts an upstream with eBGP sessions to neighbors in one AS.
-// BIRD calls them session1, session2 and so on.
+// BIRD calls them session1, session2 and so on. Each carries the routes of its
+// own family.
 func (n *Node) StartUpstream(self Peer, neighborASN uint32, neighbors []string, routes ...string) *Upstream {
 	n.lab.t.Helper()
-	u := &Upstream{base: fmt.Sprintf(`log stderr all;
-router id %v;
-protocol device {}
-protocol kernel { ipv4 { import none; export where source = RTS_BGP; }; }
-`, self.Address)}
+	u := &Upstream{families: n.lab.Families(), base: fmt.Sprintf("log stderr all;\nrouter id %v;\nprotocol device {}\n", self.Address)}
+	for _, family := range u.families {
+		u.base += fmt.Sprintf("protocol kernel { %v { import none; export where source = RTS_BGP; }; }\n", family)
+	}
 	for i, address := range neighbors {
 		u.base += fmt.Sprintf(`protocol bgp session%d {
   local as %d; neighbor %s as %d;
   connect delay time 1; connect retry time 1; error wait time 1, 1;
   interpret communities off;
-  ipv4 { import all; export where source = RTS_STATIC; };
+  %v { import all; export where source = RTS_STATIC; };
 }
-`, i+1, self.ASN, address, neighborASN)
+`, i+1, self.ASN, address, neighborASN, FamilyOf(netip.MustParseAddr(address)))
 	}
 	u.Router = n.StartBIRD(u.config(routes))
 	return u
@@ -44,10 +46,21 @@ func (u *Upstream) Announce(routes ...string) {
 }
 
 func (u *Upstream) config(routes []string) string {
+	text := u.base
+	for _, family := range u.families {
+		text += staticRoutes(family, routes)
+	}
+	return text
+}
+
+func staticRoutes(family Family, routes []string) string {
 	var text strings.Builder
-	text.WriteString(u.base + "protocol static announced {\n  ipv4;\n")
+	fmt.Fprintf(&text, "protocol static %s {\n  %v;\n", [...]string{"announced", "announced6"}[family], family)
 	for _, route := range routes {
 		words := strings.Fields(route)
+		if strings.Contains(words[0], ":") != (family == IPv6) {
+			continue
+		}
 		fmt.Fprintf(&text, "  route %s blackhole { bgp_origin = ORIGIN_IGP;", words[0])
 		for _, word := range slices.Backward(words[1:]) {
 			if high, low, ok := strings.Cut(word, ":"); ok {

@@ -19,11 +19,11 @@ STATIC := CGO_ENABLED=0 GOFLAGS='$(GOFLAGS) -trimpath'
 
 RUN ?= .
 # The slowest start first, so that none is left to run alone at the end.
-PACKAGES ?= ./test/routeserver ./test/deploy ./test/soak ./test/box ./...
+PACKAGES ?= ./test/routeserver ./test/deploy ./test/soak ./test/box ./test/release ./...
 DURATION ?= 15m
 FUZZTIME ?= 10m
 
-.PHONY: build build-race test-packages test test-vm lint generate check-generated demo bench soak fuzz clean
+.PHONY: build build-race released test-packages test gate test-vm lint generate check-generated demo bench soak fuzz clean
 
 build:
 	$(STATIC) $(GO) build -o bin/asnfwd ./cmd/asnfwd
@@ -31,12 +31,20 @@ build:
 build-race: test-packages
 	$(GO) build -race -o bin/asnfwd-race ./cmd/asnfwd
 
+# The last release, from git, which the tests hold this checkout to.
+released:
+	@GO='$(GO)' test/release/build || [ $$? = 3 ]
+
 test-packages:
 	@$(INSTALL_PACKAGES) $(TEST_PACKAGES) $(if $(shell command -v docker),,docker.io docker-compose)
 
 # Lab tests mostly wait, so more of them run at once than there may be cores.
-test: build build-race
+test: build build-race released
 	$(GO_TEST) -race -parallel 4 -timeout 20m -run '$(RUN)' $(PACKAGES)
+
+gate: build released
+	@$(INSTALL_PACKAGES) $(LAB_PACKAGES)
+	$(STATIC) $(GO_TEST) -run TestGate ./test/release
 
 test-vm: build test-packages
 	@$(INSTALL_PACKAGES) qemu-system-x86 busybox-static kmod
@@ -80,7 +88,7 @@ soak: build test-packages
 
 # Go fuzzes one target at a time.
 fuzz:
-	@set -e; for file in $$(grep -rl --include '*_test.go' '^func Fuzz' .); do \
+	@set -e; for file in $$(grep -rl --exclude-dir bin --include '*_test.go' '^func Fuzz' .); do \
 		for target in $$(sed -n 's/^func \(Fuzz[[:alnum:]_]*\)(.*/\1/p' $$file | grep -E '$(RUN)'); do \
 			echo "== $$target in $$(dirname $$file), for $(FUZZTIME)"; \
 			$(GO) test -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZTIME) $$(dirname $$file); \

@@ -125,7 +125,7 @@ func (p *Program) mapMemory() (memory flat.Memory, err error) {
 }
 
 // Table returns the table that the program forwards by. It is valid until Close.
-func (p *Program) Table() *flat.Table { return p.table }
+func (p *Program) Table() *Table { return p.table }
 
 // Adopted reports whether the table is one that an earlier process left.
 func (p *Program) Adopted() bool { return p.adopted }

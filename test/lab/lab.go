@@ -45,6 +45,8 @@ type Lab struct {
 	kept    bool
 	fast    bool
 	ipv6    bool
+	// released names the nodes whose daemons start as the last release.
+	released []string
 
 	mu        sync.Mutex
 	processes []*Process

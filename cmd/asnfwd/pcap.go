@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/asnfwd/asnfwd/internal/daemon/config"
+	"github.com/asnfwd/asnfwd/internal/human"
 	"github.com/asnfwd/asnfwd/internal/offline/capture"
 )
 
@@ -130,10 +131,10 @@ func rewriteCapture(cmd *cobra.Command, from, to string, work capture.Work) (cap
 }
 
 func printCaptureSummary(w io.Writer, s capture.Summary) {
-	rows := [][]any{{"packets", withCommas(s.Packets)}}
+	rows := [][]any{{"packets", human.Number(s.Packets)}}
 	add := func(name string, n int) {
 		if n > 0 {
-			rows = append(rows, []any{name, withCommas(n)})
+			rows = append(rows, []any{name, human.Number(n)})
 		}
 	}
 	add("translated", s.Translated)

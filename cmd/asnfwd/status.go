@@ -1,16 +1,15 @@
 package main
 
 import (
-	"cmp"
 	"fmt"
 	"io"
-	"maps"
 	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/asnfwd/asnfwd/internal/daemon/control"
+	"github.com/asnfwd/asnfwd/internal/human"
 )
 
 func init() { register(newStatusCommand) }
@@ -53,16 +52,16 @@ func statusSummary(s control.Status) [][]any {
 		state += "; the route servers disagree on steering"
 	}
 	roles := strings.ReplaceAll(strings.Join(s.Roles, " and "), "_", " ")
-	rows := [][]any{{"asnfwd", fmt.Sprintf("%s, %s, up %s", s.Version, roles, age(s.UptimeSeconds))}, {"state", state}}
+	rows := [][]any{{"asnfwd", fmt.Sprintf("%s, %s, up %s", s.Version, roles, human.Age(s.UptimeSeconds))}, {"state", state}}
 	if slices.Contains(s.Roles, "box") {
 		rows = append(rows, []any{"datapath", strings.TrimSuffix(s.Datapath+": "+s.DatapathReason, ": ")})
 	}
-	core := fmt.Sprintf("%s in %s", withCommas(s.CoreRoutes), s.LocatorPrefix)
-	if s.CoreRoutes > 0 && s.CoreRoutes < s.Prefixes {
-		core += fmt.Sprintf(", a saving of %.1f%%", float64((s.Prefixes-s.CoreRoutes)*1000/s.Prefixes)/10)
+	core := fmt.Sprintf("%s in %s", human.Number(s.CoreRoutes), s.LocatorPrefix)
+	if saving := control.Saving(s.Prefixes, s.CoreRoutes); saving != "" {
+		core += ", a saving of " + saving
 	}
 	return append(rows,
-		[]any{"prefixes", fmt.Sprintf("%s (origins %s, exits %s)", withCommas(s.Prefixes), withCommas(s.Origins), withCommas(s.Exits))},
+		[]any{"prefixes", fmt.Sprintf("%s (origins %s, exits %s)", human.Number(s.Prefixes), human.Number(s.Origins), human.Number(s.Exits))},
 		[]any{"core routes", core})
 }
 
@@ -71,35 +70,18 @@ func neighborRows(neighbors []control.Neighbor) [][]any {
 	for _, n := range neighbors {
 		up := "-"
 		if n.State == "established" {
-			up = age(n.UptimeSeconds)
+			up = human.Age(n.UptimeSeconds)
 		}
-		rows = append(rows, []any{n.Address, n.ASN, strings.Join(n.Roles, ","), n.State, up, withCommas(n.Received), withCommas(n.Sent), neighborNotes(n)})
+		rows = append(rows, []any{n.Address, n.ASN, strings.Join(n.Roles, ","), n.State, up, human.Number(n.Received), human.Number(n.Sent), n.Notes()})
 	}
 	return rows
-}
-
-func neighborNotes(n control.Neighbor) string {
-	var notes []string
-	if n.Stale > 0 {
-		notes = append(notes, withCommas(n.Stale)+" stale")
-	}
-	if n.Queued > 0 {
-		notes = append(notes, withCommas(n.Queued)+" to send")
-	}
-	for _, reason := range largestFirst(n.Rejected) {
-		notes = append(notes, fmt.Sprintf("%s rejected (%s)", withCommas(n.Rejected[reason]), reason))
-	}
-	if n.LastError != "" {
-		notes = append(notes, "last error: "+n.LastError)
-	}
-	return strings.Join(notes, "; ")
 }
 
 // counterRows lists the box's work, then what it let pass, then its drops.
 func counterRows(counters map[string]uint64) [][]any {
 	var worked, passed, dropped [][]any
-	for _, name := range largestFirst(counters) {
-		switch row := []any{name, withCommas(counters[name])}; {
+	for _, name := range control.LargestFirst(counters) {
+		switch row := []any{name, human.Number(counters[name])}; {
 		case strings.HasPrefix(name, "drop_"):
 			dropped = append(dropped, row)
 		case strings.HasPrefix(name, "pass_"):
@@ -114,18 +96,10 @@ func counterRows(counters map[string]uint64) [][]any {
 	return slices.Concat([][]any{{"COUNTER", "PACKETS"}}, worked, passed, dropped)
 }
 
-// largestFirst returns the names of the counts that are not zero.
-func largestFirst(counts map[string]uint64) []string {
-	names := slices.SortedFunc(maps.Keys(counts), func(a, b string) int {
-		return cmp.Or(cmp.Compare(counts[b], counts[a]), cmp.Compare(a, b))
-	})
-	return slices.DeleteFunc(names, func(name string) bool { return counts[name] == 0 })
-}
-
 func ruleRows(rules []control.Rule) [][]any {
 	rows := [][]any{{"STEERING", "STATE"}}
 	for _, r := range rules {
-		rows = append(rows, []any{describeRule(r), r.State})
+		rows = append(rows, []any{r.Describe(), r.State})
 	}
 	return rows
 }

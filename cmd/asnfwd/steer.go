@@ -10,6 +10,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/daemon/config"
 	"github.com/asnfwd/asnfwd/internal/daemon/control"
+	"github.com/asnfwd/asnfwd/internal/human"
 )
 
 func init() {
@@ -117,9 +118,9 @@ func printSteering(w io.Writer, req control.SteerRequest, r control.SteerResult)
 	case r.Rule.State == "scheduled":
 		verb, move = "Scheduled", "will move"
 	}
-	fmt.Fprintf(w, "%s: %s\n", verb, describeRule(r.Rule))
+	fmt.Fprintf(w, "%s: %s\n", verb, r.Rule.Describe())
 	for _, m := range r.Moves {
-		fmt.Fprintf(w, "  %s %s from %s to %s: %s\n", prefixCount(m.Prefixes), move, m.From, m.To, examples(m.Examples, m.Prefixes))
+		fmt.Fprintf(w, "  %s %s from %s to %s: %s\n", human.Count(m.Prefixes, "prefix"), move, m.From, m.To, examples(m.Examples, m.Prefixes))
 	}
 	if len(r.Moves) == 0 {
 		fmt.Fprintln(w, "  no prefix changes its exit")
@@ -127,27 +128,11 @@ func printSteering(w io.Writer, req control.SteerRequest, r control.SteerResult)
 	switch {
 	case r.Staying == 0:
 	case req.Action == "pin":
-		fmt.Fprintf(w, "  %s cannot move, having no route by %s\n", prefixCount(r.Staying), r.Rule.Exit)
+		fmt.Fprintf(w, "  %s cannot move, having no route by %s\n", human.Count(r.Staying, "prefix"), r.Rule.Exit)
 	default:
-		fmt.Fprintf(w, "  %s cannot move: %s\n", prefixCount(r.Staying), examples(r.StayingExamples, r.Staying))
+		fmt.Fprintf(w, "  %s cannot move: %s\n", human.Count(r.Staying, "prefix"), examples(r.StayingExamples, r.Staying))
 		if !req.Force {
 			fmt.Fprintln(w, "  so without --force it would be refused")
 		}
 	}
-}
-
-func describeRule(r control.Rule) string {
-	text := fmt.Sprintf("%s %s", r.Kind, r.Exit)
-	if r.Prefix.IsValid() {
-		text = fmt.Sprintf("%s %s via %s", r.Kind, r.Prefix, r.Exit)
-	} else if r.Origin != 0 {
-		text = fmt.Sprintf("%s AS%d via %s", r.Kind, r.Origin, r.Exit)
-	}
-	if r.From.After(time.Now()) {
-		text += " from " + clock(r.From)
-	}
-	if !r.Until.IsZero() {
-		text += " until " + clock(r.Until)
-	}
-	return text
 }

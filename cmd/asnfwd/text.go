@@ -6,11 +6,7 @@ import (
 	"net/netip"
 	"strings"
 	"text/tabwriter"
-	"time"
 	"unicode"
-
-	"golang.org/x/text/language"
-	"golang.org/x/text/message"
 )
 
 // columns prints rows aligned. Control characters are blanked, because some
@@ -47,33 +43,6 @@ func orDash[T any](p *T) any {
 
 // orEmpty makes JSON show no items as [], not null.
 func orEmpty[T any](items []T) []T { return append([]T{}, items...) }
-
-func withCommas[N int | uint64](n N) string { return message.NewPrinter(language.English).Sprint(n) }
-
-func prefixCount(n int) string {
-	if n == 1 {
-		return "1 prefix"
-	}
-	return withCommas(n) + " prefixes"
-}
-
-// metric scales v by thousands, as in "1.25 Gbit/s".
-func metric(v float64, unit string) string {
-	scale := []string{"", "k", "M", "G", "T", "P"}
-	for v >= 999.5 && len(scale) > 1 {
-		v, scale = v/1000, scale[1:]
-	}
-	return fmt.Sprintf("%.3g %s%s", v, scale[0], unit)
-}
-
-func age(seconds int64) string {
-	if days := seconds / 86400; days > 0 {
-		return fmt.Sprintf("%dd%dh", days, seconds%86400/3600)
-	}
-	return (time.Duration(seconds) * time.Second).String()
-}
-
-func clock(t time.Time) string { return t.Local().Format("2006-01-02 15:04:05 MST") }
 
 func examples(prefixes []netip.Prefix, of int) string {
 	var words []string

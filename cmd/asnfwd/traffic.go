@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/asnfwd/asnfwd/internal/daemon/control"
+	"github.com/asnfwd/asnfwd/internal/human"
 )
 
 func init() {
@@ -17,7 +18,7 @@ func init() {
 var trafficHeader = []any{"RATE", "PACKET RATE", "BYTES", "PACKETS"}
 
 func trafficCells(t control.Traffic) []any {
-	return []any{metric(t.BitsPerSecond, "bit/s"), metric(t.PacketsPerSecond, "pps"), metric(float64(t.Bytes), "B"), withCommas(t.Packets)}
+	return []any{human.Scaled(t.BitsPerSecond, "bit/s"), human.Scaled(t.PacketsPerSecond, "pps"), human.Scaled(float64(t.Bytes), "B"), human.Number(t.Packets)}
 }
 
 func newExitsCommand() *cobra.Command {
@@ -35,9 +36,9 @@ func newExitsCommand() *cobra.Command {
 			for _, e := range exits {
 				load := "-"
 				if e.Capacity > 0 {
-					load = fmt.Sprintf("%.0f%% of %s", 100*e.BitsPerSecond/e.Capacity, metric(e.Capacity, "bit/s"))
+					load = fmt.Sprintf("%.0f%% of %s", 100*e.BitsPerSecond/e.Capacity, human.Scaled(e.Capacity, "bit/s"))
 				}
-				row := []any{e.Exit, orDash(e.Locator), e.State, withCommas(e.Prefixes), withCommas(e.Origins), load}
+				row := []any{e.Exit, orDash(e.Locator), e.State, human.Number(e.Prefixes), human.Number(e.Origins), load}
 				rows = append(rows, append(row, trafficCells(e.Traffic)...))
 			}
 			columns(w, rows)
@@ -74,10 +75,10 @@ func newTopCommand() *cobra.Command {
 
 func printTop(w io.Writer, top control.Top) {
 	if len(top.Origins)+len(top.Exits) == 0 {
-		fmt.Fprintf(w, "No traffic since %s.\n", clock(top.Since))
+		fmt.Fprintf(w, "No traffic since %s.\n", human.Clock(top.Since))
 		return
 	}
-	fmt.Fprintf(w, "Traffic since %s\n\n", clock(top.Since))
+	fmt.Fprintf(w, "Traffic since %s\n\n", human.Clock(top.Since))
 	rows := [][]any{append([]any{"ORIGIN", "LOCATOR"}, trafficHeader...)}
 	for _, o := range top.Origins {
 		origin := "none"

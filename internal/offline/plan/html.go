@@ -7,6 +7,8 @@ import (
 	"io"
 	"math"
 	"strings"
+
+	"github.com/asnfwd/asnfwd/internal/human"
 )
 
 //go:embed page.html
@@ -15,8 +17,8 @@ var pageSource string
 // WriteHTML writes the report as one page that needs no script and no network.
 func (r *Report) WriteHTML(w io.Writer) error {
 	page, err := template.New("page").Funcs(template.FuncMap{
-		"thousands": thousands,
-		"count":     count,
+		"thousands": human.Number[int],
+		"count":     human.Count,
 		"percent":   func(part, whole int) string { return fmt.Sprintf("%.2f", percent(part, whole)) },
 		"saving":    r.saving,
 		"sizes":     r.sizes,
@@ -59,7 +61,7 @@ func (r *Report) curve() *curve {
 	at := func(n int) point {
 		x := left + width*math.Log(float64(max(n, 1)))/math.Log(float64(origins))
 		y := bottom - height*percent(r.reach[n], r.Prefixes)/100
-		return point{math.Round(x), math.Round(y), thousands(n)}
+		return point{math.Round(x), math.Round(y), human.Number(n)}
 	}
 	c := &curve{Plan: at(min(r.OriginLocators, origins))}
 	var points strings.Builder

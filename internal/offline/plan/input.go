@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/asnfwd/asnfwd/bgp"
+	"github.com/asnfwd/asnfwd/internal/human"
 )
 
 // Input names the files that a plan or a replay reads.
@@ -127,7 +128,7 @@ func (s *Source) read(in Input, name string) (File, error) {
 		return file, fmt.Errorf("%s: %w", name, err)
 	case !in.Partial:
 		return file, fmt.Errorf("%s: %w; get the file again, or pass --partial to use the %s before that",
-			name, fault, count(counts.Records, "record"))
+			name, fault, human.Count(counts.Records, "record"))
 	default:
 		file.Error = fault.Error()
 	}
@@ -139,13 +140,13 @@ func (s *Source) Warnings() []string {
 	var lines []string
 	for _, f := range s.Files {
 		if f.Error != "" {
-			lines = append(lines, fmt.Sprintf("%s: %s; using the %s before that", f.Name, f.Error, count(f.Records, "record")))
+			lines = append(lines, fmt.Sprintf("%s: %s; using the %s before that", f.Name, f.Error, human.Count(f.Records, "record")))
 		}
 		if n := f.Skipped["malformed"]; n > 0 {
-			lines = append(lines, fmt.Sprintf("%s: left out %s", f.Name, count(n, "malformed update")))
+			lines = append(lines, fmt.Sprintf("%s: left out %s", f.Name, human.Count(n, "malformed update")))
 		}
 		if n := f.Skipped["no_ipv4_next_hop"]; n > 0 {
-			lines = append(lines, fmt.Sprintf("%s: left out %s with no IPv4 next hop", f.Name, count(n, "route")))
+			lines = append(lines, fmt.Sprintf("%s: left out %s with no IPv4 next hop", f.Name, human.Count(n, "route")))
 		}
 	}
 	return lines

@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"golang.org/x/term"
+
+	"github.com/asnfwd/asnfwd/internal/human"
 )
 
 // Progress keeps one line on a terminal up to date. A nil one shows nothing.
@@ -66,7 +68,7 @@ func (p *Progress) reading(r io.Reader, name string, size int64, prefixes func()
 		if size > 0 {
 			part = fmt.Sprintf("%d%%", 100*done/size)
 		}
-		p.show(fmt.Sprintf("reading %+q: %s, %s", filepath.Base(name), part, count(prefixes(), "prefix")))
+		p.show(fmt.Sprintf("reading %+q: %s, %s", filepath.Base(name), part, human.Count(prefixes(), "prefix")))
 		n, err := r.Read(b)
 		done += int64(n)
 		return n, err

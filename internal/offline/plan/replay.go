@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/bgp"
+	"github.com/asnfwd/asnfwd/internal/human"
 )
 
 // Replay announces a table to the one neighbor in o until ctx ends, and says
@@ -50,7 +51,7 @@ func Replay(ctx context.Context, dump *bgp.Dump, o bgp.Options, out io.Writer) e
 		n := announcer.Neighbors()[0]
 		if n.Sessions > served && n.Sent == prefixes {
 			served = n.Sessions
-			fmt.Fprintf(out, "announced %s to %s; they stay until this is stopped\n", count(prefixes, "prefix"), to.Address)
+			fmt.Fprintf(out, "announced %s to %s; they stay until this is stopped\n", human.Count(prefixes, "prefix"), to.Address)
 		}
 		if n.Sessions == 0 && n.LastError != lastError {
 			lastError = n.LastError

@@ -10,8 +10,7 @@ import (
 	"strings"
 	"text/tabwriter"
 
-	"golang.org/x/text/language"
-	"golang.org/x/text/message"
+	"github.com/asnfwd/asnfwd/internal/human"
 )
 
 // WriteText writes the report for a person at a terminal.
@@ -20,8 +19,8 @@ func (r *Report) WriteText(w io.Writer) error {
 	tw := tabwriter.NewWriter(&out, 0, 0, 2, ' ', 0)
 	line := func(format string, args ...any) { _, _ = fmt.Fprintf(tw, format+"\n", args...) }
 	// Figures are padded alike, so that their columns align to the right.
-	width := max(len(thousands(r.Prefixes)), len("prefixes"))
-	figure := func(n int) string { return fmt.Sprintf("%*s", width, thousands(n)) }
+	width := max(len(human.Number(r.Prefixes)), len("prefixes"))
+	figure := func(n int) string { return fmt.Sprintf("%*s", width, human.Number(n)) }
 	heading := func(s string) string { return fmt.Sprintf("%*s", width, s) }
 
 	for _, f := range r.Files {
@@ -74,7 +73,7 @@ func (r *Report) WriteText(w io.Writer) error {
 	}
 
 	if wo := r.Without; wo != nil {
-		line("\nWithout %s, %s would move", join(wo.Exits), count(wo.Moved, "prefix"))
+		line("\nWithout %s, %s would move", join(wo.Exits), human.Count(wo.Moved, "prefix"))
 		for _, m := range wo.Moves {
 			line("  %s -> %s\t%s\tsuch as %s", m.From, m.To, figure(m.Prefixes), m.Examples.Examples[0])
 		}
@@ -104,7 +103,7 @@ func (r *Report) rangeNote() string {
 
 func (r *Report) tableSummary() string {
 	s := fmt.Sprintf("%s from %s, leaving by %s",
-		count(r.Prefixes, "prefix"), count(r.Origins, "origin"), count(r.Exits, "exit"))
+		human.Count(r.Prefixes, "prefix"), human.Count(r.Origins, "origin"), human.Count(r.Exits, "exit"))
 	if r.Partial {
 		s += " (only part of the table)"
 	}
@@ -115,7 +114,7 @@ func (r *Report) standbyNote() string {
 	if r.StandbyLocators == 0 {
 		return ""
 	}
-	note := fmt.Sprintf("A running route server adds %s, for exits that are only backups", count(r.StandbyLocators, "standby locator"))
+	note := fmt.Sprintf("A running route server adds %s, for exits that are only backups", human.Count(r.StandbyLocators, "standby locator"))
 	if r.MaxRoutes > 0 && r.CoreRoutes+r.StandbyLocators > r.MaxRoutes {
 		note += "; the smallest origins make room"
 	}
@@ -131,16 +130,16 @@ func (r *Report) saving(routes int) string {
 	percent := math.Floor(10000*float64(r.Prefixes-routes)/float64(r.Prefixes)) / 100
 	factor := fmt.Sprintf("%.1f", float64(r.Prefixes)/float64(routes))
 	if r.Prefixes/routes >= 100 {
-		factor = thousands(r.Prefixes / routes)
+		factor = human.Number(r.Prefixes / routes)
 	}
 	return fmt.Sprintf("%.2f%% (%sx)", percent, factor)
 }
 
 // Summary tells in one line what was read and what was left out.
 func (f File) Summary() string {
-	s := count(f.Records, "record")
+	s := human.Count(f.Records, "record")
 	for _, reason := range slices.Sorted(maps.Keys(f.Skipped)) {
-		s += fmt.Sprintf("; skipped %s (%s)", thousands(f.Skipped[reason]), strings.ReplaceAll(reason, "_", " "))
+		s += fmt.Sprintf("; skipped %s (%s)", human.Number(f.Skipped[reason]), strings.ReplaceAll(reason, "_", " "))
 	}
 	if f.Error != "" {
 		s += "; " + f.Error
@@ -157,7 +156,7 @@ func (e Examples) String() string {
 	if e.Prefixes > len(shown) {
 		more = ", ..."
 	}
-	return fmt.Sprintf("%s (%s%s)", count(e.Prefixes, "prefix"), join(shown), more)
+	return fmt.Sprintf("%s (%s%s)", human.Count(e.Prefixes, "prefix"), join(shown), more)
 }
 
 func join[T fmt.Stringer](items []T) string {
@@ -166,19 +165,4 @@ func join[T fmt.Stringer](items []T) string {
 		names[i] = item.String()
 	}
 	return strings.Join(names, ", ")
-}
-
-var english = message.NewPrinter(language.English)
-
-func thousands(n int) string { return english.Sprint(n) }
-
-func count(n int, noun string) string {
-	switch {
-	case n == 1:
-	case strings.HasSuffix(noun, "x"):
-		noun += "es"
-	default:
-		noun += "s"
-	}
-	return thousands(n) + " " + noun
 }

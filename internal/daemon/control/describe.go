@@ -1,0 +1,64 @@
+package control
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/asnfwd/asnfwd/internal/human"
+)
+
+// Describe says what the rule does, and when.
+func (r Rule) Describe() string {
+	text := fmt.Sprintf("%s %s", r.Kind, r.Exit)
+	if r.Prefix.IsValid() {
+		text = fmt.Sprintf("%s %s via %s", r.Kind, r.Prefix, r.Exit)
+	} else if r.Origin != 0 {
+		text = fmt.Sprintf("%s AS%d via %s", r.Kind, r.Origin, r.Exit)
+	}
+	if r.From.After(time.Now()) {
+		text += " from " + human.Clock(r.From)
+	}
+	if !r.Until.IsZero() {
+		text += " until " + human.Clock(r.Until)
+	}
+	return text
+}
+
+// Notes says what is out of the ordinary about the neighbor, if anything.
+func (n Neighbor) Notes() string {
+	var notes []string
+	if n.Stale > 0 {
+		notes = append(notes, human.Number(n.Stale)+" stale")
+	}
+	if n.Queued > 0 {
+		notes = append(notes, human.Number(n.Queued)+" to send")
+	}
+	for _, reason := range LargestFirst(n.Rejected) {
+		notes = append(notes, fmt.Sprintf("%s rejected (%s)", human.Number(n.Rejected[reason]), reason))
+	}
+	if n.LastError != "" {
+		notes = append(notes, "last error: "+n.LastError)
+	}
+	return strings.Join(notes, "; ")
+}
+
+// LargestFirst returns the names of the counts that are not zero.
+func LargestFirst(counts map[string]uint64) []string {
+	names := slices.SortedFunc(maps.Keys(counts), func(a, b string) int {
+		return cmp.Or(cmp.Compare(counts[b], counts[a]), cmp.Compare(a, b))
+	})
+	return slices.DeleteFunc(names, func(name string) bool { return counts[name] == 0 })
+}
+
+// Saving returns the share of routes that the core is spared, if any. It is
+// rounded down, so that it never claims 100%.
+func Saving(prefixes, coreRoutes int) string {
+	if coreRoutes == 0 || coreRoutes >= prefixes {
+		return ""
+	}
+	return fmt.Sprintf("%.1f%%", float64((prefixes-coreRoutes)*1000/prefixes)/10)
+}

@@ -10,14 +10,21 @@ package translate
 
 import "net/netip"
 
-// Headroom is the space that a buffer needs in front of its packet.
-const Headroom = minHeader
+// The space that a buffer needs in front of its packet; see Box.Headroom.
+const (
+	// Headroom is that of IPv4 in the IPIP and Option formats.
+	Headroom = minHeader
+	// MaxHeadroom is the most that any Box needs.
+	MaxHeadroom = header6
+)
 
-// Box is the settings of a box. Its methods only read it, so goroutines may
-// share one.
+// Box is the settings of a box for one address family. Its methods only read
+// it, so goroutines may share one.
 type Box struct {
-	// Range is the prefix that locators are taken from.
-	Range  netip.Prefix
+	// Range is the prefix that locators are taken from. Packets of the other
+	// family count as malformed.
+	Range netip.Prefix
+	// Format is for IPv4. An IPv6 packet always gets an outer IPv6 header.
 	Format Format
 	// Protocol is the outer protocol of the ipip format, 254 or 4. Both are
 	// always restored.
@@ -31,6 +38,19 @@ type Box struct {
 	Table  Table
 	Kernel Kernel
 }
+
+func (b *Box) is6() bool { return b.Range.Addr().Is6() }
+
+// Overhead returns the bytes that the box adds to a packet without IPv4 options.
+func (b *Box) Overhead() int {
+	if b.is6() {
+		return header6
+	}
+	return b.Format.Overhead()
+}
+
+// Headroom returns the offset at which the box expects a packet in a buffer.
+func (b *Box) Headroom() int { return max(Headroom, b.Overhead()) }
 
 // Verdict says what the caller is to do with a packet.
 type Verdict uint8
@@ -48,7 +68,7 @@ const (
 	ToExit
 	// ToLocator sends Packet, now translated, by the kernel's route to Via.
 	ToLocator
-	// Split is ToLocator for a packet that is too big: Box.Fragments makes
+	// Split is ToLocator for an IPv4 packet that is too big: Box.Fragments makes
 	// the packets to send.
 	Split
 	// Reject discards the packet; Result.ICMP makes the answer to its source.
@@ -86,11 +106,11 @@ func (r *Result) end(v Verdict, c Counter) {
 	}
 }
 
-// Process decides the fate of the IPv4 packet at buf[Headroom:] and rewrites
+// Process decides the fate of the packet at buf[b.Headroom():] and rewrites
 // it in place. It came in by an Edge or a Core port, or from Other: the machine
 // itself, whose ICMP errors about translated packets are rewritten too.
 func (b *Box) Process(buf []byte, from Side) (r Result) {
-	h, ok := parse(buf[Headroom:])
+	h, ok := parse(buf[b.Headroom():], b.is6())
 	if !ok {
 		r.end(Drop, DropMalformed)
 		return r
@@ -122,14 +142,14 @@ func (b *Box) inTransit(r *Result, h header) bool {
 	switch {
 	case !restored && isGroup(destination):
 		r.end(Pass, PassMulticast)
-	case !restored && local:
+	case !restored && (local || isLinkLocal(destination) || isLinkLocal(h.source())):
 		r.end(Pass, PassLocal)
 	case isMartian(destination) || isMartian(h.source()):
 		r.end(Drop, DropMartian)
 	case local:
 		// Filters on the way in saw only a locator.
 		r.end(Drop, DropRestoredLocal)
-	case h[atTTL] <= 1:
+	case *h.ttl() <= 1:
 		r.end(Reject, DropTTLExpired)
 	default:
 		return true
@@ -217,16 +237,20 @@ func (b *Box) toLocator(r *Result, buf []byte, locator netip.Addr) {
 	if b.CoreMTU != 0 {
 		mtu = min(mtu, b.CoreMTU)
 	}
-	r.Via, r.mtu = locator, max(min(mtu, maxPacket)-b.formatOf(h).Overhead(), minMTU)
+	room := min(mtu, maxPacket) - b.formatOf(h).Overhead()
+	r.Via, r.mtu = locator, max(room, h.either(minMTU, MinMTU6))
 	switch {
 	case side == Nowhere:
 		r.end(Reject, DropNoLocatorRoute)
 	case side != Core:
 		r.end(Drop, DropLocatorNotByCore)
+	case h.is6() && len(h) > room && len(h) <= MinMTU6:
+		// No host can be asked for less, and nothing in transit is fragmented.
+		r.end(Drop, DropCoreTooNarrow)
 	case len(h) <= r.mtu:
 		r.Packet = b.translate(buf, h, locator)
 		r.end(ToLocator, Translated)
-	case h.word(atFragment)&dontFragment != 0:
+	case h.is6() || h.word(atFragment)&dontFragment != 0:
 		r.end(Reject, DropTooBig)
 	case h.offset()+len(h) > maxPacket:
 		// The offsets of its pieces would not fit their field.

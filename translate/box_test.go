@@ -81,17 +81,17 @@ func TestLongestMatchDecides(t *testing.T) {
 		"restored to broadcast": {to: addr("255.255.255.255"), arrivesWith: originLocator, verdict: Drop, counters: "restored+drop_martian"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			bothFormats(t, func(t *testing.T, format Format) {
+			everyFormat(t, func(t *testing.T, format Format) {
 				b, w := newBox(format)
 				w.target, w.plain, w.locators = c.target, cmp.Or(c.plain, Edge), cmp.Or(c.locators, Core)
-				plain := sample.Datagram(cmp.Or(c.to, sample.Server), 60).Bytes()
+				plain := sample.Datagram(format.in(cmp.Or(c.to, sample.Server)), 60).Bytes()
 				packet, from := plain, cmp.Or(c.from, Edge)
 				if c.arrivesWith.IsValid() {
 					packet, from = translated(format, plain, c.arrivesWith), Core
 				}
 				r := process(b, packet, from)
 				wantResult(t, r, c.verdict, c.counters)
-				if c.via.IsValid() && r.Via != c.via {
+				if c.via.IsValid() && r.Via != format.in(c.via) {
 					t.Errorf("goes via %v, want %v", r.Via, c.via)
 				}
 				if r.Verdict == ToLocator {
@@ -105,8 +105,8 @@ func TestLongestMatchDecides(t *testing.T) {
 }
 
 func TestEdgePortsRestoreNothing(t *testing.T) {
-	bothFormats(t, func(t *testing.T, format Format) {
-		forged := translated(format, sample.Datagram(addr("10.0.0.2"), 60).Bytes(), other.Locator)
+	everyFormat(t, func(t *testing.T, format Format) {
+		forged := translated(format, sample.Datagram(format.in(addr("10.0.0.2")), 60).Bytes(), other.Locator)
 
 		// With no route for it, it must not enter the core.
 		b, w := newBox(format)
@@ -157,8 +157,10 @@ func TestTrafficCountsWhereAPacketEnters(t *testing.T) {
 	}
 }
 
-func TestMSSClamp(t *testing.T) {
-	b := newExitBox()
+func TestMSSClamp(t *testing.T) { eachFamily(t, testMSSClamp) }
+
+func testMSSClamp(t *testing.T, format Format) {
+	b, to := format.exitBox(), format.in(sample.Server)
 	b.MSS = 1440
 	for name, c := range map[string]struct{ offered, want []byte }{
 		"first option": {[]byte{2, 4, 0x05, 0xb4}, []byte{2, 4, 0x05, 0xa0}},
@@ -167,14 +169,13 @@ func TestMSSClamp(t *testing.T) {
 		"past the end": {[]byte{0, 2, 4, 0x23, 0x00, 0, 0, 0}, []byte{0, 2, 4, 0x23, 0x00, 0, 0, 0}},
 		"zero length":  {[]byte{8, 0, 2, 4}, []byte{8, 0, 2, 4}},
 	} {
-		wantBytes(t, name, process(b, sample.SYN(sample.Server, c.offered...).Bytes(), Edge).Packet, sample.SYN(sample.Server, c.want...).Bytes())
+		wantBytes(t, name, process(b, sample.SYN(to, c.offered...).Bytes(), Edge).Packet, sample.SYN(to, c.want...).Bytes())
 	}
 }
 
 // workloads are the packets that take each path through the code.
 func workloads(format Format) map[string][]byte {
-	plain := sample.Datagram(sample.Server, 46)
-	big := sample.Datagram(sample.Server, 1500)
+	plain, big := format.datagram(66), format.datagram(1500)
 	splittable := big
 	splittable.Fragment = 0
 	inCore := translated(format, plain.Bytes(), other.Locator)
@@ -183,25 +184,25 @@ func workloads(format Format) map[string][]byte {
 		"restore":   inCore,
 		"too big":   big.Bytes(),
 		"split":     splittable.Bytes(),
-		"rewrite":   sample.Error(icmpTimeExceeded, 0, 0, inCore).Bytes(),
-		"clamp":     sample.SYN(sample.Server, 2, 4, 0x23, 0).Bytes(),
+		"rewrite":   format.timeExceeded(0, inCore).Bytes(),
+		"clamp":     sample.SYN(format.in(sample.Server), 2, 4, 0x23, 0).Bytes(),
 	}
 }
 
 func TestNothingAllocates(t *testing.T) {
-	bothFormats(t, func(t *testing.T, format Format) {
+	everyFormat(t, func(t *testing.T, format Format) {
 		b, _ := newBox(format)
 		b.MSS = 1400
 		scratch := make([]byte, 2000)
 		for name, packet := range workloads(format) {
-			buf, counted := buffer(packet), 0
+			buf, counted := b.buffer(packet), 0
 			allocations := testing.AllocsPerRun(20, func() {
-				copy(buf[Headroom:], packet)
+				copy(buf[b.Headroom():], packet)
 				r := b.Process(buf, Core)
 				for range r.Counters.All() {
 					counted++
 				}
-				r.ICMP(scratch, boxAddress)
+				r.ICMP(scratch, format.in(boxAddress))
 				if r.Verdict == Split {
 					b.Fragments(&r, scratch, func([]byte) { counted++ })
 				}

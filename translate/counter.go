@@ -46,6 +46,7 @@ const (
 // The counters of features that have to be asked for.
 const (
 	DropDiscard = NumCounters + iota
+	DropCoreTooNarrow
 )
 
 // MaxCounters is more than any counter will ever be.
@@ -81,6 +82,7 @@ var counterNames = [...]string{
 	DropPlainIntoRange:   "drop_plain_into_range",
 	DropBackToCore:       "drop_back_to_core",
 	DropDiscard:          "drop_discard",
+	DropCoreTooNarrow:    "drop_core_too_narrow",
 }
 
 // String returns the name that status and metrics show.

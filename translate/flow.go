@@ -2,14 +2,25 @@ package translate
 
 import "encoding/binary"
 
+const golden = 0x9e3779b97f4a7c15
+
 // flowHash is the same for all packets of a flow. Only the first fragment of a
-// datagram has ports, so no fragment's are used.
+// datagram has ports, so no fragment's are used. Nor are those behind an
+// extension header, where the flow label has to do.
 func flowHash(h header) uint32 {
 	var ports uint32
-	if transport := h.payload(); hasPorts(h[atProtocol]) && !h.isFragment() && len(transport) >= 4 {
+	if transport := h.payload(); hasPorts(h.protocol()) && !h.isFragment() && len(transport) >= 4 {
 		ports = binary.BigEndian.Uint32(transport)
 	}
-	return mixFlow(binary.BigEndian.Uint64(h[atSource:]), ports, h[atProtocol])
+	if !h.is6() {
+		return mixFlow(binary.BigEndian.Uint64(h[atSource:]), ports, h[atProtocol])
+	}
+	folded := uint64(binary.BigEndian.Uint32(h) & (1<<flowLabelBits - 1))
+	for at := atSource6; at < header6; at += 8 {
+		folded = folded*golden + binary.BigEndian.Uint64(h[at:])
+		folded ^= folded >> 32
+	}
+	return mixFlow(folded, ports, h[atNextHeader])
 }
 
 func hasPorts(protocol byte) bool {
@@ -19,7 +30,6 @@ func hasPorts(protocol byte) bool {
 // mixFlow is Fibonacci hashing, twice over: the top half of a product depends
 // on all of its factor.
 func mixFlow(addresses uint64, ports uint32, protocol byte) uint32 {
-	const golden = 0x9e3779b97f4a7c15
 	x := addresses * golden
 	x ^= x>>32 ^ uint64(ports)<<8 ^ uint64(protocol)
 	return uint32(x * golden >> 32)

@@ -13,6 +13,9 @@ const (
 	Option
 )
 
+// ip6 is the one format of IPv6 (RFC 2473).
+const ip6 Format = 0xff
+
 const (
 	protocolIPIP       = 4
 	protocolExperiment = 254 // RFC 3692
@@ -31,25 +34,31 @@ const (
 
 // Overhead returns the bytes that the format adds to a packet without options.
 func (f Format) Overhead() int {
-	if f == Option {
+	switch f {
+	case Option:
 		return markSize
+	case ip6:
+		return header6
 	}
 	return minHeader
 }
 
 // formatOf returns the format that h travels in.
 func (b *Box) formatOf(h header) Format {
-	if h.size() > minHeader {
+	switch {
+	case h.is6():
+		return ip6
+	case h.size() > minHeader:
 		return IPIP
 	}
 	return b.Format
 }
 
-// Translate addresses the packet at buf[Headroom:] to a locator, in place,
+// Translate addresses the packet at buf[b.Headroom():] to a locator, in place,
 // whatever the table says. It returns nil, with buf unchanged, if the packet
 // is malformed or would grow past 65,535 bytes.
 func (b *Box) Translate(buf []byte, locator netip.Addr) []byte {
-	h, ok := parse(buf[Headroom:])
+	h, ok := parse(buf[b.Headroom():], b.is6())
 	if !ok || len(h)+b.formatOf(h).Overhead() > maxPacket {
 		return nil
 	}
@@ -61,13 +70,17 @@ func (b *Box) translate(buf []byte, h header, locator netip.Addr) header {
 	format := b.formatOf(h)
 	start := cap(buf) - cap(h)
 	out := header(buf[start-format.Overhead() : start+len(h)])
-	copy(out, h[:minHeader])
-	if format == Option {
+	switch format {
+	case ip6:
+		wrap6(out, h)
+	case Option:
+		copy(out, h[:minHeader])
 		out.setSize(minHeader + markSize)
 		mark := out[minHeader:]
 		mark[0], mark[1], mark[6], mark[7] = markType, markSize, optionNOP, optionEnd
 		copy(mark[2:6], out[atDestination:])
-	} else {
+	default:
+		copy(out, h[:minHeader])
 		out.setSize(minHeader)
 		out[atProtocol] = b.Protocol
 		// Even around a fragment the outer packet is whole. Otherwise a
@@ -75,7 +88,7 @@ func (b *Box) translate(buf []byte, h header, locator netip.Addr) header {
 		out.setWord(atFragment, out.word(atFragment)&^(moreFragments|offsetMask))
 	}
 	out.setLength(len(out))
-	out.setAddress(atDestination, locator)
+	out.setDestination(locator)
 	out.seal()
 	return out
 }
@@ -85,7 +98,7 @@ func (b *Box) translate(buf []byte, h header, locator netip.Addr) header {
 // which, and are empty for any other packet. Where a box would drop the
 // packet, Restore leaves it unchanged and returns nil with the reason.
 func (b *Box) Restore(packet []byte) ([]byte, Counters) {
-	h, ok := parse(packet)
+	h, ok := parse(packet, b.is6())
 	if !ok {
 		return nil, DropMalformed.set()
 	}
@@ -107,6 +120,9 @@ func (b *Box) restore(h header) (header, Counters) {
 }
 
 func isTunnel(h header) bool {
+	if h.is6() {
+		return h[atNextHeader] == protocolIPv6
+	}
 	return h[atProtocol] == protocolExperiment || h[atProtocol] == protocolIPIP
 }
 
@@ -114,7 +130,7 @@ func isTunnel(h header) bool {
 // it to the host's options, padding and all, so the search goes on past an
 // end-of-options byte and the last match wins.
 func findMark(h header) (mark int) {
-	for at := minHeader; at < h.size(); {
+	for at := minHeader; !h.is6() && at < h.size(); {
 		n := optionSize(h[at:h.size()])
 		if n == 0 {
 			break
@@ -138,9 +154,9 @@ func removeMark(h header, at int) header {
 	return h
 }
 
-// unwrap restores a packet in the ipip format.
+// unwrap restores a packet that has an outer header.
 func unwrap(outer header) (header, Counters) {
-	inner, ok := parse(outer.payload())
+	inner, ok := parse(outer.payload(), outer.is6())
 	ok = ok && len(inner) == len(outer.payload())
 	// The prototype's outer header repeats a fragment's flags and offset. Any
 	// other outer fragment is a piece that a core router cut.
@@ -154,13 +170,13 @@ func unwrap(outer header) (header, Counters) {
 		return nil, DropSourceMismatch.set()
 	}
 	// RFC 6040 section 4.2.
-	switch in, out := inner[atTOS]&ecnMask, outer[atTOS]&ecnMask; {
+	switch in, out := inner.ecn(), outer.ecn(); {
 	case out == ce && in == notECT:
 		return nil, DropECN.set()
 	case out == ce, out == ect1 && in == ect0:
-		inner[atTOS] = inner[atTOS]&^ecnMask | out
+		inner.setECN(out)
 	}
-	inner[atTTL] = outer[atTTL]
+	*inner.ttl() = *outer.ttl()
 	inner.seal()
 	return inner, Restored.set()
 }

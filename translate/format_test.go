@@ -40,18 +40,23 @@ func TestPrototypePacketsByteForByte(t *testing.T) {
 
 func TestRestoringUndoesTranslating(t *testing.T) {
 	r := rand.New(rand.NewPCG(1, 1))
-	for range 5000 {
-		b, _ := newBox(sample.Pick(r, IPIP, Option))
+	for range 7500 {
+		format := sample.Pick(r, IPIP, Option, ip6)
+		b, _ := newBox(format)
 		b.Protocol = sample.Pick[uint8](r, 4, 254)
 		// The second is a real network inside the range.
-		p := sample.Random(r, sample.Pick(r, sample.Server, addr("11.2.0.1")))
+		p := sample.Random(r, format.in(sample.Pick(r, sample.Server, addr("11.2.0.1"))))
 		sent := p.Bytes()
-		inCore := b.Translate(buffer(sent), originLocator)
+		inCore := b.Translate(b.buffer(sent), format.in(originLocator))
 		outer := decode(t, inCore)
-		if outer.Destination != originLocator || outer.Source != p.Source || outer.TOS != p.TOS || outer.ID != p.ID || outer.TTL != p.TTL {
+		if outer.Destination != format.in(originLocator) || outer.Source != p.Source || outer.TOS != p.TOS || format != ip6 && outer.ID != p.ID || outer.TTL != p.TTL {
 			t.Fatalf("%x became %x", sent, inCore)
 		}
-		if b.Format == IPIP || len(p.Options) > 0 {
+		if format == ip6 {
+			if wantBytes(t, "inner packet", outer.Payload, sent); outer.Protocol != sample.IPv6 {
+				t.Fatalf("%x became %x", sent, inCore)
+			}
+		} else if format == IPIP || len(p.Options) > 0 {
 			wantBytes(t, "inner packet", outer.Payload, sent)
 			if outer.Protocol != b.Protocol || outer.Fragment != p.Fragment&sample.DontFragment {
 				t.Fatalf("%x became %x", sent, inCore)
@@ -89,26 +94,29 @@ func TestOptionBehindOtherOptions(t *testing.T) {
 }
 
 func TestPaddingIsCutOff(t *testing.T) {
-	bothFormats(t, func(t *testing.T, format Format) {
+	everyFormat(t, func(t *testing.T, format Format) {
 		b, _ := newBox(format)
-		sent, padding := sample.Datagram(sample.Server, 29).Bytes(), make([]byte, 17)
+		sent, padding := format.datagram(49).Bytes(), make([]byte, 17)
 		inCore := process(b, slices.Concat(sent, padding), Edge).Packet
 		wantBytes(t, "translated", inCore, translated(format, sent, originLocator))
-		wantBytes(t, "restored", process(newExitBox(), slices.Concat(inCore, padding), Core).Packet, sent)
+		wantBytes(t, "restored", process(format.exitBox(), slices.Concat(inCore, padding), Core).Packet, sent)
 	})
 }
 
-func TestECNFollowsRFC6040(t *testing.T) {
+func TestECNFollowsRFC6040(t *testing.T) { eachFamily(t, testECN) }
+
+func testECN(t *testing.T, format Format) {
 	const drop, dscp = 0xff, 46 << 2
 	// Figure 4, by the value of the inner field and then of the outer one.
 	want := [4][4]byte{{0, 0, 0, drop}, {1, 1, 1, 3}, {2, 1, 2, 3}, {3, 3, 3, 3}}
 	for in := range byte(4) {
 		for out := range byte(4) {
-			p := sample.Datagram(sample.Server, 60)
+			p := format.datagram(60)
 			p.TOS = dscp | in
 			// The core has also changed the outer DSCP.
-			inCore := edited(translated(IPIP, p.Bytes(), originLocator), func(b []byte) { b[atTOS] = out })
-			r := process(newExitBox(), inCore, Core)
+			inCore := decode(t, translated(format, p.Bytes(), originLocator))
+			inCore.TOS = out
+			r := process(format.exitBox(), inCore.Bytes(), Core)
 			if want[in][out] == drop {
 				wantResult(t, r, Drop, "drop_ecn")
 			} else if got := decode(t, r.Packet).TOS; got != dscp|want[in][out] {

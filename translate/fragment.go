@@ -6,12 +6,12 @@ const optionCopied = 0x80
 // Fragments cuts the packet of a Split result as a router would (RFC 791
 // section 3.2), translates each piece and calls send with it. The destination
 // host puts them together again, so no box has to. Each piece overwrites the
-// last in scratch, which needs Headroom plus the packet's length.
+// last in scratch, which needs b.Headroom() plus the packet's length.
 func (b *Box) Fragments(r *Result, scratch []byte, send func(packet []byte)) {
 	h := header(r.Packet)
 	data := h.payload()
 	for done := 0; done < len(data); {
-		piece := header(scratch[Headroom:])
+		piece := header(scratch[b.Headroom():])
 		copy(piece, h[:h.size()])
 		if done > 0 {
 			blankUncopiedOptions(piece[minHeader:h.size()])

@@ -1,7 +1,6 @@
 package translate
 
 import (
-	"encoding/binary"
 	"math/rand/v2"
 	"slices"
 	"testing"
@@ -11,19 +10,19 @@ import (
 
 func addSeeds(f *testing.F) {
 	seeds := [][]byte{sample.PrototypeUDP, sample.PrototypeTCPOption}
-	for _, format := range []Format{IPIP, Option} {
+	for _, format := range []Format{IPIP, Option, ip6} {
 		for _, packet := range workloads(format) {
 			seeds = append(seeds, packet[:min(len(packet), 200)])
 		}
-		quote := translated(format, sample.Datagram(sample.Server, 140).Bytes(), originLocator)
-		seeds = append(seeds, sample.Error(3, 4, 32<<16|1400, quote).Bytes())
+		quote := translated(format, format.datagram(140).Bytes(), originLocator)
+		seeds = append(seeds, format.tooBig(32<<16|1400, quote).Bytes(), format.timeExceeded(16<<24, quote).Bytes())
 	}
 	r := rand.New(rand.NewPCG(3, 3))
-	for range 20 {
-		seeds = append(seeds, sample.Damage(r, sample.Random(r, sample.Server).Bytes()))
+	for range 40 {
+		seeds = append(seeds, sample.Damage(r, sample.Random(r, sample.Pick(r, sample.Server, ip6.in(sample.Server))).Bytes()))
 	}
 	for _, seed := range seeds {
-		for _, setup := range []uint8{0x80, 0x81, 0x83, 0x87, 0x8b, 0x92, 0x02} {
+		for _, setup := range []uint8{0x80, 0x81, 0x83, 0x87, 0x8b, 0x92, 0x02, 0xc2} {
 			f.Add(seed, setup)
 		}
 	}
@@ -33,15 +32,15 @@ func addSeeds(f *testing.F) {
 // would seldom find.
 func repaired(packet []byte) []byte {
 	h := header(slices.Clone(packet[:min(len(packet), maxPacket)]))
-	if !h.complete() {
+	if len(h) == 0 || !h.complete(h.is6()) {
 		return h
 	}
 	h.setLength(len(h))
 	h.seal()
 	if isTunnel(h) {
 		copy(h.payload(), repaired(h.payload()))
-	} else if h[atProtocol] == protocolICMP && len(h.payload()) >= icmpHeader {
-		sealICMP(h.payload())
+	} else if protocol, message, _ := h.transport(); int(protocol) == h.either(protocolICMP, protocolICMPv6) && len(message) >= icmpHeader {
+		sealICMP(h, message)
 	}
 	return h
 }
@@ -49,6 +48,11 @@ func repaired(packet []byte) []byte {
 func fuzzedBox(packet []byte, setup uint8) (*Box, *world, []byte) {
 	b, w := newBox(Format(setup & 1))
 	w.mtu = 128
+	// One box in two is of the packet's family, and the other of the opposite.
+	if ipv6 := len(packet) > 0 && header(packet).is6(); ipv6 != (setup&0x40 != 0) {
+		b, w = newBox(ip6)
+		w.mtu = 1300 + int(setup&1)*100
+	}
 	if setup&4 != 0 {
 		b.MSS = 1000
 	}
@@ -94,13 +98,13 @@ func FuzzProcess(f *testing.F) {
 			if side, _ := w.Route(out.Destination); side == Core && b.Range.Contains(out.Destination) {
 				t.Fatalf("a plain packet reaches %v", out.Destination)
 			}
-			if r.Counters.Has(ICMPRewritten) && sample.Sum(out.Payload) != 0xffff {
+			if r.Counters.Has(ICMPRewritten) && (out.Protocol == sample.ICMP || out.Protocol == sample.ICMPv6) && !out.Intact() {
 				t.Fatalf("rewritten to %x", r.Packet)
 			}
 		case Split:
 			checkSplit(t, b, &r, w.mtu)
 		case Reject:
-			if answer := r.ICMP(make([]byte, MaxICMP), boxAddress); answer != nil && sample.Sum(decode(t, answer).Payload) != 0xffff {
+			if answer := r.ICMP(make([]byte, MaxICMP6), sample.Like(out.Source, boxAddress)); answer != nil && !decode(t, answer).Intact() {
 				t.Fatalf("answered with %x", answer)
 			}
 		case Pass:
@@ -117,17 +121,18 @@ func FuzzRoundTrip(f *testing.F) {
 	addSeeds(f)
 	f.Fuzz(func(t *testing.T, packet []byte, setup uint8) {
 		b, _, packet := fuzzedBox(packet, setup)
-		inCore := b.Translate(buffer(packet), originLocator)
+		inCore := b.Translate(b.buffer(packet), sample.Like(b.Range.Addr(), originLocator))
 		if inCore == nil {
 			return
 		}
 		// Sealing picks one of the two ways to write a checksum of zero.
-		want := edited(packet[:binary.BigEndian.Uint16(packet[atLength:])], func([]byte) {})
+		want := edited(packet[:header(packet).length()], func([]byte) {})
 		got, _ := b.Restore(slices.Clone(inCore))
 		wantBytes(t, "restored", got, want)
 
 		quoted := min(len(inCore), extendedQuote)
-		got, _ = b.Restore(sample.Error(icmpTimeExceeded, 0, 0, inCore[:quoted]).Bytes())
-		wantBytes(t, "rewritten", got, sample.Error(icmpTimeExceeded, 0, 0, want[:quoted-len(inCore)+len(want)]).Bytes())
+		exceeded := b.formatOf(packet).timeExceeded
+		got, _ = b.Restore(exceeded(0, inCore[:quoted]).Bytes())
+		wantBytes(t, "rewritten", got, exceeded(0, want[:quoted-len(inCore)+len(want)]).Bytes())
 	})
 }

@@ -35,39 +35,107 @@ const (
 	optionNOP = 1
 )
 
-// header is a packet, or the start of one, from its IPv4 header on.
+// header is a packet, or the start of one, from its IP header on. Its methods
+// hide the family, so that each rule is written once.
 type header []byte
 
 func (h header) word(at int) uint16       { return binary.BigEndian.Uint16(h[at:]) }
 func (h header) setWord(at int, v uint16) { binary.BigEndian.PutUint16(h[at:], v) }
 
-func (h header) size() int               { return int(h[0]&0x0f) * 4 }
-func (h header) setSize(n int)           { h[0] = 0x40 | byte(n/4) }
-func (h header) length() int             { return int(h.word(atLength)) }
-func (h header) setLength(n int)         { h.setWord(atLength, uint16(n)) }
-func (h header) offset() int             { return int(h.word(atFragment)&offsetMask) * 8 }
-func (h header) isFragment() bool        { return h.word(atFragment)&(moreFragments|offsetMask) != 0 }
-func (h header) source() netip.Addr      { return netip.AddrFrom4([4]byte(h[atSource:])) }
-func (h header) destination() netip.Addr { return netip.AddrFrom4([4]byte(h[atDestination:])) }
-func (h header) payload() []byte         { return h[h.size():] }
+func (h header) is6() bool       { return h[0]>>4 == 6 }
+func (h header) payload() []byte { return h[h.size():] }
+func (h header) ttl() *byte      { return &h[h.either(atTTL, atHopLimit)] }
+func (h header) protocol() byte  { return h[h.either(atProtocol, atNextHeader)] }
+func (h header) size() int       { return h.either(int(h[0]&0x0f)*4, header6) }
+func (h header) length() int {
+	return int(h.word(h.either(atLength, atPayloadLength))) + h.either(0, header6)
+}
 
-func (h header) setAddress(at int, a netip.Addr) { *(*[4]byte)(h[at:]) = a.As4() }
+func (h header) setLength(n int) {
+	h.setWord(h.either(atLength, atPayloadLength), uint16(n-h.either(0, header6)))
+}
 
-// complete reports whether h holds a whole IPv4 header.
-func (h header) complete() bool {
+// either returns the value for h's family.
+func (h header) either(ipv4, ipv6 int) int {
+	if h.is6() {
+		return ipv6
+	}
+	return ipv4
+}
+
+// Only IPv4 has these in its header.
+func (h header) setSize(n int) { h[0] = 0x40 | byte(n/4) }
+func (h header) offset() int   { return int(h.word(atFragment)&offsetMask) * 8 }
+func (h header) isFragment() bool {
+	return !h.is6() && h.word(atFragment)&(moreFragments|offsetMask) != 0
+}
+
+func (h header) source() netip.Addr      { return h.address(atSource, atSource6) }
+func (h header) destination() netip.Addr { return h.address(atDestination, atDestination6) }
+
+func (h header) address(at, at6 int) netip.Addr {
+	if h.is6() {
+		return netip.AddrFrom16([16]byte(h[at6:]))
+	}
+	return netip.AddrFrom4([4]byte(h[at:]))
+}
+
+func (h header) setSource(a netip.Addr)      { h.setAddress(atSource, atSource6, a) }
+func (h header) setDestination(a netip.Addr) { h.setAddress(atDestination, atDestination6, a) }
+
+func (h header) setAddress(at, at6 int, a netip.Addr) {
+	if h.is6() {
+		*(*[16]byte)(h[at6:]) = a.As16()
+	} else {
+		*(*[4]byte)(h[at:]) = a.As4()
+	}
+}
+
+func (h header) ecn() byte { return h[atTOS] >> h.either(0, 4) & ecnMask }
+
+func (h header) setECN(v byte) {
+	shift := h.either(0, 4)
+	h[atTOS] = h[atTOS]&^(ecnMask<<shift) | v<<shift
+}
+
+// transport returns what the packet carries, past any extension headers, and
+// whether it is a fragment. Only the first fragment carries anything.
+func (h header) transport() (protocol byte, data []byte, fragment bool) {
+	switch {
+	case h.is6():
+		return skipExtensions(h)
+	case h.offset() != 0:
+		return protocolNone, nil, true
+	}
+	return h[atProtocol], h.payload(), h.isFragment()
+}
+
+// complete reports whether h holds a whole header of the family.
+func (h header) complete(ipv6 bool) bool {
+	if ipv6 {
+		return len(h) >= header6 && h.is6()
+	}
 	return len(h) >= minHeader && h[0]>>4 == 4 && h.size() >= minHeader && h.size() <= len(h)
 }
 
-// seal writes the header checksum.
+// seal writes the header checksum, which IPv6 lacks.
 func (h header) seal() {
-	h.setWord(atChecksum, 0)
-	h.setWord(atChecksum, checksum(h[:h.size()]))
+	if !h.is6() {
+		h.setWord(atChecksum, 0)
+		h.setWord(atChecksum, checksum(h[:h.size()]))
+	}
 }
 
+func (h header) sealed() bool { return h.is6() || checksum(h[:h.size()]) == 0 }
+
 // parse makes the checks of RFC 1812 section 5.2.2 and cuts off link padding.
-func parse(b []byte) (header, bool) {
+func parse(b []byte, ipv6 bool) (header, bool) {
 	h := header(b)
-	if !h.complete() || h.length() < h.size() || h.length() > len(h) || checksum(h[:h.size()]) != 0 {
+	if !h.complete(ipv6) || h.length() < h.size() || h.length() > len(h) || !h.sealed() {
+		return nil, false
+	}
+	// A jumbogram (RFC 2675) gives its length elsewhere, and fits no link.
+	if ipv6 && h.length() == header6 && h[atNextHeader] == nextHopByHop {
 		return nil, false
 	}
 	return h[:h.length()], true
@@ -106,21 +174,29 @@ func optionSize(options []byte) int {
 
 // isGroup reports whether a is multicast or the limited broadcast address.
 func isGroup(a netip.Addr) bool {
-	return a.IsMulticast() || a == netip.AddrFrom4([4]byte{255, 255, 255, 255})
+	return a.IsMulticast() && !a.Is4In6() || a == netip.AddrFrom4([4]byte{255, 255, 255, 255})
 }
 
+// isLinkLocal holds for IPv6 alone: Linux forwards 169.254.0.0/16.
+func isLinkLocal(a netip.Addr) bool { return a.Is6() && !a.Is4In6() && a.IsLinkLocalUnicast() }
+
 // isMartian reports whether no router may forward unicast to or from a
-// (RFC 1812 section 5.3.7). 240.0.0.0/4 is let through, as Linux does.
+// (RFC 1812 section 5.3.7, RFC 4291 section 2.5). 240.0.0.0/4 is let through,
+// as Linux does. ::/64 holds the unspecified, loopback and IPv4-mapped addresses.
 func isMartian(a netip.Addr) bool {
+	if a.Is6() {
+		b := a.As16()
+		return binary.BigEndian.Uint64(b[:]) == 0 || isLinkLocal(a) || isGroup(a)
+	}
 	first := a.As4()[0]
 	return first == 0 || first == 127 || isGroup(a)
 }
 
-// AddTTL adds delta to a packet's TTL and corrects the header checksum. It
-// leaves alone a packet whose header is not valid.
+// AddTTL adds delta to a packet's TTL or hop limit, and corrects the header
+// checksum. It leaves alone a packet whose header is not valid.
 func AddTTL(packet []byte, delta int) {
-	if h := header(packet); h.complete() && checksum(h[:h.size()]) == 0 {
-		h[atTTL] = byte(min(max(int(h[atTTL])+delta, 0), 255))
+	if h := header(packet); len(h) > 0 && h.complete(h.is6()) && h.sealed() {
+		*h.ttl() = byte(min(max(int(*h.ttl())+delta, 0), 255))
 		h.seal()
 	}
 }

@@ -8,37 +8,49 @@ import (
 	"github.com/asnfwd/asnfwd/internal/testkit/sample"
 )
 
+// answer returns the error for a Reject, which must be valid and for the host.
+func (f Format) answer(t *testing.T, r Result) sample.Packet {
+	t.Helper()
+	p := decode(t, r.ICMP(make([]byte, MaxICMP6), f.in(boxAddress)))
+	if p.Source != f.in(boxAddress) || p.Destination != f.in(sample.Host) || f != ip6 && p.TOS != 0xc0 || !p.Intact() {
+		t.Errorf("the answer is %+v", p)
+	}
+	return p
+}
+
+// wantMessage compares ICMP messages but for their checksums.
+func wantMessage(t *testing.T, got, want sample.Packet) {
+	t.Helper()
+	wantBytes(t, "message", slices.Delete(got.Payload, 2, 4), slices.Delete(want.Payload, 2, 4))
+}
+
 func TestTooBigNamesTheMTUThatFits(t *testing.T) {
-	bothFormats(t, func(t *testing.T, format Format) {
+	everyFormat(t, func(t *testing.T, format Format) {
 		b, _ := newBox(format)
 		b.CoreMTU = 1400
 		fits := 1400 - format.Overhead()
-		wantResult(t, process(b, sample.Datagram(sample.Server, fits).Bytes(), Edge), ToLocator, "translated")
+		wantResult(t, process(b, format.datagram(fits).Bytes(), Edge), ToLocator, "translated")
 
-		sent := sample.Datagram(sample.Server, fits+1).Bytes()
+		sent := format.datagram(fits + 1).Bytes()
 		r := process(b, sent, Edge)
 		wantResult(t, r, Reject, "drop_too_big")
-		answer := decode(t, r.ICMP(make([]byte, MaxICMP), boxAddress))
-		if answer.Source != boxAddress || answer.Destination != sample.Host || answer.TOS != 0xc0 {
-			t.Errorf("the answer is %+v", answer)
-		}
-		wantBytes(t, "message", answer.Payload, sample.Error(3, 4, uint32(fits), sent[:MaxICMP-28]).Payload)
+		wantMessage(t, format.answer(t, r), format.tooBig(fits, sent[:header(sent).either(576-28, 1280-48)]))
 	})
 }
 
 func TestOtherRejects(t *testing.T) {
-	sent := sample.Datagram(sample.Server, 61).Bytes()
-	out := make([]byte, MaxICMP)
+	eachFamily(t, func(t *testing.T, format Format) {
+		sent := format.datagram(61).Bytes()
+		r := process(format.exitBox(), withTTL(translated(format, sent, originLocator), 1), Core)
+		wantResult(t, r, Reject, "restored+drop_ttl_expired")
+		wantMessage(t, format.answer(t, r), format.timeExceeded(0, withTTL(sent, 1)))
 
-	r := process(newExitBox(), withTTL(translated(IPIP, sent, originLocator), 1), Core)
-	wantResult(t, r, Reject, "restored+drop_ttl_expired")
-	wantBytes(t, "time exceeded", decode(t, r.ICMP(out, boxAddress)).Payload, sample.Error(11, 0, 0, withTTL(sent, 1)).Payload)
-
-	b, w := newBox(IPIP)
-	w.locators = Nowhere
-	r = process(b, sent, Edge)
-	wantResult(t, r, Reject, "drop_no_locator_route")
-	wantBytes(t, "unreachable", decode(t, r.ICMP(out, boxAddress)).Payload, sample.Error(3, 0, 0, sent).Payload)
+		b, w := newBox(format)
+		w.locators = Nowhere
+		r = process(b, sent, Edge)
+		wantResult(t, r, Reject, "drop_no_locator_route")
+		wantMessage(t, format.answer(t, r), sample.Error(uint8(header(sent).either(3, 1)), 0, 0, sent))
+	})
 }
 
 func TestNoErrorsAboutErrorsOrLaterFragments(t *testing.T) {
@@ -69,31 +81,46 @@ func TestErrorsFromTheCoreQuoteWhatTheHostSent(t *testing.T) {
 	extended := func(quote []byte, size int) []byte {
 		return slices.Concat(quote, make([]byte, size-len(quote)), extension)
 	}
-	words := func(size int) uint32 { return uint32(size/4) << 16 }
 
-	bothFormats(t, func(t *testing.T, format Format) {
+	everyFormat(t, func(t *testing.T, format Format) {
 		n := format.Overhead()
-		sent := sample.Datagram(sample.Server, 1400).Bytes()
+		sent := format.datagram(1400).Bytes()
 		// The quotes have the TTL that the packet had at the router.
 		inCore, plain := withTTL(translated(format, sent, originLocator), 1), withTTL(sent, 1)
-		for name, c := range map[string]struct{ fromRouter, want sample.Packet }{
-			"time exceeded":       {sample.Error(11, 0, 0, inCore[:548]), sample.Error(11, 0, 0, plain[:548-n])},
-			"narrow link":         {sample.Error(3, 4, 1300, inCore[:99]), sample.Error(3, 4, uint32(1300-n), plain[:99-n])},
-			"tiny MTU":            {sample.Error(3, 4, 68, inCore[:99]), sample.Error(3, 4, 68, plain[:99-n])},
-			"no MTU":              {sample.Error(3, 4, 0, inCore[:99]), sample.Error(3, 4, 0, plain[:99-n])},
-			"protocol refused":    {sample.Error(3, 2, 0, inCore[:99]), sample.Error(3, 1, 0, plain[:99-n])},
-			"parameter problem":   {sample.Error(12, 0, uint32(20+n)<<24, inCore[:99]), sample.Error(12, 0, 20<<24, plain[:99-n])},
-			"extension":           {sample.Error(11, 0, words(128), extended(inCore[:128], 128)), sample.Error(11, 0, words(128), extended(plain[:128-n], 128))},
-			"extension, no words": {sample.Error(11, 0, 0, extended(inCore[:128], 128)), sample.Error(11, 0, 0, extended(plain[:128-n], 128))},
-			"extension, far":      {sample.Error(11, 0, words(200), extended(inCore[:200], 200)), sample.Error(11, 0, words(200-n), extended(plain[:200-n], 200-n))},
-		} {
+		long, short := inCore[:99], plain[:99-n]
+		words := func(size int) uint32 { return uint32(header(sent).either(size/4<<16, size/8<<24)) }
+		type rewriting struct{ fromRouter, want sample.Packet }
+		cases := map[string]rewriting{
+			"no MTU":            {sample.Error(3, 4, 0, long), sample.Error(3, 4, 0, short)},
+			"tiny MTU":          {sample.Error(3, 4, 68, long), sample.Error(3, 4, 68, short)},
+			"protocol refused":  {sample.Error(3, 2, 0, long), sample.Error(3, 1, 0, short)},
+			"parameter problem": {sample.Error(12, 0, uint32(20+n)<<24, long), sample.Error(12, 0, 20<<24, short)},
+		}
+		if host := format.in(sample.Host); format == ip6 {
+			cases = map[string]rewriting{
+				"no MTU":            {format.tooBig(0, long), format.tooBig(1280, short)},
+				"tiny MTU":          {format.tooBig(1300, long), format.tooBig(1280, short)},
+				"jumbo MTU":         {format.tooBig(70000, long), format.tooBig(69960, short)},
+				"protocol refused":  {sample.ErrorTo(host, 4, 1, 6, long), sample.ErrorTo(host, 1, 3, 0, short)},
+				"parameter problem": {sample.ErrorTo(host, 4, 0, 82, long), sample.ErrorTo(host, 4, 0, 42, short)},
+				"unreachable":       {sample.ErrorTo(host, 1, 0, 0, long), sample.ErrorTo(host, 1, 0, 0, short)},
+				"behind options":    {format.timeExceeded(0, long).Behind(sample.DestinationOptions), format.timeExceeded(0, short).Behind(sample.DestinationOptions)},
+			}
+		}
+		exceeded := format.timeExceeded
+		cases["time exceeded"] = rewriting{exceeded(0, inCore[:548]), exceeded(0, plain[:548-n])}
+		cases["narrow link"] = rewriting{format.tooBig(1350, long), format.tooBig(1350-n, short)}
+		cases["extension"] = rewriting{exceeded(words(128), extended(inCore[:128], 128)), exceeded(words(128), extended(plain[:128-n], 128))}
+		cases["extension, no words"] = rewriting{exceeded(0, extended(inCore[:128], 128)), exceeded(0, extended(plain[:128-n], 128))}
+		cases["extension, far"] = rewriting{exceeded(words(200), extended(inCore[:200], 200)), exceeded(words(200-n), extended(plain[:200-n], 200-n))}
+		for name, c := range cases {
 			t.Run(name, func(t *testing.T) {
 				for _, from := range []Side{Core, Other} {
-					r := process(newExitBox(), c.fromRouter.Bytes(), from)
+					r := process(format.exitBox(), c.fromRouter.Bytes(), from)
 					wantResult(t, r, ByRoute, "plain+icmp_rewritten")
 					wantBytes(t, "rewritten", r.Packet, c.want.Bytes())
 				}
-				wantBytes(t, "from an edge port", process(newExitBox(), c.fromRouter.Bytes(), Edge).Packet, c.fromRouter.Bytes())
+				wantBytes(t, "from an edge port", process(format.exitBox(), c.fromRouter.Bytes(), Edge).Packet, c.fromRouter.Bytes())
 			})
 		}
 	})

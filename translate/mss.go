@@ -18,8 +18,8 @@ const (
 // clampMSS lowers the maximum segment size that a SYN offers, and reports
 // whether it did.
 func clampMSS(h header, limit uint16) bool {
-	tcp := h.payload()
-	if h[atProtocol] != protocolTCP || h.offset() != 0 || len(tcp) < tcpHeader || tcp[tcpAtFlags]&tcpSYN == 0 {
+	protocol, tcp, _ := h.transport()
+	if protocol != protocolTCP || len(tcp) < tcpHeader || tcp[tcpAtFlags]&tcpSYN == 0 {
 		return false
 	}
 	end := min(int(tcp[tcpAtOffset]>>4)*4, len(tcp))

@@ -4,6 +4,8 @@ import (
 	"net/netip"
 	"regexp"
 	"strings"
+
+	"github.com/asnfwd/asnfwd/internal/testkit/sample"
 )
 
 // Family lets one scenario run in IPv4 and in IPv6. The scenario names IPv4
@@ -42,21 +44,10 @@ func (f Family) String() string { return [...]string{"ipv4", "ipv6"}[f] }
 
 // Addr returns an address or its twin. An IPv6 address is its own twin.
 func (f Family) Addr(a netip.Addr) netip.Addr {
-	if f == IPv4 || !a.Is4() {
+	if f == IPv4 {
 		return a
 	}
-	b := a.As4()
-	switch {
-	case a.IsUnspecified():
-		return netip.IPv6Unspecified()
-	case a.IsLoopback():
-		return netip.IPv6Loopback()
-	case a.IsMulticast():
-		return netip.AddrFrom16([16]byte{0xff, 2, 15: b[3]})
-	case b[0] == 11:
-		return netip.AddrFrom16([16]byte{0xfd, 0x0b, 13: b[1], b[2], b[3]})
-	}
-	return netip.AddrFrom16([16]byte{0x20, 0x01, 0x0d, 0xb8, b[0], b[1], b[2], b[3], 15: 1})
+	return sample.Twin(a)
 }
 
 // Prefix returns a prefix or its twin. One with host bits keeps them.

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"io"
 
 	"github.com/spf13/cobra"
@@ -27,22 +26,12 @@ func newLookupCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		source := l.Source
-		if l.Neighbor != nil {
-			source += ", from " + l.Neighbor.String()
-		}
 		return report(cmd, l, func(w io.Writer) {
-			columns(w, [][]any{
-				{"address", l.Address},
-				{"prefix", orDash(l.Prefix)},
-				{"source", source},
-				{"path", cmp.Or(l.Path, "-")},
-				{"origin", orDash(l.Origin)},
-				{"exit", orDash(l.Exit)},
-				{"backup", orDash(l.Backup)},
-				{"locator", orDash(l.Locator)},
-				{"rule", l.Rule + ": " + l.Reason},
-			})
+			var rows [][]any
+			for _, fact := range l.Facts() {
+				rows = append(rows, []any{fact[0], fact[1]})
+			}
+			columns(w, rows)
 		})
 	})
 }

@@ -34,13 +34,6 @@ func blankControl(r rune) rune {
 	return r
 }
 
-func orDash[T any](p *T) any {
-	if p == nil {
-		return "-"
-	}
-	return *p
-}
-
 // orEmpty makes JSON show no items as [], not null.
 func orEmpty[T any](items []T) []T { return append([]T{}, items...) }
 

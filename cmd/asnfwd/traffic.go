@@ -38,7 +38,7 @@ func newExitsCommand() *cobra.Command {
 				if e.Capacity > 0 {
 					load = fmt.Sprintf("%.0f%% of %s", 100*e.BitsPerSecond/e.Capacity, human.Scaled(e.Capacity, "bit/s"))
 				}
-				row := []any{e.Exit, orDash(e.Locator), e.State, human.Number(e.Prefixes), human.Number(e.Origins), load}
+				row := []any{e.Exit, human.OrDash(e.Locator), e.State, human.Number(e.Prefixes), human.Number(e.Origins), load}
 				rows = append(rows, append(row, trafficCells(e.Traffic)...))
 			}
 			columns(w, rows)
@@ -85,11 +85,11 @@ func printTop(w io.Writer, top control.Top) {
 		if o.Origin != 0 {
 			origin = fmt.Sprint("AS", o.Origin)
 		}
-		rows = append(rows, append([]any{origin, orDash(o.Locator)}, trafficCells(o.Traffic)...))
+		rows = append(rows, append([]any{origin, human.OrDash(o.Locator)}, trafficCells(o.Traffic)...))
 	}
 	rows = append(rows, nil, append([]any{"EXIT", "LOCATOR"}, trafficHeader...))
 	for _, e := range top.Exits {
-		rows = append(rows, append([]any{e.Exit, orDash(e.Locator)}, trafficCells(e.Traffic)...))
+		rows = append(rows, append([]any{e.Exit, human.OrDash(e.Locator)}, trafficCells(e.Traffic)...))
 	}
 	columns(w, rows)
 }

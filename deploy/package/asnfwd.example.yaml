@@ -11,6 +11,8 @@ locator_prefix: 11.0.0.0/8
 
 # /metrics, /healthz and /readyz; off when absent.
 http: 127.0.0.1:9179
+# A read-only status page at / of that address.
+# http_page: false
 
 bgp:
   # "off" where FRR or BIRD has port 179 already.

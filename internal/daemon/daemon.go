@@ -58,7 +58,7 @@ func Run(ctx context.Context, path string, logs io.Writer) (err error) {
 	}
 	defer func() { err = errors.Join(err, socket.Close()) }()
 	if cfg.HTTP != "" {
-		web, listenErr := metrics.Listen(cfg.HTTP, d)
+		web, listenErr := metrics.Listen(cfg.HTTP, d, d.page())
 		if listenErr != nil {
 			return listenErr
 		}

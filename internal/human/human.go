@@ -47,3 +47,11 @@ func Age(seconds int64) string {
 
 // Clock writes a time in the machine's zone.
 func Clock(t time.Time) string { return t.Local().Format("2006-01-02 15:04:05 MST") }
+
+// OrDash writes a value that may not exist.
+func OrDash[T any](p *T) string {
+	if p == nil {
+		return "-"
+	}
+	return fmt.Sprint(*p)
+}

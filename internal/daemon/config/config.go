@@ -20,6 +20,7 @@ type Config struct {
 	ControlSocket string
 	StateDir      string
 	HTTP          string // host:port, or empty for off
+	HTTPPage      bool   // the status page, at / of HTTP
 	LogLevel      string // debug, info, warn or error
 	LogFormat     string // text or json
 	BGP           BGP

@@ -91,12 +91,16 @@ func (l loader) readTop(top value) {
 				l.HTTP = parsed(v, parseHostPort)
 			}
 		},
+		"http_page":    func(v value) { l.HTTPPage = v.boolean() },
 		"log_level":    func(v value) { l.LogLevel = v.choice("debug", "info", "warn", "error") },
 		"log_format":   func(v value) { l.LogFormat = v.choice("text", "json") },
 		"route_server": later,
 		"box":          later,
 		"bgp":          later,
 	})
+	if l.HTTPPage && l.HTTP == "" {
+		top.at("http_page").failf("the page has no address; add a top-level line such as \"http: 127.0.0.1:9179\"")
+	}
 	if top.has("route_server") {
 		l.RouteServer = l.readRouteServer(top.at("route_server"))
 	}

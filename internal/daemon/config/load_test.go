@@ -69,7 +69,7 @@ func TestEveryKeyIsRead(t *testing.T) {
 	wantSame(t, &Config{
 		ASN: 262154, RouterID: addr("10.0.0.1"), Range: locators,
 		ControlSocket: "/run/test/control.sock", StateDir: "/var/lib/test",
-		HTTP: "127.0.0.1:9179", LogLevel: "debug", LogFormat: "json",
+		HTTP: "127.0.0.1:9179", HTTPPage: true, LogLevel: "debug", LogFormat: "json",
 		BGP: BGP{
 			Listen:      netip.MustParseAddrPort("10.0.0.1:1179"),
 			StartupWait: 30 * time.Second, RestartTime: 5 * time.Minute, StaleTime: time.Hour,

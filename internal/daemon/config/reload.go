@@ -19,6 +19,7 @@ func NeedsRestart(running, next *Config) []string {
 	note("control_socket", running.ControlSocket != next.ControlSocket)
 	note("state_dir", running.StateDir != next.StateDir)
 	note("http", running.HTTP != next.HTTP)
+	note("http_page", running.HTTPPage != next.HTTPPage)
 	note("log_format", running.LogFormat != next.LogFormat)
 	note("bgp.listen", running.BGP.Listen != next.BGP.Listen)
 	note("bgp.startup_wait", running.BGP.StartupWait != next.BGP.StartupWait)

@@ -62,3 +62,22 @@ func Saving(prefixes, coreRoutes int) string {
 	}
 	return fmt.Sprintf("%.1f%%", float64((prefixes-coreRoutes)*1000/prefixes)/10)
 }
+
+// Facts returns the answer as names and values.
+func (l Lookup) Facts() [][2]string {
+	source := l.Source
+	if l.Neighbor != nil {
+		source += ", from " + l.Neighbor.String()
+	}
+	return [][2]string{
+		{"address", l.Address.String()},
+		{"prefix", human.OrDash(l.Prefix)},
+		{"source", source},
+		{"path", cmp.Or(l.Path, "-")},
+		{"origin", human.OrDash(l.Origin)},
+		{"exit", human.OrDash(l.Exit)},
+		{"backup", human.OrDash(l.Backup)},
+		{"locator", human.OrDash(l.Locator)},
+		{"rule", l.Rule + ": " + l.Reason},
+	}
+}

@@ -47,7 +47,7 @@ func must(t *testing.T, err error) {
 
 func request(t *testing.T, d control.Daemon, method, path string) (int, string) {
 	t.Helper()
-	server, err := Listen("127.0.0.1:0", d)
+	server, err := Listen("127.0.0.1:0", d, nil)
 	must(t, err)
 	defer server.Close()
 	req, err := http.NewRequestWithContext(t.Context(), method, fmt.Sprint("http://", server.Addr(), path), nil)
@@ -113,10 +113,10 @@ func TestProbesAndReadOnly(t *testing.T) {
 }
 
 func TestABusyPortIsNamed(t *testing.T) {
-	first, err := Listen("127.0.0.1:0", busyDaemon(1))
+	first, err := Listen("127.0.0.1:0", busyDaemon(1), nil)
 	must(t, err)
 	defer first.Close()
-	if _, err := Listen(first.Addr().String(), busyDaemon(1)); err == nil || !strings.Contains(err.Error(), first.Addr().String()+" is in use") {
+	if _, err := Listen(first.Addr().String(), busyDaemon(1), nil); err == nil || !strings.Contains(err.Error(), first.Addr().String()+" is in use") {
 		t.Errorf("got %v", err)
 	}
 }

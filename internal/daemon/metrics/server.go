@@ -27,8 +27,8 @@ const (
 // Server is a running HTTP server. Close stops it.
 type Server = control.Server
 
-// Listen serves d's state on a TCP address.
-func Listen(addr string, d control.Daemon) (*Server, error) {
+// Listen serves d's state on a TCP address. page, unless nil, gets all other paths.
+func Listen(addr string, d control.Daemon, page http.Handler) (*Server, error) {
 	listener, err := net.Listen("tcp", addr)
 	if errors.Is(err, syscall.EADDRINUSE) {
 		return nil, fmt.Errorf("http: %s is in use; stop what listens there, or choose another port", addr)
@@ -42,6 +42,9 @@ func Listen(addr string, d control.Daemon) (*Server, error) {
 	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes}))
 	mux.Handle("GET /healthz", probe(d, false))
 	mux.Handle("GET /readyz", probe(d, true))
+	if page != nil {
+		mux.Handle("GET /", page)
+	}
 	return control.Serve(listener, mux), nil
 }
 

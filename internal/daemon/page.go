@@ -1,0 +1,20 @@
+package daemon
+
+import (
+	"net/http"
+	"os"
+
+	"github.com/asnfwd/asnfwd/internal/daemon/web"
+)
+
+// page returns the status page, or nil while it is off.
+func (d *daemon) page() http.Handler {
+	if !d.initial.HTTPPage {
+		return nil
+	}
+	name, _ := os.Hostname()
+	if id := d.initial.RouterID; id.IsValid() {
+		name = id.String()
+	}
+	return web.Handler(name, d)
+}

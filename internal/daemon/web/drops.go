@@ -1,0 +1,47 @@
+package web
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+
+	"github.com/asnfwd/asnfwd/internal/daemon/control"
+	"github.com/asnfwd/asnfwd/internal/human"
+)
+
+// remedies says what to do about each drop. docs/packets.md has the causes.
+var remedies = map[string]string{
+	"drop_malformed":           "A header, length or checksum was bad. If it rises steadily, look for a faulty link or sender.",
+	"drop_martian":             "The source or destination is one that no router forwards. Find the sender.",
+	"drop_ttl_expired":         "Nothing, for traceroute. If it rises steadily, look for a routing loop.",
+	"drop_too_big":             "There was no room for the outer header, and the host was told. Raise the core's MTU.",
+	"drop_core_fragment":       "A core router fragmented a translated packet. Widen the narrowest core link, or set box.core_mtu to it on every box.",
+	"drop_source_mismatch":     "The inner and outer sources differ. Look for NAT in the core, or an untrusted sender on a core port.",
+	"drop_restored_local":      "A restored packet was for this box. Make its subnets native on the other boxes, by the IGP or box.native.",
+	"drop_ecn":                 "A core router marks congestion on packets that cannot carry the mark. Stop it from rewriting ECN bits.",
+	"drop_short_quote":         "A core router's ICMP errors quote too little. Have it quote more, or use format: option.",
+	"drop_same_locator":        "The core sent a locator to a box that lacks its exit. Check the core's route to that exit, and box.edge.",
+	"drop_locator_not_by_core": "The route to a locator does not leave by a core port. Route the locator range to a core router.",
+	"drop_no_locator_route":    "Give the box a route to the locator range by a core port.",
+	"drop_plain_into_range":    "Nothing: somebody outside addressed a locator, and the guard worked.",
+	"drop_discard":             "Nothing, if the prefix is meant to be blackholed. Look the destination up to see its route.",
+	"drop_back_to_core":        "The core's default brought a packet that has no route. If it is for your own addresses, add a discard in the core or list them in box.native.",
+	"drop_no_route":            "The kernel has no route for a plain packet. Give the box routes to your own networks.",
+	"drop_reverse_path":        "Strict rp_filter refused a source. Set it to 2 or 0 on the ports.",
+	"drop_queue_full":          "TUN cannot keep up. Use XDP, more cores or more boxes.",
+	"drop_send_failed":         "The kernel would not take a packet back. See the log, and the ports' state.",
+}
+
+func dropSection(status control.Status) Section {
+	s := Section{ID: "drops", Title: "Drops", Note: "None.", Columns: []string{"Counter", "Packets", "What to do"}}
+	if !slices.Contains(status.Roles, "box") {
+		s.Note = "A route server forwards nothing; each box shows its own."
+	}
+	for _, name := range control.LargestFirst(status.Counters) {
+		if strings.HasPrefix(name, "drop_") {
+			s.Note = "Since the daemon started."
+			s.Rows = append(s.Rows, cells(name, human.Number(status.Counters[name]), cmp.Or(remedies[name], "See this counter in the manual.")))
+		}
+	}
+	return s
+}

@@ -62,7 +62,12 @@ func newCheckCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return report(cmd, map[string]any{"file": path, "valid": true}, func(w io.Writer) { fmt.Fprintln(w, path, "is valid") })
+		return report(cmd, map[string]any{"file": path, "valid": true, "notes": cfg.Notes()}, func(w io.Writer) {
+			fmt.Fprintln(w, path, "is valid")
+			for _, note := range cfg.Notes() {
+				fmt.Fprintln(w, "note:", note)
+			}
+		})
 	}))
 }
 

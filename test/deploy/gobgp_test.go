@@ -1,0 +1,126 @@
+package deploy
+
+import (
+	"fmt"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/asnfwd/asnfwd/internal/testkit/need"
+	"github.com/asnfwd/asnfwd/test/lab"
+)
+
+// guideFile returns the block of the deployment guide that starts with a comment.
+func guideFile(t *testing.T, comment string) string {
+	text, err := os.ReadFile(filepath.Join(need.Checkout(), "docs/deployment.md"))
+	must(t, err)
+	_, rest, found := strings.Cut(string(text), "\n# "+comment+"\n")
+	if !found {
+		t.Fatalf("the guide has no block %q", comment)
+	}
+	block, _, _ := strings.Cut(rest, "```")
+	return block
+}
+
+// The speaker in front and the core's route reflector are gobgpd, configured as
+// the guide says.
+//
+//	host -- box1 -- core1 -- box2 -- ix -- up1, up2, front
+//	               /     \
+//	             rs     reflector
+func TestGoBGPInFrontAndInTheCore(t *testing.T) {
+	t.Parallel()
+	l := lab.New(t, lab.Topology{
+		Links: []lab.Link{
+			lab.Cable("host eth0 198.51.100.1/24", "box1 edge 198.51.100.254/24"),
+			lab.Cable("box1 core 10.0.3.2/24", "core1 box1 10.0.3.1/24").WithMTU(1520),
+			lab.Cable("box2 core 10.0.6.2/24", "core1 box2 10.0.6.1/24").WithMTU(1520),
+			lab.Cable("rs eth0 10.0.4.2/24", "core1 rs 10.0.4.1/24"),
+			lab.Cable("reflector eth0 10.0.5.2/24", "core1 reflector 10.0.5.1/24"),
+			lab.LAN("ix", "box2 edge 100.64.1.2/24", "up1 eth0 100.64.1.1/24", "up2 eth0 100.64.1.3/24", "front eth0 100.64.1.9/24"),
+		},
+		Routes: map[string][]string{
+			"host":      {"default via 198.51.100.254"},
+			"box1":      {"10.0.0.0/7 via 10.0.3.1"},
+			"box2":      {"10.0.0.0/7 via 10.0.6.1", "198.51.100.0/24 via 10.0.6.1"},
+			"core1":     {"198.51.100.0/24 via 10.0.3.2", "100.64.1.0/24 via 10.0.6.2"},
+			"rs":        {"default via 10.0.4.1"},
+			"reflector": {"default via 10.0.5.1"},
+			"front":     {"10.0.0.0/8 via 100.64.1.2"},
+		},
+		Internet: []string{"up1", "up2"},
+		Inside:   []string{"10.0.0.0/8", "100.64.0.0/16", "198.51.100.0/24"},
+	})
+	front := l.Node("front").StartGoBGP(guideFile(t, "/etc/gobgpd.conf in front of the route server"))
+	l.Node("reflector").StartGoBGP(guideFile(t, "/etc/gobgpd.conf on a route reflector"))
+	l.Node("core1").StartFRR(lab.FRRCore(65000, "10.0.5.1", "10.0.5.2"))
+	server := l.Node("rs").StartAsnfwd(guideFile(t, "/etc/asnfwd/asnfwd.yaml on the route server"))
+	for box, address := range map[string]string{"box1": "10.0.3.2", "box2": "10.0.6.2"} {
+		l.Node(box).StartAsnfwd(fmt.Sprintf("asn: 65000\nrouter_id: %s\nbox: {edge: edge, core: core}\nbgp:\n  neighbors: [{address: 10.0.4.2, asn: 65000, role: feed}]", address))
+	}
+	upstream := func(name, address string, asn uint32, routes ...string) *lab.Upstream {
+		return l.Node(name).StartUpstream(lab.Peer{Address: netip.MustParseAddr(address), ASN: asn}, 65000, []string{"100.64.1.9"}, routes...)
+	}
+	up1 := upstream("up1", "100.64.1.1", 65200, "20.1.0.0/16 64501")
+	upstream("up2", "100.64.1.3", 65300, "20.1.0.0/16 64999 64501", "20.2.0.0/16 200000")
+	host, to := l.Node("host"), lab.Addrs("20.1.0.1", "20.2.0.1")
+	wantLocators := func(want ...string) {
+		l.Wait("the core's kernel to hold the locators alone", func() error {
+			var got []string
+			for prefix := range l.Node("core1").BGPRoutes() {
+				got = append(got, prefix.Addr().String())
+			}
+			slices.Sort(got)
+			return lab.Equal(fmt.Sprint(got), fmt.Sprint(want))
+		})
+	}
+	// withoutLoss runs a change under traffic, and wants 20.1.0.1 to take a path.
+	withoutLoss := func(name string, change func(*lab.Stream), path ...string) {
+		l.Run(name, func(t *testing.T) {
+			stream := host.Stream(500, to...)
+			stream.Continue(50)
+			change(stream)
+			stream.Continue(500)
+			if report := stream.Stop(); report.Lost > 0 || !slices.Equal(report.Path(to[0]), path) {
+				t.Errorf("%v; came out at %v, want %v", report, report.Path(to[0]), path)
+			}
+		})
+	}
+
+	l.Run("traffic passes both ways", func(t *testing.T) {
+		wantLocators("11.0.251.245", "11.192.1.1", "11.192.1.3", "11.3.13.64")
+		host.WaitReach("up1", "20.1.0.1")
+		host.WaitReach("up2", "20.2.0.1")
+		for _, up := range []string{"up1", "up2"} {
+			l.Node(up).WaitRoute("198.51.100.0/24", "100.64.1.2")
+			if routes := l.Node(up).BGPRoutes(); len(routes) != 1 {
+				t.Errorf("%s was sent more than our aggregate: %v", up, routes)
+			}
+		}
+		host.Transfer(l.Node("up2"), "20.2.0.1", 1<<20)
+	})
+	withoutLoss("a drain finds the path that GoBGP does not prefer", func(stream *lab.Stream) {
+		server.Run("drain", "100.64.1.1")
+		stream.WaitAt("up2", to[0])
+		server.Run("undrain", "100.64.1.1")
+		stream.WaitAt("up1", to[0])
+	}, "up1", "up2", "up1")
+	withoutLoss("the route server is killed, and restarts", func(stream *lab.Stream) {
+		server.Kill()
+		stream.Continue(250)
+		server.Start()
+		server.WaitSettled()
+	}, "up1")
+	withoutLoss("a route is withdrawn", func(stream *lab.Stream) {
+		up1.Announce()
+		stream.WaitAt("up2", to[0])
+		wantLocators("11.0.251.245", "11.192.1.3", "11.3.13.64")
+	}, "up1", "up2")
+	l.Run("an upstream is shut down", func(*testing.T) {
+		front.Control("neighbor 100.64.1.3 disable")
+		wantLocators()
+	})
+}

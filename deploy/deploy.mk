@@ -53,7 +53,7 @@ node-image:
 		docker build --force-rm -t asnfwd-lab-node --build-arg DEBIAN_IMAGE="$$base" - <deploy/lab/Dockerfile
 
 lab: image node-image
-	ASNFWD_IMAGE='$(IMAGE)' COMPOSE='$(COMPOSE)' deploy/lab/up
+	ASNFWD_IMAGE='$(IMAGE)' COMPOSE='$(COMPOSE)' PROFILE='$(PROFILE)' deploy/lab/up
 
 lab-down:
-	cd deploy/lab && $(COMPOSE) down --volumes --remove-orphans --timeout 2
+	cd deploy/lab && COMPOSE_PROFILES=gobgp $(COMPOSE) down --volumes --remove-orphans --timeout 2

@@ -3,5 +3,5 @@
 ARG DEBIAN_IMAGE=debian:bookworm-slim
 FROM ${DEBIAN_IMAGE}
 RUN command -v vtysh || { apt-get update && \
-    apt-get install -y --no-install-recommends frr bird2 systemd iproute2 iputils-ping ethtool && \
+    apt-get install -y --no-install-recommends frr bird2 gobgpd systemd iproute2 iputils-ping ethtool && \
     rm -rf /var/lib/apt/lists/*; }

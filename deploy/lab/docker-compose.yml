@@ -99,7 +99,8 @@ services:
     cap_add: [NET_BIND_SERVICE]
     network_mode: service:rs-net
     depends_on: [rs-net]
-    command: [run, -c, /etc/asnfwd/rs.yaml]
+    # It would wait for a feed that is not there, so a profile has its own file.
+    command: [run, -c, "/etc/asnfwd/${ROUTE_SERVER:-rs}.yaml"]
 
   core1:
     <<: *router
@@ -156,3 +157,19 @@ services:
     environment:
       PORTS: up-b=100.64.2.1/24
       ADDRESSES: 203.0.113.129/32 198.18.1.1/32 198.18.4.1/32 11.2.3.4/32
+
+  # "make lab PROFILE=gobgp" adds these two to upstream-a's link.
+  gobgp:
+    <<: *node
+    profiles: [gobgp]
+    hostname: gobgp
+    environment:
+      PORTS: up-a=100.64.1.9/24
+      ROUTES: 10.0.0.0/8 via 100.64.1.2
+  upstream-c:
+    <<: *router
+    profiles: [gobgp]
+    hostname: upstream-c
+    environment:
+      PORTS: up-a=100.64.1.3/24
+      ADDRESSES: 192.0.2.1/32

@@ -182,6 +182,14 @@ func TestTheComposeLab(t *testing.T) {
 	})
 
 	c.Run("a stopped sidecar leaks nothing and leaves FRR's routes alone", func(t *testing.T) { stopSidecar(t, c) })
+
+	c.Run("the profile with GoBGP", func(t *testing.T) {
+		// The images are built already. It returns once the host reaches upstream-c.
+		must(t, makeInClone("lab", "PROFILE=gobgp", "--assume-old=image", "--assume-old=node-image"))
+		c.containers = listContainers(t)
+		c.wantBGPRoutes(t, "core1", append(locators, "11.0.255.120", "11.192.1.3")...)
+		c.wantBGPRoutes(t, "upstream-c", "198.51.100.0/24")
+	})
 }
 
 // stopSidecar has box1 go on translating to AS 131073's locator, which

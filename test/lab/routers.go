@@ -42,7 +42,7 @@ func (n *Node) waitSocket(path string) {
 // FRR is a running FRRouting suite.
 type FRR struct {
 	Node *Node
-	// Daemons has zebra, bgpd, and staticd if the configuration needs it.
+	// Daemons has zebra, bgpd, and those others that the configuration needs.
 	Daemons map[string]*Process
 	config  string
 }
@@ -67,6 +67,11 @@ func (f *FRR) Start() {
 	if strings.Contains(f.config, "ip route ") || strings.Contains(f.config, "ipv6 route ") {
 		names = append(names, "staticd")
 	}
+	for _, protocol := range []string{"ospf", "ospf6"} {
+		if strings.Contains(f.config, "router "+protocol+"\n") {
+			names = append(names, protocol+"d")
+		}
+	}
 	for _, name := range names {
 		if p := f.Daemons[name]; p != nil && p.Running() {
 			continue
@@ -80,7 +85,7 @@ func (f *FRR) Start() {
 
 // Kill ends every daemon as kill -9 does, so the kernel keeps their routes.
 func (f *FRR) Kill() {
-	for _, name := range []string{"zebra", "bgpd", "staticd", "mgmtd"} {
+	for _, name := range []string{"zebra", "bgpd", "staticd", "ospfd", "ospf6d", "mgmtd"} {
 		if p := f.Daemons[name]; p != nil {
 			p.Kill()
 		}

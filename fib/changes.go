@@ -1,15 +1,20 @@
 package fib
 
-import "net/netip"
+import (
+	"net/netip"
+	"slices"
+)
 
 // pending is what has changed since the last call of Changes.
 type pending struct {
-	exits    map[netip.Addr]bool
-	targets  []*group
-	prefixes []PrefixChange
-	ended    []TargetID
-	// told is each exit's locator as the datapath has it.
-	told map[netip.Addr]netip.Addr
+	exits       map[netip.Addr]bool
+	setsChanged bool
+	targets     []TargetID
+	prefixes    []PrefixChange
+	ended       []TargetID
+	// told is each exit's locator as the datapath has it, and toldSets its sets.
+	told     map[netip.Addr]netip.Addr
+	toldSets map[SetID]SetChange
 }
 
 func (t *Table) noteExit(e netip.Addr) {
@@ -25,7 +30,7 @@ func (t *Table) noteExit(e netip.Addr) {
 func (t *Table) noteTarget(g *group) {
 	if t.record && !g.noted {
 		g.noted = true
-		t.pending.targets = append(t.pending.targets, g)
+		t.pending.targets = append(t.pending.targets, g.id)
 	}
 }
 
@@ -43,18 +48,20 @@ func (t *Table) notePrefix(p netip.Prefix, id TargetID) {
 // Record. The result is valid until the table next changes.
 func (t *Table) Changes() Changes {
 	p := &t.pending
-	c := Changes{Prefixes: p.prefixes, Freed: p.ended}
-	if p.told == nil {
-		p.told = map[netip.Addr]netip.Addr{}
+	c := Changes{Prefixes: p.prefixes}
+	if p.setsChanged {
+		t.setChanges(&c)
 	}
 	// A target that came and went within the step is still pointed at for a
 	// moment, so its exits must be there too.
 	passing := map[netip.Addr]bool{}
-	for _, g := range p.targets {
+	c.Targets = slices.Grow(c.Targets, len(p.targets))
+	for _, id := range p.targets {
+		g := t.group(id)
 		g.noted = false
-		c.Targets = append(c.Targets, TargetChange{g.id, t.target(g)})
-		if g.prefixes == 0 {
-			passing[g.best.Exit], passing[g.backup] = true, true
+		target := t.target(g)
+		if c.Targets = append(c.Targets, TargetChange{id, target}); g.prefixes == 0 {
+			passing[target.Exit], passing[target.Backup] = true, true
 		}
 	}
 	for e := range p.exits {
@@ -70,11 +77,50 @@ func (t *Table) Changes() Changes {
 		}
 	}
 	for _, id := range p.ended {
-		t.free(id)
+		g := t.group(id)
+		if g.ended = false; g.prefixes == 0 {
+			c.Freed = append(c.Freed, id)
+			t.free(g)
+		}
 	}
-	clear(p.targets)
 	p.exits, p.targets, p.prefixes, p.ended = nil, p.targets[:0], p.prefixes[:0], p.ended[:0]
 	return c
+}
+
+// setChanges compares all sets with the datapath's, since they are few, and
+// notes the targets of those that it gains or loses.
+func (t *Table) setChanges(c *Changes) {
+	p := &t.pending
+	now, turned := map[SetID]SetChange{}, map[SetID]bool{}
+	for _, s := range t.sets {
+		if !s.locator.IsValid() || s.prefixes == 0 {
+			continue
+		}
+		change := SetChange{s.id, t.openLocator(s), addresses(s.usable())}
+		old, known := p.toldSets[s.id]
+		if now[s.id] = change; !known || old.Locator != change.Locator || !slices.Equal(old.Members, change.Members) {
+			c.Sets = append(c.Sets, change)
+		}
+		if !known {
+			// The hold keeps its ID from another set until the datapath has lost it.
+			turned[s.id] = true
+			t.holdSet(s.id, 1)
+		}
+	}
+	for id := range p.toldSets {
+		if _, stays := now[id]; !stays {
+			c.GoneSets, turned[id] = append(c.GoneSets, id), true
+			t.holdSet(id, -1)
+		}
+	}
+	if p.toldSets, p.setsChanged = now, false; len(turned) == 0 {
+		return
+	}
+	for g := range t.steerable() {
+		if g.set != 0 && turned[g.set] {
+			t.noteTarget(g)
+		}
+	}
 }
 
 // Empty reports whether there is nothing to do.

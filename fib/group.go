@@ -2,8 +2,8 @@ package fib
 
 import (
 	"encoding/binary"
+	"iter"
 	"net/netip"
-	"slices"
 )
 
 type groupKind uint8
@@ -13,208 +13,169 @@ const (
 	kindNative
 	kindStatic
 	kindPlain
+	kindDiscard
 )
 
-// group is the prefixes that have the same offers, and so the same target.
+// group is the prefixes that have the same offers, and so the same target. The
+// offers themselves are its key in Table.groups.
 type group struct {
-	key    string
-	offers []Offer
-	pin    netip.Addr // the exit that its prefixes are pinned to one by one
-	best   Offer      // after steering
-	backup netip.Addr
-
-	prefixes int
-	slot     int // its place in Table.byOrigin
 	id       TargetID
-	kind     groupKind
-	noted    bool // it is in pending.targets
+	prefixes int32
+	// These are after steering.
+	asn, origin  uint32
+	exit, backup exitID
+	set          SetID
+	// tied is the set of its best offer, whatever the steering.
+	tied SetID
+
+	previous, next TargetID // among its origin's groups
+	kind           groupKind
+	noted, ended   bool // it is in pending.targets, pending.ended
 }
 
-func (g *group) targetID() TargetID {
-	if g == nil {
-		return 0
-	}
-	return g.id
+// offer is an Offer as a key holds it.
+type offer struct {
+	exit           exitID
+	origin, border uint32
+	tie            uint8
 }
 
-// exit is what the table knows of a next hop that some prefix offers.
-type exit struct {
-	// offers counts the groups that offer it, by Offer.Border.
-	offers map[uint32]int
-	// prefixes counts those that leave by it.
-	prefixes int
-}
+// A key is the kind and the exit of a prefix pin, and then the offers.
+const keyHead, offerSize = 5, 13
 
-// border returns the neighbouring AS that exchanges locators there, or 0.
-func (e *exit) border() (asn uint32) {
-	for b := range e.offers {
-		if b != 0 && (asn == 0 || b < asn) {
-			asn = b
-		}
-	}
-	return asn
-}
+var order = binary.LittleEndian
 
-func appendAddr(b []byte, a netip.Addr) []byte {
-	v := a.As16()
-	return append(b, v[:]...)
-}
+func (t *Table) group(id TargetID) *group { return t.groups.Value(uint32(id)) }
 
-// intern returns the group for a list of offers, making it if it is new.
-func (t *Table) intern(kind groupKind, offers []Offer, pin netip.Addr) *group {
-	key := appendAddr(append(t.key[:0], byte(kind)), pin)
-	for _, o := range offers {
-		key = binary.BigEndian.AppendUint64(appendAddr(key, o.Exit), uint64(o.Origin)<<32|uint64(o.Border))
-	}
-	t.key = key
-	if g := t.byKey[string(key)]; g != nil {
-		return g
-	}
+func (g *group) steerable() bool { return g.kind == kindLearnt && g.prefixes > 0 }
 
-	g := &group{key: string(key), kind: kind, offers: slices.Clone(offers), pin: pin}
-	if n := len(t.freeIDs); n > 0 {
-		g.id, t.freeIDs = t.freeIDs[n-1], t.freeIDs[:n-1]
-		t.groups[g.id] = g
-	} else {
-		g.id, t.groups = TargetID(len(t.groups)), append(t.groups, g)
-	}
-	t.byKey[g.key] = g
-	switch kind {
-	case kindLearnt:
-		t.countOffers(g, 1)
-		g.best, g.backup = t.steering.choose(g.offers, pin)
-		t.enlist(g)
-	case kindStatic:
-		g.best = offers[0]
-	case kindNative, kindPlain:
-	}
-	t.noteTarget(g)
-	return g
-}
-
-// grow changes the number of a group's prefixes, and ends it with the last.
-func (t *Table) grow(g *group, by int) {
-	g.prefixes += by
-	if g.kind == kindLearnt {
-		t.countPrefixes(g.best, by)
-	}
-	if g.prefixes > 0 {
-		return
-	}
-	if g.kind == kindLearnt {
-		t.delist(g)
-		t.countOffers(g, -1)
-	}
-	delete(t.byKey, g.key)
-	if t.record {
-		// Its ID stays taken until the datapath has been told.
-		t.pending.ended = append(t.pending.ended, g.id)
-	} else {
-		t.free(g.id)
-	}
-}
-
-func (t *Table) free(id TargetID) {
-	t.groups[id] = nil
-	t.freeIDs = append(t.freeIDs, id)
-}
-
-func (t *Table) enlist(g *group) {
-	list := t.byOrigin[g.best.Origin]
-	g.slot, t.byOrigin[g.best.Origin] = len(list), append(list, g)
-}
-
-func (t *Table) delist(g *group) {
-	list := t.byOrigin[g.best.Origin]
-	last := len(list) - 1
-	list[g.slot] = list[last]
-	list[g.slot].slot = g.slot
-	list[last] = nil
-	if last == 0 {
-		delete(t.byOrigin, g.best.Origin)
-	} else {
-		t.byOrigin[g.best.Origin] = list[:last]
-	}
-}
-
-func (t *Table) countOffers(g *group, by int) {
-	for _, o := range g.offers {
-		e := t.exits[o.Exit]
-		if e == nil {
-			e = &exit{offers: map[uint32]int{}}
-			t.exits[o.Exit] = e
-		}
-		had := len(e.offers)
-		if e.offers[o.Border] += by; e.offers[o.Border] == 0 {
-			delete(e.offers, o.Border)
-		}
-		if len(e.offers) == had {
-			continue
-		}
-		if len(e.offers) == 0 {
-			delete(t.exits, o.Exit)
-		}
-		t.noteExit(o.Exit)
-		if t.core != nil {
-			t.core.exitsChanged = true
-		}
-	}
-}
-
-func (t *Table) countPrefixes(o Offer, by int) {
-	e := t.exits[o.Exit]
-	e.prefixes += by
-	if t.core != nil {
-		t.core.count(o, by, e.prefixes == 0 || e.prefixes == by)
-	}
-}
-
-// Exit describes a next hop that at least one prefix offers.
-type Exit struct {
-	Address netip.Addr
-	Locator netip.Addr
-	// Prefixes and Origins count what leaves by it; a standby exit has none.
-	Prefixes, Origins int
-}
-
-// Exits returns the exits in address order.
-func (t *Table) Exits() []Exit {
-	origins, last := map[netip.Addr]int{}, map[netip.Addr]uint32{}
-	for asn, groups := range t.byOrigin {
-		for _, g := range groups {
-			if asn != 0 && last[g.best.Exit] != asn {
-				last[g.best.Exit] = asn
-				origins[g.best.Exit]++
+// steerable yields the groups of learnt prefixes.
+func (t *Table) steerable() iter.Seq[*group] {
+	return func(yield func(*group) bool) {
+		for id := range TargetID(t.groups.Last()) {
+			if g := t.group(id + 1); g.steerable() && !yield(g) {
+				return
 			}
 		}
 	}
-	out := make([]Exit, 0, len(t.exits))
-	for a, e := range t.exits {
-		out = append(out, Exit{a, t.ExitLocator(a), e.prefixes, origins[a]})
-	}
-	slices.SortFunc(out, func(a, b Exit) int { return a.Address.Compare(b.Address) })
-	return out
 }
 
-// Origins returns how many ASes are the origin of a prefix.
-func (t *Table) Origins() int {
-	if _, ok := t.byOrigin[0]; ok {
-		return len(t.byOrigin) - 1
+// offersOf returns a group's offers, which are valid until the next call, and
+// the exit that its prefixes are pinned to one by one.
+func (t *Table) offersOf(g *group) (offers []offer, pin exitID) {
+	key := t.groups.Key(uint32(g.id))
+	t.offers = t.offers[:0]
+	for b := key[keyHead:]; len(b) > 0; b = b[offerSize:] {
+		t.offers = append(t.offers, offer{exitID(order.Uint32(b)), order.Uint32(b[4:]), order.Uint32(b[8:]), b[12]})
 	}
-	return len(t.byOrigin)
+	return t.offers, exitID(order.Uint32(key[1:]))
 }
 
-// Offered reports whether any prefix offers an exit.
-func (t *Table) Offered(exit netip.Addr) bool { return t.exits[exit] != nil }
-
-// NeedsBox reports whether an exit is offered and takes only plain packets,
-// unlike a neighbour that exchanges locators.
-func (t *Table) NeedsBox(exit netip.Addr) bool { return t.Offered(exit) && t.exits[exit].border() == 0 }
-
-// ExitsInUse returns how many exits some prefix leaves by.
-func (t *Table) ExitsInUse() (n int) {
-	for _, e := range t.exits {
-		n += min(e.prefixes, 1)
+// intern returns the group for a list of offers. It must be given a prefix.
+func (t *Table) intern(kind groupKind, offers []Offer, pin netip.Addr) TargetID {
+	key := order.AppendUint32(append(t.key[:0], byte(kind)), uint32(t.exitAt(pin)))
+	for _, o := range offers {
+		key = order.AppendUint32(key, uint32(t.exitAt(o.Exit)))
+		key = append(order.AppendUint32(order.AppendUint32(key, o.Origin), o.Border), o.Tie)
 	}
-	return n
+	t.key = key
+	id, isNew := t.groups.Intern(key)
+	if isNew {
+		g := t.groups.Value(id)
+		g.id, g.kind = TargetID(id), kind
+		t.holdExits(g, 1)
+	}
+	return TargetID(id)
+}
+
+func (t *Table) holdExits(g *group, by int) {
+	offers, pin := t.offersOf(g)
+	for _, o := range offers {
+		t.hold(o.exit, by)
+	}
+	t.hold(pin, by)
+}
+
+// grow changes the number of a group's prefixes.
+func (t *Table) grow(g *group, by int) {
+	if g.prefixes == 0 {
+		t.begin(g)
+	}
+	if g.prefixes += int32(by); g.kind == kindLearnt {
+		t.count(g, by)
+	}
+	if g.prefixes == 0 {
+		t.end(g)
+	}
+}
+
+// begin puts a group to use. One that has ended may begin again if the datapath
+// has not been told yet.
+func (t *Table) begin(g *group) {
+	switch offers, pin := t.offersOf(g); g.kind {
+	case kindLearnt:
+		for _, o := range offers {
+			t.countOffer(o, 1)
+		}
+		t.pointSet(&g.tied, t.tieOf(offers, offers[0]))
+		t.follow(g, t.choose(&t.steering, offers, t.address(pin)))
+	case kindStatic:
+		g.asn = offers[0].origin
+	case kindNative, kindPlain, kindDiscard:
+	}
+	t.noteTarget(g)
+}
+
+func (t *Table) end(g *group) {
+	if g.kind == kindLearnt {
+		t.delist(g)
+		t.pointSet(&g.set, 0)
+		t.pointSet(&g.tied, 0)
+		offers, _ := t.offersOf(g)
+		for _, o := range offers {
+			t.countOffer(o, -1)
+		}
+	}
+	if !t.record {
+		t.free(g)
+	} else if !g.ended {
+		// Its ID stays taken until the datapath has been told.
+		g.ended, t.pending.ended = true, append(t.pending.ended, g.id)
+	}
+}
+
+func (t *Table) free(g *group) {
+	if t.last.id == g.id {
+		t.last.id = 0
+	}
+	t.holdExits(g, -1)
+	t.groups.Remove(uint32(g.id))
+}
+
+// follow makes a group that counts for nothing take a choice.
+func (t *Table) follow(g *group, c choice) {
+	if g.origin != 0 && g.asn != c.best.origin {
+		t.delist(g)
+	}
+	if g.origin == 0 {
+		t.enlist(g, c.best.origin)
+	}
+	g.exit, g.backup = c.best.exit, c.backup
+	t.pointSet(&g.set, t.tieOf(c.among, c.best))
+}
+
+// count adds some of a group's prefixes to its exit, its origin and its sets.
+func (t *Table) count(g *group, by int) {
+	e := t.exit(g.exit)
+	e.prefixes += by
+	if g.tied != 0 {
+		t.set(g.tied).tied += by
+	}
+	if g.set != 0 {
+		t.countInSet(t.set(g.set), g.exit, by)
+	}
+	if c := t.core; c != nil {
+		c.exitsChanged = c.exitsChanged || c.crowded || e.prefixes == 0 || e.prefixes == by
+		c.touch(t.origin(g.origin))
+	}
 }

@@ -4,34 +4,72 @@ import (
 	"iter"
 	"net/netip"
 
-	"github.com/gaissmai/bart"
+	"github.com/asnfwd/asnfwd/internal/compact"
 )
+
+// Index gives prefixes small numbers above 0. A Table can use the index of the
+// RIB that feeds it, so that no prefix is stored twice.
+type Index interface {
+	// Find returns 0 for a prefix that nothing holds.
+	Find(netip.Prefix) uint32
+	// Hold returns a number that stays the prefix's until a matching Release.
+	Hold(netip.Prefix) uint32
+	Release(uint32)
+	// All yields them in address order, a prefix before those inside it.
+	All() iter.Seq2[uint32, netip.Prefix]
+}
 
 // prefixes maps prefixes to targets, with longest-match lookup.
 type prefixes struct {
-	trie bart.Table[TargetID]
+	index   Index
+	targets compact.Column[TargetID]
+	len     int
+	// lengths counts the prefixes of each length, so that longest tries few.
+	lengths [129]int32
 }
 
 // get returns 0 for a prefix that is not there.
-func (m *prefixes) get(p netip.Prefix) TargetID {
-	id, _ := m.trie.Get(p)
-	return id
-}
+func (m *prefixes) get(p netip.Prefix) TargetID { return m.targets.Get(m.index.Find(p.Masked())) }
 
 // swap stores id, or removes the prefix if id is 0, and returns what it had.
 func (m *prefixes) swap(p netip.Prefix, id TargetID) (old TargetID) {
-	m.trie.Modify(p, func(had TargetID, _ bool) (TargetID, bool) {
-		old = had
-		return id, id == 0
-	})
+	at := m.index.Find(p)
+	switch old = m.targets.Get(at); {
+	case old == id:
+		return old
+	case old == 0:
+		at = m.index.Hold(p)
+		m.len++
+		m.lengths[p.Bits()]++
+	case id == 0:
+		m.index.Release(at)
+		m.len--
+		m.lengths[p.Bits()]--
+	}
+	*m.targets.Reach(at) = id
 	return old
 }
 
 // longest returns the longest prefix that is or covers p.
 func (m *prefixes) longest(p netip.Prefix) (netip.Prefix, TargetID) {
-	match, id, _ := m.trie.LookupPrefixLPM(p)
-	return match, id
+	for bits := p.Bits(); bits >= 0; bits-- {
+		if m.lengths[bits] == 0 {
+			continue
+		}
+		cover := netip.PrefixFrom(p.Addr(), bits).Masked()
+		if id := m.get(cover); id != 0 {
+			return cover, id
+		}
+	}
+	return netip.Prefix{}, 0
 }
 
-func (m *prefixes) len() int                               { return m.trie.Size() }
-func (m *prefixes) all() iter.Seq2[netip.Prefix, TargetID] { return m.trie.AllSorted() }
+func (m *prefixes) all() iter.Seq2[netip.Prefix, TargetID] {
+	return func(yield func(netip.Prefix, TargetID) bool) {
+		for at, p := range m.index.All() {
+			if id := m.targets.Get(at); id != 0 && !yield(p, id) {
+				return
+			}
+		}
+	}
+}

@@ -217,7 +217,7 @@ func TestTableMatchesTheModelInAnyOrder(t *testing.T) {
 			w.apply(Route{Prefix: p})
 		}
 		w.flush(t)
-		if d, x := w.datapath, w.table; len(w.core)+len(d.exits)+len(d.targets)+len(d.prefixes)+len(x.byKey)+len(x.byOrigin)+len(x.core.origins) != 0 {
+		if d, x := w.datapath, w.table; len(w.core)+len(d.exits)+len(d.targets)+len(d.prefixes)+x.groups.Len()+len(x.byASN)+len(x.exits)+len(x.sets) != 0 {
 			t.Fatalf("left behind: core %v, datapath %+v", w.core, d)
 		}
 	})

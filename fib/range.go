@@ -71,6 +71,9 @@ func (r Range) String() string { return r.prefix.String() }
 // Contains reports whether a is inside the range.
 func (r Range) Contains(a netip.Addr) bool { return r.prefix.Contains(a) }
 
+// Serves reports whether a is of the range's address family.
+func (r Range) Serves(a netip.Addr) bool { return a.BitLen() == r.prefix.Addr().BitLen() }
+
 // Covers reports whether p is the range or a part of it.
 func (r Range) Covers(p netip.Prefix) bool {
 	return p.Bits() >= r.prefix.Bits() && r.Contains(p.Addr())

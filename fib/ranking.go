@@ -1,75 +1,96 @@
 package fib
 
-import "container/heap"
+import (
+	"container/heap"
+
+	"github.com/asnfwd/asnfwd/internal/compact"
+)
+
+// side is the part of a ranking that an origin is in, if any.
+type side uint8
+
+const (
+	chosen side = iota + 1
+	waiting
+)
 
 // ranking splits the origins into those that get a locator and those that
 // max_routes leaves out. Each side keeps on top the origin nearest to the other
 // side, so one change costs a logarithm of their number.
-type ranking struct {
-	chosen, waiting *originHeap
+type ranking [waiting + 1]*originHeap
+
+func newRanking(origins *compact.Column[origin]) ranking {
+	return ranking{chosen: {all: origins, side: chosen}, waiting: {all: origins, side: waiting}}
 }
 
-func newRanking() ranking {
-	return ranking{chosen: &originHeap{smallestFirst: true}, waiting: &originHeap{}}
+// add lets an origin in for now; fit puts it out again if there is no room.
+func (r ranking) add(o *origin) {
+	if r[waiting].Len() == 0 {
+		heap.Push(r[chosen], o)
+	} else {
+		heap.Push(r[waiting], o)
+	}
 }
-
-func (r ranking) add(o *origin) { heap.Push(r.waiting, o) }
 
 func (r ranking) remove(o *origin) {
-	if o.in != nil {
-		heap.Remove(o.in, o.slot)
+	if o.side != 0 {
+		heap.Remove(r[o.side], int(o.slot))
 	}
 }
 
 // fit makes the room largest origins the chosen ones, and reports each that
 // changes sides.
 func (r ranking) fit(room int, moved func(*origin)) {
-	move := func(from, to *originHeap) {
-		moved(from.origins[0])
-		heap.Push(to, heap.Pop(from))
+	move := func(from, to side) {
+		moved(r[from].at(0))
+		heap.Push(r[to], heap.Pop(r[from]))
 	}
 	for {
-		switch chosen, waiting := r.chosen.Len(), r.waiting.Len(); {
-		case chosen > room:
-			move(r.chosen, r.waiting)
-		case waiting > 0 && (chosen < room || chosen > 0 && larger(r.waiting.origins[0], r.chosen.origins[0])):
-			move(r.waiting, r.chosen)
+		switch in, out := r[chosen].Len(), r[waiting].Len(); {
+		case in > room:
+			move(chosen, waiting)
+		case out > 0 && (in < room || in > 0 && r[waiting].ranks[0].size > r[chosen].ranks[0].size):
+			move(waiting, chosen)
 		default:
 			return
 		}
 	}
 }
 
-// larger breaks a tie in favour of the lower AS number.
-func larger(a, b *origin) bool {
-	return a.prefixes > b.prefixes || a.prefixes == b.prefixes && a.asn < b.asn
+// rank is an origin in a heap. Its size is the number of prefixes above the
+// inverse of the AS number, which breaks a tie in favour of the lower one.
+type rank struct {
+	size uint64
+	id   uint32
 }
 
 type originHeap struct {
-	origins       []*origin
-	smallestFirst bool
+	all   *compact.Column[origin]
+	ranks []rank
+	side  side
 }
 
-func (h *originHeap) Len() int { return len(h.origins) }
+func (h *originHeap) at(i int) *origin { return h.all.At(h.ranks[i].id) }
+func (h *originHeap) Len() int         { return len(h.ranks) }
 
 func (h *originHeap) Less(i, j int) bool {
-	return larger(h.origins[i], h.origins[j]) != h.smallestFirst
+	return (h.ranks[i].size < h.ranks[j].size) == (h.side == chosen)
 }
 
 func (h *originHeap) Swap(i, j int) {
-	h.origins[i], h.origins[j] = h.origins[j], h.origins[i]
-	h.origins[i].slot, h.origins[j].slot = i, j
+	h.ranks[i], h.ranks[j] = h.ranks[j], h.ranks[i]
+	h.at(i).slot, h.at(j).slot = int32(i), int32(j)
 }
 
 func (h *originHeap) Push(x any) {
 	o, _ := x.(*origin)
-	o.in, o.slot = h, len(h.origins)
-	h.origins = append(h.origins, o)
+	o.side, o.slot = h.side, int32(len(h.ranks))
+	h.ranks = append(h.ranks, rank{uint64(o.prefixes)<<32 | uint64(^o.asn), o.id})
 }
 
 func (h *originHeap) Pop() any {
-	last := len(h.origins) - 1
-	o := h.origins[last]
-	h.origins[last], h.origins, o.in = nil, h.origins[:last], nil
+	last := len(h.ranks) - 1
+	o := h.at(last)
+	h.ranks, o.side = h.ranks[:last], 0
 	return o
 }

@@ -3,34 +3,60 @@
 // and its results depend on the routes alone, never on their order.
 package fib
 
-import "net/netip"
+import (
+	"net/netip"
+	"slices"
+)
 
 // Offer is one exit's route to a prefix.
 type Offer struct {
 	// Origin is 0 where the path does not end in an AS_SEQUENCE.
 	Origin uint32
 	Exit   netip.Addr
-	// Border is the neighbour's AS if it exchanges locators with us, else 0.
+	// Border is the neighbor's AS if it exchanges locators with us, else 0.
 	Border uint32
+	// Offers of one prefix with the same Tie, unless that is 0, are tied: BGP
+	// ranks them alike up to MED.
+	Tie uint8
 }
 
-// Route is all that is known about a prefix. One that is not native and has no
-// offers is a withdrawal.
+// Route is all that is known about a prefix. One that is neither native nor
+// discarded and has no offers is a withdrawal.
 type Route struct {
 	Prefix netip.Prefix
 	// Native marks our own and our customers' routes, which stay plain.
 	Native bool
+	// Discard marks a route whose next hop leads to a discard route.
+	Discard bool
 	// Offers has one entry for each exit, the best first.
 	Offers []Offer
 }
 
-// LocatorRoute is a /32 route of the core. Without an Exit it is a withdrawal.
+// LocatorRoute is a host route of the core. Without an Exit it is a withdrawal.
 type LocatorRoute struct {
 	Locator netip.Addr
 	Exit    netip.Addr
 	// StandsFor lists the exits that use this origin locator as their exit
 	// locator, because they lead to an AS that exchanges locators with us.
 	StandsFor []netip.Addr
+	// Set is nil unless this is a set locator. Exit is then the first member.
+	Set *Set
+}
+
+// Set is two or more tied exits.
+type Set struct {
+	// Members are in address order.
+	Members []netip.Addr
+	// Paths are the members that the core leads the locator to. Boxes are told
+	// none while that changes, and then use the members' own locators.
+	Paths []netip.Addr
+}
+
+func (r LocatorRoute) equal(o LocatorRoute) bool {
+	if r.Set != nil && o.Set != nil {
+		return slices.Equal(r.Set.Members, o.Set.Members) && slices.Equal(r.Set.Paths, o.Set.Paths)
+	}
+	return r.Exit == o.Exit && r.Set == o.Set && slices.Equal(r.StandsFor, o.StandsFor)
 }
 
 // TargetID names a Target. IDs are small and are reused; 0 means no route.

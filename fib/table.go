@@ -1,9 +1,10 @@
 package fib
 
 import (
-	"iter"
 	"net/netip"
 	"slices"
+
+	"github.com/asnfwd/asnfwd/internal/compact"
 )
 
 // Options say what a Table is for.
@@ -13,10 +14,13 @@ type Options struct {
 	Core *CoreOptions
 	// Record makes the table collect Changes for a datapath.
 	Record bool
+	// Index, if set, numbers the learnt prefixes in place of the table's own.
+	Index Index
 }
 
-// Table holds the prefixes of a route server, a box or a plan. It is not safe
-// for concurrent use.
+// Table holds the prefixes of a route server, a box or a plan, in the address
+// family of its range; it ignores those of the other. It is not safe for
+// concurrent use.
 type Table struct {
 	rng    Range
 	record bool
@@ -27,15 +31,27 @@ type Table struct {
 	native map[netip.Prefix]bool
 	static map[netip.Prefix]uint32
 
-	groups  []*group // by TargetID; nil where free
-	byKey   map[string]*group
-	freeIDs []TargetID
-	key     []byte
-	// byOrigin lists the groups that an origin's locator may serve.
-	byOrigin map[uint32][]*group
-	exits    map[netip.Addr]*exit
+	groups compact.Pool[group] // by TargetID
+	key    []byte
+	offers []offer
+	// last is the route last applied and its group. Prefixes come in runs.
+	last struct {
+		offers []Offer
+		id     TargetID
+	}
 
-	locators     map[netip.Addr]LocatorRoute
+	origins       compact.Column[origin]
+	originNumbers compact.Numbers
+	byASN         map[uint32]uint32
+	originsInUse  int
+	exits         map[netip.Addr]*exit
+	exitsByID     compact.Registry[exit]
+	sets          map[string]*set
+	setsByID      compact.Registry[set]
+
+	// special holds the announced locators that are more than an origin's.
+	special      map[netip.Addr]LocatorRoute
+	locators     int
 	exitLocators map[netip.Addr][]netip.Addr // by exit
 
 	steering Steering
@@ -45,34 +61,62 @@ type Table struct {
 
 // New returns an empty table.
 func New(o Options) *Table {
+	if o.Range == (Range{}) {
+		o.Range = DefaultRange()
+	}
 	t := &Table{
 		rng: o.Range, record: o.Record,
 		native: map[netip.Prefix]bool{}, static: map[netip.Prefix]uint32{},
-		groups: make([]*group, 1), byKey: map[string]*group{}, byOrigin: map[uint32][]*group{},
-		exits:    map[netip.Addr]*exit{},
-		locators: map[netip.Addr]LocatorRoute{}, exitLocators: map[netip.Addr][]netip.Addr{},
+		byASN: map[uint32]uint32{}, exits: map[netip.Addr]*exit{}, sets: map[string]*set{},
+		special: map[netip.Addr]LocatorRoute{}, exitLocators: map[netip.Addr][]netip.Addr{},
+		pending: pending{told: map[netip.Addr]netip.Addr{}},
+	}
+	bits := o.Range.prefix.Addr().BitLen()
+	if t.local.index, t.learnt.index = compact.NewIndex(bits), o.Index; o.Index == nil {
+		t.learnt.index = compact.NewIndex(bits)
 	}
 	if o.Core != nil {
-		t.core = newCore(*o.Core)
+		t.core = newCore(t, *o.Core)
 	}
 	return t
 }
 
+// Range returns the range that the table was made with.
+func (t *Table) Range() Range { return t.rng }
+
 // Len returns the number of learnt prefixes.
-func (t *Table) Len() int { return t.learnt.len() }
+func (t *Table) Len() int { return t.learnt.len }
+
+func (t *Table) takes(p netip.Prefix) bool { return p.IsValid() && t.rng.Serves(p.Addr()) }
 
 // Apply takes a route change. It does not keep r.Offers.
 func (t *Table) Apply(r Route) {
-	var g *group
+	if !t.takes(r.Prefix) {
+		return
+	}
+	p := r.Prefix.Masked()
+	var id TargetID
 	switch {
+	case r.Discard:
+		id = t.intern(kindDiscard, nil, netip.Addr{})
 	case r.Native:
-		g = t.nativeGroup(r.Prefix)
+		id = t.nativeGroup(p)
 	case len(r.Offers) > 0:
-		g = t.intern(kindLearnt, r.Offers, t.steering.PrefixPins[r.Prefix])
+		id = t.learntGroup(r.Offers, t.steering.PrefixPins[p])
 	}
-	if t.place(&t.learnt, r.Prefix, g) && t.record && t.local.get(r.Prefix) == 0 {
-		t.notePrefix(r.Prefix, g.targetID())
+	if t.place(&t.learnt, p, id) && t.record && (t.local.lengths[p.Bits()] == 0 || t.local.get(p) == 0) {
+		t.notePrefix(p, id)
 	}
+}
+
+func (t *Table) learntGroup(offers []Offer, pin netip.Addr) TargetID {
+	if pin.IsValid() {
+		return t.intern(kindLearnt, offers, pin)
+	}
+	if last := &t.last; last.id == 0 || !slices.Equal(last.offers, offers) {
+		last.offers, last.id = append(last.offers[:0], offers...), t.intern(kindLearnt, offers, pin)
+	}
+	return t.last.id
 }
 
 // SetNative replaces the prefixes that are native whatever BGP says.
@@ -101,41 +145,44 @@ func (t *Table) SetStatic(static map[netip.Prefix]uint32) {
 }
 
 func (t *Table) refreshLocal(p netip.Prefix) {
-	var g *group
-	if t.native[p] {
-		g = t.nativeGroup(p)
-	} else if asn, ok := t.static[p]; ok {
-		g = t.intern(kindStatic, []Offer{{Origin: asn}}, netip.Addr{})
-	}
-	if !t.place(&t.local, p, g) || !t.record {
+	if !t.takes(p) {
 		return
 	}
-	if g == nil {
-		g = t.groups[t.learnt.get(p)]
+	var id TargetID
+	if t.native[p] {
+		id = t.nativeGroup(p)
+	} else if asn, ok := t.static[p]; ok {
+		id = t.intern(kindStatic, []Offer{{Origin: asn}}, netip.Addr{})
 	}
-	t.notePrefix(p, g.targetID())
+	if p = p.Masked(); !t.place(&t.local, p, id) || !t.record {
+		return
+	}
+	if id == 0 {
+		id = t.learnt.get(p)
+	}
+	t.notePrefix(p, id)
 }
 
 // nativeGroup keeps a default and the locator range from being native: either
 // would let packets go round between a box and the core.
-func (t *Table) nativeGroup(p netip.Prefix) *group {
+func (t *Table) nativeGroup(p netip.Prefix) TargetID {
 	if p.Bits() == 0 || t.rng.Covers(p) {
 		return t.intern(kindPlain, nil, netip.Addr{})
 	}
 	return t.intern(kindNative, nil, netip.Addr{})
 }
 
-// place moves a prefix into a group, or out of the table if g is nil.
-func (t *Table) place(in *prefixes, p netip.Prefix, g *group) (changed bool) {
-	old := t.groups[in.swap(p, g.targetID())]
-	if old == g {
+// place moves a prefix into a group, or out of the table if id is 0.
+func (t *Table) place(in *prefixes, p netip.Prefix, id TargetID) (changed bool) {
+	old := in.swap(p, id)
+	if old == id {
 		return false
 	}
-	if g != nil {
-		t.grow(g, 1)
+	if id != 0 {
+		t.grow(t.group(id), 1)
 	}
-	if old != nil {
-		t.grow(old, -1)
+	if old != 0 {
+		t.grow(t.group(old), -1)
 	}
 	return true
 }
@@ -147,122 +194,4 @@ func (t *Table) longest(p netip.Prefix) (match netip.Prefix, id TargetID, local 
 		return m, i, true
 	}
 	return match, id, false
-}
-
-// SetLocator records that a locator is announced or withdrawn, and so decides
-// which prefixes use it. A box passes on what it is sent; a table with Core
-// options is given its own CoreChanges.
-func (t *Table) SetLocator(r LocatorRoute) {
-	old := t.locators[r.Locator]
-	if r.Exit.IsValid() {
-		t.locators[r.Locator] = r
-	} else {
-		delete(t.locators, r.Locator)
-	}
-	for _, e := range t.served(old) {
-		t.setExitLocators(e, slices.DeleteFunc(t.exitLocators[e], func(l netip.Addr) bool { return l == r.Locator }))
-	}
-	for _, e := range t.served(r) {
-		t.setExitLocators(e, append(t.exitLocators[e], r.Locator))
-	}
-	if asn, ok := t.rng.ASN(r.Locator); ok {
-		for _, g := range t.byOrigin[asn] {
-			t.noteTarget(g)
-		}
-	}
-}
-
-// served returns the exits whose exit locator a route is, or stands in for.
-func (t *Table) served(r LocatorRoute) []netip.Addr {
-	if r.Exit.IsValid() && t.rng.IsExit(r.Locator) {
-		return []netip.Addr{r.Exit}
-	}
-	return r.StandsFor
-}
-
-func (t *Table) setExitLocators(e netip.Addr, locators []netip.Addr) {
-	if len(locators) == 0 {
-		delete(t.exitLocators, e)
-	} else {
-		t.exitLocators[e] = locators
-	}
-	t.noteExit(e)
-}
-
-// ExitLocator returns an exit's locator. An exit has two for a moment while a
-// collision moves it, and either works.
-func (t *Table) ExitLocator(e netip.Addr) netip.Addr {
-	if ls := t.exitLocators[e]; len(ls) > 0 {
-		return slices.MaxFunc(ls, netip.Addr.Compare)
-	}
-	return netip.Addr{}
-}
-
-// Announced reports whether SetLocator has announced a locator.
-func (t *Table) Announced(locator netip.Addr) bool { return t.locators[locator].Exit.IsValid() }
-
-// ExitOf returns where an announced locator leads.
-func (t *Table) ExitOf(locator netip.Addr) netip.Addr { return t.locators[locator].Exit }
-
-// Locators returns the number of locators that SetLocator has announced.
-func (t *Table) Locators() int { return len(t.locators) }
-
-func (t *Table) target(g *group) Target {
-	tg := Target{Native: g.kind == kindNative, Origin: g.best.Origin, Exit: g.best.Exit, Backup: g.backup}
-	if l, ok := t.rng.Origin(tg.Origin); ok && (g.kind == kindStatic || t.locators[l].Exit == tg.Exit) {
-		tg.OriginLocator = l
-	}
-	return tg
-}
-
-// Entry is a prefix and what becomes of packets to it.
-type Entry struct {
-	Prefix netip.Prefix
-	Target
-	// Locator is the origin's locator or else the exit's; unset means plain.
-	Locator netip.Addr
-	// Local is set for a prefix from SetNative or SetStatic.
-	Local bool
-	// Offers are the prefix's exits before steering. They must not be changed.
-	Offers []Offer
-}
-
-func (t *Table) entry(p netip.Prefix, g *group, local bool) Entry {
-	e := Entry{Prefix: p, Target: t.target(g), Local: local}
-	if g.kind == kindLearnt {
-		e.Offers = g.offers
-	}
-	if e.Locator = e.OriginLocator; !e.Locator.IsValid() {
-		e.Locator = t.ExitLocator(e.Exit)
-	}
-	return e
-}
-
-// Lookup returns the longest match for an address.
-func (t *Table) Lookup(a netip.Addr) (Entry, bool) {
-	p, id, local := t.longest(netip.PrefixFrom(a, a.BitLen()))
-	if id == 0 {
-		return Entry{}, false
-	}
-	return t.entry(p, t.groups[id], local), true
-}
-
-// Learnt returns the longest learnt prefix that is or covers p.
-func (t *Table) Learnt(p netip.Prefix) (Entry, bool) {
-	match, id := t.learnt.longest(p)
-	if id == 0 {
-		return Entry{}, false
-	}
-	return t.entry(match, t.groups[id], false), true
-}
-
-// All yields the learnt prefixes in address order, a prefix before those inside it.
-func (t *Table) All() iter.Seq[Entry] {
-	return func(yield func(Entry) bool) {
-		for p, id := range t.learnt.all() {
-			if !yield(t.entry(p, t.groups[id], false)) {
-				return
-			}
-		}
-	}
 }

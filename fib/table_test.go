@@ -64,7 +64,7 @@ func TestOnlyAnnouncedLocatorsCrossABorder(t *testing.T) {
 	locators(netip.Addr{}, netip.Addr{})
 	w.table.SetExchanged(2, []uint32{1})
 	locators(addr("11.0.0.2"), netip.Addr{})
-	// The neighbour's own locator serves its other origins, over either link.
+	// The neighbor's own locator serves its other origins, over either link.
 	w.table.SetExchanged(1, []uint32{1})
 	locators(addr("11.0.0.2"), addr("11.0.0.1"))
 	w.table.SetExchanged(2, nil)

@@ -1,0 +1,257 @@
+package compact
+
+import (
+	"encoding/binary"
+	"iter"
+	"net/netip"
+	"slices"
+)
+
+// Index numbers the prefixes of one address family, and keeps them in order. A
+// prefix keeps its number for as long as anything holds it, so the RIB, the
+// queues toward neighbors and the locator table all hang their columns on one
+// Index. It takes about 20 bytes for an IPv4 prefix and 32 for an IPv6 one.
+type Index struct {
+	width   uint32 // of an address, in words
+	words   Column[uint32]
+	states  Column[state]
+	numbers Numbers
+
+	// The order is a B-tree of two levels: leaves, and the first mark of each.
+	firsts      []mark
+	order       []uint32 // the leaves' numbers
+	leaves      Registry[leaf]
+	lastLeaf    int
+	recent      uint32 // the prefix last asked for, which tends to be asked for again
+	recentValue netip.Prefix
+}
+
+// state is the number of holds above the prefix's length.
+type state uint32
+
+const oneHold state = 1 << 8
+
+// mark is a prefix's summary above its number. A summary sorts as its prefix
+// does. It is the whole of an IPv4 prefix, and the first bits of an IPv6 one.
+type mark uint64
+
+const (
+	numberBits = 26
+	leafSize   = 127
+)
+
+// MaxPrefixes is the most that an Index holds.
+const MaxPrefixes = 1<<numberBits - 1
+
+func (m mark) number() uint32 { return uint32(m) & MaxPrefixes }
+
+type leaf struct {
+	len   int
+	marks [leafSize]mark
+}
+
+// NewIndex returns an empty index for addresses of 32 or 128 bits.
+func NewIndex(addressBits int) *Index { return &Index{width: uint32(addressBits / 32)} }
+
+// probe is a prefix that is being looked for.
+type probe struct {
+	summary mark
+	prefix  netip.Prefix
+}
+
+func (x *Index) probe(p netip.Prefix) probe {
+	b := p.Addr().As16()
+	if x.width == 1 {
+		return probe{mark(binary.BigEndian.Uint32(b[12:]))<<32 | mark(p.Bits())<<numberBits, p}
+	}
+	return probe{mark(binary.BigEndian.Uint64(b[:])) &^ MaxPrefixes, p}
+}
+
+// search returns how many of some sorted marks are at or before a prefix, and
+// whether the last of those is the prefix itself.
+func (x *Index) search(marks []mark, p *probe) (n int, found bool) {
+	for end := len(marks); n < end; {
+		middle := int(uint(n+end) >> 1)
+		switch order := x.compare(marks[middle], p); {
+		case order == 0:
+			return middle + 1, true
+		case order < 0:
+			n = middle + 1
+		default:
+			end = middle
+		}
+	}
+	return n, false
+}
+
+func (x *Index) compare(m mark, p *probe) int {
+	if summary := m &^ MaxPrefixes; summary != p.summary {
+		return int(summary>>numberBits) - int(p.summary>>numberBits)
+	}
+	return x.compareWhole(m, p)
+}
+
+func (x *Index) compareWhole(m mark, p *probe) int {
+	if x.width == 1 {
+		return 0
+	}
+	return x.prefix(m.number()).Compare(p.prefix)
+}
+
+// place returns the leaf that a prefix belongs in, and what search says there.
+func (x *Index) place(p *probe) (l *leaf, n int, found bool) {
+	// Tables come in runs of neighboring prefixes.
+	if i := x.lastLeaf; i >= len(x.firsts) || x.compare(x.firsts[i], p) > 0 || i+1 < len(x.firsts) && x.compare(x.firsts[i+1], p) <= 0 {
+		i, _ = x.search(x.firsts, p)
+		x.lastLeaf = max(i-1, 0)
+	}
+	l = x.leaves.At(x.order[x.lastLeaf])
+	n, found = x.search(l.marks[:l.len], p)
+	return l, n, found
+}
+
+// Find returns a prefix's number, or 0 if it has none.
+func (x *Index) Find(p netip.Prefix) uint32 {
+	if x.recent != 0 && p == x.recentValue {
+		return x.recent
+	}
+	if len(x.order) == 0 || p.Addr().BitLen() != int(32*x.width) {
+		return 0
+	}
+	wanted := x.probe(p)
+	if l, n, found := x.place(&wanted); found {
+		return l.marks[n-1].number()
+	}
+	return 0
+}
+
+// Hold returns a prefix's number, which stays its own until a matching Release.
+// The prefix must be of the index's family and have no host bits. The result
+// is 0 if the index is full.
+func (x *Index) Hold(p netip.Prefix) uint32 {
+	if x.recent == 0 || p != x.recentValue {
+		if x.recent, x.recentValue = x.insert(p), p; x.recent == 0 {
+			return 0
+		}
+	}
+	x.HoldAgain(x.recent)
+	return x.recent
+}
+
+// HoldAgain is Hold for a prefix that is held already.
+func (x *Index) HoldAgain(id uint32) { *x.states.At(id) += oneHold }
+
+func (x *Index) insert(p netip.Prefix) uint32 {
+	if len(x.order) == 0 {
+		x.order, x.firsts = append(x.order, x.leaves.Add(&leaf{})), append(x.firsts, 0)
+	}
+	wanted := x.probe(p)
+	l, n, found := x.leaves.At(x.order[0]), 0, false
+	if x.lastLeaf = min(x.lastLeaf, len(x.order)-1); l.len > 0 {
+		l, n, found = x.place(&wanted)
+	}
+	if found {
+		return l.marks[n-1].number()
+	}
+	if x.Len() == MaxPrefixes {
+		return 0
+	}
+	id, address := x.numbers.Take(), p.Addr().As16()
+	for i, rest := id*x.width, address[16-4*x.width:]; len(rest) > 0; i, rest = i+1, rest[4:] {
+		*x.words.Reach(i) = binary.BigEndian.Uint32(rest)
+	}
+	*x.states.Reach(id) = state(p.Bits())
+	if l.len == leafSize {
+		l, n = x.split(l, n)
+	}
+	copy(l.marks[n+1:l.len+1], l.marks[n:])
+	l.marks[n] = wanted.summary | mark(id)
+	l.len++
+	x.firsts[x.lastLeaf] = l.marks[0]
+	return id
+}
+
+// split makes room at a place in the current leaf, and returns where that now is.
+func (x *Index) split(l *leaf, n int) (*leaf, int) {
+	keep := leafSize / 2
+	if n == leafSize && x.lastLeaf == len(x.order)-1 {
+		keep = leafSize - 1 // A table that comes in order leaves full leaves behind.
+	}
+	next := &leaf{}
+	next.len, l.len = copy(next.marks[:], l.marks[keep:]), keep
+	x.order = slices.Insert(x.order, x.lastLeaf+1, x.leaves.Add(next))
+	x.firsts = slices.Insert(x.firsts, x.lastLeaf+1, next.marks[0])
+	if n <= keep {
+		return l, n
+	}
+	x.lastLeaf++
+	return next, n - keep
+}
+
+// Release ends one hold. With the last, the prefix goes.
+func (x *Index) Release(id uint32) {
+	s := x.states.At(id)
+	if *s -= oneHold; *s >= oneHold {
+		return
+	}
+	wanted := x.probe(x.prefix(id))
+	l, n, _ := x.place(&wanted)
+	copy(l.marks[n-1:], l.marks[n:l.len])
+	l.len--
+	x.numbers.Return(id)
+	x.recent = 0
+
+	i := x.lastLeaf
+	if x.firsts[i] = l.marks[0]; l.len > 0 {
+		// Joining sparse leaves bounds the memory whatever has come and gone.
+		if i == 0 || x.leaves.At(x.order[i-1]).len+l.len > leafSize/2 {
+			return
+		}
+		before := x.leaves.At(x.order[i-1])
+		before.len += copy(before.marks[before.len:], l.marks[:l.len])
+	}
+	x.leaves.Remove(x.order[i])
+	x.order, x.firsts = slices.Delete(x.order, i, i+1), slices.Delete(x.firsts, i, i+1)
+}
+
+// Prefix returns the prefix that has a number, or that last had it.
+func (x *Index) Prefix(id uint32) netip.Prefix {
+	p := x.prefix(id)
+	if *x.states.At(id) >= oneHold {
+		x.recent, x.recentValue = id, p
+	}
+	return p
+}
+
+func (x *Index) prefix(id uint32) netip.Prefix {
+	var b [16]byte
+	for i := range x.width {
+		binary.BigEndian.PutUint32(b[4*i:], *x.words.At(id*x.width + i))
+	}
+	bits := int(uint8(*x.states.At(id)))
+	if x.width == 1 {
+		return netip.PrefixFrom(netip.AddrFrom4([4]byte(b[:])), bits)
+	}
+	return netip.PrefixFrom(netip.AddrFrom16(b), bits)
+}
+
+// All yields the numbers and prefixes in address order, a prefix before those
+// inside it. No prefix may come or go meanwhile.
+func (x *Index) All() iter.Seq2[uint32, netip.Prefix] {
+	return func(yield func(uint32, netip.Prefix) bool) {
+		for _, number := range x.order {
+			l := x.leaves.At(number)
+			for _, m := range l.marks[:l.len] {
+				if !yield(m.number(), x.Prefix(m.number())) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// Len returns the number of prefixes.
+func (x *Index) Len() int { return x.numbers.Len() }
+
+// Last returns the highest number that was ever in use.
+func (x *Index) Last() uint32 { return x.numbers.Last() }

@@ -1,0 +1,139 @@
+package compact
+
+import (
+	"bytes"
+	"encoding/binary"
+	"hash/maphash"
+)
+
+// Pool interns byte strings: equal ones get one number, and with it one value.
+// The zero Pool is empty.
+type Pool[V any] struct {
+	// slots is a hash table with linear probing. Each has an item's hash above
+	// its number, so that a miss or a doubling reads no item.
+	slots   []uint64
+	items   Column[item[V]]
+	numbers Numbers
+	arena   arena
+}
+
+type item[V any] struct {
+	at, size uint32
+	value    V
+}
+
+// The seed is unknown to neighbors, so none can choose attributes that collide.
+var seed = maphash.MakeSeed()
+
+func hashOf(key []byte) uint32 { return uint32(maphash.Bytes(seed, key)) }
+
+func (p *Pool[V]) home(hash uint32) int { return int(uint64(hash) * uint64(len(p.slots)) >> 32) }
+func (p *Pool[V]) after(i int) int      { return (i + 1) & (len(p.slots) - 1) }
+
+// Intern returns the number of a key, which it copies. A new key's value is zero.
+func (p *Pool[V]) Intern(key []byte) (id uint32, isNew bool) {
+	if 3*p.Len() >= 2*len(p.slots) {
+		p.double()
+	}
+	hash := hashOf(key)
+	i := p.home(hash)
+	for ; p.slots[i] != 0; i = p.after(i) {
+		if s := p.slots[i]; uint32(s>>32) == hash && bytes.Equal(p.Key(uint32(s)), key) {
+			return uint32(s), false
+		}
+	}
+	id = p.numbers.Take()
+	p.slots[i] = uint64(hash)<<32 | uint64(id)
+	*p.items.Reach(id) = item[V]{at: p.arena.take(len(key)), size: uint32(len(key))}
+	copy(p.Key(id), key)
+	return id, true
+}
+
+func (p *Pool[V]) double() {
+	old := p.slots
+	p.slots = make([]uint64, max(2*len(old), 64))
+	for _, s := range old {
+		if s == 0 {
+			continue
+		}
+		i := p.home(uint32(s >> 32))
+		for p.slots[i] != 0 {
+			i = p.after(i)
+		}
+		p.slots[i] = s
+	}
+}
+
+// Remove frees a number and its key, and zeroes its value.
+func (p *Pool[V]) Remove(id uint32) {
+	hole := p.home(hashOf(p.Key(id)))
+	for uint32(p.slots[hole]) != id {
+		hole = p.after(hole)
+	}
+	// Whatever was pushed past the hole moves back, so no tombstone is needed.
+	mask := len(p.slots) - 1
+	for i := p.after(hole); p.slots[i] != 0; i = p.after(i) {
+		if (i-p.home(uint32(p.slots[i]>>32)))&mask >= (i-hole)&mask {
+			p.slots[hole], hole = p.slots[i], i
+		}
+	}
+	p.slots[hole] = 0
+	it := p.items.At(id)
+	p.arena.give(it.at, int(it.size))
+	*it = item[V]{}
+	p.numbers.Return(id)
+}
+
+// Key returns a number's key, which must not be changed and is valid until Remove.
+func (p *Pool[V]) Key(id uint32) []byte {
+	it := p.items.At(id)
+	return p.arena.bytes(it.at)[:it.size:it.size]
+}
+
+// Value returns the value of a number up to Last; it is zero if that is free.
+func (p *Pool[V]) Value(id uint32) *V { return &p.items.At(id).value }
+
+// Len returns the number of keys.
+func (p *Pool[V]) Len() int { return p.numbers.Len() }
+
+// Last returns the highest number that was ever in use.
+func (p *Pool[V]) Last() uint32 { return p.numbers.Last() }
+
+const (
+	unit         = 8
+	unitsPerPage = 1 << 13
+)
+
+// arena hands out room in units. Freed room is kept in a list for its size,
+// linked through its own first bytes.
+type arena struct {
+	pages [][]byte
+	used  int // units of the last page
+	free  map[int]uint32
+}
+
+func unitsFor(size int) int { return max((size+unit-1)/unit, 1) }
+
+func (a *arena) bytes(at uint32) []byte { return a.pages[at/unitsPerPage][at%unitsPerPage*unit:] }
+
+func (a *arena) take(size int) uint32 {
+	units := unitsFor(size)
+	if link := a.free[units]; link != 0 {
+		a.free[units] = binary.NativeEndian.Uint32(a.bytes(link - 1))
+		return link - 1
+	}
+	if len(a.pages) == 0 || a.used+units > unitsPerPage {
+		a.pages, a.used = append(a.pages, make([]byte, unit*max(units, unitsPerPage))), 0
+	}
+	a.used += units
+	return uint32((len(a.pages)-1)*unitsPerPage + a.used - units)
+}
+
+func (a *arena) give(at uint32, size int) {
+	if a.free == nil {
+		a.free = map[int]uint32{}
+	}
+	units := unitsFor(size)
+	binary.NativeEndian.PutUint32(a.bytes(at), a.free[units])
+	a.free[units] = at + 1
+}

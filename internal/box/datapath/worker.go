@@ -32,13 +32,6 @@ var counterNames = map[translate.Counter]string{
 // fromKernel stands in for the port of the worker that serves icmpLink.
 const fromKernel = -1
 
-// Offsets in the IPv4 header.
-const (
-	atSource      = 12
-	atDestination = 16
-	headerLen     = 20
-)
-
 // worker forwards the packets of one TUN queue.
 type worker struct {
 	d    *Datapath
@@ -89,8 +82,6 @@ func (w *worker) Packet(buf []byte) {
 	}
 	packet := buf[tun.Headroom:]
 	switch {
-	case len(packet) < headerLen:
-		w.Malformed()
 	case w.port == fromKernel:
 		w.originate(buf)
 	case !w.sourceAllowed(packet):
@@ -102,8 +93,6 @@ func (w *worker) Packet(buf []byte) {
 	}
 }
 
-func addressAt(packet []byte, at int) netip.Addr { return netip.AddrFrom4([4]byte(packet[at:])) }
-
 // sourceAllowed is strict rp_filter for an edge port, by the box's table as
 // well as the kernel's. Sources on a core port are not checked: the way back
 // to them is a locator's, which may be any core port.
@@ -112,13 +101,13 @@ func (w *worker) sourceAllowed(packet []byte) bool {
 	if !p.StrictSource || p.side != translate.Edge {
 		return true
 	}
-	source := addressAt(packet, atSource)
+	source, _ := tun.Addresses(packet)
 	target := w.d.table.Lookup(source)
 	return target.Exit.Port == p.Index || target.Backup.Port == p.Index || w.lookup(source).ports&portBit(p.Index, w.view) != 0
 }
 
 func (w *worker) forward(buf []byte, from translate.Side) {
-	r := w.box.Process(buf, from)
+	r := w.box.Process(buf[tun.Headroom-w.box.Headroom():], from)
 	switch r.Verdict {
 	case translate.Drop:
 	case translate.Pass:
@@ -126,7 +115,8 @@ func (w *worker) forward(buf []byte, from translate.Side) {
 		// than ours.
 		w.writer.Write(r.Packet, 0)
 	case translate.ByRoute:
-		way := w.lookup(addressAt(r.Packet, atDestination))
+		_, destination := tun.Addresses(r.Packet)
+		way := w.lookup(destination)
 		if way.side == translate.Nowhere {
 			w.count(dropNoRoute) // and the kernel tells the source
 		}
@@ -173,7 +163,7 @@ func (w *worker) reject(r *translate.Result) {
 // the address of the port that it leaves by (RFC 1812 section 4.3.2.4).
 func (w *worker) originate(buf []byte) {
 	packet := buf[tun.Headroom:]
-	toward := addressAt(packet, atDestination)
+	_, toward := tun.Addresses(packet)
 	switch target := w.d.table.Lookup(toward); {
 	case target.Native, target.Exit.Here:
 	case target.Exit.Port != 0:
@@ -188,7 +178,7 @@ func (w *worker) originate(buf []byte) {
 		w.count(dropNoRoute)
 		return
 	}
-	tun.SetSource(packet, source.As4())
+	tun.SetSource(packet, source)
 	translate.AddTTL(packet, 1)
 	w.forward(buf, translate.Other)
 }

@@ -37,27 +37,33 @@ func sum(b []byte, initial uint16) uint16 {
 	return bits.ReverseBytes16(uint16(total))
 }
 
-// pseudoSum sums the pseudo-header (RFC 9293 section 3.1) of a packet that
-// carries n bytes after its IP header.
+// pseudoSum sums the pseudo-header (RFC 9293 section 3.1, RFC 8200 section 8.1)
+// of a packet that carries n bytes after its IP header.
 func pseudoSum(packet []byte, n int) uint16 {
-	rest := uint32(packet[ipProtocol]) + uint32(n)
-	return sum(packet[ipSource:ipLen], uint16(rest>>16+rest&0xffff))
+	protocol, addresses := packet[ipProtocol], packet[ipSource:ipLen]
+	if IsIPv6(packet) {
+		protocol, addresses = packet[ip6NextHeader], packet[ip6Source:ip6Len]
+	}
+	return sum(addresses, add(uint16(protocol), uint16(n)))
 }
 
+func add(a, b uint16) uint16 {
+	total := uint32(a) + uint32(b)
+	return uint16(total>>16 + total&0xffff)
+}
+
+// setLength takes the length of the whole packet.
 func setLength(header []byte, n int) {
+	if IsIPv6(header) {
+		be.PutUint16(header[ip6Length:], uint16(n-ip6Len))
+		return
+	}
 	be.PutUint16(header[ipLength:], uint16(n))
 	seal(header)
 }
 
-// seal sets the checksum of the IP header that packet starts with.
+// seal sets the checksum of the IPv4 header that packet starts with.
 func seal(packet []byte) {
 	be.PutUint16(packet[ipChecksum:], 0)
 	be.PutUint16(packet[ipChecksum:], ^sum(packet[:packet[0]&0x0f*4], 0))
-}
-
-// SetSource changes the source of a packet whose header is whole and whose
-// transport checksum does not cover it, as ICMP's does not.
-func SetSource(packet []byte, source [4]byte) {
-	copy(packet[ipSource:], source[:])
-	seal(packet)
 }

@@ -1,4 +1,4 @@
-// Package tun moves IPv4 packets between the kernel's forwarding path and Go.
+// Package tun moves IP packets between the kernel's forwarding path and Go.
 // It hides offloads: callers see each packet as it would be on a wire.
 package tun
 
@@ -53,7 +53,7 @@ func openQueue(name string, first bool) (*Queue, error) {
 	if err = unix.IoctlIfreq(fd, unix.TUNSETIFF, request); err == nil {
 		// One read then brings up to 64 KiB of a TCP stream. The kernel
 		// segments every other kind of aggregate before we see it.
-		err = unix.IoctlSetInt(fd, unix.TUNSETOFFLOAD, unix.TUN_F_CSUM|unix.TUN_F_TSO4)
+		err = unix.IoctlSetInt(fd, unix.TUNSETOFFLOAD, unix.TUN_F_CSUM|unix.TUN_F_TSO4|unix.TUN_F_TSO6)
 	}
 	if err != nil {
 		_ = unix.Close(fd)

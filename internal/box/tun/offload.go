@@ -11,14 +11,21 @@ const (
 	offloadLen = 10
 
 	ipLen  = 20 // without options
+	ip6Len = 40
 	tcpLen = 20
 
-	ipLength   = 2
-	ipID       = 4
-	ipFragment = 6
-	ipProtocol = 9
-	ipChecksum = 10
-	ipSource   = 12
+	ipLength      = 2
+	ipID          = 4
+	ipFragment    = 6
+	ipProtocol    = 9
+	ipChecksum    = 10
+	ipSource      = 12
+	ipDestination = 16
+
+	ip6Length      = 4
+	ip6NextHeader  = 6
+	ip6Source      = 8
+	ip6Destination = 24
 
 	tcpSequence = 4
 	tcpAck      = 8
@@ -76,35 +83,55 @@ func (o offload) finishChecksum(packet []byte) bool {
 	return true
 }
 
-// tcpHeaders returns where the TCP header and the payload start, or zeros if
-// the packet is not TCP with a payload.
-func tcpHeaders(packet []byte) (tcp, payload int) {
-	if len(packet) < ipLen || packet[ipProtocol] != unix.IPPROTO_TCP {
-		return 0, 0
+// findTCP returns where the TCP header starts, or 0 unless it is the next one.
+func findTCP(packet []byte) int {
+	switch {
+	case IsIPv6(packet) && packet[ip6NextHeader] == unix.IPPROTO_TCP:
+		return ip6Len
+	case !IsIPv6(packet) && packet[ipProtocol] == unix.IPPROTO_TCP:
+		return int(packet[0]&0x0f) * 4
 	}
-	tcp = int(packet[0]&0x0f) * 4
-	if tcp < ipLen || len(packet) < tcp+tcpLen {
-		return 0, 0
+	return 0
+}
+
+// findPayload returns where the payload after a TCP header starts, or 0 if
+// there is none.
+func findPayload(packet []byte, tcp int) int {
+	if tcp < headerLen(packet) || len(packet) < tcp+tcpLen {
+		return 0
 	}
-	payload = tcp + int(packet[tcp+tcpOffset]>>4)*4
+	payload := tcp + int(packet[tcp+tcpOffset]>>4)*4
 	if payload < tcp+tcpLen || payload >= len(packet) {
-		return 0, 0
+		return 0
 	}
-	return tcp, payload
+	return payload
 }
 
 // segmentTCP cuts an aggregate into the packets that an interface would have
 // sent, building each after the headroom of buf.
-func segmentTCP(whole []byte, size int, buf []byte, each func([]byte)) bool {
-	tcp, payload := tcpHeaders(whole)
+func (o offload) segmentTCP(whole, buf []byte, each func([]byte)) bool {
+	size, tcp := int(o.segmentSize), findTCP(whole)
+	extended := tcp == 0 && IsIPv6(whole)
+	if extended {
+		tcp = int(o.checksumStart)
+	}
+	payload := findPayload(whole, tcp)
 	if payload == 0 || size == 0 {
 		return false
+	}
+	pseudo := pseudoSum(whole, 0)
+	if extended {
+		// A routing header has a say in the pseudo-header, so the sender's sum
+		// is used, less the length.
+		pseudo = add(be.Uint16(whole[tcp+tcpChecksum:]), ^uint16(len(whole)-tcp))
 	}
 	id, sequence := be.Uint16(whole[ipID:]), be.Uint32(whole[tcp+tcpSequence:])
 	for at := payload; at < len(whole); at += size {
 		end := min(at+size, len(whole))
 		p := append(append(buf[Headroom:Headroom], whole[:payload]...), whole[at:end]...)
-		be.PutUint16(p[ipID:], id)
+		if !IsIPv6(p) {
+			be.PutUint16(p[ipID:], id)
+		}
 		setLength(p[:tcp], len(p))
 
 		be.PutUint32(p[tcp+tcpSequence:], sequence)
@@ -115,7 +142,7 @@ func segmentTCP(whole []byte, size int, buf []byte, each func([]byte)) bool {
 			p[tcp+tcpFlags] &^= flagFIN | flagPSH
 		}
 		be.PutUint16(p[tcp+tcpChecksum:], 0)
-		be.PutUint16(p[tcp+tcpChecksum:], ^sum(p[tcp:], pseudoSum(p, len(p)-tcp)))
+		be.PutUint16(p[tcp+tcpChecksum:], ^sum(p[tcp:], add(pseudo, uint16(len(p)-tcp))))
 
 		each(buf[:Headroom+len(p)])
 		id++
@@ -136,10 +163,12 @@ type run struct {
 
 // startRun begins a run with a packet of any kind.
 func startRun(packet []byte) run {
-	tcp, payload := tcpHeaders(packet)
+	tcp := findTCP(packet)
+	payload := findPayload(packet, tcp)
 	return run{
 		payload: payload, size: len(packet) - payload, packets: 1,
-		joinable: tcp == ipLen && be.Uint16(packet[ipFragment:]) == dontFragment && packet[tcp+tcpFlags] == flagACK,
+		joinable: payload != 0 && tcp == headerLen(packet) && packet[tcp+tcpFlags] == flagACK &&
+			(IsIPv6(packet) || be.Uint16(packet[ipFragment:]) == dontFragment),
 	}
 }
 
@@ -150,11 +179,16 @@ func (r *run) join(whole, packet []byte) ([]byte, bool) {
 		return whole, false
 	}
 	same := func(from, to int) bool { return bytes.Equal(whole[from:to], packet[from:to]) }
-	const tcp = ipLen
-	if !same(0, ipLength) || !same(ipFragment, ipChecksum) || !same(ipSource, tcp+tcpSequence) ||
-		!same(tcp+tcpAck, tcp+tcpFlags) || !same(tcp+tcpWindow, tcp+tcpChecksum) || !same(tcp+tcpUrgent, r.payload) ||
+	tcp := headerLen(whole)
+	var follows bool
+	if tcp == ip6Len {
+		follows = same(0, ip6Length) && same(ip6NextHeader, tcp+tcpSequence)
+	} else {
+		follows = same(0, ipLength) && same(ipFragment, ipChecksum) && same(ipSource, tcp+tcpSequence) &&
+			be.Uint16(packet[ipID:]) == be.Uint16(whole[ipID:])+uint16(r.packets)
+	}
+	if !follows || !same(tcp+tcpAck, tcp+tcpFlags) || !same(tcp+tcpWindow, tcp+tcpChecksum) || !same(tcp+tcpUrgent, r.payload) ||
 		packet[tcp+tcpFlags]&^flagPSH != flagACK ||
-		be.Uint16(packet[ipID:]) != be.Uint16(whole[ipID:])+uint16(r.packets) ||
 		be.Uint32(packet[tcp+tcpSequence:]) != be.Uint32(whole[tcp+tcpSequence:])+uint32(len(whole)-r.payload) {
 		return whole, false
 	}
@@ -175,15 +209,20 @@ func (r *run) finish(whole []byte, offset int) offload {
 	if r.packets == 1 {
 		return offload{}
 	}
-	setLength(whole[:ipLen], len(whole))
-	be.PutUint16(whole[ipLen+tcpChecksum:], pseudoSum(whole, len(whole)-ipLen))
+	tcp, kind := headerLen(whole), uint8(unix.VIRTIO_NET_HDR_GSO_TCPV4)
+	if IsIPv6(whole) {
+		kind = unix.VIRTIO_NET_HDR_GSO_TCPV6
+	}
+	setLength(whole[:tcp], len(whole))
+	be.PutUint16(whole[tcp+tcpChecksum:], pseudoSum(whole, len(whole)-tcp))
 	return offload{
-		flags: unix.VIRTIO_NET_HDR_F_NEEDS_CSUM, segmentation: unix.VIRTIO_NET_HDR_GSO_TCPV4,
+		flags: unix.VIRTIO_NET_HDR_F_NEEDS_CSUM, segmentation: kind,
 		headerLen: uint16(offset + r.payload), segmentSize: uint16(r.size),
-		checksumStart: uint16(offset + ipLen), checksumOffset: tcpChecksum,
+		checksumStart: uint16(offset + tcp), checksumOffset: tcpChecksum,
 	}
 }
 
 func intact(packet []byte) bool {
-	return sum(packet[ipLen:], pseudoSum(packet, len(packet)-ipLen)) == 0xffff
+	tcp := packet[headerLen(packet):]
+	return sum(tcp, pseudoSum(packet, len(tcp))) == 0xffff
 }

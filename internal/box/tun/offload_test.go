@@ -14,7 +14,13 @@ import (
 
 // stream builds consecutive TCP packets with gopacket, which is the reference
 // for lengths and checksums. change may alter each before it is built.
-func stream(t *testing.T, sizes []int, change func(i int, ip *layers.IPv4, tcp *layers.TCP)) (packets [][]byte) {
+func stream(t *testing.T, sizes []int, change func(i int, ip *layers.IPv4, tcp *layers.TCP)) [][]byte {
+	return streamIn(t, false, sizes, change)
+}
+
+// streamIn takes an IPv6 packet's fields from the IPv4 header. A gap in the IDs
+// becomes another flow label.
+func streamIn(t *testing.T, ipv6 bool, sizes []int, change func(i int, ip *layers.IPv4, tcp *layers.TCP)) (packets [][]byte) {
 	t.Helper()
 	random := rand.NewChaCha8([32]byte{})
 	sequence := uint32(1<<32 - 1500) // wraps, as does the ID
@@ -32,10 +38,20 @@ func stream(t *testing.T, sizes []int, change func(i int, ip *layers.IPv4, tcp *
 		}
 		payload := make([]byte, size)
 		_, _ = random.Read(payload)
-		_ = tcp.SetNetworkLayerForChecksum(ip)
+		var network interface {
+			gopacket.NetworkLayer
+			gopacket.SerializableLayer
+		} = ip
+		if ipv6 {
+			network = &layers.IPv6{
+				Version: 6, TrafficClass: ip.TOS, FlowLabel: uint32(ip.Id - uint16(i)), HopLimit: ip.TTL,
+				NextHeader: ip.Protocol, SrcIP: net.ParseIP("2001:db8::1"), DstIP: net.ParseIP("2001:db8::2"),
+			}
+		}
+		_ = tcp.SetNetworkLayerForChecksum(network)
 		buf := gopacket.NewSerializeBuffer()
 		options := gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true}
-		if err := gopacket.SerializeLayers(buf, options, ip, tcp, gopacket.Payload(payload)); err != nil {
+		if err := gopacket.SerializeLayers(buf, options, network, tcp, gopacket.Payload(payload)); err != nil {
 			t.Fatal(err)
 		}
 		packets = append(packets, buf.Bytes())
@@ -71,6 +87,14 @@ func roundTrip(t *testing.T, packets [][]byte) (int, [][]byte) {
 }
 
 func TestJoiningThenSegmentingKeepsEveryByte(t *testing.T) {
+	t.Run("ipv4", func(t *testing.T) { testJoining(t, false) })
+	t.Run("ipv6", func(t *testing.T) { testJoining(t, true) })
+}
+
+func testJoining(t *testing.T, ipv6 bool) {
+	stream := func(t *testing.T, sizes []int, change func(int, *layers.IPv4, *layers.TCP)) [][]byte {
+		return streamIn(t, ipv6, sizes, change)
+	}
 	three := []int{1000, 1000, 1000}
 	second := func(change func(*layers.IPv4, *layers.TCP)) [][]byte {
 		return stream(t, three, func(i int, ip *layers.IPv4, tcp *layers.TCP) {
@@ -112,6 +136,25 @@ func TestJoiningThenSegmentingKeepsEveryByte(t *testing.T) {
 		if !slices.EqualFunc(got, c.packets, bytes.Equal) {
 			t.Errorf("%s:\n got %x\nwant %x", name, got, c.packets)
 		}
+	}
+}
+
+func TestAnAggregateBehindAnExtensionHeaderIsCutUp(t *testing.T) {
+	extend := func(p []byte) []byte {
+		p = slices.Insert(p, ip6Len, unix.IPPROTO_TCP, 0, 1, 4, 0, 0, 0, 0)
+		p[ip6NextHeader] = unix.IPPROTO_DSTOPTS
+		setLength(p, len(p))
+		return p
+	}
+	whole := streamIn(t, true, []int{2400}, nil)[0]
+	be.PutUint16(whole[ip6Len+tcpChecksum:], pseudoSum(whole, len(whole)-ip6Len))
+	var got recorder
+	r := newReader(&got)
+	o := offload{segmentation: unix.VIRTIO_NET_HDR_GSO_TCPV6, segmentSize: 1200, checksumStart: ip6Len + 8}
+	r.deliver(o, copy(r.whole[Headroom:], extend(whole)))
+	want := streamIn(t, true, []int{1200, 1200}, nil)
+	if want = [][]byte{extend(want[0]), extend(want[1])}; !slices.EqualFunc(got.packets, want, bytes.Equal) {
+		t.Errorf("got %x\nwant %x", got.packets, want)
 	}
 }
 

@@ -13,7 +13,7 @@ import (
 )
 
 // Headroom is the space before each packet that a Handler may write to.
-const Headroom = translate.Headroom
+const Headroom = translate.MaxHeadroom
 
 // burst is how many reads may pass before the Handler is flushed, which
 // bounds the delay that batching adds.
@@ -24,8 +24,8 @@ const lastBursts = 256
 
 // Handler takes the packets of one Queue.
 type Handler interface {
-	// Packet is given a packet that starts at buf[Headroom]. It may change
-	// buf up to its capacity, but not keep it.
+	// Packet is given a packet that starts at buf[Headroom], and is no shorter
+	// than a header. It may change buf up to its capacity, but not keep it.
 	Packet(buf []byte)
 	// Malformed stands for a packet whose offloads could not be carried out.
 	Malformed()
@@ -146,10 +146,12 @@ func (r *reader) deliver(o offload, n int) bool {
 	buf := r.whole[:Headroom+n]
 	packet := buf[Headroom:]
 	switch {
-	case n > 0 && packet[0]>>4 != 4:
-		// The link's own IPv6 chatter; no rule sends transit IPv6 here.
-	case o.segmentation == unix.VIRTIO_NET_HDR_GSO_TCPV4:
-		return segmentTCP(packet, int(o.segmentSize), r.segment, r.handler.Packet)
+	case n < headerLen(packet):
+		return false
+	case IsIPv6(packet) && packet[ip6Destination] == 0xff:
+		// The link's own chatter; no rule sends multicast here.
+	case o.segmentation == unix.VIRTIO_NET_HDR_GSO_TCPV4, o.segmentation == unix.VIRTIO_NET_HDR_GSO_TCPV6:
+		return o.segmentTCP(packet, r.segment, r.handler.Packet)
 	case o.segmentation != unix.VIRTIO_NET_HDR_GSO_NONE || !o.finishChecksum(packet):
 		return false
 	default:

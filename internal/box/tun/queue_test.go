@@ -35,7 +35,7 @@ func TestAClosedQueueGivesUpWhatWasWaiting(t *testing.T) {
 	defer q.bell.Close()
 	const waiting = 2*burst + 1
 	for range waiting {
-		if _, err := unix.Write(ends[1], append(make([]byte, offloadLen), 0x45)); err != nil {
+		if _, err := unix.Write(ends[1], []byte{offloadLen: 0x45, offloadLen + ipLen - 1: 0}); err != nil {
 			t.Fatal(err)
 		}
 	}

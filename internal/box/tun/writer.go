@@ -1,7 +1,6 @@
 package tun
 
 import (
-	"encoding/binary"
 	"fmt"
 	"net"
 	"unsafe"
@@ -71,7 +70,6 @@ func NewWriter(link int, peer net.HardwareAddr, lost func(packets int)) (*Writer
 
 	w := &Writer{fd: fd, lost: lost, arena: make([]byte, 0, arenaLen), frames: make([]frame, 0, batchLen)}
 	copy(w.header[offloadLen:], peer)
-	binary.BigEndian.PutUint16(w.header[frameStart-2:], unix.ETH_P_IP)
 	for i := range w.messages {
 		w.marks[i].header = unix.Cmsghdr{Level: unix.SOL_SOCKET, Type: unix.SO_MARK}
 		w.marks[i].header.SetLen(unix.CmsgLen(4))
@@ -97,6 +95,11 @@ func (w *Writer) Write(packet []byte, mark uint32) {
 	}
 	w.finishFrame()
 	w.frames = append(w.frames, frame{start: len(w.arena), mark: mark})
+	etherType := uint16(unix.ETH_P_IP)
+	if IsIPv6(packet) {
+		etherType = unix.ETH_P_IPV6
+	}
+	be.PutUint16(w.header[frameStart-2:], etherType)
 	w.arena = append(append(w.arena, w.header[:]...), packet...)
 	w.last = startRun(packet)
 }

@@ -19,6 +19,15 @@ import (
 // path such as /dev/zero from filling memory.
 const maxFileSize = 64 << 20
 
+// ReadText returns a text file as UTF-8 with Unix line ends, however it was saved.
+func ReadText(path string) (string, error) {
+	data, err := readFile(path)
+	if err != nil {
+		return "", err
+	}
+	return decodeText(data)
+}
+
 func readFile(path string) ([]byte, error) {
 	f, err := os.Open(path)
 	if err != nil {
@@ -44,7 +53,7 @@ func withoutPath(err error) error {
 func decodeText(data []byte) (string, error) {
 	decoded, err := detectEncoding(data).NewDecoder().Bytes(data)
 	if err != nil || bytes.IndexByte(decoded, 0) >= 0 {
-		return "", errors.New("this is not a text file; give the path of the YAML configuration")
+		return "", errors.New("this is not a text file; check the path")
 	}
 	// Joined files have a byte-order mark in the middle; DOS ends a file with ^Z.
 	text := strings.NewReplacer("\ufeff", "", "\r\r\n", "\n", "\r\n", "\n", "\r", "\n").Replace(string(decoded))

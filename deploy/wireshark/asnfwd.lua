@@ -1,11 +1,13 @@
--- Wireshark dissector for ASN-FWD, in both wire formats.
+-- Wireshark dissector for ASN-FWD, in every wire format.
 --
 -- Copy it to the personal Lua plugins folder (Help > About > Folders), or run
 --   tshark -X lua_script:asnfwd.lua -r core.pcap -Y 'asnfwd.origin == 65200'
--- For a range other than 11.0.0.0/8, set the preference asnfwd.range.
+-- For a range other than 11.0.0.0/8, set the preference asnfwd.range, and
+-- for one other than fd0b::/64, asnfwd.range6.
 
 local asnfwd = Proto("asnfwd", "ASN-FWD")
 asnfwd.prefs.range = Pref.string("Locator range", "11.0.0.0/8", "The locator_prefix of the boxes")
+asnfwd.prefs.range6 = Pref.string("IPv6 locator range", "fd0b::/64", "The locator_prefix6 of the boxes")
 
 local fields = {
     format = ProtoField.string("asnfwd.format", "Format"),
@@ -13,6 +15,8 @@ local fields = {
     kind = ProtoField.string("asnfwd.kind", "Kind of locator"),
     origin = ProtoField.uint32("asnfwd.origin", "Origin AS"),
     destination = ProtoField.ipv4("asnfwd.destination", "Original destination"),
+    locator6 = ProtoField.ipv6("asnfwd.locator6", "Locator"),
+    destination6 = ProtoField.ipv6("asnfwd.destination6", "Original destination"),
 }
 asnfwd.fields = fields
 
@@ -23,6 +27,7 @@ asnfwd.experts = { mismatch }
 
 local HEADER, MARK_TYPE, MARK_SIZE = 20, 0xde, 8
 local ip_destination = Field.new("ip.dst")
+local ipv6_destination = Field.new("ipv6.dst")
 local ip = Dissector.get("ip")
 
 -- Returns how far into the range an address is and the range's size, or nil.
@@ -34,6 +39,36 @@ local function place_in_range(address)
     local place, size = address - (((a * 256 + b) * 256 + c) * 256 + d), 2 ^ (32 - bits)
     if place >= 0 and place < size then
         return place, size
+    end
+end
+
+-- Reports whether the first 8 bytes of an IPv6 address are the range's.
+local function in_range6(address)
+    local text = asnfwd.prefs.range6:match("^%s*([%x:]+)/64%s*$")
+    local next_group = text and text:gsub("::.*", ""):gmatch("%x+")
+    for at = 0, 6, 2 do
+        if not next_group or address(at, 2):uint() ~= tonumber(next_group() or "0", 16) then
+            return false
+        end
+    end
+    return true
+end
+
+-- Adds the fields that every format has. origin is nil for an exit's or a set's locator.
+local function add_item(tree, header, format, locator, destination, origin, same_source)
+    local ipv6 = locator:len() == 16
+    local item = tree:add(asnfwd, header)
+    item:add(fields.format, format):set_generated()
+    item:add(ipv6 and fields.locator6 or fields.locator, locator)
+    item:add(ipv6 and fields.destination6 or fields.destination, destination)
+    item:append_text(", to " .. tostring(ipv6 and destination:ipv6() or destination:ipv4()))
+    item:add(fields.kind, origin and "origin" or "exit"):set_generated()
+    if origin then
+        item:add(fields.origin, origin):set_generated()
+        item:append_text(string.format(" in AS %.0f", origin))
+    end
+    if not same_source then
+        item:add_proto_expert_info(mismatch)
     end
 end
 
@@ -73,28 +108,30 @@ local function describe(tvb, start, tree)
     end
 
     local destination = mark and header(mark + 2, 4) or tvb(inner + 16, 4)
-    local item = tree:add(asnfwd, header())
-    item:add(fields.format, mark and "option" or "ipip"):set_generated()
-    item:add(fields.locator, header(16, 4))
-    item:add(fields.destination, destination)
-    item:append_text(", to " .. tostring(destination:ipv4()))
-    local is_origin = place < range_size / 2
-    item:add(fields.kind, is_origin and "origin" or "exit"):set_generated()
-    if is_origin then
-        item:add(fields.origin, place):set_generated()
-        item:append_text(string.format(" in AS %d", place))
+    add_item(tree, header(), mark and "option" or "ipip", header(16, 4), destination,
+        place < range_size / 2 and place or nil, mark or tvb(inner + 12, 4):uint() == header(12, 4):uint())
+end
+
+-- The same for an IPv6 header.
+local function describe6(tvb, start, tree)
+    if start + 80 > tvb:len() then
+        return
     end
-    if not mark and tvb(inner + 12, 4):uint() ~= header(12, 4):uint() then
-        item:add_proto_expert_info(mismatch)
+    local outer, inner = tvb(start, 40):tvb(), tvb(start + 40, 40):tvb()
+    if outer(6, 1):uint() == 41 and inner(0, 1):bitfield(0, 4) == 6 and in_range6(outer(24, 8):tvb()) then
+        add_item(tree, outer(), "ipv6", outer(24, 16), inner(24, 16),
+            outer(32, 4):uint() == 0 and outer(36, 4):uint() or nil, inner:raw(8, 16) == outer:raw(8, 16))
     end
 end
 
 -- Options cannot be dissected from Lua, so this runs after all others, on the
--- frame's outermost IPv4 header.
+-- frame's outermost IP header.
 function asnfwd.dissector(tvb, _, tree)
-    local destination = ip_destination()
-    if destination and destination.offset >= 16 and destination.offset + 4 <= tvb:len() then
-        describe(tvb, destination.offset - 16, tree)
+    local ipv4, ipv6 = ip_destination(), ipv6_destination()
+    if ipv6 and ipv6.offset >= 24 and not (ipv4 and ipv4.offset < ipv6.offset) then
+        describe6(tvb, ipv6.offset - 24, tree)
+    elseif ipv4 and ipv4.offset >= 16 and ipv4.offset + 4 <= tvb:len() then
+        describe(tvb, ipv4.offset - 16, tree)
     end
 end
 register_postdissector(asnfwd)

@@ -44,6 +44,7 @@ func (a Advisers) Merge(linkTo func(netip.Addr) (bgp.Link, bool), now time.Time)
 		for exit, up := range advice.Exits {
 			merged.Exits[exit] = merged.Exits[exit] || up
 		}
+		merged.AddBits(advice.Bits)
 		merged.Down = slices.DeleteFunc(merged.Down, func(e netip.Addr) bool { return !slices.Contains(advice.Down, e) })
 		disagree = disagree || !slices.Equal(operatorRules(advice), operatorRules(heard[0]))
 		for _, r := range advice.Rules {

@@ -3,6 +3,7 @@
 package box
 
 import (
+	"maps"
 	"net/netip"
 	"slices"
 	"time"
@@ -24,7 +25,8 @@ type Box struct {
 	meter    *traffic.Meter
 	synced   bool
 
-	exits []datapath.Exit
+	exits  []datapath.Exit
+	claims map[netip.Addr]int
 	// report is the latest; unsent is set until TakeReport has returned it.
 	report     link.Report
 	unsent     bool
@@ -58,8 +60,17 @@ func (b *Box) followExits() {
 		return
 	}
 	b.exits, b.report.Exits, b.unsent = exits, make(map[netip.Addr]bool, len(exits)), true
+	b.report.Bits = make(map[netip.Addr]int, len(exits))
 	for _, e := range exits {
-		b.report.Exits[e.Address] = e.Up
+		b.report.Exits[e.Address], b.report.Bits[e.Address] = e.Up, e.Bits
+	}
+}
+
+// FollowClaims takes the Bits of the advice in force.
+func (b *Box) FollowClaims(bits map[netip.Addr]int) {
+	if !maps.Equal(bits, b.claims) {
+		b.claims = bits
+		b.datapath.SetClaims(bits)
 	}
 }
 

@@ -124,12 +124,16 @@ func (r *router) followAdvice(now time.Time) {
 	}
 }
 
+func (r *router) adviceInForce() link.Advice {
+	if r.server != nil {
+		return r.server.Advice()
+	}
+	return r.advice
+}
+
 // effect returns the steering in force.
 func (r *router) effect() fib.Steering {
-	advice := r.advice
-	if r.server != nil {
-		advice = r.server.Advice()
-	}
+	advice := r.adviceInForce()
 	return steering.Effect(advice.Rules, advice.Down)
 }
 
@@ -154,6 +158,7 @@ func (r *router) Flush() {
 		return
 	}
 	now := time.Now()
+	r.box.FollowClaims(r.adviceInForce().Bits)
 	if r.server == nil || !r.server.BoxesPaused(now) {
 		r.box.Flush(r.speaker.Complete())
 	}

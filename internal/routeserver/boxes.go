@@ -20,6 +20,7 @@ const reconnectTime = 5 * time.Second
 // boxState is the last word of a box about its exits.
 type boxState struct {
 	exits    map[netip.Addr]bool
+	bits     map[netip.Addr]int
 	survives bool
 	// dead stays set until the box reports again with a table.
 	dead bool
@@ -28,7 +29,7 @@ type boxState struct {
 // Report takes a box's report; the address is unset for this daemon's own box.
 func (s *Server) Report(from netip.Addr, r link.Report, now time.Time) {
 	if r.Ready {
-		s.boxes[from] = &boxState{exits: r.Exits, survives: r.Survives}
+		s.boxes[from] = &boxState{exits: r.Exits, bits: r.Bits, survives: r.Survives}
 		maps.Copy(s.remembered, r.Remembered)
 		s.advise(now)
 	}

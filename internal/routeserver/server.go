@@ -114,6 +114,9 @@ func (s *Server) Advice() link.Advice { return s.advice }
 // advise puts the current steering in force, at the boxes and in our own table.
 func (s *Server) advise(now time.Time) {
 	next := link.Advice{Exits: s.exits(now), Rules: s.inForce(s.rules, now)}
+	for _, b := range s.boxes {
+		next.AddBits(b.bits)
+	}
 	if next.Down = s.down(next.Exits); s.advised && next.Equal(s.advice) {
 		return
 	}

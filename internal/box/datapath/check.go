@@ -5,20 +5,15 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
+	"github.com/asnfwd/asnfwd/internal/box/ports"
 	"github.com/asnfwd/asnfwd/internal/box/tun"
 	"github.com/asnfwd/asnfwd/internal/daemon/config"
 )
-
-// ownPrefix starts the name of every link that a box makes.
-const ownPrefix = "asnfwd"
-
-func isOwn(l kernel.Link) bool { return strings.HasPrefix(l.Name, ownPrefix) }
 
 // Check reports whether the ports are there. It changes nothing.
 func Check(o Options) error {
@@ -31,23 +26,9 @@ func checkPorts(box config.Box) ([]kernel.Link, error) {
 	if err != nil {
 		return nil, err
 	}
-	var found []string
-	for _, l := range links {
-		if l.Name != "lo" && !isOwn(l) {
-			found = append(found, l.Name)
-		}
-	}
-	for _, p := range portsOf(box, links) {
-		switch {
-		case p.Index == 0 && len(found) == 0:
-			return nil, fmt.Errorf("%s: no interface %q, nor any other in this network namespace; start the box where its ports are", p.key(), p.Name)
-		case p.Index == 0:
-			return nil, fmt.Errorf("%s: no interface %q (found: %s); name one of those, or create it first", p.key(), p.Name, strings.Join(found, ", "))
-		case !slices.Contains(found, p.Name):
-			return nil, fmt.Errorf("%s: %s cannot be a port; name an interface that leads to another machine", p.key(), p.Name)
-		case p.Master != 0:
-			master := linkAt(links, p.Master).Name
-			return nil, fmt.Errorf("%s: %s is part of %s, so it routes nothing itself; name %s instead", p.key(), p.Name, master, master)
+	for _, p := range ports.Find(box, links) {
+		if err := p.Check(links); err != nil && p.Carrier == "" {
+			return nil, err
 		}
 	}
 	return links, nil

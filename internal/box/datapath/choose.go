@@ -94,8 +94,10 @@ func (v *view) obstacle(features drivers, forced bool) string {
 // objections lists where XDP can run but does not do all that TUN does.
 func (v *view) objections(features drivers) (all []string) {
 	object := func(format string, args ...any) { all = append(all, fmt.Sprintf(format, args...)) }
-	if filter := kernel.TransitFilter(); filter != "" {
+	if filter, err := kernel.TransitFilter(); filter != "" {
 		object("XDP takes packets past %s; remove it if it is not meant for transit traffic", filter)
+	} else if err != nil {
+		object("XDP might take packets past a filter (%v); run the box in the group root (systemd: SupplementaryGroups=root)", err)
 	}
 	for _, p := range v.ports {
 		if f, known := features[p.Index]; known && !f.Transmits && p.Kind == "veth" {
@@ -103,7 +105,7 @@ func (v *view) objections(features drivers) (all []string) {
 		} else if known && !f.Transmits && p.Up {
 			object("the driver of %s does not send XDP frames, so what leaves by it goes through TUN; use another interface", p.Name)
 		}
-		if p.side == translate.Edge && p.StrictSource {
+		if p.Side == translate.Edge && p.StrictSource {
 			object("XDP does not enforce the strict rp_filter of %s; set it to 2 if you do not rely on it", p.Name)
 		}
 		carried := slices.IndexFunc(v.links, func(l kernel.Link) bool { return p.Index != 0 && l.Parent == p.Index && l.Kind == "vlan" })

@@ -41,8 +41,10 @@ type Datapath struct {
 
 	// What the workers read. Raising epoch empties their caches of routes.
 	view  atomic.Pointer[view]
-	lanes atomic.Pointer[map[netip.Addr]uint32]
-	epoch atomic.Uint32
+	lanes atomic.Pointer[map[netip.Addr]lane]
+	// discards is nil while there is no interior discard route.
+	discards atomic.Pointer[discards]
+	epoch    atomic.Uint32
 
 	// mu guards the rest.
 	mu       sync.Mutex
@@ -80,7 +82,7 @@ func Open(o Options) (*Datapath, error) {
 	}
 	d := &Datapath{options: o, changed: make(chan struct{}, 1), faults: map[string]string{}}
 	d.slow.lock = lock
-	d.lanes.Store(&map[netip.Addr]uint32{})
+	d.lanes.Store(&map[netip.Addr]lane{})
 	d.view.Store(newView(o, links))
 	if err := d.start(); err != nil {
 		// A program that was forwarding before we came goes on doing so.
@@ -234,7 +236,7 @@ func (d *Datapath) release(persist bool) error {
 	case persist:
 		if d.fast != nil {
 			// Nobody will be here to take back what a survey promised.
-			errs = append(errs, d.fast.configure(d.view.Load(), kernel.Survey{LocatorMTU: d.survey.LocatorMTU}))
+			errs = append(errs, d.fast.configure(d.view.Load(), kernel.Survey{Cover: d.survey.Cover, PartMTU: d.survey.PartMTU}))
 		}
 		_, err := d.readLinks()
 		errs, remaining = append(errs, err), d.policy(false)

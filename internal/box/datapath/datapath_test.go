@@ -26,6 +26,7 @@ const scenarioVariable = "ASNFWD_TEST_SCENARIO"
 // scenario is a box whose i-th exit has the prefix of behind(i).
 type scenario struct {
 	Kind  string
+	Edge  []string
 	Exits []netip.Addr
 }
 
@@ -56,7 +57,7 @@ func play(text string) error {
 	ctx, stop := ossignal.NotifyContext(context.Background(), syscall.SIGTERM)
 	defer stop()
 	d, err := Open(Options{Range: fib.DefaultRange(), Box: config.Box{
-		Edge: []string{"edge"}, Core: []string{"core"}, Protocol: 254, Datapath: s.Kind, ProbeInterval: 50 * time.Millisecond,
+		Edge: s.Edge, Core: []string{"core"}, Protocol: 254, Datapath: s.Kind, ProbeInterval: 50 * time.Millisecond,
 	}})
 	if err != nil {
 		return err
@@ -87,6 +88,7 @@ type exchange struct {
 	*lab.Lab
 	box     *lab.Node
 	process *lab.Process
+	edge    []string
 }
 
 func newExchange(t *testing.T) *exchange {
@@ -103,11 +105,11 @@ func newExchange(t *testing.T) *exchange {
 		Internet: []string{"up0", "up1", "up2"},
 		Inside:   []string{"10.0.0.0/16", "100.64.0.0/16"},
 	})
-	return &exchange{Lab: l, box: l.Node("box")}
+	return &exchange{Lab: l, box: l.Node("box"), edge: []string{"edge"}}
 }
 
 func (x *exchange) start(kind string, exits ...netip.Addr) {
-	text, _ := json.Marshal(scenario{kind, exits})
+	text, _ := json.Marshal(scenario{kind, x.edge, exits})
 	self, _ := os.Executable()
 	x.process = x.box.Start("env", scenarioVariable+"="+string(text), self)
 	x.process.WaitOutput(`{"Exits"`)
@@ -124,7 +126,13 @@ func (x *exchange) latest() (r report) {
 }
 
 func (x *exchange) waitExits(want string) {
-	x.Wait("the exits", func() error { return lab.Equal(fmt.Sprint(x.latest().Exits), want) })
+	x.Wait("the exits", func() error {
+		var exits []string
+		for _, e := range x.latest().Exits {
+			exits = append(exits, fmt.Sprintf("{%v %s %v}", e.Address, e.Port, e.Up))
+		}
+		return lab.Equal(fmt.Sprint(exits), want)
+	})
 }
 
 func (x *exchange) waitInterior(want string) {
@@ -202,9 +210,7 @@ func TestExitsAreFoundAndWatched(t *testing.T) {
 	// An exit that stops answering is down, but still gets what has no backup.
 	up1 := x.Node("up1")
 	probes := up1.Capture("eth0")
-	probes.Wait("a probe of a known neighbor", func(f lab.Frame) bool {
-		return !f.Outgoing && f.Data[0]&1 == 0 && f.Data[12] == 8 && f.Data[13] == 6
-	})
+	probes.Wait("a probe of a known neighbor", isUnicastARP)
 	x.box.IP("neighbor replace 100.64.0.11 dev edge nud permanent lladdr " + strings.TrimSpace(up1.Run("cat", "/sys/class/net/eth0/address")))
 	up1.IP("link set eth0 arp off")
 	x.waitExits(state(true, false, true, false))

@@ -17,6 +17,8 @@ type Exit struct {
 	// Port is the edge port, or empty for this machine.
 	Port string
 	Up   bool
+	// Bits is the length of the route by which the box found it.
+	Bits int
 }
 
 // mourning is how long an exit that is down is still watched after its last
@@ -25,15 +27,26 @@ const mourning = 10 * time.Minute
 
 type exit struct {
 	Exit
-	// ours is set if it is to be reported, and bits is then the length of the
-	// route that led to it.
-	ours    bool
-	bits    int
+	// ours is set if it is to be reported.
+	ours bool
+	// longest is the length of the longest route that has led to it, on any
+	// side, and claimed that of the longest by which any box has found it.
+	longest, claimed int
+	// covered is set while a route by an edge port is too short to count.
+	covered bool
 	locator netip.Addr
-	// hops are its live next hops on edge ports, and lane the table that has them.
-	hops    []kernel.Hop
-	lane    int
-	retired time.Time
+	// hops are its next hops on edge ports that are up. used are those that also
+	// answer, or all if none does, and lane is the table that has them.
+	hops, used []kernel.Hop
+	lane       int
+	retired    time.Time
+}
+
+// lane is what a worker needs of an exit behind edge ports.
+type lane struct {
+	mark uint32
+	// ports has the portBit of each next hop.
+	ports uint64
 }
 
 // exitSet is every exit that the table names.
@@ -42,6 +55,7 @@ type exitSet struct {
 	freeLanes []int
 	lastLane  int
 	prober    prober
+	claims    map[netip.Addr]int
 }
 
 func (s *exitSet) add(a netip.Addr) *exit {
@@ -84,8 +98,8 @@ func (s *exitSet) takeLane() (lane int) {
 func (s *exitSet) lanes() map[int][]kernel.Hop {
 	lanes := map[int][]kernel.Hop{}
 	for _, e := range s.all {
-		if len(e.hops) > 0 {
-			lanes[e.lane] = e.hops
+		if len(e.used) > 0 {
+			lanes[e.lane] = e.used
 		}
 	}
 	return lanes
@@ -103,51 +117,6 @@ func (s *exitSet) gateways(v *view) (hops []kernel.Hop) {
 	return hops
 }
 
-// locate sets where an exit is from the kernel's route to it.
-func (e *exit) locate(route kernel.Route, v *view) {
-	e.hops = nil
-	if route.Local {
-		e.ours, e.bits, e.Port = true, 32, ""
-		return
-	}
-	var behind *port
-	for _, hop := range route.Hops {
-		p := v.byIndex[hop.Link]
-		if p == nil || p.side != translate.Edge || route.Bits == 0 {
-			continue
-		}
-		if len(e.hops) == 0 {
-			behind = p
-		}
-		if !hop.Gateway.IsValid() {
-			hop.Gateway = e.Address
-		}
-		if p.Up {
-			e.hops = append(e.hops, hop)
-		}
-	}
-	switch {
-	case behind != nil:
-		e.ours, e.bits, e.Port = true, route.Bits, behind.Name
-	case len(route.Hops) > 0 && route.Bits >= e.bits && e.ours:
-		// It has moved. A mere covering route would not say that it is alive.
-		e.ours = false
-	case !e.ours:
-		e.locateOnDisabledPort(route, v)
-	}
-}
-
-// locateOnDisabledPort recognizes an exit whose port was down before we came.
-func (e *exit) locateOnDisabledPort(route kernel.Route, v *view) {
-	for _, p := range v.ports {
-		for _, subnet := range p.Addresses {
-			if p.side == translate.Edge && !p.Enabled && subnet.Contains(e.Address) && route.Bits < subnet.Bits() {
-				e.ours, e.bits, e.Port = true, subnet.Bits(), p.Name
-			}
-		}
-	}
-}
-
 // placeExits finds out where exits are, and tells the kernel, the workers, the
 // table and our caller, in that order.
 func (d *Datapath) placeExits(exits []*exit) {
@@ -158,23 +127,28 @@ func (d *Datapath) placeExits(exits []*exit) {
 	for i, e := range exits {
 		before := *e
 		route := d.router.Route(e.Address)
+		e.claimed = d.exits.claims[e.Address]
 		e.locate(route, v)
-		answering := slices.IndexFunc(e.hops, func(h kernel.Hop) bool { return !d.exits.prober.dead(h) })
-		e.Up = route.Local || answering >= 0
+		e.used = slices.DeleteFunc(slices.Clone(e.hops), d.exits.prober.dead)
+		e.Up = route.Local || len(e.used) > 0
 		places[i] = translate.Place{Here: route.Local, Down: e.ours && !e.Up}
 		// An exit that only fails its probes keeps its lane: for a prefix with
 		// no backup, trying is better than not.
-		if len(e.hops) > 0 {
-			places[i].Port = e.hops[max(answering, 0)].Link
+		if len(e.used) == 0 {
+			e.used = e.hops
+		}
+		if len(e.used) > 0 {
+			places[i].Port = e.used[0].Link
 			if e.lane == 0 {
-				e.lane, newLanes = d.exits.takeLane(), true
+				e.lane = d.exits.takeLane()
 			}
-			if !slices.Equal(e.hops, before.hops) {
-				if err := kernel.SetLane(e.lane, e.hops); err != nil {
+			if !slices.Equal(e.used, before.used) {
+				if err := kernel.SetLane(e.lane, e.used); err != nil {
 					failed = err
 				}
 			}
 		}
+		newLanes = newLanes || !slices.Equal(e.hops, before.hops) || !slices.Equal(e.used, before.used)
 		changed = changed || e.ours != before.ours || e.ours && e.Exit != before.Exit
 	}
 	if failed != nil {
@@ -192,13 +166,13 @@ func (d *Datapath) placeExits(exits []*exit) {
 }
 
 func (d *Datapath) publishLanes() {
-	marks := map[netip.Addr]uint32{}
+	v, lanes := d.view.Load(), map[netip.Addr]lane{}
 	for a, e := range d.exits.all {
 		if e.lane != 0 {
-			marks[a] = kernel.LaneMark(e.lane)
+			lanes[a] = lane{kernel.LaneMark(e.lane), v.portBits(e.hops)}
 		}
 	}
-	d.lanes.Store(&marks)
+	d.lanes.Store(&lanes)
 }
 
 func (d *Datapath) placeAllExits() { d.placeExits(slices.Collect(maps.Values(d.exits.all))) }

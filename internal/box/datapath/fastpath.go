@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"maps"
+	"net/netip"
 	"slices"
 
 	"golang.org/x/sys/unix"
@@ -21,7 +22,7 @@ type fastPath struct {
 func openFastPath(v *view, survey kernel.Survey, inherited map[uint32]bool) (*fastPath, error) {
 	program, err := xdp.Open(xdp.Options{
 		Settings: settings(v, survey),
-		Ports:    slices.Sorted(maps.Keys(v.byIndex)),
+		Ports:    slices.DeleteFunc(slices.Sorted(maps.Keys(v.byIndex)), func(i int) bool { return v.byIndex[i].Carrier != "" }),
 		Ours:     len(inherited) > 0,
 	})
 	if err != nil {
@@ -37,13 +38,42 @@ func openFastPath(v *view, survey kernel.Survey, inherited map[uint32]bool) (*fa
 func settings(v *view, survey kernel.Survey) xdp.Settings {
 	b := v.box
 	// The program's route lookups see a link's MTU but not a route's.
-	if mtu := survey.LocatorMTU; mtu != 0 {
-		b.CoreMTU = min(mtu, cmp.Or(b.CoreMTU, mtu))
-	}
+	b.CoreMTU = kernel.LeastMTU(b.CoreMTU, kernel.LeastMTU(survey.Cover.MTU, survey.PartMTU))
 	return xdp.Settings{
 		Range: b.Range, Format: b.Format, Protocol: b.Protocol, CoreMTU: b.CoreMTU, MSS: b.MSS,
 		OneRoute: survey.OneRoute, SinglePath: survey.SinglePath,
 	}
+}
+
+// promises returns the survey as the program is to know it. A survey does not
+// see BGP's routes, so if there are any, the locators in use show whether its
+// cover serves them, and which MTU the routes set that do.
+func (d *Datapath) promises() kernel.Survey {
+	survey := d.survey
+	if survey.Whole {
+		return survey
+	}
+	locators := d.locatorsInUse()
+	if len(locators) > 0 {
+		survey.Cover.MTU = 0
+	}
+	for _, locator := range locators {
+		survey.PartMTU = kernel.LeastMTU(survey.PartMTU, d.router.Route(locator).MTU)
+	}
+	return survey
+}
+
+// locatorsInUse returns those of the exits across the core, and an origin's.
+func (d *Datapath) locatorsInUse() (locators []netip.Addr) {
+	for _, e := range d.exits.all {
+		if !e.ours && e.locator.IsValid() {
+			locators = append(locators, e.locator)
+		}
+	}
+	if d.originLocator.IsValid() {
+		locators = append(locators, d.originLocator)
+	}
+	return locators
 }
 
 func (f *fastPath) configure(v *view, survey kernel.Survey) error {
@@ -58,13 +88,13 @@ func (f *fastPath) setPorts(v *view) error {
 	f.drivers = readDrivers(v)
 	var ports []xdp.Port
 	for index, p := range v.byIndex {
-		if p.MAC == nil {
+		if p.MAC == nil || p.Carrier != "" {
 			continue
 		}
 		features, known := f.drivers[index]
 		ports = append(ports, xdp.Port{
-			Index: index, Side: p.side, MAC: p.MAC,
-			Unfinished:  p.Kind == "veth" || p.Kind == "tuntap" || kernel.IsParavirtual(p.Name),
+			Index: index, Side: p.Side, MAC: p.MAC,
+			Unfinished:  p.Kind == "veth" || p.Kind == "tuntap" || slices.Contains([]string{"virtio_net", "vif", "hv_netvsc", "vmxnet3"}, kernel.Driver(p.Name)),
 			MultiBuffer: features.MultiBuffer,
 			NoRedirect:  known && !features.Transmits,
 		})
@@ -86,10 +116,8 @@ func (d *Datapath) refreshNeighbors() error {
 	v := d.view.Load()
 	gateways := slices.AppendSeq(d.exits.gateways(v), maps.Keys(d.survey.Gateways))
 	// A router beside us has its routes to locators from BGP.
-	for _, e := range d.exits.all {
-		if !e.ours && e.locator.IsValid() {
-			gateways = append(gateways, d.router.Route(e.locator).Hops...)
-		}
+	for _, locator := range d.locatorsInUse() {
+		gateways = append(gateways, d.router.Route(locator).Hops...)
 	}
 	links := map[int]bool{}
 	for index, p := range v.byIndex {

@@ -53,15 +53,20 @@ func (b *backlog) add(c kernel.Change) {
 	signal(b.wake)
 }
 
-// serve calls work for each batch of changes, and at least every so often.
-func (b *backlog) serve(ctx context.Context, every time.Duration, work func(kernel.Change)) {
-	for pause(ctx, every, b.wake) {
+// serve calls work for each batch of changes. Every so often, however many
+// batches there are, it also tells work that its time is due.
+func (b *backlog) serve(ctx context.Context, every time.Duration, work func(c kernel.Change, due bool)) {
+	for next := time.Now().Add(every); pause(ctx, time.Until(next), b.wake); {
 		b.mu.Lock()
 		c := b.change
 		b.change = kernel.Change{}
 		b.mu.Unlock()
 		began := time.Now()
-		work(c)
+		due := !began.Before(next)
+		if due {
+			next = began.Add(every)
+		}
+		work(c, due)
 		pause(ctx, min(rest*time.Since(began), every/10), nil)
 	}
 }
@@ -99,8 +104,12 @@ func (d *Datapath) follow(interior *kernel.Interior) {
 			}
 		}
 	})
-	d.running.Go(func() { state.serve(ctx, upkeep, func(c kernel.Change) { d.locked(func() { d.followState(c) }) }) })
-	d.running.Go(func() { routes.serve(ctx, resurvey, func(c kernel.Change) { d.followInterior(interior, c) }) })
+	d.running.Go(func() {
+		state.serve(ctx, upkeep, func(c kernel.Change, due bool) { d.locked(func() { d.followState(c, due) }) })
+	})
+	d.running.Go(func() {
+		routes.serve(ctx, resurvey, func(c kernel.Change, due bool) { d.followInterior(interior, c, due) })
+	})
 	every := func(interval time.Duration, work func()) {
 		d.running.Go(func() {
 			for pause(ctx, interval, nil) {
@@ -120,7 +129,10 @@ func (d *Datapath) locked(work func()) {
 	work()
 }
 
-func (d *Datapath) followState(c kernel.Change) {
+func (d *Datapath) followState(c kernel.Change, due bool) {
+	if v := d.view.Load(); due && !maps.Equal(v.proxies, answering(v.all)) {
+		c.Links = true
+	}
 	if d.forgetRetiredExits() || c.Links || d.faults[installing] != "" {
 		d.note(installing, d.followLinks())
 	} else {
@@ -148,7 +160,7 @@ func (d *Datapath) followLinks() error {
 	// step is tried.
 	err = cmp.Or(d.policy(true).Install(), d.census.Cover(slices.Collect(maps.Keys(v.byIndex)), v.localAddresses()))
 	if d.fast != nil {
-		err = cmp.Or(err, d.fast.follow(v, d.survey))
+		err = cmp.Or(err, d.fast.follow(v, d.promises()))
 	}
 	return err
 }
@@ -164,8 +176,8 @@ func (d *Datapath) readLinks() (*view, error) {
 	return v, nil
 }
 
-func (d *Datapath) followInterior(interior *kernel.Interior, c kernel.Change) {
-	relevant := c.Links || c == kernel.Change{}
+func (d *Datapath) followInterior(interior *kernel.Interior, c kernel.Change, due bool) {
+	relevant := c.Links || due
 	for p, changed := range &c.Routes {
 		relevant = relevant || changed && !interior.Exterior[p]
 	}
@@ -188,16 +200,23 @@ func (d *Datapath) readInterior(interior *kernel.Interior, changed *kernel.Proto
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if !slices.Equal(survey.Prefixes, d.survey.Prefixes) {
+	if !slices.Equal(survey.Prefixes, d.survey.Prefixes) || !maps.Equal(survey.Discards, d.survey.Discards) {
 		signal(d.changed)
 	}
 	d.survey = survey
+	d.discards.Store(newDiscards(survey))
+	d.epoch.Add(1)
+	if d.slow.icmp != 0 && len(d.view.Load().proxies) > 0 {
+		if err := d.policy(true).Install(); err != nil {
+			d.note(installing, err)
+		}
+	}
 	if interior.Exterior != before {
 		d.noteExterior(interior.Exterior)
 		err = d.watcher.Ignore(interior.Exterior)
 	}
 	if d.fast != nil && err == nil {
-		err = d.fast.configure(d.view.Load(), survey)
+		err = d.fast.configure(d.view.Load(), d.promises())
 	}
 	return err
 }
@@ -207,6 +226,7 @@ func (d *Datapath) keepUp() {
 	if d.fast != nil {
 		d.note("refreshing neighbors", d.refreshNeighbors())
 		// Nothing announces that a veth's peer has changed.
-		d.note("attaching the XDP program", d.fast.setPorts(d.view.Load()))
+		v := d.view.Load()
+		d.note("attaching the XDP program", cmp.Or(d.fast.setPorts(v), d.fast.configure(v, d.promises())))
 	}
 }

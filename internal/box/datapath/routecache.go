@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"net/netip"
 	"slices"
+	"sync/atomic"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/translate"
@@ -14,10 +15,13 @@ const cacheBits = 15
 // routeCache remembers the kernel's answers for one worker, and is that
 // worker's translate.Kernel.
 type routeCache struct {
-	router *kernel.Router
-	view   *view
-	epoch  uint32
-	ways   [1 << cacheBits]way
+	router   *kernel.Router
+	view     *view
+	epoch    uint32
+	discards *atomic.Pointer[discards]
+	// fruitless counts the questions that found no route in the epoch counted.
+	fruitless, counted uint32
+	ways               [1 << cacheBits]way
 }
 
 // way is what a worker needs of a route.
@@ -35,12 +39,47 @@ type way struct {
 }
 
 // portBit places a port in a set. Past 64 ports, some share a bit.
-func portBit(index int, v *view) uint64 {
-	at := slices.IndexFunc(v.ports, func(p port) bool { return p.Index == index })
-	if at < 0 {
-		return 0
+func portBit(slot int) uint64 { return 1 << (slot % 64) }
+
+func (v *view) portBits(hops []kernel.Hop) (set uint64) {
+	for _, hop := range hops {
+		if p := v.byIndex[hop.Link]; p != nil {
+			set |= portBit(p.Slot)
+		}
 	}
-	return 1 << (at % 64)
+	return set
+}
+
+// discards tells which addresses the interior routes discard.
+type discards struct {
+	// routes holds every interior prefix, and lengths theirs, the longest first.
+	routes  map[netip.Prefix]bool
+	lengths []int
+	// whole is set if the kernel has no other routes.
+	whole bool
+}
+
+func newDiscards(survey kernel.Survey) *discards {
+	if len(survey.Discards) == 0 {
+		return nil
+	}
+	d := &discards{routes: make(map[netip.Prefix]bool, len(survey.Prefixes)), whole: survey.Whole}
+	for _, prefix := range survey.Prefixes {
+		if d.routes[prefix] = survey.Discards[prefix]; !slices.Contains(d.lengths, prefix.Bits()) {
+			d.lengths = append(d.lengths, prefix.Bits())
+		}
+	}
+	slices.SortFunc(d.lengths, func(a, b int) int { return b - a })
+	return d
+}
+
+func (d *discards) hold(a netip.Addr) bool {
+	for _, bits := range d.lengths {
+		if discard, found := d.routes[netip.PrefixFrom(a, bits).Masked()]; found {
+			return discard
+		}
+	}
+	return false
 }
 
 // Local is part of translate.Kernel.
@@ -56,12 +95,36 @@ func (c *routeCache) lookup(a netip.Addr) *way {
 	bytes := a.As4()
 	key := binary.BigEndian.Uint32(bytes[:])
 	w := &c.ways[key*0x9e3779b1>>(32-cacheBits)]
-	// The lack of a route is never trusted: we do not hear of new BGP routes.
-	if w.address != key || w.epoch != c.epoch || w.side == translate.Nowhere {
-		*w = c.view.wayOf(a, c.router.Route(a))
-		w.address, w.epoch = key, c.epoch
+	// We do not hear of new BGP routes, so the lack of a route is asked about
+	// again while that comes cheap.
+	known := w.address == key && w.epoch == c.epoch
+	if known && (w.side != translate.Nowhere || c.flooded()) {
+		return w
 	}
+	if *w = (way{}); !c.discarded(a) {
+		if *w = c.view.wayOf(a, c.router.Route(a)); w.side == translate.Nowhere {
+			c.fruitless++
+		}
+	}
+	w.address, w.epoch = key, c.epoch
 	return w
+}
+
+// flooded reports whether so many packets of this epoch had no route that
+// asking the kernel about each would keep the worker from the others.
+func (c *routeCache) flooded() bool {
+	const patience = 100
+	if c.counted != c.epoch {
+		c.counted, c.fruitless = c.epoch, 0
+	}
+	return c.fruitless >= patience
+}
+
+// discarded spares the kernel a flood that is spread over a null-routed prefix.
+// The packet still goes by the kernel's routes, should one of BGP's be longer.
+func (c *routeCache) discarded(a netip.Addr) bool {
+	d := c.discards.Load()
+	return d != nil && (d.whole || c.flooded()) && !c.view.box.Range.Contains(a) && d.hold(a)
 }
 
 func (v *view) wayOf(a netip.Addr, r kernel.Route) (w way) {
@@ -78,10 +141,9 @@ func (v *view) wayOf(a netip.Addr, r kernel.Route) (w way) {
 		}
 		if p := v.byIndex[hop.Link]; p != nil {
 			mtu = min(mtu, p.MTU)
-			w.ports |= portBit(hop.Link, v)
 		}
 	}
-	w.mtu, w.mixed = uint16(mtu), !v.leadsToCore(r)
+	w.mtu, w.mixed, w.ports = uint16(mtu), !v.leadsToCore(r), v.portBits(r.Hops)
 	switch {
 	case !r.Main || r.Bits == 0 || !v.box.Range.Contains(a):
 	case r.Bits == 32:

@@ -11,12 +11,13 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
+	"github.com/asnfwd/asnfwd/internal/box/ports"
 	"github.com/asnfwd/asnfwd/internal/box/tun"
 )
 
 const (
 	// icmpLink takes the ICMP errors that the kernel makes.
-	icmpLink = ownPrefix + "-icmp"
+	icmpLink = ports.OwnPrefix + "-icmp"
 
 	mostQueues = 8
 
@@ -26,7 +27,7 @@ const (
 	icmpBurst     = 50
 )
 
-func tunName(port int) string { return ownPrefix + strconv.Itoa(port) }
+func tunName(port int) string { return ports.OwnPrefix + strconv.Itoa(port) }
 
 // slowPath is our own links and the workers that serve them: a TUN link for
 // each port, with a worker on each of its queues.
@@ -51,7 +52,7 @@ func (s *slowPath) ensure(d *Datapath) (made bool, err error) {
 	v := d.view.Load()
 	whole := s.icmp != 0
 	for _, index := range append([]int{s.icmp, s.returnTx}, s.tuns...) {
-		whole = whole && linkAt(v.links, index).Index != 0
+		whole = whole && ports.LinkAt(v.links, index).Index != 0
 	}
 	if whole {
 		return false, s.repair(v)
@@ -74,14 +75,14 @@ func (s *slowPath) repair(v *view) (err error) {
 		case l.Name == kernel.ReturnRx && (l.StrictSource || !l.Forwarding || len(l.Addresses) == 0):
 			_, failed := kernel.PrepareReturn()
 			err = errors.Join(err, failed)
-		case isOwn(l) && !l.Enabled:
+		case ports.IsOwn(l) && !l.Enabled:
 			err = errors.Join(err, kernel.Enable(l.Index))
 		}
 	}
 	return err
 }
 
-func (s *slowPath) start(d *Datapath, ports int) (err error) {
+func (s *slowPath) start(d *Datapath, count int) (err error) {
 	if s.returnTx, err = kernel.PrepareReturn(); err != nil {
 		return err
 	}
@@ -106,7 +107,7 @@ func (s *slowPath) start(d *Datapath, ports int) (err error) {
 	if err != nil {
 		return err
 	}
-	s.tuns = make([]int, ports)
+	s.tuns = make([]int, count)
 	for i := range s.tuns {
 		queues, err := tun.Create(tunName(i), min(runtime.GOMAXPROCS(0), mostQueues))
 		if errors.Is(err, unix.EBUSY) {
@@ -153,27 +154,4 @@ func (s *slowPath) counters() [numCounters]uint64 {
 		}
 	}
 	return totals
-}
-
-// policy returns our rules and routes. Unless serving, they are only those
-// that stay beside an XDP program that persists.
-func (d *Datapath) policy(serving bool) kernel.Policy {
-	policy := kernel.Policy{Locators: d.options.Range.Prefix()}
-	if serving {
-		policy.ICMP, policy.Lanes = d.slow.icmp, d.exits.lanes()
-	}
-	for i, p := range d.view.Load().ports {
-		port := kernel.PolicyPort{Name: p.Name, TUNName: tunName(i)}
-		if serving {
-			port.TUN = d.slow.tuns[i]
-		}
-		if p.Enabled {
-			port.Index = p.Index
-		}
-		if d.fast != nil || d.inherited[p.Program] {
-			port.Program = p.Program
-		}
-		policy.Ports = append(policy.Ports, port)
-	}
-	return policy
 }

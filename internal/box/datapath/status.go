@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
+	"github.com/asnfwd/asnfwd/internal/box/ports"
 	"github.com/asnfwd/asnfwd/translate"
 )
 
@@ -47,7 +48,7 @@ func (d *Datapath) Status() Status {
 	}
 	var overflow uint64
 	for _, index := range d.slow.tuns {
-		overflow += linkAt(links, index).Dropped
+		overflow += ports.LinkAt(links, index).Dropped
 	}
 	s.Counters["drop_queue_full"] = overflow
 	return s
@@ -74,7 +75,7 @@ func (d *Datapath) noteExterior(protocols kernel.Protocols) {
 // checkHealth works out the warnings, and logs those that are new.
 func (d *Datapath) checkHealth() {
 	v := d.view.Load()
-	warnings := slices.Concat(v.warnings(), d.table.Warnings(), slices.Sorted(maps.Values(d.faults)))
+	warnings := slices.Concat(v.warnings(), d.exits.warnings(), d.table.Warnings(), slices.Sorted(maps.Values(d.faults)))
 	if d.fast != nil {
 		for _, objection := range v.objections(d.fast.drivers) {
 			warnings = append(warnings, objection+"; or set box.datapath to tun")
@@ -119,20 +120,20 @@ func (v *view) warnings() (warnings []string) {
 	for _, p := range v.ports {
 		switch {
 		case p.Index == 0:
-			warn("%s: interface %s is gone; it will be used again when it returns", p.key(), p.Name)
+			warn("%s: interface %s is gone; it will be used again when it returns", p.Key(), p.Name)
 			continue
 		case !p.Up:
-			warn("%s: %s is down; check its cable, or run `ip link set %[2]s up`", p.key(), p.Name)
+			warn("%s: %s is down; check its cable, or run `ip link set %[2]s up`", p.Key(), p.Name)
 		case !p.Forwarding:
 			warn("forwarding is off on %s, so nothing passes through it; run `sysctl net.ipv4.ip_forward=1`", p.Name)
 		}
-		if p.side == translate.Edge {
+		if p.Side == translate.Edge {
 			edgeMTU = max(edgeMTU, p.MTU)
 		}
 	}
 	for _, l := range v.links {
 		// The kernel looks such a source up by our rule for the port.
-		if l.StrictSource && l.Forwarding && len(l.Addresses) > 0 && l.Name != "lo" && !isOwn(l) && v.byIndex[l.Index] == nil {
+		if l.StrictSource && l.Forwarding && len(l.Addresses) > 0 && l.Name != "lo" && !l.InVRF && !ports.IsOwn(l) && v.byIndex[l.Index] == nil {
 			warn("strict rp_filter on %s, which is not a port, drops what it forwards to one; make it a port, or set its rp_filter to 2", l.Name)
 		}
 	}

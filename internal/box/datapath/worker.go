@@ -50,7 +50,7 @@ func newWorker(d *Datapath, port, returnTx int, limit *rate.Limiter) (*worker, e
 		return nil, err
 	}
 	w := &worker{d: d, port: port, limit: limit, scratch: make([]byte, tun.Headroom+tun.MaxPacket)}
-	w.router = router
+	w.router, w.discards = router, &d.discards
 	w.writer, err = tun.NewWriter(returnTx, kernel.ReturnMAC, func(n int) { w.counters[dropSendFailed].Add(uint64(n)) })
 	if err != nil {
 		router.Close()
@@ -89,7 +89,7 @@ func (w *worker) Packet(buf []byte) {
 	default:
 		// The kernel took one off on the way here, and will again on the way out.
 		translate.AddTTL(packet, 1)
-		w.forward(buf, w.view.ports[w.port].side)
+		w.forward(buf, w.view.ports[w.port].Side)
 	}
 }
 
@@ -98,12 +98,18 @@ func (w *worker) Packet(buf []byte) {
 // to them is a locator's, which may be any core port.
 func (w *worker) sourceAllowed(packet []byte) bool {
 	p := &w.view.ports[w.port]
-	if !p.StrictSource || p.side != translate.Edge {
+	if !p.StrictSource || p.Side != translate.Edge {
 		return true
 	}
 	source, _ := tun.Addresses(packet)
-	target := w.d.table.Lookup(source)
-	return target.Exit.Port == p.Index || target.Backup.Port == p.Index || w.lookup(source).ports&portBit(p.Index, w.view) != 0
+	target, lanes := w.d.table.Lookup(source), *w.d.lanes.Load()
+	back := lanes[target.Exit.Address].ports | lanes[target.Backup.Address].ports
+	if target.Set != nil {
+		for _, member := range target.Set.Local {
+			back |= lanes[member.Address].ports
+		}
+	}
+	return back&portBit(p.Slot) != 0 || w.lookup(source).ports&portBit(p.Slot) != 0
 }
 
 func (w *worker) forward(buf []byte, from translate.Side) {
@@ -122,8 +128,8 @@ func (w *worker) forward(buf []byte, from translate.Side) {
 		}
 		w.writer.Write(r.Packet, way.mark)
 	case translate.ToExit:
-		if mark, ok := (*w.d.lanes.Load())[r.Via]; ok {
-			w.writer.Write(r.Packet, mark)
+		if lane, ok := (*w.d.lanes.Load())[r.Via]; ok {
+			w.writer.Write(r.Packet, lane.mark)
 		} else {
 			w.count(dropNoRoute)
 		}

@@ -22,11 +22,14 @@ const (
 	classMulticast // and broadcast, in IPv4
 	classLocal
 	classExpired
+	classOtherHost
+	classMartian
 	classes
 )
 
 var classCounters = [classes]string{
 	"", "pass_arp", "pass_ipv6", "pass_vlan", "pass_other", "drop_malformed", "pass_multicast", "pass_local", "drop_ttl_expired",
+	"pass_other_host", "drop_martian",
 }
 
 // mostFiltered bounds each list in a filter, which must fit a socket's option
@@ -101,7 +104,7 @@ func when(test bpf.JumpTest, value, class uint32) []bpf.Instruction {
 
 // classifier returns the filter that gives a frame's class.
 func classifier(links []int, local []netip.Addr) []bpf.Instruction {
-	const ttl, destination = 8, 16
+	const ttl, source, destination = 8, 12, 16
 	load := func(i bpf.Instruction) []bpf.Instruction { return []bpf.Instruction{i} }
 	links, local = links[:min(len(links), mostFiltered)], local[:min(len(local), mostFiltered)]
 	program := load(bpf.LoadExtension{Num: bpf.ExtInterfaceIndex})
@@ -113,12 +116,23 @@ func classifier(links []int, local []netip.Addr) []bpf.Instruction {
 		load(bpf.LoadExtension{Num: bpf.ExtVLANTagPresent}), when(bpf.JumpNotEqual, 0, classVLAN),
 		load(bpf.LoadExtension{Num: bpf.ExtProto}), when(bpf.JumpEqual, unix.ETH_P_ARP, classARP),
 		when(bpf.JumpEqual, unix.ETH_P_IPV6, classIPv6), when(bpf.JumpNotEqual, unix.ETH_P_IP, classOther),
-		load(bpf.LoadExtension{Num: bpf.ExtType}), when(bpf.JumpEqual, unix.PACKET_OTHERHOST, classNone),
+		load(bpf.LoadExtension{Num: bpf.ExtType}), when(bpf.JumpEqual, unix.PACKET_OTHERHOST, classOtherHost),
 		headerChecks(),
 		load(bpf.LoadExtension{Num: bpf.ExtType}), when(bpf.JumpNotEqual, unix.PACKET_HOST, classMulticast),
-		load(bpf.LoadAbsolute{Off: destination, Size: 4}))
+		load(bpf.LoadAbsolute{Off: destination, Size: 4}), when(bpf.JumpEqual, 0xffffffff, classMulticast))
 	for _, a := range local {
 		program = append(program, when(bpf.JumpEqual, number(a), classLocal)...)
+	}
+	// The first byte tells the addresses that no router forwards (RFC 1812
+	// section 5.3.7).
+	martian := func(at, ifGroup uint32) []bpf.Instruction {
+		return slices.Concat(load(bpf.LoadAbsolute{Off: at, Size: 1}), when(bpf.JumpEqual, 0, classMartian), when(bpf.JumpEqual, 127, classMartian),
+			load(bpf.ALUOpConstant{Op: bpf.ALUOpShiftRight, Val: 4}), when(bpf.JumpEqual, 0xe, ifGroup))
+	}
+	program = slices.Concat(program, martian(destination, classMulticast), martian(source, classMartian),
+		load(bpf.LoadAbsolute{Off: source, Size: 4}), when(bpf.JumpEqual, 0xffffffff, classMartian))
+	for _, a := range local {
+		program = append(program, when(bpf.JumpEqual, number(a), classMartian)...)
 	}
 	return slices.Concat(program,
 		load(bpf.LoadAbsolute{Off: ttl, Size: 1}), when(bpf.JumpLessOrEqual, 1, classExpired), load(bpf.RetConstant{Val: classNone}))

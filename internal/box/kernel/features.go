@@ -2,7 +2,6 @@ package kernel
 
 import (
 	"fmt"
-	"slices"
 
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
@@ -59,16 +58,18 @@ func ReadXDPFeatures(index int) (XDPFeatures, error) {
 	}, nil
 }
 
-// IsParavirtual reports whether a link is a virtual machine's, whose host may
-// hand it packets with unfinished checksums.
-func IsParavirtual(name string) bool {
+// Driver returns the name of a link's driver, or nothing if it does not say.
+func Driver(link string) string {
 	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
-		return false
+		return ""
 	}
 	defer unix.Close(fd)
-	info, err := unix.IoctlGetEthtoolDrvinfo(fd, name)
-	return err == nil && slices.Contains([]string{"virtio_net", "vif", "hv_netvsc", "vmxnet3"}, unix.ByteSliceToString(info.Driver[:]))
+	info, err := unix.IoctlGetEthtoolDrvinfo(fd, link)
+	if err != nil {
+		return ""
+	}
+	return unix.ByteSliceToString(info.Driver[:])
 }
 
 // HasCapability reports whether the process holds a capability, such as

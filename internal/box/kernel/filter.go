@@ -1,8 +1,11 @@
 package kernel
 
 import (
+	"cmp"
 	"encoding/binary"
+	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"strings"
 
@@ -12,23 +15,52 @@ import (
 
 // TransitFilter names a packet filter that forwarded IPv4 would meet, or is
 // empty. NAT does not count: Docker has some in every container, for its DNS.
-func TransitFilter() string {
+// An error means that there may be one.
+func TransitFilter() (string, error) {
+	chain, failed := transitChain()
+	if chain != "" {
+		return chain, nil
+	}
+	table, err := legacyTable("ip_tables_names")
+	if table != "" {
+		return table, nil
+	}
+	return "", cmp.Or(failed, err)
+}
+
+func transitChain() (string, error) {
 	request := nl.NewNetlinkRequest(unix.NFNL_SUBSYS_NFTABLES<<8|unix.NFT_MSG_GETCHAIN, unix.NLM_F_DUMP)
 	request.AddData(&nl.Nfgenmsg{NfgenFamily: unix.NFPROTO_UNSPEC})
-	// A kernel without nftables gives an error, and has no chains.
-	chains, _ := whole(func() ([][]byte, error) { return request.Execute(unix.NETLINK_NETFILTER, 0) })
+	chains, err := whole(func() ([][]byte, error) { return request.Execute(unix.NETLINK_NETFILTER, 0) })
+	// These two come from a kernel without nfnetlink and one without nftables.
+	if err != nil && !errors.Is(err, unix.EPROTONOSUPPORT) && !errors.Is(err, unix.EINVAL) {
+		return "", fmt.Errorf("listing the chains of nftables: %w", err)
+	}
 	for _, m := range chains {
 		if chain := m[nl.SizeofNfgenmsg:]; filtersTransit(m[0], chain) {
-			return fmt.Sprintf("the nftables chain %q of table %q", text(chain, unix.NFTA_CHAIN_NAME), text(chain, unix.NFTA_CHAIN_TABLE))
+			return fmt.Sprintf("the nftables chain %q of table %q", text(chain, unix.NFTA_CHAIN_NAME), text(chain, unix.NFTA_CHAIN_TABLE)), nil
 		}
 	}
-	tables, _ := os.ReadFile("/proc/net/ip_tables_names")
+	return "", nil
+}
+
+// legacyTable reads a list that only user and group root may read. Asking for a
+// table by name would need no such right, but creates the table.
+func legacyTable(list string) (string, error) {
+	tables, err := os.ReadFile("/proc/net/" + list)
+	if errors.Is(err, fs.ErrNotExist) {
+		// The module is not loaded, unless all of /proc/net is hidden.
+		_, err = os.Stat("/proc/net/dev")
+	}
+	if err != nil {
+		return "", fmt.Errorf("listing the tables of legacy iptables: %w", err)
+	}
 	for table := range strings.FieldsSeq(string(tables)) {
 		if table != "nat" {
-			return fmt.Sprintf("the table %q of legacy iptables", table)
+			return fmt.Sprintf("the table %q of legacy iptables", table), nil
 		}
 	}
-	return ""
+	return "", nil
 }
 
 func filtersTransit(family byte, chain []byte) bool {

@@ -33,12 +33,29 @@ type Survey struct {
 	Prefixes []netip.Prefix
 	// Gateways holds the routes' next hops that are routers.
 	Gateways map[Hop]bool
-	// LocatorMTU is the least MTU that a route toward the range sets, or 0.
-	LocatorMTU int
+	// Links has, for each of Prefixes that is on one link with no gateway, that
+	// link. Discards are those whose route is a blackhole, unreachable or prohibit.
+	Links    map[netip.Prefix]int
+	Discards map[netip.Prefix]bool
+	// Cover is the route that serves the locators which no longer one does.
+	// PartMTU is the least MTU that a route for a part of the range sets, or 0.
+	Cover   Cover
+	PartMTU int
 	// SinglePath is set if no route has several next hops. OneRoute is set if
 	// none is for a mere part of the locator range, or has the range on a link.
 	// With exterior routes, neither is known.
 	SinglePath, OneRoute bool
+	// Whole is set if there are no exterior routes, so that nothing is missing.
+	Whole bool
+}
+
+// Cover is the longest route that holds the whole locator range.
+type Cover struct {
+	// MTU is 0 unless the route sets one.
+	Bits, MTU int
+	metric    uint32
+	found     bool
+	onLink    bool
 }
 
 // Read has the kernel send only the routes of protocols met before or named
@@ -51,7 +68,9 @@ func (in *Interior) Read(changed *Protocols) (Survey, error) {
 	}
 	defer s.close()
 
-	survey := Survey{Gateways: map[Hop]bool{}, SinglePath: true, OneRoute: true}
+	survey := Survey{
+		Gateways: map[Hop]bool{}, Links: map[netip.Prefix]int{}, Discards: map[netip.Prefix]bool{}, SinglePath: true, OneRoute: true,
+	}
 	found := map[uint8][]netip.Prefix{}
 	for _, protocol := range in.wanted(changed) {
 		request := [unix.SizeofRtMsg]byte{0: unix.AF_INET, rtmTable: unix.RT_TABLE_MAIN, rtmProtocol: protocol}
@@ -68,9 +87,9 @@ func (in *Interior) Read(changed *Protocols) (Survey, error) {
 	}
 	slices.SortFunc(survey.Prefixes, netip.Prefix.Compare)
 	survey.Prefixes = slices.Compact(survey.Prefixes)
-	if in.Exterior != (Protocols{}) {
-		survey.SinglePath, survey.OneRoute = false, false
-	}
+	survey.Whole = in.Exterior == Protocols{}
+	survey.SinglePath = survey.SinglePath && survey.Whole
+	survey.OneRoute = survey.OneRoute && survey.Whole && !survey.Cover.onLink
 	return survey, nil
 }
 
@@ -100,14 +119,12 @@ func (in *Interior) collect(m []byte, found map[uint8][]netip.Prefix, survey *Su
 		return
 	}
 	// A nexthop object may become a group without a word about its routes.
-	const rtaNexthopID = 30
 	if attribute(rest, unix.RTA_MULTIPATH) != nil || attribute(rest, rtaNexthopID) != nil {
 		survey.SinglePath = false
 	}
-	// A default has no RTA_DST.
-	p := netip.PrefixFrom(cmp.Or(address(attribute(rest, unix.RTA_DST)), netip.IPv4Unspecified()), int(m[rtmBits]))
-	onLink := false
-	for _, hop := range appendHops(nil, 0, rest) {
+	p := destination(m)
+	hops, onLink := appendHops(nil, 0, rest), false
+	for _, hop := range hops {
 		if hop.Gateway.IsValid() {
 			survey.Gateways[hop] = true
 		} else {
@@ -115,14 +132,36 @@ func (in *Interior) collect(m []byte, found map[uint8][]netip.Prefix, survey *Su
 		}
 	}
 	overlaps := p.Overlaps(in.Locators)
-	if mtu := routeMTU(rest); overlaps && mtu != 0 {
-		survey.LocatorMTU = min(mtu, cmp.Or(survey.LocatorMTU, mtu))
-	}
-	if overlaps && (onLink || p.Bits() > in.Locators.Bits()) {
-		survey.OneRoute = false
+	if overlaps {
+		survey.addLocatorRoute(p.Bits() > in.Locators.Bits(), Cover{Bits: p.Bits(), MTU: routeMTU(rest), metric: metric(rest), found: true, onLink: onLink})
 	}
 	if p.Bits() > 0 && (!overlaps || p.Bits() < in.Locators.Bits()) {
 		prefixes = append(prefixes, p)
+		switch kind := m[rtmType]; {
+		case kind == unix.RTN_BLACKHOLE, kind == unix.RTN_UNREACHABLE, kind == unix.RTN_PROHIBIT:
+			survey.Discards[p] = true
+		case onLink && len(hops) == 1 && survey.Links[p] == 0:
+			survey.Links[p] = hops[0].Link
+		}
 	}
 	found[protocol] = prefixes
+}
+
+func (s *Survey) addLocatorRoute(part bool, route Cover) {
+	switch best := s.Cover; {
+	case part:
+		s.OneRoute, s.PartMTU = false, LeastMTU(s.PartMTU, route.MTU)
+	case !best.found, route.Bits > best.Bits, route.Bits == best.Bits && route.metric < best.metric:
+		s.Cover = route
+	}
+}
+
+// LeastMTU returns the lesser of two MTUs, where 0 is no limit.
+func LeastMTU(a, b int) int { return min(cmp.Or(a, b), cmp.Or(b, a)) }
+
+func metric(b []byte) uint32 {
+	if v := attribute(b, unix.RTA_PRIORITY); v != nil {
+		return native.Uint32(v)
+	}
+	return 0
 }

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"os"
 
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
@@ -22,12 +23,19 @@ type Link struct {
 	// MAC is nil on anything but Ethernet.
 	MAC net.HardwareAddr
 	ARP bool
-	// Master is the bridge or bond that the link is part of, and Parent the
+	// Master is the bridge, bond or VRF that the link is part of, and Parent the
 	// link here that it is stacked on. Either may be 0.
 	Master, Parent int
-	Addresses      []netip.Prefix
-	Broadcasts     []netip.Addr
-	Forwarding     bool
+	// InVRF is set for a VRF and its links, whose addresses and routes are apart
+	// from the main table's.
+	InVRF bool
+	// Standby is set for a member of a bond that ignores what it receives.
+	Standby    bool
+	Addresses  []netip.Prefix
+	Broadcasts []netip.Addr
+	Forwarding bool
+	// ProxyARP is proxy_arp, set for the link or for all.
+	ProxyARP bool
 	// StrictSource is rp_filter=1, set for the link or for all.
 	StrictSource bool
 	// Program is the ID of its XDP program, or 0.
@@ -58,6 +66,7 @@ func Links() ([]Link, error) {
 		byIndex[link.Index] = link
 		link.Forwarding = settings[link.Index].forwarding != 0
 		link.StrictSource = max(settings[link.Index].rpFilter, settings[netconfAll].rpFilter) == 1
+		link.ProxyARP = max(settings[link.Index].proxyARP, settings[netconfAll].proxyARP) != 0
 	}
 	for _, a := range addresses {
 		link := byIndex[a.LinkIndex]
@@ -90,6 +99,13 @@ func newLink(l netlink.Link) Link {
 	if a.NetNsID < 0 && link.Kind != "veth" {
 		link.Parent = a.ParentIndex
 	}
+	link.InVRF = link.Kind == "vrf"
+	switch member := a.Slave.(type) {
+	case *netlink.VrfSlave:
+		link.InVRF = true
+	case *netlink.BondSlave:
+		link.Standby = member.State == netlink.BondStateBackup
+	}
 	if a.Xdp != nil {
 		link.Program = a.Xdp.ProgId
 	}
@@ -112,6 +128,7 @@ const (
 	netconfIfindex    = 1
 	netconfForwarding = 2
 	netconfRPFilter   = 3
+	netconfProxyARP   = 5
 	netconfAll        = -1
 
 	devconfForwarding  = 1
@@ -119,7 +136,7 @@ const (
 	devconfAcceptLocal = 23
 )
 
-type setting struct{ forwarding, rpFilter uint32 }
+type setting struct{ forwarding, rpFilter, proxyARP uint32 }
 
 func readSettings() (map[int]setting, error) {
 	s, err := openSocket()
@@ -139,10 +156,22 @@ func readSettings() (map[int]setting, error) {
 				one.forwarding = native.Uint32(v)
 			case netconfRPFilter:
 				one.rpFilter = native.Uint32(v)
+			case netconfProxyARP:
+				one.proxyARP = native.Uint32(v)
 			}
 		}
 		settings[index] = one
 	})
+}
+
+// AnswersForOthers reports whether the link may answer ARP for addresses that
+// are not the machine's. Netlink does not announce proxy_arp_pvlan.
+func (l *Link) AnswersForOthers() bool {
+	set := func(name string) bool {
+		value, err := os.ReadFile("/proc/sys/net/ipv4/conf/" + name + "/proxy_arp_pvlan")
+		return err == nil && string(value) != "0\n"
+	}
+	return l.ProxyARP || set(l.Name) || set("all")
 }
 
 // setDevconf does what writing to /proc/sys/net/ipv4/conf/LINK would.

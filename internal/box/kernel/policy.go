@@ -14,7 +14,8 @@ import (
 const ownProtocol = 254
 
 // Rule priorities. Every kind has its own, since the kernel deletes the first
-// rule that matches a description, not the one that equals it.
+// rule that matches a description, not the one that equals it. Labels and the
+// rules for the local table can share one, as neither describes the other.
 const (
 	priorityLabel = 1790 + iota
 	priorityPort
@@ -73,6 +74,22 @@ type PolicyPort struct {
 	// nothing records it, because a later process may not be allowed to ask the
 	// kernel whose program that is.
 	Program uint32
+	// Riders are the links on the port that receive in its stead. They share
+	// its TUN link, and only their Name and Index count.
+	Riders []PolicyPort
+	// Subnets says which prefixes are left to the kernel (true), and which
+	// inside those are not. Linux answers ARP by proxy for whatever is routed to
+	// another link than the asker's, as all that goes to a TUN link is.
+	Subnets map[netip.Prefix]bool
+}
+
+// names returns the links whose packets are the port's.
+func (p PolicyPort) names() []string {
+	names := []string{p.Name}
+	for _, rider := range p.Riders {
+		names = append(names, rider.Name)
+	}
+	return names
 }
 
 // Install makes our rules and routes those of p, touching only what differs.
@@ -93,9 +110,9 @@ func (p Policy) Install() error {
 			first = fmt.Errorf("%s %v: %w", doing, what, err)
 		}
 	}
-	for table, hops := range routes {
-		if !slices.Equal(present[table], hops) {
-			note(netlink.RouteReplace(defaultRoute(table, hops)), "setting the route of table", table)
+	for key, hops := range routes {
+		if have, there := present[key]; !there || !slices.Equal(have, hops) {
+			note(netlink.RouteReplace(key.route(hops)), "setting a route of table", key.table)
 		}
 	}
 	stale := map[ruleKey]*netlink.Rule{}
@@ -115,12 +132,12 @@ func (p Policy) Install() error {
 			note(netlink.RuleDel(&r), "deleting routing rule", r.Priority)
 		}
 	}
-	for table := range present {
-		if routes[table] == nil {
-			route := defaultRoute(table, nil)
-			route.Scope = unix.RT_SCOPE_NOWHERE // matches any
+	for key := range present {
+		if _, stays := routes[key]; !stays {
+			route := key.route(nil)
+			route.Scope, route.Type = unix.RT_SCOPE_NOWHERE, unix.RTN_UNSPEC // match any
 			if err := netlink.RouteDel(route); !errors.Is(err, unix.ESRCH) {
-				note(err, "deleting the route of table", table)
+				note(err, "deleting a route of table", key.table)
 			}
 		}
 	}
@@ -145,12 +162,17 @@ func CloseWayIn(guarded bool) error {
 func (p Policy) rules() []*netlink.Rule {
 	var rules, guards []*netlink.Rule
 	for _, port := range p.Ports {
-		// Reached only while no process holds the port's TUN link.
-		r := newRule(priorityGuard, port.Name, 0)
-		r.Dst, r.Type = ipNet(p.Locators), unix.FR_ACT_BLACKHOLE
-		guards = append(guards, r)
+		for _, name := range port.names() {
+			// The machine's own rule for the local table may come after ours, as
+			// it does beside VRFs, or be moved there at any time.
+			rules = append(rules, newRule(priorityLabel, name, unix.RT_TABLE_LOCAL))
+			// Reached only while no process holds the port's TUN link.
+			r := newRule(priorityGuard, name, 0)
+			r.Dst, r.Type = ipNet(p.Locators), unix.FR_ACT_BLACKHOLE
+			guards = append(guards, r)
+		}
 		if port.Program != 0 {
-			r = newRule(priorityLabel, port.Name, 0)
+			r := newRule(priorityLabel, port.Name, 0)
 			r.Mark, r.Type = port.Program, unix.FR_ACT_NOP
 			rules = append(rules, r)
 		}
@@ -181,6 +203,7 @@ func (p Policy) rules() []*netlink.Rule {
 	// host that only our table has a route to. In a route lookup, an ICMP type
 	// and code take the place of the destination port.
 	const netUnreachable, hostUnreachable, fragmentationNeeded, timeExceeded = 0x0300, 0x0301, 0x0304, 0x0b00
+	add(priorityLabel, "lo", unix.RT_TABLE_LOCAL).IPProto = unix.IPPROTO_ICMP
 	for _, message := range []uint16{netUnreachable, hostUnreachable, fragmentationNeeded, timeExceeded} {
 		r = add(priorityICMP, "lo", tableICMP)
 		r.IPProto, r.Dport = unix.IPPROTO_ICMP, netlink.NewRulePortRange(message, message)
@@ -190,8 +213,11 @@ func (p Policy) rules() []*netlink.Rule {
 		// rp_filter looks a source up as if it had come from the link that the
 		// packet is routed to. The main table lacks the Internet's routes, so
 		// the answer is always yes and the check is made in Go.
+		add(priorityLabel, port.TUNName, unix.RT_TABLE_LOCAL)
 		add(prioritySource, port.TUNName, tablePorts+2*i+1)
-		add(priorityPort, port.Name, tablePorts+2*i)
+		for _, name := range port.names() {
+			add(priorityPort, name, tablePorts+2*i)
+		}
 	}
 	return append(rules, guards...)
 }
@@ -210,7 +236,7 @@ func laneRule(lane int) *netlink.Rule {
 
 // SetLane adds or changes one lane, at a cost that does not grow with the rest.
 func SetLane(lane int, hops []Hop) error {
-	err := netlink.RouteReplace(defaultRoute(tableLanes+lane, hops))
+	err := netlink.RouteReplace(defaultOf(tableLanes + lane).route(hops))
 	if err == nil {
 		err = netlink.RuleAdd(laneRule(lane))
 	}
@@ -218,24 +244,6 @@ func SetLane(lane int, hops []Hop) error {
 		return fmt.Errorf("setting the route and rule of table %d: %w", tableLanes+lane, err)
 	}
 	return nil
-}
-
-// routes returns the next hops of each table's one route, a default.
-func (p Policy) routes() map[int][]Hop {
-	if p.ICMP == 0 {
-		return nil
-	}
-	routes := map[int][]Hop{tableICMP: {{Link: p.ICMP}}}
-	for i, port := range p.Ports {
-		routes[tablePorts+2*i] = []Hop{{Link: port.TUN}}
-		if port.Index != 0 {
-			routes[tablePorts+2*i+1] = []Hop{{Link: port.Index}}
-		}
-	}
-	for lane, hops := range p.Lanes {
-		routes[tableLanes+lane] = hops
-	}
-	return routes
 }
 
 type ruleKey struct {
@@ -253,31 +261,13 @@ func keyOf(r *netlink.Rule) ruleKey {
 	return key
 }
 
-func defaultRoute(table int, hops []Hop) *netlink.Route {
-	route := &netlink.Route{Table: table, Protocol: ownProtocol, Dst: ipNet(netip.PrefixFrom(netip.IPv4Unspecified(), 0))}
-	for _, hop := range hops {
-		next := &netlink.NexthopInfo{LinkIndex: hop.Link}
-		if hop.Gateway.Is4() {
-			next.Gw, next.Flags = hop.Gateway.AsSlice(), unix.RTNH_F_ONLINK
-		} else if hop.Gateway.Is6() {
-			next.Via = &netlink.Via{AddrFamily: unix.AF_INET6, Addr: hop.Gateway.AsSlice()}
-		}
-		route.MultiPath = append(route.MultiPath, next)
-	}
-	if len(hops) == 1 { // a kernel may be built without multipath
-		next := route.MultiPath[0]
-		route.LinkIndex, route.Gw, route.Via, route.Flags, route.MultiPath = next.LinkIndex, next.Gw, next.Via, next.Flags, nil
-	}
-	return route
-}
-
 // RecordedPrograms returns the IDs of the XDP programs that a box has recorded
 // as its own.
 func RecordedPrograms() (map[uint32]bool, error) {
 	rules, err := ownRules()
 	programs := map[uint32]bool{}
 	for _, r := range rules {
-		if r.Priority == priorityLabel {
+		if r.Priority == priorityLabel && r.Mark != 0 {
 			programs[r.Mark] = true
 		}
 	}
@@ -292,21 +282,4 @@ func ownRules() ([]netlink.Rule, error) {
 	return slices.DeleteFunc(rules, func(r netlink.Rule) bool {
 		return r.Protocol != ownProtocol || r.Priority < priorityLabel || r.Priority > priorityEnd
 	}), nil
-}
-
-// ownRoutes returns the next hops of our routes, by table.
-func ownRoutes() (map[int][]Hop, error) {
-	s, err := openSocket()
-	if err != nil {
-		return nil, err
-	}
-	defer s.close()
-	routes := map[int][]Hop{}
-	request := [unix.SizeofRtMsg]byte{0: unix.AF_INET, rtmProtocol: ownProtocol}
-	return routes, s.ask(unix.RTM_GETROUTE, unix.NLM_F_DUMP, request[:], func(m []byte) {
-		table := int(native.Uint32(attribute(m[unix.SizeofRtMsg:], unix.RTA_TABLE)))
-		if m[rtmProtocol] == ownProtocol && table >= tableICMP {
-			routes[table] = appendHops(nil, 0, m[unix.SizeofRtMsg:])
-		}
-	})
 }

@@ -1,8 +1,11 @@
 package kernel
 
 import (
+	"errors"
 	"net/netip"
+	"slices"
 
+	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 )
 
@@ -19,12 +22,17 @@ type Route struct {
 	Local bool
 	// Hops is empty if the address is local or cannot be reached.
 	Hops []Hop
+	// Discard is set for a blackhole, unreachable or prohibit route, of which
+	// the kernel tells nothing else.
+	Discard bool
 	// Bits is the length of the prefix that matched, and Main whether it is
 	// in the main table.
 	Bits int
 	Main bool
 	// MTU is 0 unless the route sets one.
 	MTU int
+	// Protocol says who made the route, as in unix.RTPROT_OSPF.
+	Protocol uint8
 }
 
 // Router asks the kernel for single routes. That costs the same however many
@@ -55,42 +63,68 @@ const (
 	rtmFlags    = 8
 )
 
+const rtaNexthopID = 30
+
 // Route returns the route to an address. Its Hops last until the next call.
 func (r *Router) Route(to netip.Addr) Route {
 	var route Route
+	var object uint32
 	r.hops = r.hops[:0]
-	found := r.get(to, unix.RTM_F_FIB_MATCH|unix.RTM_F_LOOKUP_TABLE, func(m []byte) {
+	err := r.get(to, unix.RTM_F_FIB_MATCH|unix.RTM_F_LOOKUP_TABLE, func(m []byte) {
 		route = Route{Local: m[rtmType] == unix.RTN_LOCAL, Bits: int(m[rtmBits]), Main: m[rtmTable] == unix.RT_TABLE_MAIN}
-		route.MTU = routeMTU(m[unix.SizeofRtMsg:])
+		route.MTU, route.Protocol = routeMTU(m[unix.SizeofRtMsg:]), m[rtmProtocol]
 		r.hops = appendHops(r.hops, 0, m[unix.SizeofRtMsg:])
+		if id := attribute(m[unix.SizeofRtMsg:], rtaNexthopID); id != nil {
+			object = native.Uint32(id)
+		}
 	})
-	if !found || route.Local {
+	if err != nil || route.Local {
+		route.Discard = errors.Is(err, unix.EINVAL) || errors.Is(err, unix.EHOSTUNREACH) || errors.Is(err, unix.EACCES)
 		return route
 	}
-	if len(r.hops) == 0 {
+	if len(r.hops) == 0 && object != 0 {
 		// With nexthop_compat_mode off, a route only names its nexthop object.
-		r.get(to, 0, func(m []byte) { r.hops = appendHops(r.hops, 0, m[unix.SizeofRtMsg:]) })
+		r.appendObject(object)
 	}
 	route.Hops = r.hops
 	return route
 }
 
+// appendObject adds the next hop of a nexthop object, or those of a group.
+func (r *Router) appendObject(id uint32) {
+	const header, perMember = 8, 8 // struct nhmsg, struct nexthop_grp
+	var members []uint32
+	request := append(make([]byte, header), nl.NewRtAttr(unix.NHA_ID, nl.Uint32Attr(id)).Serialize()...)
+	// An object that has just gone has no next hop.
+	_ = r.socket.ask(unix.RTM_GETNEXTHOP, 0, request, func(m []byte) {
+		for member := range slices.Chunk(attribute(m[header:], unix.NHA_GROUP), perMember) {
+			members = append(members, native.Uint32(member))
+		}
+		if link := attribute(m[header:], unix.NHA_OIF); link != nil {
+			r.hops = append(r.hops, Hop{int(native.Uint32(link)), address(attribute(m[header:], unix.NHA_GATEWAY))})
+		}
+	})
+	for _, member := range members {
+		r.appendObject(member)
+	}
+}
+
 // Source returns the address that the machine would send from to reach
 // another, if it has a route there.
 func (r *Router) Source(to netip.Addr) (source netip.Addr) {
-	r.get(to, 0, func(m []byte) { source = address(attribute(m[unix.SizeofRtMsg:], unix.RTA_PREFSRC)) })
+	_ = r.get(to, 0, func(m []byte) { source = address(attribute(m[unix.SizeofRtMsg:], unix.RTA_PREFSRC)) })
 	return source
 }
 
-// get reports whether there is a route. The kernel answers with an error both
-// where there is none and where it is a discard.
-func (r *Router) get(to netip.Addr, flags uint32, each func([]byte)) bool {
+// get asks for one route. The kernel answers with an error both where there is
+// none and where it is a discard.
+func (r *Router) get(to netip.Addr, flags uint32, each func([]byte)) error {
 	request := [unix.SizeofRtMsg + 8]byte{unix.AF_INET, 32}
 	native.PutUint32(request[rtmFlags:], flags)
 	native.PutUint16(request[unix.SizeofRtMsg:], 8)
 	native.PutUint16(request[unix.SizeofRtMsg+2:], unix.RTA_DST)
 	*(*[4]byte)(request[unix.SizeofRtMsg+4:]) = to.As4()
-	return r.socket.ask(unix.RTM_GETROUTE, 0, request[:], each) == nil
+	return r.socket.ask(unix.RTM_GETROUTE, 0, request[:], each)
 }
 
 func routeMTU(b []byte) int {

@@ -16,13 +16,25 @@ type Advice struct {
 	Down []netip.Addr `json:"down"`
 	// Exits are those known to be behind a box, and whether any box reaches each.
 	Exits map[netip.Addr]bool `json:"exits"`
+	// Bits has the greatest of the boxes' Report.Bits for each exit.
+	Bits map[netip.Addr]int `json:"bits,omitempty"`
 	// Rules are those in force now.
 	Rules []steering.Rule `json:"rules"`
 }
 
 // Equal reports whether two pieces of advice say the same, in the same order.
 func (a Advice) Equal(b Advice) bool {
-	return slices.Equal(a.Down, b.Down) && maps.Equal(a.Exits, b.Exits) && slices.Equal(a.Rules, b.Rules)
+	return slices.Equal(a.Down, b.Down) && maps.Equal(a.Exits, b.Exits) && maps.Equal(a.Bits, b.Bits) && slices.Equal(a.Rules, b.Rules)
+}
+
+// AddBits takes in the lengths of a report, or of other advice.
+func (a *Advice) AddBits(lengths map[netip.Addr]int) {
+	for exit, bits := range lengths {
+		if a.Bits == nil {
+			a.Bits = map[netip.Addr]int{}
+		}
+		a.Bits[exit] = max(a.Bits[exit], bits)
+	}
 }
 
 // Report is what a box tells its route servers.
@@ -33,6 +45,9 @@ type Report struct {
 	Survives bool `json:"survives"`
 	// Exits are those behind the box, and whether each is up.
 	Exits map[netip.Addr]bool `json:"exits"`
+	// Bits has the length of the route by which the box found each of Exits. A
+	// box whose route merely covers another box's exit learns so from it.
+	Bits map[netip.Addr]int `json:"bits,omitempty"`
 	// Remembered are the Exits of the last advice. They are how a route server
 	// that has restarted learns of exits whose own box is dead.
 	Remembered map[netip.Addr]bool `json:"remembered"`

@@ -1,0 +1,61 @@
+package kernel
+
+import (
+	"fmt"
+
+	"golang.org/x/sys/unix"
+)
+
+// The priorities of the box's routing rules.
+const (
+	FirstPriority = priorityLabel
+	LastPriority  = priorityEnd
+)
+
+// Rule is somebody else's routing rule that can decide about packets in transit.
+type Rule struct {
+	Priority int
+	// From is the interface that it is limited to, if any.
+	From string
+	// Narrow is set if it is limited to some addresses, marks or ports.
+	Narrow bool
+}
+
+// OtherRules returns the rules that are neither ours, nor the three that Linux
+// starts with, nor those that only serve VRFs or the machine's own packets.
+func OtherRules() (rules []Rule, err error) {
+	// Offsets in struct fib_rule_hdr.
+	const table, action, flags, header = 4, 7, 8, 12
+	s, err := openSocket()
+	if err != nil {
+		return nil, err
+	}
+	defer s.close()
+	request := [header]byte{unix.AF_INET}
+	err = s.ask(unix.RTM_GETRULE, unix.NLM_F_DUMP, request[:], func(m []byte) {
+		var r Rule
+		harmless := m[table] == unix.RT_TABLE_LOCAL || m[action] == unix.FR_ACT_NOP
+		for kind, v := range attributes(m[header:]) {
+			switch kind {
+			case unix.FRA_PRIORITY:
+				r.Priority = int(native.Uint32(v))
+			case unix.FRA_IIFNAME:
+				r.From = unix.ByteSliceToString(v)
+			case unix.FRA_SRC, unix.FRA_DST, unix.FRA_FWMARK, unix.FRA_IP_PROTO, unix.FRA_SPORT_RANGE, unix.FRA_DPORT_RANGE:
+				r.Narrow = native.Uint32(m[flags:])&unix.FIB_RULE_INVERT == 0
+			case unix.FRA_L3MDEV, unix.FRA_OIFNAME, unix.FRA_UID_RANGE:
+				harmless = true
+			case unix.FRA_PROTOCOL:
+				harmless = harmless || v[0] == ownProtocol
+			}
+		}
+		usual := r.Priority > LastPriority && (m[table] == unix.RT_TABLE_MAIN || m[table] == unix.RT_TABLE_DEFAULT)
+		if !harmless && !usual {
+			rules = append(rules, r)
+		}
+	})
+	if err != nil {
+		return nil, fmt.Errorf("listing routing rules: %w", err)
+	}
+	return rules, nil
+}

@@ -1,0 +1,88 @@
+package kernel
+
+import (
+	"cmp"
+	"net/netip"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// routeKey names a route in one of our tables.
+type routeKey struct {
+	table int
+	to    netip.Prefix
+}
+
+func defaultOf(table int) routeKey {
+	return routeKey{table, netip.PrefixFrom(netip.IPv4Unspecified(), 0)}
+}
+
+// routes returns the next hops of our routes. One with none is a throw route.
+func (p Policy) routes() map[routeKey][]Hop {
+	if p.ICMP == 0 {
+		return nil
+	}
+	routes := map[routeKey][]Hop{defaultOf(tableICMP): {{Link: p.ICMP}}}
+	for i, port := range p.Ports {
+		in, back := tablePorts+2*i, defaultOf(tablePorts+2*i+1)
+		routes[defaultOf(in)] = []Hop{{Link: port.TUN}}
+		for subnet, left := range port.Subnets {
+			if routes[routeKey{in, subnet}] = nil; !left {
+				routes[routeKey{in, subnet}] = []Hop{{Link: port.TUN}}
+			}
+		}
+		for _, link := range append([]PolicyPort{port}, port.Riders...) {
+			if link.Index != 0 {
+				routes[back] = append(routes[back], Hop{Link: link.Index})
+			}
+		}
+	}
+	for lane, hops := range p.Lanes {
+		routes[defaultOf(tableLanes+lane)] = hops
+	}
+	return routes
+}
+
+func (k routeKey) route(hops []Hop) *netlink.Route {
+	route := &netlink.Route{Table: k.table, Protocol: ownProtocol, Dst: ipNet(k.to)}
+	for _, hop := range hops {
+		next := &netlink.NexthopInfo{LinkIndex: hop.Link}
+		if hop.Gateway.Is4() {
+			next.Gw, next.Flags = hop.Gateway.AsSlice(), unix.RTNH_F_ONLINK
+		} else if hop.Gateway.Is6() {
+			next.Via = &netlink.Via{AddrFamily: unix.AF_INET6, Addr: hop.Gateway.AsSlice()}
+		}
+		route.MultiPath = append(route.MultiPath, next)
+	}
+	switch len(hops) {
+	case 0:
+		route.Type = unix.RTN_THROW
+	case 1: // a kernel may be built without multipath
+		next := route.MultiPath[0]
+		route.LinkIndex, route.Gw, route.Via, route.Flags, route.MultiPath = next.LinkIndex, next.Gw, next.Via, next.Flags, nil
+	}
+	return route
+}
+
+// ownRoutes returns the routes of our tables, as Policy.routes does.
+func ownRoutes() (map[routeKey][]Hop, error) {
+	s, err := openSocket()
+	if err != nil {
+		return nil, err
+	}
+	defer s.close()
+	routes := map[routeKey][]Hop{}
+	request := [unix.SizeofRtMsg]byte{0: unix.AF_INET, rtmProtocol: ownProtocol}
+	return routes, s.ask(unix.RTM_GETROUTE, unix.NLM_F_DUMP, request[:], func(m []byte) {
+		rest := m[unix.SizeofRtMsg:]
+		if table := int(native.Uint32(attribute(rest, unix.RTA_TABLE))); m[rtmProtocol] == ownProtocol && table >= tableICMP {
+			routes[routeKey{table, destination(m)}] = appendHops(nil, 0, rest)
+		}
+	})
+}
+
+// destination returns the prefix of a route message. A default has no RTA_DST.
+func destination(m []byte) netip.Prefix {
+	return netip.PrefixFrom(cmp.Or(address(attribute(m[unix.SizeofRtMsg:], unix.RTA_DST)), netip.IPv4Unspecified()), int(m[rtmBits]))
+}

@@ -59,14 +59,16 @@ $(GOLANGCI_LINT):
 	@echo "Installing golangci-lint $(GOLANGCI_LINT_VERSION) in $(@D)" >&2
 	$(STATIC) GOBIN='$(CURDIR)/$(@D)' $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
 
+GENERATED := xdp/*_bpf* internal/fabric/forward/*_bpf*
+
 generate:
 	@$(INSTALL_PACKAGES) $(BPF_PACKAGES)
-	$(STATIC) $(GO) generate ./xdp
+	$(STATIC) $(GO) generate ./xdp ./internal/fabric/forward
 
 check-generated:
-	@before=$$(cat xdp/*_bpf* | cksum) && $(MAKE) --no-print-directory generate && \
-	if [ "$$before" != "$$(cat xdp/*_bpf* | cksum)" ]; then \
-		echo "The BPF build output in xdp/ was stale. It is rebuilt now: commit it." >&2; exit 1; \
+	@before=$$(cat $(GENERATED) | cksum) && $(MAKE) --no-print-directory generate && \
+	if [ "$$before" != "$$(cat $(GENERATED) | cksum)" ]; then \
+		echo "The BPF build output was stale. It is rebuilt now: commit it." >&2; exit 1; \
 	fi
 
 demo: build

@@ -10,12 +10,13 @@ import (
 // model is the slow, plain statement of what a Table does: it works everything
 // out from the routes each time.
 type model struct {
-	rng      Range
-	options  CoreOptions
-	routes   map[netip.Prefix]Route
-	native   []netip.Prefix
-	static   map[netip.Prefix]uint32
-	steering Steering
+	rng          Range
+	options      CoreOptions
+	routes       map[netip.Prefix]Route
+	native       []netip.Prefix
+	unlessLearnt []netip.Prefix
+	static       map[netip.Prefix]uint32
+	steering     Steering
 }
 
 // offer is the one that a router with the full table, and steering, would use.
@@ -46,7 +47,7 @@ func (m *model) fate(a netip.Addr) fate {
 		r, learnt := m.routes[p]
 		asn, static := m.static[p]
 		switch {
-		case slices.Contains(m.native, p), !static && r.Native:
+		case slices.Contains(m.native, p), !learnt && slices.Contains(m.unlessLearnt, p), !static && r.Native:
 			return fate{native: bits > 0 && !m.rng.Covers(p)}
 		case static:
 			l, _ := m.rng.Origin(asn)

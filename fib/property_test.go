@@ -193,6 +193,8 @@ func TestTableMatchesTheModelInAnyOrder(t *testing.T) {
 				w.native = rapid.SliceOfN(rapid.SampledFrom(somePrefixes), 0, 2).Draw(t, "native")
 				w.static = rapid.MapOfN(rapid.SampledFrom(somePrefixes), rapid.Just(uint32(65200)), 0, 2).Draw(t, "static")
 				w.table.SetNative(w.native)
+				w.unlessLearnt = rapid.SliceOfN(rapid.SampledFrom(somePrefixes), 0, 2).Draw(t, "native unless learnt")
+				w.table.SetNativeUnlessLearnt(w.unlessLearnt)
 				w.table.SetStatic(w.static)
 			},
 		})
@@ -212,6 +214,7 @@ func TestTableMatchesTheModelInAnyOrder(t *testing.T) {
 
 		// With every route gone, nothing is left behind.
 		w.table.SetNative(nil)
+		w.table.SetNativeUnlessLearnt(nil)
 		w.table.SetStatic(nil)
 		for p := range w.routes {
 			w.apply(Route{Prefix: p})

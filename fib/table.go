@@ -30,6 +30,8 @@ type Table struct {
 	local  prefixes
 	native map[netip.Prefix]bool
 	static map[netip.Prefix]uint32
+	// unlessLearnt are in local only while learnt lacks them.
+	unlessLearnt map[netip.Prefix]bool
 
 	groups compact.Pool[group] // by TargetID
 	key    []byte
@@ -107,6 +109,9 @@ func (t *Table) Apply(r Route) {
 	if t.place(&t.learnt, p, id) && t.record && (t.local.lengths[p.Bits()] == 0 || t.local.get(p) == 0) {
 		t.notePrefix(p, id)
 	}
+	if t.unlessLearnt[p] {
+		t.refreshLocal(p)
+	}
 }
 
 func (t *Table) learntGroup(offers []Offer, pin netip.Addr) TargetID {
@@ -120,11 +125,17 @@ func (t *Table) learntGroup(offers []Offer, pin netip.Addr) TargetID {
 }
 
 // SetNative replaces the prefixes that are native whatever BGP says.
-func (t *Table) SetNative(native []netip.Prefix) {
-	old := t.native
-	t.native = make(map[netip.Prefix]bool, len(native))
-	for _, p := range native {
-		t.native[p] = true
+func (t *Table) SetNative(native []netip.Prefix) { t.replace(&t.native, native) }
+
+// SetNativeUnlessLearnt replaces the prefixes that are native for as long as
+// Apply gives no route for the very same prefix.
+func (t *Table) SetNativeUnlessLearnt(native []netip.Prefix) { t.replace(&t.unlessLearnt, native) }
+
+func (t *Table) replace(set *map[netip.Prefix]bool, with []netip.Prefix) {
+	old := *set
+	*set = make(map[netip.Prefix]bool, len(with))
+	for _, p := range with {
+		(*set)[p] = true
 		t.refreshLocal(p)
 	}
 	for p := range old {
@@ -149,7 +160,7 @@ func (t *Table) refreshLocal(p netip.Prefix) {
 		return
 	}
 	var id TargetID
-	if t.native[p] {
+	if t.native[p] || t.unlessLearnt[p] && t.learnt.get(p.Masked()) == 0 {
 		id = t.nativeGroup(p)
 	} else if asn, ok := t.static[p]; ok {
 		id = t.intern(kindStatic, []Offer{{Origin: asn}}, netip.Addr{})

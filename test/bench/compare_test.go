@@ -13,7 +13,7 @@ import (
 	"text/tabwriter"
 
 	"github.com/asnfwd/asnfwd/internal/testkit/need"
-	"github.com/asnfwd/asnfwd/test/lab"
+	"github.com/asnfwd/asnfwd/test/lab/tables"
 )
 
 // contender is one side of a comparison. Each call of run measures once, and
@@ -101,7 +101,7 @@ func fullTable(t *testing.T) string {
 		return path
 	}
 	path := filepath.Join(t.TempDir(), "generated.mrt")
-	if err := lab.GenerateTable(lab.TableOptions{Seed: 1, Prefixes: 893_045}).WriteMRT(path); err != nil {
+	if err := tables.Generate(tables.Options{Seed: 1, Prefixes: 893_045}).WriteMRT(path); err != nil {
 		t.Fatal(err)
 	}
 	return path

@@ -14,6 +14,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/testkit/need"
 	"github.com/asnfwd/asnfwd/test/lab"
+	"github.com/asnfwd/asnfwd/test/lab/tables"
 )
 
 var commandUnits = []string{"seconds", "CPU seconds", "peak MB"}
@@ -69,7 +70,7 @@ func TestPlanScales(t *testing.T) {
 		atMost("memory for ten times the table", got["10x"][2]/got["1x"][2], 12)
 	}
 	measure("two generated feeds of 2010's size", func(path string, times int) error {
-		return lab.GenerateTable(lab.TableOptions{Seed: 1, Prefixes: times * prefixes2010, Peers: lab.Upstreams[:2], FullFeeds: true}).WriteMRT(path)
+		return tables.Generate(tables.Options{Seed: 1, Prefixes: times * prefixes2010, Peers: lab.Upstreams[:2], FullFeeds: true}).WriteMRT(path)
 	})
 	index, records := records2010(t)
 	measure("copies of rrc06 in 2010", func(path string, times int) error {

@@ -16,6 +16,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/daemon/control"
 	"github.com/asnfwd/asnfwd/test/lab"
+	"github.com/asnfwd/asnfwd/test/lab/tables"
 )
 
 const picture = `
@@ -39,7 +40,7 @@ func demo(r *runner, file string, keep bool) {
 	if file == "" {
 		step("Generating a table")
 		file = filepath.Join(s.Dir, "generated.mrt")
-		if err := lab.GenerateTable(lab.TableOptions{Seed: 1, Prefixes: 50_000}).WriteMRT(file); err != nil {
+		if err := tables.Generate(tables.Options{Seed: 1, Prefixes: 50_000}).WriteMRT(file); err != nil {
 			r.Fatalf("%v", err)
 		}
 	} else {
@@ -92,7 +93,7 @@ func readPlan(r *runner, s *lab.Standard, file string) [][]netip.Addr {
 		f := strings.Fields(line) // prefix, origin, exit, locator
 		if locator, err := netip.ParseAddr(f[3]); err == nil {
 			key := fmt.Sprint(f[2], isExitLocator(locator))
-			groups[key] = append(groups[key], lab.AddressIn(random, netip.MustParsePrefix(f[0])))
+			groups[key] = append(groups[key], tables.AddressIn(random, netip.MustParsePrefix(f[0])))
 		}
 	}
 	var candidates [][]netip.Addr

@@ -13,6 +13,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/testkit/need"
 	"github.com/asnfwd/asnfwd/test/lab"
+	"github.com/asnfwd/asnfwd/test/lab/tables"
 )
 
 // TestMain lets the tests start this binary as the demo.
@@ -47,7 +48,7 @@ func gone(out string) error {
 
 func TestKeptLabCanBeEnteredAndRemoved(t *testing.T) {
 	table := filepath.Join(t.TempDir(), "a table.mrt")
-	if err := lab.GenerateTable(lab.TableOptions{Seed: 2, Prefixes: 1000}).WriteMRT(table); err != nil {
+	if err := tables.Generate(tables.Options{Seed: 2, Prefixes: 1000}).WriteMRT(table); err != nil {
 		t.Fatal(err)
 	}
 	out, err := demoCommand(t, "-table", table, "-keep").CombinedOutput()

@@ -172,3 +172,6 @@ func (d *Daemon) sizes() (s sizes) {
 	}
 	return s
 }
+
+// Prefixes returns how many prefixes the daemon holds, in all families.
+func (d *Daemon) Prefixes() int { return d.sizes().Prefixes }

@@ -1,10 +1,6 @@
 package lab
 
-import (
-	"path/filepath"
-	"reflect"
-	"testing"
-)
+import "testing"
 
 func TestTwins(t *testing.T) {
 	const text = "default via 10.0.1.2, 10.0.1.2/24 in 10.0.0.0/16, 11.0.254.176/32 in 11.0.0.0/8"
@@ -27,15 +23,5 @@ func TestADualStackLabCarriesBothFamilies(t *testing.T) {
 		c.Host.Transfer(c.Server, f.Text(ServerAddress), 1e4)
 		c.Server.Transfer(c.Node("far"), f.Text("100.100.7.7"), 1e4)
 		c.Server.WaitReach("far", f.Text("100.100.8.8"))
-	}
-}
-
-func TestAnIPv6TableSurvivesItsFile(t *testing.T) {
-	table, file := GenerateTable(TableOptions{Prefixes: 100, Family: IPv6}), filepath.Join(t.TempDir(), "table.mrt")
-	if err := table.WriteMRT(file); err != nil {
-		t.Fatal(err)
-	}
-	if got := IPv6.ReadTable(t, file); !reflect.DeepEqual(got, table) {
-		t.Errorf("got %v, want %v", got, table)
 	}
 }

@@ -35,7 +35,8 @@ var Upstreams = []Peer{
 	{netip.MustParseAddr("100.64.3.13"), 65103},
 }
 
-var ownPrefix = netip.MustParsePrefix("198.51.100.0/24")
+// OwnPrefix is what the standard lab announces.
+var OwnPrefix = netip.MustParsePrefix("198.51.100.0/24")
 
 var standardInside = []string{"10.0.0.0/16", "100.64.0.0/15", "198.51.100.0/24"}
 
@@ -182,6 +183,9 @@ func (s *Standard) AddExits(exits ...netip.Addr) {
 // Behind names the node where packets that leave by an exit come out.
 func (s *Standard) Behind(exit netip.Addr) string { return s.behind[exit] }
 
+// Gateway returns r2's next hop toward an exit.
+func (s *Standard) Gateway(exit netip.Addr) netip.Addr { return s.gateway[exit] }
+
 // ExitOf is the inverse of Behind. Of an exit and its twin it returns the first.
 func (s *Standard) ExitOf(node string) (found netip.Addr) {
 	for exit, name := range s.behind {
@@ -254,7 +258,7 @@ func (s *Standard) RouteServerConfig(i int) string {
 		neighbors = append(neighbors, "address: "+FeedAddress+", asn: 65000, role: feed, passive: true")
 	}
 	return s.config(s.RouteServerAddresses()[i], neighbors) +
-		"route_server:\n" + indented("  ", "announce: ["+strings.Join(s.withTwins([]string{ownPrefix.String()}), ", ")+"]") + indented("  ", s.options.RouteServer...)
+		"route_server:\n" + indented("  ", "announce: ["+strings.Join(s.withTwins([]string{OwnPrefix.String()}), ", ")+"]") + indented("  ", s.options.RouteServer...)
 }
 
 // BoxConfig returns the configuration of Boxes[i].
@@ -310,7 +314,7 @@ func (s *Standard) WaitReady() {
 	for _, up := range s.Upstreams {
 		s.Wait(up.Node.Name+" to learn our prefix", func() error {
 			routes := up.Node.BGPRoutes()
-			return Equal(routes[ownPrefix].IsValid() && (!s.ipv6 || routes[IPv6.Prefix(ownPrefix)].IsValid()), true)
+			return Equal(routes[OwnPrefix].IsValid() && (!s.ipv6 || routes[IPv6.Prefix(OwnPrefix)].IsValid()), true)
 		})
 	}
 }
@@ -320,13 +324,14 @@ func (s *Standard) Locators(router *Node) map[netip.Addr]netip.Addr {
 	s.t.Helper()
 	locators := map[netip.Addr]netip.Addr{}
 	for prefix, gateway := range router.BGPRoutes() {
-		if s.isLocator(prefix) {
+		if s.IsLocator(prefix) {
 			locators[prefix.Addr()] = gateway
 		}
 	}
 	return locators
 }
 
-func (s *Standard) isLocator(p netip.Prefix) bool {
+// IsLocator reports whether a prefix is one address in a locator range.
+func (s *Standard) IsLocator(p netip.Prefix) bool {
 	return p.IsSingleIP() && (netip.MustParsePrefix(s.options.Range).Contains(p.Addr()) || netip.MustParsePrefix(Range6).Contains(p.Addr()))
 }

@@ -7,6 +7,12 @@ import (
 	"strings"
 )
 
+// Peer is a BGP neighbor.
+type Peer struct {
+	Address netip.Addr
+	ASN     uint32
+}
+
 // Upstream is a BIRD router that announces what it is told to, and installs
 // what it learns in its kernel.
 type Upstream struct {

@@ -17,6 +17,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/testkit/sample"
 	"github.com/asnfwd/asnfwd/test/lab"
+	"github.com/asnfwd/asnfwd/test/lab/tables"
 )
 
 func TestGateJSONRoutesAndMetrics(t *testing.T) {
@@ -60,7 +61,7 @@ func wantComplete(t *testing.T, seen surface) {
 func (s surface) addOffline(t *testing.T, binary string) {
 	t.Helper()
 	dir := t.TempDir()
-	if err := lab.GenerateTable(lab.TableOptions{Seed: 1, Prefixes: 200, FullFeeds: true}).WriteMRT(dir + "/rib"); err != nil {
+	if err := tables.Generate(tables.Options{Seed: 1, Prefixes: 200, FullFeeds: true}).WriteMRT(dir + "/rib"); err != nil {
 		t.Fatal(err)
 	}
 	rib := read(t, dir+"/rib")

@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/asnfwd/asnfwd/test/lab"
+	"github.com/asnfwd/asnfwd/test/lab/tables"
 )
 
 // One AS alone is the standard lab; these are the other two deployments. Both
@@ -95,7 +96,7 @@ bgp:
 		up := l.Node("up").StartUpstream(lab.Upstreams[0], 65002, []string{"100.64.2.202"},
 			"20.1.0.0/16 65200", "20.2.0.0/16 65300 65535:65281") // NO_EXPORT keeps the second locator at home
 		file, r2 := filepath.Join(l.Dir, "table.mrt"), lab.Peer{Address: netip.MustParseAddr("100.64.0.2"), ASN: 65002}
-		if err := (lab.Table{
+		if err := (tables.Table{
 			{Prefix: netip.MustParsePrefix("20.1.0.0/16"), Peer: r2, Exit: r2.Address, ASPath: []uint32{65002, 65101, 65200}},
 			{Prefix: netip.MustParsePrefix("20.2.0.0/16"), Peer: r2, Exit: r2.Address, ASPath: []uint32{65002, 65101, 65300}},
 		}).WriteMRT(file); err != nil {

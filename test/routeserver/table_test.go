@@ -10,12 +10,13 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/testkit/need"
 	"github.com/asnfwd/asnfwd/test/lab"
+	"github.com/asnfwd/asnfwd/test/lab/tables"
 )
 
 func TestRealTable(t *testing.T) {
 	t.Parallel()
 	file := need.Shared(t, "data/rrc06-2010.mrt.gz")
-	table := lab.ReadTable(t, file)
+	table := tables.Read(t, lab.IPv4, file)
 	model, exits := table.Model(), table.Exits()
 	// Of the file's 323,487 prefixes, three have no path but through AS 65000,
 	// and one is the lab's own.
@@ -31,7 +32,7 @@ func TestRealTable(t *testing.T) {
 			s.Start()
 			s.Replay(file)
 			s.WaitReady()
-			s.WaitModel(model)
+			model.WaitHeld(s)
 			for _, router := range s.Core {
 				routes, locators := router.Node.BGPRoutes(), s.Locators(router.Node)
 				t.Logf("%s holds %d BGP routes", router.Node.Name, len(routes))
@@ -39,7 +40,7 @@ func TestRealTable(t *testing.T) {
 					t.Errorf("%s holds %d BGP routes, of which %d are locators", router.Node.Name, len(routes), len(locators))
 				}
 			}
-			if err := s.CheckExits(model, addresses); err != nil {
+			if err := model.CheckExits(s, addresses); err != nil {
 				t.Error(err)
 			}
 			t.Logf("probed %d destinations", len(addresses))
@@ -49,25 +50,25 @@ func TestRealTable(t *testing.T) {
 
 // awkwardAddresses returns an address in every prefix that is special in some
 // way, in a prefix of each exit, and in 2,000 more prefixes.
-func awkwardAddresses(t *testing.T, table lab.Table, model lab.Model) []netip.Addr {
+func awkwardAddresses(t *testing.T, table tables.Table, model tables.Model) []netip.Addr {
 	random := rand.New(rand.NewPCG(1, 0))
 	chosen := map[netip.Addr]bool{}
 	for _, kind := range []struct {
 		name string
-		is   func(lab.Route) bool
+		is   func(tables.Route) bool
 	}{
-		{"AS 15169", func(r lab.Route) bool { return r.OriginAS() == 15169 }},
-		{"AS 23456", func(r lab.Route) bool { return r.OriginAS() == 23456 }},
-		{"an AS_SET", func(r lab.Route) bool { return slices.Contains(r.ASPath, 0) }},
-		{"an empty path", func(r lab.Route) bool { return len(r.ASPath) == 0 }},
-		{"our own AS in the path", func(r lab.Route) bool { return slices.Contains(r.ASPath, lab.ASN) }},
-		{"more than 24 bits", func(r lab.Route) bool { return r.Prefix.Bits() > 24 }},
-		{"an address inside the locator range", func(r lab.Route) bool { return r.Prefix.String() == "11.2.0.0/16" }},
+		{"AS 15169", func(r tables.Route) bool { return r.OriginAS() == 15169 }},
+		{"AS 23456", func(r tables.Route) bool { return r.OriginAS() == 23456 }},
+		{"an AS_SET", func(r tables.Route) bool { return slices.Contains(r.ASPath, 0) }},
+		{"an empty path", func(r tables.Route) bool { return len(r.ASPath) == 0 }},
+		{"our own AS in the path", func(r tables.Route) bool { return slices.Contains(r.ASPath, lab.ASN) }},
+		{"more than 24 bits", func(r tables.Route) bool { return r.Prefix.Bits() > 24 }},
+		{"an address inside the locator range", func(r tables.Route) bool { return r.Prefix.String() == "11.2.0.0/16" }},
 	} {
 		before := len(chosen)
 		for _, r := range table {
 			if kind.is(r) {
-				chosen[lab.AddressIn(random, r.Prefix)] = true
+				chosen[tables.AddressIn(random, r.Prefix)] = true
 			}
 		}
 		if len(chosen) == before {
@@ -79,7 +80,7 @@ func awkwardAddresses(t *testing.T, table lab.Table, model lab.Model) []netip.Ad
 	for i, n := range random.Perm(len(prefixes)) {
 		if exit := model[prefixes[n]].Exit; i < 2000 || !exits[exit] {
 			exits[exit] = true
-			chosen[lab.AddressIn(random, prefixes[n])] = true
+			chosen[tables.AddressIn(random, prefixes[n])] = true
 		}
 	}
 	return slices.SortedFunc(maps.Keys(chosen), netip.Addr.Compare)

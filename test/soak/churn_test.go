@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/bgp"
-	"github.com/asnfwd/asnfwd/test/lab"
+	"github.com/asnfwd/asnfwd/test/lab/tables"
 )
 
 // churner changes routes at random, in the feed and in the model alike. The
@@ -15,24 +15,24 @@ import (
 type churner struct {
 	random *rand.Rand
 	feed   *bgp.Announcer
-	model  lab.Model
+	model  tables.Model
 	exits  []netip.Addr
 	// steady are the destinations of the traffic, whose own routes stay.
 	steady []netip.Addr
 	// pool has the routes that flap, as they were at first.
-	pool []lab.Route
+	pool []tables.Route
 	// fresh are prefixes that the table never had, the oldest first.
 	fresh   []netip.Prefix
 	touched map[netip.Prefix]bool
 	changes int
 }
 
-func newChurner(seed uint64, model lab.Model, exits []netip.Addr) *churner {
+func newChurner(seed uint64, model tables.Model, exits []netip.Addr) *churner {
 	c := &churner{random: rand.New(rand.NewPCG(seed, 0)), model: model, exits: exits, touched: map[netip.Prefix]bool{}}
 	prefixes := model.Prefixes()
 	for _, i := range c.random.Perm(len(prefixes))[:len(prefixes)/16] {
 		r := model[prefixes[i]]
-		address := lab.AddressIn(c.random, r.Prefix)
+		address := tables.AddressIn(c.random, r.Prefix)
 		switch {
 		case len(r.ASPath) == 0 || slices.ContainsFunc(exits, r.Prefix.Contains):
 		case len(c.steady) < 100:
@@ -68,7 +68,7 @@ func (c *churner) change() {
 		other, _ := c.model.Lookup(c.steady[c.random.IntN(len(c.steady))])
 		r.ASPath = other.ASPath
 	case 3:
-		r.Prefix = netip.PrefixFrom(lab.AddressIn(c.random, r.Prefix), min(r.Prefix.Bits()+1+c.random.IntN(6), 32)).Masked()
+		r.Prefix = netip.PrefixFrom(tables.AddressIn(c.random, r.Prefix), min(r.Prefix.Bits()+1+c.random.IntN(6), 32)).Masked()
 		r.ASPath = []uint32{64999, 400_000 + c.random.Uint32N(1_000_000)}
 		if _, exists := c.model[r.Prefix]; exists || r.Prefix.IsSingleIP() {
 			return
@@ -93,12 +93,12 @@ func (c *churner) withdraw(prefix netip.Prefix) {
 func (c *churner) touchedAddresses() []netip.Addr {
 	var addresses []netip.Addr
 	for prefix := range c.touched {
-		addresses = append(addresses, lab.AddressIn(c.random, prefix))
+		addresses = append(addresses, tables.AddressIn(c.random, prefix))
 	}
 	return addresses
 }
 
-func path(r lab.Route) bgp.Path {
+func path(r tables.Route) bgp.Path {
 	p := bgp.Path{Prefix: r.Prefix, NextHop: r.Exit, ASPath: r.ASPath}
 	if i := slices.Index(r.ASPath, 0); i >= 0 {
 		p.ASPath, p.ASSet = r.ASPath[:i], []uint32{64998, 64999}

@@ -12,6 +12,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/daemon/control"
 	"github.com/asnfwd/asnfwd/internal/testkit/need"
 	"github.com/asnfwd/asnfwd/test/lab"
+	"github.com/asnfwd/asnfwd/test/lab/tables"
 )
 
 var (
@@ -20,15 +21,15 @@ var (
 )
 
 func TestSoak(t *testing.T) {
-	soak(t, lab.ReadTable(t, need.Shared(t, "data/rrc06-2010.mrt.gz")), *duration, true)
+	soak(t, tables.Read(t, lab.IPv4, need.Shared(t, "data/rrc06-2010.mrt.gz")), *duration, true)
 }
 
 // On a small table the daemons can run under the race detector.
 func TestSmallTable(t *testing.T) {
-	soak(t, lab.GenerateTable(lab.TableOptions{Seed: *seed, Prefixes: 4000}), 30*time.Second, false)
+	soak(t, tables.Generate(tables.Options{Seed: *seed, Prefixes: 4000}), 30*time.Second, false)
 }
 
-func soak(t *testing.T, table lab.Table, duration time.Duration, fast bool) {
+func soak(t *testing.T, table tables.Table, duration time.Duration, fast bool) {
 	model, exits := table.Model(), table.Exits()
 	s := lab.NewStandard(t, lab.StandardOptions{Datapath: "xdp,xdp,tun", TwoRouteServers: true, Feed: true, Exits: exits})
 	s.Patience = 2 * time.Minute
@@ -63,9 +64,9 @@ func soak(t *testing.T, table lab.Table, duration time.Duration, fast bool) {
 		}
 	}
 
-	s.WaitModel(model)
+	model.WaitHeld(s)
 	addresses := churn.touchedAddresses()
-	if err := s.CheckExits(model, addresses); err != nil {
+	if err := model.CheckExits(s, addresses); err != nil {
 		t.Error(err)
 	}
 	t.Logf("after %d changes, compared %d prefixes with the model and probed %d", churn.changes, len(model), len(addresses))
@@ -75,7 +76,7 @@ func soak(t *testing.T, table lab.Table, duration time.Duration, fast bool) {
 	}
 }
 
-func startFeed(t *testing.T, s *lab.Standard, model lab.Model) *bgp.Announcer {
+func startFeed(t *testing.T, s *lab.Standard, model tables.Model) *bgp.Announcer {
 	options := bgp.Options{
 		ASN:      lab.ASN,
 		RouterID: netip.MustParseAddr(lab.FeedAddress),
@@ -118,7 +119,7 @@ func allFaults(s *lab.Standard) []fault {
 	}
 }
 
-func checkTraffic(t *testing.T, s *lab.Standard, model lab.Model, report lab.Report) {
+func checkTraffic(t *testing.T, s *lab.Standard, model tables.Model, report lab.Report) {
 	t.Helper()
 	if report.Lost+report.Duplicates > 0 {
 		t.Errorf("want no loss, got %v", report)

@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/asnfwd/asnfwd/test/lab"
+	"github.com/asnfwd/asnfwd/test/lab/tables"
 )
 
 // FRR takes one table twice: over iBGP from a replay that connects, and one
@@ -18,7 +19,7 @@ func TestReplayToFRR(t *testing.T) {
 	l := lab.New(t, lab.Topology{Links: []lab.Link{
 		lab.LAN("lan", "frr eth0 100.64.2.1/16", "inside eth0 100.64.2.2/16", "outside eth0 100.64.2.3/16"),
 	}})
-	routes := lab.GenerateTable(lab.TableOptions{Seed: 1, Prefixes: 3000, FullFeeds: true})
+	routes := tables.Generate(tables.Options{Seed: 1, Prefixes: 3000, FullFeeds: true})
 	file := filepath.Join(l.Dir, "table.mrt")
 	if err := routes.WriteMRT(file); err != nil {
 		t.Fatal(err)

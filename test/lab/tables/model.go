@@ -1,4 +1,4 @@
-package lab
+package tables
 
 import (
 	"cmp"
@@ -14,31 +14,27 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/daemon/control"
 	"github.com/asnfwd/asnfwd/internal/testkit/need"
+	"github.com/asnfwd/asnfwd/test/lab"
 )
 
-// ReadTable reads the IPv4 routes of an MRT table dump through bgpdump, which
+// Read reads one family's routes from an MRT table dump through bgpdump, which
 // shares no code with asnfwd.
-func ReadTable(t need.T, path string) Table {
+func Read(t need.T, family lab.Family, path string) Table {
 	t.Helper()
-	return IPv4.ReadTable(t, path)
-}
-
-// ReadTable reads the routes of one family.
-func (family Family) ReadTable(t need.T, path string) Table {
-	t.Helper()
-	out, err := output(exec.Command(need.Program(t, "bgpdump"), "-q", "-m", path))
+	dump, err := exec.Command(need.Program(t, "bgpdump"), "-q", "-m", path).Output()
 	if err != nil {
-		t.Fatalf("%.500v", err)
+		t.Fatalf("bgpdump %s: %v", path, err)
 	}
+	out := string(dump)
 	table := make(Table, 0, strings.Count(out, "\n"))
 	for line := range strings.Lines(out) {
 		f := strings.Split(line, "|")
-		if strings.Contains(f[5], ":") != (family == IPv6) {
+		if strings.Contains(f[5], ":") != (family == lab.IPv6) {
 			continue
 		}
 		r := Route{
 			Prefix: netip.MustParsePrefix(f[5]),
-			Peer:   Peer{netip.MustParseAddr(f[3]), parseASN(f[4])},
+			Peer:   lab.Peer{Address: netip.MustParseAddr(f[3]), ASN: parseASN(f[4])},
 			Exit:   netip.MustParseAddr(f[8]),
 			Origin: uint8(slices.Index([]string{"IGP", "EGP", "INCOMPLETE"}, f[7])),
 		}
@@ -75,8 +71,8 @@ type Model map[netip.Prefix]Route
 func (t Table) Model() Model {
 	m := make(Model, len(t)/2)
 	for _, r := range t {
-		own := FamilyOf(r.Prefix.Addr()).Prefix(ownPrefix)
-		if slices.Contains(r.ASPath, ASN) || r.Prefix.Bits() >= own.Bits() && own.Contains(r.Prefix.Addr()) {
+		own := lab.FamilyOf(r.Prefix.Addr()).Prefix(lab.OwnPrefix)
+		if slices.Contains(r.ASPath, lab.ASN) || r.Prefix.Bits() >= own.Bits() && own.Contains(r.Prefix.Addr()) {
 			continue
 		}
 		best, ok := m[r.Prefix]
@@ -147,17 +143,16 @@ func AddressIn(random *rand.Rand, prefix netip.Prefix) netip.Addr {
 	return netip.AddrFrom4([4]byte(binary.BigEndian.AppendUint32(nil, address)))
 }
 
-// WaitModel waits until every box holds the model's routes, and r2 the model's
+// WaitHeld waits until every box holds the model's routes, and r2 the model's
 // origin locators: from every route server, and in its kernel.
-func (s *Standard) WaitModel(m Model) {
-	s.t.Helper()
+func (m Model) WaitHeld(s *lab.Standard) {
 	for _, box := range s.Boxes {
-		s.Wait(box.Node.Name+" to equal the model", func() error { return s.checkBox(box, m) })
+		s.Wait(box.Node.Name+" to equal the model", func() error { return m.checkBox(s, box) })
 	}
 	want := m.OriginLocators()
 	gateways := map[netip.Addr]netip.Addr{}
 	for locator, exit := range want {
-		gateways[locator] = s.gateway[exit]
+		gateways[locator] = s.Gateway(exit)
 	}
 	isExit := func(locator, _ netip.Addr) bool {
 		return locator.Is4() && locator.As4()[1] >= 128 || locator.As16()[8] >= 128
@@ -165,7 +160,7 @@ func (s *Standard) WaitModel(m Model) {
 	s.Wait("r2's kernel to equal the model", func() error {
 		got := s.Locators(s.Node("r2"))
 		maps.DeleteFunc(got, isExit)
-		return EqualMaps(got, gateways)
+		return lab.EqualMaps(got, gateways)
 	})
 	for _, server := range s.RouteServerAddresses() {
 		s.Wait("r2's routes from "+server+" to equal the model", func() error {
@@ -174,14 +169,14 @@ func (s *Standard) WaitModel(m Model) {
 				got[prefix.Addr()] = exit
 			}
 			maps.DeleteFunc(got, isExit)
-			return EqualMaps(got, want)
+			return lab.EqualMaps(got, want)
 		})
 	}
 }
 
 // checkBox compares what a box has from the last route server with the model.
 // Its count of prefixes shows whether another has left anything more.
-func (s *Standard) checkBox(box *Daemon, m Model) error {
+func (m Model) checkBox(s *lab.Standard, box *lab.Daemon) error {
 	type path struct {
 		Exit   netip.Addr
 		Origin uint32
@@ -197,7 +192,7 @@ func (s *Standard) checkBox(box *Daemon, m Model) error {
 	own := 0
 	err := control.NewClient(box.Socket).Routes(context.Background(), request, func(r control.Route) error {
 		switch _, seen := got[r.Prefix]; {
-		case seen || s.isLocator(r.Prefix):
+		case seen || s.IsLocator(r.Prefix):
 		case r.Path == "":
 			own++
 		default:
@@ -205,14 +200,13 @@ func (s *Standard) checkBox(box *Daemon, m Model) error {
 		}
 		return nil
 	})
-	return cmp.Or(err, EqualMaps(got, want), Equal(box.sizes().Prefixes, len(want)+own))
+	return cmp.Or(err, lab.EqualMaps(got, want), lab.Equal(box.Prefixes(), len(want)+own))
 }
 
 // CheckExits probes the addresses from the host, and reports any that did not
 // come out behind the model's exit. Those without a route, and those of our own
 // AS, must come out behind none. It leaves out the exits' own addresses.
-func (s *Standard) CheckExits(m Model, addresses []netip.Addr) error {
-	s.t.Helper()
+func (m Model) CheckExits(s *lab.Standard, addresses []netip.Addr) error {
 	addresses = slices.DeleteFunc(slices.Clone(addresses), func(a netip.Addr) bool { return s.Behind(a) != "" })
 	want := map[netip.Addr]string{}
 	for _, address := range addresses {
@@ -220,5 +214,5 @@ func (s *Standard) CheckExits(m Model, addresses []netip.Addr) error {
 			want[address] = s.Behind(r.Exit)
 		}
 	}
-	return EqualMaps(s.Host.Probe(addresses...), want)
+	return lab.EqualMaps(s.Host.Probe(addresses...), want)
 }

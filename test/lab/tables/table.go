@@ -1,4 +1,6 @@
-package lab
+// Package tables reads, generates and writes routing tables for the labs, and
+// holds a lab to a plain model of what it should do with one.
+package tables
 
 import (
 	"bufio"
@@ -9,6 +11,8 @@ import (
 	"net/netip"
 	"os"
 	"slices"
+
+	"github.com/asnfwd/asnfwd/test/lab"
 )
 
 // Table is a routing table as a collector holds it, sorted by prefix.
@@ -17,7 +21,7 @@ type Table []Route
 // Route is one peer's path to a prefix.
 type Route struct {
 	Prefix netip.Prefix
-	Peer   Peer
+	Peer   lab.Peer
 	Exit   netip.Addr
 	// ASPath has a single 0 in place of an AS_SET.
 	ASPath []uint32
@@ -25,24 +29,18 @@ type Route struct {
 	Origin uint8
 }
 
-// Peer is a neighbor that a table's routes came from.
-type Peer struct {
-	Address netip.Addr
-	ASN     uint32
-}
-
-// TableOptions describe a table to generate.
-type TableOptions struct {
+// Options describe a table to generate.
+type Options struct {
 	Seed     uint64
 	Prefixes int
 	// Peers are the upstreams, each its own exit. The default is Upstreams.
-	Peers []Peer
+	Peers []lab.Peer
 	// FullFeeds has every peer offer every prefix, all but one by a longer
 	// path. Otherwise a prefix has one path.
 	FullFeeds bool
 	// Family is that of the prefixes, and of the default Peers. An IPv6 table
 	// is the twin of the IPv4 one.
-	Family Family
+	Family lab.Family
 }
 
 // reserved is never in a generated table: labs number themselves from it, and
@@ -58,12 +56,12 @@ func prefixes(texts ...string) []netip.Prefix {
 	return out
 }
 
-// GenerateTable makes a table shaped like the Internet's: mostly /24s, many of
+// Generate makes a table shaped like the Internet's: mostly /24s, many of
 // them nested, twelve prefixes to an origin with a few origins holding very
 // many, and a tenth of the prefixes away from their origin's usual exit.
-func GenerateTable(o TableOptions) Table {
+func Generate(o Options) Table {
 	if o.Peers == nil {
-		o.Peers = Upstreams
+		o.Peers = lab.Upstreams
 	}
 	random := rand.New(rand.NewPCG(o.Seed, 0))
 	origins := float64(o.Prefixes/12 + 1)
@@ -131,7 +129,7 @@ func (t Table) WriteMRT(path string) error {
 		_, _ = w.Write(append(be.AppendUint32(header, uint32(len(body))), body...)) // Flush reports a failure
 	}
 
-	var peers []Peer
+	var peers []lab.Peer
 	for _, r := range t {
 		if !slices.Contains(peers, r.Peer) {
 			peers = append(peers, r.Peer)
@@ -140,7 +138,7 @@ func (t Table) WriteMRT(path string) error {
 	body := be.AppendUint16([]byte{10, 0, 0, 1, 0, 0}, uint16(len(peers)))
 	for _, p := range peers {
 		address := p.Address.AsSlice()
-		body = be.AppendUint32(slices.Concat(body, []byte{2 | byte(FamilyOf(p.Address))}, address[:4], address), p.ASN)
+		body = be.AppendUint32(slices.Concat(body, []byte{2 | byte(lab.FamilyOf(p.Address))}, address[:4], address), p.ASN)
 	}
 	record(1, body)
 
@@ -156,7 +154,7 @@ func (t Table) WriteMRT(path string) error {
 			body = be.AppendUint32(be.AppendUint16(body, uint16(slices.Index(peers, r.Peer))), 0x60000000)
 			body = append(be.AppendUint16(body, uint16(len(attributes))), attributes...)
 		}
-		record([...]byte{IPv4: 2, IPv6: 4}[FamilyOf(prefix.Addr())], body)
+		record([...]byte{lab.IPv4: 2, lab.IPv6: 4}[lab.FamilyOf(prefix.Addr())], body)
 		t = t[paths:]
 	}
 	return errors.Join(w.Flush(), file.Close())

@@ -55,7 +55,7 @@ func execute(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	root.SetArgs(args)
 	root.SetOut(stdout)
 	root.SetErr(stderr)
-	root.InitDefaultCompletionCmd()
+	ownUsageErrors(root)
 	started := false
 	noteStart(root, &started)
 
@@ -78,26 +78,12 @@ func noteStart(cmd *cobra.Command, started *bool) {
 	for _, sub := range cmd.Commands() {
 		noteStart(sub, started)
 	}
-	run := cmd.RunE
-	if run == nil {
-		if cmd.Runnable() || !cmd.HasParent() {
-			return
+	if run := cmd.RunE; run != nil {
+		cmd.RunE = func(c *cobra.Command, args []string) error {
+			*started = true
+			return run(c, args)
 		}
-		// Left alone, a group answers a wrong subcommand with help and status 0.
-		run = refuseGroup
 	}
-	cmd.RunE = func(c *cobra.Command, args []string) error {
-		*started = true
-		return run(c, args)
-	}
-}
-
-func refuseGroup(cmd *cobra.Command, _ []string) error {
-	var names []string
-	for _, sub := range cmd.Commands() {
-		names = append(names, sub.Name())
-	}
-	return usagef("%s needs one of: %s", cmd.Name(), strings.Join(names, ", "))
 }
 
 // operands accepts exactly the arguments that are named.
@@ -105,7 +91,7 @@ func operands(names ...string) cobra.PositionalArgs {
 	return func(cmd *cobra.Command, args []string) error {
 		switch {
 		case len(args) < len(names):
-			return usagef("%s needs %s", cmd.Name(), strings.Join(names[len(args):], " and "))
+			return usagef("%s needs %s", called(cmd), strings.Join(names[len(args):], " and "))
 		case len(args) > len(names):
 			return usagef("unexpected argument %q", args[len(names)])
 		}

@@ -65,10 +65,10 @@ func TestLocatorConvertsEitherWay(t *testing.T) {
 func TestWrongCallsEndWithStatus2(t *testing.T) {
 	serveDaemon(t, new(controltest.Daemon))
 	for line, phrase := range map[string]string{
-		"staus": "Did you mean this? status", "status --jsn": "unknown flag", "status now": `unexpected argument "now"`,
+		"staus": `did you mean "status"?`, "status --jsn": "unknown flag", "status now": `unexpected argument "now"`,
 		"lookup": "needs an address", "lookup example.org": "not an IPv4 address", "locator x": "not an AS number",
-		"neighbor": "needs one of: reset", "neighbor clear 192.0.2.1": "needs one of: reset", "completion ksh": "ksh",
-		"pin AS1": `"via" not set`, "pin 0 --via 192.0.2.1": "reserved", "unpin 203.0.113.1/24": "did you mean 203.0.113.0/24",
+		"neighbor": "needs one of: reset", "neighbor clear 192.0.2.1": "the commands here are reset", "completion ksh": "ksh",
+		"pin AS1": "pin needs --via", "pin 0 --via 192.0.2.1": "reserved", "unpin 203.0.113.1/24": "did you mean 203.0.113.0/24",
 		"drain 192.0.2.1 --for 0": "leave --for out", "drain 192.0.2.1 --at soon": "not a time", "top -n 0": "1 or more",
 	} {
 		wantOutput(t, line, 2, phrase)

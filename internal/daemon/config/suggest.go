@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/asnfwd/asnfwd/internal/human"
 )
 
 // homes says where a key belongs, for one that is indented wrongly.
@@ -47,44 +49,14 @@ func unknownKey(key string, known []string) string {
 // didYouMean names the choice that is a slip of the hand away from word.
 func didYouMean(word string, choices []string) string {
 	word = strings.NewReplacer("-", "_", " ", "_").Replace(strings.ToLower(word))
-	if len(word) > 40 {
-		return ""
-	}
 	if slices.Contains(choices, synonyms[word]) {
 		word = synonyms[word]
 	}
-	best, limit := "", 1+len(word)/4
-	for _, c := range choices {
-		if d := editDistance(word, c); d <= limit {
-			best, limit = c, d-1
-		}
-	}
+	best := human.Closest(word, choices)
 	if best == "" {
 		return ""
 	}
 	return fmt.Sprintf("did you mean %q? ", best)
-}
-
-// editDistance counts insertions, deletions, changes and swaps of neighbors.
-func editDistance(a, b string) int {
-	d := make([][]int, len(a)+1)
-	for i := range d {
-		d[i] = make([]int, len(b)+1)
-		for j := range d[i] {
-			switch {
-			case i == 0 || j == 0:
-				d[i][j] = i + j
-			case a[i-1] == b[j-1]:
-				d[i][j] = d[i-1][j-1]
-			default:
-				d[i][j] = 1 + min(d[i-1][j], d[i][j-1], d[i-1][j-1])
-				if i > 1 && j > 1 && a[i-1] == b[j-2] && a[i-2] == b[j-1] {
-					d[i][j] = min(d[i][j], d[i-2][j-2]+1)
-				}
-			}
-		}
-	}
-	return d[len(a)][len(b)]
 }
 
 func oneOf(choices []string) string {

@@ -13,44 +13,56 @@ import (
 	"github.com/cilium/ebpf"
 )
 
-type boxBlock struct {
-	_     structs.HostLayout
-	Slots [256]uint32
-}
-
 type boxCpu struct {
-	_              structs.HostLayout
-	Counters       [23]uint64
-	Jiffy          uint32
-	PacketsInJiffy uint32
-	OwedTarget     uint32
-	OwedBytes      uint32
-	Ports          [8]struct {
+	_        structs.HostLayout
+	Counters [64]uint64
+	Ports    [8]struct {
 		_       structs.HostLayout
 		Ifindex uint32
 		Jiffy   uint32
 		Port    boxPort
 	}
-	Hops [512]struct {
+	AuditJiffy    uint32
+	AuditsInJiffy uint32
+	AuditDice     uint32
+	Unused        [7]uint32
+	Question      [8]uint64
+	Hops          [4096]struct {
 		_           structs.HostLayout
 		Address     uint32
 		Jiffy       uint32
 		Ifindex     uint32
 		Fits        uint16
-		Bucket      uint8
-		IsCore      uint8
+		Bucket      uint16
 		Macs        [3]uint32
+		IsCore      uint8
 		MultiBuffer uint8
 		NoRedirect  uint8
-		Unused      [2]uint8
+		Unused      uint8
 	}
 }
 
 type boxExit struct {
 	_       structs.HostLayout
-	Address uint32
-	Locator uint32
+	High    uint64
+	Low     uint64
+	Locator uint64
 	Place   uint64
+}
+
+type boxLane struct {
+	_             structs.HostLayout
+	Head          uint64
+	Period        uint32
+	ExactInPeriod uint32
+	Dice          uint32
+	Unused        [11]uint32
+	Samples       [65536]uint64
+	Exits         [32768]struct {
+		_       structs.HostLayout
+		Packets uint64
+		Bytes   uint64
+	}
 }
 
 type boxLocalFilter struct {
@@ -68,6 +80,18 @@ type boxPort struct {
 	Unused      [2]uint8
 }
 
+type boxRow struct {
+	_      structs.HostLayout
+	Leaves [64]uint32
+}
+
+type boxSet struct {
+	_       structs.HostLayout
+	Locator uint64
+	State   uint64
+	Local   [24]uint16
+}
+
 type boxSettings struct {
 	_          structs.HostLayout
 	Layout     uint32
@@ -82,26 +106,27 @@ type boxSettings struct {
 	Unused     [2]uint8
 }
 
-type boxTraffic struct {
-	_       structs.HostLayout
-	Packets uint64
-	Bytes   uint64
+type boxVerdicts struct {
+	_  structs.HostLayout
+	Of [256]uint16
 }
 
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	boxMapBlocks      = "blocks"
 	boxMapCpus        = "cpus"
 	boxMapExits       = "exits"
 	boxMapLanes       = "lanes"
+	boxMapLeaves      = "leaves"
 	boxMapLocalFilter = "local_filter"
 	boxMapLocals      = "locals"
+	boxMapNodes       = "nodes"
 	boxMapPorts       = "ports"
+	boxMapSets        = "sets"
 	boxMapSettings    = "settings"
 	boxMapTargets     = "targets"
-	boxMapTraffic     = "traffic"
+	boxMapVerdicts    = "verdicts"
 	boxProgAsnfwd     = "asnfwd"
 )
 
@@ -154,16 +179,18 @@ type boxProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type boxMapSpecs struct {
-	Blocks      *ebpf.MapSpec `ebpf:"blocks"`
 	Cpus        *ebpf.MapSpec `ebpf:"cpus"`
 	Exits       *ebpf.MapSpec `ebpf:"exits"`
 	Lanes       *ebpf.MapSpec `ebpf:"lanes"`
+	Leaves      *ebpf.MapSpec `ebpf:"leaves"`
 	LocalFilter *ebpf.MapSpec `ebpf:"local_filter"`
 	Locals      *ebpf.MapSpec `ebpf:"locals"`
+	Nodes       *ebpf.MapSpec `ebpf:"nodes"`
 	Ports       *ebpf.MapSpec `ebpf:"ports"`
+	Sets        *ebpf.MapSpec `ebpf:"sets"`
 	Settings    *ebpf.MapSpec `ebpf:"settings"`
 	Targets     *ebpf.MapSpec `ebpf:"targets"`
-	Traffic     *ebpf.MapSpec `ebpf:"traffic"`
+	Verdicts    *ebpf.MapSpec `ebpf:"verdicts"`
 }
 
 // boxVariableSpecs contains global variables before they are loaded into the kernel.
@@ -192,30 +219,34 @@ func (o *boxObjects) Close() error {
 //
 // It can be passed to loadBoxObjects or ebpf.CollectionSpec.LoadAndAssign.
 type boxMaps struct {
-	Blocks      *ebpf.Map `ebpf:"blocks"`
 	Cpus        *ebpf.Map `ebpf:"cpus"`
 	Exits       *ebpf.Map `ebpf:"exits"`
 	Lanes       *ebpf.Map `ebpf:"lanes"`
+	Leaves      *ebpf.Map `ebpf:"leaves"`
 	LocalFilter *ebpf.Map `ebpf:"local_filter"`
 	Locals      *ebpf.Map `ebpf:"locals"`
+	Nodes       *ebpf.Map `ebpf:"nodes"`
 	Ports       *ebpf.Map `ebpf:"ports"`
+	Sets        *ebpf.Map `ebpf:"sets"`
 	Settings    *ebpf.Map `ebpf:"settings"`
 	Targets     *ebpf.Map `ebpf:"targets"`
-	Traffic     *ebpf.Map `ebpf:"traffic"`
+	Verdicts    *ebpf.Map `ebpf:"verdicts"`
 }
 
 func (m *boxMaps) Close() error {
 	return _BoxClose(
-		m.Blocks,
 		m.Cpus,
 		m.Exits,
 		m.Lanes,
+		m.Leaves,
 		m.LocalFilter,
 		m.Locals,
+		m.Nodes,
 		m.Ports,
+		m.Sets,
 		m.Settings,
 		m.Targets,
-		m.Traffic,
+		m.Verdicts,
 	)
 }
 

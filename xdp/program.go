@@ -37,11 +37,12 @@ type Options struct {
 type Program struct {
 	objects boxObjects
 	mapped  [][]byte
+	cpus    []byte
 	table   *flat.Table
 	ours    bool
 	adopted bool
 	// before is the counters as they were when the maps were adopted.
-	before [translate.NumCounters]uint64
+	before [translate.MaxCounters]uint64
 
 	mu sync.Mutex
 	// attached holds the ports that run this program. Those in waiting run an
@@ -81,8 +82,8 @@ func Open(o Options) (_ *Program, err error) {
 	} else {
 		p.table = flat.In(memory)
 	}
-	if p.before, err = p.Counters(); err != nil {
-		return nil, err
+	for c := range translate.Known().All() {
+		p.before[c] = p.Count(c)
 	}
 	return p, p.Configure(o.Settings)
 }
@@ -96,7 +97,8 @@ func loadSpec() (*ebpf.CollectionSpec, error) {
 	if err != nil {
 		return nil, fmt.Errorf("count the CPUs: %w", err)
 	}
-	spec.Maps["lanes"].MaxEntries *= uint32(cpus)
+	spec.Maps["cpus"].MaxEntries = uint32(cpus)
+	spec.Maps["lanes"].MaxEntries = uint32(cpus)
 	return spec, nil
 }
 
@@ -109,10 +111,12 @@ func explainLoad(err error) error {
 
 func (p *Program) mapMemory() (memory flat.Memory, err error) {
 	for m, into := range map[*ebpf.Map]*[]byte{
-		p.objects.Blocks:  &memory.Blocks,
+		p.objects.Nodes:   &memory.Nodes,
+		p.objects.Leaves:  &memory.Leaves,
 		p.objects.Targets: &memory.Targets,
 		p.objects.Exits:   &memory.Exits,
-		p.objects.Traffic: &memory.Traffic,
+		p.objects.Sets:    &memory.Sets,
+		p.objects.Cpus:    &p.cpus,
 		p.objects.Lanes:   &memory.Lanes,
 	} {
 		size := int(m.MaxEntries()) * int(m.ValueSize())
@@ -144,23 +148,6 @@ func (p *Program) Synced() error {
 	return errors.Join(errs...)
 }
 
-// Counters returns what the program has counted since Open. A packet that it
-// hands over is counted as that alone.
-func (p *Program) Counters() (sums [translate.NumCounters]uint64, err error) {
-	n, _ := ebpf.PossibleCPU() // Open has checked it.
-	cpus := make([]boxCpu, n)
-	if err := p.objects.Cpus.Lookup(uint32(0), cpus); err != nil {
-		return sums, fmt.Errorf("read the XDP counters: %w", err)
-	}
-	for c := range sums {
-		for i := range cpus {
-			sums[c] += cpus[i].Counters[c]
-		}
-		sums[c] -= p.before[c]
-	}
-	return sums, nil
-}
-
 // Close lets go of the program and unmaps its table. Where the program is
 // attached it goes on forwarding.
 func (p *Program) Close() error {
@@ -168,6 +155,6 @@ func (p *Program) Close() error {
 	for _, b := range p.mapped {
 		errs = append(errs, unix.Munmap(b))
 	}
-	p.mapped = nil
+	p.mapped, p.cpus = nil, nil
 	return errors.Join(errs...)
 }

@@ -14,7 +14,7 @@ import (
 )
 
 // layoutVersion goes up with every change to the meaning of a map.
-const layoutVersion = 2
+const layoutVersion = 3
 
 // Settings are the program's. The first five are as in translate.Box.
 type Settings struct {

@@ -5,11 +5,11 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"net/netip"
 	"os"
 	"regexp"
-	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -17,6 +17,7 @@ import (
 	"github.com/cilium/ebpf"
 
 	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/box/flat"
 	"github.com/asnfwd/asnfwd/internal/testkit/sample"
 	"github.com/asnfwd/asnfwd/test/lab"
 	"github.com/asnfwd/asnfwd/translate"
@@ -33,6 +34,7 @@ const (
 // Test runs send no frame anywhere.
 type twin struct {
 	*box
+	lab   *lab.Lab
 	logic translate.Box
 }
 
@@ -71,8 +73,10 @@ func findRoute(a netip.Addr) int {
 	return -1
 }
 
-// twinLocators are those of the twin's exits, then some origins'.
-var twinLocators = lab.Addrs("11.128.0.1", "11.128.0.2", "11.128.0.3", "11.128.0.4", "11.0.254.176", "11.0.0.66", "11.0.0.77")
+// twinLocators are those of the twin's exits, then some origins', then its sets'.
+var twinLocators = lab.Addrs("11.128.0.1", "11.128.0.2", "11.128.0.3", "11.128.0.4", "11.0.254.176", "11.0.0.66", "11.0.0.77", "11.200.0.1")
+
+var setLocator = twinLocators[7]
 
 func newTwin(t *testing.T) *twin {
 	l := lab.New(t, lab.Topology{Links: []lab.Link{
@@ -84,7 +88,7 @@ func newTwin(t *testing.T) *twin {
 		node.IP(fmt.Sprintf("route add %s via %s dev %s mtu lock %d", r.prefix, r.gateway, r.port, r.mtu),
 			fmt.Sprintf("neighbor replace %s dev %s lladdr 02:00:00:00:00:%02x", r.gateway, r.port, addr(r.gateway).As4()[3]))
 	}
-	w := &twin{box: newBox(t, node, usual, "edge", "core")}
+	w := &twin{lab: l, box: newBox(t, node, usual, "edge", "core")}
 	node.Must(func() error { return w.SetLocal(twinLocal) })
 	w.logic = translate.Box{Range: usual.Range, Protocol: usual.Protocol, Table: w.Table(), Kernel: w}
 	return w
@@ -105,13 +109,22 @@ func (w *twin) fill(r *rand.Rand) (destinations []netip.Addr) {
 		w.Table().SetPlace(exit, places[i])
 		w.Table().Apply(fib.Changes{Exits: []fib.ExitChange{change}})
 	}
+	const sets = 12
+	for id := range fib.SetID(sets) {
+		members := slices.DeleteFunc(slices.Clone(exits), func(netip.Addr) bool { return r.IntN(5) > 1 })
+		w.Table().Apply(fib.Changes{Sets: []fib.SetChange{{ID: id + 1, Locator: sample.Pick(r, netip.Addr{}, setLocator, setLocator), Members: members}}})
+	}
 	exits = append(exits, netip.Addr{})
 	for i := range 120 {
-		target := fib.Target{Native: true}
-		if r.IntN(8) != 0 {
+		target := sample.Pick(r, fib.Target{Native: true}, fib.Target{Discard: true})
+		if r.IntN(6) != 0 {
 			target = fib.Target{
-				Exit: sample.Pick(r, exits...), Backup: sample.Pick(r, exits...),
+				Origin: uint32(i),
+				Exit:   sample.Pick(r, exits...), Backup: sample.Pick(r, exits...),
 				OriginLocator: sample.Pick(r, netip.Addr{}, netip.Addr{}, originLocator, originLocator, twinLocators[5], twinLocators[6]),
+			}
+			if r.IntN(3) == 0 {
+				target.Set, target.OriginLocator = fib.SetID(1+r.IntN(sets)), netip.Addr{}
 			}
 		}
 		first := fmt.Sprintf("%s.%d.0", []string{"20.1", "20.1", "20.2", "11.2"}[i%4], i)
@@ -136,20 +149,19 @@ type xdpContext struct{ Data, End, Meta, Ingress, Queue, Egress uint32 }
 
 // run gives the program one frame. It has to be called inside the node.
 func (w *twin) run(port string, frame []byte) (action uint32, out []byte, counted translate.Counters, err error) {
-	before, err := w.Counters()
-	if err != nil {
-		return 0, nil, 0, err
+	var before [translate.MaxCounters]uint64
+	for c := range translate.Known().All() {
+		before[c] = w.Count(c)
 	}
 	context := xdpContext{End: uint32(len(frame)), Ingress: uint32(w.ports[port].Index)}
 	options := ebpf.RunOptions{Data: frame, DataOut: make([]byte, len(frame)+256), Context: context}
 	if action, err = w.objects.Asnfwd.Run(&options); err != nil {
 		return 0, nil, 0, err
 	}
-	after, err := w.Counters()
-	for c := range after {
-		counted |= translate.Counters(after[c]-before[c]) << c
+	for c := range translate.Known().All() {
+		counted |= translate.Counters(w.Count(c)-before[c]) << c
 	}
-	return action, options.DataOut, counted, err
+	return action, options.DataOut, counted, nil
 }
 
 // compare gives the program one packet and the Go logic its finished form, and
@@ -178,11 +190,26 @@ func (w *twin) compare(port string, packet, finished []byte) (translate.Counters
 			want = slices.Concat([]byte{2, 0, 0, 0, 0, addr(route.gateway).As4()[3]}, w.ports[route.port].MAC, []byte{8, 0}, r.Packet)
 		}
 	}
+	if err := w.sameTraffic(&r, action == actionRedirect); err != nil {
+		return 0, fmt.Errorf("on %s, for %x: %w", port, frame, err)
+	}
 	if !same || !bytes.Equal(got, want) {
 		return 0, fmt.Errorf("on %s, the program took action %d with %q and Go gave verdict %d with %q\n  in %x\n xdp %x\n  go %x",
 			port, action, counted, r.Verdict, r.Counters, frame, got, want)
 	}
 	return counted, nil
+}
+
+// sameTraffic checks that the program's last packet counts where Go's would.
+func (w *twin) sameTraffic(r *translate.Result, sent bool) error {
+	got := flat.TakeUsage(w.Table())
+	if sent {
+		flat.Count(w.Table(), r.Target, r.Exit, flat.Volume{Packets: 1, Bytes: uint64(r.Length)})
+	}
+	if want := flat.TakeUsage(w.Table()); !maps.Equal(got.Exits, want.Exits) || !maps.Equal(got.Flows, want.Flows) {
+		return fmt.Errorf("the program counted %v, and Go %v", got, want)
+	}
+	return nil
 }
 
 func buffer(packet []byte) []byte { return slices.Concat(make([]byte, translate.Headroom), packet) }
@@ -242,9 +269,9 @@ func TestProgramAgreesWithGo(t *testing.T) {
 	}
 	goOnly := []translate.Counter{
 		translate.Fragmented, translate.ICMPRewritten, translate.PassMulticast, translate.PassLocal,
-		translate.DropTTLExpired, translate.DropTooBig, translate.DropShortQuote, translate.DropNoLocatorRoute,
+		translate.DropTTLExpired, translate.DropTooBig, translate.DropShortQuote, translate.DropNoLocatorRoute, translate.DropCoreTooNarrow,
 	}
-	for c := range translate.NumCounters {
+	for c := range translate.Known().All() {
 		if seen[c] == 0 && !slices.Contains(goOnly, c) {
 			t.Errorf("no packet was counted as %v", c)
 		}
@@ -279,32 +306,6 @@ func TestProgramFinishesChecksums(t *testing.T) {
 	})
 }
 
-func TestTrafficLagsByAtMostAPacketForEachCPU(t *testing.T) {
-	const packets = 5000
-	w := newTwin(t)
-	sizes := map[fib.TargetID]int{1: 60, 2: 100}
-	frames := map[fib.TargetID][]byte{}
-	for id, size := range sizes {
-		w.route(fmt.Sprintf("30.%d.0.0/16", id), id, fib.Target{OriginLocator: originLocator})
-		frames[id] = w.frame("edge", sample.Datagram(addr(fmt.Sprintf("30.%d.0.1", id)), size).Bytes())
-	}
-	context := xdpContext{Ingress: uint32(w.ports["edge"].Index)}
-	w.node.Must(func() (err error) {
-		for i := 0; i < 2*packets && err == nil; i++ {
-			frame := frames[fib.TargetID(1+i%2)]
-			context.End = uint32(len(frame))
-			_, err = w.objects.Asnfwd.Run(&ebpf.RunOptions{Data: frame, Context: context})
-		}
-		return err
-	})
-	for id, size := range sizes {
-		n, bytes := w.Table().Traffic(id)
-		if n > packets || int(n) < packets-runtime.NumCPU() || int(bytes) != int(n)*size {
-			t.Errorf("target %d has %d packets and %d bytes, of %d packets of %d", id, n, bytes, packets, size)
-		}
-	}
-}
-
 func TestSpoofedOwnAddressIsLeftToTheKernel(t *testing.T) {
 	w := newTwin(t)
 	w.route("0.0.0.0/0", 1, fib.Target{OriginLocator: originLocator})
@@ -337,13 +338,13 @@ func TestOtherTrafficIsUntouched(t *testing.T) {
 }
 
 func TestCountersAreNumberedAlike(t *testing.T) {
-	source, err := os.ReadFile("bpf/state.h")
+	source, err := os.ReadFile("bpf/counter.h")
 	if err != nil {
 		t.Fatal(err)
 	}
 	list := regexp.MustCompile(`(?s)enum counter \{(.*)NUM_COUNTERS,`).FindSubmatch(source)[1]
 	var want []string
-	for c := range translate.NumCounters {
+	for c := range translate.Known().All() {
 		want = append(want, strings.ToUpper(c.String())+",")
 	}
 	if got := strings.Fields(string(list)); !slices.Equal(got, want) {

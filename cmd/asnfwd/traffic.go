@@ -80,10 +80,14 @@ func printTop(w io.Writer, top control.Top) {
 	}
 	fmt.Fprintf(w, "Traffic since %s\n\n", human.Clock(top.Since))
 	rows := [][]any{append([]any{"ORIGIN", "LOCATOR"}, trafficHeader...)}
+	sampled := false
 	for _, o := range top.Origins {
 		origin := "none"
 		if o.Origin != 0 {
 			origin = fmt.Sprint("AS", o.Origin)
+		}
+		if o.Sampled {
+			origin, sampled = origin+" ~", true
 		}
 		rows = append(rows, append([]any{origin, human.OrDash(o.Locator)}, trafficCells(o.Traffic)...))
 	}
@@ -92,4 +96,7 @@ func printTop(w io.Writer, top control.Top) {
 		rows = append(rows, append([]any{e.Exit, human.OrDash(e.Locator)}, trafficCells(e.Traffic)...))
 	}
 	columns(w, rows)
+	if sampled {
+		fmt.Fprintln(w, "\n~ An estimate: a busy box samples origins. Exits are counted exactly.")
+	}
 }

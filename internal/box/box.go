@@ -35,7 +35,7 @@ type Box struct {
 
 // New puts the native and static prefixes into the table.
 func New(cfg *config.Box, table *fib.Table, d *datapath.Datapath) *Box {
-	b := &Box{table: table, datapath: d, meter: traffic.NewMeter(d.Traffic, time.Now())}
+	b := &Box{table: table, datapath: d, meter: traffic.NewMeter(time.Now())}
 	b.report.Survives = d.Status().Kind == "xdp"
 	b.Configure(cfg)
 	return b
@@ -87,7 +87,6 @@ func (b *Box) Exit(address netip.Addr) (datapath.Exit, bool) {
 func (b *Box) Flush(complete bool) {
 	if changes := b.table.Changes(); !changes.Empty() {
 		b.datapath.Apply(changes)
-		b.meter.Follow(changes)
 	}
 	if complete && !b.synced {
 		b.datapath.Synced()
@@ -98,13 +97,25 @@ func (b *Box) Flush(complete bool) {
 
 // TakeReport returns a report every second, and as soon as an exit has changed.
 func (b *Box) TakeReport(now time.Time) (link.Report, bool) {
+	b.datapath.Collect()
 	if !now.Before(b.nextSample) {
+		b.readUsage()
 		b.nextSample, b.unsent = now.Add(sampleInterval), true
 		b.report.Totals, b.report.Flows = b.meter.Sample(now)
 	}
 	unsent := b.unsent
 	b.unsent = false
 	return b.report, unsent
+}
+
+func (b *Box) readUsage() {
+	usage := b.datapath.TakeUsage()
+	for exit, v := range usage.Exits {
+		b.meter.AddExit(exit, v.Packets, v.Bytes)
+	}
+	for flow, v := range usage.Flows {
+		b.meter.AddFlow(flow.Origin, flow.Exit, v.Packets, v.Bytes, v.OneIn)
+	}
 }
 
 // Remember keeps the exits of all boxes for a route server that has forgotten them.

@@ -6,39 +6,13 @@
 #pragma once
 
 #define READ_ONCE(x) (*(volatile typeof(x) *)&(x))
+#define likely(x) __builtin_expect(!!(x), 1)
+#define unlikely(x) __builtin_expect(!!(x), 0)
 
 static __always_inline void *element(void *map, __u32 key)
 {
 	return bpf_map_lookup_elem(map, &key);
 }
-
-// The same list as translate.Counter; a test compares them.
-enum counter {
-	TRANSLATED,
-	RESTORED,
-	PLAIN,
-	FRAGMENTED,
-	ICMP_REWRITTEN,
-	MSS_CLAMPED,
-	HANDED_OVER,
-	PASS_MULTICAST,
-	PASS_LOCAL,
-	DROP_MALFORMED,
-	DROP_MARTIAN,
-	DROP_TTL_EXPIRED,
-	DROP_TOO_BIG,
-	DROP_CORE_FRAGMENT,
-	DROP_SOURCE_MISMATCH,
-	DROP_RESTORED_LOCAL,
-	DROP_ECN,
-	DROP_SHORT_QUOTE,
-	DROP_SAME_LOCATOR,
-	DROP_LOCATOR_NOT_BY_CORE,
-	DROP_NO_LOCATOR_ROUTE,
-	DROP_PLAIN_INTO_RANGE,
-	DROP_BACK_TO_CORE,
-	NUM_COUNTERS,
-};
 
 struct settings {
 	// Every layout starts with its version.
@@ -76,26 +50,28 @@ struct hop {
 	__u32 ifindex;
 	// fits is the longest packet known to pass the route's MTU.
 	__u16 fits;
-	__u8 bucket;
-	__u8 is_core;
+	__u16 bucket;
 	// The destination's and the source's, as an Ethernet header has them.
 	__u32 macs[3];
+	__u8 is_core;
 	__u8 multi_buffer;
 	__u8 no_redirect;
-	__u8 unused[2];
+	__u8 unused;
 };
 
 #define RECENT_PORTS 8
-#define HOP_BITS 9
+#define HOP_BITS 12
 
 struct cpu {
-	__u64 counters[NUM_COUNTERS];
-	__u32 jiffy;
-	__u32 packets_in_jiffy;
-	// A packet that is not yet in its target's traffic; target 0 for none.
-	__u32 owed_target;
-	__u32 owed_bytes;
+	// As many as translate.MaxCounters, so that a new one changes no layout.
+	__u64 counters[64];
 	struct recent_port ports[RECENT_PORTS];
+	__u32 audit_jiffy;
+	__u32 audits_in_jiffy;
+	__u32 audit_dice;
+	__u32 unused[7];
+	// The stack has no room for this: 512 bytes serve a whole chain of calls.
+	__u64 question[sizeof(struct bpf_fib_lookup) / 8];
 	struct hop hops[1 << HOP_BITS];
 };
 
@@ -115,7 +91,8 @@ struct local_filter {
 	} name SEC(".maps")
 
 MAP(settings, BPF_MAP_TYPE_ARRAY, 1, struct settings, 0);
-MAP(cpus, BPF_MAP_TYPE_PERCPU_ARRAY, 1, struct cpu, 0);
+// The loader gives this an entry for each CPU. A per-CPU map's may not be so large.
+MAP(cpus, BPF_MAP_TYPE_ARRAY, 1, struct cpu, BPF_F_MMAPABLE);
 MAP(ports, BPF_MAP_TYPE_HASH, 4096, struct port, BPF_F_NO_PREALLOC);
 MAP(locals, BPF_MAP_TYPE_HASH, 65536, __u8, BPF_F_NO_PREALLOC);
 MAP(local_filter, BPF_MAP_TYPE_ARRAY, 1, struct local_filter, 0);
@@ -126,11 +103,23 @@ static __always_inline __u32 scatter(__u32 x)
 	return x * 0x9e3779b1;
 }
 
+// one_in_64 is true for one call in 64, on average. Its steps are the golden
+// ratio, which no pattern in the traffic keeps time with.
+static __always_inline bool one_in_64(__u32 *dice)
+{
+	return (*dice += scatter(1)) >> 26 == 0;
+}
+
+static __always_inline bool may_be_local(const struct local_filter *filter, __u32 address)
+{
+	__u32 bit = scatter(address) >> 20;
+	return filter->bits[bit / 64] >> bit % 64 & 1;
+}
+
 static __always_inline bool is_local(__u32 address)
 {
 	struct local_filter *filter = element(&local_filter, 0);
-	__u32 bit = scatter(address) >> 20;
-	return filter && filter->bits[bit / 64] >> bit % 64 & 1 && element(&locals, address);
+	return filter && unlikely(may_be_local(filter, address)) && element(&locals, address);
 }
 
 static __always_inline bool in_range(const struct settings *s, __u32 address)

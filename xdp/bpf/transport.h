@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
 
-// Checksums, and the two things that are done to a TCP or UDP header.
+// Checksums, flows, and the two things that are done to a TCP or UDP header.
 
 #pragma once
 
@@ -12,16 +12,6 @@
 // The longest checksum that the program finishes is 4 KiB, one page.
 #define CHUNK 256
 #define MAX_CHUNKS 16
-
-static __always_inline void *start_of(const struct xdp_md *ctx)
-{
-	return (void *)(long)READ_ONCE(ctx->data);
-}
-
-static __always_inline void *end_of(const struct xdp_md *ctx)
-{
-	return (void *)(long)READ_ONCE(ctx->data_end);
-}
 
 static __always_inline __u16 fold(__u64 sum)
 {
@@ -42,6 +32,20 @@ static __always_inline void seal(struct iphdr *h, __u64 extra)
 {
 	h->check = 0;
 	h->check = ~fold(header_sum(h) + extra);
+}
+
+// mix_flow is translate's mixFlow. Its arguments are in host order.
+static __always_inline __u32 mix_flow(__u64 addresses, __u32 ports, __u8 protocol)
+{
+	const __u64 golden = 0x9e3779b97f4a7c15;
+	__u64 x = addresses * golden;
+	x ^= x >> 32 ^ (__u64)ports << 8 ^ protocol;
+	return x * golden >> 32;
+}
+
+static __always_inline bool has_ports(__u8 protocol)
+{
+	return protocol == IPPROTO_TCP || protocol == IPPROTO_UDP || protocol == IPPROTO_SCTP;
 }
 
 // What the transport header needs before the packet leaves.

@@ -28,7 +28,7 @@ type Options struct {
 	Log    *slog.Logger
 }
 
-// Datapath is a running box. Apply, Synced and Traffic belong to one goroutine;
+// Datapath is a running box. Apply, Synced and TakeUsage belong to one goroutine;
 // any may call the rest.
 type Datapath struct {
 	options Options
@@ -183,9 +183,6 @@ func (d *Datapath) Synced() {
 	d.note("taking over the XDP program", err)
 	d.exits.retireAllBut(d.table.Exits())
 }
-
-// Traffic returns the running totals of a target ID.
-func (d *Datapath) Traffic(id fib.TargetID) (packets, bytes uint64) { return d.table.Traffic(id) }
 
 // Changed is signalled when Interior or Exits may differ.
 func (d *Datapath) Changed() <-chan struct{} { return d.changed }

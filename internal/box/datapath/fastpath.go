@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
+	"github.com/asnfwd/asnfwd/translate"
 	"github.com/asnfwd/asnfwd/xdp"
 )
 
@@ -102,12 +103,10 @@ func (f *fastPath) setPorts(v *view) error {
 	return f.program.SetPorts(ports)
 }
 
-func (f *fastPath) addCounters(totals []uint64) error {
-	counters, err := f.program.Counters()
-	for c, n := range counters {
-		totals[c] += n
+func (f *fastPath) addCounters(totals []uint64) {
+	for c := range translate.Known().All() {
+		totals[c] += f.program.Count(c)
 	}
-	return err
 }
 
 // refreshNeighbors keeps the neighbors that the program sends to resolved, so

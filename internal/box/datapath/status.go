@@ -34,7 +34,7 @@ func (d *Datapath) Status() Status {
 	if d.fast != nil {
 		s.Kind = "xdp"
 		if !d.closed {
-			d.note("reading the XDP program's counters", d.fast.addCounters(totals[:]))
+			d.fast.addCounters(totals[:])
 		}
 	}
 	for c := range translate.Known().All() {

@@ -6,6 +6,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/asnfwd/asnfwd/internal/box/flat"
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/tun"
 	"github.com/asnfwd/asnfwd/translate"
@@ -150,7 +151,7 @@ func (w *worker) forward(buf []byte, from translate.Side) {
 	for c := range r.Counters.All() {
 		w.count(c)
 	}
-	w.d.table.Count(r.Target, r.Length)
+	flat.Count(w.d.table, r.Target, r.Exit, flat.Volume{Packets: 1, Bytes: uint64(r.Length)})
 }
 
 func (w *worker) reject(r *translate.Result) {

@@ -49,6 +49,9 @@ func (x *indexes) take() uint32 {
 	return i
 }
 
+// exhausted reports whether all indexes of an array of this size are taken.
+func (x *indexes) exhausted(size int) bool { return len(x.freed) == 0 && int(x.next) >= size }
+
 func (x *indexes) free(i uint32) { x.freed = append(x.freed, i) }
 
 // resume starts over with the indexes from first to before end, of which some

@@ -12,6 +12,7 @@ import (
 // exits is the exit table. It has a lock of its own, so that marking an exit
 // down never waits for a long run of prefixes.
 type exits struct {
+	family
 	entries []exit
 
 	mu     sync.Mutex
@@ -20,19 +21,25 @@ type exits struct {
 	ids    indexes
 	// unplaced counts the exits that found no room.
 	unplaced int
+	sets     sets
 }
 
 // init takes in whatever exits the memory holds.
-func (x *exits) init(memory []exit) {
-	x.entries = memory
+func (x *exits) init(f family, memory []exit, sets []set) {
+	x.family, x.entries = f, memory
 	x.index = map[netip.Addr]uint32{}
 	x.places = map[netip.Addr]translate.Place{}
-	x.ids.resume(1, uint32(len(memory)), func(i uint32) bool { return memory[i].address.Load() != 0 })
+	x.ids.resume(1, uint32(len(memory)), func(i uint32) bool { return x.addressOf(i).IsValid() })
 	for i := uint32(1); i < x.ids.next; i++ {
-		if a := address(memory[i].address.Load()); a.IsValid() {
+		if a := x.addressOf(i); a.IsValid() {
 			x.index[a] = i
 		}
 	}
+	x.initSets(sets)
+}
+
+func (x *exits) addressOf(i uint32) netip.Addr {
+	return x.address(x.entries[i].high.Load(), x.entries[i].low.Load())
 }
 
 func (x *exits) read(i uint32, out *translate.Exit) {
@@ -41,7 +48,7 @@ func (x *exits) read(i uint32, out *translate.Exit) {
 	}
 	e := &x.entries[i]
 	place := e.place.Load()
-	out.Address, out.Locator = address(e.address.Load()), address(e.locator.Load())
+	out.Address, out.Locator = x.addressOf(i), x.locator(e.locator.Load())
 	out.Port, out.Here, out.Down = int(uint32(place)), place&isHere != 0, place&isDown != 0
 }
 
@@ -56,12 +63,13 @@ func placeWord(p translate.Place) uint64 {
 	return word
 }
 
-func (x *exits) set(a, locator netip.Addr) {
+// set returns the exit's index, and whether it was given that just now.
+func (x *exits) set(a, locator netip.Addr) (index uint32, isNew bool) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	i, known := x.index[a]
 	if !known {
-		if len(x.ids.freed) == 0 && int(x.ids.next) >= len(x.entries) {
+		if x.ids.exhausted(len(x.entries)) {
 			x.unplaced++
 		} else {
 			i = x.ids.take()
@@ -72,8 +80,12 @@ func (x *exits) set(a, locator netip.Addr) {
 		// An adopted entry has the place that the last process knew.
 		x.entries[i].place.Store(placeWord(x.places[a]))
 		x.entries[i].locator.Store(number(locator))
-		x.entries[i].address.Store(number(a))
+		high, low := numbers(a)
+		x.entries[i].high.Store(high)
+		x.entries[i].low.Store(low)
+		x.refreshAround(a)
 	}
+	return i, i != 0 && !known
 }
 
 func (x *exits) place(a netip.Addr, p translate.Place) {
@@ -84,21 +96,26 @@ func (x *exits) place(a netip.Addr, p translate.Place) {
 	} else {
 		x.places[a] = p
 	}
-	if i := x.index[a]; i != 0 {
-		x.entries[i].place.Store(placeWord(p))
+	if i := x.index[a]; i != 0 && x.entries[i].place.Swap(placeWord(p)) != placeWord(p) {
+		x.refreshAround(a)
 	}
 }
 
-func (x *exits) remove(a netip.Addr) {
+// remove returns the index that the exit had.
+func (x *exits) remove(a netip.Addr) uint32 {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	if i, known := x.index[a]; i != 0 {
-		x.entries[i].address.Store(0)
+	i, known := x.index[a]
+	delete(x.index, a)
+	x.refreshAround(a)
+	if i != 0 {
+		x.entries[i].high.Store(0)
+		x.entries[i].low.Store(0)
 		x.ids.free(i)
 	} else if known {
 		x.unplaced--
 	}
-	delete(x.index, a)
+	return i
 }
 
 func (x *exits) find(a netip.Addr) uint32 {
@@ -113,8 +130,14 @@ func (x *exits) list() []netip.Addr {
 	return slices.SortedFunc(maps.Keys(x.index), netip.Addr.Compare)
 }
 
-func (x *exits) withoutRoom() int {
+func (x *exits) indexes() []uint32 {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	return x.unplaced
+	return slices.Collect(maps.Values(x.index))
+}
+
+func (x *exits) withoutRoom() (exits, sets int) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return x.unplaced, x.sets.unplaced
 }

@@ -1,7 +1,8 @@
-// Package flat is a box's table in the form that packets are looked up in: an
-// array indexed by 24 bits of the address and then by 8, a table of targets and
-// a table of exits. The memory is the heap's, or that of BPF maps which the XDP
-// program reads at the same time. One goroutine writes; readers take no lock.
+// Package flat is a box's table in the form that packets are looked up in: a
+// compressed trie of addresses, and tables of targets, sets and exits. A table
+// serves one address family. Its memory is the heap's, or that of BPF maps
+// which the XDP program reads at the same time. One goroutine writes; readers
+// take no lock.
 //
 // xdp/bpf/table.h describes the same layout. A change here needs one there, and a
 // new layout version.
@@ -9,43 +10,40 @@ package flat
 
 import (
 	"encoding/binary"
+	"math/bits"
 	"net/netip"
 	"sync/atomic"
 	"unsafe"
 )
 
-// The sizes of the shared arrays. Past MaxGroups or MaxTargets the table grows
-// on the heap, where only the Go path can follow.
+// The sizes of the shared arrays. Where groups, leaves or targets run out, the
+// table grows on the heap, and only the Go path can follow it there.
 const (
-	// MaxGroups is the number of /24s that may hold longer prefixes.
-	MaxGroups = 1 << 15
 	// MaxTargets is the size of the target table.
 	MaxTargets = 1 << 20
 	// MaxExits is the size of the exit table. Prefixes of further exits go plain.
 	MaxExits = 1 << 15
-	// LaneTargets is the number of targets that each CPU counts in a lane of its
-	// own. The others share atomic counters, which keeps a lane at 4 MiB.
-	LaneTargets = 1 << 18
+	// maxSets is the size of the set table. Prefixes of further sets use their
+	// best exit.
+	maxSets = 1 << 15
 
-	// The first blocks are indexed by an address's top 16 bits. The default
-	// route has the first slot of the next, so that it costs no other slot.
-	defaultBlock = 1 << 16
-	// usedBlock has a slot for each /8, which is 1 once a prefix has been there.
-	// It spares a box with few routes the cache miss of reading an empty slot.
-	usedBlock  = defaultBlock + 1
-	firstGroup = usedBlock + 1
+	// The first nodes are indexed by an address's top 19 bits. The default route
+	// has the next to itself, so that it costs no other. Groups follow.
+	defaultNode = 1 << 19
+	firstGroup  = defaultNode/groupNodes + 1
+	// A group has a slot for each value of an address's next byte.
+	groupNodes = 256 / nodeSlots
+	nodeSlots  = 32
 )
 
-// block is the slots of 256 /24s, or a group: those of one /24's addresses.
-type block [256]slot
-
-// slot is 0, or a prefix's length above the index of its target, or isGroup
-// above the index of a block.
+// slot says where the addresses that share 24, 32, 40... bits go. It is 0, or a
+// prefix's length above the index of its target, or isGroup above the index of
+// a group.
 type slot uint32
 
 const (
-	isGroup   slot = 1 << 31
 	indexBits      = 24
+	isGroup   slot = 0xff << indexBits
 )
 
 func newSlot(bits int, index uint32) slot {
@@ -55,21 +53,54 @@ func newSlot(bits int, index uint32) slot {
 	return slot(bits)<<indexBits | slot(index)
 }
 
-func (s slot) bits() int       { return int(s >> indexBits) }
-func (s slot) index() uint32   { return uint32(s) & (1<<indexBits - 1) }
-func (s *slot) load() slot     { return slot(atomic.LoadUint32((*uint32)(s))) }
-func (s *slot) publish(v slot) { atomic.SwapUint32((*uint32)(s), uint32(v)) }
+func (s slot) bits() int     { return int(s >> indexBits) }
+func (s slot) index() uint32 { return uint32(s) & (1<<indexBits - 1) }
+func (s slot) isGroup() bool { return s >= isGroup }
 
-// target is one word, so that no reader sees half of a change. From the low
-// end it has the origin locator (32 bits), the indexes of the exit and of the
-// backup (15 bits each, 0 for none), and two flags.
+// node is 32 slots in one word, so that no reader sees half of a change. Its
+// top half has a bit for each slot that differs from the one before, as in
+// Poptrie (Asai and Ohara, 2015). If none does, the bottom half is that one
+// slot. Otherwise it is a generation above the place of the first leaf: each
+// run of equal slots is stored once, as a leaf.
+//
+// Leaves are never changed while a node names them. A reader that finds the
+// node the same after reading a leaf has read the right one; the generation
+// tells a node from a later one that was given the same leaves.
+type node uint64
+
+const leafBits = 25
+
+func (n node) uniform() bool     { return n>>32 == 0 }
+func (n node) firstLeaf() uint32 { return uint32(n) & (1<<leafBits - 1) }
+func (n node) leaves() int       { return bits.OnesCount32(uint32(n>>32)) + 1 }
+
+// leaf returns the place of slot i's leaf.
+func (n node) leaf(i uint32) uint32 {
+	return n.firstLeaf() + uint32(bits.OnesCount32(uint32(n>>32)<<(nodeSlots-1-i)))
+}
+
+type group [groupNodes]atomic.Uint64
+
+// row holds the leaves of several nodes. No node's are in two rows.
+type row [rowLeaves]slot
+
+const rowLeaves = 64
+
+// target is one word too. From the low end it has a value (32 bits), the
+// indexes of the exit and of the backup (15 bits each, 0 for none), and its
+// kind. A free target is 0.
 type target uint64
 
 const (
-	exitShift          = 32
-	backupShift        = 47
-	isNative    target = 1 << 62
-	inUse       target = 1 << 63
+	exitShift   = 32
+	backupShift = 47
+
+	// The value of a toExit is the origin locator, that of a toSet the set's index.
+	toExit   target = 1 << 62
+	toSet    target = 2 << 62
+	kindMask target = 3 << 62
+	native          = kindMask
+	discard         = kindMask | 1
 )
 
 func (t target) exit() uint32   { return uint32(t>>exitShift) % MaxExits }
@@ -77,7 +108,8 @@ func (t target) backup() uint32 { return uint32(t>>backupShift) % MaxExits }
 
 // exit is an entry of the exit table. An address of 0 marks a free one.
 type exit struct {
-	address, locator atomic.Uint32
+	// An IPv4 address is all in low.
+	high, low, locator atomic.Uint64
 	// place is an edge port's interface index below the two flags.
 	place atomic.Uint64
 }
@@ -87,34 +119,97 @@ const (
 	isDown = 1 << 33
 )
 
-type traffic struct{ packets, bytes atomic.Uint64 }
+// set is a translate.Set for the XDP program, with exits by their index.
+type set struct {
+	locator atomic.Uint64
+	// state has the number of local members, the detour in its next 16 bits, and
+	// setInUse.
+	state atomic.Uint64
+	// local repeats the members to its end, so that a reader with an older
+	// state still finds one.
+	local [maxLocal]uint16
+}
+
+const (
+	maxLocal = 24
+	setInUse = 1 << 32
+)
+
+// lane is what one CPU has counted for the XDP program.
+type lane struct {
+	// head is the number of samples that were ever written.
+	head atomic.Uint64
+	_    [7]uint64 // the program's own
+	// samples is a ring. From the low end each has a target's index (32 bits),
+	// the packet's length (16), an exit's index (15) and isEstimate.
+	samples [ringSamples]atomic.Uint64
+	exits   [MaxExits]struct{ packets, bytes atomic.Uint64 }
+}
+
+const (
+	ringSamples = 1 << 16
+	// isEstimate marks a sample that stands for sampleRate packets.
+	isEstimate = 1 << 63
+	sampleRate = 64
+)
 
 // Memory is where a table lives. Each part is aligned to 8 bytes, and its
 // length sets that part's limit.
 type Memory struct {
-	Blocks, Targets, Exits []byte
-	// Traffic has a counter for each target. Lanes has LaneTargets more for
-	// each CPU, which only the XDP program writes.
-	Traffic, Lanes []byte
+	Nodes, Leaves, Targets, Sets, Exits []byte
+	// Lanes has one lane for each CPU. Only the XDP program writes there.
+	Lanes []byte
+	// Range6 is the locator range of an IPv6 table, and unset for IPv4.
+	Range6 netip.Prefix
 }
 
 func view[T any](b []byte) []T {
-	var element T
-	return unsafe.Slice((*T)(unsafe.Pointer(unsafe.SliceData(b))), uintptr(len(b))/unsafe.Sizeof(element))
+	var element *T
+	return unsafe.Slice((*T)(unsafe.Pointer(unsafe.SliceData(b))), uintptr(len(b))/unsafe.Sizeof(*element))
 }
 
-// number returns an address in host order, and 0 for an unset one.
-func number(a netip.Addr) uint32 {
-	if !a.Is4() {
-		return 0
+// family turns addresses into the numbers that the table holds, and back. A
+// locator is its last 64 bits, and 0 stands for an unset address.
+type family struct {
+	six bool
+	// rangeHigh is the first 64 bits of every locator.
+	rangeHigh uint64
+}
+
+func familyOf(range6 netip.Prefix) family {
+	high, _ := numbers(range6.Addr())
+	return family{range6.IsValid(), high}
+}
+
+func numbers(a netip.Addr) (high, low uint64) {
+	b := a.As16()
+	if a.Is4() {
+		return 0, uint64(binary.BigEndian.Uint32(b[12:]))
 	}
-	b := a.As4()
-	return binary.BigEndian.Uint32(b[:])
+	return binary.BigEndian.Uint64(b[:]), binary.BigEndian.Uint64(b[8:])
 }
 
-func address(n uint32) netip.Addr {
+func number(locator netip.Addr) uint64 {
+	_, low := numbers(locator)
+	return low
+}
+
+func (f family) address(high, low uint64) netip.Addr {
+	switch {
+	case high|low == 0:
+		return netip.Addr{}
+	case !f.six:
+		return netip.AddrFrom4([4]byte{byte(low >> 24), byte(low >> 16), byte(low >> 8), byte(low)})
+	}
+	var b [16]byte
+	binary.BigEndian.PutUint64(b[:], high)
+	binary.BigEndian.PutUint64(b[8:], low)
+	return netip.AddrFrom16(b)
+}
+
+func (f family) locator(n uint64) netip.Addr {
 	if n == 0 {
 		return netip.Addr{}
 	}
-	return netip.AddrFrom4([4]byte{byte(n >> 24), byte(n >> 16), byte(n >> 8), byte(n)})
+	return f.address(f.rangeHigh, n)
 }

@@ -14,6 +14,7 @@ import (
 
 // model is the slow and obvious table. It also plays fib, making the changes.
 type model struct {
+	family
 	random   *rand.Rand
 	prefixes map[netip.Prefix]fib.TargetID
 	targets  map[fib.TargetID]fib.Target
@@ -22,8 +23,15 @@ type model struct {
 	probes []netip.Addr
 }
 
-func newModel(seed uint64) *model {
+// bothFamilies runs a test with the Range6 of an IPv4 table and of an IPv6 one.
+func bothFamilies(t *testing.T, test func(*testing.T, netip.Prefix)) {
+	t.Run("IPv4", func(t *testing.T) { test(t, netip.Prefix{}) })
+	t.Run("IPv6", func(t *testing.T) { test(t, fib.DefaultRange6().Prefix()) })
+}
+
+func newModel(seed uint64, range6 netip.Prefix) *model {
 	return &model{
+		family:   familyOf(range6),
 		random:   rand.New(rand.NewPCG(seed, 0)),
 		prefixes: map[netip.Prefix]fib.TargetID{},
 		targets:  map[fib.TargetID]fib.Target{},
@@ -41,39 +49,44 @@ func (m *model) longest(a netip.Addr, bits int) (fib.TargetID, int) {
 }
 
 func (m *model) lookup(a netip.Addr) translate.Target {
-	id, _ := m.longest(a, 32)
+	id, _ := m.longest(a, a.BitLen())
 	t := m.targets[id]
 	return translate.Target{
-		Native: t.Native, OriginLocator: t.OriginLocator,
+		Native: t.Native, Discard: t.Discard, OriginLocator: t.OriginLocator,
 		Exit:   translate.Exit{Address: t.Exit, Locator: m.exits[t.Exit]},
 		Backup: translate.Exit{Address: t.Backup, Locator: m.exits[t.Backup]},
 	}
 }
 
 func (m *model) randomExit(c *fib.Changes) netip.Addr {
-	exit := address(0xc0000201 + m.random.Uint32N(6))
-	m.exits[exit] = address(m.random.Uint32N(3) * (0x0b800000 + number(exit)&0xff))
+	exit := m.address(m.rangeHigh<<4, 0xc0000201+m.random.Uint64N(6))
+	m.exits[exit] = m.locator(m.random.Uint64N(3) * (0x0b800000 + number(exit)&0xff))
 	c.Exits = append(c.Exits, fib.ExitChange{Exit: exit, Locator: m.exits[exit]})
 	return exit
 }
 
-// randomPrefix keeps to a few /24s of a few /16s, so that prefixes nest.
+// randomPrefix varies few bits, so that prefixes nest.
 func (m *model) randomPrefix() netip.Prefix {
-	bits := []int{0, 13, 15, 16, 17, 22, 23, 24, 24, 25, 25, 26, 31, 32}
-	p := netip.PrefixFrom(address(0x14000000|m.random.Uint32()&0x000383c1), bits[m.random.IntN(len(bits))]).Masked()
-	first := number(p.Addr())
-	last := first + uint32(1<<(32-p.Bits())-1)
-	for _, a := range []uint32{first - 1, first, last, last + 1} {
-		if a != 0 && !slices.Contains(m.probes, address(a)) {
-			m.probes = append(m.probes, address(a))
+	a, bits := address(0x14000000|m.random.Uint32()&0x000393c1), []int{0, 13, 15, 16, 17, 19, 20, 22, 23, 24, 24, 25, 25, 26, 31, 32}
+	if m.six {
+		a, bits = m.address(0x2000<<48|m.random.Uint64()&0x0001_0101_0081_0000, m.random.Uint64N(2)), []int{0, 15, 16, 24, 29, 32, 32, 33, 44, 48, 48, 64, 127, 128}
+	}
+	p := netip.PrefixFrom(a, bits[m.random.IntN(len(bits))]).Masked()
+	end := p.Addr().AsSlice()
+	for i := p.Bits(); i < a.BitLen(); i++ {
+		end[i/8] |= 0x80 >> (i % 8)
+	}
+	last, _ := netip.AddrFromSlice(end)
+	for _, a := range []netip.Addr{p.Addr().Prev(), p.Addr(), last, last.Next()} {
+		if a.IsValid() && !slices.Contains(m.probes, a) {
+			m.probes = append(m.probes, a)
 		}
 	}
 	return p
 }
 
-// step announces or withdraws one prefix.
-func (m *model) step() (c fib.Changes) {
-	p := m.randomPrefix()
+// change announces or withdraws a prefix.
+func (m *model) change(p netip.Prefix) (c fib.Changes) {
 	if _, present := m.prefixes[p]; present && m.random.IntN(4) != 0 {
 		delete(m.prefixes, p)
 		id, bits := m.longest(p.Addr(), p.Bits())
@@ -81,9 +94,9 @@ func (m *model) step() (c fib.Changes) {
 	} else {
 		id := fib.TargetID(1 + m.random.IntN(40))
 		if _, present := m.targets[id]; !present || m.random.IntN(4) == 0 {
-			t := fib.Target{Native: true}
+			t := []fib.Target{{Native: true}, {Discard: true}}[m.random.IntN(2)]
 			if m.random.IntN(8) != 0 {
-				t = fib.Target{Exit: m.randomExit(&c), Backup: m.randomExit(&c), OriginLocator: address(0x0b000001 + m.random.Uint32N(9))}
+				t = fib.Target{Exit: m.randomExit(&c), Backup: m.randomExit(&c), OriginLocator: m.locator(0x0b000001 + m.random.Uint64N(9))}
 			}
 			m.targets[id] = t
 			c.Targets = []fib.TargetChange{{ID: id, Target: t}}
@@ -111,7 +124,7 @@ func (m *model) step() (c fib.Changes) {
 
 func (m *model) run(table *Table, steps int) {
 	for range steps {
-		table.Apply(m.step())
+		table.Apply(m.change(m.randomPrefix()))
 	}
 }
 
@@ -146,10 +159,12 @@ func (m *model) check(t *testing.T, table *Table, probes []netip.Addr) {
 }
 
 // memory stands in for the BPF maps, with two CPUs.
-func memory(groups, targets, exits int) Memory {
+func memory(groups, rows, targets, exits int) Memory {
 	aligned := func(n int) []byte { return unsafe.Slice((*byte)(unsafe.Pointer(&make([]uint64, n/8)[0])), n) }
 	return Memory{
-		Blocks: aligned((firstGroup + groups) * 1024), Targets: aligned(targets * 8), Exits: aligned(exits * 16),
-		Traffic: aligned(targets * 16), Lanes: aligned(2 * LaneTargets * 16),
+		Nodes: aligned((firstGroup + groups) * 64), Leaves: aligned(rows * 256), Targets: aligned(targets * 8),
+		Sets: aligned(4 * 64), Exits: aligned(exits * 32), Lanes: aligned(2 * int(unsafe.Sizeof(lane{}))),
 	}
 }
+
+func address(n uint32) netip.Addr { return family{}.address(0, uint64(n)) }

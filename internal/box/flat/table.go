@@ -9,19 +9,18 @@ import (
 	"github.com/asnfwd/asnfwd/translate"
 )
 
-// Table is a box's table. Apply, Synced and Traffic belong to one goroutine;
-// any may call the rest.
+// Table is a box's table. Apply, Synced, Traffic and TakeUsage belong to one
+// goroutine; any may call the rest.
 type Table struct {
-	slots   slots
+	trie    trie
 	exits   exits
 	targets column[atomic.Uint64]
-	traffic column[traffic]
-	lanes   []traffic
+	traffic traffic
 
 	// byID ties each of fib's IDs to an index for good, so that its counters
 	// never go backwards. The two differ because an adopted table has the
 	// indexes of another process.
-	byID    []tie
+	byID    []uint32
 	indexes indexes
 	// shared is set if the XDP program reads the given memory.
 	shared bool
@@ -31,48 +30,56 @@ type Table struct {
 	aside *aside
 }
 
-type tie struct {
-	index uint32
-	// packets and bytes were on the index's counters before it was tied.
-	packets, bytes uint64
-}
+// New returns an empty IPv4 table on the heap.
+func New() *Table { return New6(netip.Prefix{}) }
 
-// New returns an empty table on the heap.
-func New() *Table {
+// New6 returns an empty IPv6 table on the heap, for a locator range.
+func New6(locators netip.Prefix) *Table {
 	t := &Table{}
-	t.slots.init(make([]block, firstGroup))
-	t.exits.init(make([]exit, MaxExits))
+	t.trie.init(make([]group, firstGroup), nil)
+	t.exits.init(familyOf(locators), make([]exit, MaxExits), make([]set, maxSets))
+	t.startCounting(nil)
 	t.indexes.next = 1
 	return t
 }
 
 // In returns an empty table in memory that is all zero.
 func In(m Memory) *Table {
-	t := &Table{shared: true, lanes: view[traffic](m.Lanes)}
-	t.slots.init(view[block](m.Blocks))
-	t.exits.init(view[exit](m.Exits))
+	t := &Table{shared: true}
+	t.trie.init(view[group](m.Nodes), view[row](m.Leaves))
+	t.exits.init(familyOf(m.Range6), view[exit](m.Exits), view[set](m.Sets))
 	t.targets.given = view[atomic.Uint64](m.Targets)
-	t.traffic.given = view[traffic](m.Traffic)
+	t.startCounting(view[lane](m.Lanes))
 	t.indexes.next = 1
 	return t
 }
 
-// Lookup returns the target of the longest match.
+// Lookup returns the target of the longest match. An address of the other
+// family matches nothing.
 func (t *Table) Lookup(destination netip.Addr) (found translate.Target) {
-	a := number(destination)
-	for {
-		index := t.slots.lookup(a)
+	if destination.Is6() != t.exits.six {
+		return found
+	}
+	for k := keyOf(destination); ; {
+		epoch := t.trie.epoch.Load()
+		index := t.trie.lookup(&k)
 		if index == 0 {
-			return translate.Target{}
+			if t.trie.epoch.Load() == epoch {
+				return translate.Target{}
+			}
+			continue
 		}
-		cell := t.targets.at(index)
-		word := target(cell.Load())
-		found = translate.Target{ID: index, Native: word&isNative != 0, OriginLocator: address(uint32(word))}
+		word := target(t.targets.at(index).Load())
+		found = translate.Target{ID: index, Native: word == native, Discard: word == discard}
+		switch word & kindMask {
+		case toExit:
+			found.OriginLocator = t.exits.locator(uint64(uint32(word)))
+		case toSet:
+			found.Set = t.exits.sets.seen.at(uint32(word)).Load()
+		}
 		t.exits.read(word.exit(), &found.Exit)
 		t.exits.read(word.backup(), &found.Backup)
-		// A goroutine can sleep for long enough that what it was following is
-		// freed and given to another prefix.
-		if target(cell.Load()) == word && t.slots.lookup(a) == index {
+		if t.trie.epoch.Load() == epoch {
 			return found
 		}
 	}
@@ -84,22 +91,46 @@ func (t *Table) Apply(c fib.Changes) {
 		t.aside.apply(c)
 		return
 	}
+	// Samples name targets and exits by indexes, whose meaning is about to change.
+	Collect(t)
 	for _, e := range c.Exits {
-		t.exits.set(e.Exit, e.Locator)
+		t.setExit(e.Exit, e.Locator)
+	}
+	for _, s := range c.Sets {
+		t.exits.setSet(s)
 	}
 	for _, change := range c.Targets {
-		t.setTarget(change.ID, t.encode(change.Target))
+		t.setTarget(change.ID, change.Target)
 	}
 	for _, p := range c.Prefixes {
-		t.slots.set(p.Prefix, slotOf(p, t.indexOf(p.ID)))
+		t.trie.set(p.Prefix, slotOf(p, t.indexOf(p.ID)))
+	}
+	if len(c.Freed)+len(c.GoneSets)+len(c.GoneExits) > 0 {
+		t.trie.epoch.Add(1)
 	}
 	for _, id := range c.Freed {
 		if index := t.indexOf(id); index != 0 {
 			t.targets.at(index).Store(0)
 		}
 	}
-	for _, a := range c.GoneExits {
-		t.exits.remove(a)
+	for _, id := range c.GoneSets {
+		t.exits.removeSet(id)
+	}
+	t.removeExits(c.GoneExits)
+}
+
+func (t *Table) setExit(a, locator netip.Addr) {
+	if index, isNew := t.exits.set(a, locator); isNew {
+		t.traffic.settleExit(index, netip.Addr{})
+	}
+}
+
+func (t *Table) removeExits(gone []netip.Addr) {
+	for _, a := range gone {
+		Collect(t)
+		if index := t.exits.remove(a); index != 0 {
+			t.traffic.settleExit(index, a)
+		}
 	}
 }
 
@@ -111,34 +142,40 @@ func slotOf(p fib.PrefixChange, index uint32) slot {
 }
 
 func (t *Table) encode(from fib.Target) target {
-	if from.Native {
-		return inUse | isNative
+	switch {
+	case from.Discard:
+		return discard
+	case from.Native:
+		return native
 	}
 	exit := t.exits.find(from.Exit)
 	if exit == 0 && from.Exit.IsValid() {
 		// The exit found no room. It may be one of ours, which a locator would
 		// only lead back to, so the prefix goes plain.
-		return inUse
+		return toExit
 	}
-	return inUse | target(number(from.OriginLocator)) | target(exit)<<exitShift | target(t.exits.find(from.Backup))<<backupShift
+	word := target(exit)<<exitShift | target(t.exits.find(from.Backup))<<backupShift
+	if set := t.exits.findSet(from.Set); set != 0 {
+		return word | toSet | target(set)
+	}
+	return word | toExit | target(uint32(number(from.OriginLocator)))
 }
 
 func (t *Table) indexOf(id fib.TargetID) uint32 {
 	if int(id) >= len(t.byID) {
 		return 0
 	}
-	return t.byID[id].index
+	return t.byID[id]
 }
 
 func (t *Table) tie(id fib.TargetID, index uint32) {
 	if missing := int(id) + 1 - len(t.byID); missing > 0 {
-		t.byID = append(t.byID, make([]tie, missing)...)
+		t.byID = append(t.byID, make([]uint32, missing)...)
 	}
-	packets, bytes := t.sum(index)
-	t.byID[id] = tie{index, packets, bytes}
+	t.byID[id] = index
 }
 
-func (t *Table) setTarget(id fib.TargetID, word target) {
+func (t *Table) setTarget(id fib.TargetID, to fib.Target) {
 	index := t.indexOf(id)
 	if index == 0 {
 		index = t.indexes.take()
@@ -150,11 +187,10 @@ func (t *Table) setTarget(id fib.TargetID, word target) {
 			t.spilled.Store(true)
 		}
 		t.targets.reach(index)
-		t.traffic.reach(index)
 		t.tie(id, index)
 	}
-	// A swap is a full barrier: the plain stores to slots cannot overtake it.
-	t.targets.at(index).Swap(uint64(word))
+	t.traffic.setOrigin(index, to.Origin)
+	t.targets.at(index).Store(uint64(t.encode(to)))
 }
 
 // SetPlace says where an exit is and whether it is down. It may come before
@@ -166,49 +202,27 @@ func (t *Table) SetPlace(exit netip.Addr, p translate.Place) { t.exits.place(exi
 // those of an adopted table are the last process's.
 func (t *Table) Exits() []netip.Addr { return t.exits.list() }
 
-// Count adds a packet to the traffic of the target that Lookup called id. It
-// ignores 0.
-func (t *Table) Count(id uint32, bytes int) {
-	if id != 0 {
-		c := t.traffic.at(id)
-		c.packets.Add(1)
-		c.bytes.Add(uint64(bytes))
-	}
-}
-
-// Traffic returns the running totals of an ID, over all targets that have had it.
-func (t *Table) Traffic(id fib.TargetID) (packets, bytes uint64) {
-	if t.indexOf(id) == 0 {
-		return 0, 0
-	}
-	tied := t.byID[id]
-	packets, bytes = t.sum(tied.index)
-	return packets - tied.packets, bytes - tied.bytes
-}
-
-func (t *Table) sum(index uint32) (packets, bytes uint64) {
-	c := t.traffic.at(index)
-	packets, bytes = c.packets.Load(), c.bytes.Load()
-	for i := int(index); index < LaneTargets && i < len(t.lanes); i += LaneTargets {
-		packets += t.lanes[i].packets.Load()
-		bytes += t.lanes[i].bytes.Load()
-	}
-	return packets, bytes
-}
-
 // Warnings names the limits that the table is past.
 func (t *Table) Warnings() (warnings []string) {
-	if n := t.slots.spilled.Load(); t.shared && n > 0 {
-		warnings = append(warnings, fmt.Sprintf("more than %d /24s hold longer prefixes, so %d of them take the slow path; filter prefixes longer than /24 from the feeds",
-			len(t.slots.blocks.given)-firstGroup, n))
+	if t.shared && t.trie.spilled.Load() > 0 {
+		longest := "/24"
+		if t.exits.six {
+			longest = "/48"
+		}
+		warnings = append(warnings, fmt.Sprintf("the XDP table has no room for all prefixes, so some take the slow path; filter prefixes longer than %s from the feeds", longest))
 	}
 	if t.shared && t.spilled.Load() {
 		warnings = append(warnings, fmt.Sprintf("more than %d combinations of origin and exits were in use, so some prefixes take the slow path; limit the feeds with max_prefixes and restart",
 			len(t.targets.given)-1))
 	}
-	if n := t.exits.withoutRoom(); n > 0 {
+	exits, sets := t.exits.withoutRoom()
+	if exits > 0 {
 		warnings = append(warnings, fmt.Sprintf("more than %d exits, so the prefixes of %d of them go plain; use next-hop-self on the feeds",
-			len(t.exits.entries)-1, n))
+			len(t.exits.entries)-1, exits))
+	}
+	if sets > 0 {
+		warnings = append(warnings, fmt.Sprintf("more than %d sets of tied exits, so the prefixes of %d of them use their best exit; use next-hop-self on the feeds",
+			len(t.exits.sets.entries)-1, sets))
 	}
 	return warnings
 }

@@ -1,7 +1,10 @@
 package flat
 
 import (
+	"bytes"
+	"maps"
 	"net/netip"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -25,30 +28,44 @@ func announce(p netip.Prefix, id fib.TargetID, exit netip.Addr) fib.Changes {
 	}
 }
 
+func ample(range6 netip.Prefix) Memory {
+	m := memory(1000, 100, 100, 8)
+	m.Range6 = range6
+	return m
+}
+
+func scant(range6 netip.Prefix) Memory {
+	m := memory(2, 1, 5, 8)
+	m.Range6 = range6
+	return m
+}
+
 func TestTableFollowsTheModel(t *testing.T) {
-	for name, c := range map[string]struct {
-		table    *Table
-		warnings int
-	}{
-		"heap":            {New(), 0},
-		"shared":          {In(memory(100, 100, 8)), 0},
-		"past its limits": {In(memory(2, 5, 8)), 2},
-	} {
-		t.Run(name, func(t *testing.T) {
-			m := newModel(1)
-			for range 150 {
-				m.run(c.table, 10)
-				m.check(t, c.table, m.probes)
-			}
-			if got := c.table.Warnings(); len(got) != c.warnings {
-				t.Errorf("warnings: %q", got)
-			}
-		})
-	}
+	bothFamilies(t, func(t *testing.T, range6 netip.Prefix) {
+		for name, c := range map[string]struct {
+			table    *Table
+			warnings int
+		}{
+			"heap":            {New6(range6), 0},
+			"shared":          {In(ample(range6)), 0},
+			"past its limits": {In(scant(range6)), 2},
+		} {
+			t.Run(name, func(t *testing.T) {
+				m := newModel(1, range6)
+				for range 60 {
+					m.run(c.table, 10)
+					m.check(t, c.table, m.probes)
+				}
+				if got := c.table.Warnings(); len(got) != c.warnings {
+					t.Errorf("warnings: %q", got)
+				}
+			})
+		}
+	})
 }
 
 func TestGroupsAreReused(t *testing.T) {
-	table := In(memory(1, 8, 8))
+	table := In(memory(1, 1, 8, 8))
 	for i := range uint32(10) {
 		p := netip.PrefixFrom(address(0x14000000+i<<8), 25)
 		table.Apply(announce(p, 1, someExit))
@@ -60,7 +77,7 @@ func TestGroupsAreReused(t *testing.T) {
 }
 
 func TestExitsPastTheLimitGoPlain(t *testing.T) {
-	table := In(memory(1, 8, 2))
+	table := In(memory(1, 1, 8, 2))
 	table.Apply(announce(netip.MustParsePrefix("0.0.0.0/0"), 1, someExit))
 	table.Apply(announce(somePrefix, 2, someExit.Next()))
 	if got := lookup(table, somePrefix.Addr()); got != (translate.Target{}) {
@@ -80,34 +97,6 @@ func TestPlaceMayComeBeforeOrAfterItsExit(t *testing.T) {
 			t.Errorf("got %+v, want %+v", got, place)
 		}
 	}
-}
-
-func TestTrafficAddsLanesAndNeverGoesBack(t *testing.T) {
-	m := memory(1, 8, 8)
-	table := In(m)
-	want := func(id fib.TargetID, packets, bytes uint64) {
-		t.Helper()
-		if p, b := table.Traffic(id); p != packets || b != bytes {
-			t.Fatalf("%d packets of %d bytes, want %d of %d", p, b, packets, bytes)
-		}
-	}
-	table.Apply(announce(somePrefix, 7, someExit))
-	index := table.Lookup(somePrefix.Addr()).ID
-	table.Count(index, 100)
-	table.lanes[LaneTargets+index].packets.Add(2)
-	table.lanes[LaneTargets+index].bytes.Add(50)
-	want(7, 3, 150)
-	table.Apply(fib.Changes{Prefixes: []fib.PrefixChange{{Prefix: somePrefix, Removed: true}}, Freed: []fib.TargetID{7}})
-	table.Apply(announce(somePrefix, 7, someExit))
-	want(7, 3, 150)
-
-	// The next process starts from zero.
-	table = Adopt(m)
-	table.Apply(announce(somePrefix, 2, someExit))
-	want(2, 0, 0)
-	table.Synced()
-	table.Count(index, 60)
-	want(2, 1, 60)
 }
 
 // during calls read over and over while write runs.
@@ -147,25 +136,99 @@ func TestReadersNeverSeeAnotherPrefixsTarget(t *testing.T) {
 	})
 }
 
-func TestTakeoverWritesOnlyDifferences(t *testing.T) {
-	shared, m := memory(100, 100, 8), newModel(2)
-	m.run(In(shared), 300)
-	for _, c := range []struct {
-		more    fib.Changes
-		written int
-	}{{fib.Changes{}, 0}, {announce(somePrefix, 1, addr("192.0.2.99")), 1}} {
-		table := Adopt(shared)
-		table.Apply(m.snapshot())
-		table.Apply(c.more)
-		if got := table.Synced(); got != c.written {
-			t.Errorf("wrote %d slots, want %d", got, c.written)
+// A reader must find one of the answers that the model gave while it looked.
+func TestReadersFollowTheModelThroughChanges(t *testing.T) {
+	bothFamilies(t, func(t *testing.T, range6 netip.Prefix) {
+		const steps, probes, rounds = 400, 64, 40
+		m := newModel(4, range6)
+		for len(m.probes) < probes {
+			m.randomPrefix()
 		}
-		m.check(t, table, m.probes)
+		watched := m.probes[:probes]
+		// An exit's locator changes in a step of its own.
+		answer := func(t translate.Target) translate.Target {
+			t.Exit.Locator, t.Backup.Locator = netip.Addr{}, netip.Addr{}
+			return t
+		}
+		var changes []fib.Changes
+		answers := make([][probes]translate.Target, 1)
+		for len(changes) < steps || len(m.prefixes) > 0 {
+			// The table ends empty, so the same steps can be taken again.
+			p := m.randomPrefix()
+			if len(changes) >= steps {
+				p = slices.MinFunc(slices.Collect(maps.Keys(m.prefixes)), netip.Prefix.Compare)
+			}
+			changes, answers = append(changes, m.change(p)), append(answers, [probes]translate.Target{})
+			for i, a := range watched {
+				answers[len(changes)][i] = answer(m.lookup(a))
+			}
+		}
+		table := In(ample(range6))
+		var applied atomic.Int64
+		during(func() {
+			for i := range rounds * len(changes) {
+				table.Apply(changes[i%len(changes)])
+				applied.Add(1)
+			}
+		}, func() {
+			for i, a := range watched {
+				step := applied.Load()
+				got := answer(lookup(table, a))
+				for last := applied.Load() + 1; got != answers[int(step)%len(changes)][i]; step++ {
+					if step == last {
+						t.Errorf("%v had a target that the model never gave it: %+v", a, got)
+						return
+					}
+				}
+			}
+		})
+		if slices.ContainsFunc(table.trie.leaves.rooms, func(r room) bool { return r.used != 0 }) || int(table.trie.free.next)-firstGroup != len(table.trie.free.freed) {
+			t.Error("the empty table holds leaves or groups")
+		}
+	})
+}
+
+func TestFailoverTouchesNoPrefix(t *testing.T) {
+	shared, m := ample(netip.Prefix{}), newModel(5, netip.Prefix{})
+	table := In(shared)
+	m.run(table, 300)
+	before := slices.Concat(shared.Nodes, shared.Leaves)
+	for id, target := range m.targets {
+		target.Exit, target.Backup = target.Backup, target.Exit
+		m.targets[id] = target
+		table.Apply(fib.Changes{Targets: []fib.TargetChange{{ID: id, Target: target}}})
+	}
+	m.check(t, table, m.probes)
+	if !bytes.Equal(before, slices.Concat(shared.Nodes, shared.Leaves)) {
+		t.Error("the trie was written")
 	}
 }
 
+func TestTakeoverWritesOnlyDifferences(t *testing.T) {
+	bothFamilies(t, func(t *testing.T, range6 netip.Prefix) {
+		shared, m := ample(range6), newModel(2, range6)
+		m.run(In(shared), 300)
+		more := announce(somePrefix, 1, addr("192.0.2.99"))
+		if m.six {
+			more = announce(netip.MustParsePrefix("3f00::/24"), 1, addr("2001:db8::99"))
+		}
+		for _, c := range []struct {
+			more    fib.Changes
+			written int
+		}{{fib.Changes{}, 0}, {more, 1}} {
+			table := Adopt(shared)
+			table.Apply(m.snapshot())
+			table.Apply(c.more)
+			if got := table.Synced(); got != c.written {
+				t.Errorf("wrote %d slots, want %d", got, c.written)
+			}
+			m.check(t, table, m.probes)
+		}
+	})
+}
+
 func TestTakeoverForgetsWhereExitsWere(t *testing.T) {
-	shared := memory(1, 8, 8)
+	shared := memory(1, 1, 8, 8)
 	table := In(shared)
 	table.SetPlace(someExit, translate.Place{Port: 3})
 	table.Apply(announce(somePrefix, 1, someExit))
@@ -180,49 +243,54 @@ func TestTakeoverForgetsWhereExitsWere(t *testing.T) {
 }
 
 func TestTakeoverNeverForwardsWrongly(t *testing.T) {
-	shared, old := memory(100, 100, 8), newModel(10)
-	old.run(In(shared), 200)
-	for seed := range uint64(4) {
-		table, next := Adopt(shared), newModel(11+seed)
-		next.probes = old.probes
-		next.run(table, 30+100*int(seed))
-		old.check(t, table, next.probes)
+	bothFamilies(t, func(t *testing.T, range6 netip.Prefix) {
+		shared, old := ample(range6), newModel(10, range6)
+		old.run(In(shared), 200)
+		for seed := range uint64(4) {
+			table, next := Adopt(shared), newModel(11+seed, range6)
+			next.probes = old.probes
+			next.run(table, 30+100*int(seed))
+			old.check(t, table, next.probes)
 
-		// An exit's locator changes in a step of its own.
-		same := func(a, b translate.Target) bool {
-			a.Exit.Locator, a.Backup.Locator = b.Exit.Locator, b.Backup.Locator
-			return a == b
-		}
-		during(func() { table.Synced() }, func() {
-			for _, a := range next.probes {
-				if got := lookup(table, a); !same(got, old.lookup(a)) && !same(got, next.lookup(a)) {
-					t.Errorf("%v had neither its old target nor its new one, but %+v", a, got)
-				}
+			// An exit's locator changes in a step of its own.
+			same := func(a, b translate.Target) bool {
+				a.Exit.Locator, a.Backup.Locator = b.Exit.Locator, b.Backup.Locator
+				return a == b
 			}
-		})
-		next.check(t, table, next.probes)
-		if got := table.Exits(); len(got) != len(next.exits) {
-			t.Errorf("exits: %v, want those of %v", got, next.exits)
+			during(func() { table.Synced() }, func() {
+				for _, a := range next.probes {
+					if got := lookup(table, a); !same(got, old.lookup(a)) && !same(got, next.lookup(a)) {
+						t.Errorf("%v had neither its old target nor its new one, but %+v", a, got)
+					}
+				}
+			})
+			next.check(t, table, next.probes)
+			if got := table.Exits(); len(got) != len(next.exits) {
+				t.Errorf("exits: %v, want those of %v", got, next.exits)
+			}
+			next.run(table, 100)
+			next.check(t, table, next.probes)
+			if got := table.Warnings(); len(got) != 0 {
+				t.Errorf("the takeovers leak: %q", got)
+			}
+			old = next
 		}
-		next.run(table, 100)
-		next.check(t, table, next.probes)
-		if got := table.Warnings(); len(got) != 0 {
-			t.Errorf("the takeovers leak: %q", got)
-		}
-		old = next
-	}
+	})
 }
 
 func TestTakeoverOfATableThatWasPastItsLimits(t *testing.T) {
-	shared, m := memory(2, 5, 8), newModel(3)
-	m.run(In(shared), 200)
-	table := Adopt(shared)
-	for _, a := range m.probes {
-		if got := lookup(table, a); got != m.lookup(a) && got != (translate.Target{}) {
-			t.Fatalf("%v has another prefix's target: %+v", a, got)
+	bothFamilies(t, func(t *testing.T, range6 netip.Prefix) {
+		shared, m := scant(range6), newModel(3, range6)
+		m.run(In(shared), 200)
+		table := Adopt(shared)
+		for _, a := range m.probes {
+			// An address whose slot was lost falls to the default route.
+			if got := lookup(table, a); got != m.lookup(a) && got != lookup(table, m.address(m.rangeHigh, 1)) {
+				t.Fatalf("%v has another prefix's target: %+v", a, got)
+			}
 		}
-	}
-	table.Apply(m.snapshot())
-	table.Synced()
-	m.check(t, table, m.probes)
+		table.Apply(m.snapshot())
+		table.Synced()
+		m.check(t, table, m.probes)
+	})
 }

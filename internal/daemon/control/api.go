@@ -197,6 +197,8 @@ type Top struct {
 type TopOrigin struct {
 	Origin  uint32      `json:"origin"`
 	Locator *netip.Addr `json:"locator"`
+	// Sampled says that a box was too busy to count each of its packets.
+	Sampled bool `json:"sampled"`
 	Traffic
 }
 

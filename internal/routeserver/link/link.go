@@ -65,4 +65,7 @@ type Flow struct {
 	Bytes            uint64     `json:"b"`
 	PacketsPerSecond float64    `json:"pps"`
 	BitsPerSecond    float64    `json:"bps"`
+	// OneIn, unless 0, says that the last second is an estimate from one packet
+	// in that many.
+	OneIn uint32 `json:"n,omitzero"`
 }

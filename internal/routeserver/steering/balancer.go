@@ -25,6 +25,9 @@ type Load struct {
 	Exits map[netip.Addr]float64
 	// Origins has each origin's traffic by exit.
 	Origins map[uint32]map[netip.Addr]float64
+	// Margins has, for each origin that was sampled, how far off its traffic may
+	// be: two standard deviations. That of exits is exact.
+	Margins map[uint32]float64
 }
 
 // Decision is a move made or undone, and why.
@@ -93,8 +96,9 @@ func (r *round) held(asn uint32) bool {
 	return moved && r.now.Sub(m.From) < r.Hold
 }
 
-// arriving is the traffic that sending an origin by an exit would add there.
-func (r *round) arriving(asn uint32, to netip.Addr) (rate float64) {
+// arriving is the traffic that sending an origin by an exit may add there.
+func (r *round) arriving(asn uint32, to netip.Addr) float64 {
+	rate := r.load.Margins[asn]
 	for exit, bits := range r.load.Origins[asn] {
 		if exit != to {
 			rate += bits
@@ -109,7 +113,7 @@ func (r *round) shift(asn uint32, to netip.Addr) {
 		r.load.Exits[exit] -= bits
 		total += bits
 	}
-	r.load.Exits[to] += total
+	r.load.Exits[to] += total + r.load.Margins[asn]
 	delete(r.load.Origins, asn) // It has had its turn.
 }
 
@@ -134,7 +138,8 @@ func (r *round) relieve(from netip.Addr, table *fib.Table) {
 	rate := func(asn uint32) float64 { return r.load.Origins[asn][from] }
 	var origins []uint32
 	for asn := range r.load.Origins {
-		if _, pinned := r.operator.OriginPins[asn]; asn != 0 && rate(asn) > 0 && !pinned && !r.held(asn) {
+		// An origin that a few samples stand for may have had next to no traffic.
+		if _, pinned := r.operator.OriginPins[asn]; asn != 0 && rate(asn) > r.load.Margins[asn] && !pinned && !r.held(asn) {
 			origins = append(origins, asn)
 		}
 	}
@@ -157,8 +162,12 @@ func (r *round) relieve(from netip.Addr, table *fib.Table) {
 		origins = slices.Delete(origins, pick, pick+1)
 		m := move{Rule{Kind: Balance, Exit: to, Origin: asn, From: r.now}, cmp.Or(r.moves[asn].home, from)}
 		r.moves[asn] = m
+		amount := fmt.Sprintf("%.3g Mbit/s", rate(asn)/1e6)
+		if margin := r.load.Margins[asn]; margin > 0 {
+			amount += fmt.Sprintf(" (sampled, give or take %.2g)", margin/1e6)
+		}
 		r.made = append(r.made, Decision{Rule: m.Rule, Why: fmt.Sprintf(
-			"%s is at %s of its capacity, %.3g Mbit/s of it for this origin, and %s is at %s", from, r.share(from), rate(asn)/1e6, to, r.share(to))})
+			"%s is at %s of its capacity, %s of it for this origin, and %s is at %s", from, r.share(from), amount, to, r.share(to))})
 		r.shift(asn, to)
 	}
 }

@@ -1,6 +1,7 @@
 package traffic
 
 import (
+	"math"
 	"net/netip"
 	"time"
 
@@ -19,6 +20,8 @@ type Ledger struct {
 	// exits runs from the start; the other two from the last reset.
 	exits, recentExits, recentOrigins map[flowKey]count
 	reset                             time.Time
+	// estimated has the origins that were sampled since the last reset.
+	estimated map[uint32]bool
 }
 
 type account struct {
@@ -38,6 +41,7 @@ func NewLedger(now time.Time) *Ledger {
 // Reset starts the counts of Top again.
 func (l *Ledger) Reset(now time.Time) {
 	l.recentExits, l.recentOrigins, l.reset = map[flowKey]count{}, map[flowKey]count{}, now
+	l.estimated = map[uint32]bool{}
 }
 
 // Enter takes a box's report.
@@ -55,6 +59,9 @@ func (l *Ledger) Enter(box netip.Addr, r link.Report, now time.Time) {
 	}
 	for _, f := range r.Flows {
 		addTo(l.recentOrigins, flowKey{origin: f.Origin}, news(a.seenFlows, f))
+		if f.OneIn != 0 {
+			l.estimated[f.Origin] = true
+		}
 	}
 }
 
@@ -90,6 +97,9 @@ func (l *Ledger) Top(now time.Time) (origins map[uint32]control.Traffic, exits m
 	return origins, l.byExit(l.recentExits, now), l.reset
 }
 
+// Estimated reports whether an origin's traffic in Top comes from samples.
+func (l *Ledger) Estimated(origin uint32) bool { return l.estimated[origin] }
+
 func (l *Ledger) byExit(counts map[flowKey]count, now time.Time) map[netip.Addr]control.Traffic {
 	return sum(l, now, counts, func(a *account) []link.Flow { return a.totals }, func(k flowKey) netip.Addr { return k.exit })
 }
@@ -121,12 +131,15 @@ func sum[K comparable](l *Ledger, now time.Time, counts map[flowKey]count, rates
 type Average struct {
 	sum   steering.Load
 	looks int
+	// variance is that of each origin's sum, as far as it was sampled.
+	variance map[uint32]float64
 }
 
 // Look adds the current rates.
 func (v *Average) Look(l *Ledger) {
 	if v.looks++; v.looks == 1 {
 		v.sum = steering.Load{Exits: map[netip.Addr]float64{}, Origins: map[uint32]map[netip.Addr]float64{}}
+		v.variance = map[uint32]float64{}
 	}
 	for _, a := range l.boxes {
 		for _, f := range a.totals {
@@ -137,6 +150,10 @@ func (v *Average) Look(l *Ledger) {
 				v.sum.Origins[f.Origin] = map[netip.Addr]float64{}
 			}
 			v.sum.Origins[f.Origin][f.Exit] += f.BitsPerSecond
+			if f.OneIn != 0 && f.PacketsPerSecond > 0 {
+				// A rate from n samples is off by one part in the root of n.
+				v.variance[f.Origin] += f.BitsPerSecond * f.BitsPerSecond * float64(f.OneIn) / f.PacketsPerSecond
+			}
 		}
 	}
 }
@@ -144,6 +161,10 @@ func (v *Average) Look(l *Ledger) {
 // Take returns the mean and starts again.
 func (v *Average) Take() steering.Load {
 	load, n := v.sum, float64(v.looks)
+	load.Margins = make(map[uint32]float64, len(v.variance))
+	for origin, variance := range v.variance {
+		load.Margins[origin] = 2 * math.Sqrt(variance) / n
+	}
 	*v = Average{}
 	for exit := range load.Exits {
 		load.Exits[exit] /= n

@@ -9,7 +9,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/asnfwd/asnfwd/fib"
 	"github.com/asnfwd/asnfwd/internal/routeserver/link"
 )
 
@@ -30,69 +29,44 @@ type flowKey struct {
 	exit   netip.Addr
 }
 
-// Meter follows the counters of a box's targets, whose meaning changes with the table.
+// Meter adds up a box's traffic, and works out its rates.
 type Meter struct {
-	read    func(fib.TargetID) (packets, bytes uint64)
-	targets []metered
 	sampled time.Time
 	flows   tally
 	exits   tally
 }
 
-type metered struct {
-	flowKey
-	last   count
-	active bool
-}
-
 // tally has totals, and what was added to them since the last sample.
-type tally struct{ total, recent map[flowKey]count }
-
-// NewMeter returns a meter over a datapath's running totals.
-func NewMeter(read func(fib.TargetID) (packets, bytes uint64), now time.Time) *Meter {
-	return &Meter{read: read, sampled: now, flows: newTally(), exits: newTally()}
+type tally struct {
+	total, recent map[flowKey]count
+	// oneIn has the sampling rate of the recent counts that are estimates.
+	oneIn map[flowKey]uint32
 }
 
-func newTally() tally { return tally{map[flowKey]count{}, map[flowKey]count{}} }
-
-// Follow takes the changes that the datapath was just given.
-func (m *Meter) Follow(changes fib.Changes) {
-	for _, c := range changes.Targets {
-		if short := int(c.ID) + 1 - len(m.targets); short > 0 {
-			m.targets = append(m.targets, make([]metered, short)...)
-		}
-		t, key := &m.targets[c.ID], flowKey{c.Target.Origin, c.Target.Exit}
-		if t.active && t.flowKey != key {
-			m.collect(c.ID)
-		}
-		t.flowKey, t.active = key, !c.Target.Native
-	}
-	for _, id := range changes.Freed {
-		if m.targets[id].active {
-			m.collect(id)
-			m.targets[id].active = false
-		}
-	}
+// NewMeter returns a meter at zero.
+func NewMeter(now time.Time) *Meter {
+	return &Meter{sampled: now, flows: newTally(), exits: newTally()}
 }
 
-func (m *Meter) collect(id fib.TargetID) {
-	t := &m.targets[id]
-	var now count
-	if now.packets, now.bytes = m.read(id); now == t.last {
-		return
+func newTally() tally { return tally{map[flowKey]count{}, map[flowKey]count{}, map[flowKey]uint32{}} }
+
+// AddExit adds to the traffic that left by an exit.
+func (m *Meter) AddExit(exit netip.Addr, packets, bytes uint64) {
+	m.exits.add(flowKey{exit: exit}, count{packets, bytes})
+}
+
+// AddFlow adds to the traffic of an origin by an exit. Unless oneIn is 0, it is
+// an estimate from one packet in that many.
+func (m *Meter) AddFlow(origin uint32, exit netip.Addr, packets, bytes uint64, oneIn uint32) {
+	m.flows.add(flowKey{origin, exit}, count{packets, bytes})
+	if oneIn != 0 {
+		m.flows.oneIn[flowKey{origin, exit}] = oneIn
 	}
-	m.flows.add(t.flowKey, now.since(t.last))
-	if t.exit.IsValid() {
-		m.exits.add(flowKey{exit: t.exit}, now.since(t.last))
-	}
-	t.last = now
 }
 
 func (t tally) add(key flowKey, d count) {
-	total, recent := t.total[key], t.recent[key]
-	total.add(d)
-	recent.add(d)
-	t.total[key], t.recent[key] = total, recent
+	addTo(t.total, key, d)
+	addTo(t.recent, key, d)
 }
 
 func (t tally) flows(keys map[flowKey]count, seconds float64) []link.Flow {
@@ -100,11 +74,12 @@ func (t tally) flows(keys map[flowKey]count, seconds float64) []link.Flow {
 	for key := range keys {
 		total, recent := t.total[key], t.recent[key]
 		flows = append(flows, link.Flow{
-			Origin: key.origin, Exit: key.exit, Packets: total.packets, Bytes: total.bytes,
+			Origin: key.origin, Exit: key.exit, Packets: total.packets, Bytes: total.bytes, OneIn: t.oneIn[key],
 			PacketsPerSecond: math.Round(float64(recent.packets) / seconds), BitsPerSecond: math.Round(8 * float64(recent.bytes) / seconds),
 		})
 	}
 	clear(t.recent)
+	clear(t.oneIn)
 	slices.SortFunc(flows, func(a, b link.Flow) int { return cmp.Compare(b.BitsPerSecond, a.BitsPerSecond) })
 	return flows
 }
@@ -112,11 +87,6 @@ func (t tally) flows(keys map[flowKey]count, seconds float64) []link.Flow {
 // Sample returns the traffic of every exit, and of the flows that had any since
 // the last sample, the busiest first.
 func (m *Meter) Sample(now time.Time) (totals, flows []link.Flow) {
-	for id := range m.targets {
-		if m.targets[id].active {
-			m.collect(fib.TargetID(id))
-		}
-	}
 	seconds := max(now.Sub(m.sampled), time.Millisecond).Seconds()
 	m.sampled = now
 	return m.exits.flows(m.exits.total, seconds), m.flows.flows(m.flows.recent, seconds)

@@ -6,7 +6,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/asnfwd/asnfwd/fib"
 	"github.com/asnfwd/asnfwd/internal/daemon/control"
 	"github.com/asnfwd/asnfwd/internal/routeserver/link"
 )
@@ -17,19 +16,13 @@ var (
 	start        = time.Unix(1e9, 0)
 )
 
-func TestTrafficStaysWithTheExitThatATargetHadAtTheTime(t *testing.T) {
-	var packets uint64
-	meter, ledger := NewMeter(func(fib.TargetID) (uint64, uint64) { return packets, 100 * packets }, start), NewLedger(start)
-	point := func(origin uint32, exit netip.Addr) {
-		meter.Follow(fib.Changes{Targets: []fib.TargetChange{{ID: 1, Target: fib.Target{Origin: origin, Exit: exit}}}})
-	}
-	point(7, exitA)
-	packets += 10
-	point(7, exitB)
-	packets += 4
-	meter.Follow(fib.Changes{Freed: []fib.TargetID{1}})
-	point(8, exitB)
-	packets += 2
+func TestMeterAndLedgerGiveTrafficByOriginAndByExit(t *testing.T) {
+	meter, ledger := NewMeter(start), NewLedger(start)
+	meter.AddExit(exitA, 10, 1000)
+	meter.AddExit(exitB, 6, 600)
+	meter.AddFlow(7, exitA, 10, 1000, 0)
+	meter.AddFlow(7, exitB, 4, 400, 0)
+	meter.AddFlow(8, exitB, 2, 200, 2)
 
 	now := start.Add(2 * time.Second)
 	var report link.Report
@@ -42,6 +35,25 @@ func TestTrafficStaysWithTheExitThatATargetHadAtTheTime(t *testing.T) {
 	if !maps.Equal(origins, map[uint32]control.Traffic{7: over2s(14), 8: over2s(2)}) ||
 		!maps.Equal(exits, map[netip.Addr]control.Traffic{exitA: over2s(10), exitB: over2s(6)}) {
 		t.Errorf("origins %v, exits %v", origins, exits)
+	}
+	if ledger.Estimated(7) || !ledger.Estimated(8) {
+		t.Error("only origin 8 was sampled")
+	}
+}
+
+func TestSampledLoadHasAMargin(t *testing.T) {
+	l := NewLedger(start)
+	l.Enter(box1, link.Report{Flows: []link.Flow{
+		{Origin: 7, Exit: exitA, PacketsPerSecond: 6400, BitsPerSecond: 1e6},
+		{Origin: 8, Exit: exitA, PacketsPerSecond: 6400, BitsPerSecond: 1e6, OneIn: 64},
+	}}, start)
+	var average Average
+	for range 4 {
+		average.Look(l)
+	}
+	// 400 samples have a standard deviation of 5%.
+	if got := average.Take().Margins; !maps.Equal(got, map[uint32]float64{8: 1e5}) {
+		t.Errorf("margins: %v", got)
 	}
 }
 

@@ -1,0 +1,128 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+
+// The choice of an exit, as Target.choose makes it, and the counting of it.
+// Nothing here knows a packet's header, so both families use it.
+
+#pragma once
+
+// way is where a packet is going.
+struct way {
+	// With an exit_port it goes to the exit, else with a locator to that, else
+	// by route.
+	__u64 locator;
+	__u32 exit_port;
+	// exit is entry exit_index. Entry 0 is all zero and stands for none.
+	__u32 exit_index;
+	const struct exit *exit;
+	// by_origin says that the locator is the origin's.
+	bool by_origin;
+	bool counted;
+	bool native;
+};
+
+// choose_member returns the member of a set that this box chooses, or 0. With
+// none, it sets the way's locator if the core is to choose.
+static __always_inline __u32 choose_member(const struct set *set, __u64 arrived_with, __u32 flow, struct way *w)
+{
+	__u64 state = READ_ONCE(set->state), locator = READ_ONCE(set->locator);
+	__u64 pick = (flow & 0xffff) * (state & 0xff) >> 16;
+	w->counted |= arrived_with == locator;
+	if (state & 0xff && pick < MAX_LOCAL) {
+		// The verifier needs the bound on the very register that is used.
+		asm volatile("" : "+r"(pick));
+		return READ_ONCE(set->local[pick]);
+	}
+	__u16 detour = state >> 16;
+	if (!detour && !arrived_with)
+		w->locator = locator;
+	return detour;
+}
+
+// choose fills in a way that is all zero. arrived_with is the locator of a
+// packet that was just restored, else 0. Only a TO_SET target needs the flow.
+static __always_inline enum counter choose(const struct table *t, __u64 target, __u64 arrived_with, __u32 flow,
+					   struct way *w)
+{
+	__u32 index = TARGET_EXIT(target), backup_index = TARGET_BACKUP(target), origin = target;
+	w->counted = !arrived_with;
+	if (unlikely(TARGET_KIND(target) != TO_EXIT)) {
+		if (TARGET_KIND(target) != TO_SET) {
+			w->counted = false;
+			w->native = target;
+			return origin ? DROP_DISCARD : GO_ON;
+		}
+		const struct set *set = element(t->sets, origin);
+		if (!set)
+			return HANDED_OVER;
+		__u32 member = choose_member(set, arrived_with, flow, w);
+		if (w->locator) {
+			w->counted = false;
+			return GO_ON;
+		}
+		origin = 0;
+		if (member) {
+			index = member;
+			backup_index = 0;
+		}
+	}
+
+	const struct exit *exit = element(t->exits, index);
+	if (unlikely(!exit))
+		return HANDED_OVER;
+	__u64 place = READ_ONCE(exit->place), locator = READ_ONCE(exit->locator);
+	if (backup_index && (arrived_with || unlikely(place & EXIT_IS_DOWN))) {
+		const struct exit *backup = element(t->exits, backup_index);
+		if (unlikely(!backup))
+			return HANDED_OVER;
+		__u64 its_place = READ_ONCE(backup->place), its_locator = READ_ONCE(backup->locator);
+		bool sent_to_backup = arrived_with && arrived_with == its_locator && (__u32)its_place;
+		bool usable = !(its_place & EXIT_IS_DOWN) && (its_place || its_locator);
+		if (unlikely(sent_to_backup || place & EXIT_IS_DOWN) && usable) {
+			exit = backup;
+			index = backup_index;
+			place = its_place;
+			locator = its_locator;
+			origin = 0;
+		}
+	}
+	w->exit = exit;
+	w->exit_index = index;
+	w->exit_port = place;
+	if (place & ~EXIT_IS_DOWN)
+		return GO_ON;
+	w->by_origin = origin && !(arrived_with && locator);
+	w->locator = w->by_origin ? origin : locator;
+	return arrived_with && w->locator == arrived_with ? DROP_SAME_LOCATOR : GO_ON;
+}
+
+// Each CPU notes this many packets in full in a period of 256 jiffies, which is
+// at most 2.6 seconds and on most kernels a second or less.
+#define EXACT_PACKETS (1 << 14)
+#define IS_ESTIMATE (1ULL << 63)
+
+// count_traffic counts a packet for its exit. A counter for each origin would
+// miss the cache, so the daemon gets samples instead.
+static __always_inline void count_traffic(const struct table *t, __u32 now, __u32 target, __u32 exit, __u16 bytes)
+{
+	struct lane *lane = element(t->lanes, bpf_get_smp_processor_id());
+	if (unlikely(!lane))
+		return;
+	exit %= MAX_EXITS;
+	lane->exits[exit].packets++;
+	lane->exits[exit].bytes += bytes;
+
+	if (unlikely(lane->period != now >> 8)) {
+		lane->period = now >> 8;
+		lane->exact_in_period = 0;
+	}
+	__u64 sample = 0;
+	if (unlikely(lane->exact_in_period < EXACT_PACKETS))
+		lane->exact_in_period++;
+	else if (unlikely(one_in_64(&lane->dice)))
+		sample = IS_ESTIMATE;
+	else
+		return;
+	__u64 head = lane->head;
+	READ_ONCE(lane->samples[head % RING_SAMPLES]) = sample | (__u64)exit << 48 | (__u64)bytes << 32 | target;
+	READ_ONCE(lane->head) = head + 1;
+}

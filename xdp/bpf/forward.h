@@ -1,0 +1,147 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+
+// Sending an IPv4 packet on.
+
+#pragma once
+
+// guard keeps packets from looping or leaking by the hop that was found.
+static __always_inline enum counter guard(const struct settings *s, __u32 destination, const struct way *w,
+					  const struct hop *hop, bool from_core)
+{
+	if (w->locator) {
+		if (!hop->is_core)
+			return DROP_LOCATOR_NOT_BY_CORE;
+	} else if (w->exit_port) {
+		if (hop->ifindex != w->exit_port)
+			return HANDED_OVER;
+	} else if (hop->is_core) {
+		if (in_range(s, destination))
+			return DROP_PLAIN_INTO_RANGE;
+		if (from_core && !w->native)
+			return DROP_BACK_TO_CORE;
+	}
+	return hop->no_redirect ? HANDED_OVER : GO_ON;
+}
+
+// toward_locator returns an address that has the route of the way's locator.
+static __always_inline __u32 toward_locator(struct xdp_md *ctx, const struct settings *s, struct cpu *cpu, __u32 now,
+					    __u32 index, __u64 target, const struct way *w, __u32 length)
+{
+	if (s->one_route)
+		return s->range_first + 1;
+	__u32 exit = w->by_origin ? READ_ONCE(w->exit->low) : 0;
+	return exit && exit_will_do(ctx, cpu, now, index, target, exit, length) ? exit : w->locator;
+}
+
+// bucket_of sorts packets for find_hop by their addresses, in network order.
+static __always_inline __u16 bucket_of(const struct settings *s, __u32 source, __u32 destination)
+{
+	return s->single_path ? 0 : scatter(bpf_ntohl(source) ^ scatter(bpf_ntohl(destination))) >> 24;
+}
+
+// write_headers fills the space in front of the transport header, which has
+// been made overhead bytes larger than a plain packet's.
+static __always_inline bool write_headers(struct xdp_md *ctx, const struct settings *s, struct iphdr *h,
+					  const struct hop *hop, __u32 locator, __u32 overhead)
+{
+	void *frame = start_of(ctx), *end = end_of(ctx);
+	struct iphdr *ip = frame + ETH_HLEN;
+	if ((void *)(ip + 1) > end)
+		return false;
+	address_frame(frame, hop, ETH_P_IP);
+
+	__u64 options = 0;
+	if (overhead == IP_HEADER) {
+		if ((void *)(ip + 2) > end)
+			return false;
+		ip[1] = *h;
+		h->protocol = s->protocol;
+		h->frag_off &= ~(MORE_FRAGMENTS | OFFSET_MASK);
+	} else if (overhead) {
+		__u16 *mark = (__u16 *)(ip + 1);
+		if ((void *)(mark + 4) > end)
+			return false;
+		mark[0] = MARK_START;
+		mark[1] = h->daddr;
+		mark[2] = h->daddr >> 16;
+		mark[3] = MARK_END;
+		options = (__u64)MARK_START + h->daddr + MARK_END;
+		h->ihl = 7;
+	}
+	if (overhead) {
+		h->tot_len = bpf_htons(bpf_ntohs(h->tot_len) + overhead);
+		h->daddr = bpf_htonl(locator);
+	}
+	h->ttl--;
+	seal(h, options);
+	*ip = *h;
+	return true;
+}
+
+// forward sends a packet on and returns TRANSLATED or PLAIN, or says why not.
+static __always_inline enum counter forward(struct xdp_md *ctx, const struct settings *s, struct cpu *cpu, __u32 now,
+					    const struct port *in, struct packet *p)
+{
+	__u32 destination = bpf_ntohl(p->h.daddr), flow = 0;
+	struct match m;
+	if (!read_node(TABLE4, &m, destination >> 8))
+		return HANDED_OVER;
+	enum counter end = in_transit(p);
+	if (unlikely(end != GO_ON))
+		return end;
+	__u64 target;
+	if (unlikely(!read_slot(TABLE4, &m, destination >> 8) || !read_target(TABLE4, &m, (__u64)destination << 32, 0, &target)))
+		return HANDED_OVER;
+	if (unlikely(TARGET_KIND(target) == TO_SET) && !flow_hash(ctx, p, &flow))
+		return HANDED_OVER;
+	struct way w = {};
+	if (unlikely((end = choose(TABLE4, target, p->arrived_with, flow, &w)) != GO_ON))
+		return end;
+
+	__u32 length = bpf_ntohs(p->h.tot_len), overhead = 0, toward = destination;
+	if (w.exit_port) {
+		toward = READ_ONCE(w.exit->low);
+	} else if (w.locator) {
+		overhead = s->use_option ? MARK_SIZE : IP_HEADER;
+		if (length + overhead > s->core_mtu)
+			return HANDED_OVER;
+		toward = toward_locator(ctx, s, cpu, now, m.slot, target, &w, length + overhead);
+	}
+	const struct hop *hop = find_hop(ctx, cpu, now, toward, bucket_of(s, p->h.saddr, p->h.daddr), length + overhead);
+	if (!hop)
+		return HANDED_OVER;
+	if ((end = guard(s, destination, &w, hop, in->is_core)) != GO_ON)
+		return end;
+	if (p->multi_buffer && !hop->multi_buffer)
+		return HANDED_OVER;
+
+	int checksum = NEEDS_NOTHING, mss = NEEDS_NOTHING;
+	if (in->unfinished && !p->overhead && !is_fragment(&p->h))
+		checksum = checksum_needs(&p->h, start_of(ctx) + ETH_HLEN + IP_HEADER, end_of(ctx));
+	if (s->mss && p->h.protocol == IPPROTO_TCP && !(p->h.frag_off & OFFSET_MASK))
+		mss = mss_needs(start_of(ctx) + ETH_HLEN + IP_HEADER + (p->overhead & 0x1f), length - IP_HEADER,
+				end_of(ctx), s->mss);
+	if (checksum == NEEDS_KERNEL || mss == NEEDS_KERNEL)
+		return HANDED_OVER;
+	if (overhead != p->overhead && bpf_xdp_adjust_head(ctx, p->overhead - overhead))
+		return HANDED_OVER;
+
+	if (p->padding && bpf_xdp_adjust_tail(ctx, -p->padding))
+		return DROP_MALFORMED;
+	__u32 transport = ETH_HLEN + IP_HEADER + overhead;
+	if (checksum == NEEDS_PROGRAM)
+		finish_checksum(ctx, transport, p->h.protocol == IPPROTO_TCP ? TCP_AT_CHECKSUM : UDP_AT_CHECKSUM);
+	if (mss == NEEDS_PROGRAM) {
+		clamp_mss(ctx, transport, s->mss);
+		cpu->counters[MSS_CLAMPED]++;
+	}
+	// A header that arrived plain goes inside as it is, checksum and all.
+	if (p->overhead && overhead)
+		seal(&p->h, 0);
+	if (!write_headers(ctx, s, &p->h, hop, w.locator, overhead))
+		return DROP_MALFORMED;
+	if (w.counted)
+		count_traffic(TABLE4, now, m.slot, w.exit_index, length);
+	bpf_redirect(hop->ifindex, 0);
+	return overhead ? TRANSLATED : PLAIN;
+}

@@ -1,0 +1,29 @@
+package xdp
+
+import (
+	"errors"
+	"sync/atomic"
+	"unsafe"
+
+	"github.com/asnfwd/asnfwd/translate"
+)
+
+// Counters returns what the program has counted since Open. A packet that it
+// hands over is counted as that alone. Count has the later counters too.
+func (p *Program) Counters() (sums [translate.NumCounters]uint64, err error) {
+	if p.cpus == nil {
+		return sums, errors.New("read the XDP counters: the program is closed")
+	}
+	for c := range translate.NumCounters {
+		sums[c] = p.Count(c)
+	}
+	return sums, nil
+}
+
+// Count returns any one counter. It is valid until Close.
+func (p *Program) Count(c translate.Counter) (sum uint64) {
+	for at := 0; at < len(p.cpus); at += int(unsafe.Sizeof(boxCpu{})) {
+		sum += atomic.LoadUint64(&(*boxCpu)(unsafe.Pointer(&p.cpus[at])).Counters[c])
+	}
+	return sum - p.before[c]
+}

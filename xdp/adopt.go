@@ -1,12 +1,15 @@
 package xdp
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 
 	"github.com/cilium/ebpf"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/asnfwd/asnfwd/internal/box/flat"
 )
 
 // programName tells our programs, of any version, from others.
@@ -45,21 +48,21 @@ func inspect(index int, ours bool) (netlink.Link, *ebpf.Program, error) {
 	return link, program, nil
 }
 
-// findEarlier returns the maps of an earlier program if they can be adopted.
-// Otherwise it leaves that program to forward until Synced.
-func (p *Program) findEarlier(spec *ebpf.CollectionSpec, o Options) (maps map[string]*ebpf.Map, err error) {
+// findEarlier returns the maps of an earlier program if they can be adopted, or
+// if they have layout 2. Otherwise it leaves that program to forward until Synced.
+func (p *Program) findEarlier(spec *ebpf.CollectionSpec, o Options) (maps map[string]*ebpf.Map, layout uint32, err error) {
 	for _, index := range o.Ports {
 		link, program, err := inspect(index, o.Ours)
 		if err != nil {
 			closeAll(maps)
-			return nil, err
+			return nil, 0, err
 		}
 		if programID(link) != 0 {
 			p.waiting[index] = true
 		}
 		if program != nil {
 			if maps == nil {
-				maps = adoptable(program, spec, o.encode())
+				maps, layout = adoptable(program, spec, o.encode())
 			}
 			_ = program.Close()
 		}
@@ -67,12 +70,35 @@ func (p *Program) findEarlier(spec *ebpf.CollectionSpec, o Options) (maps map[st
 	if maps != nil {
 		clear(p.waiting)
 	}
-	return maps, nil
+	return maps, layout, nil
 }
 
-// adoptable returns a program's maps, or nil unless they have our layout and
+// adoptable returns a program's maps, or nil unless we can read their layout and
 // their locators are from our range.
-func adoptable(program *ebpf.Program, spec *ebpf.CollectionSpec, want boxSettings) map[string]*ebpf.Map {
+func adoptable(program *ebpf.Program, spec *ebpf.CollectionSpec, want boxSettings) (_ map[string]*ebpf.Map, layout uint32) {
+	maps := mapsOf(program)
+	// Every layout starts as layout 2 does.
+	var have struct{ Layout, RangeFirst, RangeMask uint32 }
+	if m := maps["settings"]; m != nil {
+		settings, _ := m.LookupBytes(uint32(0))
+		_, _ = binary.Decode(settings, binary.NativeEndian, &have) // without it, the layout is 0
+	}
+	fits := have.Layout == 2 && maps["blocks"] != nil && maps["targets"] != nil && maps["exits"] != nil
+	if have.Layout == want.Layout {
+		fits = len(maps) == len(spec.Maps)
+		for name, m := range maps {
+			fits = fits && spec.Maps[name] != nil && spec.Maps[name].Compatible(m) == nil
+		}
+	}
+	if !fits || have.RangeFirst != want.RangeFirst || have.RangeMask != want.RangeMask {
+		closeAll(maps)
+		return nil, 0
+	}
+	return maps, have.Layout
+}
+
+// mapsOf returns those of a program's maps that can be opened, by name.
+func mapsOf(program *ebpf.Program) map[string]*ebpf.Map {
 	info, err := program.Info()
 	if err != nil {
 		return nil
@@ -84,18 +110,26 @@ func adoptable(program *ebpf.Program, spec *ebpf.CollectionSpec, want boxSetting
 		if err != nil {
 			continue
 		}
-		if about, err := m.Info(); err == nil && spec.Maps[about.Name] != nil && spec.Maps[about.Name].Compatible(m) == nil {
+		if about, err := m.Info(); err == nil && maps[about.Name] == nil {
 			maps[about.Name] = m
 		} else {
 			_ = m.Close()
 		}
 	}
-	var have boxSettings
-	if len(maps) == len(spec.Maps) && maps["settings"].Lookup(uint32(0), &have) == nil &&
-		have.Layout == want.Layout && have.RangeFirst == want.RangeFirst && have.RangeMask == want.RangeMask {
-		return maps
+	return maps
+}
+
+// upgrade fills our memory from the maps of layout 2. Both datapaths then have
+// the old table from the start, as after any restart.
+func upgrade(maps map[string]*ebpf.Map, memory flat.Memory) (err error) {
+	var old flat.Layout2
+	for name, into := range map[string]*[]byte{"blocks": &old.Blocks, "targets": &old.Targets, "exits": &old.Exits} {
+		if *into, err = mapInto(maps[name]); err != nil {
+			return err
+		}
+		defer unix.Munmap(*into) //nolint:errcheck // it was mapped just now
 	}
-	closeAll(maps)
+	flat.Upgrade(old, memory)
 	return nil
 }
 

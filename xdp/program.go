@@ -60,12 +60,16 @@ func Open(o Options) (_ *Program, err error) {
 		return nil, err
 	}
 	p := &Program{ours: o.Ours, attached: map[int]bool{}, waiting: map[int]bool{}}
-	earlier, err := p.findEarlier(spec, o)
+	earlier, layout, err := p.findEarlier(spec, o)
 	if err != nil {
 		return nil, err
 	}
 	defer closeAll(earlier)
-	if err := spec.LoadAndAssign(&p.objects, &ebpf.CollectionOptions{MapReplacements: earlier}); err != nil {
+	var options ebpf.CollectionOptions
+	if layout == layoutVersion {
+		options.MapReplacements = earlier
+	}
+	if err := spec.LoadAndAssign(&p.objects, &options); err != nil {
 		return nil, explainLoad(err)
 	}
 	defer func() {
@@ -76,6 +80,11 @@ func Open(o Options) (_ *Program, err error) {
 	memory, err := p.mapMemory()
 	if err != nil {
 		return nil, err
+	}
+	if layout == 2 {
+		if err := upgrade(earlier, memory); err != nil {
+			return nil, err
+		}
 	}
 	if p.adopted = earlier != nil; p.adopted {
 		p.table = flat.Adopt(memory)
@@ -119,13 +128,21 @@ func (p *Program) mapMemory() (memory flat.Memory, err error) {
 		p.objects.Cpus:    &p.cpus,
 		p.objects.Lanes:   &memory.Lanes,
 	} {
-		size := int(m.MaxEntries()) * int(m.ValueSize())
-		if *into, err = unix.Mmap(m.FD(), 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED); err != nil {
-			return memory, fmt.Errorf("map the XDP table into memory: %w", err)
+		if *into, err = mapInto(m); err != nil {
+			return memory, err
 		}
 		p.mapped = append(p.mapped, *into)
 	}
 	return memory, nil
+}
+
+// mapInto maps an array into our memory.
+func mapInto(m *ebpf.Map) ([]byte, error) {
+	b, err := unix.Mmap(m.FD(), 0, int(m.MaxEntries())*int(m.ValueSize()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	if err != nil {
+		return nil, fmt.Errorf("map the XDP table into memory: %w", err)
+	}
+	return b, nil
 }
 
 // Table returns the table that the program forwards by. It is valid until Close.

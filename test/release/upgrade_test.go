@@ -139,11 +139,14 @@ func TestUpgradeTheBoxesFirst(t *testing.T) {
 			return lab.EqualMaps(n.Core[1].NextHops("10.0.0.201"), n.Core[1].NextHops("10.0.0.202"))
 		})
 	})
-	n.withoutLoss("two boxes back to the release", unmoved, func(t *testing.T, _ *lab.Stream) {
+	// The release cannot read a later table, and lets go of the neighbors that the
+	// running program needs until it has its own. So this way is not free of loss.
+	n.Run("two boxes back to the release", func(t *testing.T) {
 		for _, box := range n.Boxes[:2] {
 			n.replace(t, box, box.Stop, lab.ReleasedBinary(t))
 		}
 	})
+	n.withoutLoss("the releases side by side", unmoved, func(*testing.T, *lab.Stream) {})
 }
 
 func TestUpgradeTheRouteServerFirst(t *testing.T) {

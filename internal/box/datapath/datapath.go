@@ -179,6 +179,8 @@ func (d *Datapath) Synced() {
 	defer d.mu.Unlock()
 	if d.fast == nil {
 		err = d.removeInherited()
+	} else {
+		d.fast.synced = true
 	}
 	d.note("taking over the XDP program", err)
 	d.exits.retireAllBut(d.table.Exits())

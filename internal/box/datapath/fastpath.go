@@ -18,6 +18,7 @@ import (
 type fastPath struct {
 	program *xdp.Program
 	drivers drivers
+	synced  bool
 }
 
 func openFastPath(v *view, survey kernel.Survey, inherited map[uint32]bool) (*fastPath, error) {
@@ -112,6 +113,10 @@ func (f *fastPath) addCounters(totals []uint64) {
 // refreshNeighbors keeps the neighbors that the program sends to resolved, so
 // that it needs no help should this process die.
 func (d *Datapath) refreshNeighbors() error {
+	if len(d.inherited) > 0 && !d.fast.program.Adopted() && !d.fast.synced {
+		// The program that still forwards needs neighbors that we know nothing of.
+		return nil
+	}
 	v := d.view.Load()
 	gateways := slices.AppendSeq(d.exits.gateways(v), maps.Keys(d.survey.Gateways))
 	// A router beside us has its routes to locators from BGP.

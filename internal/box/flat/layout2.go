@@ -1,0 +1,67 @@
+package flat
+
+// Layout2 is the memory of a table in map layout 2, which has been released and
+// so never changes. It has IPv4 alone, in plain arrays.
+type Layout2 struct {
+	// Blocks has 256 slots for each /16, a block that starts with the default
+	// route, one that does not matter here, and then groups. A slot is as ours,
+	// but its top bit alone marks a group.
+	Blocks []byte
+	// Targets are as ours, but bit 62 marks a native one and bit 63 all in use.
+	Targets []byte
+	Exits   []byte
+}
+
+type exit2 struct {
+	address, locator uint32
+	place            uint64
+}
+
+// Upgrade copies a table that nobody writes any more into memory that is all
+// zero, for Adopt.
+func Upgrade(old Layout2, m Memory) {
+	const defaultBlock, groupBit, nativeBit = 1 << 16, 1 << 31, 1 << 62
+	t := In(m)
+	exits, targets, blocks := view[exit2](old.Exits), view[target](old.Targets), view[[256]slot](old.Blocks)
+	for i, e := range exits[:min(len(exits), len(t.exits.entries))] {
+		entry := &t.exits.entries[i]
+		entry.low.Store(uint64(e.address))
+		entry.locator.Store(uint64(e.locator))
+		entry.place.Store(e.place)
+	}
+	for i, word := range targets[:min(len(targets), len(t.targets.given))] {
+		if word&nativeBit != 0 {
+			t.targets.given[i].Store(uint64(native))
+		} else if word != 0 {
+			t.targets.given[i].Store(uint64(word&^kindMask | toExit))
+		}
+	}
+
+	var copyBlock func(from *[256]slot, at position)
+	copyBlock = func(from *[256]slot, at position) {
+		for first := position(0); first < 256; first += nodeSlots {
+			slots := [nodeSlots]slot(from[first:])
+			for i, s := range slots {
+				if s&groupBit != 0 {
+					slots[i] = 0
+				}
+			}
+			if slots != [nodeSlots]slot{} {
+				t.trie.store(at+first, &slots)
+			}
+		}
+		for i, s := range from {
+			// A group past the blocks was on the last process's heap.
+			if s&groupBit == 0 || int(s.index()) >= len(blocks) {
+				continue
+			}
+			if group := t.trie.split(at + position(i)); group.isGroup() {
+				copyBlock(&blocks[s.index()], group.first())
+			}
+		}
+	}
+	for i := range defaultBlock {
+		copyBlock(&blocks[i], position(i)<<8)
+	}
+	t.trie.fallback().Store(uint64(blocks[defaultBlock][0]))
+}

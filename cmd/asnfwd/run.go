@@ -62,9 +62,13 @@ func newCheckCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return report(cmd, map[string]any{"file": path, "valid": true, "notes": cfg.Notes()}, func(w io.Writer) {
+		notes := cfg.Notes()
+		if !fileOnly {
+			notes = append(notes, daemon.Notes(cfg)...)
+		}
+		return report(cmd, map[string]any{"file": path, "valid": true, "notes": notes}, func(w io.Writer) {
 			fmt.Fprintln(w, path, "is valid")
-			for _, note := range cfg.Notes() {
+			for _, note := range notes {
 				fmt.Fprintln(w, "note:", note)
 			}
 		})

@@ -20,7 +20,7 @@ const sampleInterval = time.Second
 // Box is a box's control side. Its methods belong to the table's goroutine.
 type Box struct {
 	cfg      *config.Box
-	table    *fib.Table
+	tables   []*fib.Table
 	datapath *datapath.Datapath
 	meter    *traffic.Meter
 	synced   bool
@@ -35,22 +35,33 @@ type Box struct {
 
 // New puts the native and static prefixes into the table.
 func New(cfg *config.Box, table *fib.Table, d *datapath.Datapath) *Box {
-	b := &Box{table: table, datapath: d, meter: traffic.NewMeter(time.Now())}
+	b := &Box{cfg: cfg, datapath: d, meter: traffic.NewMeter(time.Now())}
 	b.report.Survives = d.Status().Kind == "xdp"
-	b.Configure(cfg)
+	b.AddTable(table)
 	return b
+}
+
+// AddTable makes the box forward one more family, which the datapath has on.
+func (b *Box) AddTable(table *fib.Table) {
+	b.tables = append(b.tables, table)
+	b.Configure(b.cfg)
 }
 
 // Configure applies new native and static prefixes.
 func (b *Box) Configure(cfg *config.Box) {
 	b.cfg = cfg
-	b.table.SetStatic(cfg.Static)
+	for _, table := range b.tables {
+		table.SetStatic(cfg.Within(table.Range()).Static)
+	}
 	b.FollowKernel()
 }
 
 // FollowKernel takes the datapath's interior routes and exits as they are now.
 func (b *Box) FollowKernel() {
-	b.table.SetNative(slices.Concat(b.cfg.Native, b.datapath.Interior()))
+	for _, table := range b.tables {
+		r := table.Range()
+		table.SetNative(slices.Concat(config.Box{Native: b.cfg.Native}.Within(r).Native, b.datapath.Interior(r)))
+	}
 	b.followExits()
 }
 
@@ -85,8 +96,10 @@ func (b *Box) Exit(address netip.Addr) (datapath.Exit, bool) {
 // Flush gives the datapath the table's changes. Complete says that the feeds
 // are, so that a table left by an earlier process may be replaced.
 func (b *Box) Flush(complete bool) {
-	if changes := b.table.Changes(); !changes.Empty() {
-		b.datapath.Apply(changes)
+	for _, table := range b.tables {
+		if changes := table.Changes(); !changes.Empty() {
+			b.datapath.Apply(table.Range(), changes)
+		}
 	}
 	if complete && !b.synced {
 		b.datapath.Synced()
@@ -99,7 +112,9 @@ func (b *Box) Flush(complete bool) {
 func (b *Box) TakeReport(now time.Time) (link.Report, bool) {
 	b.datapath.Collect()
 	if !now.Before(b.nextSample) {
-		b.readUsage()
+		for _, table := range b.tables {
+			b.readUsage(table.Range())
+		}
 		b.nextSample, b.unsent = now.Add(sampleInterval), true
 		b.report.Totals, b.report.Flows = b.meter.Sample(now)
 	}
@@ -108,8 +123,8 @@ func (b *Box) TakeReport(now time.Time) (link.Report, bool) {
 	return b.report, unsent
 }
 
-func (b *Box) readUsage() {
-	usage := b.datapath.TakeUsage()
+func (b *Box) readUsage(r fib.Range) {
+	usage := b.datapath.TakeUsage(r)
 	for exit, v := range usage.Exits {
 		b.meter.AddExit(exit, v.Packets, v.Bytes)
 	}

@@ -12,26 +12,37 @@ import (
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
 	"github.com/asnfwd/asnfwd/internal/box/tun"
-	"github.com/asnfwd/asnfwd/internal/daemon/config"
 )
 
 // Check reports whether the ports are there. It changes nothing.
 func Check(o Options) error {
-	_, err := checkPorts(o.Box)
+	_, err := checkPorts(o)
 	return err
 }
 
-func checkPorts(box config.Box) ([]kernel.Link, error) {
+// Notes returns what would keep a box from carrying IPv6 though it starts.
+func Notes(o Options) []string {
+	links, err := kernel.Links()
+	if err != nil || !o.ipv6() {
+		return nil
+	}
+	return ports.WarningsIPv6(o.Box, ports.Find(o.Box, links))
+}
+
+func checkPorts(o Options) ([]kernel.Link, error) {
 	links, err := kernel.Links()
 	if err != nil {
 		return nil, err
 	}
-	for _, p := range ports.Find(box, links) {
+	for _, p := range ports.Find(o.Box, links) {
 		if err := p.Check(links); err != nil && p.Carrier == "" {
 			return nil, err
 		}
 	}
-	return links, nil
+	if o.ipv6() {
+		err = ports.CheckIPv6()
+	}
+	return links, err
 }
 
 type capability struct {
@@ -96,5 +107,5 @@ func Cleanup(Options) error {
 	if err := removePrograms(links, recorded); err != nil {
 		return err
 	}
-	return cmp.Or(kernel.KeepNeighbors(nil, nil), kernel.Policy{}.Install(), kernel.RemoveReturn())
+	return cmp.Or(kernel.KeepNeighbors(nil, nil, false), kernel.Install(), kernel.RemoveReturn())
 }

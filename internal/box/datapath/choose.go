@@ -31,6 +31,9 @@ func readDrivers(v *view) drivers {
 func (d *Datapath) chooseKind() error {
 	wanted := d.options.Box.Datapath
 	d.reason = "box.datapath is " + wanted
+	if d.options.ipv6() {
+		d.families[ipv6].table = flat.New6(d.families[ipv6].locators)
+	}
 	if wanted != "tun" {
 		err := d.tryXDP(wanted == "xdp")
 		switch {
@@ -38,14 +41,14 @@ func (d *Datapath) chooseKind() error {
 			if wanted != "xdp" {
 				d.reason = "every port supports native XDP"
 			}
-			d.table = d.fast.program.Table()
+			d.families[ipv4].table = d.fast.program.Table()
 			return nil
 		case wanted == "xdp":
 			return fmt.Errorf("box.datapath: %s", oneLine(err))
 		}
 		d.reason = oneLine(err)
 	}
-	d.table = flat.New()
+	d.families[ipv4].table = flat.New()
 	return nil
 }
 
@@ -60,7 +63,7 @@ func (d *Datapath) tryXDP(forced bool) (err error) {
 	if obstacle := v.obstacle(readDrivers(v), forced); obstacle != "" {
 		return errors.New(obstacle)
 	}
-	d.fast, err = openFastPath(v, d.survey, d.inherited)
+	d.fast, err = openFastPath(v, d.promises(), d.inherited)
 	return err
 }
 
@@ -94,7 +97,7 @@ func (v *view) obstacle(features drivers, forced bool) string {
 // objections lists where XDP can run but does not do all that TUN does.
 func (v *view) objections(features drivers) (all []string) {
 	object := func(format string, args ...any) { all = append(all, fmt.Sprintf(format, args...)) }
-	if filter, err := kernel.TransitFilter(); filter != "" {
+	if filter, err := kernel.TransitFilter(v.hasIPv6()); filter != "" {
 		object("XDP takes packets past %s; remove it if it is not meant for transit traffic", filter)
 	} else if err != nil {
 		object("XDP might take packets past a filter (%v); run the box in the group root (systemd: SupplementaryGroups=root)", err)

@@ -14,15 +14,15 @@ import (
 	"sync/atomic"
 
 	"github.com/asnfwd/asnfwd/fib"
-	"github.com/asnfwd/asnfwd/internal/box/flat"
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/daemon/config"
 )
 
 // Options describe a box.
 type Options struct {
-	Box   config.Box
-	Range fib.Range
+	Box config.Box
+	// Range6 is zero while IPv6 is off.
+	Range, Range6 fib.Range
 	// RunDir is the directory of the control socket.
 	RunDir string
 	Log    *slog.Logger
@@ -31,32 +31,26 @@ type Options struct {
 // Datapath is a running box. Apply, Synced and TakeUsage belong to one goroutine;
 // any may call the rest.
 type Datapath struct {
-	options Options
-	table   *flat.Table
-	fast    *fastPath // nil on TUN
-	reason  string
-	census  *kernel.Census
-	watcher *kernel.Watcher
-	changed chan struct{}
+	options  Options
+	families []*family
+	fast     *fastPath // nil on TUN
+	reason   string
+	census   *kernel.Census
+	changed  chan struct{}
 
 	// What the workers read. Raising epoch empties their caches of routes.
 	view  atomic.Pointer[view]
 	lanes atomic.Pointer[map[netip.Addr]lane]
-	// discards is nil while there is no interior discard route.
-	discards atomic.Pointer[discards]
-	epoch    atomic.Uint32
+	epoch atomic.Uint32
 
 	// mu guards the rest.
 	mu       sync.Mutex
 	slow     slowPath
 	router   *kernel.Router
-	arp      *kernel.ARP
+	probes   *kernel.Prober
 	exits    exitSet
-	survey   kernel.Survey
 	faults   map[string]string // what last failed, by activity
 	warnings []string
-	// originLocator is any one in use, to test the kernel's routes with.
-	originLocator netip.Addr
 	// inherited holds the XDP programs that an earlier process left on the ports.
 	inherited map[uint32]bool
 	closed    bool
@@ -69,7 +63,7 @@ type Datapath struct {
 // process left in its XDP program. It repairs whatever else that process left.
 // On an error, nothing new stays behind.
 func Open(o Options) (*Datapath, error) {
-	links, err := checkPorts(o.Box)
+	links, err := checkPorts(o)
 	if err != nil {
 		return nil, err
 	}
@@ -80,7 +74,7 @@ func Open(o Options) (*Datapath, error) {
 	if err != nil {
 		return nil, err
 	}
-	d := &Datapath{options: o, changed: make(chan struct{}, 1), faults: map[string]string{}}
+	d := &Datapath{options: o, families: newFamilies(o), changed: make(chan struct{}, 1), faults: map[string]string{}}
 	d.slow.lock = lock
 	d.lanes.Store(&map[netip.Addr]lane{})
 	d.view.Store(newView(o, links))
@@ -98,29 +92,30 @@ func (d *Datapath) start() (err error) {
 	if err := d.inherit(); err != nil {
 		return err
 	}
-	// Listening comes before reading, so that no change falls between them.
-	if d.watcher, err = kernel.NewWatcher(d.options.Range.Prefix()); err != nil {
-		return err
-	}
 	if d.router, err = kernel.NewRouter(); err != nil {
 		return err
 	}
-	if d.census, err = kernel.NewCensus(); err != nil {
+	if d.census, err = kernel.NewCensus(d.options.ipv6()); err != nil {
 		return err
 	}
 	if d.options.Box.ProbeInterval > 0 {
-		if d.arp, err = kernel.NewARP(); err != nil {
+		if d.probes, err = kernel.NewProber(d.options.ipv6()); err != nil {
 			return err
 		}
 	}
-	interior := &kernel.Interior{Locators: d.options.Range.Prefix()}
-	if err := d.readInterior(interior, nil); err != nil {
-		return err
+	for _, f := range d.families {
+		// Listening comes before reading, so that no change falls between them.
+		if f.watcher, err = kernel.NewWatcher(f.locators); err != nil {
+			return err
+		}
+		if err := d.readInterior(f, nil); err != nil {
+			return err
+		}
 	}
 	if err := d.chooseKind(); err != nil {
 		return err
 	}
-	for _, exit := range d.table.Exits() {
+	for _, exit := range d.tableExits() {
 		d.exits.add(exit)
 	}
 	if err := d.followLinks(); err != nil {
@@ -128,17 +123,18 @@ func (d *Datapath) start() (err error) {
 	}
 	d.keepUp()
 	d.checkHealth()
-	d.follow(interior)
+	d.follow()
 	return nil
 }
 
-// Apply writes one step of the table. Past a limit it warns, and packets are
-// still forwarded. It keeps none of the slices.
-func (d *Datapath) Apply(c fib.Changes) {
+// Apply writes one step of a range's table. Past a limit it warns, and packets
+// are still forwarded. It keeps none of the slices.
+func (d *Datapath) Apply(r fib.Range, c fib.Changes) {
+	f := d.family(r.Prefix().Addr())
 	if len(c.Exits) > 0 || len(c.Targets) > 0 {
-		d.admit(c)
+		d.admit(f, c)
 	}
-	d.table.Apply(c)
+	f.table.Apply(c)
 	if len(c.GoneExits) > 0 {
 		d.mu.Lock()
 		defer d.mu.Unlock()
@@ -149,7 +145,7 @@ func (d *Datapath) Apply(c fib.Changes) {
 }
 
 // admit finds out where new exits are before any prefix leads to them.
-func (d *Datapath) admit(c fib.Changes) {
+func (d *Datapath) admit(f *family, c fib.Changes) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	var added []*exit
@@ -163,7 +159,7 @@ func (d *Datapath) admit(c fib.Changes) {
 	}
 	for _, change := range c.Targets {
 		if change.Target.OriginLocator.IsValid() {
-			d.originLocator = change.Target.OriginLocator
+			f.originLocator = change.Target.OriginLocator
 		}
 	}
 }
@@ -183,7 +179,7 @@ func (d *Datapath) Synced() {
 		d.fast.synced = true
 	}
 	d.note("taking over the XDP program", err)
-	d.exits.retireAllBut(d.table.Exits())
+	d.exits.retireAllBut(d.tableExits())
 }
 
 // Changed is signalled when Interior or Exits may differ.
@@ -196,12 +192,12 @@ func signal(c chan<- struct{}) {
 	}
 }
 
-// Interior returns the kernel's connected and interior routes, without a
-// default or the locator range. The caller must not change the slice.
-func (d *Datapath) Interior() []netip.Prefix {
+// Interior returns the kernel's connected and interior routes in a range's
+// family, without a default or the range. The caller must not change the slice.
+func (d *Datapath) Interior(r fib.Range) []netip.Prefix {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return d.survey.Prefixes
+	return d.family(r.Prefix().Addr()).survey.Prefixes
 }
 
 // Close stops the box and leaves the kernel as it was, except that with
@@ -223,33 +219,39 @@ func (d *Datapath) release(persist bool) error {
 	if d.stop != nil {
 		d.stop()
 	}
-	if d.watcher != nil {
-		errs = append(errs, d.watcher.Close())
+	for _, f := range d.families {
+		if f.watcher != nil {
+			errs = append(errs, f.watcher.Close())
+		}
 	}
 	d.running.Wait()
 
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	var remaining kernel.Policy
+	var remaining []kernel.Policy
 	switch {
 	case persist:
 		if d.fast != nil {
 			// Nobody will be here to take back what a survey promised.
-			errs = append(errs, d.fast.configure(d.view.Load(), kernel.Survey{Cover: d.survey.Cover, PartMTU: d.survey.PartMTU}))
+			var lasting promises
+			for _, f := range d.families {
+				lasting[f.index] = kernel.Survey{Cover: f.survey.Cover, PartMTU: f.survey.PartMTU}
+			}
+			errs = append(errs, d.fast.configure(d.view.Load(), lasting))
 		}
 		_, err := d.readLinks()
-		errs, remaining = append(errs, err), d.policy(false)
+		errs, remaining = append(errs, err), d.policies(false)
 	case d.fast != nil:
 		errs = append(errs, d.fast.program.Detach())
 	default:
 		errs = append(errs, d.removeInherited())
 	}
 	if !persist {
-		errs = append(errs, kernel.KeepNeighbors(nil, nil))
+		errs = append(errs, kernel.KeepNeighbors(nil, nil, false))
 	}
 	errs = append(errs, kernel.CloseWayIn(persist))
 	d.slow.finish()
-	errs = append(errs, remaining.Install())
+	errs = append(errs, kernel.Install(remaining...))
 	// Before the lock goes with the TUN links, and a new process may start.
 	errs = append(errs, kernel.RemoveReturn())
 	d.slow.stop()
@@ -259,8 +261,8 @@ func (d *Datapath) release(persist bool) error {
 	if d.census != nil {
 		d.census.Close()
 	}
-	if d.arp != nil {
-		errs = append(errs, d.arp.Close())
+	if d.probes != nil {
+		errs = append(errs, d.probes.Close())
 	}
 	if d.router != nil {
 		d.router.Close()

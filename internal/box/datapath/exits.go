@@ -95,21 +95,21 @@ func (s *exitSet) takeLane() (lane int) {
 	return lane
 }
 
-func (s *exitSet) lanes() map[int][]kernel.Hop {
+func (s *exitSet) lanes(family int) map[int][]kernel.Hop {
 	lanes := map[int][]kernel.Hop{}
 	for _, e := range s.all {
-		if len(e.used) > 0 {
+		if len(e.used) > 0 && familyOf(e.Address) == family {
 			lanes[e.lane] = e.used
 		}
 	}
 	return lanes
 }
 
-// gateways returns the next hops toward our exits that ARP can find.
+// gateways returns the next hops toward our exits that can be probed.
 func (s *exitSet) gateways(v *view) (hops []kernel.Hop) {
 	for _, e := range s.all {
 		for _, hop := range e.hops {
-			if p := v.byIndex[hop.Link]; p != nil && p.ARP && hop.Gateway.Is4() {
+			if p := v.byIndex[hop.Link]; p != nil && p.ARP && (hop.Gateway.Is4() || v.hasIPv6()) {
 				hops = append(hops, hop)
 			}
 		}
@@ -143,7 +143,7 @@ func (d *Datapath) placeExits(exits []*exit) {
 				e.lane = d.exits.takeLane()
 			}
 			if !slices.Equal(e.used, before.used) {
-				if err := kernel.SetLane(e.lane, e.used); err != nil {
+				if err := kernel.SetLane(e.Address, e.lane, e.used); err != nil {
 					failed = err
 				}
 			}
@@ -158,7 +158,7 @@ func (d *Datapath) placeExits(exits []*exit) {
 		d.publishLanes()
 	}
 	for i, e := range exits {
-		d.table.SetPlace(e.Address, places[i])
+		d.family(e.Address).table.SetPlace(e.Address, places[i])
 	}
 	if changed {
 		signal(d.changed)
@@ -184,7 +184,7 @@ func (d *Datapath) forgetRetiredExits() (freed bool) {
 			continue
 		}
 		delete(d.exits.all, a)
-		d.table.SetPlace(a, translate.Place{})
+		d.family(a).table.SetPlace(a, translate.Place{})
 		if e.lane != 0 {
 			d.exits.freeLanes, freed = append(d.exits.freeLanes, e.lane), true
 		}
@@ -202,9 +202,9 @@ func (d *Datapath) forgetRetiredExits() (freed bool) {
 func (d *Datapath) probe() {
 	v, p := d.view.Load(), &d.exits.prober
 	p.watch(d.exits.gateways(v))
-	d.arp.Replies(p.heard)
+	d.probes.Replies(p.heard)
 	// A probe that cannot be sent goes unanswered, which is all there is to say.
-	if p.round(func(hop kernel.Hop, mac [6]byte) { _ = d.arp.Ask(v.byIndex[hop.Link].Link, hop.Gateway, mac) }) {
+	if p.round(func(hop kernel.Hop, mac [6]byte) { _ = d.probes.Ask(v.byIndex[hop.Link].Link, hop.Gateway, mac) }) {
 		d.placeAllExits()
 	}
 }

@@ -105,7 +105,7 @@ func TestAnExitWithSeveralNextHops(t *testing.T) {
 
 			// The kernel would go on sending to it.
 			up0 := x.Node("up0")
-			up0.Capture("eth0").Wait("a probe of a known neighbor", isUnicastARP)
+			up0.Capture("eth0").Wait("a probe of a known neighbor", isUnicastProbe)
 			x.box.IP("neighbor replace 100.64.0.10 dev edge nud permanent lladdr " + strings.TrimSpace(up0.Run("cat", "/sys/class/net/eth0/address")))
 			up0.IP("link set eth0 arp off")
 			x.waitSpread("up1", "far")
@@ -115,8 +115,8 @@ func TestAnExitWithSeveralNextHops(t *testing.T) {
 	}
 }
 
-func isUnicastARP(f lab.Frame) bool {
-	return !f.Outgoing && f.Data[0]&1 == 0 && f.Data[12] == 8 && f.Data[13] == 6
+func isUnicastProbe(f lab.Frame) bool {
+	return !f.Outgoing && f.Data[0]&1 == 0 && (f.Data[12] == 8 && f.Data[13] == 6 || len(f.IP6()) > 40 && f.IP6()[6] == 58 && f.IP6()[40] == 135)
 }
 
 func TestWorkFallsDueUnderAStreamOfChanges(t *testing.T) {

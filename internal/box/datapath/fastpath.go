@@ -21,7 +21,7 @@ type fastPath struct {
 	synced  bool
 }
 
-func openFastPath(v *view, survey kernel.Survey, inherited map[uint32]bool) (*fastPath, error) {
+func openFastPath(v *view, survey promises, inherited map[uint32]bool) (*fastPath, error) {
 	program, err := xdp.Open(xdp.Options{
 		Settings: settings(v, survey),
 		Ports:    slices.DeleteFunc(slices.Sorted(maps.Keys(v.byIndex)), func(i int) bool { return v.byIndex[i].Carrier != "" }),
@@ -37,8 +37,8 @@ func openFastPath(v *view, survey kernel.Survey, inherited map[uint32]bool) (*fa
 	return f, nil
 }
 
-func settings(v *view, survey kernel.Survey) xdp.Settings {
-	b := v.box
+func settings(v *view, all promises) xdp.Settings {
+	b, survey := v.boxes[ipv4], all[ipv4]
 	// The program's route lookups see a link's MTU but not a route's.
 	b.CoreMTU = kernel.LeastMTU(b.CoreMTU, kernel.LeastMTU(survey.Cover.MTU, survey.PartMTU))
 	return xdp.Settings{
@@ -47,15 +47,25 @@ func settings(v *view, survey kernel.Survey) xdp.Settings {
 	}
 }
 
-// promises returns the survey as the program is to know it. A survey does not
-// see BGP's routes, so if there are any, the locators in use show whether its
-// cover serves them, and which MTU the routes set that do.
-func (d *Datapath) promises() kernel.Survey {
-	survey := d.survey
+// promises has each family's survey as the program is to know it.
+type promises [families]kernel.Survey
+
+func (d *Datapath) promises() (all promises) {
+	for _, f := range d.families {
+		all[f.index] = d.promise(f)
+	}
+	return all
+}
+
+// promise allows for BGP's routes, which a survey does not see. If there are
+// any, the locators in use show whether its cover serves them, and which MTU
+// the routes set that do.
+func (d *Datapath) promise(f *family) kernel.Survey {
+	survey := f.survey
 	if survey.Whole {
 		return survey
 	}
-	locators := d.locatorsInUse()
+	locators := d.locatorsInUse(f)
 	if len(locators) > 0 {
 		survey.Cover.MTU = 0
 	}
@@ -66,24 +76,24 @@ func (d *Datapath) promises() kernel.Survey {
 }
 
 // locatorsInUse returns those of the exits across the core, and an origin's.
-func (d *Datapath) locatorsInUse() (locators []netip.Addr) {
+func (d *Datapath) locatorsInUse(f *family) (locators []netip.Addr) {
 	for _, e := range d.exits.all {
-		if !e.ours && e.locator.IsValid() {
+		if !e.ours && f.locators.Contains(e.locator) {
 			locators = append(locators, e.locator)
 		}
 	}
-	if d.originLocator.IsValid() {
-		locators = append(locators, d.originLocator)
+	if f.originLocator.IsValid() {
+		locators = append(locators, f.originLocator)
 	}
 	return locators
 }
 
-func (f *fastPath) configure(v *view, survey kernel.Survey) error {
+func (f *fastPath) configure(v *view, survey promises) error {
 	return f.program.Configure(settings(v, survey))
 }
 
-func (f *fastPath) follow(v *view, survey kernel.Survey) error {
-	return cmp.Or(f.configure(v, survey), f.program.SetLocal(v.localAddresses()), f.setPorts(v))
+func (f *fastPath) follow(v *view, survey promises) error {
+	return cmp.Or(f.configure(v, survey), f.program.SetLocal(slices.DeleteFunc(v.localAddresses(), netip.Addr.Is6)), f.setPorts(v))
 }
 
 func (f *fastPath) setPorts(v *view) error {
@@ -118,16 +128,19 @@ func (d *Datapath) refreshNeighbors() error {
 		return nil
 	}
 	v := d.view.Load()
-	gateways := slices.AppendSeq(d.exits.gateways(v), maps.Keys(d.survey.Gateways))
-	// A router beside us has its routes to locators from BGP.
-	for _, locator := range d.locatorsInUse() {
-		gateways = append(gateways, d.router.Route(locator).Hops...)
+	gateways := d.exits.gateways(v)
+	for _, f := range d.families {
+		gateways = slices.AppendSeq(gateways, maps.Keys(f.survey.Gateways))
+		// A router beside us has its routes to locators from BGP.
+		for _, locator := range d.locatorsInUse(f) {
+			gateways = append(gateways, d.router.Route(locator).Hops...)
+		}
 	}
 	links := map[int]bool{}
 	for index, p := range v.byIndex {
 		links[index] = p.ARP && p.Up
 	}
-	return kernel.KeepNeighbors(links, gateways)
+	return kernel.KeepNeighbors(links, gateways, v.hasIPv6())
 }
 
 // inherit finds the programs that an earlier process left on the ports, and

@@ -84,32 +84,22 @@ func pause(ctx context.Context, d time.Duration, wake <-chan struct{}) bool {
 // follow starts the goroutines that keep up with the kernel. Reading interior
 // routes has its own, since beside a full table it takes a while, and the loss
 // of an exit cannot wait.
-func (d *Datapath) follow(interior *kernel.Interior) {
+func (d *Datapath) follow() {
 	ctx, stop := context.WithCancel(context.Background())
 	d.stop = stop
-	state, routes := newBacklog(), newBacklog()
-	// The first survey came before our own links.
-	routes.add(kernel.Change{Links: true})
-	d.running.Go(func() {
-		for ctx.Err() == nil {
-			c, err := d.watcher.Next()
-			if err != nil && !errors.Is(err, os.ErrClosed) {
-				c = kernel.Change{Links: true, Missed: true}
-				pause(ctx, upkeep, nil)
-			}
-			if c != (kernel.Change{}) {
-				d.epoch.Add(1)
-				state.add(c)
-				routes.add(c)
-			}
-		}
-	})
+	state := newBacklog()
 	d.running.Go(func() {
 		state.serve(ctx, upkeep, func(c kernel.Change, due bool) { d.locked(func() { d.followState(c, due) }) })
 	})
-	d.running.Go(func() {
-		routes.serve(ctx, resurvey, func(c kernel.Change, due bool) { d.followInterior(interior, c, due) })
-	})
+	for _, f := range d.families {
+		routes := newBacklog()
+		// The first survey came before our own links.
+		routes.add(kernel.Change{Links: true})
+		d.running.Go(func() { d.watch(ctx, f.watcher, state, routes) })
+		d.running.Go(func() {
+			routes.serve(ctx, resurvey, func(c kernel.Change, due bool) { d.followInterior(f, c, due) })
+		})
+	}
 	every := func(interval time.Duration, work func()) {
 		d.running.Go(func() {
 			for pause(ctx, interval, nil) {
@@ -118,8 +108,24 @@ func (d *Datapath) follow(interior *kernel.Interior) {
 		})
 	}
 	every(upkeep, d.keepUp)
-	if d.arp != nil {
+	if d.probes != nil {
 		every(d.options.Box.ProbeInterval, d.probe)
+	}
+}
+
+func (d *Datapath) watch(ctx context.Context, watcher *kernel.Watcher, backlogs ...*backlog) {
+	for ctx.Err() == nil {
+		c, err := watcher.Next()
+		if err != nil && !errors.Is(err, os.ErrClosed) {
+			c = kernel.Change{Links: true, Missed: true}
+			pause(ctx, upkeep, nil)
+		}
+		if c != (kernel.Change{}) {
+			d.epoch.Add(1)
+			for _, b := range backlogs {
+				b.add(c)
+			}
+		}
 	}
 }
 
@@ -158,7 +164,7 @@ func (d *Datapath) followLinks() error {
 	}
 	// A port may go at any moment. The others must not suffer for it, so every
 	// step is tried.
-	err = cmp.Or(d.policy(true).Install(), d.census.Cover(slices.Collect(maps.Keys(v.byIndex)), v.localAddresses()))
+	err = cmp.Or(kernel.Install(d.policies(true)...), d.census.Cover(slices.Collect(maps.Keys(v.byIndex)), v.localAddresses()))
 	if d.fast != nil {
 		err = cmp.Or(err, d.fast.follow(v, d.promises()))
 	}
@@ -176,10 +182,10 @@ func (d *Datapath) readLinks() (*view, error) {
 	return v, nil
 }
 
-func (d *Datapath) followInterior(interior *kernel.Interior, c kernel.Change, due bool) {
+func (d *Datapath) followInterior(f *family, c kernel.Change, due bool) {
 	relevant := c.Links || due
 	for p, changed := range &c.Routes {
-		relevant = relevant || changed && !interior.Exterior[p]
+		relevant = relevant || changed && !f.interior.Exterior[p]
 	}
 	if !relevant {
 		return
@@ -188,11 +194,12 @@ func (d *Datapath) followInterior(interior *kernel.Interior, c kernel.Change, du
 	if c.Missed {
 		changed = nil
 	}
-	err := d.readInterior(interior, changed)
-	d.locked(func() { d.note(surveying, err) })
+	err := d.readInterior(f, changed)
+	d.locked(func() { d.note(f.naming(surveying), err) })
 }
 
-func (d *Datapath) readInterior(interior *kernel.Interior, changed *kernel.Protocols) error {
+func (d *Datapath) readInterior(f *family, changed *kernel.Protocols) error {
+	interior := &f.interior
 	before := interior.Exterior
 	survey, err := interior.Read(changed)
 	if err != nil {
@@ -200,20 +207,20 @@ func (d *Datapath) readInterior(interior *kernel.Interior, changed *kernel.Proto
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if !slices.Equal(survey.Prefixes, d.survey.Prefixes) || !maps.Equal(survey.Discards, d.survey.Discards) {
+	if !slices.Equal(survey.Prefixes, f.survey.Prefixes) || !maps.Equal(survey.Discards, f.survey.Discards) {
 		signal(d.changed)
 	}
-	d.survey = survey
-	d.discards.Store(newDiscards(survey))
+	f.survey = survey
+	f.discards.Store(newDiscards(survey))
 	d.epoch.Add(1)
 	if d.slow.icmp != 0 && len(d.view.Load().proxies) > 0 {
-		if err := d.policy(true).Install(); err != nil {
+		if err := kernel.Install(d.policies(true)...); err != nil {
 			d.note(installing, err)
 		}
 	}
 	if interior.Exterior != before {
-		d.noteExterior(interior.Exterior)
-		err = d.watcher.Ignore(interior.Exterior)
+		d.noteExterior(f, interior.Exterior)
+		err = f.watcher.Ignore(interior.Exterior)
 	}
 	if d.fast != nil && err == nil {
 		err = d.fast.configure(d.view.Load(), d.promises())

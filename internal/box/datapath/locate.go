@@ -63,7 +63,7 @@ func linkBits(a netip.Addr) int {
 // address, and that length.
 func (v *view) edgeSubnet(a netip.Addr) (home *ports.Port, bits int) {
 	for i, p := range v.ports {
-		for _, subnet := range p.Addresses {
+		for _, subnet := range slices.Concat(p.Addresses, p.Addresses6) {
 			if p.Side == translate.Edge && subnet.Contains(a) && subnet.Bits() > bits {
 				home, bits = &v.ports[i], subnet.Bits()
 			}

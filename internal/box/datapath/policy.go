@@ -7,12 +7,19 @@ import (
 	"github.com/asnfwd/asnfwd/internal/box/ports"
 )
 
-// policy returns our rules and routes. Unless serving, they are only those
+// policies returns our rules and routes. Unless serving, they are only those
 // that stay beside a program that persists.
-func (d *Datapath) policy(serving bool) kernel.Policy {
-	policy := kernel.Policy{Locators: d.options.Range.Prefix()}
+func (d *Datapath) policies(serving bool) (all []kernel.Policy) {
+	for _, f := range d.families {
+		all = append(all, d.policy(f, serving))
+	}
+	return all
+}
+
+func (d *Datapath) policy(f *family, serving bool) kernel.Policy {
+	policy := kernel.Policy{Locators: f.locators}
 	if serving {
-		policy.ICMP, policy.Lanes = d.slow.icmp, d.exits.lanes()
+		policy.ICMP, policy.Lanes = d.slow.icmp, d.exits.lanes(f.index)
 	}
 	v := d.view.Load()
 	for _, p := range v.all {
@@ -25,7 +32,10 @@ func (d *Datapath) policy(serving bool) kernel.Policy {
 			continue
 		}
 		if serving {
-			port.TUN, port.Subnets = d.slow.tuns[p.Slot], v.subnets(p.Slot, d.survey)
+			port.TUN = d.slow.tuns[p.Slot]
+		}
+		if serving && f.index == ipv4 {
+			port.Subnets = v.subnets(p.Slot, f.survey)
 		}
 		if d.fast != nil || d.inherited[p.Program] {
 			port.Program = p.Program
@@ -59,7 +69,7 @@ func (v *view) subnets(slot int, survey kernel.Survey) map[netip.Prefix]bool {
 	for _, prefix := range survey.Prefixes {
 		p := v.byIndex[survey.Links[prefix]]
 		switch inside := outer.Overlaps(prefix); {
-		case p != nil && p.Slot == slot && !prefix.Overlaps(v.box.Range):
+		case p != nil && p.Slot == slot && !prefix.Overlaps(v.boxes[ipv4].Range):
 			if subnets[prefix] = true; !inside {
 				outer = prefix
 			}

@@ -7,7 +7,7 @@ import (
 // missLimit is how many probes in a row a gateway may leave unanswered.
 const missLimit = 3
 
-// prober tells which gateways have stopped answering ARP. It counts rounds
+// prober tells which gateways have stopped answering. It counts rounds
 // rather than time, and takes in the replies just before it judges, so a
 // process that was kept waiting blames nobody for that.
 type prober struct {
@@ -41,7 +41,7 @@ func (p *prober) heard(from kernel.Hop, mac [6]byte) {
 // changed. ask is given a zero address to broadcast.
 func (p *prober) round(ask func(kernel.Hop, [6]byte)) (changed bool) {
 	for hop, g := range p.gateways {
-		// One that has never answered may simply not speak ARP.
+		// One that has never answered may simply not answer probes.
 		dead := g.misses >= missLimit && g.mac != [6]byte{}
 		changed = changed || dead != g.dead
 		g.dead = dead

@@ -32,7 +32,7 @@ var igps = []uint8{unix.RTPROT_OSPF, unix.RTPROT_ISIS, unix.RTPROT_RIP, unix.RTP
 func (d *Datapath) Resolve(hop netip.Addr) Resolution {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.closed {
+	if d.closed || familyOf(hop) >= len(d.families) {
 		return Resolution{}
 	}
 	route, links := d.router.Route(hop), d.view.Load().links
@@ -51,7 +51,7 @@ func (d *Datapath) Resolve(hop netip.Addr) Resolution {
 // it. A route that the survey lacks is a default, BGP's, or about to be read.
 func (d *Datapath) resolveDiscard(hop netip.Addr) Resolution {
 	for bits := hop.BitLen(); bits > 0; bits-- {
-		if d.survey.Discards[netip.PrefixFrom(hop, bits).Masked()] {
+		if d.family(hop).survey.Discards[netip.PrefixFrom(hop, bits).Masked()] {
 			return Resolution{Found: true, Discard: true, Bits: bits}
 		}
 	}

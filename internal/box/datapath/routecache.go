@@ -4,7 +4,6 @@ import (
 	"encoding/binary"
 	"net/netip"
 	"slices"
-	"sync/atomic"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/translate"
@@ -18,7 +17,7 @@ type routeCache struct {
 	router   *kernel.Router
 	view     *view
 	epoch    uint32
-	discards *atomic.Pointer[discards]
+	families []*family
 	// fruitless counts the questions that found no route in the epoch counted.
 	fruitless, counted uint32
 	ways               [1 << cacheBits]way
@@ -26,7 +25,8 @@ type routeCache struct {
 
 // way is what a worker needs of a route.
 type way struct {
-	address, epoch uint32
+	address [2]uint64
+	epoch   uint32
 	// mark holds the kernel to a route like this one.
 	mark uint32
 	mtu  uint16
@@ -92,9 +92,10 @@ func (c *routeCache) Route(a netip.Addr) (translate.Side, int) {
 }
 
 func (c *routeCache) lookup(a netip.Addr) *way {
-	bytes := a.As4()
-	key := binary.BigEndian.Uint32(bytes[:])
-	w := &c.ways[key*0x9e3779b1>>(32-cacheBits)]
+	const golden = 0x9e3779b97f4a7c15
+	bytes := a.As16()
+	key := [2]uint64{binary.BigEndian.Uint64(bytes[:]), binary.BigEndian.Uint64(bytes[8:])}
+	w := &c.ways[(key[0]*golden>>16^key[1])*golden>>(64-cacheBits)]
 	// We do not hear of new BGP routes, so the lack of a route is asked about
 	// again while that comes cheap.
 	known := w.address == key && w.epoch == c.epoch
@@ -123,8 +124,8 @@ func (c *routeCache) flooded() bool {
 // discarded spares the kernel a flood that is spread over a null-routed prefix.
 // The packet still goes by the kernel's routes, should one of BGP's be longer.
 func (c *routeCache) discarded(a netip.Addr) bool {
-	d := c.discards.Load()
-	return d != nil && (d.whole || c.flooded()) && !c.view.box.Range.Contains(a) && d.hold(a)
+	d := c.families[familyOf(a)].discards.Load()
+	return d != nil && (d.whole || c.flooded()) && !c.view.inRange(a) && d.hold(a)
 }
 
 func (v *view) wayOf(a netip.Addr, r kernel.Route) (w way) {
@@ -145,8 +146,8 @@ func (v *view) wayOf(a netip.Addr, r kernel.Route) (w way) {
 	}
 	w.mtu, w.mixed, w.ports = uint16(mtu), !v.leadsToCore(r), v.portBits(r.Hops)
 	switch {
-	case !r.Main || r.Bits == 0 || !v.box.Range.Contains(a):
-	case r.Bits == 32:
+	case !r.Main || r.Bits == 0 || !v.inRange(a):
+	case r.Bits == a.BitLen():
 		w.mark = kernel.MarkHostRoute
 	default:
 		w.mark = kernel.MarkNoDefault

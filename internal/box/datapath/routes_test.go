@@ -2,7 +2,6 @@ package datapath
 
 import (
 	"net/netip"
-	"sync/atomic"
 	"testing"
 
 	"github.com/asnfwd/asnfwd/fib"
@@ -24,7 +23,7 @@ func newLone(t *testing.T) lone {
 		lab.Cable("box core 10.0.1.2/24", "peer a").WithMTU(1600), lab.Cable("box edge 10.0.2.2/24", "peer b"),
 	}})
 	o := Options{Range: fib.DefaultRange(), Box: config.Box{Edge: []string{"edge"}, Core: []string{"core"}}}
-	d := lone{&Datapath{options: o}, l.Node("box")}
+	d := lone{&Datapath{options: o, families: newFamilies(o)}, l.Node("box")}
 	d.node.Must(func() (err error) {
 		d.router, err = kernel.NewRouter()
 		return err
@@ -39,7 +38,7 @@ func (d lone) route(routes ...string) {
 		d.node.IP("route add " + route)
 	}
 	d.node.Must(func() (err error) {
-		if d.survey, err = (&kernel.Interior{Locators: d.options.Range.Prefix()}).Read(nil); err == nil {
+		if d.families[ipv4].survey, err = (&kernel.Interior{Locators: d.options.Range.Prefix()}).Read(nil); err == nil {
 			_, err = d.readLinks()
 		}
 		return err
@@ -48,7 +47,7 @@ func (d lone) route(routes ...string) {
 
 func TestOnlyRoutesThatServeLocatorsCapTheMTU(t *testing.T) {
 	d := newLone(t)
-	d.originLocator = netip.MustParseAddr("11.0.254.176")
+	d.families[ipv4].originLocator = netip.MustParseAddr("11.0.254.176")
 	const other, core = "default via 10.0.2.1 mtu 1300", "11.0.0.0/8 via 10.0.1.1"
 	for _, c := range []struct {
 		routes   []string
@@ -75,8 +74,8 @@ func TestAFloodToADiscardRouteSparesTheKernel(t *testing.T) {
 	routes := []string{"blackhole 20.1.0.0/16", "unreachable 20.2.0.0/16", "prohibit 20.3.0.0/16", "20.1.255.0/24 via 10.0.1.1"}
 	for _, more := range []string{"default via 10.0.2.1", "blackhole 30.0.0.1 proto bgp"} {
 		d.route(append(routes, more)...)
-		c := &routeCache{router: d.router, view: d.view.Load(), epoch: 1, discards: new(atomic.Pointer[discards])}
-		c.discards.Store(newDiscards(d.survey))
+		c := &routeCache{router: d.router, view: d.view.Load(), epoch: 1, families: d.families}
+		d.families[ipv4].discards.Store(newDiscards(d.families[ipv4].survey))
 		for i := range 6000 {
 			if side, _ := c.Route(netip.AddrFrom4([4]byte{20, byte(1 + i%3), byte(i >> 8), byte(i)})); side != translate.Nowhere {
 				t.Fatalf("packet %d has a route", i)

@@ -21,8 +21,8 @@ const (
 
 	mostQueues = 8
 
-	// The rate of the ICMP errors that we make (RFC 1812 section 4.3.2.8), as
-	// Linux limits its own by default.
+	// The rate of the ICMP errors that we make in each family (RFC 1812 section
+	// 4.3.2.8, RFC 4443 section 2.4), as Linux limits its own by default.
 	icmpPerSecond = 1000
 	icmpBurst     = 50
 )
@@ -43,7 +43,7 @@ type slowPath struct {
 	// serving waits for the workers of queues, and servingLock for that of lock.
 	serving, servingLock sync.WaitGroup
 	// past is what the workers that have ended counted.
-	past [numCounters]uint64
+	past [families][numCounters]uint64
 }
 
 // ensure makes our links, again if someone has deleted one. It reports whether
@@ -86,10 +86,10 @@ func (s *slowPath) start(d *Datapath, count int) (err error) {
 	if s.returnTx, err = kernel.PrepareReturn(); err != nil {
 		return err
 	}
-	limit := rate.NewLimiter(icmpPerSecond, icmpBurst)
+	limits := [families]*rate.Limiter{rate.NewLimiter(icmpPerSecond, icmpBurst), rate.NewLimiter(icmpPerSecond, icmpBurst)}
 	serve := func(name string, port int, group *sync.WaitGroup, queues ...*tun.Queue) (int, error) {
 		for _, q := range queues {
-			w, err := newWorker(d, port, s.returnTx, limit)
+			w, err := newWorker(d, port, s.returnTx, limits)
 			if err != nil {
 				return 0, err
 			}
@@ -146,11 +146,13 @@ func (s *slowPath) stop() {
 	s.icmp, s.lock, s.queues, s.workers = 0, nil, nil, nil
 }
 
-func (s *slowPath) counters() [numCounters]uint64 {
+func (s *slowPath) counters() [families][numCounters]uint64 {
 	totals := s.past
 	for _, w := range s.workers {
-		for c := range totals {
-			totals[c] += w.counters[c].Load()
+		for f := range totals {
+			for c := range totals[f] {
+				totals[f][c] += w.counters[f][c].Load()
+			}
 		}
 	}
 	return totals

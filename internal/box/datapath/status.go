@@ -20,8 +20,9 @@ type Status struct {
 	Kind, Reason string
 	// Counters has every counter, also at zero. Drops are named drop_<reason>,
 	// and traffic that is left to the kernel pass_<class>.
-	Counters map[string]uint64
-	Warnings []string
+	// Counters6 is the same for IPv6, and nil while that is off.
+	Counters, Counters6 map[string]uint64
+	Warnings            []string
 }
 
 // Status returns the state at this moment.
@@ -29,22 +30,22 @@ func (d *Datapath) Status() Status {
 	links, _ := kernel.Links() // without them, one counter reads low
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	s := Status{Kind: "tun", Reason: d.reason, Counters: d.census.Totals(), Warnings: slices.Clone(d.warnings)}
+	s := Status{Kind: "tun", Reason: d.reason, Warnings: slices.Clone(d.warnings)}
 	totals := d.slow.counters()
 	if d.fast != nil {
 		s.Kind = "xdp"
 		if !d.closed {
-			d.fast.addCounters(totals[:])
+			d.fast.addCounters(totals[ipv4][:])
 		}
 	}
-	for c := range translate.Known().All() {
-		// The census sees all that is passed, on either datapath.
-		if !strings.HasPrefix(c.String(), "pass_") {
-			s.Counters[c.String()] += totals[c]
+	seen, seen6 := d.census.Totals()
+	s.Counters = withNames(seen, &totals[ipv4])
+	delete(s.Counters, translate.DropCoreTooNarrow.String())
+	if d.options.ipv6() {
+		s.Counters6 = withNames(seen6, &totals[ipv6])
+		for _, name := range []string{translate.Fragmented.String(), translate.DropCoreFragment.String(), counterNames[dropReversePath]} {
+			delete(s.Counters6, name)
 		}
-	}
-	for c, name := range counterNames {
-		s.Counters[name] += totals[c]
 	}
 	var overflow uint64
 	for _, index := range d.slow.tuns {
@@ -52,6 +53,20 @@ func (d *Datapath) Status() Status {
 	}
 	s.Counters["drop_queue_full"] = overflow
 	return s
+}
+
+// withNames adds one family's totals to what the census has seen of it.
+func withNames(counters map[string]uint64, totals *[numCounters]uint64) map[string]uint64 {
+	for c := range translate.Known().All() {
+		// The census sees all that is passed, on either datapath.
+		if !strings.HasPrefix(c.String(), "pass_") {
+			counters[c.String()] += totals[c]
+		}
+	}
+	for c, name := range counterNames {
+		counters[name] += totals[c]
+	}
+	return counters
 }
 
 // note keeps an activity's failure as a warning until it next succeeds.
@@ -63,10 +78,10 @@ func (d *Datapath) note(activity string, err error) {
 	}
 }
 
-func (d *Datapath) noteExterior(protocols kernel.Protocols) {
+func (d *Datapath) noteExterior(f *family, protocols kernel.Protocols) {
 	for p, exterior := range protocols {
 		if exterior && p != unix.RTPROT_BGP {
-			d.note(fmt.Sprintf("the kernel's routes of protocol %d", p), fmt.Errorf(
+			d.note(f.naming(fmt.Sprintf("the kernel's routes of protocol %d", p)), fmt.Errorf(
 				"over %d of them, so they are taken for BGP's and are not native; list your own prefixes in box.native", kernel.InteriorLimit))
 		}
 	}
@@ -75,14 +90,22 @@ func (d *Datapath) noteExterior(protocols kernel.Protocols) {
 // checkHealth works out the warnings, and logs those that are new.
 func (d *Datapath) checkHealth() {
 	v := d.view.Load()
-	warnings := slices.Concat(v.warnings(), d.exits.warnings(), d.table.Warnings(), slices.Sorted(maps.Values(d.faults)))
+	warnings := slices.Concat(v.warnings(), d.exits.warnings(), slices.Sorted(maps.Values(d.faults)))
 	if d.fast != nil {
 		for _, objection := range v.objections(d.fast.drivers) {
 			warnings = append(warnings, objection+"; or set box.datapath to tun")
 		}
 	}
-	if !d.reachesLocators(v) {
-		warnings = append(warnings, fmt.Sprintf("no route toward the locators by a core port, so nothing can be translated; run `ip route add %s via CORE-ROUTER`", v.box.Range))
+	if v.hasIPv6() {
+		warnings = append(warnings, ports.WarningsIPv6(d.options.Box, v.all)...)
+	}
+	for _, f := range d.families {
+		for _, w := range f.table.Warnings() {
+			warnings = append(warnings, f.naming(w))
+		}
+		if !d.reachesLocators(f, v) {
+			warnings = append(warnings, f.naming(fmt.Sprintf("no route toward the locators by a core port, so nothing can be translated; run `ip route add %s via CORE-ROUTER`", f.locators)))
+		}
 	}
 	// A count in a warning does not make it a new one.
 	gist := func(w string) string {
@@ -98,20 +121,23 @@ func (d *Datapath) checkHealth() {
 
 // reachesLocators tries the range, then some locators in use: a router beside
 // us has a route for each rather than one for all.
-func (d *Datapath) reachesLocators(v *view) bool {
+func (d *Datapath) reachesLocators(f *family, v *view) bool {
 	reaches := func(a netip.Addr) bool { return a.IsValid() && v.leadsToCore(d.router.Route(a)) }
-	if reaches(v.box.Range.Addr().Next()) || reaches(d.originLocator) {
+	if reaches(f.locators.Addr().Next()) || reaches(f.originLocator) {
 		return true
 	}
-	remote := false
+	ours, remote := false, false
 	for _, e := range d.exits.all {
+		if familyOf(e.Address) != f.index {
+			continue
+		}
 		if reaches(e.locator) {
 			return true
 		}
-		remote = remote || !e.ours
+		ours, remote = ours || e.ours, remote || !e.ours
 	}
 	// A box that holds every exit has nothing to translate.
-	return len(d.exits.all) > 0 && !remote
+	return ours && !remote
 }
 
 func (v *view) warnings() (warnings []string) {
@@ -137,7 +163,7 @@ func (v *view) warnings() (warnings []string) {
 			warn("strict rp_filter on %s, which is not a port, drops what it forwards to one; make it a port, or set its rp_filter to 2", l.Name)
 		}
 	}
-	if needed := edgeMTU + v.box.Format.Overhead(); v.coreMTU != 0 && v.coreMTU < needed {
+	if needed := edgeMTU + v.boxes[len(v.boxes)-1].Overhead(); v.coreMTU != 0 && v.coreMTU < needed {
 		warn("the core MTU of %d leaves no room to translate a packet of %d bytes, so hosts must send smaller ones; raise it to %d, or set box.clamp_mss for hosts that filter ICMP",
 			v.coreMTU, edgeMTU, needed)
 	}

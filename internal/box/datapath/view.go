@@ -23,17 +23,20 @@ type view struct {
 	proxies map[int]bool
 	// coreMTU is that of the narrowest core port, or box.core_mtu if less.
 	coreMTU int
-	// box lacks its Table and Kernel.
-	box translate.Box
+	// boxes has one for each family that is on. They lack their Table and Kernel.
+	boxes []translate.Box
 }
 
 func newView(o Options, links []kernel.Link) *view {
 	v := &view{
 		links: links, all: ports.Find(o.Box, links), byIndex: map[int]*ports.Port{}, local: map[netip.Addr]bool{}, coreMTU: o.Box.CoreMTU,
-		box: translate.Box{Range: o.Range.Prefix(), Protocol: o.Box.Protocol, CoreMTU: o.Box.CoreMTU},
+		boxes: []translate.Box{{Range: o.Range.Prefix(), Protocol: o.Box.Protocol, CoreMTU: o.Box.CoreMTU}},
 	}
 	if o.Box.Format == "option" {
-		v.box.Format = translate.Option
+		v.boxes[ipv4].Format = translate.Option
+	}
+	if o.ipv6() {
+		v.boxes = append(v.boxes, translate.Box{Range: o.Range6.Prefix(), CoreMTU: o.Box.CoreMTU})
 	}
 	v.ports = v.all[:len(o.Box.Edge)+len(o.Box.Core)]
 	v.proxies = answering(v.all)
@@ -47,9 +50,11 @@ func newView(o Options, links []kernel.Link) *view {
 			v.coreMTU = p.MTU
 		}
 	}
-	const tcpAndIPHeaders = 40
-	if o.Box.ClampMSS && v.coreMTU != 0 {
-		v.box.MSS = uint16(min(v.coreMTU-v.box.Format.Overhead()-tcpAndIPHeaders, 0xffff))
+	tcpAndIPHeaders := [families]int{ipv4: 40, ipv6: 60}
+	for i := range v.boxes {
+		if b := &v.boxes[i]; o.Box.ClampMSS && v.coreMTU != 0 {
+			b.MSS = uint16(min(v.coreMTU-b.Overhead()-tcpAndIPHeaders[i], 0xffff))
+		}
 	}
 	for _, l := range links {
 		if l.InVRF {
@@ -61,9 +66,26 @@ func newView(o Options, links []kernel.Link) *view {
 		for _, a := range l.Broadcasts {
 			v.local[a] = true
 		}
+		if o.ipv6() {
+			v.addLocal6(l)
+		}
 	}
 	return v
 }
+
+// addLocal6 also adds the address that a subnet's routers share (RFC 4291
+// section 2.6.1, RFC 6164).
+func (v *view) addLocal6(l kernel.Link) {
+	for _, a := range l.Addresses6 {
+		if v.local[a.Addr()] = true; a.Bits() < 127 {
+			v.local[a.Masked().Addr()] = true
+		}
+	}
+}
+
+func (v *view) hasIPv6() bool { return len(v.boxes) > ipv6 }
+
+func (v *view) inRange(a netip.Addr) bool { return v.boxes[familyOf(a)].Range.Contains(a) }
 
 func (v *view) localAddresses() []netip.Addr {
 	return slices.SortedFunc(maps.Keys(v.local), netip.Addr.Compare)

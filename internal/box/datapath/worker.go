@@ -1,7 +1,6 @@
 package datapath
 
 import (
-	"net/netip"
 	"sync/atomic"
 
 	"golang.org/x/time/rate"
@@ -37,22 +36,24 @@ const fromKernel = -1
 type worker struct {
 	d    *Datapath
 	port int // its place among the ports
-	box  translate.Box
+	// family is that of the packet in hand.
+	family *family
+	boxes  [families]translate.Box
 	routeCache
 	writer   *tun.Writer
-	limit    *rate.Limiter
+	limits   [families]*rate.Limiter
 	scratch  []byte
-	counters [numCounters]atomic.Uint64
+	counters [families][numCounters]atomic.Uint64
 }
 
-func newWorker(d *Datapath, port, returnTx int, limit *rate.Limiter) (*worker, error) {
+func newWorker(d *Datapath, port, returnTx int, limits [families]*rate.Limiter) (*worker, error) {
 	router, err := kernel.NewRouter()
 	if err != nil {
 		return nil, err
 	}
-	w := &worker{d: d, port: port, limit: limit, scratch: make([]byte, tun.Headroom+tun.MaxPacket)}
-	w.router, w.discards = router, &d.discards
-	w.writer, err = tun.NewWriter(returnTx, kernel.ReturnMAC, func(n int) { w.counters[dropSendFailed].Add(uint64(n)) })
+	w := &worker{d: d, port: port, family: d.families[ipv4], limits: limits, scratch: make([]byte, tun.Headroom+tun.MaxPacket)}
+	w.router, w.families = router, d.families
+	w.writer, err = tun.NewWriter(returnTx, kernel.ReturnMAC, func(n int) { w.counters[w.family.index][dropSendFailed].Add(uint64(n)) })
 	if err != nil {
 		router.Close()
 		return nil, err
@@ -65,7 +66,7 @@ func (w *worker) close() {
 	w.router.Close()
 }
 
-func (w *worker) count(c translate.Counter) { w.counters[c].Add(1) }
+func (w *worker) count(c translate.Counter) { w.counters[w.family.index][c].Add(1) }
 
 // Malformed is part of tun.Handler.
 func (w *worker) Malformed() { w.count(translate.DropMalformed) }
@@ -78,10 +79,19 @@ func (w *worker) Packet(buf []byte) {
 	// The epoch is read first: it is raised after a new view is stored.
 	w.epoch = w.d.epoch.Load()
 	if v := w.d.view.Load(); v != w.view {
-		w.view, w.box = v, v.box
-		w.box.Table, w.box.Kernel = w.d.table, &w.routeCache
+		w.view = v
+		for i, b := range v.boxes {
+			b.Table, b.Kernel = w.families[i].table, &w.routeCache
+			w.boxes[i] = b
+		}
 	}
 	packet := buf[tun.Headroom:]
+	if w.family = w.families[ipv4]; tun.IsIPv6(packet) {
+		if !w.view.hasIPv6() {
+			return // by a rule of an earlier process, which is about to go
+		}
+		w.family = w.families[ipv6]
+	}
 	switch {
 	case w.port == fromKernel:
 		w.originate(buf)
@@ -96,14 +106,15 @@ func (w *worker) Packet(buf []byte) {
 
 // sourceAllowed is strict rp_filter for an edge port, by the box's table as
 // well as the kernel's. Sources on a core port are not checked: the way back
-// to them is a locator's, which may be any core port.
+// to them is a locator's, which may be any core port. IPv6 has no such
+// setting.
 func (w *worker) sourceAllowed(packet []byte) bool {
 	p := &w.view.ports[w.port]
-	if !p.StrictSource || p.Side != translate.Edge {
+	if !p.StrictSource || p.Side != translate.Edge || w.family.index == ipv6 {
 		return true
 	}
 	source, _ := tun.Addresses(packet)
-	target, lanes := w.d.table.Lookup(source), *w.d.lanes.Load()
+	target, lanes := w.family.table.Lookup(source), *w.d.lanes.Load()
 	back := lanes[target.Exit.Address].ports | lanes[target.Backup.Address].ports
 	if target.Set != nil {
 		for _, member := range target.Set.Local {
@@ -114,7 +125,8 @@ func (w *worker) sourceAllowed(packet []byte) bool {
 }
 
 func (w *worker) forward(buf []byte, from translate.Side) {
-	r := w.box.Process(buf[tun.Headroom-w.box.Headroom():], from)
+	box := &w.boxes[w.family.index]
+	r := box.Process(buf[tun.Headroom-box.Headroom():], from)
 	switch r.Verdict {
 	case translate.Drop:
 	case translate.Pass:
@@ -141,7 +153,7 @@ func (w *worker) forward(buf []byte, from translate.Side) {
 			w.count(translate.DropLocatorNotByCore)
 			return
 		case r.Verdict == translate.Split:
-			w.box.Fragments(&r, w.scratch, func(piece []byte) { w.writer.Write(piece, way.mark) })
+			box.Fragments(&r, w.scratch, func(piece []byte) { w.writer.Write(piece, way.mark) })
 		default:
 			w.writer.Write(r.Packet, way.mark)
 		}
@@ -151,18 +163,19 @@ func (w *worker) forward(buf []byte, from translate.Side) {
 	for c := range r.Counters.All() {
 		w.count(c)
 	}
-	flat.Count(w.d.table, r.Target, r.Exit, flat.Volume{Packets: 1, Bytes: uint64(r.Length)})
+	flat.Count(w.family.table, r.Target, r.Exit, flat.Volume{Packets: 1, Bytes: uint64(r.Length)})
 }
 
 func (w *worker) reject(r *translate.Result) {
-	answer := r.ICMP(w.scratch[tun.Headroom:], netip.IPv4Unspecified())
+	// The source is a stand-in until originate knows the way out.
+	answer := r.ICMP(w.scratch[tun.Headroom:], w.family.locators.Addr())
 	switch {
 	case answer == nil:
-	case !w.limit.Allow():
+	case !w.limits[w.family.index].Allow():
 		w.count(icmpRateLimited)
 	default:
 		w.count(icmpSent)
-		w.originate(append(make([]byte, tun.Headroom, 2*translate.MaxICMP), answer...))
+		w.originate(append(make([]byte, tun.Headroom, tun.Headroom+len(answer)), answer...))
 	}
 }
 
@@ -171,7 +184,7 @@ func (w *worker) reject(r *translate.Result) {
 func (w *worker) originate(buf []byte) {
 	packet := buf[tun.Headroom:]
 	_, toward := tun.Addresses(packet)
-	switch target := w.d.table.Lookup(toward); {
+	switch target := w.family.table.Lookup(toward); {
 	case target.Native, target.Exit.Here:
 	case target.Exit.Port != 0:
 		toward = target.Exit.Address
@@ -181,7 +194,7 @@ func (w *worker) originate(buf []byte) {
 		toward = target.Exit.Locator
 	}
 	source := w.router.Source(toward)
-	if !source.Is4() {
+	if !source.IsValid() {
 		w.count(dropNoRoute)
 		return
 	}

@@ -2,6 +2,7 @@ package kernel
 
 import (
 	"cmp"
+	"encoding/binary"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -27,6 +28,9 @@ const (
 	classes
 )
 
+// With IPv6 on, its frames have the same classes, numbered from classes on.
+const class6 = classes
+
 var classCounters = [classes]string{
 	"", "pass_arp", "pass_ipv6", "pass_vlan", "pass_other", "drop_malformed", "pass_multicast", "pass_local", "drop_ttl_expired",
 	"pass_other_host", "drop_martian",
@@ -36,19 +40,21 @@ var classCounters = [classes]string{
 // memory. Past it, traffic goes uncounted but is still untouched.
 const mostFiltered = 255
 
-// Census counts the frames that arrive on some links and are not sound IPv4
+// Census counts the frames that arrive on some links and are not sound IP
 // unicast in transit. Each class has a packet socket that is never read: the
 // kernel counts what it is given, and copies nothing once its buffer is full.
 // The sockets form a fanout group, so one filter runs for them all.
 type Census struct {
 	mu      sync.Mutex
 	sockets []int // by class
-	totals  [classes]uint64
+	totals  [2 * classes]uint64
+	ipv6    bool
 }
 
-// NewCensus returns a Census that counts on no link yet.
-func NewCensus() (*Census, error) {
-	c := &Census{}
+// NewCensus returns a Census that counts on no link yet. Without ipv6, that
+// family is one class.
+func NewCensus(ipv6 bool) (*Census, error) {
+	c := &Census{ipv6: ipv6}
 	// The first way is a saving that older kernels lack.
 	const mode = unix.PACKET_FANOUT_CBPF
 	err := c.open(mode | unix.PACKET_FANOUT_FLAG_IGNORE_OUTGOING)
@@ -65,7 +71,10 @@ func NewCensus() (*Census, error) {
 
 func (c *Census) open(mode int) error {
 	group := (mode | unix.PACKET_FANOUT_FLAG_UNIQUEID) << 16
-	for class := range classes {
+	for class := range len(c.totals) {
+		if class == class6 && !c.ipv6 {
+			break
+		}
 		fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
 		if err != nil {
 			return err
@@ -91,7 +100,7 @@ func (c *Census) open(mode int) error {
 
 // Cover sets the links to count on, and the machine's own addresses.
 func (c *Census) Cover(links []int, local []netip.Addr) error {
-	if err := setFilter(c.sockets[classNone], unix.SOL_PACKET, unix.PACKET_FANOUT_DATA, classifier(links, local)); err != nil {
+	if err := setFilter(c.sockets[classNone], unix.SOL_PACKET, unix.PACKET_FANOUT_DATA, classifier(links, local, c.ipv6)); err != nil {
 		return fmt.Errorf("setting the filter that counts traffic by class: %w", err)
 	}
 	return nil
@@ -103,9 +112,14 @@ func when(test bpf.JumpTest, value, class uint32) []bpf.Instruction {
 }
 
 // classifier returns the filter that gives a frame's class.
-func classifier(links []int, local []netip.Addr) []bpf.Instruction {
+func classifier(links []int, local []netip.Addr, ipv6 bool) []bpf.Instruction {
 	const ttl, source, destination = 8, 12, 16
 	load := func(i bpf.Instruction) []bpf.Instruction { return []bpf.Instruction{i} }
+	forIPv6 := load(bpf.RetConstant{Val: classIPv6})
+	if ipv6 {
+		forIPv6 = classifier6(local)
+	}
+	local = slices.DeleteFunc(slices.Clone(local), netip.Addr.Is6)
 	links, local = links[:min(len(links), mostFiltered)], local[:min(len(local), mostFiltered)]
 	program := load(bpf.LoadExtension{Num: bpf.ExtInterfaceIndex})
 	for i, index := range links {
@@ -115,7 +129,8 @@ func classifier(links []int, local []netip.Addr) []bpf.Instruction {
 		load(bpf.LoadExtension{Num: bpf.ExtType}), when(bpf.JumpEqual, unix.PACKET_OUTGOING, classNone),
 		load(bpf.LoadExtension{Num: bpf.ExtVLANTagPresent}), when(bpf.JumpNotEqual, 0, classVLAN),
 		load(bpf.LoadExtension{Num: bpf.ExtProto}), when(bpf.JumpEqual, unix.ETH_P_ARP, classARP),
-		when(bpf.JumpEqual, unix.ETH_P_IPV6, classIPv6), when(bpf.JumpNotEqual, unix.ETH_P_IP, classOther),
+		[]bpf.Instruction{bpf.JumpIf{Val: unix.ETH_P_IPV6, SkipTrue: 1}, bpf.Jump{Skip: uint32(len(forIPv6))}}, forIPv6,
+		when(bpf.JumpNotEqual, unix.ETH_P_IP, classOther),
 		load(bpf.LoadExtension{Num: bpf.ExtType}), when(bpf.JumpEqual, unix.PACKET_OTHERHOST, classOtherHost),
 		headerChecks(),
 		load(bpf.LoadExtension{Num: bpf.ExtType}), when(bpf.JumpNotEqual, unix.PACKET_HOST, classMulticast),
@@ -136,6 +151,45 @@ func classifier(links []int, local []netip.Addr) []bpf.Instruction {
 	}
 	return slices.Concat(program,
 		load(bpf.LoadAbsolute{Off: ttl, Size: 1}), when(bpf.JumpLessOrEqual, 1, classExpired), load(bpf.RetConstant{Val: classNone}))
+}
+
+// classifier6 returns the part of the filter for IPv6 frames.
+func classifier6(local []netip.Addr) (program []bpf.Instruction) {
+	const header, length, hopLimit, source, destination = 40, 4, 7, 8, 24
+	check := func(load bpf.Instruction, test bpf.JumpTest, value, class uint32) {
+		program = append(append(program, load), when(test, value, class6+class)...)
+	}
+	// is ends the filter if the address at an offset is a.
+	is := func(at uint32, a netip.Addr, class uint32) {
+		b := a.As16()
+		for word := range uint32(4) {
+			program = append(program, bpf.LoadAbsolute{Off: at + 4*word, Size: 4},
+				bpf.JumpIf{Val: binary.BigEndian.Uint32(b[4*word:]), SkipFalse: uint8(7 - 2*word)})
+		}
+		program = append(program, bpf.RetConstant{Val: class6 + class})
+	}
+	check(bpf.LoadExtension{Num: bpf.ExtType}, bpf.JumpEqual, unix.PACKET_OTHERHOST, classOtherHost)
+	check(bpf.LoadExtension{Num: bpf.ExtLen}, bpf.JumpLessThan, header, classMalformed)
+	program = append(program, bpf.TAX{}, bpf.LoadAbsolute{Off: length, Size: 2}, bpf.ALUOpConstant{Op: bpf.ALUOpAdd, Val: header},
+		bpf.JumpIfX{Cond: bpf.JumpLessOrEqual, SkipTrue: 1}, bpf.RetConstant{Val: class6 + classMalformed}, bpf.LoadAbsolute{Size: 1})
+	check(bpf.ALUOpConstant{Op: bpf.ALUOpShiftRight, Val: 4}, bpf.JumpNotEqual, 6, classMalformed)
+	check(bpf.LoadExtension{Num: bpf.ExtType}, bpf.JumpNotEqual, unix.PACKET_HOST, classMulticast)
+	check(bpf.LoadAbsolute{Off: destination, Size: 1}, bpf.JumpEqual, 0xff, classMulticast)
+	for _, at := range []uint32{source, destination} {
+		program = append(program, bpf.LoadAbsolute{Off: at, Size: 2})
+		check(bpf.ALUOpConstant{Op: bpf.ALUOpAnd, Val: 0xffc0}, bpf.JumpEqual, 0xfe80, classLocal)
+	}
+	local = slices.DeleteFunc(slices.Clone(local), func(a netip.Addr) bool { return !a.Is6() || !a.IsGlobalUnicast() })
+	for _, a := range local[:min(len(local), mostFiltered/4)] {
+		is(destination, a, classLocal)
+	}
+	// The other martians get as far as Go.
+	check(bpf.LoadAbsolute{Off: source, Size: 1}, bpf.JumpEqual, 0xff, classMartian)
+	is(source, netip.IPv6Unspecified(), classMartian)
+	is(source, netip.IPv6Loopback(), classMartian)
+	is(destination, netip.IPv6Loopback(), classMartian)
+	check(bpf.LoadAbsolute{Off: hopLimit, Size: 1}, bpf.JumpLessOrEqual, 1, classExpired)
+	return append(program, bpf.RetConstant{Val: classNone})
 }
 
 // headerChecks are those of RFC 1812 section 5.2.2.
@@ -170,7 +224,7 @@ func headerChecks() (program []bpf.Instruction) {
 }
 
 // Totals returns the frames counted so far, by their counter's name.
-func (c *Census) Totals() map[string]uint64 {
+func (c *Census) Totals() (totals, totals6 map[string]uint64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for class, fd := range c.sockets {
@@ -179,13 +233,16 @@ func (c *Census) Totals() map[string]uint64 {
 			c.totals[class] += uint64(stats.Packets)
 		}
 	}
-	totals := map[string]uint64{}
+	totals, totals6 = map[string]uint64{}, map[string]uint64{}
 	for class, name := range classCounters {
 		if class != classNone {
 			totals[name] = c.totals[class]
 		}
+		if class >= classMalformed {
+			totals6[name] = c.totals[class6+class]
+		}
 	}
-	return totals
+	return totals, totals6
 }
 
 // Close stops counting.

@@ -13,22 +13,25 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// TransitFilter names a packet filter that forwarded IPv4 would meet, or is
-// empty. NAT does not count: Docker has some in every container, for its DNS.
-// An error means that there may be one.
-func TransitFilter() (string, error) {
-	chain, failed := transitChain()
+// TransitFilter names a packet filter that forwarded IPv4, or with ipv6 either
+// family, would meet, or is empty. NAT does not count: Docker has some in every
+// container, for its DNS. An error means that there may be one.
+func TransitFilter(ipv6 bool) (string, error) {
+	chain, failed := transitChain(ipv6)
 	if chain != "" {
 		return chain, nil
 	}
 	table, err := legacyTable("ip_tables_names")
+	if table == "" && err == nil && ipv6 {
+		table, err = legacyTable("ip6_tables_names")
+	}
 	if table != "" {
 		return table, nil
 	}
 	return "", cmp.Or(failed, err)
 }
 
-func transitChain() (string, error) {
+func transitChain(ipv6 bool) (string, error) {
 	request := nl.NewNetlinkRequest(unix.NFNL_SUBSYS_NFTABLES<<8|unix.NFT_MSG_GETCHAIN, unix.NLM_F_DUMP)
 	request.AddData(&nl.Nfgenmsg{NfgenFamily: unix.NFPROTO_UNSPEC})
 	chains, err := whole(func() ([][]byte, error) { return request.Execute(unix.NETLINK_NETFILTER, 0) })
@@ -37,7 +40,7 @@ func transitChain() (string, error) {
 		return "", fmt.Errorf("listing the chains of nftables: %w", err)
 	}
 	for _, m := range chains {
-		if chain := m[nl.SizeofNfgenmsg:]; filtersTransit(m[0], chain) {
+		if chain := m[nl.SizeofNfgenmsg:]; (ipv6 || m[0] != unix.NFPROTO_IPV6) && filtersTransit(m[0], chain) {
 			return fmt.Sprintf("the nftables chain %q of table %q", text(chain, unix.NFTA_CHAIN_NAME), text(chain, unix.NFTA_CHAIN_TABLE)), nil
 		}
 	}
@@ -70,7 +73,7 @@ func filtersTransit(family byte, chain []byte) bool {
 		return false
 	}
 	switch hook := word(attribute(chain, unix.NFTA_CHAIN_HOOK), unix.NFTA_HOOK_HOOKNUM); family {
-	case unix.NFPROTO_IPV4, unix.NFPROTO_INET:
+	case unix.NFPROTO_IPV4, unix.NFPROTO_IPV6, unix.NFPROTO_INET:
 		return hook != unix.NF_INET_LOCAL_IN && hook != unix.NF_INET_LOCAL_OUT
 	default:
 		return family == unix.NFPROTO_NETDEV

@@ -18,7 +18,8 @@ const InteriorLimit = 50_000
 // Protocols is a set of route protocol numbers.
 type Protocols [256]bool
 
-// Interior reads the routes of the main table that BGP did not put there.
+// Interior reads the routes of the main table that BGP did not put there,
+// in the family of Locators.
 type Interior struct {
 	Locators netip.Prefix
 	// Exterior holds BGP once it has had a route, and each protocol that has
@@ -67,13 +68,18 @@ func (in *Interior) Read(changed *Protocols) (Survey, error) {
 		return Survey{}, err
 	}
 	defer s.close()
+	// The kernel announces a link's end before it drops the link's routes, and a
+	// dump of routes does not wait for that. A question about a link does.
+	loopback := [unix.SizeofIfInfomsg]byte{}
+	native.PutUint32(loopback[4:], 1)
+	_ = s.ask(unix.RTM_GETLINK, 0, loopback[:], func([]byte) {})
 
 	survey := Survey{
 		Gateways: map[Hop]bool{}, Links: map[netip.Prefix]int{}, Discards: map[netip.Prefix]bool{}, SinglePath: true, OneRoute: true,
 	}
 	found := map[uint8][]netip.Prefix{}
 	for _, protocol := range in.wanted(changed) {
-		request := [unix.SizeofRtMsg]byte{0: unix.AF_INET, rtmTable: unix.RT_TABLE_MAIN, rtmProtocol: protocol}
+		request := [unix.SizeofRtMsg]byte{0: byte(familyOf(in.Locators.Addr())), rtmTable: unix.RT_TABLE_MAIN, rtmProtocol: protocol}
 		err := s.ask(unix.RTM_GETROUTE, unix.NLM_F_DUMP, request[:], func(m []byte) { in.collect(m, found, &survey) })
 		// ENOENT: the main table does not exist before its first route.
 		if err != nil && !errors.Is(err, unix.ENOENT) {
@@ -123,6 +129,9 @@ func (in *Interior) collect(m []byte, found map[uint8][]netip.Prefix, survey *Su
 		survey.SinglePath = false
 	}
 	p := destination(m)
+	if p.Addr().Is6() && (p.Addr().IsLinkLocalUnicast() || p.Addr().IsMulticast()) {
+		return
+	}
 	hops, onLink := appendHops(nil, 0, rest), false
 	for _, hop := range hops {
 		if hop.Gateway.IsValid() {
@@ -137,8 +146,8 @@ func (in *Interior) collect(m []byte, found map[uint8][]netip.Prefix, survey *Su
 	}
 	if p.Bits() > 0 && (!overlaps || p.Bits() < in.Locators.Bits()) {
 		prefixes = append(prefixes, p)
-		switch kind := m[rtmType]; {
-		case kind == unix.RTN_BLACKHOLE, kind == unix.RTN_UNREACHABLE, kind == unix.RTN_PROHIBIT:
+		switch {
+		case isDiscard(m):
 			survey.Discards[p] = true
 		case onLink && len(hops) == 1 && survey.Links[p] == 0:
 			survey.Links[p] = hops[0].Link

@@ -5,6 +5,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"strings"
 
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
@@ -34,6 +35,8 @@ type Link struct {
 	Addresses  []netip.Prefix
 	Broadcasts []netip.Addr
 	Forwarding bool
+	// Addresses6 includes the link-local ones.
+	Addresses6 []netip.Prefix
 	// ProxyARP is proxy_arp, set for the link or for all.
 	ProxyARP bool
 	// StrictSource is rp_filter=1, set for the link or for all.
@@ -50,7 +53,7 @@ func Links() ([]Link, error) {
 	if err != nil {
 		return nil, fmt.Errorf("listing interfaces: %w", err)
 	}
-	addresses, err := whole(func() ([]netlink.Addr, error) { return netlink.AddrList(nil, unix.AF_INET) })
+	addresses, err := whole(func() ([]netlink.Addr, error) { return netlink.AddrList(nil, unix.AF_UNSPEC) })
 	if err != nil {
 		return nil, fmt.Errorf("listing addresses: %w", err)
 	}
@@ -70,11 +73,15 @@ func Links() ([]Link, error) {
 	}
 	for _, a := range addresses {
 		link := byIndex[a.LinkIndex]
-		if link == nil {
+		if link == nil || len(a.IP) == 0 {
 			continue
 		}
 		bits, _ := a.Mask.Size()
 		p := netip.PrefixFrom(address(a.IP), bits)
+		if len(a.Mask) == net.IPv6len {
+			link.Addresses6 = append(link.Addresses6, netip.PrefixFrom(netip.AddrFrom16(p.Addr().As16()), bits))
+			continue
+		}
 		link.Addresses = append(link.Addresses, p)
 		if bits < 31 {
 			link.Broadcasts = append(link.Broadcasts, lastAddress(p))
@@ -172,6 +179,13 @@ func (l *Link) AnswersForOthers() bool {
 		return err == nil && string(value) != "0\n"
 	}
 	return l.ProxyARP || set(l.Name) || set("all")
+}
+
+// Setting6 returns net.ipv6.conf.LINK.KEY, where the link may be all or default.
+// It is "" if the link or the kernel has no IPv6. Netlink tells few of them.
+func Setting6(link, key string) string {
+	value, _ := os.ReadFile("/proc/sys/net/ipv6/conf/" + link + "/" + key)
+	return strings.TrimSpace(string(value))
 }
 
 // setDevconf does what writing to /proc/sys/net/ipv4/conf/LINK would.

@@ -29,8 +29,9 @@ type neighbor struct {
 // whose packets do not make the kernel do so: an entry would expire, or keep a
 // MAC address that has changed. Stale entries are checked. The gateways become
 // managed entries, which the kernel keeps resolved even after this process has
-// gone. With no gateways, it removes all such entries of ours.
-func KeepNeighbors(links map[int]bool, gateways []Hop) error {
+// gone. With no gateways, it removes all such entries of ours. IPv6 neighbors
+// are otherwise left alone unless ipv6 is set.
+func KeepNeighbors(links map[int]bool, gateways []Hop, ipv6 bool) error {
 	s, err := openSocket()
 	if err != nil {
 		return err
@@ -43,7 +44,7 @@ func KeepNeighbors(links map[int]bool, gateways []Hop) error {
 	// A change fails only if the link or the entry has just gone.
 	change := func(kind, flags uint16, hop Hop, more ...*nl.RtAttr) {
 		request := make([]byte, unix.SizeofNdMsg)
-		request[0] = unix.AF_INET
+		request[0] = byte(familyOf(hop.Gateway))
 		native.PutUint32(request[ndmIndex:], uint32(hop.Link))
 		if kind == unix.RTM_NEWNEIGH && len(more) == 0 {
 			request[ndmFlags] = unix.NTF_USE
@@ -53,9 +54,10 @@ func KeepNeighbors(links map[int]bool, gateways []Hop) error {
 		}
 		_ = s.ask(kind, unix.NLM_F_ACK|flags, request, func([]byte) {})
 	}
+	kept := func(hop Hop) bool { return links[hop.Link] && (hop.Gateway.Is4() || ipv6 && hop.Gateway.Is6()) }
 	wanted := map[Hop]bool{}
 	for _, hop := range gateways {
-		if n := known[hop]; links[hop.Link] && hop.Gateway.Is4() && !wanted[hop] && !n.managed && !n.fixed {
+		if n := known[hop]; kept(hop) && !wanted[hop] && !n.managed && !n.fixed {
 			change(unix.RTM_NEWNEIGH, unix.NLM_F_CREATE|unix.NLM_F_REPLACE, hop,
 				nl.NewRtAttr(ndaFlagsExt, nl.Uint32Attr(extManaged)), nl.NewRtAttr(ndaProtocol, nl.Uint8Attr(ownProtocol)))
 		}
@@ -66,7 +68,7 @@ func KeepNeighbors(links map[int]bool, gateways []Hop) error {
 		case wanted[hop]:
 		case n.ours:
 			change(unix.RTM_DELNEIGH, 0, hop)
-		case links[hop.Link] && n.state == unix.NUD_STALE && !n.managed && !n.fixed:
+		case kept(hop) && n.state == unix.NUD_STALE && !n.managed && !n.fixed:
 			change(unix.RTM_NEWNEIGH, unix.NLM_F_REPLACE, hop)
 		}
 	}
@@ -75,7 +77,7 @@ func KeepNeighbors(links map[int]bool, gateways []Hop) error {
 
 func readNeighbors(s *socket) (map[Hop]neighbor, error) {
 	known := map[Hop]neighbor{}
-	request := [unix.SizeofNdMsg]byte{unix.AF_INET}
+	request := [unix.SizeofNdMsg]byte{unix.AF_UNSPEC}
 	return known, s.ask(unix.RTM_GETNEIGH, unix.NLM_F_DUMP, request[:], func(m []byte) {
 		rest := m[unix.SizeofNdMsg:]
 		n := neighbor{state: native.Uint16(m[ndmState:])}

@@ -1,6 +1,7 @@
 package kernel
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -40,7 +41,7 @@ const (
 // with no mark goes by the kernel's routes; one with a mark and no route for
 // that mark is dropped.
 const (
-	// MarkHostRoute and MarkNoDefault restrict the main table to /32 routes
+	// MarkHostRoute and MarkNoDefault restrict the main table to host routes
 	// and to all but the default. If the route that was checked for a
 	// translated packet has just gone, no wider one takes it to an edge port.
 	MarkHostRoute = markBase + iota
@@ -54,7 +55,8 @@ const (
 // LaneMark returns the mark of the packets that take a lane.
 func LaneMark(lane int) uint32 { return markLanes + uint32(lane) }
 
-// Policy is the rules and routes that lead transit packets to Go and back.
+// Policy is the rules and routes that lead transit packets to Go and back,
+// in the family of Locators.
 type Policy struct {
 	Locators netip.Prefix
 	Ports    []PolicyPort
@@ -92,15 +94,29 @@ func (p PolicyPort) names() []string {
 	return names
 }
 
-// Install makes our rules and routes those of p, touching only what differs.
-// It goes on past an error. The zero Policy removes everything.
-func (p Policy) Install() error {
+func (p Policy) family() family { return familyOf(p.Locators.Addr()) }
+
+// Install makes our rules and routes those of the policies, touching only what
+// differs. It goes on past an error. A family with no policy is left with none.
+func Install(policies ...Policy) (first error) {
+	for _, f := range []family{inet, inet6} {
+		p := Policy{Locators: f.everything()}
+		if at := slices.IndexFunc(policies, func(p Policy) bool { return p.family() == f }); at >= 0 {
+			p = policies[at]
+		}
+		first = cmp.Or(first, p.install())
+	}
+	return first
+}
+
+func (p Policy) install() error {
 	rules, routes := p.rules(), p.routes()
-	installed, err := ownRules()
-	if err != nil {
+	installed, err := ownRules(p.family())
+	// A box that never had IPv6 is spared a walk through its routes.
+	if err != nil || p.family() == inet6 && len(rules)+len(installed) == 0 {
 		return err
 	}
-	present, err := ownRoutes()
+	present, err := ownRoutes(p.family())
 	if err != nil {
 		return fmt.Errorf("listing our routes: %w", err)
 	}
@@ -147,7 +163,7 @@ func (p Policy) Install() error {
 // CloseWayIn leaves the ports' packets to the kernel, while those already taken
 // can still return. If guarded, the locators stay closed to the ports.
 func CloseWayIn(guarded bool) error {
-	installed, err := ownRules()
+	installed, err := ownRules(inet, inet6)
 	for _, r := range slices.Backward(installed) {
 		if r.Priority == priorityPort || r.Priority == priorityGuard && !guarded {
 			err = errors.Join(err, netlink.RuleDel(&r))
@@ -161,18 +177,19 @@ func CloseWayIn(guarded bool) error {
 // they would drop packets for real networks inside the locator range.
 func (p Policy) rules() []*netlink.Rule {
 	var rules, guards []*netlink.Rule
+	f := p.family()
 	for _, port := range p.Ports {
 		for _, name := range port.names() {
 			// The machine's own rule for the local table may come after ours, as
 			// it does beside VRFs, or be moved there at any time.
-			rules = append(rules, newRule(priorityLabel, name, unix.RT_TABLE_LOCAL))
+			rules = append(rules, f.newRule(priorityLabel, name, unix.RT_TABLE_LOCAL))
 			// Reached only while no process holds the port's TUN link.
-			r := newRule(priorityGuard, name, 0)
+			r := f.newRule(priorityGuard, name, 0)
 			r.Dst, r.Type = ipNet(p.Locators), unix.FR_ACT_BLACKHOLE
 			guards = append(guards, r)
 		}
-		if port.Program != 0 {
-			r := newRule(priorityLabel, port.Name, 0)
+		if port.Program != 0 && f == inet {
+			r := f.newRule(priorityLabel, port.Name, 0)
 			r.Mark, r.Type = port.Program, unix.FR_ACT_NOP
 			rules = append(rules, r)
 		}
@@ -181,7 +198,7 @@ func (p Policy) rules() []*netlink.Rule {
 		return append(rules, guards...)
 	}
 	add := func(priority int, from string, table int) *netlink.Rule {
-		rules = append(rules, newRule(priority, from, table))
+		rules = append(rules, f.newRule(priority, from, table))
 		return rules[len(rules)-1]
 	}
 	add(priorityEnd, "", 0).Type = unix.FR_ACT_NOP
@@ -189,11 +206,11 @@ func (p Policy) rules() []*netlink.Rule {
 	r := add(prioritySkip, ReturnRx, 0)
 	r.Invert, r.Mark, r.Mask, r.Goto = true, markBase, new(uint32(markMask)), priorityEnd
 	r = add(priorityLocator, ReturnRx, unix.RT_TABLE_MAIN)
-	r.Mark, r.SuppressPrefixlen = MarkHostRoute, 31
+	r.Mark, r.SuppressPrefixlen = MarkHostRoute, p.Locators.Addr().BitLen()-1
 	r = add(priorityLocator, ReturnRx, unix.RT_TABLE_MAIN)
 	r.Mark, r.SuppressPrefixlen = MarkNoDefault, 0
 	for lane := range p.Lanes {
-		rules = append(rules, laneRule(lane))
+		rules = append(rules, f.laneRule(lane))
 	}
 	r = add(priorityDiscard, ReturnRx, 0)
 	r.Mark, r.Mask, r.Type = markBase, new(uint32(markMask)), unix.FR_ACT_BLACKHOLE
@@ -202,19 +219,21 @@ func (p Policy) rules() []*netlink.Rule {
 	// port cannot take. Its answer may quote a translated packet, or be for a
 	// host that only our table has a route to. In a route lookup, an ICMP type
 	// and code take the place of the destination port.
-	const netUnreachable, hostUnreachable, fragmentationNeeded, timeExceeded = 0x0300, 0x0301, 0x0304, 0x0b00
-	add(priorityLabel, "lo", unix.RT_TABLE_LOCAL).IPProto = unix.IPPROTO_ICMP
-	for _, message := range []uint16{netUnreachable, hostUnreachable, fragmentationNeeded, timeExceeded} {
+	icmp, messages := f.ownErrors()
+	add(priorityLabel, "lo", unix.RT_TABLE_LOCAL).IPProto = icmp
+	for _, message := range messages {
 		r = add(priorityICMP, "lo", tableICMP)
-		r.IPProto, r.Dport = unix.IPPROTO_ICMP, netlink.NewRulePortRange(message, message)
+		r.IPProto, r.Dport = icmp, netlink.NewRulePortRange(message, message)
 	}
 
 	for i, port := range p.Ports {
 		// rp_filter looks a source up as if it had come from the link that the
 		// packet is routed to. The main table lacks the Internet's routes, so
 		// the answer is always yes and the check is made in Go.
-		add(priorityLabel, port.TUNName, unix.RT_TABLE_LOCAL)
-		add(prioritySource, port.TUNName, tablePorts+2*i+1)
+		if f == inet {
+			add(priorityLabel, port.TUNName, unix.RT_TABLE_LOCAL)
+			add(prioritySource, port.TUNName, tablePorts+2*i+1)
+		}
 		for _, name := range port.names() {
 			add(priorityPort, name, tablePorts+2*i)
 		}
@@ -222,23 +241,25 @@ func (p Policy) rules() []*netlink.Rule {
 	return append(rules, guards...)
 }
 
-func newRule(priority int, from string, table int) *netlink.Rule {
+func (f family) newRule(priority int, from string, table int) *netlink.Rule {
 	r := netlink.NewRule()
-	r.Family, r.Protocol, r.Priority, r.IifName, r.Table = unix.AF_INET, ownProtocol, priority, from, table
+	r.Family, r.Protocol, r.Priority, r.IifName, r.Table = int(f), ownProtocol, priority, from, table
 	return r
 }
 
-func laneRule(lane int) *netlink.Rule {
-	r := newRule(priorityExit, ReturnRx, tableLanes+lane)
+func (f family) laneRule(lane int) *netlink.Rule {
+	r := f.newRule(priorityExit, ReturnRx, tableLanes+lane)
 	r.Mark = LaneMark(lane)
 	return r
 }
 
-// SetLane adds or changes one lane, at a cost that does not grow with the rest.
-func SetLane(lane int, hops []Hop) error {
-	err := netlink.RouteReplace(defaultOf(tableLanes + lane).route(hops))
+// SetLane adds or changes an exit's lane, at a cost that does not grow with the
+// rest.
+func SetLane(exit netip.Addr, lane int, hops []Hop) error {
+	f := familyOf(exit)
+	err := netlink.RouteReplace(f.defaultOf(tableLanes + lane).route(hops))
 	if err == nil {
-		err = netlink.RuleAdd(laneRule(lane))
+		err = netlink.RuleAdd(f.laneRule(lane))
 	}
 	if err != nil && !errors.Is(err, unix.EEXIST) {
 		return fmt.Errorf("setting the route and rule of table %d: %w", tableLanes+lane, err)
@@ -264,7 +285,7 @@ func keyOf(r *netlink.Rule) ruleKey {
 // RecordedPrograms returns the IDs of the XDP programs that a box has recorded
 // as its own.
 func RecordedPrograms() (map[uint32]bool, error) {
-	rules, err := ownRules()
+	rules, err := ownRules(inet)
 	programs := map[uint32]bool{}
 	for _, r := range rules {
 		if r.Priority == priorityLabel && r.Mark != 0 {
@@ -274,10 +295,14 @@ func RecordedPrograms() (map[uint32]bool, error) {
 	return programs, err
 }
 
-func ownRules() ([]netlink.Rule, error) {
-	rules, err := whole(func() ([]netlink.Rule, error) { return netlink.RuleList(unix.AF_INET) })
-	if err != nil {
-		return nil, fmt.Errorf("listing routing rules: %w", err)
+func ownRules(families ...family) (rules []netlink.Rule, _ error) {
+	for _, f := range families {
+		some, err := whole(func() ([]netlink.Rule, error) { return netlink.RuleList(int(f)) })
+		// A kernel may have no IPv6, or no rules for it.
+		if err != nil && (f == inet || !errors.Is(err, unix.EAFNOSUPPORT)) {
+			return nil, fmt.Errorf("listing routing rules: %w", err)
+		}
+		rules = append(rules, some...)
 	}
 	return slices.DeleteFunc(rules, func(r netlink.Rule) bool {
 		return r.Protocol != ownProtocol || r.Priority < priorityLabel || r.Priority > priorityEnd

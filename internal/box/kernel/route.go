@@ -70,8 +70,16 @@ func (r *Router) Route(to netip.Addr) Route {
 	var route Route
 	var object uint32
 	r.hops = r.hops[:0]
-	err := r.get(to, unix.RTM_F_FIB_MATCH|unix.RTM_F_LOOKUP_TABLE, func(m []byte) {
-		route = Route{Local: m[rtmType] == unix.RTN_LOCAL, Bits: int(m[rtmBits]), Main: m[rtmTable] == unix.RT_TABLE_MAIN}
+	flags := uint32(unix.RTM_F_FIB_MATCH)
+	if to.Is4() { // IPv6 names the table unasked, and refuses the flag
+		flags |= unix.RTM_F_LOOKUP_TABLE
+	}
+	err := r.get(to, flags, func(m []byte) {
+		if isDiscard(m) {
+			route.Discard = true
+			return
+		}
+		route = Route{Local: m[rtmType] == unix.RTN_LOCAL || m[rtmType] == unix.RTN_ANYCAST, Bits: int(m[rtmBits]), Main: m[rtmTable] == unix.RT_TABLE_MAIN}
 		route.MTU, route.Protocol = routeMTU(m[unix.SizeofRtMsg:]), m[rtmProtocol]
 		r.hops = appendHops(r.hops, 0, m[unix.SizeofRtMsg:])
 		if id := attribute(m[unix.SizeofRtMsg:], rtaNexthopID); id != nil {
@@ -119,12 +127,18 @@ func (r *Router) Source(to netip.Addr) (source netip.Addr) {
 // get asks for one route. The kernel answers with an error both where there is
 // none and where it is a discard.
 func (r *Router) get(to netip.Addr, flags uint32, each func([]byte)) error {
-	request := [unix.SizeofRtMsg + 8]byte{unix.AF_INET, 32}
+	const address = unix.SizeofRtMsg + unix.SizeofRtAttr
+	request, whole := [address + 16]byte{byte(familyOf(to)), byte(to.BitLen())}, to.As16()
+	size := copy(request[address:], whole[16-to.BitLen()/8:])
 	native.PutUint32(request[rtmFlags:], flags)
-	native.PutUint16(request[unix.SizeofRtMsg:], 8)
+	native.PutUint16(request[unix.SizeofRtMsg:], uint16(unix.SizeofRtAttr+size))
 	native.PutUint16(request[unix.SizeofRtMsg+2:], unix.RTA_DST)
-	*(*[4]byte)(request[unix.SizeofRtMsg+4:]) = to.As4()
-	return r.socket.ask(unix.RTM_GETROUTE, 0, request[:], each)
+	return r.socket.ask(unix.RTM_GETROUTE, 0, request[:address+size], each)
+}
+
+func isDiscard(m []byte) bool {
+	kind := m[rtmType]
+	return kind == unix.RTN_BLACKHOLE || kind == unix.RTN_UNREACHABLE || kind == unix.RTN_PROHIBIT
 }
 
 func routeMTU(b []byte) int {

@@ -147,6 +147,7 @@ var (
 // swapped is htons: v with its bytes in network order.
 func swapped(v uint16) uint16 { return native.Uint16(binary.BigEndian.AppendUint16(nil, v)) }
 
+// number returns the first 32 bits of an address.
 func number(a netip.Addr) uint32 { return binary.BigEndian.Uint32(a.AsSlice()) }
 
 func address(b []byte) netip.Addr {
@@ -155,5 +156,5 @@ func address(b []byte) netip.Addr {
 }
 
 func ipNet(p netip.Prefix) *net.IPNet {
-	return &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), 32)}
+	return &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())}
 }

@@ -14,15 +14,14 @@ type routeKey struct {
 	to    netip.Prefix
 }
 
-func defaultOf(table int) routeKey {
-	return routeKey{table, netip.PrefixFrom(netip.IPv4Unspecified(), 0)}
-}
+func (f family) defaultOf(table int) routeKey { return routeKey{table, f.everything()} }
 
 // routes returns the next hops of our routes. One with none is a throw route.
 func (p Policy) routes() map[routeKey][]Hop {
 	if p.ICMP == 0 {
 		return nil
 	}
+	defaultOf := p.family().defaultOf
 	routes := map[routeKey][]Hop{defaultOf(tableICMP): {{Link: p.ICMP}}}
 	for i, port := range p.Ports {
 		in, back := tablePorts+2*i, defaultOf(tablePorts+2*i+1)
@@ -33,7 +32,7 @@ func (p Policy) routes() map[routeKey][]Hop {
 			}
 		}
 		for _, link := range append([]PolicyPort{port}, port.Riders...) {
-			if link.Index != 0 {
+			if link.Index != 0 && p.family() == inet {
 				routes[back] = append(routes[back], Hop{Link: link.Index})
 			}
 		}
@@ -48,7 +47,7 @@ func (k routeKey) route(hops []Hop) *netlink.Route {
 	route := &netlink.Route{Table: k.table, Protocol: ownProtocol, Dst: ipNet(k.to)}
 	for _, hop := range hops {
 		next := &netlink.NexthopInfo{LinkIndex: hop.Link}
-		if hop.Gateway.Is4() {
+		if hop.Gateway.BitLen() == k.to.Addr().BitLen() {
 			next.Gw, next.Flags = hop.Gateway.AsSlice(), unix.RTNH_F_ONLINK
 		} else if hop.Gateway.Is6() {
 			next.Via = &netlink.Via{AddrFamily: unix.AF_INET6, Addr: hop.Gateway.AsSlice()}
@@ -66,14 +65,14 @@ func (k routeKey) route(hops []Hop) *netlink.Route {
 }
 
 // ownRoutes returns the routes of our tables, as Policy.routes does.
-func ownRoutes() (map[routeKey][]Hop, error) {
+func ownRoutes(f family) (map[routeKey][]Hop, error) {
 	s, err := openSocket()
 	if err != nil {
 		return nil, err
 	}
 	defer s.close()
 	routes := map[routeKey][]Hop{}
-	request := [unix.SizeofRtMsg]byte{0: unix.AF_INET, rtmProtocol: ownProtocol}
+	request := [unix.SizeofRtMsg]byte{0: byte(f), rtmProtocol: ownProtocol}
 	return routes, s.ask(unix.RTM_GETROUTE, unix.NLM_F_DUMP, request[:], func(m []byte) {
 		rest := m[unix.SizeofRtMsg:]
 		if table := int(native.Uint32(attribute(rest, unix.RTA_TABLE))); m[rtmProtocol] == ownProtocol && table >= tableICMP {
@@ -84,5 +83,6 @@ func ownRoutes() (map[routeKey][]Hop, error) {
 
 // destination returns the prefix of a route message. A default has no RTA_DST.
 func destination(m []byte) netip.Prefix {
-	return netip.PrefixFrom(cmp.Or(address(attribute(m[unix.SizeofRtMsg:], unix.RTA_DST)), netip.IPv4Unspecified()), int(m[rtmBits]))
+	to, _ := netip.AddrFromSlice(attribute(m[unix.SizeofRtMsg:], unix.RTA_DST))
+	return netip.PrefixFrom(cmp.Or(to, family(m[0]).everything().Addr()), int(m[rtmBits]))
 }

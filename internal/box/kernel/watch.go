@@ -29,7 +29,7 @@ type Watcher struct {
 	buf      []byte
 }
 
-// NewWatcher starts listening.
+// NewWatcher starts listening, for the family of a locator range.
 func NewWatcher(locators netip.Prefix) (*Watcher, error) {
 	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_ROUTE)
 	if err != nil {
@@ -38,8 +38,12 @@ func NewWatcher(locators netip.Prefix) (*Watcher, error) {
 	// Best effort: an overflow costs a second reading of everything, no more.
 	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 8<<20)
 	w := &Watcher{os.NewFile(uintptr(fd), "netlink"), locators, make([]byte, 32<<10)}
-	const groups = unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV4_RULE |
-		1<<(unix.RTNLGRP_IPV4_NETCONF-1)
+	groups := uint32(unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV4_RULE |
+		1<<(unix.RTNLGRP_IPV4_NETCONF-1))
+	if locators.Addr().Is6() {
+		groups = unix.RTMGRP_LINK | unix.RTMGRP_IPV6_IFADDR | unix.RTMGRP_IPV6_ROUTE | 1<<(unix.RTNLGRP_IPV6_RULE-1) |
+			1<<(unix.RTNLGRP_IPV6_NETCONF-1)
+	}
 	if err := unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK, Groups: groups}); err != nil {
 		return nil, errors.Join(fmt.Errorf("listening to netlink: %w", err), w.Close())
 	}
@@ -55,17 +59,26 @@ func (w *Watcher) Ignore(protocols Protocols) error {
 		// The kernel puts RTA_TABLE first and RTA_DST second.
 		destination = body + unix.SizeofRtMsg + 8 + unix.SizeofRtAttr
 	)
+	compared := uint32(min(w.locators.Bits(), 32))
 	program := []bpf.Instruction{
 		bpf.LoadAbsolute{Off: 4, Size: 2},
 		bpf.JumpIf{Val: uint32(swapped(unix.RTM_NEWROUTE)), SkipTrue: 2},
 		bpf.JumpIf{Val: uint32(swapped(unix.RTM_DELROUTE)), SkipTrue: 1},
 		accept,
 		bpf.LoadAbsolute{Off: body + rtmBits, Size: 1},
-		bpf.JumpIf{Cond: bpf.JumpGreaterThan, Val: uint32(w.locators.Bits()), SkipTrue: 1},
+		bpf.JumpIf{Val: 0, SkipFalse: 1},
 		accept,
+		// The route overlaps the range if they agree as far as the shorter goes.
+		bpf.JumpIf{Cond: bpf.JumpGreaterThan, Val: compared, SkipFalse: 1},
+		bpf.LoadConstant{Dst: bpf.RegA, Val: compared},
+		bpf.TAX{},
+		bpf.LoadConstant{Dst: bpf.RegA, Val: 32},
+		bpf.ALUOpX{Op: bpf.ALUOpSub},
+		bpf.TAX{},
 		bpf.LoadAbsolute{Off: destination, Size: 4},
-		bpf.ALUOpConstant{Op: bpf.ALUOpAnd, Val: ^uint32(0) << (32 - w.locators.Bits())},
-		bpf.JumpIf{Val: number(w.locators.Addr()), SkipFalse: 1},
+		bpf.ALUOpConstant{Op: bpf.ALUOpXor, Val: number(w.locators.Addr())},
+		bpf.ALUOpX{Op: bpf.ALUOpShiftRight},
+		bpf.JumpIf{Val: 0, SkipFalse: 1},
 		accept,
 		bpf.LoadAbsolute{Off: body + rtmProtocol, Size: 1},
 	}

@@ -15,6 +15,7 @@ var remedies = map[string]string{
 	"drop_martian":             "The source or destination is one that no router forwards. Find the sender.",
 	"drop_ttl_expired":         "Nothing, for traceroute. If it rises steadily, look for a routing loop.",
 	"drop_too_big":             "There was no room for the outer header, and the host was told. Raise the core's MTU.",
+	"drop_core_too_narrow":     "A core link cannot carry an IPv6 packet of 1280 bytes and its outer header. Raise its MTU to 1320 or more.",
 	"drop_core_fragment":       "A core router fragmented a translated packet. Widen the narrowest core link, or set box.core_mtu to it on every box.",
 	"drop_source_mismatch":     "The inner and outer sources differ. Look for NAT in the core, or an untrusted sender on a core port.",
 	"drop_restored_local":      "A restored packet was for this box. Make its subnets native on the other boxes, by the IGP or box.native.",

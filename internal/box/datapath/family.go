@@ -1,0 +1,74 @@
+package datapath
+
+import (
+	"net/netip"
+	"sync/atomic"
+
+	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/box/flat"
+	"github.com/asnfwd/asnfwd/internal/box/kernel"
+)
+
+// The places of the address families in a list of them.
+const (
+	ipv4 = iota
+	ipv6
+	families
+)
+
+func familyOf(a netip.Addr) int {
+	if a.Is6() {
+		return ipv6
+	}
+	return ipv4
+}
+
+// family is what a datapath has once for each address family that is on.
+// Ports, links, exits and lanes are common to both.
+type family struct {
+	index    int
+	locators netip.Prefix
+	table    *flat.Table
+	watcher  *kernel.Watcher
+	// interior belongs to the goroutine that reads routes.
+	interior kernel.Interior
+	// discards is nil while there is no interior discard route.
+	discards atomic.Pointer[discards]
+
+	// Datapath.mu guards the rest.
+	survey kernel.Survey
+	// originLocator is any one in use, to test the kernel's routes with.
+	originLocator netip.Addr
+}
+
+func (o Options) ipv6() bool { return o.Range6 != fib.Range{} }
+
+func newFamilies(o Options) []*family {
+	all := []*family{{index: ipv4, locators: o.Range.Prefix()}}
+	if o.ipv6() {
+		all = append(all, &family{index: ipv6, locators: o.Range6.Prefix()})
+	}
+	for _, f := range all {
+		f.interior.Locators = f.locators
+	}
+	return all
+}
+
+// family returns that of an address, which has to be on.
+func (d *Datapath) family(a netip.Addr) *family { return d.families[familyOf(a)] }
+
+// naming makes the name of an activity or a warning tell the families apart.
+func (f *family) naming(text string) string {
+	if f.index == ipv6 {
+		return "IPv6: " + text
+	}
+	return text
+}
+
+// tableExits returns the exits of every table, in order.
+func (d *Datapath) tableExits() (exits []netip.Addr) {
+	for _, f := range d.families {
+		exits = append(exits, f.table.Exits()...)
+	}
+	return exits
+}

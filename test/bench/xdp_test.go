@@ -53,7 +53,7 @@ func rigRoutes(t *testing.T) (routes []fib.Route) {
 }
 
 func boxChanges(t *testing.T, routes []fib.Route) fib.Changes {
-	table, err := capture.Table(&config.Config{Range: fib.DefaultRange()}, slices.Values(routes))
+	table, err := capture.Table(&config.Config{Range: fib.DefaultRange()}, fib.DefaultRange(), slices.Values(routes))
 	if err != nil {
 		t.Fatal(err)
 	}

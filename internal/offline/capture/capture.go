@@ -46,13 +46,13 @@ func (s Summary) Remarks() (remarks []string) {
 		remarks = append(remarks, fmt.Sprintf("%d of the packets had 0 for an IP length or header checksum, which the sender left to its network card; these were filled in", s.Offloaded))
 	}
 	if n := s.Reasons[shortSnapshot]; n > 0 {
-		remarks = append(remarks, fmt.Sprintf("the snapshot length cut into the headers of %d of the packets; capture with `tcpdump -s 128` or more", n))
+		remarks = append(remarks, fmt.Sprintf("the snapshot length cut into the headers of %d of the packets; capture with `tcpdump -s 200` or more", n))
 	}
 	return remarks
 }
 
-// Work rewrites the packet at buf[translate.Headroom:]. It returns nil for a
-// packet that stays as it is.
+// Work rewrites the packet at buf[translate.MaxHeadroom:]. It returns nil for a
+// packet that stays as it is, and no counter either if its family is off.
 type Work func(buf []byte) ([]byte, translate.Counters)
 
 // Rewrite reads a pcap or pcapng file, plain or compressed, and writes one of the

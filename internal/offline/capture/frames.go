@@ -14,7 +14,7 @@ type frames struct {
 	Summary
 	work      Work
 	otherLink uint16
-	buf       [translate.Headroom + math.MaxUint16]byte
+	buf       [translate.MaxHeadroom + ipv6Header + math.MaxUint16]byte
 }
 
 // rewrite returns a frame's new bytes. missing is how much of it the capture's
@@ -48,22 +48,24 @@ func (f *frames) change(link uint16, frame []byte, missing int) (out []byte, rea
 	}
 	kind, ip, pppoe := skipShims(kind, ip)
 	switch {
-	case kind != etherIPv4 || len(ip) == 0 || ip[0]>>4 != 4:
+	case len(ip) == 0 || (kind != etherIPv4 || ip[0]>>4 != 4) && (kind != etherIPv6 || !is6(ip)):
 		return nil, notIPv4
-	case len(ip) < minIPv4 && missing > 0:
+	case len(ip) < minHeader(ip) && missing > 0:
 		return nil, shortSnapshot
-	case len(ip) < minIPv4:
+	case len(ip) < minHeader(ip):
 		return nil, notIPv4
 	}
-	s := newStandIn(f.buf[translate.Headroom:], ip, missing)
-	packet, counters := f.work(f.buf[:translate.Headroom+len(s.packet)])
+	s := newStandIn(f.buf[translate.MaxHeadroom:], ip, missing)
+	packet, counters := f.work(f.buf[:translate.MaxHeadroom+len(s.packet)])
 	keep := len(packet) - (len(s.packet) - s.captured)
 	switch {
+	case counters == 0:
+		return nil, notIPv4
 	case s.headersCut && !counters.Has(translate.Translated):
 		return nil, shortSnapshot
 	case packet == nil:
 		return nil, counters.String()
-	case keep < minIPv4:
+	case keep < minHeader(ip):
 		return nil, shortSnapshot
 	case counters.Has(translate.Translated):
 		f.Translated++

@@ -3,9 +3,10 @@ package capture
 import (
 	"encoding/binary"
 	"math"
+	"slices"
 )
 
-// Offsets and numbers of IPv4 and ICMP.
+// Offsets and numbers of IP and ICMP.
 const (
 	minIPv4    = 20
 	atLength   = 2
@@ -13,7 +14,15 @@ const (
 	atChecksum = 10
 	icmpHeader = 8
 
-	protocolICMP = 1
+	ipv6Header      = 40
+	atPayloadLength = 4
+	atNextHeader    = 6
+	atSource6       = 8
+
+	protocolICMP   = 1
+	protocolIPv6   = 41
+	protocolICMPv6 = 58
+	noNextHeader   = 59
 
 	// hugePacket stands for a packet that only segmentation will make fit the
 	// length field. It leaves room for an outer header.
@@ -36,7 +45,7 @@ type standIn struct {
 // newStandIn builds one in buf. The capture has ip, and lacks missing bytes.
 func newStandIn(buf, ip []byte, missing int) (s standIn) {
 	whole := len(ip) + missing
-	length := int(binary.BigEndian.Uint16(ip[atLength:]))
+	length := statedLength(ip)
 	if length == 0 {
 		length, s.huge = min(whole, hugePacket), whole > hugePacket
 	}
@@ -47,8 +56,8 @@ func newStandIn(buf, ip []byte, missing int) (s standIn) {
 	if s.offloaded = fillIn(s.packet); s.offloaded {
 		fillIn(tunneled(s.packet))
 	}
-	if header := headerLength(s.packet); header > 0 && s.packet[atProtocol] == protocolICMP && header < s.captured {
-		balance(s.packet[header:], s.captured-header)
+	if header := headerLength(s.packet); isICMP(s.packet) && header < s.captured {
+		balance(s.packet, header, s.captured)
 	}
 	return s
 }
@@ -60,14 +69,60 @@ func (s standIn) finish(packet []byte) {
 	}
 	for _, h := range [][]byte{tunneled(packet), packet} {
 		if headerLength(h) > 0 {
-			binary.BigEndian.PutUint16(h[atLength:], 0)
+			clear(lengthField(h))
 			seal(h)
 		}
 	}
 }
 
-// headerLength returns 0 unless ip starts with a whole IPv4 header.
+func is6(ip []byte) bool { return len(ip) > 0 && ip[0]>>4 == 6 }
+
+func minHeader(ip []byte) int {
+	if is6(ip) {
+		return ipv6Header
+	}
+	return minIPv4
+}
+
+func lengthField(ip []byte) []byte {
+	if is6(ip) {
+		return ip[atPayloadLength:][:2]
+	}
+	return ip[atLength:][:2]
+}
+
+// statedLength returns that of the whole packet, or 0 if the header has none.
+func statedLength(ip []byte) int {
+	n := int(binary.BigEndian.Uint16(lengthField(ip)))
+	if is6(ip) && (n > 0 || ip[atNextHeader] == noNextHeader) {
+		n += ipv6Header
+	}
+	return n
+}
+
+func isICMP(ip []byte) bool {
+	if is6(ip) {
+		return headerLength(ip) > 0 && ip[atNextHeader] == protocolICMPv6
+	}
+	return headerLength(ip) > 0 && ip[atProtocol] == protocolICMP
+}
+
+func isICMPError(ip []byte) bool {
+	n := headerLength(ip)
+	if !isICMP(ip) || len(ip) <= n+icmpHeader {
+		return false
+	}
+	if is6(ip) {
+		return ip[n] >= 1 && ip[n] <= 4
+	}
+	return ip[n] == 3 || ip[n] == 11 || ip[n] == 12
+}
+
+// headerLength returns 0 unless ip starts with a whole IP header.
 func headerLength(ip []byte) int {
+	if is6(ip) && len(ip) >= ipv6Header {
+		return ipv6Header
+	}
 	if len(ip) < minIPv4 || ip[0]>>4 != 4 {
 		return 0
 	}
@@ -77,9 +132,11 @@ func headerLength(ip []byte) int {
 	return 0
 }
 
-// tunneled returns what follows the header of a packet in the ipip format.
+// tunneled returns what follows the header of a packet that has an outer one.
 func tunneled(ip []byte) []byte {
-	if n := headerLength(ip); n > 0 && (ip[atProtocol] == 4 || ip[atProtocol] == 254) {
+	switch n := headerLength(ip); {
+	case n == 0:
+	case is6(ip) && ip[atNextHeader] == protocolIPv6, !is6(ip) && (ip[atProtocol] == 4 || ip[atProtocol] == 254):
 		return ip[n:]
 	}
 	return nil
@@ -88,15 +145,14 @@ func tunneled(ip []byte) []byte {
 // headersLength returns how far into a packet a core port reads: through an
 // inner header, and through the quote of an ICMP error.
 func headersLength(ip []byte) int {
-	n := headerLength(ip)
-	if n > 0 && ip[atProtocol] == protocolICMP && len(ip) > n+icmpHeader && (ip[n] == 3 || ip[n] == 11 || ip[n] == 12) {
-		n, ip = n+icmpHeader, ip[n+icmpHeader:]
-	} else {
-		n = 0
+	n, least := 0, minHeader(ip)
+	if isICMPError(ip) {
+		n = headerLength(ip) + icmpHeader
+		ip = ip[n:]
 	}
-	n += max(headerLength(ip), minIPv4)
+	n += max(headerLength(ip), least)
 	if inner := tunneled(ip); inner != nil {
-		n += max(headerLength(inner), minIPv4)
+		n += max(headerLength(inner), least)
 	}
 	return n
 }
@@ -108,7 +164,11 @@ func fillIn(ip []byte) bool {
 	switch {
 	case n == 0:
 		return false
-	case binary.BigEndian.Uint16(ip[atLength:]) == 0:
+	case is6(ip) && (statedLength(ip) != 0 || len(ip) == n):
+		return false
+	case is6(ip):
+		binary.BigEndian.PutUint16(lengthField(ip), uint16(len(ip)-n))
+	case statedLength(ip) == 0:
 		binary.BigEndian.PutUint16(ip[atLength:], uint16(len(ip)))
 	case binary.BigEndian.Uint16(ip[atChecksum:]) != 0 || checksum(ip[:n]) == 0:
 		return false
@@ -118,6 +178,9 @@ func fillIn(ip []byte) bool {
 }
 
 func seal(ip []byte) {
+	if is6(ip) {
+		return
+	}
 	clear(ip[atChecksum:][:2])
 	binary.BigEndian.PutUint16(ip[atChecksum:], checksum(ip[:headerLength(ip)]))
 }
@@ -125,11 +188,15 @@ func seal(ip []byte) {
 // balance makes the zeros after the captured part of an ICMP message add up to
 // what the lost bytes did. The message then passes its checksum, and the new
 // checksum is the one that the whole message would get.
-func balance(message []byte, captured int) {
+func balance(packet []byte, header, captured int) {
+	covered := packet[header:]
+	if n := len(covered); is6(packet) { // RFC 4443 section 2.3
+		covered = slices.Concat([]byte{byte(n >> 8), byte(n), 0, protocolICMPv6}, packet[atSource6:])
+	}
 	var sum [2]byte
-	binary.BigEndian.PutUint16(sum[:], checksum(message))
-	for at := max(captured, len(message)-2); at < len(message); at++ {
-		message[at] = sum[at%2]
+	binary.BigEndian.PutUint16(sum[:], checksum(covered))
+	for at := max(captured, len(packet)-2); at < len(packet); at++ {
+		packet[at] = sum[at%2]
 	}
 }
 

@@ -11,36 +11,58 @@ import (
 	"github.com/asnfwd/asnfwd/translate"
 )
 
+// byFamily gives each packet to the box of its family, with that box's headroom.
+func byFamily(boxes []translate.Box, work func(*translate.Box, []byte) ([]byte, translate.Counters)) Work {
+	return func(buf []byte) ([]byte, translate.Counters) {
+		for i := range boxes {
+			if b := &boxes[i]; b.Range.Addr().Is6() == is6(buf[translate.MaxHeadroom:]) {
+				return work(b, buf[translate.MaxHeadroom-b.Headroom():])
+			}
+		}
+		return nil, 0
+	}
+}
+
 // Restoring returns the work of a core port.
 func Restoring(c *config.Config) Work {
-	box := translate.Box{Range: c.Range.Prefix()}
-	return func(buf []byte) ([]byte, translate.Counters) {
-		packet, counters := box.Restore(buf[translate.Headroom:])
+	var boxes []translate.Box
+	for _, r := range c.Ranges() {
+		boxes = append(boxes, translate.Box{Range: r.Prefix()})
+	}
+	return byFamily(boxes, func(b *translate.Box, buf []byte) ([]byte, translate.Counters) {
+		packet, counters := b.Restore(buf[b.Headroom():])
 		if counters == 0 {
 			return nil, 1 << translate.Plain
 		}
 		return packet, counters
-	}
+	})
 }
 
 // Translating returns the work of an edge port, on a box that has no exit of
 // its own. routes, which may be nil, are what its route server learns.
 func Translating(c *config.Config, routes iter.Seq[fib.Route]) (Work, error) {
-	table, err := Table(c, routes)
-	if err != nil {
-		return nil, err
-	}
-	prefixes := flat.New()
-	prefixes.Apply(table.Changes())
-	box := translate.Box{Range: c.Range.Prefix(), Protocol: 254, Table: prefixes, Kernel: offline{}}
-	if c.Box != nil {
-		box.Protocol = c.Box.Protocol
-		if c.Box.Format == "option" {
-			box.Format = translate.Option
+	var boxes []translate.Box
+	for _, r := range c.Ranges() {
+		table, err := Table(c, r, routes)
+		if err != nil {
+			return nil, err
 		}
+		prefixes := flat.New()
+		if r == c.Range6 {
+			prefixes = flat.New6(r.Prefix())
+		}
+		prefixes.Apply(table.Changes())
+		box := translate.Box{Range: r.Prefix(), Protocol: 254, Table: prefixes, Kernel: offline{}}
+		if c.Box != nil {
+			box.Protocol = c.Box.Protocol
+			if c.Box.Format == "option" {
+				box.Format = translate.Option
+			}
+		}
+		boxes = append(boxes, box)
 	}
-	return func(buf []byte) ([]byte, translate.Counters) {
-		r := box.Process(buf, translate.Edge)
+	return byFamily(boxes, func(b *translate.Box, buf []byte) ([]byte, translate.Counters) {
+		r := b.Process(buf, translate.Edge)
 		switch r.Verdict {
 		case translate.ToLocator:
 			return r.Packet, r.Counters
@@ -48,23 +70,27 @@ func Translating(c *config.Config, routes iter.Seq[fib.Route]) (Work, error) {
 			return nil, 1 << translate.DropTooBig
 		}
 		return nil, r.Counters
-	}, nil
+	}), nil
 }
 
-// Table returns the table that a box would have, with its Changes yet to take.
-func Table(c *config.Config, routes iter.Seq[fib.Route]) (*fib.Table, error) {
+// Table returns the table that a box would have for the family of a range, with
+// its Changes yet to take.
+func Table(c *config.Config, r fib.Range, routes iter.Seq[fib.Route]) (*fib.Table, error) {
 	var core fib.CoreOptions
 	if c.RouteServer != nil {
 		core = fib.CoreOptions{ExitsOnly: c.RouteServer.ExitsOnly, MaxRoutes: c.RouteServer.MaxRoutes}
 	}
-	table := fib.New(fib.Options{Range: c.Range, Core: &core, Record: true})
+	table := fib.New(fib.Options{Range: r, Core: &core, Record: true})
 	if c.Box != nil {
-		table.SetNative(c.Box.Native)
-		table.SetStatic(c.Box.Static)
+		box := c.Box.Within(r)
+		table.SetNative(box.Native)
+		table.SetStatic(box.Static)
 	}
 	if routes != nil {
 		for route := range routes {
-			table.Apply(route)
+			if c.RangeOf(route.Prefix.Addr()) == r {
+				table.Apply(route)
+			}
 		}
 	}
 	locators, err := table.CoreChanges()

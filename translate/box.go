@@ -188,6 +188,19 @@ func (b *Box) forward(r *Result, buf []byte, from Side, arrivedWith netip.Addr) 
 	}
 }
 
+// Locator returns what the target's packets are translated to where they enter,
+// or nothing if they go plain.
+func (t *Target) Locator() netip.Addr {
+	if t.Set != nil && len(t.Set.Local) > 0 {
+		return netip.Addr{}
+	}
+	exit, locator := t.choose(nil, netip.Addr{})
+	if exit != nil && (exit.Port != 0 || exit.Here) {
+		return netip.Addr{}
+	}
+	return locator
+}
+
 // choose returns the exit that a packet should take and the locator, if any,
 // that leads there. With a set's locator the core chooses, and the exit is nil.
 func (t *Target) choose(h header, arrivedWith netip.Addr) (*Exit, netip.Addr) {

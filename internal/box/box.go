@@ -129,7 +129,7 @@ func (b *Box) readUsage(r fib.Range) {
 		b.meter.AddExit(exit, v.Packets, v.Bytes)
 	}
 	for flow, v := range usage.Flows {
-		b.meter.AddFlow(flow.Origin, flow.Exit, v.Packets, v.Bytes, v.OneIn)
+		b.meter.AddFlow(flow.Origin, flow.Exit, flow.Locator, v.Packets, v.Bytes, v.OneIn)
 	}
 }
 

@@ -98,8 +98,7 @@ func (d *daemon) Top(ctx context.Context, req control.TopRequest) (control.Top, 
 		origins, exits, since := r.ledger.Top(now)
 		top := control.Top{Since: since, Origins: []control.TopOrigin{}, Exits: []control.TopExit{}}
 		for _, asn := range busiest(origins, req.Limit, cmp.Compare) {
-			locator, _ := r.cfg.Range.Origin(asn)
-			top.Origins = append(top.Origins, control.TopOrigin{Origin: asn, Locator: orNull(locator), Sampled: r.ledger.Estimated(asn), Traffic: origins[asn]})
+			top.Origins = append(top.Origins, control.TopOrigin{Origin: asn, Locator: orNull(r.ledger.Locator(asn)), Sampled: r.ledger.Estimated(asn), Traffic: origins[asn]})
 		}
 		for _, exit := range busiest(exits, req.Limit, netip.Addr.Compare) {
 			top.Exits = append(top.Exits, control.TopExit{Exit: exit, Locator: orNull(r.table.ExitLocator(exit)), Traffic: exits[exit]})

@@ -95,7 +95,7 @@ bgp:
 route_server:
   announce: [198.51.100.0/24]
   balance: {capacity: {100.64.2.11: 10G}}
-box: {edge: [edge], core: [core]}
+box: {edge: [edge], core: [core], static: {30.0.0.0/8: 65500}}
 `
 
 // addDaemon runs a daemon that is both box and route server, and adds what it
@@ -107,7 +107,7 @@ func (s surface) addDaemon(t *testing.T, daemon, commands string) {
 			lab.Cable("host eth0 198.51.100.1/24", "box core 198.51.100.254/24"),
 			lab.LAN("lan", "box edge 100.64.2.1/24", "up1 eth0 100.64.2.11/24", "up2 eth0 100.64.2.12/24"),
 		},
-		Routes:   map[string][]string{"host": {"default via 198.51.100.254"}, "up1": {"default via 100.64.2.1"}},
+		Routes:   map[string][]string{"host": {"default via 198.51.100.254"}, "up1": {"default via 100.64.2.1"}, "box": {"11.0.0.0/8 via 198.51.100.1"}},
 		Internet: []string{"up1", "up2"},
 		Inside:   []string{"100.64.2.0/24", "198.51.100.0/24"},
 	})
@@ -126,8 +126,11 @@ func (s surface) addDaemon(t *testing.T, daemon, commands string) {
 	l.Node("up2").StartUpstream(lab.Upstreams[1], lab.ASN, []string{"100.64.2.1"}, "20.1.0.0/16 64999 65200")
 	d.WaitSettled()
 	l.Node("host").WaitReach("up1", to1.String())
-	l.Wait("the traffic to be counted", func() error { return lab.Equal(strings.Contains(d.Run("top"), "65200"), true) })
-	ask("ready", "lookup 20.1.0.1", "lookup 30.0.0.1", "routes "+exit1+" --within 20.0.0.0/8", "routes "+exit1+" --sent", "top --limit 1 --reset",
+	l.Node("host").Stream(100, lab.Addrs("30.0.0.1")...)
+	l.Wait("the traffic to be counted", func() error {
+		return lab.Equal(len(regexp.MustCompile("AS65[25]00").FindAllString(d.Run("top"), -1)), 2)
+	})
+	ask("ready", "lookup 20.1.0.1", "lookup 40.0.0.1", "routes "+exit1+" --within 20.0.0.0/8", "routes "+exit1+" --sent", "top --limit 5 --reset",
 		"drain "+exit1+" --force --dry-run", "drain "+exit1+" --force --at +1h --for 1h", "pin 20.1.0.0/16 --via "+exit2, "pin 65300 --via "+exit1,
 		"status", "exits")
 

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/asnfwd/asnfwd/internal/daemon/control"
 	"github.com/asnfwd/asnfwd/test/lab"
 )
 
@@ -48,6 +49,22 @@ func testTraffic(t *testing.T, datapath, format string) {
 			t.Fatalf("%s runs on %s", box.Node.Name, got)
 		}
 	}
+
+	s.Run("top shows the locators that were used", func(*testing.T) {
+		server := s.RouteServers[0]
+		// AS 65200 has a locator, but its traffic to 20.1.2.1 does not use it.
+		stream := s.Host.Stream(200, lab.Addrs("20.1.2.1", "20.2.0.1")...)
+		defer stream.Stop()
+		s.Wait("top to show them", func() error {
+			var top control.Top
+			server.JSON(&top, "top", "--limit", "2")
+			got := map[uint32]string{}
+			for _, o := range top.Origins {
+				got[o.Origin] = fmt.Sprint(o.Locator)
+			}
+			return lab.EqualMaps(got, map[uint32]string{65200: exitLocator2, 65300: locator300})
+		})
+	})
 
 	s.Run("ping, UDP and TCP", func(t *testing.T) {
 		core := s.Node("r2").Capture("r1")

@@ -69,20 +69,23 @@ func (t *Table) Lookup(destination netip.Addr) (found translate.Target) {
 			}
 			continue
 		}
-		word := target(t.targets.at(index).Load())
-		found = translate.Target{ID: index, Native: word == native, Discard: word == discard}
-		switch word & kindMask {
-		case toExit:
-			found.OriginLocator = t.exits.locator(uint64(uint32(word)))
-		case toSet:
-			found.Set = t.exits.sets.seen.at(uint32(word)).Load()
-		}
-		t.exits.read(word.exit(), &found.Exit)
-		t.exits.read(word.backup(), &found.Backup)
-		if t.trie.epoch.Load() == epoch {
+		if t.read(index, &found); t.trie.epoch.Load() == epoch {
 			return found
 		}
 	}
+}
+
+func (t *Table) read(index uint32, found *translate.Target) {
+	word := target(t.targets.at(index).Load())
+	*found = translate.Target{ID: index, Native: word == native, Discard: word == discard}
+	switch word & kindMask {
+	case toExit:
+		found.OriginLocator = t.exits.locator(uint64(uint32(word)))
+	case toSet:
+		found.Set = t.exits.sets.seen.at(uint32(word)).Load()
+	}
+	t.exits.read(word.exit(), &found.Exit)
+	t.exits.read(word.backup(), &found.Backup)
 }
 
 // Apply writes one step. It keeps none of the slices.

@@ -5,6 +5,7 @@ import (
 	"sync"
 
 	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/translate"
 )
 
 // Volume is an amount of traffic.
@@ -20,10 +21,11 @@ func (v *Volume) Add(more Volume) {
 	*v = Volume{v.Packets + more.Packets, v.Bytes + more.Bytes, max(v.OneIn, more.OneIn)}
 }
 
-// Flow names the traffic of one origin by one exit, which may be unset.
+// Flow names the traffic of one origin by one exit and one locator. Either of
+// those may be unset.
 type Flow struct {
-	Origin uint32
-	Exit   netip.Addr
+	Origin        uint32
+	Exit, Locator netip.Addr
 }
 
 // Usage is the traffic of a period. That of exits is exact. That of flows is
@@ -94,13 +96,17 @@ func (c *traffic) addToExit(exit netip.Addr, v Volume) {
 	}
 }
 
-func (c *traffic) addToTarget(index uint32, exit netip.Addr, v Volume) {
+// addToTarget needs the traffic's lock.
+func (t *Table) addToTarget(index uint32, exit netip.Addr, v Volume) {
+	c := &t.traffic
 	if index >= c.known {
 		return
 	}
-	if t := c.tallies.at(index); t.ours {
-		t.packets, t.bytes = t.packets+v.Packets, t.bytes+v.Bytes
-		add(&c.usage.Flows, Flow{t.origin, exit}, v)
+	if sum := c.tallies.at(index); sum.ours {
+		sum.packets, sum.bytes = sum.packets+v.Packets, sum.bytes+v.Bytes
+		var target translate.Target
+		t.read(index, &target)
+		add(&c.usage.Flows, Flow{sum.origin, exit, target.Locator()}, v)
 	}
 }
 
@@ -144,7 +150,7 @@ func Collect(t *Table) {
 			if weight > 1 {
 				v.OneIn = uint32(weight)
 			}
-			c.addToTarget(uint32(s), t.exits.addressOf(uint32(s>>48)%MaxExits), v)
+			t.addToTarget(uint32(s), t.exits.addressOf(uint32(s>>48)%MaxExits), v)
 		}
 		c.tails[i] = head
 	}
@@ -174,7 +180,7 @@ func Count(t *Table, id uint32, exit netip.Addr, v Volume) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.addToExit(exit, v)
-	c.addToTarget(id, exit, v)
+	t.addToTarget(id, exit, v)
 }
 
 // Count adds a packet to the traffic of the target that Lookup called id, and

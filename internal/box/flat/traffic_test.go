@@ -27,6 +27,9 @@ func point(table *Table, origin uint32, exit netip.Addr, gone ...netip.Addr) {
 	table.Apply(c)
 }
 
+// via is the locator of what point announces.
+var via = addr("11.0.0.1")
+
 func volume(packets uint64, oneIn uint32) Volume { return Volume{packets, 100 * packets, oneIn} }
 
 func wantUsage(t *testing.T, table *Table, exits map[netip.Addr]Volume, flows map[Flow]Volume) {
@@ -48,7 +51,7 @@ func TestTrafficStaysWithTheOriginAndExitOfItsTime(t *testing.T) {
 	Count(table, table.Lookup(somePrefix.Addr()).ID, c, volume(1, 0))
 	wantUsage(t, table,
 		map[netip.Addr]Volume{a: volume(4, 0), b: volume(128, 0), c: volume(3, 0)},
-		map[Flow]Volume{{7, a}: volume(4, 0), {7, b}: volume(128, sampleRate), {8, c}: volume(3, 0)})
+		map[Flow]Volume{{7, a, via}: volume(4, 0), {7, b, via}: volume(128, sampleRate), {8, c, via}: volume(3, 0)})
 	wantUsage(t, table, nil, nil)
 
 	table.Apply(fib.Changes{Prefixes: []fib.PrefixChange{{Prefix: somePrefix, Removed: true}}, Freed: []fib.TargetID{7}})
@@ -63,7 +66,7 @@ func TestRingThatRanOverStandsForAllItsSamples(t *testing.T) {
 	table := In(memory(1, 1, 8, 8))
 	point(table, 7, someExit)
 	forward(table, 0, 100_001, 0)
-	wantUsage(t, table, map[netip.Addr]Volume{someExit: volume(100_001, 0)}, map[Flow]Volume{{7, someExit}: volume(100_001, 2)})
+	wantUsage(t, table, map[netip.Addr]Volume{someExit: volume(100_001, 0)}, map[Flow]Volume{{7, someExit, via}: volume(100_001, 2)})
 }
 
 func TestNextProcessCountsFromZero(t *testing.T) {
@@ -78,5 +81,5 @@ func TestNextProcessCountsFromZero(t *testing.T) {
 	table.Synced()
 	forward(table, 0, 1, 0)
 	// The origins of the last process's targets are not known.
-	wantUsage(t, table, map[netip.Addr]Volume{someExit: volume(3, 0)}, map[Flow]Volume{{7, someExit}: volume(1, 0)})
+	wantUsage(t, table, map[netip.Addr]Volume{someExit: volume(3, 0)}, map[Flow]Volume{{7, someExit, via}: volume(1, 0)})
 }

@@ -65,6 +65,9 @@ type Flow struct {
 	Bytes            uint64     `json:"b"`
 	PacketsPerSecond float64    `json:"pps"`
 	BitsPerSecond    float64    `json:"bps"`
+	// Locator is what most of an origin's last second was translated to. It is
+	// unset if that went plain.
+	Locator netip.Addr `json:"l,omitzero"`
 	// OneIn, unless 0, says that the last second is an estimate from one packet
 	// in that many.
 	OneIn uint32 `json:"n,omitzero"`

@@ -22,6 +22,15 @@ type Ledger struct {
 	reset                             time.Time
 	// estimated has the origins that were sampled since the last reset.
 	estimated map[uint32]bool
+	// carried has the bytes of each origin by each locator since then, and
+	// leaders the locator with the most.
+	carried map[carriedKey]uint64
+	leaders map[uint32]carrier
+}
+
+type carriedKey struct {
+	origin  uint32
+	locator netip.Addr
 }
 
 type account struct {
@@ -41,7 +50,7 @@ func NewLedger(now time.Time) *Ledger {
 // Reset starts the counts of Top again.
 func (l *Ledger) Reset(now time.Time) {
 	l.recentExits, l.recentOrigins, l.reset = map[flowKey]count{}, map[flowKey]count{}, now
-	l.estimated = map[uint32]bool{}
+	l.estimated, l.carried, l.leaders = map[uint32]bool{}, map[carriedKey]uint64{}, map[uint32]carrier{}
 }
 
 // Enter takes a box's report.
@@ -58,7 +67,11 @@ func (l *Ledger) Enter(box netip.Addr, r link.Report, now time.Time) {
 		addTo(l.recentExits, flowKey{exit: f.Exit}, d)
 	}
 	for _, f := range r.Flows {
-		addTo(l.recentOrigins, flowKey{origin: f.Origin}, news(a.seenFlows, f))
+		d, by := news(a.seenFlows, f), carriedKey{f.Origin, f.Locator}
+		addTo(l.recentOrigins, flowKey{origin: f.Origin}, d)
+		if l.carried[by] += d.bytes; l.carried[by] > l.leaders[f.Origin].bytes {
+			l.leaders[f.Origin] = carrier{f.Locator, l.carried[by]}
+		}
 		if f.OneIn != 0 {
 			l.estimated[f.Origin] = true
 		}
@@ -96,6 +109,10 @@ func (l *Ledger) Top(now time.Time) (origins map[uint32]control.Traffic, exits m
 	origins = sum(l, now, l.recentOrigins, func(a *account) []link.Flow { return a.flows }, func(k flowKey) uint32 { return k.origin })
 	return origins, l.byExit(l.recentExits, now), l.reset
 }
+
+// Locator returns what most of an origin's traffic in Top was translated to, or
+// nothing if most went plain.
+func (l *Ledger) Locator(origin uint32) netip.Addr { return l.leaders[origin].locator }
 
 // Estimated reports whether an origin's traffic in Top comes from samples.
 func (l *Ledger) Estimated(origin uint32) bool { return l.estimated[origin] }

@@ -41,6 +41,14 @@ type tally struct {
 	total, recent map[flowKey]count
 	// oneIn has the sampling rate of the recent counts that are estimates.
 	oneIn map[flowKey]uint32
+	// carriers has the locator of the largest recent count.
+	carriers map[flowKey]carrier
+}
+
+// carrier is a locator, and the bytes that were translated to it.
+type carrier struct {
+	locator netip.Addr
+	bytes   uint64
 }
 
 // NewMeter returns a meter at zero.
@@ -48,19 +56,25 @@ func NewMeter(now time.Time) *Meter {
 	return &Meter{sampled: now, flows: newTally(), exits: newTally()}
 }
 
-func newTally() tally { return tally{map[flowKey]count{}, map[flowKey]count{}, map[flowKey]uint32{}} }
+func newTally() tally {
+	return tally{map[flowKey]count{}, map[flowKey]count{}, map[flowKey]uint32{}, map[flowKey]carrier{}}
+}
 
 // AddExit adds to the traffic that left by an exit.
 func (m *Meter) AddExit(exit netip.Addr, packets, bytes uint64) {
 	m.exits.add(flowKey{exit: exit}, count{packets, bytes})
 }
 
-// AddFlow adds to the traffic of an origin by an exit. Unless oneIn is 0, it is
-// an estimate from one packet in that many.
-func (m *Meter) AddFlow(origin uint32, exit netip.Addr, packets, bytes uint64, oneIn uint32) {
-	m.flows.add(flowKey{origin, exit}, count{packets, bytes})
+// AddFlow adds a sample's traffic of an origin by an exit and a locator. Unless
+// oneIn is 0, it is an estimate from one packet in that many.
+func (m *Meter) AddFlow(origin uint32, exit, locator netip.Addr, packets, bytes uint64, oneIn uint32) {
+	key := flowKey{origin, exit}
+	m.flows.add(key, count{packets, bytes})
 	if oneIn != 0 {
-		m.flows.oneIn[flowKey{origin, exit}] = oneIn
+		m.flows.oneIn[key] = oneIn
+	}
+	if bytes > m.flows.carriers[key].bytes {
+		m.flows.carriers[key] = carrier{locator, bytes}
 	}
 }
 
@@ -74,12 +88,13 @@ func (t tally) flows(keys map[flowKey]count, seconds float64) []link.Flow {
 	for key := range keys {
 		total, recent := t.total[key], t.recent[key]
 		flows = append(flows, link.Flow{
-			Origin: key.origin, Exit: key.exit, Packets: total.packets, Bytes: total.bytes, OneIn: t.oneIn[key],
+			Origin: key.origin, Exit: key.exit, Packets: total.packets, Bytes: total.bytes, OneIn: t.oneIn[key], Locator: t.carriers[key].locator,
 			PacketsPerSecond: math.Round(float64(recent.packets) / seconds), BitsPerSecond: math.Round(8 * float64(recent.bytes) / seconds),
 		})
 	}
 	clear(t.recent)
 	clear(t.oneIn)
+	clear(t.carriers)
 	slices.SortFunc(flows, func(a, b link.Flow) int { return cmp.Compare(b.BitsPerSecond, a.BitsPerSecond) })
 	return flows
 }

@@ -20,9 +20,11 @@ func TestMeterAndLedgerGiveTrafficByOriginAndByExit(t *testing.T) {
 	meter, ledger := NewMeter(start), NewLedger(start)
 	meter.AddExit(exitA, 10, 1000)
 	meter.AddExit(exitB, 6, 600)
-	meter.AddFlow(7, exitA, 10, 1000, 0)
-	meter.AddFlow(7, exitB, 4, 400, 0)
-	meter.AddFlow(8, exitB, 2, 200, 2)
+	ofOrigin, ofExit := netip.MustParseAddr("11.0.0.7"), netip.MustParseAddr("11.128.2.1")
+	meter.AddFlow(7, exitA, ofExit, 9, 900, 0)
+	meter.AddFlow(7, exitA, ofOrigin, 1, 100, 0)
+	meter.AddFlow(7, exitB, ofOrigin, 4, 400, 0)
+	meter.AddFlow(8, exitB, netip.Addr{}, 2, 200, 2)
 
 	now := start.Add(2 * time.Second)
 	var report link.Report
@@ -35,6 +37,9 @@ func TestMeterAndLedgerGiveTrafficByOriginAndByExit(t *testing.T) {
 	if !maps.Equal(origins, map[uint32]control.Traffic{7: over2s(14), 8: over2s(2)}) ||
 		!maps.Equal(exits, map[netip.Addr]control.Traffic{exitA: over2s(10), exitB: over2s(6)}) {
 		t.Errorf("origins %v, exits %v", origins, exits)
+	}
+	if ledger.Locator(7) != ofExit || ledger.Locator(8).IsValid() {
+		t.Errorf("the locators are %v and %v", ledger.Locator(7), ledger.Locator(8))
 	}
 	if ledger.Estimated(7) || !ledger.Estimated(8) {
 		t.Error("only origin 8 was sampled")

@@ -60,7 +60,9 @@ func (b *Box) Configure(cfg *config.Box) {
 func (b *Box) FollowKernel() {
 	for _, table := range b.tables {
 		r := table.Range()
-		table.SetNative(slices.Concat(config.Box{Native: b.cfg.Native}.Within(r).Native, b.datapath.Interior(r)))
+		certain, doubtful := b.datapath.Interior(r)
+		table.SetNative(slices.Concat(config.Box{Native: b.cfg.Native}.Within(r).Native, certain))
+		table.SetNativeUnlessLearnt(doubtful)
 	}
 	b.followExits()
 }

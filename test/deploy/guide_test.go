@@ -239,6 +239,12 @@ func TestTheDeploymentGuideLosesNoPacket(t *testing.T) {
 			t.Errorf("want %+v and no warning, got %s (%s), %v, %q", want, s.Datapath, s.DatapathReason, s.Counters, s.Warnings)
 		}
 	}
+	// BIRD's small table is in the kernel under the same protocol as its own routes.
+	for address, rule := range map[string]string{"203.0.113.129": "local_exit", "198.18.1.1": "origin_locator", "10.255.0.1": "native"} {
+		if out := g.machines["border2"].run(t, "asnfwd lookup "+address); !strings.Contains(out, rule+":") {
+			t.Errorf("border2 should use the rule %s, and says\n%s", rule, out)
+		}
+	}
 	for _, upstream := range []string{"up1", "up2"} {
 		if routes := g.Node(upstream).BGPRoutes(); len(routes) != 1 {
 			t.Errorf("%s was sent more than our aggregate: %v", upstream, routes)

@@ -193,11 +193,19 @@ func signal(c chan<- struct{}) {
 }
 
 // Interior returns the kernel's connected and interior routes in a range's
-// family, without a default or the range. The caller must not change the slice.
-func (d *Datapath) Interior(r fib.Range) []netip.Prefix {
+// family, without a default or the range. The doubtful ones may be BGP's.
+func (d *Datapath) Interior(r fib.Range) (certain, doubtful []netip.Prefix) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return d.family(r.Prefix().Addr()).survey.Prefixes
+	survey := d.family(r.Prefix().Addr()).survey
+	for _, p := range survey.Prefixes {
+		if survey.Doubtful[p] {
+			doubtful = append(doubtful, p)
+		} else {
+			certain = append(certain, p)
+		}
+	}
+	return certain, doubtful
 }
 
 // Close stops the box and leaves the kernel as it was, except that with

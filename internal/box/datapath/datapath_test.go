@@ -81,7 +81,7 @@ func play(text string) error {
 	for {
 		select {
 		case <-d.Changed():
-			_ = json.NewEncoder(os.Stdout).Encode(report{d.Exits(), d.Interior(locators)})
+			_ = json.NewEncoder(os.Stdout).Encode(report{d.Exits(), slices.Concat(d.Interior(locators))})
 		case <-ctx.Done():
 			return d.Close()
 		}

@@ -207,7 +207,7 @@ func (d *Datapath) readInterior(f *family, changed *kernel.Protocols) error {
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if !slices.Equal(survey.Prefixes, f.survey.Prefixes) || !maps.Equal(survey.Discards, f.survey.Discards) {
+	if !slices.Equal(survey.Prefixes, f.survey.Prefixes) || !maps.Equal(survey.Discards, f.survey.Discards) || !maps.Equal(survey.Doubtful, f.survey.Doubtful) {
 		signal(d.changed)
 	}
 	f.survey = survey

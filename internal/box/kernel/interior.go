@@ -32,6 +32,9 @@ type Interior struct {
 type Survey struct {
 	// Prefixes is in order, and has neither a default nor the locator range.
 	Prefixes []netip.Prefix
+	// Doubtful are those of Prefixes that only BIRD has a route to, which may
+	// have come from BGP.
+	Doubtful map[netip.Prefix]bool
 	// Gateways holds the routes' next hops that are routers.
 	Gateways map[Hop]bool
 	// Links has, for each of Prefixes that is on one link with no gateway, that
@@ -86,10 +89,19 @@ func (in *Interior) Read(changed *Protocols) (Survey, error) {
 			return Survey{}, fmt.Errorf("reading the kernel's routes: %w", err)
 		}
 	}
-	in.present = Protocols{}
+	in.present, survey.Doubtful = Protocols{}, map[netip.Prefix]bool{}
+	for _, p := range found[unix.RTPROT_BIRD] {
+		survey.Doubtful[p] = true
+	}
 	for protocol, prefixes := range found {
 		in.present[protocol] = true
 		survey.Prefixes = append(survey.Prefixes, prefixes...)
+		if protocol == unix.RTPROT_BIRD {
+			continue
+		}
+		for _, p := range prefixes {
+			delete(survey.Doubtful, p)
+		}
 	}
 	slices.SortFunc(survey.Prefixes, netip.Prefix.Compare)
 	survey.Prefixes = slices.Compact(survey.Prefixes)

@@ -76,10 +76,10 @@ func roundTrip(t *testing.T, packets [][]byte) (int, [][]byte) {
 	}
 	w.finishFrame()
 	var got recorder
-	r := newReader(&got)
+	r := newReader(&got, nil)
 	for i, f := range w.frames {
 		frame := w.arena[f.start:][:w.vectors[i].Len]
-		if !r.deliver(decodeOffload(frame), copy(r.whole[Headroom:], frame[frameStart:])) {
+		if !r.deliver(decodeOffload(frame), withHeadroom(frame[frameStart:])) {
 			t.Fatalf("frame %d was refused: %x", i, frame)
 		}
 	}
@@ -149,9 +149,9 @@ func TestAnAggregateBehindAnExtensionHeaderIsCutUp(t *testing.T) {
 	whole := streamIn(t, true, []int{2400}, nil)[0]
 	be.PutUint16(whole[ip6Len+tcpChecksum:], pseudoSum(whole, len(whole)-ip6Len))
 	var got recorder
-	r := newReader(&got)
+	r := newReader(&got, nil)
 	o := offload{segmentation: unix.VIRTIO_NET_HDR_GSO_TCPV6, segmentSize: 1200, checksumStart: ip6Len + 8}
-	r.deliver(o, copy(r.whole[Headroom:], extend(whole)))
+	r.deliver(o, withHeadroom(extend(whole)))
 	want := streamIn(t, true, []int{1200, 1200}, nil)
 	if want = [][]byte{extend(want[0]), extend(want[1])}; !slices.EqualFunc(got.packets, want, bytes.Equal) {
 		t.Errorf("got %x\nwant %x", got.packets, want)
@@ -190,9 +190,11 @@ func TestOffloadsThatDoNotFitThePacketAreRefused(t *testing.T) {
 		"cut in the TCP header": {segments, 44},
 	} {
 		var got recorder
-		r := newReader(&got)
-		if r.deliver(c.offload, copy(r.whole[Headroom:], packet[:c.length])) || len(got.packets) > 0 {
+		r := newReader(&got, nil)
+		if r.deliver(c.offload, withHeadroom(packet[:c.length])) || len(got.packets) > 0 {
 			t.Errorf("%s: accepted", name)
 		}
 	}
 }
+
+func withHeadroom(packet []byte) []byte { return append(make([]byte, Headroom), packet...) }

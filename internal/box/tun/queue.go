@@ -3,6 +3,7 @@ package tun
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"os"
 	"sync/atomic"
 	"unsafe"
@@ -67,9 +68,15 @@ func (q *Queue) Serve(h Handler) error {
 	// These fail only on a nil file.
 	file, _ := q.file.SyscallConn()
 	bell, _ := q.bell.SyscallConn()
-	r := newReader(h)
+	b, err := newBatch()
+	if err != nil {
+		return fmt.Errorf("making room for packets: %w", err)
+	}
+	// This takes the kernel a while, so the queue is let go of first.
+	defer b.close()
+	r := newReader(h, b)
 	var waitErr, readErr error
-	err := file.Control(func(fd uintptr) {
+	err = file.Control(func(fd uintptr) {
 		waitErr = bell.Read(func(bell uintptr) (done bool) {
 			readErr = q.drain(r, fd, bell)
 			return readErr != nil
@@ -117,36 +124,47 @@ func (q *Queue) Close() error {
 
 type reader struct {
 	handler Handler
-	whole   []byte // what the kernel gave
-	segment []byte // one piece of it
+	*batch
+	// segment is one piece of an aggregate.
+	segment []byte
+	// expected is how many packets the next read asks for.
+	expected int
 }
 
-func newReader(h Handler) *reader {
-	return &reader{h, make([]byte, Headroom+MaxPacket), make([]byte, Headroom+MaxPacket)}
+func newReader(h Handler, b *batch) *reader {
+	return &reader{handler: h, batch: b, segment: make([]byte, Headroom+MaxPacket), expected: 1}
 }
 
+// readBurst asks for more at a time while the queue has it, since a read that
+// finds nothing costs too.
 func (r *reader) readBurst(fd uintptr) (packets int, err error) {
 	defer r.handler.Flush()
-	into := r.whole[Headroom-offloadLen:]
-	for ; packets < burst; packets++ {
-		// The descriptor never blocks, so the scheduler need not be told.
-		n, _, errno := unix.RawSyscall(unix.SYS_READ, fd, uintptr(unsafe.Pointer(&into[0])), uintptr(len(into)))
-		if errno != 0 {
-			return packets, errno
+	for packets < burst && err == nil {
+		for i, n := range r.read(fd, r.expected) {
+			if n < 0 {
+				err = unix.Errno(-n)
+				continue
+			}
+			// A packet may have come since a read before it failed.
+			packets, err = packets+1, nil
+			slot, size := r.slot(i), n-offloadLen
+			if size < 0 || size > MaxPacket || !r.deliver(decodeOffload(slot[Headroom-offloadLen:]), slot[:Headroom+size]) {
+				r.handler.Malformed()
+			}
 		}
-		if n < offloadLen || int(n) > len(into) || !r.deliver(decodeOffload(into), int(n)-offloadLen) {
-			r.handler.Malformed()
-		}
+		r.expected = min(2*r.expected, burst)
 	}
-	return packets, nil
+	if err != nil {
+		r.expected = min(max(packets, r.expected/4, 1), burst)
+	}
+	return packets, err
 }
 
-// deliver carries out the offloads of the n bytes just read.
-func (r *reader) deliver(o offload, n int) bool {
-	buf := r.whole[:Headroom+n]
+// deliver carries out the offloads of a packet just read.
+func (r *reader) deliver(o offload, buf []byte) bool {
 	packet := buf[Headroom:]
 	switch {
-	case n < headerLen(packet):
+	case len(packet) < headerLen(packet):
 		return false
 	case IsIPv6(packet) && packet[ip6Destination] == 0xff:
 		// The link's own chatter; no rule sends multicast here.

@@ -1,6 +1,10 @@
 package tun
 
 import (
+	"bytes"
+	"errors"
+	"slices"
+	"strconv"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -42,5 +46,42 @@ func TestAClosedQueueGivesUpWhatWasWaiting(t *testing.T) {
 	h := &closer{queue: q}
 	if err := q.Serve(h); err != nil || h.packets != waiting {
 		t.Errorf("got %d of %d packets, and %v", h.packets, waiting, err)
+	}
+}
+
+func TestPacketsAreReadInOrderWithOrWithoutBatches(t *testing.T) {
+	for name, refused := range map[string]bool{"batches": false, "no batches": true} {
+		t.Run(name, func(t *testing.T) {
+			ends, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_SEQPACKET|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+			if err != nil {
+				t.Fatal(err)
+			}
+			defer unix.Close(ends[0])
+			defer unix.Close(ends[1])
+			b, err := newBatch()
+			if err != nil {
+				t.Fatal(err)
+			}
+			defer b.close()
+			b.asked = refused
+			var got recorder
+			var want [][]byte
+			r := newReader(&got, b)
+			for _, train := range []int{1, 100, 2, 0, 7, burst, 1} {
+				for range train {
+					packet := append([]byte{0x45, ipLen - 1: 0}, strconv.Itoa(len(want))...)
+					if _, err := unix.Write(ends[1], append(make([]byte, offloadLen), packet...)); err != nil {
+						t.Fatal(err)
+					}
+					want = append(want, packet)
+				}
+				for err = nil; err == nil; {
+					_, err = r.readBurst(uintptr(ends[0]))
+				}
+				if !errors.Is(err, unix.EAGAIN) || !slices.EqualFunc(got.packets, want, bytes.Equal) {
+					t.Fatalf("got %d of %d packets, or others, and %v", len(got.packets), len(want), err)
+				}
+			}
+		})
 	}
 }

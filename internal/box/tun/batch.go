@@ -1,0 +1,108 @@
+package tun
+
+import (
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// slotSize holds the largest packet, and is a little more than a power of two so
+// that the packets of a batch do not compete for the same lines of the cache.
+const slotSize = (Headroom+MaxPacket)&^63 + 1536
+
+// worthBatching is the fewest reads for which a batch saves system calls.
+const worthBatching = 3
+
+// batch reads many packets in two system calls. A TUN has no recvmmsg, but
+// io_submit carries out a list of reads, at once and in order, if the file does
+// not block. Unlike io_uring it is allowed in containers.
+type batch struct {
+	// context is asked for when packets first come in numbers. It stays 0 where
+	// the kernel gives none, and they are then read one by one.
+	context uintptr
+	asked   bool
+	// slots are not on the heap, so only the pages that packets touch take memory.
+	slots    []byte
+	requests [burst]request
+	list     [burst]*request
+	events   [burst]event
+	// results has the size of what each slot holds, or an error number's negative.
+	results [burst]int
+}
+
+// request is struct iocb, for a read.
+type request struct {
+	data       uint64
+	_, _       uint32
+	_, _       uint16
+	fd         uint32
+	buf, bytes uint64
+	_          [3]uint64
+}
+
+// event is struct io_event.
+type event struct {
+	data, _   uint64
+	result, _ int64
+}
+
+func newBatch() (*batch, error) {
+	slots, err := unix.Mmap(-1, 0, burst*slotSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
+	if err != nil {
+		return nil, err
+	}
+	_ = unix.Madvise(slots, unix.MADV_NOHUGEPAGE) // best effort
+	b := &batch{slots: slots}
+	for i := range b.requests {
+		into := b.slot(i)[Headroom-offloadLen:]
+		b.requests[i] = request{data: uint64(i), buf: uint64(uintptr(unsafe.Pointer(&into[0]))), bytes: uint64(len(into))}
+		b.list[i] = &b.requests[i]
+	}
+	return b, nil
+}
+
+func (b *batch) slot(i int) []byte { return b.slots[i*slotSize:][: Headroom+MaxPacket : Headroom+MaxPacket] }
+
+// read tries to fill up to n slots, and returns their results. The descriptor
+// never blocks, so the scheduler need not be told of the calls.
+func (b *batch) read(fd uintptr, n int) []int {
+	if n >= worthBatching && !b.asked {
+		b.asked = true
+		_, _, _ = unix.Syscall(unix.SYS_IO_SETUP, burst, uintptr(unsafe.Pointer(&b.context)), 0)
+	}
+	if n >= worthBatching && b.context != 0 {
+		for i := range n {
+			b.requests[i].fd = uint32(fd)
+		}
+		if submitted, _, errno := unix.RawSyscall(unix.SYS_IO_SUBMIT, b.context, uintptr(n), uintptr(unsafe.Pointer(&b.list))); errno == 0 {
+			return b.collect(submitted)
+		}
+	}
+	r := &b.requests[0]
+	size, _, errno := unix.RawSyscall(unix.SYS_READ, fd, uintptr(r.buf), uintptr(r.bytes))
+	if b.results[0] = int(size); errno != 0 {
+		b.results[0] = -int(errno)
+	}
+	return b.results[:1]
+}
+
+// collect takes the results of reads, all of which are complete.
+func (b *batch) collect(n uintptr) []int {
+	got, _, errno := unix.RawSyscall6(unix.SYS_IO_GETEVENTS, b.context, n, n, uintptr(unsafe.Pointer(&b.events)), 0, 0)
+	if errno != 0 {
+		b.results[0] = -int(errno)
+		return b.results[:1]
+	}
+	for _, e := range b.events[:got] {
+		b.results[e.data] = int(e.result)
+	}
+	return b.results[:got]
+}
+
+// close cannot fail: both things were made by the batch itself.
+func (b *batch) close() {
+	if b.context != 0 {
+		_, _, _ = unix.Syscall(unix.SYS_IO_DESTROY, b.context, 0, 0)
+	}
+	_ = unix.Munmap(b.slots)
+}

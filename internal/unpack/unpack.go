@@ -1,5 +1,6 @@
-// Package unpack reads a file through whatever compression it has. That is told
-// from the content, since names lie and standard input has none.
+// Package unpack gets at what a file holds, through its compression, its text
+// encoding and its line ends, in bounded memory. All are told from the content,
+// since names lie and standard input has none.
 package unpack
 
 import (

@@ -1,0 +1,85 @@
+package listing
+
+import (
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+)
+
+// NoRoutes is the error for a text without any. It says what the text holds.
+type NoRoutes struct{ holds string }
+
+func (e *NoRoutes) Error() string { return e.holds }
+
+// mistakes are what people are likely to give instead of a table.
+var mistakes = []struct {
+	sign   *regexp.Regexp
+	advice string
+}{
+	{regexp.MustCompile(`^TIME: `), "it is bgpdump's long format; use bgpdump -m, or the MRT file itself"},
+	{regexp.MustCompile(`^\s*<[!?a-zA-Z]`), "it looks like a web page or XML; check the download"},
+	{regexp.MustCompile(`^version https://git-lfs`), "it is a Git LFS pointer; run `git lfs pull`"},
+	{regexp.MustCompile(`^Neighbor +(V|Spk) +AS `), "it is a summary of BGP sessions; give the output of `show ip bgp`"},
+	{regexp.MustCompile(`^Codes: [A-Z] - `), "it is `show ip route`, which has no AS paths; give the output of `show ip bgp`"},
+	{regexp.MustCompile(`^BGP routing table entry for`), "it is the detailed view of single prefixes; give the output of `show ip bgp`"},
+	{regexp.MustCompile(`^inet6?\.0: \d+ destinations`), "it is Junos's `show route`, which cannot be read; peer FRR or BIRD with the router, and give their table"},
+	{regexp.MustCompile(`Network +Next Hop +AS_PATH`), "it is GoBGP's `global rib`; give its MRT dump"},
+	{regexp.MustCompile(`^(router bgp|protocol bgp|asn:) `), "it is a configuration; give a table, such as the output of `show ip bgp`"},
+	{regexp.MustCompile(`^(ASN|URI),`), "it is a list of ROAs; give it with --roas, beside a table"},
+}
+
+var prefixLike = regexp.MustCompile(`(^|[\s|,;"])[\da-f]+[.:][\da-f.:]+/\d`)
+
+// clues are gathered from what is in no known form.
+type clues struct {
+	first, advice string
+	keys          []string
+	// routeLike counts the lines that have a prefix and are no prompt.
+	routeLike      int
+	firstRouteLike string
+}
+
+func (c *clues) see(line string) {
+	if c.first == "" {
+		c.first = line
+	}
+	for _, m := range mistakes {
+		if c.advice == "" && m.sign.MatchString(line) {
+			c.advice = m.advice
+		}
+	}
+	if prefixLike.MatchString(line) && !strings.Contains(line, "show ") && !strings.HasPrefix(line, "#") {
+		if c.routeLike++; c.routeLike == 1 {
+			c.firstRouteLike = strings.TrimSpace(line)
+		}
+	}
+}
+
+func (c *clues) seeKey(key string) {
+	const few = 5
+	if len(c.keys) < few && !slices.Contains(c.keys, key) {
+		c.keys = append(c.keys, key[:min(len(key), 40)])
+	}
+}
+
+// verdict returns nil for a text that is empty, as a collector's file is for a
+// period without updates.
+func (c *clues) verdict(forms []string, cause error) error {
+	const wanted = "give an MRT dump, or the output of `show ip bgp`, FRR's JSON, BIRD's `show route all`, bgpdump -m, bgpreader or BGPKIT"
+	switch {
+	case len(forms) > 0:
+		return &NoRoutes{fmt.Sprintf("it is %s of an empty table", strings.Join(forms, " and "))}
+	case c.advice != "":
+		return &NoRoutes{c.advice}
+	case slices.Contains(c.keys, "roas"):
+		return &NoRoutes{"it is a list of ROAs; give it with --roas, beside a table"}
+	case c.keys != nil:
+		return &NoRoutes{fmt.Sprintf("it is JSON with the keys %q and no \"routes\"; give FRR's `show bgp ipv4 unicast json`", c.keys)}
+	case cause != nil:
+		return &NoRoutes{fmt.Sprintf("%v; %s", cause, wanted)}
+	case c.first != "":
+		return &NoRoutes{fmt.Sprintf("it starts with %.40q; %s", c.first, wanted)}
+	}
+	return nil
+}

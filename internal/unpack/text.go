@@ -1,0 +1,187 @@
+package unpack
+
+import (
+	"bufio"
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"regexp"
+
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/encoding/unicode/utf32"
+	"golang.org/x/text/transform"
+)
+
+// MaxLine is the longest line that Text returns. JSON may have longer ones.
+const MaxLine = BufferSize
+
+// ErrLongLine refuses a line without reading all of it.
+var ErrLongLine = fmt.Errorf("a line is longer than %d bytes", MaxLine)
+
+// Text reads text as people save it: in UTF-8, UTF-16 or UTF-32, with any line
+// ends, and with what a terminal and a pager left in it.
+type Text struct {
+	in *bufio.Reader
+	// rest is what JSON has left of the current line.
+	rest []byte
+	// afterCR is set if the last line ended in a CR, which an LF may follow.
+	afterCR bool
+	open    bool // the last piece did not end its line
+	lines   int
+	start   int64
+	offset  int64
+}
+
+// NewText takes over content, which Open returned.
+func NewText(content *bufio.Reader) *Text {
+	if decoder := wideEncoding(content); decoder != nil {
+		content = bufio.NewReaderSize(transform.NewReader(content, decoder), BufferSize)
+	}
+	return &Text{in: content}
+}
+
+// wideEncoding knows UTF-16 by its mark, or without one by its zeros.
+func wideEncoding(content *bufio.Reader) transform.Transformer {
+	head, _ := content.Peek(16)
+	zerosAt := func(parity int) bool {
+		for i, c := range head {
+			if (c == 0) != (i%2 == parity) {
+				return false
+			}
+		}
+		return len(head) >= 8
+	}
+	switch {
+	case bytes.HasPrefix(head, []byte("\xff\xfe\x00\x00")), bytes.HasPrefix(head, []byte("\x00\x00\xfe\xff")):
+		return utf32.UTF32(utf32.LittleEndian, utf32.UseBOM).NewDecoder()
+	case bytes.HasPrefix(head, []byte("\xff\xfe")), bytes.HasPrefix(head, []byte("\xfe\xff")), zerosAt(1):
+		return unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewDecoder()
+	case zerosAt(0):
+		return unicode.UTF16(unicode.BigEndian, unicode.UseBOM).NewDecoder()
+	}
+	return nil
+}
+
+// IsText reports whether content starts as text does.
+func IsText(content *bufio.Reader) bool {
+	head, _ := content.Peek(16)
+	return wideEncoding(content) != nil || bytes.IndexByte(head, 0) < 0
+}
+
+// Lines returns the number of the line that is being read.
+func (t *Text) Lines() int { return t.lines }
+
+// Offset returns where that line starts, in UTF-8.
+func (t *Text) Offset() int64 { return t.start }
+
+// Unended reports whether the last line had no line end.
+func (t *Text) Unended() bool { return t.open }
+
+// Line returns the next line without its end, or io.EOF after the last.
+func (t *Text) Line() (string, error) {
+	if err := t.fill(); err != nil {
+		return "", err
+	}
+	line := string(t.rest)
+	if t.rest = nil; t.open && t.offset-t.start >= MaxLine {
+		return "", ErrLongLine
+	}
+	return line, nil
+}
+
+// AtJSON goes past empty lines, and reports whether an object starts the next.
+func (t *Text) AtJSON() bool {
+	for t.fill() == nil {
+		if start := bytes.TrimLeft(t.rest, " \t"); len(start) > 0 || t.open {
+			return len(start) > 0 && start[0] == '{'
+		}
+		t.rest = nil
+	}
+	return false
+}
+
+// fill reads a line into rest, or as much of one as the buffer holds.
+func (t *Text) fill() error {
+	if t.rest != nil {
+		return nil
+	}
+	// A terminal's log of Windows text has CR CR LF.
+	for next, _ := t.in.Peek(1); t.afterCR && len(next) == 1 && (next[0] == '\n' || next[0] == '\r'); next, _ = t.in.Peek(1) {
+		t.afterCR = next[0] == '\r'
+		t.discard(1)
+	}
+	if !t.open {
+		t.start = t.offset
+	}
+	piece, ended, err := t.piece()
+	if errors.Is(err, io.EOF) && len(piece) == 0 {
+		return io.EOF
+	}
+	if !t.open {
+		t.lines++
+	}
+	if err != nil && !errors.Is(err, io.EOF) {
+		return err
+	}
+	t.discard(len(piece))
+	if t.open, t.afterCR = !ended, ended && piece[len(piece)-1] == '\r'; ended {
+		piece = piece[:len(piece)-1]
+	}
+	t.rest = clean(piece)
+	return nil
+}
+
+func (t *Text) discard(n int) {
+	_, _ = t.in.Discard(n) // They have been peeked at.
+	t.offset += int64(n)
+}
+
+func (t *Text) piece() (piece []byte, ended bool, err error) {
+	// Looking at little first keeps a file with one kind of line end from being
+	// searched to the end of the buffer for the other.
+	for searched, size := 0, 256; ; searched, size = size, min(4*size, MaxLine) {
+		piece, err = t.in.Peek(size)
+		end := bytes.IndexByte(piece[searched:], '\n')
+		if end >= 0 {
+			piece = piece[:searched+end+1]
+		}
+		if cr := bytes.IndexByte(piece[searched:], '\r'); cr >= 0 {
+			end = cr
+		}
+		if end >= 0 {
+			return piece[:searched+end+1], true, nil
+		}
+		if err != nil || size == MaxLine {
+			return piece, false, err
+		}
+	}
+}
+
+var (
+	// A pager prints its mark, and rubs it out with backspaces and blanks.
+	pagerMark = regexp.MustCompile(`(?i) ?<?-{2,4} ?\(?more\b[^-\x08]{0,12}-{2,4}>?(?:\(\d+%\))?(?:[ \x08]*\x08)?`)
+	invisible = regexp.MustCompile(`\x1b(?:\[[0-9;?]*[ -/]*[@-~]|\][^\x07]*\x07|[=>])|[\x00\x07\x08\x1a\x{feff}\x{200b}]`)
+	wideSpace = regexp.MustCompile(`\p{Zs}`)
+)
+
+// clean returns what a line would show, and never nil.
+func clean(line []byte) []byte {
+	plain := true
+	for _, c := range line {
+		if c-' ' > '~'-' ' && c != '\t' {
+			plain = false
+			break
+		}
+	}
+	if bytes.Contains(line, []byte("--")) {
+		line = pagerMark.ReplaceAll(line, nil)
+	}
+	if !plain {
+		line = wideSpace.ReplaceAll(invisible.ReplaceAll(line, nil), []byte(" "))
+	}
+	if line == nil {
+		return []byte{}
+	}
+	return line
+}

@@ -1,0 +1,320 @@
+package rpki
+
+import (
+	"bufio"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/netip"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/osrg/gobgp/v3/pkg/packet/rtr"
+)
+
+const (
+	// maxPDU is the limit of RFC 8210's successor; prefixes take 32 bytes.
+	maxPDU = 1<<16 - 1
+	// answerTimeout is how long a cache may be silent while we wait for it.
+	answerTimeout = time.Minute
+
+	routerKeyPDU = 9
+	// endOfDataTimers is the length of version 1's End of Data, which GoBGP's
+	// codec reads only the start of.
+	endOfDataTimers   = 24
+	unexpectedVersion = 8
+)
+
+// leastLengths guards the codec, which trusts a PDU to be whole.
+var leastLengths = [...]int{
+	rtr.RTR_SERIAL_NOTIFY: rtr.RTR_SERIAL_NOTIFY_LEN, rtr.RTR_CACHE_RESPONSE: rtr.RTR_CACHE_RESPONSE_LEN,
+	rtr.RTR_IPV4_PREFIX: rtr.RTR_IPV4_PREFIX_LEN, rtr.RTR_IPV6_PREFIX: rtr.RTR_IPV6_PREFIX_LEN,
+	rtr.RTR_END_OF_DATA: rtr.RTR_END_OF_DATA_LEN, rtr.RTR_CACHE_RESET: rtr.RTR_CACHE_RESET_LEN,
+	routerKeyPDU: rtr.RTR_MIN_LEN, rtr.RTR_ERROR_REPORT: rtr.RTR_MIN_LEN + 8,
+}
+
+// timers are those of RFC 8210, section 6.
+type timers struct{ refresh, retry, expire time.Duration }
+
+var defaultTimers = timers{time.Hour, 10 * time.Minute, 2 * time.Hour}
+
+var (
+	errOlderVersion = errors.New("it speaks only version 0 of RTR")
+	errNoData       = errors.New("it has no data yet")
+	errOutOfStep    = errors.New("its changes do not fit the ROAs that we hold")
+)
+
+// fault is a breach of the protocol, which the cache is told of.
+type fault struct {
+	code uint16
+	text string
+}
+
+func (f fault) Error() string { return "it sent " + f.text }
+
+// session is one connection to a cache.
+type session struct {
+	conn    net.Conn
+	in      *bufio.Reader
+	version uint8
+	agreed  bool // on the version
+	timers  timers
+
+	// table is nil until the cache has sent it, as of id and serial.
+	table  *Table
+	id     uint16
+	serial uint32
+	// notified is set when the cache has announced a serial that we lack.
+	notified bool
+	latest   uint32
+}
+
+// patient gives each read a deadline of its own, so that a long answer may take
+// as long as it keeps coming.
+type patient struct {
+	net.Conn
+	wait time.Duration
+}
+
+func (p *patient) Read(b []byte) (int, error) {
+	if err := p.SetDeadline(time.Now().Add(p.wait)); err != nil {
+		return 0, err
+	}
+	return p.Conn.Read(b)
+}
+
+// run follows the cache until the connection fails, and calls synced after
+// each answer.
+func (s *session) run(synced func()) error {
+	reader := &patient{s.conn, answerTimeout}
+	s.in = bufio.NewReaderSize(reader, maxPDU+1)
+	for {
+		err := s.query()
+		if errors.Is(err, errOutOfStep) {
+			s.table = nil
+			continue
+		}
+		if err == nil {
+			synced()
+			// Data must not expire while its cache is there to refresh it.
+			reader.wait = min(s.timers.refresh, s.timers.expire/2)
+			err = s.idle()
+			reader.wait = answerTimeout
+		}
+		if f, ok := errors.AsType[fault](err); ok {
+			report := rtr.NewRTRErrorReport(f.code, nil, []byte(f.text))
+			report.Version = s.version
+			_ = s.send(report) // The fault is the cause that counts.
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+func (s *session) send(m rtr.RTRMessage) error {
+	b, err := m.Serialize()
+	if err == nil {
+		err = s.conn.SetWriteDeadline(time.Now().Add(answerTimeout))
+	}
+	if err == nil {
+		_, err = s.conn.Write(b)
+	}
+	return err
+}
+
+// idle returns when it is time to ask again.
+func (s *session) idle() error {
+	for !s.notified || s.latest == s.serial {
+		pdu, err := s.read()
+		switch {
+		case errors.Is(err, os.ErrDeadlineExceeded):
+			return nil
+		case err != nil:
+			return err
+		case pdu[1] == rtr.RTR_CACHE_RESET:
+			s.table = nil
+			return nil
+		case pdu[1] != rtr.RTR_SERIAL_NOTIFY:
+			return fault{rtr.CORRUPT_DATA, fmt.Sprintf("a PDU of type %d unasked", pdu[1])}
+		}
+	}
+	return nil
+}
+
+// read returns the next PDU, which is valid until the next call. It notes a
+// Serial Notify, and makes an error of an Error Report.
+func (s *session) read() ([]byte, error) {
+	head, err := s.in.Peek(rtr.RTR_MIN_LEN)
+	if err != nil {
+		return nil, err
+	}
+	version, kind, length := head[0], int(head[1]), binary.BigEndian.Uint32(head[4:])
+	switch {
+	case kind >= len(leastLengths) || leastLengths[kind] == 0:
+		return nil, fault{rtr.UNSUPPORTED_PDU_TYPE, fmt.Sprintf("%q, which is not RTR; check the port", head)}
+	case length < uint32(leastLengths[kind]) || length > maxPDU:
+		return nil, fault{rtr.CORRUPT_DATA, fmt.Sprintf("a PDU of type %d and %d bytes", kind, length)}
+	}
+	pdu, err := s.in.Peek(int(length))
+	if err != nil {
+		return nil, err
+	}
+	_, _ = s.in.Discard(len(pdu))
+	switch {
+	case kind == rtr.RTR_ERROR_REPORT:
+		return nil, s.reported(pdu)
+	case kind == rtr.RTR_SERIAL_NOTIFY:
+		// Before the version is agreed it may have any (section 7).
+		s.notified, s.latest = true, binary.BigEndian.Uint32(pdu[8:])
+	case !s.agreed && version <= s.version:
+		s.agreed, s.version = true, version
+	case version != s.version:
+		return nil, fault{unexpectedVersion, fmt.Sprintf("version %d in a session of version %d", version, s.version)}
+	}
+	return pdu, nil
+}
+
+// reported reads an Error Report itself, since the codec trusts its lengths.
+func (s *session) reported(pdu []byte) error {
+	var text []byte
+	if quoted := uint64(binary.BigEndian.Uint32(pdu[8:])); quoted+16 <= uint64(len(pdu)) {
+		text = pdu[quoted+16:]
+	}
+	switch code := binary.BigEndian.Uint16(pdu[2:]); {
+	case code == rtr.NO_DATA_AVAILABLE:
+		return errNoData
+	case code == rtr.UNSUPPORTED_PROTOCOL_VERSION && s.version > 0:
+		return errOlderVersion
+	default:
+		return fmt.Errorf("it reports error %d: %.200q", code, text)
+	}
+}
+
+// query asks for all ROAs, or for the changes since serial, and takes the
+// answer whole or not at all.
+func (s *session) query() error {
+	reset, serial := rtr.NewRTRResetQuery(), rtr.NewRTRSerialQuery(s.id, s.serial)
+	reset.Version, serial.Version, s.notified = s.version, s.version, false
+	question := rtr.RTRMessage(serial)
+	if s.table == nil {
+		question = reset
+	}
+	if err := s.send(question); err != nil {
+		return err
+	}
+	var announced, withdrawn []ROA
+	for begun := false; ; {
+		pdu, err := s.read()
+		if err != nil {
+			return err
+		}
+		switch kind := pdu[1]; {
+		case kind == rtr.RTR_SERIAL_NOTIFY, kind == routerKeyPDU:
+		case kind == rtr.RTR_CACHE_RESET && s.table != nil:
+			return errOutOfStep
+		case kind == rtr.RTR_CACHE_RESPONSE && !begun:
+			begun = true
+		case kind == rtr.RTR_END_OF_DATA && begun:
+			return s.finish(pdu, announced, withdrawn)
+		case !begun || kind != rtr.RTR_IPV4_PREFIX && kind != rtr.RTR_IPV6_PREFIX:
+			return fault{rtr.CORRUPT_DATA, fmt.Sprintf("a PDU of type %d out of turn", kind)}
+		case s.table.Len()+len(announced) > maxROAs || len(withdrawn) > maxROAs:
+			return fault{rtr.INTERNAL_ERROR, errTooMany.Error()}
+		default:
+			roa, announce, err := decodePrefix(pdu)
+			if err != nil {
+				return fault{rtr.CORRUPT_DATA, "a bad ROA: " + err.Error()}
+			}
+			if announce {
+				announced = append(announced, roa)
+			} else {
+				withdrawn = append(withdrawn, roa)
+			}
+		}
+	}
+}
+
+func decodePrefix(pdu []byte) (roa ROA, announce bool, err error) {
+	var m rtr.RTRIPPrefix
+	if err := m.DecodeFromBytes(pdu); err != nil {
+		return roa, false, err
+	}
+	address, _ := netip.AddrFromSlice(m.Prefix)
+	roa, err = NewROA(netip.PrefixFrom(address, int(m.PrefixLen)), int(m.MaxLen), m.AS)
+	return roa, m.Flags&rtr.ANNOUNCEMENT != 0, err
+}
+
+func (s *session) finish(pdu []byte, announced, withdrawn []ROA) error {
+	var end rtr.RTREndOfData
+	if err := end.DecodeFromBytes(pdu); err != nil {
+		return err
+	}
+	switch {
+	case s.table != nil && end.SessionID != s.id:
+		return errOutOfStep
+	case s.table == nil && len(withdrawn) > 0:
+		return fault{rtr.WITHDRAWAL_OF_UNKNOWN_RECORD, "a withdrawal in answer to a Reset Query"}
+	case s.table == nil:
+		s.table = NewTable(announced)
+	case len(announced)+len(withdrawn) > 0:
+		roas, ok := changed(s.table.roas, announced, withdrawn)
+		if !ok {
+			return errOutOfStep
+		}
+		s.table = NewTable(roas)
+	}
+	s.id, s.serial = end.SessionID, end.SerialNumber
+	if len(pdu) >= endOfDataTimers {
+		// The upper limits are section 6's. Its lower ones protect caches only.
+		timer := func(at int, absent, most time.Duration) time.Duration {
+			if seconds := binary.BigEndian.Uint32(pdu[at:]); seconds != 0 {
+				return min(time.Duration(seconds)*time.Second, most)
+			}
+			return absent
+		}
+		d := defaultTimers
+		s.timers = timers{timer(12, d.refresh, 24*time.Hour), timer(16, d.retry, 2*time.Hour), timer(20, d.expire, 48*time.Hour)}
+	}
+	return nil
+}
+
+// changed applies an answer to sorted ROAs. A ROA may come and go several times
+// in one, so only the balance counts, and it must leave the ROA there or not.
+func changed(held, announced, withdrawn []ROA) (roas []ROA, ok bool) {
+	balance := map[ROA]int{}
+	for _, r := range announced {
+		balance[r]++
+	}
+	for _, r := range withdrawn {
+		balance[r]--
+	}
+	var gone []int
+	roas = make([]ROA, 0, len(held)+len(announced))
+	for r, n := range balance {
+		switch at, have := slices.BinarySearchFunc(held, r, compare); {
+		case n == 1 && !have:
+			roas = append(roas, r)
+		case n == -1 && have:
+			gone = append(gone, at)
+		case n != 0:
+			return nil, false
+		}
+	}
+	slices.Sort(gone)
+	from := 0
+	for _, at := range gone {
+		roas, from = append(roas, held[from:at]...), at+1
+	}
+	return append(roas, held[from:]...), true
+}
+
+func describe(err error) string {
+	if errors.Is(err, io.EOF) {
+		return "it closed the connection"
+	}
+	return err.Error()
+}

@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"strings"
 
+	"github.com/asnfwd/asnfwd/internal/offline/routerconfig"
 	"github.com/asnfwd/asnfwd/internal/testkit/need"
 )
 
@@ -205,29 +206,29 @@ func (r *Router) Reconfigure(config string) {
 }
 
 // FRRCore returns the configuration of a core router that is a client of the
-// given route servers. Lines added after it are in its IPv4 address family.
+// given route servers, as `asnfwd router-config` writes it. Lines added after it
+// are in its IPv4 address family.
 func FRRCore(asn uint32, routerID string, routeServers ...string) string {
-	var neighbors string
+	var sessions string
 	for _, address := range routeServers {
-		neighbors += fmt.Sprintf(" neighbor %[1]s remote-as %[2]d\n neighbor %[1]s timers connect 1\n", address, asn)
+		// Only a password can make it fail.
+		text, _ := routerconfig.Session{ASN: asn, ServerASN: asn, Server: netip.MustParseAddr(address), IPv4: true}.Write("frr")
+		sessions += text
 	}
-	return fmt.Sprintf(`no ip nht resolve-via-default
-router bgp %d
- bgp router-id %s
- bgp graceful-restart
- bgp log-neighbor-changes
- no bgp network import-check
-%s address-family ipv4 unicast
-  maximum-paths ibgp 1
-`, asn, routerID, neighbors)
+	return frrInALab(asn, routerID, sessions, routeServers)
 }
 
-// FRRCore6 returns the lines that follow FRRCore's in a dual-stack core router.
-// IPv6 routes travel on the same sessions.
-func FRRCore6(routeServers ...string) string {
-	text := " exit-address-family\n address-family ipv6 unicast\n  maximum-paths ibgp 1\n"
+// frrInALab adds what makes a router quick to connect, and its choices certain.
+func frrInALab(asn uint32, routerID, sessions string, routeServers []string) string {
+	text := fmt.Sprintf(`router bgp %[1]d
+ bgp router-id %[2]s
+ bgp log-neighbor-changes
+ no bgp network import-check
+exit
+%[3]srouter bgp %[1]d
+`, asn, routerID, sessions)
 	for _, address := range routeServers {
-		text += "  neighbor " + address + " activate\n"
+		text += " neighbor " + address + " timers connect 1\n"
 	}
-	return text + " exit-address-family\nno ipv6 nht resolve-via-default\n"
+	return text + " address-family ipv6 unicast\n  maximum-paths ibgp 1\n exit-address-family\n address-family ipv4 unicast\n  maximum-paths ibgp 1\n"
 }

@@ -208,12 +208,13 @@ func (s *Standard) RouteServerAddresses() []string {
 func (s *Standard) Start() {
 	s.t.Helper()
 	servers := s.RouteServerAddresses()
-	var ipv6 string
-	if s.ipv6 {
-		ipv6 = FRRCore6(servers...)
+	var sessions string
+	for i := range servers {
+		rs := s.Node(fmt.Sprint("rs", i+1))
+		sessions += rs.Run(FastBinary(s.t), "router-config", "frr", "-c", rs.WriteFile("for-routers.yaml", s.RouteServerConfig(i)))
 	}
-	s.Core[0] = s.Node("r1").StartFRR(FRRCore(ASN, "10.0.0.1", servers...) + ipv6)
-	s.Core[1] = s.Node("r2").StartFRR(FRRCore(ASN, "10.0.12.2", servers...) + ipv6)
+	s.Core[0] = s.Node("r1").StartFRR(frrInALab(ASN, "10.0.0.1", sessions, servers))
+	s.Core[1] = s.Node("r2").StartFRR(frrInALab(ASN, "10.0.12.2", sessions, servers))
 	for i, up := range Upstreams {
 		lan := netip.PrefixFrom(up.Address, 24).Masked().Addr().String()
 		var neighbors []string

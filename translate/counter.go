@@ -47,6 +47,8 @@ const (
 const (
 	DropDiscard = NumCounters + iota
 	DropCoreTooNarrow
+	// DropNoRoute is for whoever sends a packet ByRoute to count.
+	DropNoRoute
 )
 
 // MaxCounters is more than any counter will ever be.
@@ -83,6 +85,7 @@ var counterNames = [...]string{
 	DropBackToCore:       "drop_back_to_core",
 	DropDiscard:          "drop_discard",
 	DropCoreTooNarrow:    "drop_core_too_narrow",
+	DropNoRoute:          "drop_no_route",
 }
 
 // String returns the name that status and metrics show.

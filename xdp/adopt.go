@@ -4,12 +4,14 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/cilium/ebpf"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"github.com/asnfwd/asnfwd/internal/box/flat"
+	"github.com/asnfwd/asnfwd/internal/box/kernel"
 )
 
 // programName tells our programs, of any version, from others.
@@ -35,7 +37,7 @@ func inspect(index int, ours bool) (netlink.Link, *ebpf.Program, error) {
 	if id == 0 {
 		return link, nil, nil
 	}
-	remedy := fmt.Sprintf("remove it with `ip link set %s xdp off`, or use datapath: tun", name)
+	remedy := fmt.Sprintf("remove it with `ip link set %s xdp off`", name)
 	program, err := ebpf.NewProgramFromID(id)
 	if errors.Is(err, unix.EPERM) && ours {
 		return link, nil, nil
@@ -51,25 +53,36 @@ func inspect(index int, ours bool) (netlink.Link, *ebpf.Program, error) {
 // findEarlier returns the maps of an earlier program if they can be adopted, or
 // if they have layout 2. Otherwise it leaves that program to forward until Synced.
 func (p *Program) findEarlier(spec *ebpf.CollectionSpec, o Options) (maps map[string]*ebpf.Map, layout uint32, err error) {
+	consider := func(program *ebpf.Program) {
+		if program != nil && maps == nil {
+			maps, layout = adoptable(program, spec, o.encode())
+		}
+		_ = program.Close()
+	}
 	for _, index := range o.Ports {
 		link, program, err := inspect(index, o.Ours)
 		if err != nil {
 			closeAll(maps)
 			return nil, 0, err
 		}
-		if programID(link) != 0 {
-			p.waiting[index] = true
-		}
-		if program != nil {
-			if maps == nil {
-				maps, layout = adoptable(program, spec, o.encode())
-			}
-			_ = program.Close()
+		if consider(program); programID(link) != 0 {
+			p.earlier[index] = inDriver
 		}
 	}
-	if maps != nil {
-		clear(p.waiting)
+	filtered := slices.Concat(o.Ports, o.Foreign)
+	if cutter, err := netlink.LinkByName(kernel.CutterRx); err == nil {
+		p.tc.rx = cutter.Attrs().Index
+		filtered = append(filtered, p.tc.rx)
 	}
+	for _, index := range filtered {
+		// Where filters cannot be listed, none can have been attached.
+		if found, _ := kernel.ReadFilters(index); found.Program != 0 {
+			p.earlier[index] |= onTC
+			program, _ := ebpf.NewProgramFromID(ebpf.ProgramID(found.Program)) // takes CAP_SYS_ADMIN
+			consider(program)
+		}
+	}
+	p.waiting = maps == nil && len(p.earlier) > 0
 	return maps, layout, nil
 }
 

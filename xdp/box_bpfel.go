@@ -22,12 +22,18 @@ type boxCpu struct {
 		Jiffy   uint32
 		Port    boxPort
 	}
-	AuditJiffy    uint32
-	AuditsInJiffy uint32
-	AuditDice     uint32
-	Unused        [7]uint32
-	Question      [8]uint64
-	Hops          [4096]struct {
+	AuditJiffy      uint32
+	AuditsInJiffy   uint32
+	AuditDice       uint32
+	RefusalJiffy    uint32
+	RefusalsInJiffy uint32
+	CutSent         uint16
+	CutSeen         uint16
+	Arrival         uint32
+	Unused          [3]uint32
+	Question        [8]uint64
+	Packet          [16]uint64
+	Hops            [4096]struct {
 		_           structs.HostLayout
 		Address     uint32
 		Jiffy       uint32
@@ -38,8 +44,9 @@ type boxCpu struct {
 		IsCore      uint8
 		MultiBuffer uint8
 		NoRedirect  uint8
-		Unused      uint8
+		Kind        uint8
 	}
+	ByPort [4096][2]uint64
 }
 
 type boxExit struct {
@@ -48,6 +55,13 @@ type boxExit struct {
 	Low     uint64
 	Locator uint64
 	Place   uint64
+}
+
+type boxExitHop struct {
+	_       structs.HostLayout
+	Exit    [4]uint32
+	Gateway [4]uint32
+	Ifindex uint32
 }
 
 type boxLane struct {
@@ -77,6 +91,11 @@ type boxPort struct {
 	Unfinished  uint8
 	MultiBuffer uint8
 	NoRedirect  uint8
+	Slot        uint16
+	Ifindex     uint32
+	Cutter      uint32
+	IsCutter    uint8
+	HasTc       uint8
 	Unused      [2]uint8
 }
 
@@ -116,6 +135,7 @@ type boxVerdicts struct {
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	boxMapCpus        = "cpus"
+	boxMapExitHops    = "exit_hops"
 	boxMapExits       = "exits"
 	boxMapLanes       = "lanes"
 	boxMapLeaves      = "leaves"
@@ -180,6 +200,7 @@ type boxProgramSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type boxMapSpecs struct {
 	Cpus        *ebpf.MapSpec `ebpf:"cpus"`
+	ExitHops    *ebpf.MapSpec `ebpf:"exit_hops"`
 	Exits       *ebpf.MapSpec `ebpf:"exits"`
 	Lanes       *ebpf.MapSpec `ebpf:"lanes"`
 	Leaves      *ebpf.MapSpec `ebpf:"leaves"`
@@ -220,6 +241,7 @@ func (o *boxObjects) Close() error {
 // It can be passed to loadBoxObjects or ebpf.CollectionSpec.LoadAndAssign.
 type boxMaps struct {
 	Cpus        *ebpf.Map `ebpf:"cpus"`
+	ExitHops    *ebpf.Map `ebpf:"exit_hops"`
 	Exits       *ebpf.Map `ebpf:"exits"`
 	Lanes       *ebpf.Map `ebpf:"lanes"`
 	Leaves      *ebpf.Map `ebpf:"leaves"`
@@ -236,6 +258,7 @@ type boxMaps struct {
 func (m *boxMaps) Close() error {
 	return _BoxClose(
 		m.Cpus,
+		m.ExitHops,
 		m.Exits,
 		m.Lanes,
 		m.Leaves,

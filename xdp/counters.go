@@ -22,8 +22,16 @@ func (p *Program) Counters() (sums [translate.NumCounters]uint64, err error) {
 
 // Count returns any one counter. It is valid until Close.
 func (p *Program) Count(c translate.Counter) (sum uint64) {
-	for at := 0; at < len(p.cpus); at += int(unsafe.Sizeof(boxCpu{})) {
-		sum += atomic.LoadUint64(&(*boxCpu)(unsafe.Pointer(&p.cpus[at])).Counters[c])
+	for cpu := range p.eachCPU {
+		sum += atomic.LoadUint64(&cpu.Counters[c])
 	}
 	return sum - p.before[c]
+}
+
+func (p *Program) eachCPU(yield func(*boxCpu) bool) {
+	for at := 0; at < len(p.cpus); at += int(unsafe.Sizeof(boxCpu{})) {
+		if !yield((*boxCpu)(unsafe.Pointer(&p.cpus[at]))) {
+			return
+		}
+	}
 }

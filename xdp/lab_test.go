@@ -59,6 +59,10 @@ func (b *box) setPorts() {
 		ports = append(ports, *p)
 	}
 	b.node.Must(func() error { return b.SetPorts(ports) })
+	// Or the program would go by the old ones until the jiffy ends.
+	for cpu := range b.eachCPU {
+		clear(cpu.Ports[:])
+	}
 }
 
 func (b *box) route(prefix string, id fib.TargetID, target fib.Target) {

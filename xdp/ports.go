@@ -1,13 +1,13 @@
 package xdp
 
 import (
-	"errors"
+	"encoding/binary"
 	"fmt"
 	"net"
+	"net/netip"
+	"sync/atomic"
 
-	"github.com/vishvananda/netlink"
-	"golang.org/x/sys/unix"
-
+	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/translate"
 )
 
@@ -17,6 +17,9 @@ type Port struct {
 	// Side is translate.Edge or translate.Core.
 	Side translate.Side
 	MAC  net.HardwareAddr
+	Hook Hook
+	// Members are the interfaces on which a bond's frames arrive.
+	Members []int
 	// Unfinished says that TCP and UDP checksums may arrive unfinished, as they
 	// do on virtual interfaces. The program then finishes them.
 	Unfinished bool
@@ -28,86 +31,136 @@ type Port struct {
 	NoRedirect bool
 }
 
-// SetPorts attaches the program to these ports, in the driver, and detaches it
-// from others. It goes on past a port that fails.
+// Hook says where a port runs the program.
+type Hook uint8
+
+// The hooks. On tc ingress the program is slower, but takes frames of any shape
+// and can send by any port, so MultiBuffer and NoRedirect do not hold it back.
+const (
+	Driver Hook = iota
+	// DriverThenTC gives the tc hook what the driver's hands over.
+	DriverThenTC
+	TC
+)
+
+// SetPorts attaches the program to these ports and detaches it from others. It
+// goes on past a port that fails, for which the error holds an *AttachError.
 func (p *Program) SetPorts(ports []Port) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	p.wanted = make(map[int]hooks, len(ports))
+	for _, port := range ports {
+		p.wanted[port.Index] = [...]hooks{Driver: inDriver, DriverThenTC: inDriver | onTC, TC: onTC}[port.Hook]
+	}
+	cutter := p.prepareTC()
+	p.slots.assign(p, ports)
 	entries := make(map[uint32]boxPort, len(ports))
+	if cutter.rx != 0 {
+		entries[uint32(cutter.rx)] = boxPort{IsCutter: 1}
+	}
 	for _, port := range ports {
 		entry := boxPort{
+			Ifindex:     uint32(port.Index),
+			Cutter:      uint32(cutter.tx),
+			Slot:        p.slots[port.Index].number,
 			IsCore:      flag(port.Side == translate.Core),
 			Unfinished:  flag(port.Unfinished),
 			MultiBuffer: flag(port.MultiBuffer),
-			NoRedirect:  flag(port.NoRedirect),
+			NoRedirect:  flag(port.NoRedirect || port.Hook == TC),
+			HasTc:       flag(port.Hook != Driver),
 		}
 		copy(entry.Mac[:], port.MAC)
-		entries[uint32(port.Index)] = entry
+		entries[entry.Ifindex] = entry
+		for _, member := range port.Members {
+			entries[uint32(member)] = entry
+		}
 	}
 	if err := replace(p.objects.Ports, entries); err != nil {
 		return fmt.Errorf("give the XDP program its ports: %w", err)
 	}
-	var errs []error
-	for _, port := range ports {
-		if !p.attached[port.Index] && !p.waiting[port.Index] {
-			errs = append(errs, p.attach(port.Index))
-		}
-	}
-	for _, set := range []map[int]bool{p.attached, p.waiting} {
-		for index := range set {
-			if _, stays := entries[uint32(index)]; !stays {
-				delete(set, index)
-				errs = append(errs, Remove(index, true))
-			}
-		}
-	}
-	return errors.Join(errs...)
+	return p.reconcile()
 }
 
 // Detach takes the program, or an earlier one, off every port.
 func (p *Program) Detach() error { return p.SetPorts(nil) }
 
-// attach replaces an earlier program of ours in one step, so no packet falls
-// between the two.
-func (p *Program) attach(index int) error {
-	link, earlier, err := inspect(index, p.ours)
-	if err != nil {
-		return err
+// slots holds each port's place among a CPU's counters. Ports that find no room
+// share the first.
+type slots map[int]slot
+
+type slot struct {
+	number uint16
+	// What an earlier port counted there.
+	driver, tc uint64
+}
+
+func (s slots) assign(p *Program, ports []Port) {
+	var taken [len(boxCpu{}.ByPort)]bool
+	for index, held := range s {
+		if taken[held.number] = p.wanted[index] != 0; !taken[held.number] {
+			delete(s, index)
+		}
 	}
-	if earlier != nil {
-		defer earlier.Close()
+	free := 1
+	for _, port := range ports {
+		if _, has := s[port.Index]; has {
+			continue
+		}
+		for free < len(taken) && taken[free] {
+			free++
+		}
+		fresh := slot{number: uint16(free % len(taken))}
+		fresh.driver, fresh.tc = p.readSlot(fresh.number)
+		s[port.Index], free = fresh, min(free+1, len(taken))
 	}
-	err = netlink.LinkSetXdpFdWithFlags(link, p.objects.Asnfwd.FD(), unix.XDP_FLAGS_DRV_MODE)
-	name := link.Attrs().Name
-	switch {
-	case errors.Is(err, unix.EOPNOTSUPP):
-		return fmt.Errorf("the driver of %s has no native XDP, or none for its present settings (%w); use datapath: tun", name, err)
-	case err != nil:
-		return fmt.Errorf("attach the XDP program to %s, whose MTU is %d: %w; see dmesg for the driver's reason, or use datapath: tun", name, link.Attrs().MTU, err)
+}
+
+func (p *Program) readSlot(number uint16) (driver, tc uint64) {
+	for cpu := range p.eachCPU {
+		driver += atomic.LoadUint64(&cpu.ByPort[number][0])
+		tc += atomic.LoadUint64(&cpu.ByPort[number][1])
 	}
-	p.attached[index] = true
+	return driver, tc
+}
+
+// Packets returns how many of a port's packets the program has forwarded or
+// dropped, in the driver and on the tc hook. It is valid until Close.
+func (p *Program) Packets(index int) (driver, tc uint64) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	s, has := p.slots[index]
+	if !has {
+		return 0, 0
+	}
+	driver, tc = p.readSlot(s.number)
+	return driver - s.driver, tc - s.tc
+}
+
+// NextHop is a port, and the address of a neighbor there.
+type NextHop = kernel.Hop
+
+// SetNextHops names the next hops that may be used for each exit whose route
+// has several. For any other exit, only the port in its place may be.
+func (p *Program) SetNextHops(exits map[netip.Addr][]NextHop) error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	entries := map[boxExitHop]uint8{}
+	for exit, hops := range exits {
+		entries[boxExitHop{Exit: words(exit)}] = 1
+		for _, hop := range hops {
+			entries[boxExitHop{Exit: words(exit), Gateway: words(hop.Gateway), Ifindex: uint32(hop.Link)}] = 1
+		}
+	}
+	if err := replace(p.objects.ExitHops, entries); err != nil {
+		return fmt.Errorf("give the XDP program the next hops of %d exits: %w", len(exits), err)
+	}
 	return nil
 }
 
-// Remove takes a box's program off an interface. It leaves any other program,
-// and does nothing if there is none or the interface is gone. Options.Ours
-// explains ours.
-func Remove(index int, ours bool) error {
-	link, program, err := inspect(index, ours)
-	if program != nil {
-		defer program.Close()
+// words returns an address as struct bpf_fib_lookup holds it.
+func words(a netip.Addr) (w [4]uint32) {
+	for i, b := 0, a.AsSlice(); len(b) > 0; i, b = i+1, b[4:] {
+		w[i] = binary.NativeEndian.Uint32(b)
 	}
-	var gone netlink.LinkNotFoundError
-	switch {
-	case errors.As(err, &gone), errors.Is(err, errForeign):
-		return nil
-	case err != nil:
-		return err
-	case programID(link) == 0:
-		return nil
-	}
-	if err := netlink.LinkSetXdpFdWithFlags(link, -1, unix.XDP_FLAGS_DRV_MODE); err != nil && !errors.Is(err, unix.ENODEV) {
-		return fmt.Errorf("detach the XDP program from %s: %w", link.Attrs().Name, err)
-	}
-	return nil
+	return w
 }

@@ -1,5 +1,5 @@
-// Package xdp runs the packet logic in the network driver. It holds the BPF
-// program, its build output and its loader, and needs Linux 5.18.
+// Package xdp runs the packet logic in the network driver, or else on the tc
+// hook. It holds the BPF program, its build output and its loader, and needs Linux 5.18.
 //
 // The program is attached by netlink and pins nothing, so it outlives the
 // process whatever that process's mounts were. The next one finds it, and its
@@ -7,10 +7,12 @@
 package xdp
 
 //go:generate go run github.com/cilium/ebpf/cmd/bpf2go -target bpfel -tags linux box bpf/box.c -- -mcpu=v3 -Wall -Werror -fno-strict-aliasing -I/usr/include/x86_64-linux-gnu -I/usr/include/aarch64-linux-gnu
+//go:generate go run github.com/cilium/ebpf/cmd/bpf2go -target bpfel -tags linux -no-global-types tc bpf/box.c -- -DON_TC=1 -mcpu=v3 -Wall -Werror -fno-strict-aliasing -I/usr/include/x86_64-linux-gnu -I/usr/include/aarch64-linux-gnu
 
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"sync"
 
 	"github.com/cilium/ebpf"
@@ -26,6 +28,9 @@ type Options struct {
 	Settings
 	// Ports are the interface indexes on which to look for an earlier program.
 	Ports []int
+	// Foreign are further ports, whose driver runs somebody else's program. They
+	// can have the TC hook.
+	Foreign []int
 	// Ours says that a program on a port is an earlier box's, should this
 	// process not be allowed to inspect it, which takes CAP_SYS_ADMIN. It is
 	// then replaced at Synced. Without Ours it is an error.
@@ -36,6 +41,8 @@ type Options struct {
 // methods, but Synced belongs to the one that writes the table.
 type Program struct {
 	objects boxObjects
+	// maps has the same maps by name.
+	maps    map[string]*ebpf.Map
 	mapped  [][]byte
 	cpus    []byte
 	table   *flat.Table
@@ -45,9 +52,13 @@ type Program struct {
 	before [translate.MaxCounters]uint64
 
 	mu sync.Mutex
-	// attached holds the ports that run this program. Those in waiting run an
-	// earlier one whose table could not be adopted, until Synced.
-	attached, waiting map[int]bool
+	// By interface: where this program is to run, where it does, and where an
+	// earlier one does. While waiting, an earlier one stays, because its table
+	// could not be adopted.
+	wanted, attached, earlier map[int]hooks
+	waiting                   bool
+	tc                        tcState
+	slots                     slots
 }
 
 // Open loads the program, on an earlier program's maps if it finds ones that
@@ -55,11 +66,11 @@ type Program struct {
 func Open(o Options) (_ *Program, err error) {
 	// This fails only where the limit matters, and then so does the load.
 	_ = rlimit.RemoveMemlock()
-	spec, err := loadSpec()
+	spec, err := sized(loadBox())
 	if err != nil {
 		return nil, err
 	}
-	p := &Program{ours: o.Ours, attached: map[int]bool{}, waiting: map[int]bool{}}
+	p := &Program{ours: o.Ours, attached: map[int]hooks{}, earlier: map[int]hooks{}, slots: slots{}}
 	earlier, layout, err := p.findEarlier(spec, o)
 	if err != nil {
 		return nil, err
@@ -69,8 +80,14 @@ func Open(o Options) (_ *Program, err error) {
 	if layout == layoutVersion {
 		options.MapReplacements = earlier
 	}
-	if err := spec.LoadAndAssign(&p.objects, &options); err != nil {
+	loaded, err := ebpf.NewCollectionWithOptions(spec, options)
+	if err != nil {
 		return nil, explainLoad(err)
+	}
+	defer loaded.Close() // all that Assign does not take
+	p.maps = maps.Clone(loaded.Maps)
+	if err := loaded.Assign(&p.objects); err != nil {
+		return nil, err
 	}
 	defer func() {
 		if err != nil {
@@ -97,8 +114,8 @@ func Open(o Options) (_ *Program, err error) {
 	return p, p.Configure(o.Settings)
 }
 
-func loadSpec() (*ebpf.CollectionSpec, error) {
-	spec, err := loadBox()
+// sized fits the maps of either build of the program to this machine.
+func sized(spec *ebpf.CollectionSpec, err error) (*ebpf.CollectionSpec, error) {
 	if err != nil {
 		return nil, err
 	}
@@ -157,18 +174,19 @@ func (p *Program) Synced() error {
 	p.table.Synced()
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	var errs []error
-	for index := range p.waiting {
-		delete(p.waiting, index)
-		errs = append(errs, p.attach(index))
+	if !p.waiting {
+		return nil
 	}
-	return errors.Join(errs...)
+	if p.waiting = false; p.wanted == nil {
+		return nil // SetPorts is still to come
+	}
+	return p.reconcile()
 }
 
 // Close lets go of the program and unmaps its table. Where the program is
 // attached it goes on forwarding.
 func (p *Program) Close() error {
-	errs := []error{p.objects.Close()}
+	errs := []error{p.objects.Close(), p.tc.program.Close()}
 	for _, b := range p.mapped {
 		errs = append(errs, unix.Munmap(b))
 	}

@@ -71,10 +71,10 @@ func (p *Program) SetLocal(addresses []netip.Addr) error {
 }
 
 // replace makes a hash map equal to want. An entry that stays is never missing.
-func replace[V comparable](m *ebpf.Map, want map[uint32]V) error {
-	var key uint32
+func replace[K, V comparable](m *ebpf.Map, want map[K]V) error {
+	var key K
 	var value V
-	have := map[uint32]V{}
+	have := map[K]V{}
 	entries := m.Iterate()
 	for entries.Next(&key, &value) {
 		have[key] = value

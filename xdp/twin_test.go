@@ -153,15 +153,22 @@ func (w *twin) run(port string, frame []byte) (action uint32, out []byte, counte
 	for c := range translate.Known().All() {
 		before[c] = w.Count(c)
 	}
-	context := xdpContext{End: uint32(len(frame)), Ingress: uint32(w.ports[port].Index)}
-	options := ebpf.RunOptions{Data: frame, DataOut: make([]byte, len(frame)+256), Context: context}
-	if action, err = w.objects.Asnfwd.Run(&options); err != nil {
-		return 0, nil, 0, err
+	// The kernel makes no socket buffer for a test with less than a header.
+	if p := w.ports[port]; p.Hook == TC && len(frame) >= 34 {
+		action, out, err = w.runOnTC(p.Index, frame)
+	} else {
+		action, out, err = runProgram(w.objects.Asnfwd, frame, xdpContext{End: uint32(len(frame)), Ingress: uint32(p.Index)})
 	}
 	for c := range translate.Known().All() {
 		counted |= translate.Counters(w.Count(c)-before[c]) << c
 	}
-	return action, options.DataOut, counted, nil
+	return action, out, counted, err
+}
+
+func runProgram(program *ebpf.Program, frame []byte, context any) (action uint32, out []byte, err error) {
+	options := ebpf.RunOptions{Data: frame, DataOut: make([]byte, len(frame)+256), Context: context}
+	action, err = program.Run(&options)
+	return action, options.DataOut, err
 }
 
 // compare gives the program one packet and the Go logic its finished form, and
@@ -177,7 +184,9 @@ func (w *twin) compare(port string, packet, finished []byte) (translate.Counters
 	same := counted == r.Counters
 	switch action {
 	case actionPass:
-		want, same = frame, counted == 1<<translate.HandedOver || counted == 0 && r.Verdict == translate.Pass
+		// What the census may have counted, the tc hook leaves uncounted.
+		unsound := w.ports[port].Hook == TC && (r.Counters.Has(translate.DropMalformed) || r.Counters.Has(translate.DropMartian))
+		want, same = frame, counted == 1<<translate.HandedOver || counted == 0 && (r.Verdict == translate.Pass || unsound)
 	case actionDrop:
 		want, same = got, same && r.Verdict == translate.Drop
 	case actionRedirect:
@@ -245,6 +254,7 @@ func TestProgramAgreesWithGo(t *testing.T) {
 		s := usual
 		s.Format, s.Protocol = translate.Format(round%2), sample.Pick[uint8](r, 4, 254)
 		s.CoreMTU, s.MSS, s.SinglePath = sample.Pick(r, 0, 1480), sample.Pick[uint16](r, 0, 1400), r.IntN(2) == 0
+		w.useHook([]Hook{Driver, Driver, TC}[round%3])
 		destinations := w.fill(r)
 		if round == rounds/2 {
 			w.route("0.0.0.0/0", 200, fib.Target{OriginLocator: originLocator})
@@ -270,6 +280,7 @@ func TestProgramAgreesWithGo(t *testing.T) {
 	goOnly := []translate.Counter{
 		translate.Fragmented, translate.ICMPRewritten, translate.PassMulticast, translate.PassLocal,
 		translate.DropTTLExpired, translate.DropTooBig, translate.DropShortQuote, translate.DropNoLocatorRoute, translate.DropCoreTooNarrow,
+		translate.DropNoRoute,
 	}
 	for c := range translate.Known().All() {
 		if seen[c] == 0 && !slices.Contains(goOnly, c) {

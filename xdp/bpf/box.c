@@ -4,6 +4,9 @@
 // give the bytes that Box.Process gives; whatever it does not do it hands over,
 // untouched, to the kernel, whose rules lead to the Go code. So nothing is
 // written to a frame until its way out is known.
+//
+// It is built twice, for XDP and, with ON_TC set, for the tc ingress hook. The
+// two programs share their maps.
 
 #include <stdbool.h>
 
@@ -14,6 +17,10 @@
 
 #include <bpf/bpf_endian.h>
 #include <bpf/bpf_helpers.h>
+
+#ifndef ON_TC
+#define ON_TC 0
+#endif
 
 #include "counter.h"
 #include "state.h"
@@ -29,45 +36,47 @@
 
 #include "forward.h"
 
-#include "straight.h"
-
 char __license[] SEC("license") = "Dual MIT/GPL";
 
-// general takes any frame, and returns an XDP action.
-__noinline int general(struct xdp_md *ctx)
+// is_ours reports whether the program deals with an EtherType, in network order.
+static __always_inline bool is_ours(__u16 ether_type)
 {
-	const struct ethhdr *eth = start_of(ctx);
-	if ((void *)(eth + 1) > end_of(ctx) || eth->h_proto != bpf_htons(ETH_P_IP))
-		return XDP_PASS;
+	return ether_type == bpf_htons(ETH_P_IP);
+}
+
+// handle takes a frame that is_ours and was sent to a port. It returns what
+// became of it, which it has counted if that is the frame's end.
+static __always_inline enum counter handle(struct context *ctx, struct cpu *cpu, __u32 now, const struct port *in)
+{
 	const struct settings *s = element(&settings, 0);
-	struct cpu *cpu = element(&cpus, bpf_get_smp_processor_id());
-	if (!s || !cpu)
-		return XDP_PASS;
-	__u32 now = bpf_jiffies64();
-	const struct port *in = find_port(cpu, now, ctx->ingress_ifindex);
-	if (!in || !is_sent_to(in, eth))
-		return XDP_PASS;
-
-	struct packet p = {};
-	enum counter end = parse(ctx, s, in->is_core, &p);
+	if (!s)
+		return HANDED_OVER;
+	struct packet *p = (void *)cpu->packet;
+	_Static_assert(sizeof(*p) <= sizeof(cpu->packet), "no room for the packet");
+	*p = (struct packet){};
+	enum counter end = parse(ctx, s, in->is_core, p);
 	if (end != GO_ON)
-		p.overhead = 0;
+		p->overhead = 0;
 	else
-		end = forward(ctx, s, cpu, now, in, &p);
+		end = forward(ctx, s, cpu, now, in, p);
 
-	// What the kernel gets is counted by class there, on either datapath.
-	if (end == PASS_LOCAL || end >= NUM_COUNTERS)
-		return XDP_PASS;
+	// The census counts by class what reaches the kernel, and has seen a frame
+	// before the tc hook does. If it is sound on the outside, Go counts it.
+	if (ON_TC && (end == DROP_MALFORMED || end == DROP_MARTIAN))
+		return PASS_LOCAL;
+	if (end == PASS_LOCAL || end == HANDED_OVER || end >= NUM_COUNTERS)
+		return end;
 	cpu->counters[end]++;
-	if (end == HANDED_OVER)
-		return XDP_PASS;
-	if (p.overhead)
+	count_port(cpu, in);
+	if (p->overhead)
 		cpu->counters[RESTORED]++;
-	return end == TRANSLATED || end == PLAIN ? XDP_REDIRECT : XDP_DROP;
+	return end;
 }
 
-SEC("xdp.frags")
-int asnfwd(struct xdp_md *ctx)
-{
-	return try_straight(ctx) ?: general(ctx);
-}
+#if ON_TC
+#include "tc.h"
+#else
+#include "straight.h"
+
+#include "xdp.h"
+#endif

@@ -29,8 +29,11 @@ enum counter {
 	DROP_BACK_TO_CORE,
 	DROP_DISCARD,
 	DROP_CORE_TOO_NARROW,
+	DROP_NO_ROUTE,
 	NUM_COUNTERS,
 };
 
 // A step returns the counter that ends the packet's way, or this.
 #define GO_ON NUM_COUNTERS
+// On the tc hook it may also end with this; tc.h explains.
+#define TO_CUTTER (NUM_COUNTERS + 1)

@@ -12,7 +12,7 @@ static __always_inline enum counter guard(const struct settings *s, __u32 destin
 		if (!hop->is_core)
 			return DROP_LOCATOR_NOT_BY_CORE;
 	} else if (w->exit_port) {
-		if (hop->ifindex != w->exit_port)
+		if (hop->ifindex != w->exit_port && hop->kind != HOP_ALLOWED)
 			return HANDED_OVER;
 	} else if (hop->is_core) {
 		if (in_range(s, destination))
@@ -20,11 +20,11 @@ static __always_inline enum counter guard(const struct settings *s, __u32 destin
 		if (from_core && !w->native)
 			return DROP_BACK_TO_CORE;
 	}
-	return hop->no_redirect ? HANDED_OVER : GO_ON;
+	return !ON_TC && hop->no_redirect ? HANDED_OVER : GO_ON;
 }
 
 // toward_locator returns an address that has the route of the way's locator.
-static __always_inline __u32 toward_locator(struct xdp_md *ctx, const struct settings *s, struct cpu *cpu, __u32 now,
+static __always_inline __u32 toward_locator(struct context *ctx, const struct settings *s, struct cpu *cpu, __u32 now,
 					    __u32 index, __u64 target, const struct way *w, __u32 length)
 {
 	if (s->one_route)
@@ -34,14 +34,16 @@ static __always_inline __u32 toward_locator(struct xdp_md *ctx, const struct set
 }
 
 // bucket_of sorts packets for find_hop by their addresses, in network order.
-static __always_inline __u16 bucket_of(const struct settings *s, __u32 source, __u32 destination)
+static __always_inline __u16 bucket_of(const struct settings *s, const struct way *w, __u32 source, __u32 destination)
 {
-	return s->single_path ? 0 : scatter(bpf_ntohl(source) ^ scatter(bpf_ntohl(destination))) >> 24;
+	if (s->single_path)
+		return 0;
+	return scatter(bpf_ntohl(source) ^ scatter(bpf_ntohl(destination))) >> 24 | (w->exit_port ? FOR_EXIT : 0);
 }
 
 // write_headers fills the space in front of the transport header, which has
 // been made overhead bytes larger than a plain packet's.
-static __always_inline bool write_headers(struct xdp_md *ctx, const struct settings *s, struct iphdr *h,
+static __always_inline bool write_headers(struct context *ctx, const struct settings *s, struct iphdr *h,
 					  const struct hop *hop, __u32 locator, __u32 overhead)
 {
 	void *frame = start_of(ctx), *end = end_of(ctx);
@@ -78,8 +80,15 @@ static __always_inline bool write_headers(struct xdp_md *ctx, const struct setti
 	return true;
 }
 
+static __always_inline int unfinished_needs(struct context *ctx, const struct port *in, const struct packet *p)
+{
+	if (!in->unfinished || p->overhead || is_fragment(&p->h))
+		return NEEDS_NOTHING;
+	return checksum_needs(&p->h, start_of(ctx) + ETH_HLEN + IP_HEADER, end_of(ctx));
+}
+
 // forward sends a packet on and returns TRANSLATED or PLAIN, or says why not.
-static __always_inline enum counter forward(struct xdp_md *ctx, const struct settings *s, struct cpu *cpu, __u32 now,
+static __always_inline enum counter forward(struct context *ctx, const struct settings *s, struct cpu *cpu, __u32 now,
 					    const struct port *in, struct packet *p)
 {
 	__u32 destination = bpf_ntohl(p->h.daddr), flow = 0;
@@ -89,6 +98,8 @@ static __always_inline enum counter forward(struct xdp_md *ctx, const struct set
 	enum counter end = in_transit(p);
 	if (unlikely(end != GO_ON))
 		return end;
+	if (ON_TC && must_cut(ctx, cpu, in, unfinished_needs(ctx, in, p)))
+		return TO_CUTTER;
 	__u64 target;
 	if (unlikely(!read_slot(TABLE4, &m, destination >> 8) || !read_target(TABLE4, &m, (__u64)destination << 32, 0, &target)))
 		return HANDED_OVER;
@@ -107,26 +118,26 @@ static __always_inline enum counter forward(struct xdp_md *ctx, const struct set
 			return HANDED_OVER;
 		toward = toward_locator(ctx, s, cpu, now, m.slot, target, &w, length + overhead);
 	}
-	const struct hop *hop = find_hop(ctx, cpu, now, toward, bucket_of(s, p->h.saddr, p->h.daddr), length + overhead);
+	const struct hop *hop = find_hop(ctx, cpu, now, toward, bucket_of(s, &w, p->h.saddr, p->h.daddr), length + overhead);
 	if (!hop)
 		return HANDED_OVER;
+	if (!hop->ifindex)
+		return w.exit_port ? HANDED_OVER : discard(cpu, now, hop, w.locator);
 	if ((end = guard(s, destination, &w, hop, in->is_core)) != GO_ON)
 		return end;
-	if (p->multi_buffer && !hop->multi_buffer)
+	if (!ON_TC && p->multi_buffer && !hop->multi_buffer)
 		return HANDED_OVER;
 
-	int checksum = NEEDS_NOTHING, mss = NEEDS_NOTHING;
-	if (in->unfinished && !p->overhead && !is_fragment(&p->h))
-		checksum = checksum_needs(&p->h, start_of(ctx) + ETH_HLEN + IP_HEADER, end_of(ctx));
+	int checksum = ON_TC ? NEEDS_NOTHING : unfinished_needs(ctx, in, p), mss = NEEDS_NOTHING;
 	if (s->mss && p->h.protocol == IPPROTO_TCP && !(p->h.frag_off & OFFSET_MASK))
 		mss = mss_needs(start_of(ctx) + ETH_HLEN + IP_HEADER + (p->overhead & 0x1f), length - IP_HEADER,
 				end_of(ctx), s->mss);
 	if (checksum == NEEDS_KERNEL || mss == NEEDS_KERNEL)
 		return HANDED_OVER;
-	if (overhead != p->overhead && bpf_xdp_adjust_head(ctx, p->overhead - overhead))
+	if (overhead != p->overhead && grow(ctx, overhead - p->overhead))
 		return HANDED_OVER;
 
-	if (p->padding && bpf_xdp_adjust_tail(ctx, -p->padding))
+	if (p->padding && trim(ctx, p->padding))
 		return DROP_MALFORMED;
 	__u32 transport = ETH_HLEN + IP_HEADER + overhead;
 	if (checksum == NEEDS_PROGRAM)

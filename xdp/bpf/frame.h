@@ -1,15 +1,53 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
 
-// The frame that the program was given.
+// The frame that the program was given. This is all that the packet logic knows
+// of its hook.
 
 #pragma once
 
-static __always_inline void *start_of(const struct xdp_md *ctx)
+#if ON_TC
+#define context __sk_buff
+#else
+#define context xdp_md
+#endif
+
+static __always_inline void *start_of(const struct context *ctx)
 {
 	return (void *)(long)READ_ONCE(ctx->data);
 }
 
-static __always_inline void *end_of(const struct xdp_md *ctx)
+// end_of is the end of the first buffer, and length_of counts them all.
+static __always_inline void *end_of(const struct context *ctx)
 {
 	return (void *)(long)READ_ONCE(ctx->data_end);
+}
+
+static __always_inline __u32 length_of(struct context *ctx)
+{
+#if ON_TC
+	return ctx->len;
+#else
+	return bpf_xdp_get_buff_len(ctx);
+#endif
+}
+
+// grow makes room for headers, or with a negative size takes it away. All that
+// lies before the transport header has to be written anew. It returns 0 or an error.
+static __always_inline long grow(struct context *ctx, int size)
+{
+#if ON_TC
+	return bpf_skb_adjust_room(ctx, size, BPF_ADJ_ROOM_MAC, 0);
+#else
+	return bpf_xdp_adjust_head(ctx, -size);
+#endif
+}
+
+// trim takes bytes off the end. It returns 0 or an error.
+static __always_inline long trim(struct context *ctx, __u32 size)
+{
+#if ON_TC
+	return bpf_skb_change_tail(ctx, ctx->len - size, 0);
+#else
+	return bpf_xdp_adjust_tail(ctx, -size);
+#endif
 }

@@ -100,15 +100,15 @@ static __always_inline bool may_quote_locator(const struct settings *s, const st
 }
 
 // parse checks a frame and fills in p, restoring it if it may be.
-static __always_inline enum counter parse(struct xdp_md *ctx, const struct settings *s, bool from_core, struct packet *p)
+static __always_inline enum counter parse(struct context *ctx, const struct settings *s, bool from_core, struct packet *p)
 {
 	void *end = end_of(ctx);
 	const struct iphdr *ip = start_of(ctx) + ETH_HLEN;
 	if ((void *)(ip + 1) > end)
-		return DROP_MALFORMED;
+		return length_of(ctx) < ETH_HLEN + IP_HEADER ? DROP_MALFORMED : HANDED_OVER;
 	__u32 length = bpf_ntohs(ip->tot_len), linear = end - (void *)ip;
 	if (length != linear) {
-		__u32 whole = bpf_xdp_get_buff_len(ctx) - ETH_HLEN;
+		__u32 whole = length_of(ctx) - ETH_HLEN;
 		if (length > whole)
 			return DROP_MALFORMED;
 		p->padding = whole - length;
@@ -160,7 +160,7 @@ static __always_inline __u32 flow_of(const struct iphdr *h, __u32 ports)
 }
 
 // flow_hash fails if the ports are out of reach.
-static __always_inline bool flow_hash(struct xdp_md *ctx, const struct packet *p, __u32 *flow)
+static __always_inline bool flow_hash(struct context *ctx, const struct packet *p, __u32 *flow)
 {
 	const __u32 *ports = start_of(ctx) + ETH_HLEN + IP_HEADER + (p->overhead & 0x1f);
 	if ((void *)(ports + 1) <= end_of(ctx))

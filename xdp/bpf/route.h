@@ -35,39 +35,107 @@ static __always_inline void address_frame(void *frame, const struct hop *hop, __
 	((struct ethhdr *)frame)->h_proto = bpf_htons(ether_type);
 }
 
-// ask_kernel fills in a hop, or leaves it as it was. Being a global function,
-// it is verified once.
-__noinline int ask_kernel(struct xdp_md *ctx, struct hop *hop, __u32 now, __u32 address, __u32 bucket_and_length)
+// arrival is the port that the frame came by. The hook has looked it up.
+static __always_inline __u32 arrival(struct context *ctx, const struct cpu *cpu)
 {
-	__u16 bucket = bucket_and_length >> 16, length = bucket_and_length;
-	struct cpu *cpu = element(&cpus, bpf_get_smp_processor_id());
-	if (!cpu || !hop)
+	return ON_TC ? cpu->arrival : cpu->ports[ctx->ingress_ifindex % RECENT_PORTS].port.ifindex;
+}
+
+// FOR_EXIT in a bucket says that the address is an exit behind an edge port.
+#define FOR_EXIT 0x8000
+// Where a next hop is not allowed, the kernel is asked for other flows, so many times.
+#define TRIES 16
+
+// is_allowed reports whether exit_hops has the next hop that the kernel chose.
+static __always_inline bool is_allowed(struct exit_hop *key, const struct bpf_fib_lookup *fib)
+{
+	key->ifindex = fib->ifindex;
+	key->gateway[0] = fib->ipv6_dst[0];
+	for (int i = 1; i < 4; i++)
+		key->gateway[i] = fib->family == AF_INET ? 0 : fib->ipv6_dst[i];
+	return bpf_map_lookup_elem(&exit_hops, key);
+}
+
+// take_answer fills in a hop that is all zero, if the answer will do.
+static __always_inline bool take_answer(struct hop *hop, const struct bpf_fib_lookup *fib, long result)
+{
+	if (result == BPF_FIB_LKUP_RET_BLACKHOLE || result == BPF_FIB_LKUP_RET_UNREACHABLE || result == BPF_FIB_LKUP_RET_PROHIBIT) {
+		hop->kind = result == BPF_FIB_LKUP_RET_BLACKHOLE ? HOP_BLACKHOLE : HOP_REFUSED;
+		return true;
+	}
+	const struct port *port;
+	if (result != BPF_FIB_LKUP_RET_SUCCESS || !(port = element(&ports, fib->ifindex)))
 		return false;
-	struct bpf_fib_lookup *fib = (void *)cpu->question;
-	*fib = (struct bpf_fib_lookup){
-		.family = AF_INET,
-		.tot_len = length,
-		.ifindex = ctx->ingress_ifindex,
-		.ipv4_src = bpf_htonl(1 << 24 | bucket),
-		.ipv4_dst = bpf_htonl(address),
-	};
-	// The rules would lead to the daemon's TUN, so go straight to the main table.
-	if (bpf_fib_lookup(ctx, fib, sizeof(*fib), BPF_FIB_LOOKUP_DIRECT) != BPF_FIB_LKUP_RET_SUCCESS)
-		return false;
-	const struct port *port = element(&ports, fib->ifindex);
-	if (!port)
-		return false;
-	hop->address = address;
-	hop->jiffy = now;
 	hop->ifindex = fib->ifindex;
-	hop->fits = length;
-	hop->bucket = bucket;
 	hop->is_core = port->is_core;
 	hop->multi_buffer = port->multi_buffer;
 	hop->no_redirect = port->no_redirect;
 	__builtin_memcpy(hop->macs, fib->dmac, ETH_ALEN);
 	__builtin_memcpy((__u8 *)hop->macs + ETH_ALEN, fib->smac, ETH_ALEN);
 	return true;
+}
+
+// look_up asks for the way to an address, from a made-up source that stands for
+// a bucket and a try. It leaves the answer in cpu->question.
+static __always_inline long look_up(struct context *ctx, struct cpu *cpu, __u32 address, __u32 source, __u16 length)
+{
+	struct bpf_fib_lookup *fib = (void *)cpu->question;
+	*fib = (struct bpf_fib_lookup){
+		.family = AF_INET,
+		.tot_len = length,
+		.ifindex = arrival(ctx, cpu),
+		.ipv4_src = bpf_htonl(1 << 24 | source),
+		.ipv4_dst = bpf_htonl(address),
+	};
+	// The rules would lead to the daemon's TUN, so go straight to the main table.
+	return bpf_fib_lookup(ctx, fib, sizeof(*fib), BPF_FIB_LOOKUP_DIRECT);
+}
+
+// allowed_try returns the first try for which the kernel chooses a next hop that
+// exit_hops allows. That is 0 for an exit that it lacks, and -1 if there is none.
+__noinline int allowed_try(struct context *ctx, __u32 address, __u32 bucket)
+{
+	struct cpu *cpu = element(&cpus, bpf_get_smp_processor_id());
+	struct exit_hop key = {.exit = {bpf_htonl(address)}};
+	if (!cpu || !bpf_map_lookup_elem(&exit_hops, &key))
+		return 0;
+	for (__u32 try = 1; try <= TRIES; try++) {
+		look_up(ctx, cpu, address, try << 16 | bucket, 0);
+		if (is_allowed(&key, (void *)cpu->question))
+			return try;
+	}
+	return -1;
+}
+
+// ask_kernel reports whether it could fill in a hop. Being a global function, it
+// is verified once. what holds a try, a bucket and a length, 16 bits each.
+__noinline int ask_kernel(struct context *ctx, struct hop *hop, __u32 now, __u32 address, __u64 what)
+{
+	struct cpu *cpu = element(&cpus, bpf_get_smp_processor_id());
+	if (!cpu || !hop)
+		return false;
+	// Until it is answered, it serves no packet.
+	*hop = (struct hop){.address = address, .jiffy = now, .bucket = what >> 16, .kind = what >> 32 ? HOP_ALLOWED : HOP_FOUND};
+	if (!take_answer(hop, (void *)cpu->question, look_up(ctx, cpu, address, what >> 16, what)))
+		return false;
+	hop->fits = what;
+	return true;
+}
+
+// A CPU hands over this many refused packets in each jiffy, for their sources
+// to be told. A flood of them would crowd out all else on the way to the daemon.
+#define REFUSALS 8
+
+// discard ends the way of a packet whose hop has no port.
+static __always_inline enum counter discard(struct cpu *cpu, __u32 now, const struct hop *hop, bool to_locator)
+{
+	if (cpu->refusal_jiffy != now) {
+		cpu->refusal_jiffy = now;
+		cpu->refusals_in_jiffy = 0;
+	}
+	if ((to_locator || hop->kind == HOP_REFUSED) && cpu->refusals_in_jiffy++ < REFUSALS)
+		return HANDED_OVER;
+	return to_locator ? DROP_NO_LOCATOR_ROUTE : DROP_NO_ROUTE;
 }
 
 static __always_inline struct hop *hop_for(struct cpu *cpu, __u32 address, __u16 bucket)
@@ -82,16 +150,17 @@ static __always_inline bool hop_serves(const struct hop *hop, __u32 now, __u32 a
 
 // find_hop returns the way to an address for a packet of some length. It
 // returns NULL if there is no route, the route leaves by no port, the packet is
-// too big, or the neighbour is not resolved.
+// too big, or the neighbor is not resolved.
 //
 // Flows are sorted into buckets, and the kernel chooses among equal routes for
 // the bucket as if that were a source address. A flow thus keeps its path
 // whether or not the answer was remembered.
-static __always_inline const struct hop *find_hop(struct xdp_md *ctx, struct cpu *cpu, __u32 now, __u32 address,
+static __always_inline const struct hop *find_hop(struct context *ctx, struct cpu *cpu, __u32 now, __u32 address,
 						  __u16 bucket, __u16 length)
 {
 	struct hop *hop = hop_for(cpu, address, bucket);
 	if (likely(hop_serves(hop, now, address, bucket, length)))
 		return hop;
-	return ask_kernel(ctx, hop, now, address, bucket << 16 | length) ? hop : NULL;
+	int try = bucket & FOR_EXIT ? allowed_try(ctx, address, bucket) : 0;
+	return try >= 0 && ask_kernel(ctx, hop, now, address, (__u64)try << 32 | (__u32)bucket << 16 | length) ? hop : NULL;
 }

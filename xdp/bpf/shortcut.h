@@ -25,7 +25,7 @@ MAP(verdicts, BPF_MAP_TYPE_ARRAY, MAX_TARGETS / 256, struct verdicts, 0);
 
 // same_route reports whether the way to a locator is one of those to an exit.
 // The answer does not depend on the packet's flow, which so keeps its path.
-__noinline int same_route(struct xdp_md *ctx, __u32 now, __u32 locator, __u32 exit, __u32 length)
+__noinline int same_route(struct context *ctx, __u32 now, __u32 locator, __u32 exit, __u32 length)
 {
 	const struct settings *s = element(&settings, 0);
 	struct cpu *cpu = element(&cpus, bpf_get_smp_processor_id());
@@ -34,7 +34,7 @@ __noinline int same_route(struct xdp_md *ctx, __u32 now, __u32 locator, __u32 ex
 		return false;
 	__u32 ifindex = hop->ifindex, first = hop->macs[0], second = hop->macs[1];
 	for (int bucket = 0; bucket < (s->single_path ? 1 : AUDIT_BUCKETS); bucket++) {
-		if (!(hop = find_hop(ctx, cpu, now, exit, bucket, length)))
+		if (!(hop = find_hop(ctx, cpu, now, exit, bucket & ~FOR_EXIT, length)))
 			return false;
 		if (hop->ifindex == ifindex && hop->macs[0] == first && hop->macs[1] == second)
 			return true;
@@ -44,7 +44,7 @@ __noinline int same_route(struct xdp_md *ctx, __u32 now, __u32 locator, __u32 ex
 
 // exit_will_do reports whether the route to a target's exit may stand in for
 // that to its origin locator.
-static __always_inline bool exit_will_do(struct xdp_md *ctx, struct cpu *cpu, __u32 now, __u32 index, __u64 target,
+static __always_inline bool exit_will_do(struct context *ctx, struct cpu *cpu, __u32 now, __u32 index, __u64 target,
 					 __u32 exit, __u32 length)
 {
 	struct verdicts *some = element(&verdicts, index / 256);

@@ -28,14 +28,22 @@ struct settings {
 	__u8 unused[2];
 };
 
+// A bond's port is also found by the index of each member.
 struct port {
 	__u8 mac[ETH_ALEN];
 	__u8 is_core;
 	__u8 unfinished;
 	__u8 multi_buffer;
 	__u8 no_redirect;
+	__u16 slot;
+	__u32 ifindex;
+	// cutter is the way into the cutter, whose far end has an entry with only
+	// is_cutter set.
+	__u32 cutter;
+	__u8 is_cutter;
+	__u8 has_tc;
 	__u8 unused[2];
-} __attribute__((aligned(4)));
+};
 
 struct recent_port {
 	__u32 ifindex;
@@ -56,11 +64,29 @@ struct hop {
 	__u8 is_core;
 	__u8 multi_buffer;
 	__u8 no_redirect;
-	__u8 unused;
+	__u8 kind;
+};
+
+enum {
+	HOP_FOUND,
+	// It is one of those that exit_hops allows.
+	HOP_ALLOWED,
+	// The route discards packets: silently, or with an ICMP error. ifindex is 0.
+	HOP_BLACKHOLE,
+	HOP_REFUSED,
+};
+
+// exit_hop is a next hop that may be used for an exit with several. Each such
+// exit also has one with no gateway and port. Addresses are as in a packet.
+struct exit_hop {
+	__u32 exit[4];
+	__u32 gateway[4];
+	__u32 ifindex;
 };
 
 #define RECENT_PORTS 8
 #define HOP_BITS 12
+#define PORT_SLOTS 4096
 
 struct cpu {
 	// As many as translate.MaxCounters, so that a new one changes no layout.
@@ -69,10 +95,20 @@ struct cpu {
 	__u32 audit_jiffy;
 	__u32 audits_in_jiffy;
 	__u32 audit_dice;
-	__u32 unused[7];
-	// The stack has no room for this: 512 bytes serve a whole chain of calls.
+	__u32 refusal_jiffy;
+	__u32 refusals_in_jiffy;
+	// The numbers of the last frame into the cutter and of the last one out.
+	__u16 cut_sent;
+	__u16 cut_seen;
+	// On the tc hook, the port that the present frame came by.
+	__u32 arrival;
+	__u32 unused[3];
+	// The stack has no room for these: 512 bytes serve a whole chain of calls.
 	__u64 question[sizeof(struct bpf_fib_lookup) / 8];
+	__u64 packet[16];
 	struct hop hops[1 << HOP_BITS];
+	// The packets that were forwarded or dropped, by slot and by ON_TC.
+	__u64 by_port[PORT_SLOTS][2];
 };
 
 // local_filter has a bit for each hash of the machine's addresses. It spares
@@ -96,6 +132,19 @@ MAP(cpus, BPF_MAP_TYPE_ARRAY, 1, struct cpu, BPF_F_MMAPABLE);
 MAP(ports, BPF_MAP_TYPE_HASH, 4096, struct port, BPF_F_NO_PREALLOC);
 MAP(locals, BPF_MAP_TYPE_HASH, 65536, __u8, BPF_F_NO_PREALLOC);
 MAP(local_filter, BPF_MAP_TYPE_ARRAY, 1, struct local_filter, 0);
+
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__uint(max_entries, 16384);
+	__type(key, struct exit_hop);
+	__type(value, __u8);
+} exit_hops SEC(".maps");
+
+static __always_inline void count_port(struct cpu *cpu, const struct port *in)
+{
+	cpu->by_port[in->slot % PORT_SLOTS][ON_TC]++;
+}
 
 // scatter is Fibonacci hashing: its top bits depend on all of x.
 static __always_inline __u32 scatter(__u32 x)

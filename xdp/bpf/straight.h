@@ -110,8 +110,8 @@ static __always_inline int straight(struct xdp_md *ctx, const struct settings *s
 			return 0;
 		toward = toward_locator(ctx, s, cpu, now, m.slot, target, &w, size);
 	}
-	const struct hop *hop = find_hop(ctx, cpu, now, toward, bucket_of(s, ip->source, ip->destination), size);
-	if (unlikely(!hop || guard(s, destination, &w, hop, in->is_core) != GO_ON))
+	const struct hop *hop = find_hop(ctx, cpu, now, toward, bucket_of(s, &w, ip->source, ip->destination), size);
+	if (unlikely(!hop || !hop->ifindex || guard(s, destination, &w, hop, in->is_core) != GO_ON))
 		return 0;
 
 	struct words h = *ip;
@@ -137,6 +137,7 @@ static __always_inline int straight(struct xdp_md *ctx, const struct settings *s
 	put(frame + ETH_HLEN, h);
 	if (w.counted)
 		count_traffic(TABLE4, now, m.slot, w.exit_index, length);
+	count_port(cpu, in);
 	return bpf_redirect(hop->ifindex, 0);
 }
 

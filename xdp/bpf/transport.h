@@ -79,10 +79,21 @@ static __always_inline int checksum_needs(const struct iphdr *h, const __u16 *tr
 	return NEEDS_PROGRAM;
 }
 
+// must_cut reports whether a packet in transit has to pass the cutter, given
+// what its checksum needs; tc.h explains.
+static __always_inline bool must_cut(struct context *ctx, const struct cpu *cpu, const struct port *in, int checksum)
+{
+#if ON_TC
+	return in->unfinished && (ctx->gso_size || checksum != NEEDS_NOTHING || cpu->cut_sent != cpu->cut_seen);
+#else
+	return false;
+#endif
+}
+
 // finish_checksum sums a frame from an offset to its end, and stores the result
 // in a field past that offset. Like clamp_mss it is a global function, so the
 // verifier walks it once and not once for each way to get here.
-__noinline int finish_checksum(struct xdp_md *ctx, __u32 offset, __u32 field_offset)
+__noinline int finish_checksum(struct context *ctx, __u32 offset, __u32 field_offset)
 {
 	void *at = start_of(ctx) + (offset & 0x7f), *end = end_of(ctx);
 	__u16 *field = at + (field_offset & 0x1f);
@@ -117,7 +128,7 @@ static __always_inline int mss_needs(const __u8 *tcp, __u32 length, const void *
 	return bpf_ntohs(option[1]) > limit ? NEEDS_PROGRAM : NEEDS_NOTHING;
 }
 
-__noinline int clamp_mss(struct xdp_md *ctx, __u32 offset, __u32 limit)
+__noinline int clamp_mss(struct context *ctx, __u32 offset, __u32 limit)
 {
 	__u16 *tcp = start_of(ctx) + (offset & 0x7f);
 	if ((void *)(tcp + 12) > end_of(ctx))

@@ -66,17 +66,11 @@ func PrepareReturn() (int, error) {
 func prepareReturn() (int, error) {
 	pair := netlink.NewVeth(netlink.NewLinkAttrs())
 	pair.Name, pair.PeerName, pair.PeerHardwareAddr, pair.MTU = ReturnTx, ReturnRx, ReturnMAC, largestMTU
-	if err := netlink.LinkAdd(pair); err != nil && !errors.Is(err, unix.EEXIST) {
-		return 0, err
-	}
-	tx, err := netlink.LinkByName(ReturnTx)
+	ends, err := ensurePair(pair)
 	if err != nil {
 		return 0, err
 	}
-	rx, err := netlink.LinkByName(ReturnRx)
-	if err != nil {
-		return 0, err
-	}
+	tx, rx := ends[0], ends[1]
 	return tx.Attrs().Index, errors.Join(
 		netlink.AddrReplace(rx, &netlink.Addr{IPNet: ipNet(returnAddress), Scope: unix.RT_SCOPE_HOST}),
 		// The larger of a link's rp_filter and that of "all" applies, so only
@@ -85,16 +79,29 @@ func prepareReturn() (int, error) {
 		raise(rx), raise(tx))
 }
 
+// ensurePair makes a veth pair unless it is there, and returns its ends.
+func ensurePair(pair *netlink.Veth) (ends [2]netlink.Link, err error) {
+	if err := netlink.LinkAdd(pair); err != nil && !errors.Is(err, unix.EEXIST) {
+		return ends, err
+	}
+	if ends[0], err = netlink.LinkByName(pair.Name); err == nil {
+		ends[1], err = netlink.LinkByName(pair.PeerName)
+	}
+	return ends, err
+}
+
 // RemoveReturn deletes the return pair if it is there.
-func RemoveReturn() error {
-	link, err := netlink.LinkByName(ReturnTx)
+func RemoveReturn() error { return removePair(ReturnTx) }
+
+func removePair(name string) error {
+	link, err := netlink.LinkByName(name)
 	if errors.As(err, &netlink.LinkNotFoundError{}) {
 		return nil
 	} else if err == nil {
 		err = netlink.LinkDel(link)
 	}
 	if err != nil {
-		return fmt.Errorf("deleting %s: %w", ReturnTx, err)
+		return fmt.Errorf("deleting %s: %w", name, err)
 	}
 	return nil
 }

@@ -1,0 +1,97 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+
+// The program on the tc ingress hook. The kernel has by then taken a frame
+// through its VLAN, bond, bridge or macvlan, and will again on the way out.
+//
+// It may also have joined many packets into one aggregate, which it could not
+// cut up once translated, or left a checksum unfinished. Such a frame takes a
+// turn through the cutter, a veth pair that offloads nothing, and meets this
+// program again at the far end, as the packets that a wire would carry. While
+// any is on its way, all follow it, or they would overtake it.
+
+#pragma once
+
+#include <linux/if_packet.h>
+#include <linux/pkt_cls.h>
+
+// ticket takes the place of a frame's MAC addresses on its way through the cutter.
+struct ticket {
+	// The destination. number is what the CPU's cut_seen becomes.
+	__u16 unused[2];
+	__u16 number;
+	// The source. A frame that comes to a port with this has been handed over.
+	__u16 magic;
+	__u32 port;
+};
+
+#define TICKET_MAGIC bpf_htons(0x02a5)
+
+// HEADERS is the most of a frame that the packet logic reads.
+#define HEADERS 192
+
+static __always_inline int cut(struct __sk_buff *skb, struct cpu *cpu, const struct port *in)
+{
+	struct ticket *ticket = start_of(skb);
+	if ((void *)(ticket + 1) > end_of(skb))
+		return TC_ACT_SHOT;
+	// The first piece of an aggregate does not say that the last is through.
+	__u16 before = cpu->cut_sent++;
+	*ticket = (struct ticket){.number = skb->gso_size ? before : cpu->cut_sent, .magic = TICKET_MAGIC, .port = in->ifindex};
+	return bpf_redirect(in->cutter, 0);
+}
+
+// hand_back gives a packet that was cut to the kernel, as if it came by its port.
+static __always_inline int hand_back(struct __sk_buff *skb, const struct port *in)
+{
+	struct ethhdr *eth = start_of(skb);
+	if ((void *)(eth + 1) > end_of(skb))
+		return TC_ACT_SHOT;
+	__builtin_memcpy(eth->h_dest, in->mac, ETH_ALEN);
+	return bpf_redirect(in->ifindex, BPF_F_INGRESS);
+}
+
+SEC("tc")
+int asnfwd(struct __sk_buff *skb)
+{
+	struct cpu *cpu = element(&cpus, bpf_get_smp_processor_id());
+	const struct ticket *ticket = start_of(skb);
+	// A tagged frame comes here again at its VLAN's interface.
+	if (!cpu || !is_ours(skb->protocol) || skb->vlan_present || (void *)(ticket + 1) > end_of(skb))
+		return TC_ACT_UNSPEC;
+	__u32 now = bpf_jiffies64();
+	const struct port *found = find_port(cpu, now, skb->ifindex);
+	if (!found)
+		return TC_ACT_UNSPEC;
+	bool was_cut = found->is_cutter;
+	if (was_cut) {
+		cpu->cut_seen = ticket->number;
+		if (!(found = find_port(cpu, now, ticket->port)))
+			return TC_ACT_SHOT;
+	} else if (skb->pkt_type != PACKET_HOST || (ticket->magic == TICKET_MAGIC && ticket->port == skb->ifindex)) {
+		return TC_ACT_UNSPEC;
+	} else if (!skb->gso_size && start_of(skb) + HEADERS > end_of(skb)) {
+		// If this fails, the packet is handed over for want of its headers.
+		bpf_skb_pull_data(skb, skb->len < HEADERS ? skb->len : HEADERS);
+	}
+	// Here any port may bring unfinished frames, and the cutter none.
+	struct port in = *found;
+	in.unfinished = !was_cut;
+	cpu->arrival = in.ifindex;
+
+	switch ((int)handle(skb, cpu, now, &in)) {
+	case TRANSLATED:
+	case PLAIN:
+		return TC_ACT_REDIRECT;
+	case TO_CUTTER:
+		if (in.cutter)
+			return cut(skb, cpu, &in);
+		// fall through
+	case HANDED_OVER:
+		cpu->counters[HANDED_OVER] += skb->gso_segs ?: 1;
+		// fall through
+	case PASS_LOCAL:
+		return was_cut ? hand_back(skb, &in) : TC_ACT_UNSPEC;
+	default:
+		return TC_ACT_SHOT;
+	}
+}

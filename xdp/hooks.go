@@ -1,0 +1,224 @@
+package xdp
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/cilium/ebpf"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/asnfwd/asnfwd/internal/box/kernel"
+)
+
+// hooks is a set of the places where an interface runs a program.
+type hooks uint8
+
+const (
+	inDriver hooks = 1 << iota
+	onTC
+)
+
+// AttachError is the kernel's refusal of one hook of one port.
+type AttachError struct {
+	Index int
+	// TC is unset for the driver's hook.
+	TC  bool
+	Err error
+}
+
+func (e *AttachError) Error() string { return e.Err.Error() }
+
+// Unwrap returns Err.
+func (e *AttachError) Unwrap() error { return e.Err }
+
+// tcState is what the tc hook needs, and is made when a port first wants it.
+type tcState struct {
+	program *ebpf.Program
+	// tx and rx are the cutter's ends, and err says why they or program are missing.
+	tx, rx int
+	err    error
+}
+
+// prepareTC readies the tc hook if some port wants it.
+func (p *Program) prepareTC() tcState {
+	needed := false
+	for _, wanted := range p.wanted {
+		needed = needed || wanted&onTC != 0
+	}
+	if !needed {
+		return tcState{}
+	}
+	if p.tc.program == nil {
+		if p.tc.program, p.tc.err = p.loadTC(); p.tc.err != nil {
+			return p.tc
+		}
+	}
+	if p.tc.tx, p.tc.rx, p.tc.err = kernel.PrepareCutter(); p.tc.err == nil {
+		p.wanted[p.tc.rx] = onTC
+	}
+	return p.tc
+}
+
+// loadTC loads the same source as built for the tc hook, on the same maps.
+func (p *Program) loadTC() (*ebpf.Program, error) {
+	spec, err := sized(loadTc())
+	if err != nil {
+		return nil, err
+	}
+	var loaded tcPrograms
+	if err := spec.LoadAndAssign(&loaded, &ebpf.CollectionOptions{MapReplacements: p.maps}); err != nil {
+		return nil, fmt.Errorf("load the program for the tc hook: %w", err)
+	}
+	return loaded.Asnfwd, nil
+}
+
+// reconcile gives each interface the hooks that are wanted. The new come before
+// the old go, and the cutter is there while any port may send to it.
+func (p *Program) reconcile() error {
+	var errs []error
+	if cutter := p.tc.rx; p.wanted[cutter] != 0 {
+		p.tc.err = p.attach(cutter)
+	}
+	for index := range p.wanted {
+		if index != p.tc.rx {
+			errs = append(errs, p.attach(index))
+		}
+	}
+	for _, have := range []map[int]hooks{p.attached, p.earlier} {
+		for index := range have {
+			if p.wanted[index] == 0 && index != p.tc.rx {
+				errs = append(errs, p.detach(index, inDriver|onTC))
+			}
+		}
+	}
+	if cutter := p.tc.rx; cutter != 0 && p.wanted[cutter] == 0 && !p.waitsOnTC() {
+		delete(p.attached, cutter)
+		delete(p.earlier, cutter)
+		p.tc.tx, p.tc.rx = 0, 0
+		errs = append(errs, kernel.RemoveCutter())
+	}
+	return errors.Join(errs...)
+}
+
+// waitsOnTC reports whether an earlier program still runs on a port's tc hook.
+func (p *Program) waitsOnTC() bool {
+	for index, earlier := range p.earlier {
+		if index != p.tc.rx && earlier&onTC != 0 {
+			return true
+		}
+	}
+	return false
+}
+
+// attach replaces an earlier program of ours in one step, so no packet falls
+// between the two.
+func (p *Program) attach(index int) error {
+	if p.waiting && p.earlier[index] != 0 {
+		return nil
+	}
+	wanted := p.wanted[index]
+	if wanted&onTC != 0 {
+		if err := p.attachTC(index); err != nil {
+			return &AttachError{index, true, err}
+		}
+		p.attached[index] |= onTC
+	}
+	if (wanted&^p.attached[index])&inDriver != 0 {
+		if err := p.attachInDriver(index); err != nil {
+			return &AttachError{index, false, err}
+		}
+		p.attached[index] |= inDriver
+	}
+	return p.detach(index, ^wanted)
+}
+
+// attachTC looks again each time: scripts that set up queueing commonly begin
+// by deleting the qdisc, and the filter with it.
+func (p *Program) attachTC(index int) error {
+	if p.tc.err != nil {
+		return p.tc.err
+	}
+	if p.attached[index]&onTC != 0 {
+		if found, err := kernel.ReadFilters(index); err != nil || found.Program != 0 {
+			return nil
+		}
+	}
+	if err := kernel.AttachFilter(index, p.tc.program.FD()); err != nil {
+		return fmt.Errorf("attach the program to the tc hook: %w", err)
+	}
+	return nil
+}
+
+func (p *Program) attachInDriver(index int) error {
+	link, earlier, err := inspect(index, p.ours)
+	if err != nil {
+		return err
+	}
+	if earlier != nil {
+		defer earlier.Close()
+	}
+	err = netlink.LinkSetXdpFdWithFlags(link, p.objects.Asnfwd.FD(), unix.XDP_FLAGS_DRV_MODE)
+	name := link.Attrs().Name
+	switch {
+	case errors.Is(err, unix.EOPNOTSUPP):
+		return fmt.Errorf("the driver of %s has no native XDP, or none for its present settings (%w)", name, err)
+	case err != nil:
+		return fmt.Errorf("attach the XDP program to %s, whose MTU is %d: %w; see dmesg for the driver's reason", name, link.Attrs().MTU, err)
+	}
+	return nil
+}
+
+// detach clears some hooks of this program and of an earlier one, and forgets
+// that one on the others, where it has been replaced.
+func (p *Program) detach(index int, which hooks) (err error) {
+	which &= p.attached[index] | p.earlier[index]
+	if which&inDriver != 0 {
+		err = removeFromDriver(index, true)
+	}
+	if which&onTC != 0 {
+		err = errors.Join(err, kernel.DetachFilter(index))
+	}
+	delete(p.earlier, index)
+	if p.attached[index] &^= which; p.attached[index] == 0 {
+		delete(p.attached, index)
+	}
+	return err
+}
+
+// Remove takes a box's program off both hooks of an interface. It leaves any
+// other program, and does nothing if there is none or the interface is gone.
+// Options.Ours explains ours.
+func Remove(index int, ours bool) error {
+	return errors.Join(removeFromDriver(index, ours), kernel.DetachFilter(index))
+}
+
+func removeFromDriver(index int, ours bool) error {
+	link, program, err := inspect(index, ours)
+	if program != nil {
+		defer program.Close()
+	}
+	var gone netlink.LinkNotFoundError
+	switch {
+	case errors.As(err, &gone), errors.Is(err, errForeign):
+		return nil
+	case err != nil:
+		return err
+	case programID(link) == 0:
+		return nil
+	}
+	if err := netlink.LinkSetXdpFdWithFlags(link, -1, unix.XDP_FLAGS_DRV_MODE); err != nil && !errors.Is(err, unix.ENODEV) {
+		return fmt.Errorf("detach the XDP program from %s: %w", link.Attrs().Name, err)
+	}
+	return nil
+}
+
+// Inspect returns an error if an interface's driver runs a program that is not
+// a box's. Options.Ours explains ours.
+func Inspect(index int, ours bool) error {
+	_, program, err := inspect(index, ours)
+	if program != nil {
+		return program.Close()
+	}
+	return err
+}

@@ -25,3 +25,23 @@ func CheckName(name string) error {
 	}
 	return nil
 }
+
+// Links is what a box or a relay says of the links at its ports, by interface.
+type Links struct {
+	Costs    map[string]int     // 1 if absent
+	Capacity map[string]float64 // bits per second; unlimited if absent
+}
+
+// Relay is the relay section.
+type Relay struct {
+	Ports    []string // numbered from 1
+	Datapath string   // auto, xdp or portable
+	Links
+}
+
+// Fabric is the route_server.fabric section.
+type Fabric struct {
+	Paths     int
+	Threshold float64 // share of a link's capacity, above 0 and at most 1
+	Slices    map[string][]string
+}

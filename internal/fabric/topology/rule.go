@@ -63,6 +63,11 @@ func (r Rule) Drains(l Link) bool {
 	return len(r.Nodes) == 2 && l.Joins(r.Nodes[0], r.Nodes[1])
 }
 
+// Joins reports whether the rule is a pin from one box to another.
+func (r Rule) Joins(from, to string) bool {
+	return r.Kind == Pin && len(r.Nodes) > 1 && r.Nodes[0] == from && r.Nodes[len(r.Nodes)-1] == to && r.Check() == nil
+}
+
 // Check says what is wrong with a rule, whatever the map.
 func (r Rule) Check() error {
 	for i, name := range r.Nodes {

@@ -29,25 +29,27 @@ func (r *Router) Table(from string) Table {
 	t := Table{}
 	for _, to := range r.Boxes() {
 		if to != from {
-			paths := r.Between(from, to)
-			t[to] = Route{Paths: paths, Detours: r.detours(from, to, paths)}
-		}
-	}
-	for _, rule := range r.Rules {
-		if rule.Kind != Pin || rule.Check() != nil || rule.Nodes[0] != from {
-			continue
-		}
-		if path, err := r.Pinned(rule); err == nil {
-			to := rule.Nodes[len(rule.Nodes)-1]
-			route := t[to]
-			route.Pins = append(route.Pins, PinnedPath{rule, path})
-			slices.SortStableFunc(route.Pins, func(a, b PinnedPath) int {
-				return cmp.Or(cmp.Compare(b.Destination.Bits(), a.Destination.Bits()), cmp.Compare(b.Source.Bits(), a.Source.Bits()))
-			})
-			t[to] = route
+			t[to] = r.Route(from, to)
 		}
 	}
 	return t
+}
+
+// Route returns the ways from one box to another.
+func (r *Router) Route(from, to string) Route {
+	route := Route{Paths: r.Between(from, to)}
+	route.Detours = r.detours(from, to, route.Paths)
+	for _, rule := range r.Rules {
+		if rule.Joins(from, to) {
+			if path, err := r.Pinned(rule); err == nil {
+				route.Pins = append(route.Pins, PinnedPath{rule, path})
+			}
+		}
+	}
+	slices.SortStableFunc(route.Pins, func(a, b PinnedPath) int {
+		return cmp.Or(cmp.Compare(b.Destination.Bits(), a.Destination.Bits()), cmp.Compare(b.Source.Bits(), a.Source.Bits()))
+	})
+	return route
 }
 
 // detours needs to look at the first path alone: a failure that spares it

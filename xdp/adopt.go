@@ -55,7 +55,7 @@ func inspect(index int, ours bool) (netlink.Link, *ebpf.Program, error) {
 func (p *Program) findEarlier(spec *ebpf.CollectionSpec, o Options) (maps map[string]*ebpf.Map, layout uint32, err error) {
 	consider := func(program *ebpf.Program) {
 		if program != nil && maps == nil {
-			maps, layout = adoptable(program, spec, o.encode())
+			maps, layout = adoptable(program, spec, o.Settings)
 		}
 		_ = program.Close()
 	}
@@ -87,9 +87,9 @@ func (p *Program) findEarlier(spec *ebpf.CollectionSpec, o Options) (maps map[st
 }
 
 // adoptable returns a program's maps, or nil unless we can read their layout and
-// their locators are from our range.
-func adoptable(program *ebpf.Program, spec *ebpf.CollectionSpec, want boxSettings) (_ map[string]*ebpf.Map, layout uint32) {
-	maps := mapsOf(program)
+// their locators are from our ranges.
+func adoptable(program *ebpf.Program, spec *ebpf.CollectionSpec, s Settings) (_ map[string]*ebpf.Map, layout uint32) {
+	maps, want := mapsOf(program), s.encode()
 	// Every layout starts as layout 2 does.
 	var have struct{ Layout, RangeFirst, RangeMask uint32 }
 	if m := maps["settings"]; m != nil {
@@ -102,6 +102,8 @@ func adoptable(program *ebpf.Program, spec *ebpf.CollectionSpec, want boxSetting
 		for name, m := range maps {
 			fits = fits && spec.Maps[name] != nil && spec.Maps[name].Compatible(m) == nil
 		}
+		var have6 boxSettings
+		fits = fits && maps["settings"].Lookup(forIPv6, &have6) == nil && have6.Range6 == s.IPv6.encode().Range6
 	}
 	if !fits || have.RangeFirst != want.RangeFirst || have.RangeMask != want.RangeMask {
 		closeAll(maps)

@@ -13,6 +13,12 @@ import (
 	"github.com/cilium/ebpf"
 )
 
+type boxAddress struct {
+	_    structs.HostLayout
+	High uint64
+	Low  uint64
+}
+
 type boxCpu struct {
 	_        structs.HostLayout
 	Counters [64]uint64
@@ -47,6 +53,31 @@ type boxCpu struct {
 		Kind        uint8
 	}
 	ByPort [4096][2]uint64
+}
+
+type boxCpu6 struct {
+	_        structs.HostLayout
+	Counters [64]uint64
+	Packet   [7]uint64
+	Target   uint64
+	Hops     [4096]struct {
+		_       structs.HostLayout
+		Address boxAddress
+		Hop     struct {
+			_           structs.HostLayout
+			Address     uint32
+			Jiffy       uint32
+			Ifindex     uint32
+			Fits        uint16
+			Bucket      uint16
+			Macs        [3]uint32
+			IsCore      uint8
+			MultiBuffer uint8
+			NoRedirect  uint8
+			Kind        uint8
+		}
+		Padding [2]uint64
+	}
 }
 
 type boxExit struct {
@@ -123,6 +154,7 @@ type boxSettings struct {
 	OneRoute   uint8
 	SinglePath uint8
 	Unused     [2]uint8
+	Range6     uint64
 }
 
 type boxVerdicts struct {
@@ -135,18 +167,27 @@ type boxVerdicts struct {
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	boxMapCpus        = "cpus"
+	boxMapCpus6       = "cpus6"
 	boxMapExitHops    = "exit_hops"
 	boxMapExits       = "exits"
+	boxMapExits6      = "exits6"
 	boxMapLanes       = "lanes"
+	boxMapLanes6      = "lanes6"
 	boxMapLeaves      = "leaves"
+	boxMapLeaves6     = "leaves6"
 	boxMapLocalFilter = "local_filter"
 	boxMapLocals      = "locals"
+	boxMapLocals6     = "locals6"
 	boxMapNodes       = "nodes"
+	boxMapNodes6      = "nodes6"
 	boxMapPorts       = "ports"
 	boxMapSets        = "sets"
+	boxMapSets6       = "sets6"
 	boxMapSettings    = "settings"
 	boxMapTargets     = "targets"
+	boxMapTargets6    = "targets6"
 	boxMapVerdicts    = "verdicts"
+	boxMapVerdicts6   = "verdicts6"
 	boxProgAsnfwd     = "asnfwd"
 )
 
@@ -200,18 +241,27 @@ type boxProgramSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type boxMapSpecs struct {
 	Cpus        *ebpf.MapSpec `ebpf:"cpus"`
+	Cpus6       *ebpf.MapSpec `ebpf:"cpus6"`
 	ExitHops    *ebpf.MapSpec `ebpf:"exit_hops"`
 	Exits       *ebpf.MapSpec `ebpf:"exits"`
+	Exits6      *ebpf.MapSpec `ebpf:"exits6"`
 	Lanes       *ebpf.MapSpec `ebpf:"lanes"`
+	Lanes6      *ebpf.MapSpec `ebpf:"lanes6"`
 	Leaves      *ebpf.MapSpec `ebpf:"leaves"`
+	Leaves6     *ebpf.MapSpec `ebpf:"leaves6"`
 	LocalFilter *ebpf.MapSpec `ebpf:"local_filter"`
 	Locals      *ebpf.MapSpec `ebpf:"locals"`
+	Locals6     *ebpf.MapSpec `ebpf:"locals6"`
 	Nodes       *ebpf.MapSpec `ebpf:"nodes"`
+	Nodes6      *ebpf.MapSpec `ebpf:"nodes6"`
 	Ports       *ebpf.MapSpec `ebpf:"ports"`
 	Sets        *ebpf.MapSpec `ebpf:"sets"`
+	Sets6       *ebpf.MapSpec `ebpf:"sets6"`
 	Settings    *ebpf.MapSpec `ebpf:"settings"`
 	Targets     *ebpf.MapSpec `ebpf:"targets"`
+	Targets6    *ebpf.MapSpec `ebpf:"targets6"`
 	Verdicts    *ebpf.MapSpec `ebpf:"verdicts"`
+	Verdicts6   *ebpf.MapSpec `ebpf:"verdicts6"`
 }
 
 // boxVariableSpecs contains global variables before they are loaded into the kernel.
@@ -241,35 +291,53 @@ func (o *boxObjects) Close() error {
 // It can be passed to loadBoxObjects or ebpf.CollectionSpec.LoadAndAssign.
 type boxMaps struct {
 	Cpus        *ebpf.Map `ebpf:"cpus"`
+	Cpus6       *ebpf.Map `ebpf:"cpus6"`
 	ExitHops    *ebpf.Map `ebpf:"exit_hops"`
 	Exits       *ebpf.Map `ebpf:"exits"`
+	Exits6      *ebpf.Map `ebpf:"exits6"`
 	Lanes       *ebpf.Map `ebpf:"lanes"`
+	Lanes6      *ebpf.Map `ebpf:"lanes6"`
 	Leaves      *ebpf.Map `ebpf:"leaves"`
+	Leaves6     *ebpf.Map `ebpf:"leaves6"`
 	LocalFilter *ebpf.Map `ebpf:"local_filter"`
 	Locals      *ebpf.Map `ebpf:"locals"`
+	Locals6     *ebpf.Map `ebpf:"locals6"`
 	Nodes       *ebpf.Map `ebpf:"nodes"`
+	Nodes6      *ebpf.Map `ebpf:"nodes6"`
 	Ports       *ebpf.Map `ebpf:"ports"`
 	Sets        *ebpf.Map `ebpf:"sets"`
+	Sets6       *ebpf.Map `ebpf:"sets6"`
 	Settings    *ebpf.Map `ebpf:"settings"`
 	Targets     *ebpf.Map `ebpf:"targets"`
+	Targets6    *ebpf.Map `ebpf:"targets6"`
 	Verdicts    *ebpf.Map `ebpf:"verdicts"`
+	Verdicts6   *ebpf.Map `ebpf:"verdicts6"`
 }
 
 func (m *boxMaps) Close() error {
 	return _BoxClose(
 		m.Cpus,
+		m.Cpus6,
 		m.ExitHops,
 		m.Exits,
+		m.Exits6,
 		m.Lanes,
+		m.Lanes6,
 		m.Leaves,
+		m.Leaves6,
 		m.LocalFilter,
 		m.Locals,
+		m.Locals6,
 		m.Nodes,
+		m.Nodes6,
 		m.Ports,
 		m.Sets,
+		m.Sets6,
 		m.Settings,
 		m.Targets,
+		m.Targets6,
 		m.Verdicts,
+		m.Verdicts6,
 	)
 }
 

@@ -28,6 +28,14 @@ func (p *Program) Count(c translate.Counter) (sum uint64) {
 	return sum - p.before[c]
 }
 
+// Count6 is Count for IPv6.
+func (p *Program) Count6(c translate.Counter) (sum uint64) {
+	for at := 0; at < len(p.cpus6); at += int(unsafe.Sizeof(boxCpu6{})) {
+		sum += atomic.LoadUint64(&(*boxCpu6)(unsafe.Pointer(&p.cpus6[at])).Counters[c])
+	}
+	return sum - p.before6[c]
+}
+
 func (p *Program) eachCPU(yield func(*boxCpu) bool) {
 	for at := 0; at < len(p.cpus); at += int(unsafe.Sizeof(boxCpu{})) {
 		if !yield((*boxCpu)(unsafe.Pointer(&p.cpus[at]))) {

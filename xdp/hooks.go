@@ -62,7 +62,7 @@ func (p *Program) prepareTC() tcState {
 
 // loadTC loads the same source as built for the tc hook, on the same maps.
 func (p *Program) loadTC() (*ebpf.Program, error) {
-	spec, err := sized(loadTc())
+	spec, err := p.sized(loadTc())
 	if err != nil {
 		return nil, err
 	}

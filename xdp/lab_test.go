@@ -22,11 +22,16 @@ type box struct {
 	*Program
 	node  *lab.Node
 	ports map[string]*Port
+	// family is IPv6 if that is on. The twins of addresses are then used.
+	family lab.Family
 }
 
 func newBox(t *testing.T, node *lab.Node, s Settings, names ...string) *box {
 	t.Helper()
 	b := &box{node: node, ports: map[string]*Port{}}
+	if s.IPv6.Range.IsValid() {
+		b.family = lab.IPv6
+	}
 	o := Options{Settings: s}
 	for _, name := range names {
 		link := linkOf(node, name)
@@ -65,10 +70,17 @@ func (b *box) setPorts() {
 	}
 }
 
+func (b *box) familyTable() *Table { return [...]*Table{b.Table(), b.Table6()}[b.family] }
+
+func (b *box) count(c translate.Counter) uint64 {
+	return [...]uint64{b.Count(c), b.Count6(c)}[b.family]
+}
+
 func (b *box) route(prefix string, id fib.TargetID, target fib.Target) {
-	b.Table().Apply(fib.Changes{
+	target.OriginLocator = b.family.Addr(target.OriginLocator)
+	b.familyTable().Apply(fib.Changes{
 		Targets:  []fib.TargetChange{{ID: id, Target: target}},
-		Prefixes: []fib.PrefixChange{{Prefix: netip.MustParsePrefix(prefix), ID: id}},
+		Prefixes: []fib.PrefixChange{{Prefix: b.family.Prefix(netip.MustParsePrefix(prefix)), ID: id}},
 	})
 }
 

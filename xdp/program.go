@@ -13,6 +13,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"strings"
 	"sync"
 
 	"github.com/cilium/ebpf"
@@ -42,14 +43,16 @@ type Options struct {
 type Program struct {
 	objects boxObjects
 	// maps has the same maps by name.
-	maps    map[string]*ebpf.Map
-	mapped  [][]byte
-	cpus    []byte
-	table   *flat.Table
-	ours    bool
-	adopted bool
+	maps        map[string]*ebpf.Map
+	mapped      [][]byte
+	cpus, cpus6 []byte
+	// table6 is nil while IPv6 is off.
+	table, table6 *flat.Table
+	ipv6          bool
+	ours          bool
+	adopted       bool
 	// before is the counters as they were when the maps were adopted.
-	before [translate.MaxCounters]uint64
+	before, before6 [translate.MaxCounters]uint64
 
 	mu sync.Mutex
 	// By interface: where this program is to run, where it does, and where an
@@ -66,11 +69,11 @@ type Program struct {
 func Open(o Options) (_ *Program, err error) {
 	// This fails only where the limit matters, and then so does the load.
 	_ = rlimit.RemoveMemlock()
-	spec, err := sized(loadBox())
+	p := &Program{ipv6: o.IPv6.Range.IsValid(), ours: o.Ours, attached: map[int]hooks{}, earlier: map[int]hooks{}, slots: slots{}}
+	spec, err := p.sized(loadBox())
 	if err != nil {
 		return nil, err
 	}
-	p := &Program{ours: o.Ours, attached: map[int]hooks{}, earlier: map[int]hooks{}, slots: slots{}}
 	earlier, layout, err := p.findEarlier(spec, o)
 	if err != nil {
 		return nil, err
@@ -94,7 +97,7 @@ func Open(o Options) (_ *Program, err error) {
 			err = errors.Join(err, p.Close())
 		}
 	}()
-	memory, err := p.mapMemory()
+	memory, err := p.mapMemory("", &p.cpus)
 	if err != nil {
 		return nil, err
 	}
@@ -108,14 +111,24 @@ func Open(o Options) (_ *Program, err error) {
 	} else {
 		p.table = flat.In(memory)
 	}
+	if p.ipv6 {
+		if memory, err = p.mapMemory("6", &p.cpus6); err != nil {
+			return nil, err
+		}
+		if memory.Range6 = o.IPv6.Range; layout == layoutVersion {
+			p.table6 = flat.Adopt(memory)
+		} else {
+			p.table6 = flat.In(memory)
+		}
+	}
 	for c := range translate.Known().All() {
-		p.before[c] = p.Count(c)
+		p.before[c], p.before6[c] = p.Count(c), p.Count6(c)
 	}
 	return p, p.Configure(o.Settings)
 }
 
 // sized fits the maps of either build of the program to this machine.
-func sized(spec *ebpf.CollectionSpec, err error) (*ebpf.CollectionSpec, error) {
+func (p *Program) sized(spec *ebpf.CollectionSpec, err error) (*ebpf.CollectionSpec, error) {
 	if err != nil {
 		return nil, err
 	}
@@ -123,8 +136,14 @@ func sized(spec *ebpf.CollectionSpec, err error) (*ebpf.CollectionSpec, error) {
 	if err != nil {
 		return nil, fmt.Errorf("count the CPUs: %w", err)
 	}
-	spec.Maps["cpus"].MaxEntries = uint32(cpus)
-	spec.Maps["lanes"].MaxEntries = uint32(cpus)
+	for _, name := range []string{"cpus", "lanes", "cpus6", "lanes6"} {
+		spec.Maps[name].MaxEntries = uint32(cpus)
+	}
+	for name, m := range spec.Maps {
+		if !p.ipv6 && strings.HasSuffix(name, "6") {
+			m.MaxEntries = 1
+		}
+	}
 	return spec, nil
 }
 
@@ -135,17 +154,13 @@ func explainLoad(err error) error {
 	return fmt.Errorf("load the XDP program, which needs Linux 5.18, CAP_BPF and CAP_PERFMON: %w", err)
 }
 
-func (p *Program) mapMemory() (memory flat.Memory, err error) {
-	for m, into := range map[*ebpf.Map]*[]byte{
-		p.objects.Nodes:   &memory.Nodes,
-		p.objects.Leaves:  &memory.Leaves,
-		p.objects.Targets: &memory.Targets,
-		p.objects.Exits:   &memory.Exits,
-		p.objects.Sets:    &memory.Sets,
-		p.objects.Cpus:    &p.cpus,
-		p.objects.Lanes:   &memory.Lanes,
+// mapMemory maps one family's arrays, whose names end in suffix.
+func (p *Program) mapMemory(suffix string, cpus *[]byte) (memory flat.Memory, err error) {
+	for name, into := range map[string]*[]byte{
+		"nodes": &memory.Nodes, "leaves": &memory.Leaves, "targets": &memory.Targets,
+		"exits": &memory.Exits, "sets": &memory.Sets, "lanes": &memory.Lanes, "cpus": cpus,
 	} {
-		if *into, err = mapInto(m); err != nil {
+		if *into, err = mapInto(p.maps[name+suffix]); err != nil {
 			return memory, err
 		}
 		p.mapped = append(p.mapped, *into)
@@ -165,13 +180,18 @@ func mapInto(m *ebpf.Map) ([]byte, error) {
 // Table returns the table that the program forwards by. It is valid until Close.
 func (p *Program) Table() *Table { return p.table }
 
+// Table6 is Table for IPv6, and nil while that is off.
+func (p *Program) Table6() *Table { return p.table6 }
+
 // Adopted reports whether the table is one that an earlier process left.
 func (p *Program) Adopted() bool { return p.adopted }
 
-// Synced says that the table is complete. An adopted table takes the
+// Synced says that the tables are complete. An adopted table takes the
 // differences, and an earlier program with other maps is replaced.
 func (p *Program) Synced() error {
-	p.table.Synced()
+	if p.table.Synced(); p.table6 != nil {
+		p.table6.Synced()
+	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if !p.waiting {
@@ -190,6 +210,6 @@ func (p *Program) Close() error {
 	for _, b := range p.mapped {
 		errs = append(errs, unix.Munmap(b))
 	}
-	p.mapped, p.cpus = nil, nil
+	p.mapped, p.cpus, p.cpus6 = nil, nil, nil
 	return errors.Join(errs...)
 }

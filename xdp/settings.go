@@ -28,6 +28,30 @@ type Settings struct {
 	// SinglePath says that no route has several next hops. Each lets the program
 	// ask the kernel less often, and false is always safe.
 	OneRoute, SinglePath bool
+
+	// IPv6 is zero while that family is left to the kernel. Its Range has to
+	// stay as Open was given it.
+	IPv6 Settings6
+}
+
+// Settings6 are those of Settings that IPv6 has too. Range is a /64.
+type Settings6 struct {
+	Range                netip.Prefix
+	CoreMTU              int
+	MSS                  uint16
+	OneRoute, SinglePath bool
+}
+
+// The keys of the maps that have an entry for each family.
+const (
+	forIPv4 uint32 = iota
+	forIPv6
+)
+
+func (s Settings6) encode() boxSettings {
+	both := Settings{Range: netip.PrefixFrom(netip.IPv4Unspecified(), 0), CoreMTU: s.CoreMTU, MSS: s.MSS, OneRoute: s.OneRoute, SinglePath: s.SinglePath}.encode()
+	both.Range6 = halves(s.Range.Addr()).High
+	return both
 }
 
 func (s Settings) encode() boxSettings {
@@ -46,7 +70,7 @@ func (s Settings) encode() boxSettings {
 
 // Configure replaces the settings.
 func (p *Program) Configure(s Settings) error {
-	if err := p.objects.Settings.Put(uint32(0), s.encode()); err != nil {
+	if err := errors.Join(p.objects.Settings.Put(forIPv4, s.encode()), p.objects.Settings.Put(forIPv6, s.IPv6.encode())); err != nil {
 		return fmt.Errorf("write the XDP settings: %w", err)
 	}
 	return nil
@@ -57,17 +81,30 @@ func (p *Program) Configure(s Settings) error {
 func (p *Program) SetLocal(addresses []netip.Addr) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	var filter boxLocalFilter
-	set := make(map[uint32]uint8, len(addresses))
+	var filter, filter6 boxLocalFilter
+	set, set6 := map[uint32]uint8{}, map[boxAddress]uint8{}
 	for _, a := range addresses {
-		set[number(a)] = 1
-		bit := number(a) * 0x9e3779b1 >> 20 // as scatter in state.h
-		filter.Bits[bit/64] |= 1 << (bit % 64)
+		switch key := halves(a); {
+		case a.Is4():
+			set[number(a)] = 1
+			filter.add(number(a))
+		case p.table6 != nil:
+			set6[key] = 1
+			folded := key.High ^ key.Low // as is_local6 in ipv6.h
+			filter6.add(uint32(folded ^ folded>>32))
+		}
 	}
-	if err := errors.Join(replace(p.objects.Locals, set), p.objects.LocalFilter.Put(uint32(0), filter)); err != nil {
-		return fmt.Errorf("give the XDP program %d local addresses: %w", len(set), err)
+	err := errors.Join(replace(p.objects.Locals, set), p.objects.LocalFilter.Put(forIPv4, filter),
+		replace(p.objects.Locals6, set6), p.objects.LocalFilter.Put(forIPv6, filter6))
+	if err != nil {
+		return fmt.Errorf("give the XDP program %d local addresses: %w", len(addresses), err)
 	}
 	return nil
+}
+
+func (f *boxLocalFilter) add(key uint32) {
+	bit := key * 0x9e3779b1 >> 20 // as scatter in state.h
+	f.Bits[bit/64] |= 1 << (bit % 64)
 }
 
 // replace makes a hash map equal to want. An entry that stays is never missing.
@@ -102,6 +139,11 @@ func replace[K, V comparable](m *ebpf.Map, want map[K]V) error {
 func number(a netip.Addr) uint32 {
 	b := a.As4()
 	return binary.BigEndian.Uint32(b[:])
+}
+
+func halves(a netip.Addr) boxAddress {
+	b := a.As16()
+	return boxAddress{High: binary.BigEndian.Uint64(b[:]), Low: binary.BigEndian.Uint64(b[8:])}
 }
 
 func flag(b bool) uint8 {

@@ -55,7 +55,23 @@ var twinRoutes = []struct {
 
 var twinLocal = lab.Addrs("10.0.1.1", "10.0.2.1", "10.0.1.255")
 
-func (*twin) Local(a netip.Addr) bool { return slices.Contains(twinLocal, a) }
+func (w *twin) Local(a netip.Addr) bool { return slices.Contains(w.twins(twinLocal), a) }
+
+// twins returns the addresses in the family under test.
+func (w *twin) twins(addresses []netip.Addr) (out []netip.Addr) {
+	for _, a := range addresses {
+		out = append(out, w.family.Addr(a))
+	}
+	return out
+}
+
+func (w *twin) etherType() []byte { return [...][]byte{{8, 0}, {0x86, 0xdd}}[w.family] }
+
+func eachFamily(t *testing.T, test func(*testing.T, *twin)) {
+	for _, f := range lab.Families {
+		t.Run(f.String(), func(t *testing.T) { test(t, newTwinIn(t, f)) })
+	}
+}
 
 func (w *twin) Route(a netip.Addr) (translate.Side, int) {
 	if i := findRoute(a); i >= 0 {
@@ -66,7 +82,7 @@ func (w *twin) Route(a netip.Addr) (translate.Side, int) {
 
 func findRoute(a netip.Addr) int {
 	for i, r := range twinRoutes {
-		if netip.MustParsePrefix(r.prefix).Contains(a) {
+		if lab.FamilyOf(a).Prefix(netip.MustParsePrefix(r.prefix)).Contains(a) {
 			return i
 		}
 	}
@@ -78,19 +94,25 @@ var twinLocators = lab.Addrs("11.128.0.1", "11.128.0.2", "11.128.0.3", "11.128.0
 
 var setLocator = twinLocators[7]
 
-func newTwin(t *testing.T) *twin {
-	l := lab.New(t, lab.Topology{Links: []lab.Link{
+func newTwin(t *testing.T) *twin { return newTwinIn(t, lab.IPv4) }
+
+func newTwinIn(t *testing.T, f lab.Family) *twin {
+	l := lab.New(t, lab.Topology{IPv6: f == lab.IPv6, Links: []lab.Link{
 		lab.Cable("box edge 10.0.1.1/24", "a eth0"),
 		lab.Cable("box core 10.0.2.1/24", "b eth0"),
 	}})
 	node := l.Node("box")
 	for _, r := range twinRoutes {
-		node.IP(fmt.Sprintf("route add %s via %s dev %s mtu lock %d", r.prefix, r.gateway, r.port, r.mtu),
-			fmt.Sprintf("neighbor replace %s dev %s lladdr 02:00:00:00:00:%02x", r.gateway, r.port, addr(r.gateway).As4()[3]))
+		node.IP(f.Texts(fmt.Sprintf("route add %s via %s dev %s onlink mtu lock %d", r.prefix, r.gateway, r.port, r.mtu),
+			fmt.Sprintf("neighbor replace %s dev %s lladdr 02:00:00:00:00:%02x", r.gateway, r.port, addr(r.gateway).As4()[3]))...)
 	}
-	w := &twin{lab: l, box: newBox(t, node, usual, "edge", "core")}
-	node.Must(func() error { return w.SetLocal(twinLocal) })
-	w.logic = translate.Box{Range: usual.Range, Protocol: usual.Protocol, Table: w.Table(), Kernel: w}
+	s, locators := usual, f.Prefix(usual.Range)
+	if f == lab.IPv6 {
+		s.IPv6.Range = locators
+	}
+	w := &twin{lab: l, box: newBox(t, node, s, "edge", "core")}
+	node.Must(func() error { return w.SetLocal(w.twins(twinLocal)) })
+	w.logic = translate.Box{Range: locators, Protocol: usual.Protocol, Table: w.familyTable(), Kernel: w}
 	return w
 }
 
@@ -98,21 +120,21 @@ func newTwin(t *testing.T) *twin {
 // each kind of route in the kernel.
 func (w *twin) fill(r *rand.Rand) (destinations []netip.Addr) {
 	edge := w.ports["edge"].Index
-	exits := lab.Addrs("10.0.1.2", "10.0.1.4", "192.0.2.1", "192.0.2.2", "192.0.2.3", "10.0.1.1")
+	exits := w.family.Addrs("10.0.1.2", "10.0.1.4", "192.0.2.1", "192.0.2.2", "192.0.2.3", "10.0.1.1")
 	places := []translate.Place{{Port: edge}, {Port: edge}, {}, {}, {}, {Here: true}}
 	for i, exit := range exits {
 		change := fib.ExitChange{Exit: exit}
 		if i < 4 {
-			change.Locator = twinLocators[i]
+			change.Locator = w.family.Addr(twinLocators[i])
 		}
 		places[i].Down = r.IntN(4) == 0
-		w.Table().SetPlace(exit, places[i])
-		w.Table().Apply(fib.Changes{Exits: []fib.ExitChange{change}})
+		w.familyTable().SetPlace(exit, places[i])
+		w.familyTable().Apply(fib.Changes{Exits: []fib.ExitChange{change}})
 	}
 	const sets = 12
 	for id := range fib.SetID(sets) {
 		members := slices.DeleteFunc(slices.Clone(exits), func(netip.Addr) bool { return r.IntN(5) > 1 })
-		w.Table().Apply(fib.Changes{Sets: []fib.SetChange{{ID: id + 1, Locator: sample.Pick(r, netip.Addr{}, setLocator, setLocator), Members: members}}})
+		w.familyTable().Apply(fib.Changes{Sets: []fib.SetChange{{ID: id + 1, Locator: w.family.Addr(sample.Pick(r, netip.Addr{}, setLocator, setLocator)), Members: members}}})
 	}
 	exits = append(exits, netip.Addr{})
 	for i := range 120 {
@@ -131,17 +153,20 @@ func (w *twin) fill(r *rand.Rand) (destinations []netip.Addr) {
 		w.route(fmt.Sprint(first, "/", 24+i%3), fib.TargetID(i+1), target)
 		destinations = append(destinations, addr(first).Next())
 	}
-	return append(destinations, lab.Addrs("20.1.0.200", "20.1.1.200", "20.2.200.1", "11.2.200.1", "30.0.0.1",
-		"10.0.1.1", "10.0.1.255", "224.0.0.5", "255.255.255.255", "127.0.0.1", "0.1.2.3")...)
+	return w.twins(append(destinations, lab.Addrs("20.1.0.200", "20.1.1.200", "20.2.200.1", "11.2.200.1", "30.0.0.1",
+		"10.0.1.1", "10.0.1.255", "224.0.0.5", "255.255.255.255", "127.0.0.1", "0.1.2.3", "fe80::1")[:11+w.family]...))
 }
 
 func (w *twin) configure(s Settings) error {
 	w.logic.Format, w.logic.Protocol, w.logic.CoreMTU, w.logic.MSS = s.Format, s.Protocol, s.CoreMTU, s.MSS
+	if w.family == lab.IPv6 {
+		s.IPv6 = Settings6{Range: w.logic.Range, CoreMTU: s.CoreMTU, MSS: s.MSS, SinglePath: s.SinglePath}
+	}
 	return w.Configure(s)
 }
 
 func (w *twin) frame(port string, packet []byte) []byte {
-	return slices.Concat([]byte(w.ports[port].MAC), []byte{2, 0, 0, 0, 0, 9, 8, 0}, packet)
+	return slices.Concat([]byte(w.ports[port].MAC), []byte{2, 0, 0, 0, 0, 9}, w.etherType(), packet)
 }
 
 // xdpContext is struct xdp_md.
@@ -151,16 +176,16 @@ type xdpContext struct{ Data, End, Meta, Ingress, Queue, Egress uint32 }
 func (w *twin) run(port string, frame []byte) (action uint32, out []byte, counted translate.Counters, err error) {
 	var before [translate.MaxCounters]uint64
 	for c := range translate.Known().All() {
-		before[c] = w.Count(c)
+		before[c] = w.count(c)
 	}
 	// The kernel makes no socket buffer for a test with less than a header.
-	if p := w.ports[port]; p.Hook == TC && len(frame) >= 34 {
+	if p := w.ports[port]; p.Hook == TC && len(frame) >= 14+sample.HeaderSize(w.logic.Range.Addr()) {
 		action, out, err = w.runOnTC(p.Index, frame)
 	} else {
 		action, out, err = runProgram(w.objects.Asnfwd, frame, xdpContext{End: uint32(len(frame)), Ingress: uint32(p.Index)})
 	}
 	for c := range translate.Known().All() {
-		counted |= translate.Counters(w.Count(c)-before[c]) << c
+		counted |= translate.Counters(w.count(c)-before[c]) << c
 	}
 	return action, out, counted, err
 }
@@ -179,24 +204,26 @@ func (w *twin) compare(port string, packet, finished []byte) (translate.Counters
 	if err != nil {
 		return 0, err
 	}
-	r := w.logic.Process(buffer(finished), w.ports[port].Side)
+	r := w.logic.Process(bufferFor(&w.logic, finished), w.ports[port].Side)
 	var want []byte
 	same := counted == r.Counters
 	switch action {
 	case actionPass:
 		// What the census may have counted, the tc hook leaves uncounted.
 		unsound := w.ports[port].Hook == TC && (r.Counters.Has(translate.DropMalformed) || r.Counters.Has(translate.DropMartian))
-		want, same = frame, counted == 1<<translate.HandedOver || counted == 0 && (r.Verdict == translate.Pass || unsound)
+		inTransit := w.logic.Process(bufferFor(&w.logic, finished), translate.Edge).Verdict != translate.Pass
+		want, same = frame, counted == 1<<translate.HandedOver || counted == 0 && (!inTransit || unsound)
 	case actionDrop:
 		want, same = got, same && r.Verdict == translate.Drop
 	case actionRedirect:
 		if r.Verdict == translate.ByRoute {
-			r.Via = netip.AddrFrom4([4]byte(r.Packet[16:]))
+			plain, _ := sample.Decode(r.Packet)
+			r.Via = plain.Destination
 		}
 		if same = same && r.Via.IsValid() && findRoute(r.Via) >= 0; same {
 			route := twinRoutes[findRoute(r.Via)]
 			translate.AddTTL(r.Packet, -1)
-			want = slices.Concat([]byte{2, 0, 0, 0, 0, addr(route.gateway).As4()[3]}, w.ports[route.port].MAC, []byte{8, 0}, r.Packet)
+			want = slices.Concat([]byte{2, 0, 0, 0, 0, addr(route.gateway).As4()[3]}, w.ports[route.port].MAC, w.etherType(), r.Packet)
 		}
 	}
 	if err := w.sameTraffic(&r, action == actionRedirect); err != nil {
@@ -211,11 +238,11 @@ func (w *twin) compare(port string, packet, finished []byte) (translate.Counters
 
 // sameTraffic checks that the program's last packet counts where Go's would.
 func (w *twin) sameTraffic(r *translate.Result, sent bool) error {
-	got := flat.TakeUsage(w.Table())
+	got := flat.TakeUsage(w.familyTable())
 	if sent {
-		flat.Count(w.Table(), r.Target, r.Exit, flat.Volume{Packets: 1, Bytes: uint64(r.Length)})
+		flat.Count(w.familyTable(), r.Target, r.Exit, flat.Volume{Packets: 1, Bytes: uint64(r.Length)})
 	}
-	if want := flat.TakeUsage(w.Table()); !maps.Equal(got.Exits, want.Exits) || !maps.Equal(got.Flows, want.Flows) {
+	if want := flat.TakeUsage(w.familyTable()); !maps.Equal(got.Exits, want.Exits) || !maps.Equal(got.Flows, want.Flows) {
 		return fmt.Errorf("the program counted %v, and Go %v", got, want)
 	}
 	return nil
@@ -223,9 +250,33 @@ func (w *twin) sameTraffic(r *translate.Result, sent bool) error {
 
 func buffer(packet []byte) []byte { return slices.Concat(make([]byte, translate.Headroom), packet) }
 
+func bufferFor(b *translate.Box, packet []byte) []byte {
+	return slices.Concat(make([]byte, b.Headroom()), packet)
+}
+
+// inCore6 returns an IPv6 packet as it may come from the core.
+func inCore6(r *rand.Rand, packet []byte, destinations []netip.Addr) []byte {
+	far := translate.Box{Range: fib.DefaultRange6().Prefix()}
+	packet = far.Translate(bufferFor(&far, packet), sample.Twin(sample.Pick(r, twinLocators...)))
+	switch r.IntN(12) {
+	case 0, 1: // remarked by the core
+		packet[1] = byte(r.Uint32())
+	case 2:
+		e := sample.ErrorTo(sample.Pick(r, destinations...), uint8(1+r.IntN(4)), 0, 0, packet[:min(len(packet), 60+r.IntN(70))])
+		packet = sample.Pick(r, e, e, e.Behind(sample.DestinationOptions)).Bytes()
+	}
+	packet[7] -= min(packet[7], 2)
+	return packet
+}
+
 func generate(r *rand.Rand, destinations []netip.Addr) []byte {
-	packet := sample.Random(r, sample.Pick(r, destinations...)).Bytes()
-	if r.IntN(2) == 0 {
+	to := sample.Pick(r, destinations...)
+	packet := sample.Random(r, to).Bytes()
+	switch {
+	case r.IntN(2) != 0:
+	case to.Is6():
+		packet = inCore6(r, packet, destinations)
+	default:
 		far := translate.Box{Format: sample.Pick(r, translate.IPIP, translate.Option), Protocol: sample.Pick[uint8](r, 4, 254)}
 		packet = far.Translate(buffer(packet), sample.Pick(r, twinLocators...))
 		switch r.IntN(12) {
@@ -246,9 +297,11 @@ func generate(r *rand.Rand, destinations []netip.Addr) []byte {
 	return packet
 }
 
-func TestProgramAgreesWithGo(t *testing.T) {
+func TestProgramAgreesWithGo(t *testing.T) { eachFamily(t, testAgreement) }
+
+func testAgreement(t *testing.T, w *twin) {
 	const rounds, packets = 20, 1000
-	w, r := newTwin(t), rand.New(rand.NewPCG(4, 4))
+	r := rand.New(rand.NewPCG(4, 4))
 	seen := map[translate.Counter]int{}
 	for round := range rounds {
 		s := usual
@@ -282,6 +335,9 @@ func TestProgramAgreesWithGo(t *testing.T) {
 		translate.DropTTLExpired, translate.DropTooBig, translate.DropShortQuote, translate.DropNoLocatorRoute, translate.DropCoreTooNarrow,
 		translate.DropNoRoute,
 	}
+	if w.family == lab.IPv6 {
+		goOnly = append(goOnly, translate.DropCoreFragment)
+	}
 	for c := range translate.Known().All() {
 		if seen[c] == 0 && !slices.Contains(goOnly, c) {
 			t.Errorf("no packet was counted as %v", c)
@@ -289,22 +345,25 @@ func TestProgramAgreesWithGo(t *testing.T) {
 	}
 }
 
-func TestProgramFinishesChecksums(t *testing.T) {
-	w := newTwin(t)
+func TestProgramFinishesChecksums(t *testing.T) { eachFamily(t, testChecksums) }
+
+func testChecksums(_ *testing.T, w *twin) {
+	to := w.family.Addr(sample.Server)
+	header := sample.HeaderSize(to)
 	w.ports["edge"].Unfinished = true
 	w.setPorts()
 	w.route("203.0.113.0/24", 1, fib.Target{OriginLocator: originLocator})
 	s := usual
 	s.MSS = 1400
-	packets := []sample.Packet{sample.SYN(sample.Server), sample.SYN(sample.Server, 2, 4, 5, 0xb4)}
-	for size := 28; size <= 1480; size += 1 + size/100 {
-		packets = append(packets, sample.Datagram(sample.Server, size))
+	packets := []sample.Packet{sample.SYN(to), sample.SYN(to, 2, 4, 5, 0xb4)}
+	for size := header + 8; size <= 1500-header; size += 1 + size/100 {
+		packets = append(packets, sample.Datagram(to, size))
 	}
 	w.node.Must(func() error {
 		for i, p := range packets {
 			s.Format = translate.Format(i % 2)
 			finished, unfinished := p.Bytes(), p.Bytes()
-			at := map[uint8]int{sample.TCP: 36, sample.UDP: 26}[p.Protocol]
+			at := header + map[uint8]int{sample.TCP: 16, sample.UDP: 6}[p.Protocol]
 			binary.BigEndian.PutUint16(unfinished[at:], sample.Sum(p.PseudoHeader()))
 			for _, packet := range [][]byte{unfinished, finished} {
 				configured := w.configure(s)

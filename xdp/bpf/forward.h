@@ -5,8 +5,7 @@
 #pragma once
 
 // guard keeps packets from looping or leaking by the hop that was found.
-static __always_inline enum counter guard(const struct settings *s, __u32 destination, const struct way *w,
-					  const struct hop *hop, bool from_core)
+static __always_inline enum counter guard(bool into_range, const struct way *w, const struct hop *hop, bool from_core)
 {
 	if (w->locator) {
 		if (!hop->is_core)
@@ -15,7 +14,7 @@ static __always_inline enum counter guard(const struct settings *s, __u32 destin
 		if (hop->ifindex != w->exit_port && hop->kind != HOP_ALLOWED)
 			return HANDED_OVER;
 	} else if (hop->is_core) {
-		if (in_range(s, destination))
+		if (into_range)
 			return DROP_PLAIN_INTO_RANGE;
 		if (from_core && !w->native)
 			return DROP_BACK_TO_CORE;
@@ -30,7 +29,7 @@ static __always_inline __u32 toward_locator(struct context *ctx, const struct se
 	if (s->one_route)
 		return s->range_first + 1;
 	__u32 exit = w->by_origin ? READ_ONCE(w->exit->low) : 0;
-	return exit && exit_will_do(ctx, cpu, now, index, target, exit, length) ? exit : w->locator;
+	return exit && exit_will_do(ctx, cpu, now, index, target, exit, length, IPV4) ? exit : w->locator;
 }
 
 // bucket_of sorts packets for find_hop by their addresses, in network order.
@@ -123,7 +122,7 @@ static __always_inline enum counter forward(struct context *ctx, const struct se
 		return HANDED_OVER;
 	if (!hop->ifindex)
 		return w.exit_port ? HANDED_OVER : discard(cpu, now, hop, w.locator);
-	if ((end = guard(s, destination, &w, hop, in->is_core)) != GO_ON)
+	if ((end = guard(in_range(s, destination), &w, hop, in->is_core)) != GO_ON)
 		return end;
 	if (!ON_TC && p->multi_buffer && !hop->multi_buffer)
 		return HANDED_OVER;

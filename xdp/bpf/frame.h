@@ -31,6 +31,18 @@ static __always_inline __u32 length_of(struct context *ctx)
 #endif
 }
 
+// measure compares a packet's length with the frame, of which linear bytes from
+// the packet's start are in the first buffer. It fails if the frame is too short.
+static __always_inline bool measure(struct context *ctx, __u32 length, __u32 linear, __u32 *padding, bool *multi_buffer)
+{
+	if (likely(length == linear))
+		return true;
+	__u32 whole = length_of(ctx) - ETH_HLEN;
+	*padding = whole - length;
+	*multi_buffer = length > linear;
+	return length <= whole;
+}
+
 // grow makes room for headers, or with a negative size takes it away. All that
 // lies before the transport header has to be written anew. It returns 0 or an error.
 static __always_inline long grow(struct context *ctx, int size)

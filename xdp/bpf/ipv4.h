@@ -13,9 +13,6 @@
 #define MARK_START bpf_htons(0xde08)
 #define MARK_END bpf_htons(0x0100)
 
-#define ECN_MASK 3
-enum { NOT_ECT, ECT_1, ECT_0, CE };
-
 // packet is a frame as it would be once restored.
 struct packet {
 	// h has no options. Its checksum is stale.
@@ -78,12 +75,10 @@ static __always_inline enum counter unwrap(struct packet *p, const struct iphdr 
 	p->h = *inner;
 	p->h.ttl = outer->ttl;
 	p->overhead = IP_HEADER;
-	// RFC 6040 section 4.2.
-	__u8 in = inner->tos & ECN_MASK, out = outer->tos & ECN_MASK;
-	if (out == CE && in == NOT_ECT)
+	int ecn = merge_ecn(inner->tos & ECN_MASK, outer->tos & ECN_MASK);
+	if (ecn < 0)
 		return DROP_ECN;
-	if (out == CE || (out == ECT_1 && in == ECT_0))
-		p->h.tos = (inner->tos & ~ECN_MASK) | out;
+	p->h.tos = (inner->tos & ~ECN_MASK) | ecn;
 	return GO_ON;
 }
 
@@ -106,14 +101,9 @@ static __always_inline enum counter parse(struct context *ctx, const struct sett
 	const struct iphdr *ip = start_of(ctx) + ETH_HLEN;
 	if ((void *)(ip + 1) > end)
 		return length_of(ctx) < ETH_HLEN + IP_HEADER ? DROP_MALFORMED : HANDED_OVER;
-	__u32 length = bpf_ntohs(ip->tot_len), linear = end - (void *)ip;
-	if (length != linear) {
-		__u32 whole = length_of(ctx) - ETH_HLEN;
-		if (length > whole)
-			return DROP_MALFORMED;
-		p->padding = whole - length;
-		p->multi_buffer = length > linear;
-	}
+	__u32 length = bpf_ntohs(ip->tot_len);
+	if (!measure(ctx, length, end - (void *)ip, &p->padding, &p->multi_buffer))
+		return DROP_MALFORMED;
 	if (ip->version != 4 || ip->ihl < 5 || length < ip->ihl * 4)
 		return DROP_MALFORMED;
 

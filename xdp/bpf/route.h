@@ -7,6 +7,7 @@
 #pragma once
 
 #define AF_INET 2
+#define AF_INET6 10
 
 static __always_inline const struct port *find_port(struct cpu *cpu, __u32 now, __u32 ifindex)
 {
@@ -75,51 +76,89 @@ static __always_inline bool take_answer(struct hop *hop, const struct bpf_fib_lo
 	return true;
 }
 
+// put_address writes an address as a packet has it.
+static __always_inline void put_address(__u32 words[4], struct address a, const enum family family)
+{
+	if (family == IPV4) {
+		words[0] = bpf_htonl(a.low);
+		return;
+	}
+	words[0] = bpf_htonl(a.high >> 32);
+	words[1] = bpf_htonl(a.high);
+	words[2] = bpf_htonl(a.low >> 32);
+	words[3] = bpf_htonl(a.low);
+}
+
 // look_up asks for the way to an address, from a made-up source that stands for
 // a bucket and a try. It leaves the answer in cpu->question.
-static __always_inline long look_up(struct context *ctx, struct cpu *cpu, __u32 address, __u32 source, __u16 length)
+static __always_inline long look_up(struct context *ctx, struct cpu *cpu, struct address address, __u32 source, __u16 length,
+				    const enum family family)
 {
 	struct bpf_fib_lookup *fib = (void *)cpu->question;
 	*fib = (struct bpf_fib_lookup){
-		.family = AF_INET,
+		.family = family == IPV4 ? AF_INET : AF_INET6,
 		.tot_len = length,
 		.ifindex = arrival(ctx, cpu),
-		.ipv4_src = bpf_htonl(1 << 24 | source),
-		.ipv4_dst = bpf_htonl(address),
 	};
+	put_address(fib->ipv6_src, (struct address){1ULL << 61, 1 << 24 | source}, family);
+	put_address(fib->ipv6_dst, address, family);
 	// The rules would lead to the daemon's TUN, so go straight to the main table.
 	return bpf_fib_lookup(ctx, fib, sizeof(*fib), BPF_FIB_LOOKUP_DIRECT);
 }
 
-// allowed_try returns the first try for which the kernel chooses a next hop that
+// first_allowed returns the first try for which the kernel chooses a next hop that
 // exit_hops allows. That is 0 for an exit that it lacks, and -1 if there is none.
-__noinline int allowed_try(struct context *ctx, __u32 address, __u32 bucket)
+static __always_inline int first_allowed(struct context *ctx, struct address address, __u32 bucket, const enum family family)
 {
 	struct cpu *cpu = element(&cpus, bpf_get_smp_processor_id());
-	struct exit_hop key = {.exit = {bpf_htonl(address)}};
+	struct exit_hop key = {};
+	put_address(key.exit, address, family);
 	if (!cpu || !bpf_map_lookup_elem(&exit_hops, &key))
 		return 0;
 	for (__u32 try = 1; try <= TRIES; try++) {
-		look_up(ctx, cpu, address, try << 16 | bucket, 0);
+		look_up(ctx, cpu, address, try << 16 | bucket, 0, family);
 		if (is_allowed(&key, (void *)cpu->question))
 			return try;
 	}
 	return -1;
 }
 
-// ask_kernel reports whether it could fill in a hop. Being a global function, it
-// is verified once. what holds a try, a bucket and a length, 16 bits each.
-__noinline int ask_kernel(struct context *ctx, struct hop *hop, __u32 now, __u32 address, __u64 what)
+// ask reports whether it could fill in a hop. what holds a try, a bucket and a
+// length, 16 bits each.
+static __always_inline bool ask(struct context *ctx, struct hop *hop, __u32 now, struct address address, __u64 what,
+				const enum family family)
 {
 	struct cpu *cpu = element(&cpus, bpf_get_smp_processor_id());
 	if (!cpu || !hop)
 		return false;
 	// Until it is answered, it serves no packet.
-	*hop = (struct hop){.address = address, .jiffy = now, .bucket = what >> 16, .kind = what >> 32 ? HOP_ALLOWED : HOP_FOUND};
-	if (!take_answer(hop, (void *)cpu->question, look_up(ctx, cpu, address, what >> 16, what)))
+	*hop = (struct hop){.address = address.low, .jiffy = now, .bucket = what >> 16, .kind = what >> 32 ? HOP_ALLOWED : HOP_FOUND};
+	if (!take_answer(hop, (void *)cpu->question, look_up(ctx, cpu, address, what >> 16, what, family)))
 		return false;
 	hop->fits = what;
 	return true;
+}
+
+// Being global functions, these four are verified once.
+
+__noinline int allowed_try(struct context *ctx, __u32 address, __u32 bucket)
+{
+	return first_allowed(ctx, (struct address){0, address}, bucket, IPV4);
+}
+
+__noinline int allowed_try6(struct context *ctx, const struct hop6 *entry, __u32 bucket)
+{
+	return entry ? first_allowed(ctx, entry->address, bucket, IPV6) : -1;
+}
+
+__noinline int ask_kernel(struct context *ctx, struct hop *hop, __u32 now, __u32 address, __u64 what)
+{
+	return ask(ctx, hop, now, (struct address){0, address}, what, IPV4);
+}
+
+__noinline int ask_kernel6(struct context *ctx, struct hop6 *entry, __u32 now, __u64 what)
+{
+	return entry && ask(ctx, &entry->hop, now, entry->address, what, IPV6);
 }
 
 // A CPU hands over this many refused packets in each jiffy, for their sources
@@ -163,4 +202,18 @@ static __always_inline const struct hop *find_hop(struct context *ctx, struct cp
 		return hop;
 	int try = bucket & FOR_EXIT ? allowed_try(ctx, address, bucket) : 0;
 	return try >= 0 && ask_kernel(ctx, hop, now, address, (__u64)try << 32 | (__u32)bucket << 16 | length) ? hop : NULL;
+}
+
+static __always_inline const struct hop *find_hop6(struct context *ctx, struct cpu6 *mine, __u32 now, struct address address,
+						   __u16 bucket, __u16 length)
+{
+	__u64 folded = address.high ^ address.low;
+	struct hop6 *entry = &mine->hops[((scatter(folded ^ scatter(folded >> 32)) >> (32 - HOP_BITS)) + bucket) % (1 << HOP_BITS)];
+	if (likely(entry->address.high == address.high && entry->address.low == address.low &&
+		   hop_serves(&entry->hop, now, address.low, bucket, length)))
+		return &entry->hop;
+	entry->address = address;
+	entry->hop.fits = 0;
+	int try = bucket & FOR_EXIT ? allowed_try6(ctx, entry, bucket) : 0;
+	return try >= 0 && ask_kernel6(ctx, entry, now, (__u64)try << 32 | (__u32)bucket << 16 | length) ? &entry->hop : NULL;
 }

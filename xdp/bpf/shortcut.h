@@ -16,6 +16,7 @@ struct verdicts {
 };
 
 MAP(verdicts, BPF_MAP_TYPE_ARRAY, MAX_TARGETS / 256, struct verdicts, 0);
+MAP(verdicts6, BPF_MAP_TYPE_ARRAY, MAX_TARGETS / 256, struct verdicts, 0);
 
 // A CPU checks this many packets in each jiffy, and then one in 64.
 #define AUDITS 8
@@ -23,18 +24,25 @@ MAP(verdicts, BPF_MAP_TYPE_ARRAY, MAX_TARGETS / 256, struct verdicts, 0);
 // see that two addresses have the same ones.
 #define AUDIT_BUCKETS 8
 
-// same_route reports whether the way to a locator is one of those to an exit.
-// The answer does not depend on the packet's flow, which so keeps its path.
-__noinline int same_route(struct context *ctx, __u32 now, __u32 locator, __u32 exit, __u32 length)
+static __always_inline const struct hop *find_either_hop(struct context *ctx, void *cpu, __u32 now, struct address a, __u16 bucket,
+							 __u16 length, const enum family family)
 {
-	const struct settings *s = element(&settings, 0);
-	struct cpu *cpu = element(&cpus, bpf_get_smp_processor_id());
+	return family == IPV4 ? find_hop(ctx, cpu, now, a.low, bucket, length) : find_hop6(ctx, cpu, now, a, bucket, length);
+}
+
+// routes_agree reports whether the way to a locator is one of those to an exit.
+// The answer does not depend on the packet's flow, which so keeps its path.
+static __always_inline bool routes_agree(struct context *ctx, __u32 now, __u32 locator, struct address exit, __u32 length,
+					 const enum family family)
+{
+	const struct settings *s = element(&settings, family);
+	void *cpu = element(family == IPV4 ? (void *)&cpus : (void *)&cpus6, bpf_get_smp_processor_id());
 	const struct hop *hop;
-	if (!s || !cpu || !(hop = find_hop(ctx, cpu, now, locator, 0, length)))
+	if (!s || !cpu || !(hop = find_either_hop(ctx, cpu, now, (struct address){s->range6, locator}, 0, length, family)))
 		return false;
 	__u32 ifindex = hop->ifindex, first = hop->macs[0], second = hop->macs[1];
 	for (int bucket = 0; bucket < (s->single_path ? 1 : AUDIT_BUCKETS); bucket++) {
-		if (!(hop = find_hop(ctx, cpu, now, exit, bucket & ~FOR_EXIT, length)))
+		if (!(hop = find_either_hop(ctx, cpu, now, exit, bucket & ~FOR_EXIT, length, family)))
 			return false;
 		if (hop->ifindex == ifindex && hop->macs[0] == first && hop->macs[1] == second)
 			return true;
@@ -42,12 +50,23 @@ __noinline int same_route(struct context *ctx, __u32 now, __u32 locator, __u32 e
 	return false;
 }
 
-// exit_will_do reports whether the route to a target's exit may stand in for
-// that to its origin locator.
-static __always_inline bool exit_will_do(struct context *ctx, struct cpu *cpu, __u32 now, __u32 index, __u64 target,
-					 __u32 exit, __u32 length)
+__noinline int same_route(struct context *ctx, __u32 now, __u32 locator, __u32 exit, __u32 length)
 {
-	struct verdicts *some = element(&verdicts, index / 256);
+	return routes_agree(ctx, now, locator, (struct address){0, exit}, length, IPV4);
+}
+
+__noinline int same_route6(struct context *ctx, __u32 now, __u32 locator, __u32 exit_index, __u32 length)
+{
+	const struct exit *exit = element(&exits6, exit_index);
+	return exit && routes_agree(ctx, now, locator, address_of_exit(exit), length, IPV6);
+}
+
+// exit_will_do reports whether the route to a target's exit may stand in for
+// that to its origin locator. exit is its address, or in IPv6 its index.
+static __always_inline bool exit_will_do(struct context *ctx, struct cpu *cpu, __u32 now, __u32 index, __u64 target,
+					 __u32 exit, __u32 length, const enum family family)
+{
+	struct verdicts *some = element(family == IPV4 ? (void *)&verdicts : (void *)&verdicts6, index / 256);
 	if (unlikely(!some))
 		return false;
 	__u16 *cell = &some->of[index % 256], verdict = READ_ONCE(*cell);
@@ -58,7 +77,7 @@ static __always_inline bool exit_will_do(struct context *ctx, struct cpu *cpu, _
 	}
 	if (likely(cpu->audits_in_jiffy++ >= AUDITS && !one_in_64(&cpu->audit_dice) && (verdict & ~SAME_ROUTE) == hash))
 		return verdict & SAME_ROUTE;
-	__u16 fresh = hash | (same_route(ctx, now, target, exit, length) & SAME_ROUTE);
+	__u16 fresh = hash | ((family == IPV4 ? same_route : same_route6)(ctx, now, target, exit, length) & SAME_ROUTE);
 	// Other CPUs keep their copy of a cache line that is not written.
 	if (fresh != verdict)
 		*cell = fresh;

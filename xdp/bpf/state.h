@@ -14,6 +14,15 @@ static __always_inline void *element(void *map, __u32 key)
 	return bpf_map_lookup_elem(map, &key);
 }
 
+enum family { IPV4, IPV6 };
+
+// address is an IPv6 one in host order. An IPv4 one is all in low.
+struct address {
+	__u64 high;
+	__u64 low;
+};
+
+// There are settings and a local_filter for each family.
 struct settings {
 	// Every layout starts with its version.
 	__u32 layout;
@@ -26,6 +35,8 @@ struct settings {
 	__u8 one_route;
 	__u8 single_path;
 	__u8 unused[2];
+	// range6 is the first half of every IPv6 locator, and 0 while IPv6 is off.
+	__u64 range6;
 };
 
 // A bond's port is also found by the index of each member.
@@ -111,6 +122,21 @@ struct cpu {
 	__u64 by_port[PORT_SLOTS][2];
 };
 
+struct hop6 {
+	struct address address;
+	struct hop hop;
+	__u64 padding[2];
+};
+
+// cpu6 is what IPv6 has to itself.
+struct cpu6 {
+	__u64 counters[64];
+	// The packet in hand and its target, for which the stack has no room.
+	__u64 packet[7];
+	__u64 target;
+	struct hop6 hops[1 << HOP_BITS];
+};
+
 // local_filter has a bit for each hash of the machine's addresses. It spares
 // nearly every packet the lookup in locals.
 struct local_filter {
@@ -126,12 +152,22 @@ struct local_filter {
 		__type(value, value_type);          \
 	} name SEC(".maps")
 
-MAP(settings, BPF_MAP_TYPE_ARRAY, 1, struct settings, 0);
+MAP(settings, BPF_MAP_TYPE_ARRAY, 2, struct settings, 0);
 // The loader gives this an entry for each CPU. A per-CPU map's may not be so large.
 MAP(cpus, BPF_MAP_TYPE_ARRAY, 1, struct cpu, BPF_F_MMAPABLE);
 MAP(ports, BPF_MAP_TYPE_HASH, 4096, struct port, BPF_F_NO_PREALLOC);
 MAP(locals, BPF_MAP_TYPE_HASH, 65536, __u8, BPF_F_NO_PREALLOC);
-MAP(local_filter, BPF_MAP_TYPE_ARRAY, 1, struct local_filter, 0);
+MAP(local_filter, BPF_MAP_TYPE_ARRAY, 2, struct local_filter, 0);
+// While IPv6 is off, the loader leaves one entry in each map whose name ends in 6.
+MAP(cpus6, BPF_MAP_TYPE_ARRAY, 1, struct cpu6, BPF_F_MMAPABLE);
+
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__uint(max_entries, 65536);
+	__type(key, struct address);
+	__type(value, __u8);
+} locals6 SEC(".maps");
 
 struct {
 	__uint(type, BPF_MAP_TYPE_HASH);

@@ -111,7 +111,7 @@ static __always_inline int straight(struct xdp_md *ctx, const struct settings *s
 		toward = toward_locator(ctx, s, cpu, now, m.slot, target, &w, size);
 	}
 	const struct hop *hop = find_hop(ctx, cpu, now, toward, bucket_of(s, &w, ip->source, ip->destination), size);
-	if (unlikely(!hop || !hop->ifindex || guard(s, destination, &w, hop, in->is_core) != GO_ON))
+	if (unlikely(!hop || !hop->ifindex || guard(in_range(s, destination), &w, hop, in->is_core) != GO_ON))
 		return 0;
 
 	struct words h = *ip;

@@ -84,6 +84,13 @@ struct table {
 
 TABLE_MAPS(, (1 << 15), (1 << 15));
 #define TABLE4 TABLE(, 1)
+TABLE_MAPS(6, (1 << 18), (1 << 15));
+#define TABLE6 TABLE(6, 13)
+
+static __always_inline struct address address_of_exit(const struct exit *exit)
+{
+	return (struct address){READ_ONCE(exit->high), READ_ONCE(exit->low)};
+}
 
 // match is a lookup under way. Each of its steps is likely to wait for memory,
 // so callers do other work between them.

@@ -50,8 +50,7 @@ static __always_inline int hand_back(struct __sk_buff *skb, const struct port *i
 	return bpf_redirect(in->ifindex, BPF_F_INGRESS);
 }
 
-SEC("tc")
-int asnfwd(struct __sk_buff *skb)
+static __always_inline int any_frame(struct __sk_buff *skb, const enum family family)
 {
 	struct cpu *cpu = element(&cpus, bpf_get_smp_processor_id());
 	const struct ticket *ticket = start_of(skb);
@@ -78,7 +77,7 @@ int asnfwd(struct __sk_buff *skb)
 	in.unfinished = !was_cut;
 	cpu->arrival = in.ifindex;
 
-	switch ((int)handle(skb, cpu, now, &in)) {
+	switch ((int)(family == IPV4 ? handle(skb, cpu, now, &in) : handle6(skb, cpu, now, &in))) {
 	case TRANSLATED:
 	case PLAIN:
 		return TC_ACT_REDIRECT;
@@ -87,11 +86,29 @@ int asnfwd(struct __sk_buff *skb)
 			return cut(skb, cpu, &in);
 		// fall through
 	case HANDED_OVER:
-		cpu->counters[HANDED_OVER] += skb->gso_segs ?: 1;
+		count_handed_over(cpu, skb->protocol, skb->gso_segs ?: 1);
 		// fall through
 	case PASS_LOCAL:
 		return was_cut ? hand_back(skb, &in) : TC_ACT_UNSPEC;
 	default:
 		return TC_ACT_SHOT;
 	}
+}
+
+// Each has a stack of its own.
+
+__noinline int general(struct __sk_buff *skb)
+{
+	return any_frame(skb, IPV4);
+}
+
+__noinline int general6(struct __sk_buff *skb)
+{
+	return any_frame(skb, IPV6);
+}
+
+SEC("tc")
+int asnfwd(struct __sk_buff *skb)
+{
+	return skb->protocol == bpf_htons(ETH_P_IPV6) ? general6(skb) : general(skb);
 }

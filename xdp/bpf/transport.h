@@ -34,13 +34,26 @@ static __always_inline void seal(struct iphdr *h, __u64 extra)
 	h->check = ~fold(header_sum(h) + extra);
 }
 
+#define ECN_MASK 3
+enum { NOT_ECT, ECT_1, ECT_0, CE };
+
+// merge_ecn returns the field of a restored packet, or -1 if the packet is to be
+// dropped (RFC 6040 section 4.2).
+static __always_inline int merge_ecn(__u8 inner, __u8 outer)
+{
+	if (outer == CE)
+		return inner == NOT_ECT ? -1 : CE;
+	return outer == ECT_1 && inner == ECT_0 ? ECT_1 : inner;
+}
+
+#define GOLDEN 0x9e3779b97f4a7c15
+
 // mix_flow is translate's mixFlow. Its arguments are in host order.
 static __always_inline __u32 mix_flow(__u64 addresses, __u32 ports, __u8 protocol)
 {
-	const __u64 golden = 0x9e3779b97f4a7c15;
-	__u64 x = addresses * golden;
+	__u64 x = addresses * GOLDEN;
 	x ^= x >> 32 ^ (__u64)ports << 8 ^ protocol;
-	return x * golden >> 32;
+	return x * GOLDEN >> 32;
 }
 
 static __always_inline bool has_ports(__u8 protocol)
@@ -51,18 +64,17 @@ static __always_inline bool has_ports(__u8 protocol)
 // What the transport header needs before the packet leaves.
 enum { NEEDS_NOTHING, NEEDS_PROGRAM, NEEDS_KERNEL };
 
-// checksum_needs looks at a packet from a virtual interface, where a sender
+// transport_needs looks at a packet from a virtual interface, where a sender
 // that offloads checksums leaves only the pseudo-header's sum in the field.
 // The kernel knows which packets those are, but forgets on a redirect. A
 // finished checksum that looks the same by chance is finished to itself.
-static __always_inline int checksum_needs(const struct iphdr *h, const __u16 *transport, const void *end)
+static __always_inline int transport_needs(__u8 protocol, __u64 address_sum, __u16 length, const __u16 *transport,
+					   const void *end)
 {
-	if (h->protocol == IPPROTO_ICMP)
-		return NEEDS_NOTHING;
 	__u16 field;
-	if (h->protocol == IPPROTO_TCP && (void *)(transport + 10) <= end) {
+	if (protocol == IPPROTO_TCP && (void *)(transport + 10) <= end) {
 		field = transport[TCP_AT_CHECKSUM / 2];
-	} else if (h->protocol == IPPROTO_UDP && (void *)(transport + 4) <= end) {
+	} else if (protocol == IPPROTO_UDP && (void *)(transport + 4) <= end) {
 		// In VXLAN and Geneve it may be the inner checksum that is unfinished.
 		__u16 port = bpf_ntohs(transport[1]);
 		if (port == 4789 || port == 8472 || port == 6081)
@@ -71,12 +83,18 @@ static __always_inline int checksum_needs(const struct iphdr *h, const __u16 *tr
 	} else {
 		return NEEDS_KERNEL;
 	}
-	__u16 length = bpf_ntohs(h->tot_len) - sizeof(*h);
-	if (field != fold((__u64)h->saddr + h->daddr + bpf_htons(h->protocol) + bpf_htons(length)))
+	if (field != fold(address_sum + bpf_htons(protocol) + bpf_htons(length)))
 		return NEEDS_NOTHING;
 	if ((void *)transport + (length & (CHUNK * MAX_CHUNKS - 1)) > end || length >= CHUNK * MAX_CHUNKS)
 		return NEEDS_KERNEL;
 	return NEEDS_PROGRAM;
+}
+
+static __always_inline int checksum_needs(const struct iphdr *h, const __u16 *transport, const void *end)
+{
+	if (h->protocol == IPPROTO_ICMP)
+		return NEEDS_NOTHING;
+	return transport_needs(h->protocol, (__u64)h->saddr + h->daddr, bpf_ntohs(h->tot_len) - sizeof(*h), transport, end);
 }
 
 // must_cut reports whether a packet in transit has to pass the cutter, given

@@ -4,8 +4,8 @@
 
 #pragma once
 
-// general takes any frame, and returns an XDP action.
-__noinline int general(struct xdp_md *ctx)
+// any_frame returns an XDP action. It forwards the packets of one family.
+static __always_inline int any_frame(struct xdp_md *ctx, const enum family family)
 {
 	// Some drivers put nothing of a large frame in its first buffer. It is then
 	// handed over, and only what would have been ours is counted as that.
@@ -18,19 +18,23 @@ __noinline int general(struct xdp_md *ctx)
 			return XDP_PASS;
 		eth = (const struct ethhdr *)cpu->question;
 	}
-	if (!is_ours(eth->h_proto))
+	__u16 ether_type = eth->h_proto;
+	if (!is_ours(ether_type))
 		return XDP_PASS;
 	__u32 now = bpf_jiffies64();
 	const struct port *in = find_port(cpu, now, ctx->ingress_ifindex);
 	if (!in || !is_sent_to(in, eth))
 		return XDP_PASS;
 
-	switch (handle(ctx, cpu, now, in)) {
+	enum counter end = HANDED_OVER;
+	if (likely(ether_type == bpf_htons(family == IPV4 ? ETH_P_IP : ETH_P_IPV6)))
+		end = family == IPV4 ? handle(ctx, cpu, now, in) : handle6(ctx, cpu, now, in);
+	switch (end) {
 	case TRANSLATED:
 	case PLAIN:
 		return XDP_REDIRECT;
 	case HANDED_OVER:
-		cpu->counters[HANDED_OVER] += !in->has_tc;
+		count_handed_over(cpu, ether_type, !in->has_tc);
 		return XDP_PASS;
 	case PASS_LOCAL:
 		return XDP_PASS;
@@ -39,8 +43,24 @@ __noinline int general(struct xdp_md *ctx)
 	}
 }
 
+// Each has a stack of its own.
+
+__noinline int general(struct xdp_md *ctx)
+{
+	return any_frame(ctx, IPV4);
+}
+
+__noinline int general6(struct xdp_md *ctx)
+{
+	return any_frame(ctx, IPV6);
+}
+
 SEC("xdp.frags")
 int asnfwd(struct xdp_md *ctx)
 {
-	return try_straight(ctx) ?: general(ctx);
+	int action = try_straight(ctx);
+	if (action)
+		return action;
+	const struct ethhdr *eth = start_of(ctx);
+	return (void *)(eth + 1) <= end_of(ctx) && eth->h_proto == bpf_htons(ETH_P_IPV6) ? general6(ctx) : general(ctx);
 }

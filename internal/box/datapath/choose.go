@@ -31,9 +31,6 @@ func readDrivers(v *view) drivers {
 func (d *Datapath) chooseKind() error {
 	wanted := d.options.Box.Datapath
 	d.reason = "box.datapath is " + wanted
-	if d.options.ipv6() {
-		d.families[ipv6].table = flat.New6(d.families[ipv6].locators)
-	}
 	if wanted != "tun" {
 		err := d.tryXDP(wanted == "xdp")
 		switch {
@@ -41,7 +38,9 @@ func (d *Datapath) chooseKind() error {
 			if wanted != "xdp" {
 				d.reason = "every port supports native XDP"
 			}
-			d.families[ipv4].table = d.fast.program.Table()
+			for _, f := range d.families {
+				f.table = [...]*flat.Table{ipv4: d.fast.program.Table(), ipv6: d.fast.program.Table6()}[f.index]
+			}
 			return nil
 		case wanted == "xdp":
 			return fmt.Errorf("box.datapath: %s", oneLine(err))
@@ -49,6 +48,9 @@ func (d *Datapath) chooseKind() error {
 		d.reason = oneLine(err)
 	}
 	d.families[ipv4].table = flat.New()
+	if d.options.ipv6() {
+		d.families[ipv6].table = flat.New6(d.families[ipv6].locators)
+	}
 	return nil
 }
 

@@ -38,13 +38,20 @@ func openFastPath(v *view, survey promises, inherited map[uint32]bool) (*fastPat
 }
 
 func settings(v *view, all promises) xdp.Settings {
+	// The program's route lookups may see a link's MTU and not a route's.
+	coreMTU := func(family int) int {
+		return kernel.LeastMTU(v.boxes[family].CoreMTU, kernel.LeastMTU(all[family].Cover.MTU, all[family].PartMTU))
+	}
 	b, survey := v.boxes[ipv4], all[ipv4]
-	// The program's route lookups see a link's MTU but not a route's.
-	b.CoreMTU = kernel.LeastMTU(b.CoreMTU, kernel.LeastMTU(survey.Cover.MTU, survey.PartMTU))
-	return xdp.Settings{
-		Range: b.Range, Format: b.Format, Protocol: b.Protocol, CoreMTU: b.CoreMTU, MSS: b.MSS,
+	s := xdp.Settings{
+		Range: b.Range, Format: b.Format, Protocol: b.Protocol, CoreMTU: coreMTU(ipv4), MSS: b.MSS,
 		OneRoute: survey.OneRoute, SinglePath: survey.SinglePath,
 	}
+	if v.hasIPv6() {
+		b, survey = v.boxes[ipv6], all[ipv6]
+		s.IPv6 = xdp.Settings6{Range: b.Range, CoreMTU: coreMTU(ipv6), MSS: b.MSS, OneRoute: survey.OneRoute, SinglePath: survey.SinglePath}
+	}
+	return s
 }
 
 // promises has each family's survey as the program is to know it.
@@ -93,7 +100,7 @@ func (f *fastPath) configure(v *view, survey promises) error {
 }
 
 func (f *fastPath) follow(v *view, survey promises) error {
-	return cmp.Or(f.configure(v, survey), f.program.SetLocal(slices.DeleteFunc(v.localAddresses(), netip.Addr.Is6)), f.setPorts(v))
+	return cmp.Or(f.configure(v, survey), f.program.SetLocal(v.localAddresses()), f.setPorts(v))
 }
 
 func (f *fastPath) setPorts(v *view) error {
@@ -114,9 +121,10 @@ func (f *fastPath) setPorts(v *view) error {
 	return f.program.SetPorts(ports)
 }
 
-func (f *fastPath) addCounters(totals []uint64) {
+func (f *fastPath) addCounters(totals *[families][numCounters]uint64) {
 	for c := range translate.Known().All() {
-		totals[c] += f.program.Count(c)
+		totals[ipv4][c] += f.program.Count(c)
+		totals[ipv6][c] += f.program.Count6(c)
 	}
 }
 

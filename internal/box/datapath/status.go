@@ -35,7 +35,7 @@ func (d *Datapath) Status() Status {
 	if d.fast != nil {
 		s.Kind = "xdp"
 		if !d.closed {
-			d.fast.addCounters(totals[ipv4][:])
+			d.fast.addCounters(&totals)
 		}
 	}
 	seen, seen6 := d.census.Totals()

@@ -35,7 +35,7 @@ type variant struct {
 }
 
 func (v variant) options(box ...string) lab.ChainOptions {
-	return lab.ChainOptions{Datapath: [2]string{v.datapath, v.datapath}, Box: append(box, "format: "+v.format)}
+	return lab.ChainOptions{Datapath: [2]string{v.datapath, v.datapath}, Box: append(box, "format: "+either(v, v.format, "ipip")), IPv6: v.ipv6()}
 }
 
 func eachVariant(t *testing.T, f func(*testing.T, variant)) {
@@ -69,7 +69,7 @@ func needPeerFeatures(t *testing.T) {
 func startChain(t *testing.T, o lab.ChainOptions) *lab.Chain {
 	t.Helper()
 	c := lab.StartChain(t, o)
-	waitPing(c.Lab, c.Host, server)
+	waitPing(c.Lab, c.Host, serverOf(c).String())
 	return c
 }
 
@@ -87,8 +87,8 @@ func status(d *lab.Daemon) (s control.Status) {
 
 func waitCounter(l *lab.Lab, d *lab.Daemon, name string, atLeast uint64) {
 	l.Wait(fmt.Sprintf("%s to count %d of %s", d.Node.Name, atLeast, name), func() error {
-		if counters := d.Status().Counters; counters[name] < atLeast {
-			return fmt.Errorf("its counters are %v", counters)
+		if now := counters(d); now[name] < atLeast {
+			return fmt.Errorf("its counters are %v", now)
 		}
 		return nil
 	})
@@ -104,23 +104,35 @@ func waitWarning(l *lab.Lab, d *lab.Daemon, text string, present bool) {
 }
 
 // header returns an IPv4 header with an ID that finds the packet again.
+// With IPv6 addresses, build makes an IPv6 packet of it.
 func header(from, to string, id uint16, protocol layers.IPProtocol) *layers.IPv4 {
 	return &layers.IPv4{Version: 4, TTL: 64, Id: id, Protocol: protocol, SrcIP: net.ParseIP(from), DstIP: net.ParseIP(to)}
 }
 
 // build serializes a packet with its lengths and checksums.
 func build(ip *layers.IPv4, rest ...gopacket.SerializableLayer) []byte {
+	var network interface {
+		gopacket.NetworkLayer
+		gopacket.SerializableLayer
+	} = ip
+	ipv6 := ip.SrcIP.To4() == nil
+	if ipv6 {
+		network = header6(ip)
+	}
 	for _, l := range rest {
 		if transport, ok := l.(interface {
 			SetNetworkLayerForChecksum(gopacket.NetworkLayer) error
 		}); ok {
-			_ = transport.SetNetworkLayerForChecksum(ip)
+			_ = transport.SetNetworkLayerForChecksum(network)
 		}
 	}
 	buf := gopacket.NewSerializeBuffer()
 	options := gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true}
-	if err := gopacket.SerializeLayers(buf, options, append([]gopacket.SerializableLayer{ip}, rest...)...); err != nil {
+	if err := gopacket.SerializeLayers(buf, options, append([]gopacket.SerializableLayer{network}, rest...)...); err != nil {
 		panic(err)
+	}
+	if ipv6 {
+		return extended(buf.Bytes(), ip)
 	}
 	return buf.Bytes()
 }
@@ -140,25 +152,49 @@ func datagram(from, to string, id uint16, size int, change ...func(*layers.IPv4)
 
 func dontFragment(ip *layers.IPv4) { ip.Flags = layers.IPv4DontFragment }
 
-// wrapped builds a packet in the ipip format.
+// wrapped builds a packet with an outer header.
 func wrapped(from, locator string, inner []byte) []byte {
-	return build(header(from, locator, idOf(inner), 254), gopacket.Payload(inner))
+	protocol := layers.IPProtocol(254)
+	if strings.Contains(locator, ":") {
+		protocol = layers.IPProtocolIPv6
+	}
+	return build(header(from, locator, idOf(inner), protocol), gopacket.Payload(inner))
 }
 
-func idOf(packet []byte) uint16 { return binary.BigEndian.Uint16(packet[4:]) }
+// idOf returns 0xffff for an IPv6 packet that no test has built.
+func idOf(packet []byte) uint16 {
+	switch {
+	case !is6(packet):
+		return binary.BigEndian.Uint16(packet[4:])
+	case packet[6] == byte(layers.IPProtocolIPv6) && is6(packet[40:]):
+		return idOf(packet[40:])
+	case binary.BigEndian.Uint32(packet)&idLabel != idLabel:
+		return 0xffff
+	}
+	return binary.BigEndian.Uint16(packet[2:])
+}
 
 // wire is one end of a cable, where a test sends and sees whole frames.
 type wire struct {
 	*lab.Capture
 	addresses []byte // destination, then source
+	family    lab.Family
 }
 
 // tap opens a node's port, whose other end is peerPort of peer.
 func tap(n *lab.Node, port string, peer *lab.Node, peerPort string) wire {
-	return wire{n.Capture(port), slices.Concat(mac(peer, peerPort), mac(n, port))}
+	return wire{n.Capture(port), slices.Concat(mac(peer, peerPort), mac(n, port)), lab.IPv4}
 }
 
-func hostWire(c *lab.Chain) wire { return tap(c.Host, "eth0", c.Node("box1"), "edge") }
+// hostWire and coreWire lead to the two ports of box1.
+func hostWire(c *lab.Chain) wire { return boxWire(c, c.Host, "eth0", "edge") }
+func coreWire(c *lab.Chain) wire { return boxWire(c, c.Node("r1"), "box1", "core") }
+
+func boxWire(c *lab.Chain, n *lab.Node, port, boxPort string) wire {
+	w := tap(n, port, c.Node("box1"), boxPort)
+	w.family = familyOf(c.Lab)
+	return w
+}
 
 func mac(n *lab.Node, port string) (address net.HardwareAddr) {
 	n.Must(func() error {
@@ -177,24 +213,27 @@ func (w wire) sendAs(etherType uint16, payload []byte) {
 
 func (w wire) send(packets ...[]byte) {
 	for _, p := range packets {
-		w.sendAs(uint16(layers.EthernetTypeIPv4), p)
+		w.sendAs(uint16([...]layers.EthernetType{lab.IPv4: layers.EthernetTypeIPv4, lab.IPv6: layers.EthernetTypeIPv6}[w.family]), p)
 	}
 }
 
 // received matches an incoming packet that is not ICMP by its ID.
 func received(id uint16) func(lab.Frame) bool {
-	return func(f lab.Frame) bool { return !f.Outgoing && f.IP() != nil && f.IP()[9] != 1 && idOf(f.IP()) == id }
+	return func(f lab.Frame) bool {
+		ip := packetOf(f)
+		return !f.Outgoing && ip != nil && (is6(ip) || ip[9] != 1) && idOf(ip) == id
+	}
 }
 
 func waitPacket(c *lab.Capture, id uint16) []byte {
-	return c.Wait(fmt.Sprint("the packet with ID ", id), received(id)).IP()
+	return packetOf(c.Wait(fmt.Sprint("the packet with ID ", id), received(id)))
 }
 
 // errorAbout matches an incoming ICMP error that quotes a packet with this ID.
 func errorAbout(id uint16) func(lab.Frame) bool {
 	return func(f lab.Frame) bool {
-		ip := f.IP()
-		return !f.Outgoing && len(ip) >= 48 && ip[9] == 1 && (ip[20] == 3 || ip[20] == 11) && idOf(ip[28:]) == id
+		e, ok := parseError(packetOf(f))
+		return !f.Outgoing && ok && idOf(e.quote) == id
 	}
 }
 
@@ -219,7 +258,8 @@ func kernelState(t *testing.T, n *lab.Node) string {
 		t.Fatal(err)
 	}
 	state := n.Run("ip", "-4", "rule") + n.Run("ip", "-4", "route", "show", "table", "all") + n.Run("sysctl", "net.ipv4.conf")
-	for line := range strings.Lines(n.Run("ip", "-4", "neighbor")) {
+	state += n.Run("ip", "-6", "rule") + n.Run("ip", "-6", "route", "show", "table", "all", "proto", "254")
+	for line := range strings.Lines(n.Run("ip", "neighbor")) {
 		if strings.Contains(line, "managed") {
 			state += line
 		}
@@ -258,6 +298,9 @@ func freeze(t *testing.T, daemons ...*lab.Daemon) (thaw func()) {
 func answerEveryProbe(c *lab.Chain) {
 	for _, name := range []string{"host", "box1", "r1", "r2", "box2", "r3", "server"} {
 		c.Node(name).Sysctl("net.ipv4.icmp_ratemask", "0")
+		if familyOf(c.Lab) == lab.IPv6 {
+			c.Node(name).Sysctl("net.ipv6.icmp.ratemask", "127")
+		}
 	}
 }
 

@@ -33,10 +33,10 @@ func assertNoLoss(t *testing.T, stream *lab.Stream) {
 // assertRecovery checks that an outage is over, and logs what it cost.
 func assertRecovery(t *testing.T, c *lab.Chain, stream *lab.Stream) {
 	t.Helper()
-	stream.WaitAt("server", serverAddress)
+	stream.WaitAt("server", serverOf(c))
 	report := stream.Stop()
 	t.Log(report)
-	assertNoLoss(t, c.Host.Stream(rate, serverAddress))
+	assertNoLoss(t, c.Host.Stream(rate, serverOf(c)))
 }
 
 func cleanUp(t *testing.T, d *lab.Daemon) { d.Node.Run(lab.Binary(t), "cleanup", "-c", d.Config) }
@@ -80,14 +80,18 @@ func TestXDPForwardsALearntTableThroughKillAndRestart(t *testing.T) {
 }
 
 func TestPersistForwardsUntilCleanup(t *testing.T) {
-	t.Parallel()
-	c := lab.NewChain(t, bothXDP.options("persist: true"))
+	inBothFamilies(t, "xdp", testPersistForwardsUntilCleanup)
+}
+
+func testPersistForwardsUntilCleanup(t *testing.T, v variant) {
+	host, server := v.ends()
+	c := lab.NewChain(t, v.options("persist: true"))
 	before := kernelState(t, c.Node("box1"))
 	c.Start()
 	waitPing(c.Lab, c.Host, server)
 	box := c.Boxes[0]
 
-	stream := c.Host.Stream(rate, serverAddress)
+	stream := c.Host.Stream(rate, serverOf(c))
 	box.Stop()
 	stream.Continue(200)
 	restart(box)
@@ -96,13 +100,13 @@ func TestPersistForwardsUntilCleanup(t *testing.T) {
 	assertNoLoss(t, stream)
 
 	// The kernel alone keeps the program's gateways resolved.
-	if entry := box.Node.Run("ip", "neighbor", "show", "10.0.1.1"); !strings.Contains(entry, "managed") {
+	if entry := box.Node.Run("ip", "neighbor", "show", v.in("10.0.1.1")); !strings.Contains(entry, "managed") {
 		t.Errorf("the core router's entry is %q", entry)
 	}
 
 	// What the program hands over finds no daemon, and still no way to a locator.
 	edge, core := hostWire(c), c.Node("r1").Capture("box1")
-	edge.send(datagram(host, lab.ServerLocator, 1, 10, withOption(0xde, 10, 0, 1, 1, 1, 0)), datagram(host, "10.0.1.1", 2, 10, withOption(148, 0, 0)))
+	edge.send(datagram(host, v.in(lab.ServerLocator), 1, 10, withOption(0xde, 10, 0, 1, 1, 1, 0)), datagram(host, v.in("10.0.1.1"), 2, 10, withOption(148, 0, 0)))
 	waitPacket(core, 2)
 	if count(core, received(1)) > 0 {
 		t.Error("a packet from the edge reached a locator")
@@ -147,11 +151,14 @@ func settingsOf(t *testing.T, n *lab.Node) (*ebpf.Map, ebpf.MapID) {
 }
 
 func TestMapsAreAdoptedUnlessTheirLayoutDiffers(t *testing.T) {
-	t.Parallel()
-	c := startChain(t, bothXDP.options())
+	inBothFamilies(t, "xdp", testMapsAreAdoptedUnlessTheirLayoutDiffers)
+}
+
+func testMapsAreAdoptedUnlessTheirLayoutDiffers(t *testing.T, v variant) {
+	c := startChain(t, v.options())
 	box := c.Boxes[0]
 	settings, first := settingsOf(t, box.Node)
-	stream := c.Host.Stream(rate, serverAddress)
+	stream := c.Host.Stream(rate, serverOf(c))
 
 	box.Kill()
 	restart(box)
@@ -209,19 +216,22 @@ func TestTUNTakesOverFromADeadXDPBox(t *testing.T) {
 }
 
 func TestARestartOnTUNRepairsWhatWasLeft(t *testing.T) {
-	t.Parallel()
-	c := lab.NewChain(t, variant{"tun", "ipip", 20}.options())
+	inBothFamilies(t, "tun", testARestartOnTUNRepairsWhatWasLeft)
+}
+
+func testARestartOnTUNRepairsWhatWasLeft(t *testing.T, v variant) {
+	c := lab.NewChain(t, v.options())
 	before := kernelState(t, c.Node("box1"))
 	c.Start()
-	waitPing(c.Lab, c.Host, server)
+	waitPing(c.Lab, c.Host, v.in(server))
 	box := c.Boxes[0]
-	rules := box.Node.Run("ip", "rule")
+	rules := box.Node.Run("ip", familyFlag(v.family()), "rule")
 
-	stream := c.Host.Stream(rate, serverAddress)
+	stream := c.Host.Stream(rate, serverOf(c))
 	box.Kill()
 	restart(box)
 	assertRecovery(t, c, stream)
-	if now := box.Node.Run("ip", "rule"); now != rules {
+	if now := box.Node.Run("ip", familyFlag(v.family()), "rule"); now != rules {
 		t.Errorf("the rules were\n%s\nand are now\n%s", rules, now)
 	}
 	box.Stop()
@@ -230,16 +240,22 @@ func TestARestartOnTUNRepairsWhatWasLeft(t *testing.T) {
 
 func TestLinksAreFollowed(t *testing.T) {
 	t.Parallel()
-	eachDatapath(t, func(t *testing.T, v variant) {
+	everyDatapath(t, func(t *testing.T, v variant) {
+		host, server := v.ends()
 		c := startChain(t, v.options())
 		box, r1 := c.Node("box1"), c.Node("r1")
+		ip := func(n *lab.Node, lines ...string) {
+			for _, f := range c.Families() {
+				n.IP(f.Texts(lines...)...)
+			}
+		}
 		// The kernel drops a link's routes with it; an IGP would bring them back.
 		route := func(gateway string) {
-			box.IP("route replace 11.0.0.0/8 via "+gateway, "route replace 10.0.0.0/16 via "+gateway)
+			ip(box, "route replace 11.0.0.0/8 via "+gateway, "route replace 10.0.0.0/16 via "+gateway)
 		}
 		through := func(name string, fault func()) {
 			c.Run(name, func(t *testing.T) {
-				stream := c.Host.Stream(rate, serverAddress)
+				stream := c.Host.Stream(rate, serverOf(c))
 				fault()
 				assertRecovery(t, c, stream)
 				waitPing(c.Lab, c.Host, server)
@@ -256,22 +272,27 @@ func TestLinksAreFollowed(t *testing.T) {
 			c.Host.IP("neighbor flush all")
 		})
 		through("another address", func() {
-			box.IP("address add 10.0.4.2/24 dev core")
-			r1.IP("address add 10.0.4.1/24 dev box1", "route replace default via 10.0.4.2", "route replace "+lab.HostLocator+" via 10.0.4.2")
+			ip(box, "address add 10.0.4.2/24 dev core")
+			ip(r1, "address add 10.0.4.1/24 dev box1", "route replace default via 10.0.4.2", "route replace "+lab.HostLocator+" via 10.0.4.2")
 			route("10.0.4.1")
-			box.IP("address del 10.0.1.2/24 dev core")
-			waitPing(c.Lab, r1, "10.0.4.2")
+			ip(box, "address del 10.0.1.2/24 dev core")
+			waitPing(c.Lab, r1, v.in("10.0.4.2"))
 		})
 		through("another MTU", func() {
 			box.IP("link set core mtu 1400")
 			waitWarning(c.Lab, c.Boxes[0], "core MTU of 1400", true)
-			if out := seen(c.Host, "ping", "-n", "-c1", "-W20", "-s1472", "-Mdo", server); !strings.Contains(out, "mtu = 1380") {
+			if out := seen(c.Host, "ping", "-n", "-c1", "-W20", "-s1400", "-Mdo", server); !strings.Contains(out, either(v, "mtu = 1380", "mtu=1360")) {
 				t.Error(out)
 			}
 		})
 		through("our own links and rules removed", func() {
-			box.IP("rule del priority 1791", "link del asnfwd0")
-			waitPing(c.Lab, c.Host, server, "-R") // options always take the slow path
+			box.Run("ip", familyFlag(v.family()), "rule", "del", "priority", "1791")
+			box.IP("link del asnfwd0")
+			from, at := hostWire(c), c.Server.Capture("eth0")
+			c.Wait("the slow path, which options always take", func() error {
+				from.send(datagram(host, server, 1, 10, withOption(148, 0, 0)))
+				return lab.Equal(count(at, received(1)) > 0, true)
+			})
 		})
 		through("recreated", func() {
 			box.IP("link del core")
@@ -293,7 +314,8 @@ func TestLinksAreFollowed(t *testing.T) {
 // box3 stands beside box2, and the routers on both sides spread flows over them.
 func TestTwoBoxesShareTrafficAndOneCanGo(t *testing.T) {
 	t.Parallel()
-	eachDatapath(t, func(t *testing.T, v variant) {
+	everyDatapath(t, func(t *testing.T, v variant) {
+		_, server := v.ends()
 		c := startChain(t, v.options())
 		c.Add(lab.Topology{
 			Links: []lab.Link{
@@ -305,21 +327,21 @@ func TestTwoBoxesShareTrafficAndOneCanGo(t *testing.T) {
 		r2, r3, box2, box3 := c.Node("r2"), c.Node("r3"), c.Boxes[1], c.Node("box3").StartAsnfwd(c.BoxConfig(1))
 		box3.WaitReady()
 		steer := func(out, back string) {
-			r2.IP("route replace " + lab.ServerLocator + " " + out)
-			r3.IP("route replace default " + back)
+			r2.IP(v.in("route replace " + lab.ServerLocator + " " + out))
+			r3.IP(v.in("route replace default " + back))
 		}
 
 		// Replies by the other box.
 		steer("via 10.0.2.2", "via 100.64.3.1")
 		c.Host.Transfer(c.Server, server, 1e5)
-		if counters := box3.Status().Counters; counters["translated"] == 0 || counters["restored"] != 0 {
+		if counters := counters(box3); counters["translated"] == 0 || counters["restored"] != 0 {
 			t.Errorf("box3: %v", counters)
 		}
 
 		steer("nexthop via 10.0.2.2 nexthop via 10.0.3.2", "nexthop via 100.64.2.1 nexthop via 100.64.3.1")
-		from, at, before := hostWire(c), c.Server.Capture("eth0"), box2.Status().Counters["restored"]
+		from, at, before := hostWire(c), c.Server.Capture("eth0"), counters(box2)["restored"]
 		for id := range uint16(64) {
-			from.send(datagram(netip.AddrFrom4([4]byte{198, 51, 100, byte(10 + id)}).String(), server, id, 10))
+			from.send(datagram(v.in(netip.AddrFrom4([4]byte{198, 51, 100, byte(10 + id)}).String()), server, id, 10))
 			waitPacket(at, id)
 		}
 		waitCounter(c.Lab, box2, "restored", before+1)
@@ -327,7 +349,7 @@ func TestTwoBoxesShareTrafficAndOneCanGo(t *testing.T) {
 
 		// One connection lives through the death of the box that it was using.
 		steer("via 10.0.3.2", "via 100.64.3.1")
-		stream := c.Host.Stream(rate, serverAddress)
+		stream := c.Host.Stream(rate, serverOf(c))
 		transferThrough(t, c, func() {
 			box3.Kill()
 			box3.Node.IP("link set core down", "link set edge down")
@@ -340,8 +362,9 @@ func TestTwoBoxesShareTrafficAndOneCanGo(t *testing.T) {
 // transferThrough has a fault strike in the midst of a TCP transfer.
 func transferThrough(t *testing.T, c *lab.Chain, fault func()) {
 	t.Helper()
-	listener := c.Server.Listen(server + ":4000")
-	sender, err := c.Host.DialContext(t.Context(), "tcp", server+":4000")
+	address := netip.AddrPortFrom(serverOf(c), 4000).String()
+	listener := c.Server.Listen(address)
+	sender, err := c.Host.DialContext(t.Context(), "tcp", address)
 	if err != nil {
 		t.Fatal(err)
 	}

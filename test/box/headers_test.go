@@ -2,6 +2,7 @@ package box
 
 import (
 	"bytes"
+	"net"
 	"slices"
 	"testing"
 
@@ -13,9 +14,14 @@ import (
 
 // fragments cuts a packet without options into pieces of size bytes of data.
 func fragments(packet []byte, size int) (pieces [][]byte) {
-	ip := *gopacket.NewPacket(packet, layers.LayerTypeIPv4, gopacket.Default).NetworkLayer().(*layers.IPv4)
-	for at := 20; at < len(packet); at += size {
-		ip.FragOffset, ip.Flags = uint16((at-20)/8), 0
+	start, ip := 20, layers.IPv4{}
+	if is6(packet) {
+		start, ip = 40, *header(net.IP(packet[8:24]).String(), net.IP(packet[24:40]).String(), idOf(packet), layers.IPProtocol(packet[6]))
+	} else {
+		ip = *gopacket.NewPacket(packet, layers.LayerTypeIPv4, gopacket.Default).NetworkLayer().(*layers.IPv4)
+	}
+	for at := start; at < len(packet); at += size {
+		ip.FragOffset, ip.Flags = uint16((at-start)/8), 0
 		if at+size < len(packet) {
 			ip.Flags = layers.IPv4MoreFragments
 		}
@@ -34,21 +40,30 @@ func withOption(kind byte, data ...byte) func(*layers.IPv4) {
 
 // awkward returns packets that a tunnel might mishandle, each with its own ID
 // but for the pieces of one datagram.
-func awkward() [][]byte {
+func awkward(f lab.Family) [][]byte {
+	host, server, router := f.Text(host), f.Text(server), f.Text("10.0.1.1")
 	pieces := fragments(datagram(host, server, 30, 3000), 1200)
 	slices.Reverse(pieces)
+	if padding := []byte{0, 1, 4, 0, 0, 0, 0}; f == lab.IPv6 {
+		pieces = append(pieces,
+			behind(datagram(host, server, 20, 10), layers.IPProtocolIPv6Destination, padding...),
+			behind(datagram(host, server, 21, 10), layers.IPProtocolIPv6Routing, 0, 253, 0, 0, 0, 0, 0),
+			behind(behind(datagram(host, server, 22, 10), layers.IPProtocolIPv6Destination, padding...), layers.IPProtocolIPv6HopByHop, padding...),
+			wrapped(host, server, datagram(host, router, 23, 10)),
+			build(header(host, server, 24, layers.IPProtocolNoNextHeader)))
+	}
 	return append(pieces,
 		datagram(host, server, 0, 10),
 		datagram(host, server, 1, 10, withTOS(0xb8)),
 		datagram(host, server, 2, 10, withTOS(0x29)),
 		datagram(host, server, 3, 10, withTOS(0x02)),
 		datagram(host, server, 4, 10, withTOS(0xff)),
-		datagram(host, server, 5, 1472, dontFragment),
+		datagram(host, server, 5, [...]int{lab.IPv4: 1472, lab.IPv6: 1452}[f], dontFragment),
 		datagram(host, server, 6, 10, func(ip *layers.IPv4) { ip.TTL = 255 }),
 		datagram(host, server, 7, 10, withOption(148, 0, 0)),               // router alert
 		datagram(host, server, 8, 10, withOption(0xde, 10, 0, 1, 1, 1, 0)), // looks like our mark
-		build(header(host, server, 9, 4), gopacket.Payload(datagram(host, "10.0.1.1", 9, 10))),
-		build(header(host, server, 10, 254), gopacket.Payload(datagram(host, "10.0.1.1", 10, 10))),
+		build(header(host, server, 9, 4), gopacket.Payload(datagram(host, router, 9, 10))),
+		build(header(host, server, 10, 254), gopacket.Payload(datagram(host, router, 10, 10))),
 		build(header(host, server, 11, 254), gopacket.Payload("short")),
 		append(datagram(host, server, 12, 0), make([]byte, 18)...), // Ethernet padding
 	)
@@ -59,18 +74,27 @@ func arrivals(c *lab.Chain, packets [][]byte) (got [][]byte) {
 	from, at := hostWire(c), c.Server.Capture("eth0")
 	for _, p := range packets {
 		from.send(p)
-		got = append(got, at.Wait("a packet to arrive", func(f lab.Frame) bool {
-			return received(idOf(p))(f) && bytes.Equal(f.IP()[6:8], p[6:8])
-		}).IP())
+		// The pieces of a datagram differ in their offsets.
+		offset := 6
+		if is6(p) {
+			offset = min(42, len(p)-2)
+		}
+		got = append(got, packetOf(at.Wait("a packet to arrive", func(f lab.Frame) bool {
+			return received(idOf(p))(f) && bytes.Equal(packetOf(f)[offset:][:2], p[offset:][:2])
+		})))
 	}
 	return got
 }
 
 func TestAwkwardPacketsArriveAsThroughPlainRouters(t *testing.T) {
 	t.Parallel()
-	want := arrivals(startChain(t, lab.ChainOptions{}), awkward())
-	eachVariant(t, func(t *testing.T, v variant) {
-		for i, got := range arrivals(startChain(t, v.options()), awkward()) {
+	plain := map[lab.Family][][]byte{}
+	for _, f := range lab.Families {
+		plain[f] = arrivals(startChain(t, lab.ChainOptions{IPv6: f == lab.IPv6}), awkward(f))
+	}
+	everyVariant(t, func(t *testing.T, v variant) {
+		want := plain[v.family()]
+		for i, got := range arrivals(startChain(t, v.options()), awkward(v.family())) {
 			if !bytes.Equal(got, want[i]) {
 				t.Errorf("packet %d:\n got %x\nwant %x", i, got, want[i])
 			}
@@ -80,14 +104,15 @@ func TestAwkwardPacketsArriveAsThroughPlainRouters(t *testing.T) {
 
 func TestCongestionMarksFromTheCoreReachTheHost(t *testing.T) {
 	t.Parallel()
-	eachVariant(t, func(t *testing.T, v variant) {
+	everyVariant(t, func(t *testing.T, v variant) {
+		host, server := v.ends()
 		c := startChain(t, v.options())
-		c.Node("r1").NFT("table ip t { chain c { type filter hook forward priority 0; ip ecn set ce; }; }")
+		c.Node("r1").NFT("table inet t { chain c { type filter hook forward priority 0; ip ecn set ce; ip6 ecn set ce; }; }")
 		got := arrivals(c, [][]byte{datagram(host, server, 1, 10, withTOS(0xb8|2))})[0]
-		if got[1] != 0xb8|3 {
-			t.Errorf("TOS is %#x, want EF with CE", got[1])
+		if tos := either(v, got[1], got[0]<<4|got[1]>>4); tos != 0xb8|3 {
+			t.Errorf("TOS is %#x, want EF with CE", tos)
 		}
-		if v.format == "ipip" {
+		if v.format != "option" {
 			// RFC 6040 section 4.2: only a loss means congestion to this sender.
 			hostWire(c).send(datagram(host, server, 2, 10))
 			waitCounter(c.Lab, c.Boxes[1], "drop_ecn", 1)

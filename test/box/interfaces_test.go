@@ -13,7 +13,8 @@ import (
 // Hosts send 64 KiB aggregates with unfinished checksums.
 func TestOffloadsMayStayAtTheirDefaults(t *testing.T) {
 	t.Parallel()
-	eachVariant(t, func(t *testing.T, v variant) {
+	everyVariant(t, func(t *testing.T, v variant) {
+		host, server := v.ends()
 		o := v.options()
 		o.Offloads = true
 		c := lab.NewChain(t, o)
@@ -40,11 +41,12 @@ func TestOffloadsMayStayAtTheirDefaults(t *testing.T) {
 
 func TestJumboFrames(t *testing.T) {
 	t.Parallel()
-	eachVariant(t, func(t *testing.T, v variant) {
+	everyVariant(t, func(t *testing.T, v variant) {
+		_, server := v.ends()
 		o := v.options()
 		o.EdgeMTU, o.CoreMTU = 9000, 9100
 		c := startChain(t, o)
-		c.Host.Run("ping", "-n", "-c1", "-W20", "-s8972", "-Mdo", server)
+		c.Host.Run("ping", "-n", "-c1", "-W20", fmt.Sprint("-s", 8992-v.headerSize()), "-Mdo", server)
 		c.Host.Transfer(c.Server, server, 2e6)
 	})
 }
@@ -74,7 +76,8 @@ func TestStrictReversePathFiltering(t *testing.T) {
 
 func TestSeveralPortsAndEqualCostRoutes(t *testing.T) {
 	t.Parallel()
-	eachVariant(t, func(t *testing.T, v variant) {
+	everyVariant(t, func(t *testing.T, v variant) {
+		host, server := v.ends()
 		c := lab.NewChain(t, v.options())
 		c.Add(lab.Topology{
 			Links: []lab.Link{
@@ -84,8 +87,8 @@ func TestSeveralPortsAndEqualCostRoutes(t *testing.T) {
 			Routes: map[string][]string{"other": {"default via 10.0.9.254"}, "r2": {"10.0.9.0/24 via 10.0.12.1"}},
 		})
 		box, r1 := c.Node("box1"), c.Node("r1")
-		box.IP("route replace 11.0.0.0/8 nexthop via 10.0.1.1 nexthop via 10.0.3.1")
-		r1.IP("route replace " + lab.HostLocator + " via 10.0.3.2")
+		box.IP(v.in("route replace 11.0.0.0/8 nexthop via 10.0.1.1 nexthop via 10.0.3.1"))
+		r1.IP(v.in("route replace " + lab.HostLocator + " via 10.0.3.2"))
 		ports := strings.NewReplacer("[edge]", "[edge, edge2]", "[core]", "[core, core2]")
 		box.StartAsnfwd(ports.Replace(c.BoxConfig(0))).WaitReady()
 		c.Node("box2").StartAsnfwd(c.BoxConfig(1)).WaitReady()
@@ -96,9 +99,9 @@ func TestSeveralPortsAndEqualCostRoutes(t *testing.T) {
 		from, first, second := hostWire(c), r1.Capture("box1"), r1.Capture("second")
 		const flows = 64
 		for id := range uint16(flows) {
-			from.send(datagram(fmt.Sprint("198.51.100.", 10+id), server, id, 10))
+			from.send(datagram(v.in(fmt.Sprint("198.51.100.", 10+id)), server, id, 10))
 		}
-		translated := func(f lab.Frame) bool { return f.Destination().String() == lab.ServerLocator }
+		translated := func(f lab.Frame) bool { return f.Destination().String() == v.in(lab.ServerLocator) }
 		c.Wait("every flow", func() error { return lab.Equal(count(first, translated)+count(second, translated), flows) })
 		if n := count(first, translated); n == 0 || n == flows {
 			t.Errorf("%d of %d flows took the first core port", n, flows)
@@ -131,17 +134,18 @@ func TestEachFlowStaysInOrder(t *testing.T) {
 
 func TestNeighborsThatAreUnknownOrChange(t *testing.T) {
 	t.Parallel()
-	eachVariant(t, func(t *testing.T, v variant) {
+	everyVariant(t, func(t *testing.T, v variant) {
+		_, server := v.ends()
 		c := lab.StartChain(t, v.options())
 		box, r1 := c.Node("box1"), c.Node("r1")
 		// The very first packet waits for ARP at each hop.
 		c.Host.Run("ping", "-n", "-c1", "-W20", server)
 
-		box.Sysctl("net.ipv4.neigh.core.delay_first_probe_time", "0")
-		box.Sysctl("net.ipv4.neigh.core.retrans_time_ms", "50")
+		box.Sysctl("net."+v.family().String()+".neigh.core.delay_first_probe_time", "0")
+		box.Sysctl("net."+v.family().String()+".neigh.core.retrans_time_ms", "50")
 		// The router's own ARP requests would give the change away.
-		r1.IP("link set box1 address 02:00:00:00:00:99", "neighbor replace 10.0.1.2 dev box1 nud permanent lladdr "+mac(box, "core").String())
-		box.IP("neighbor replace 10.0.1.1 dev core nud stale lladdr 02:00:00:00:00:98")
+		r1.IP("link set box1 address 02:00:00:00:00:99", v.in("neighbor replace 10.0.1.2 dev box1 nud permanent lladdr ")+mac(box, "core").String())
+		box.IP(v.in("neighbor replace 10.0.1.1 dev core nud stale lladdr 02:00:00:00:00:98"))
 		waitPing(c.Lab, c.Host, server)
 	})
 }

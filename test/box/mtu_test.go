@@ -2,8 +2,8 @@ package box
 
 import (
 	"bytes"
-	"encoding/binary"
 	"fmt"
+	"net"
 	"slices"
 	"strings"
 	"testing"
@@ -20,19 +20,20 @@ func narrowChain(t *testing.T, o lab.ChainOptions) *lab.Chain {
 	c := lab.NewChain(t, o)
 	c.UseFastBinary()
 	c.Start()
-	waitPing(c.Lab, c.Host, server)
+	waitPing(c.Lab, c.Host, serverOf(c).String())
 	return c
 }
 
 func forgetPathMTU(c *lab.Chain) {
-	c.Host.IP("route flush cache")
-	c.Server.IP("route flush cache")
+	for _, n := range []*lab.Node{c.Host, c.Server} {
+		n.Run("ip", familyFlag(familyOf(c.Lab)), "route", "flush", "cache")
+	}
 }
 
 func assertPathMTU(t *testing.T, c *lab.Chain, want int) {
 	t.Helper()
 	for from, to := range map[*lab.Node]string{c.Host: server, c.Server: host} {
-		if out := from.Run("tracepath", "-n", to); !strings.Contains(out, fmt.Sprintf("Resume: pmtu %d hops 6 back 6", want)) {
+		if out := from.Run("tracepath", "-n", familyOf(c.Lab).Text(to)); !strings.Contains(out, fmt.Sprintf("Resume: pmtu %d hops 6 back 6", want)) {
 			t.Errorf("want a path MTU of %d:\n%s", want, out)
 		}
 	}
@@ -41,23 +42,24 @@ func assertPathMTU(t *testing.T, c *lab.Chain, want int) {
 
 func TestFullSizePacketsCrossANarrowCore(t *testing.T) {
 	t.Parallel()
-	eachVariant(t, func(t *testing.T, v variant) {
+	everyVariant(t, func(t *testing.T, v variant) {
+		host, server := v.ends()
 		c := narrowChain(t, v.options())
 		answerEveryProbe(c)
 		c.Boxes[0].WaitOutput("leaves no room")
-		from, core, socket := hostWire(c), c.Node("r2").Capture("r1"), c.Server.ListenUDP(server+":9")
+		from, core, socket := hostWire(c), c.Node("r2").Capture("r1"), c.Server.ListenUDP(net.JoinHostPort(server, "9"))
 
-		big := datagram(host, server, 1, 1472, dontFragment)
+		big := datagram(host, server, 1, 1492-v.headerSize(), dontFragment)
 		from.send(big)
-		answer := from.Wait("fragmentation needed", errorAbout(1)).IP()
-		if mtu := int(binary.BigEndian.Uint16(answer[26:])); answer[21] != 4 || mtu != 1500-v.overhead ||
-			!bytes.Equal(answer[12:16], []byte{198, 51, 100, 254}) || !bytes.Equal(answer[28:], big[:576-28]) {
-			t.Errorf("the answer to a packet that is too big: %x", answer)
+		if e := from.waitError(1); [2]byte{e.kind, e.code} != either(v, [2]byte{3, 4}, [2]byte{2, 0}) || int(e.rest) != 1500-v.overhead ||
+			e.from.String() != v.in("198.51.100.254") || !bytes.Equal(e.quote, big[:either(v, 576-28, 1280-48)]) {
+			t.Errorf("the answer to a packet that is too big: %+v", e)
 		}
 
+		// The box cuts an IPv4 packet. In IPv6 the host has to.
 		big = datagram(host, server, 2, 1472)
-		from.send(big)
-		if got := receive(t, c.Lab, socket); !bytes.Equal(got, big[28:]) {
+		from.send(either(v, [][]byte{big}, fragments(big, 1400))...)
+		if got := receive(t, c.Lab, socket); !bytes.Equal(got, big[v.headerSize()+8:]) {
 			t.Errorf("the server got %x", got)
 		}
 		if n := count(core, received(2)); n != 2 {
@@ -65,15 +67,18 @@ func TestFullSizePacketsCrossANarrowCore(t *testing.T) {
 		}
 		forgetPathMTU(c)
 		assertPathMTU(t, c, 1500-v.overhead)
-		c.Host.Transfer(c.Server, server, 100e6)
+		c.Host.Transfer(c.Server, server, either[int64](v, 100e6, 10e6))
 
 		c.Node("r1").IP("link set r2 mtu 1400")
 		c.Node("r2").IP("link set r1 mtu 1400")
 		forgetPathMTU(c)
-		c.Host.Transfer(c.Server, server, 100e6)
+		c.Host.Transfer(c.Server, server, either[int64](v, 100e6, 10e6))
 		forgetPathMTU(c)
 		assertPathMTU(t, c, 1400-v.overhead)
 
+		if v.ipv6() {
+			return
+		}
 		// The core itself has to cut this one. Each piece keeps the option;
 		// an outer header cannot be undone piece by piece.
 		big = datagram(host, server, 3, 1420)
@@ -92,14 +97,16 @@ func TestANarrowEdgeLinkIsReportedAsByAPlainRouter(t *testing.T) {
 		c := startChain(t, o)
 		c.Node("box2").IP("link set edge mtu 1300")
 		c.Node("r3").IP("link set box2 mtu 1300")
-		return seen(c.Host, "ping", "-n", "-c1", "-W20", "-s1472", "-Mdo", server)
+		return seen(c.Host, "ping", "-n", "-c1", "-W20", "-s1400", "-Mdo", serverOf(c).String())
 	}
-	const want = "From 10.0.2.2 icmp_seq=1 Frag needed and DF set (mtu = 1300)"
-	if got := answer(t, lab.ChainOptions{}); !strings.Contains(got, want) {
-		t.Fatalf("the plain chain: %s", got)
+	want := [...]string{"From 10.0.2.2 icmp_seq=1 Frag needed and DF set (mtu = 1300)", lab.IPv6.Text("From 10.0.2.2 icmp_seq=1 Packet too big: mtu=1300")}
+	for _, f := range lab.Families {
+		if got := answer(t, lab.ChainOptions{IPv6: f == lab.IPv6}); !strings.Contains(got, want[f]) {
+			t.Fatalf("the plain chain: %s", got)
+		}
 	}
-	eachVariant(t, func(t *testing.T, v variant) {
-		if got := answer(t, v.options()); !strings.Contains(got, want) {
+	everyVariant(t, func(t *testing.T, v variant) {
+		if got := answer(t, v.options()); !strings.Contains(got, want[v.family()]) {
 			t.Error(got)
 		}
 	})
@@ -107,12 +114,13 @@ func TestANarrowEdgeLinkIsReportedAsByAPlainRouter(t *testing.T) {
 
 func TestTheMTUOfTheRouteToTheLocatorsCounts(t *testing.T) {
 	t.Parallel()
-	eachVariant(t, func(t *testing.T, v variant) {
+	everyVariant(t, func(t *testing.T, v variant) {
+		_, server := v.ends()
 		c := lab.NewChain(t, v.options())
-		c.Node("box1").IP("route replace 11.0.0.0/8 via 10.0.1.1 mtu 1400")
+		c.Node("box1").IP(v.in("route replace 11.0.0.0/8 via 10.0.1.1 mtu 1400"))
 		c.Start()
 		waitPing(c.Lab, c.Host, server)
-		if out := seen(c.Host, "ping", "-n", "-c1", "-W20", "-s1472", "-Mdo", server); !strings.Contains(out, fmt.Sprint("mtu = ", 1400-v.overhead)) {
+		if out := seen(c.Host, "ping", "-n", "-c1", "-W20", "-s1400", "-Mdo", server); !strings.Contains(out, fmt.Sprint(either(v, "mtu = ", "mtu="), 1400-v.overhead)) {
 			t.Error(out)
 		}
 	})
@@ -120,14 +128,15 @@ func TestTheMTUOfTheRouteToTheLocatorsCounts(t *testing.T) {
 
 func TestClampingServesHostsThatFilterICMP(t *testing.T) {
 	t.Parallel()
-	eachVariant(t, func(t *testing.T, v variant) {
+	everyVariant(t, func(t *testing.T, v variant) {
+		host, server := v.ends()
 		c := narrowChain(t, v.options("clamp_mss: true"))
 		for _, n := range []*lab.Node{c.Host, c.Server} {
-			n.NFT("table ip t { chain c { type filter hook input priority 0; ip protocol icmp drop; }; }")
+			n.NFT("table inet t { chain c { type filter hook input priority 0; ip protocol icmp drop; icmpv6 type packet-too-big drop; }; }")
 		}
 		c.Host.Transfer(c.Server, server, 1e6)
 		c.Server.Transfer(c.Host, host, 1e6)
-		if counters := c.Boxes[0].Status().Counters; counters["mss_clamped"] == 0 || counters["drop_too_big"] != 0 {
+		if counters := counters(c.Boxes[0]); counters["mss_clamped"] == 0 || counters["drop_too_big"] != 0 {
 			t.Errorf("counters: %v", counters)
 		}
 	})
@@ -135,14 +144,17 @@ func TestClampingServesHostsThatFilterICMP(t *testing.T) {
 
 func TestOurOwnICMPIsLimited(t *testing.T) {
 	t.Parallel()
-	eachVariant(t, func(t *testing.T, v variant) {
-		c := narrowChain(t, v.options("core_mtu: 1300"))
+	everyVariant(t, func(t *testing.T, v variant) {
+		host, server := v.ends()
+		c := narrowChain(t, v.options("core_mtu: 1340"))
 		from := hostWire(c)
 		// RFC 1812 section 4.3.2.7: none about an error or a later fragment.
+		// RFC 4443 section 2.4 rules out the first, and one about a redirect.
 		ip := header(host, server, 1, layers.IPProtocolICMPv4)
 		dontFragment(ip)
-		from.send(build(ip, &layers.ICMPv4{TypeCode: layers.CreateICMPv4TypeCode(3, 3)}, gopacket.Payload(make([]byte, 1400))))
-		from.send(datagram(host, server, 1, 1400, dontFragment, func(ip *layers.IPv4) { ip.FragOffset = 100 }))
+		message := func(kind byte) []byte { return build(ip, gopacket.Payload([]byte{0: kind, 1400: 0})) }
+		from.send(message(either[byte](v, 3, 1)))
+		from.send(either(v, datagram(host, server, 1, 1400, dontFragment, func(ip *layers.IPv4) { ip.FragOffset = 100 }), message(137)))
 		waitCounter(c.Lab, c.Boxes[0], "drop_too_big", 2)
 
 		// A frozen daemon meets the whole flood at once, however slow we are.
@@ -153,7 +165,7 @@ func TestOurOwnICMPIsLimited(t *testing.T) {
 		}
 		thaw()
 		waitCounter(c.Lab, c.Boxes[0], "drop_too_big", flood+2)
-		counters := c.Boxes[0].Status().Counters
+		counters := counters(c.Boxes[0])
 		if counters["icmp_rate_limited"] == 0 || counters["icmp_sent"]+counters["icmp_rate_limited"] != flood {
 			t.Errorf("counters: %v", counters)
 		}

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"math/rand/v2"
+	"net"
 	"net/http"
 	"regexp"
 	"strings"
@@ -46,16 +47,19 @@ func observe(t *testing.T, c *lab.Chain) map[string]string {
 	for _, program := range []string{"ping", "traceroute", "tracepath", "iperf3", "curl"} {
 		need.Program(t, program)
 	}
+	f := familyOf(c.Lab)
+	host, server, full := f.Text(host), f.Text(server), [...]string{lab.IPv4: "1472", lab.IPv6: "1452"}[f]
 	answerEveryProbe(c)
 	// A core router's own answers take its default, in the plain chain too.
 	for router, box := range map[string]string{"r1": "10.0.1.2", "r2": "10.0.2.2"} {
-		c.Node(router).IP("rule add iif lo table 100", "route add default via "+box+" table 100")
+		c.Node(router).Run("ip", familyFlag(f), "rule", "add", "iif", "lo", "table", "100")
+		c.Node(router).IP(f.Text("route add default via " + box + " table 100"))
 	}
 	shown := map[string]string{}
 	for from, to := range map[*lab.Node]string{c.Host: server, c.Server: host} {
 		for _, command := range []string{
 			"ping -n -c1 -W20",
-			"ping -n -c1 -W20 -s 1472 -M do",
+			"ping -n -c1 -W20 -M do -s " + full,
 			"ping -n -c1 -W20 -s 20000",
 			"ping -n -c1 -W20 -t 4",
 			"tracepath -n",
@@ -73,15 +77,15 @@ func observe(t *testing.T, c *lab.Chain) map[string]string {
 	web := &http.Server{Handler: http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		_, _ = io.Copy(w, bytes.NewReader(page))
 	})}
-	listener := c.Server.Listen(server + ":80")
+	listener := c.Server.Listen(net.JoinHostPort(server, "80"))
 	var serving sync.WaitGroup
 	serving.Go(func() { _ = web.Serve(listener) })
-	shown["curl"] = fmt.Sprintf("%x", sha256.Sum256([]byte(c.Host.Run("curl", "-sS", "--noproxy", "*", "-m", "30", "http://"+server+"/"))))
+	shown["curl"] = fmt.Sprintf("%x", sha256.Sum256([]byte(c.Host.Run("curl", "-sS", "--noproxy", "*", "-m", "30", "http://"+listener.Addr().String()+"/"))))
 	_ = web.Close()
 	serving.Wait()
 
 	shown["iperf3"] = iperf(t, c, "5201", "-n", "2M")
-	shown["iperf3 -u"] = iperf(t, c, "5202", "-u", "-k", "50", "-l", "1472", "-b", "10M")
+	shown["iperf3 -u"] = iperf(t, c, "5202", "-u", "-k", "50", "-l", full, "-b", "10M")
 	return shown
 }
 
@@ -99,7 +103,7 @@ func iperf(t *testing.T, c *lab.Chain, port string, args ...string) string {
 		}
 		Error string
 	}
-	out := c.Host.Run("iperf3", append([]string{"-c", server, "-p", port, "-J"}, args...)...)
+	out := c.Host.Run("iperf3", append([]string{"-c", serverOf(c).String(), "-p", port, "-J"}, args...)...)
 	if err := json.Unmarshal([]byte(out), &result); err != nil {
 		t.Fatal(err)
 	}
@@ -109,22 +113,26 @@ func iperf(t *testing.T, c *lab.Chain, port string, args ...string) string {
 // With room in the core, no tool can tell the boxes from plain routers.
 func TestOrdinaryToolsSeeAPlainNetwork(t *testing.T) {
 	t.Parallel()
-	plain := observe(t, startChain(t, lab.ChainOptions{}))
-	for _, method := range traceMethods {
-		route := plain["traceroute by "+method+" to "+server]
-		if strings.Contains(route, "*") || strings.Contains(route, " 5  "+server+"\n") || !strings.Contains(route, " 6  "+server+"\n") {
-			t.Fatalf("by %s, the plain chain is not six hops long:\n%s", method, route)
+	plain := map[lab.Family]map[string]string{}
+	for _, f := range lab.Families {
+		plain[f] = observe(t, startChain(t, lab.ChainOptions{IPv6: f == lab.IPv6}))
+		for _, method := range traceMethods {
+			to := f.Text(server)
+			route := plain[f]["traceroute by "+method+" to "+to]
+			if strings.Contains(route, "*") || strings.Contains(route, " 5  "+to+"\n") || !strings.Contains(route, " 6  "+to+"\n") {
+				t.Fatalf("by %s, the plain chain is not six hops long:\n%s", method, route)
+			}
 		}
 	}
-	eachVariant(t, func(t *testing.T, v variant) {
+	everyVariant(t, func(t *testing.T, v variant) {
 		c := startChain(t, v.options())
 		for tool, got := range observe(t, c) {
-			if want := plain[tool]; got != want {
+			if want := plain[v.family()][tool]; got != want {
 				t.Errorf("%s shows\n%s\nbut on the plain chain\n%s", tool, got, want)
 			}
 		}
 		for _, box := range c.Boxes {
-			if s := status(box); s.Datapath != v.datapath || len(s.Warnings) > 0 || s.Counters["translated"] == 0 || s.Counters["restored"] == 0 {
+			if s := status(box); s.Datapath != v.datapath || len(s.Warnings) > 0 || counters(box)["translated"] == 0 || counters(box)["restored"] == 0 {
 				t.Errorf("%s: %+v", box.Node.Name, s)
 			}
 		}

@@ -21,6 +21,10 @@ func captured(t *testing.T, headers string) []byte {
 // withTTL returns a copy of a packet as it is some hops earlier or later.
 func withTTL(packet []byte, ttl byte) []byte {
 	p := slices.Clone(packet)
+	if is6(p) {
+		p[7] = ttl
+		return p
+	}
 	p[8], p[10], p[11] = ttl, 0, 0
 	var sum uint32
 	for word := range slices.Chunk(p[:p[0]&0x0f*4], 2) {

@@ -1,0 +1,104 @@
+package box
+
+import (
+	"bytes"
+	"strings"
+	"testing"
+
+	"github.com/asnfwd/asnfwd/test/lab"
+)
+
+func TestIPv6OnTheWire(t *testing.T) {
+	t.Parallel()
+	inIPv6(t, func(t *testing.T, v variant) {
+		host, server := v.ends()
+		c := startChain(t, v.options("protocol: 4"))
+		waitPing(c.Lab, c.Host, lab.ServerAddress)
+		from, core, after := hostWire(c), c.Node("r2").Capture("r1"), c.Node("r3").Capture("box2")
+		if v.datapath == "xdp" {
+			freeze(t, c.Boxes...)
+		}
+		sent := datagram(host, server, 1, 10, withTOS(0xb9))
+		from.send(sent)
+		// Both datapaths give this flow label.
+		want := append([]byte{0x6b, 0x98, 0x85, 0x97, 0, 58, 41, 62}, sent[8:24]...)
+		want = append(append(want, lab.Addrs("fd0b::feb0")[0].AsSlice()...), sent...)
+		if got := waitPacket(core, 1); !bytes.Equal(got, want) {
+			t.Errorf("between r1 and r2:\n got %x\nwant %x", got, want)
+		}
+		if got := waitPacket(after, 1); !bytes.Equal(got, withTTL(sent, 60)) {
+			t.Errorf("after box2: %x", got)
+		}
+
+		// What is not in transit needs no daemon on either datapath.
+		freeze(t, c.Boxes...)
+		waitPing(c.Lab, c.Host, "ff02::2%eth0")
+		waitPing(c.Lab, c.Host, v.in("198.51.100.254"), "-t1")
+	})
+}
+
+func TestACoreLinkTooNarrowForIPv6IsReported(t *testing.T) {
+	t.Parallel()
+	inIPv6(t, func(t *testing.T, v variant) {
+		host, server := v.ends()
+		c := startChain(t, v.options())
+		box, from := c.Boxes[0], hostWire(c)
+		box.Node.IP("link set core mtu 1319")
+		const warning = "core has an MTU of 1319, too narrow for IPv6"
+		waitWarning(c.Lab, box, warning, true)
+		if out := box.Node.Run(lab.Binary(t), "check", "-c", box.Config); !strings.Contains(out, warning) {
+			t.Errorf("check says %q", out)
+		}
+		from.send(datagram(host, server, 1, 1280-48), datagram(host, server, 2, 1400))
+		if e := from.waitError(2); e.kind != 2 || e.rest != 1280 {
+			t.Errorf("the host was told %+v", e)
+		}
+		waitCounter(c.Lab, box, "drop_core_too_narrow", 1)
+		box.Node.IP("link set core mtu 1320")
+		waitWarning(c.Lab, box, "too narrow", false)
+		c.Host.Transfer(c.Server, server, 1e5)
+
+		box.Node.Sysctl("net.ipv6.conf.all.forwarding", "0")
+		waitWarning(c.Lab, box, "IPv6 forwarding is off", true)
+	})
+}
+
+// On a dual-stack network, a box without locator_prefix6 is a plain IPv6 router,
+// even after one with it has crashed there.
+func TestIPv6IsLeftAloneWhileItIsOff(t *testing.T) {
+	t.Parallel()
+	inIPv6(t, func(t *testing.T, v variant) {
+		c := lab.NewChain(t, v.options())
+		box := c.Node("box1")
+		rules := box.Run("ip", "-6", "rule")
+		c.Start()
+		c.Boxes[0].Kill()
+		c.Boxes[0].WriteConfig("box: {edge: edge, core: core, static: {203.0.113.0/24: 65200}, datapath: " + v.datapath + "}")
+		restart(c.Boxes[0])
+		waitPing(c.Lab, c.Host, server)
+		if now := box.Run("ip", "-6", "rule"); now != rules {
+			t.Errorf("the IPv6 rules are\n%s", now)
+		}
+		core, sent := coreWire(c), datagram(v.in(host), v.in(lab.ServerLocator), 1, 10)
+		hostWire(c).send(sent)
+		if got := waitPacket(core.Capture, 1); !bytes.Equal(got, withTTL(sent, 63)) {
+			t.Errorf("forwarded as %x", got)
+		}
+		waitCounter(c.Lab, c.Boxes[0], "pass_ipv6", 1)
+		if out := c.Boxes[0].Run("status", "--json"); strings.Contains(out, "drop_core_too_narrow") || strings.Contains(out, `"ipv6": {`) {
+			t.Errorf("status shows IPv6: %s", out)
+		}
+	})
+}
+
+func TestAutoHeedsAnIPv6FilterOnceIPv6IsOn(t *testing.T) {
+	t.Skip("the daemon does not turn IPv6 on yet")
+	needPeerFeatures(t)
+	t.Parallel()
+	c := lab.NewChain(t, lab.ChainOptions{Datapath: [2]string{"auto", "tun"}, IPv6: true})
+	c.Node("box1").NFT("table ip6 t { chain c { type filter hook forward priority 0; tcp dport 23 drop; }; }")
+	c.Start()
+	if s := status(c.Boxes[0]); s.Datapath != "tun" || !strings.Contains(s.DatapathReason, "nftables") {
+		t.Errorf("%s, because %s", s.Datapath, s.DatapathReason)
+	}
+}

@@ -23,6 +23,7 @@ type Box struct {
 	tables   []*fib.Table
 	datapath *datapath.Datapath
 	meter    *traffic.Meter
+	leaving  bool
 	synced   bool
 
 	exits  []datapath.Exit
@@ -36,7 +37,6 @@ type Box struct {
 // New puts the native and static prefixes into the table.
 func New(cfg *config.Box, table *fib.Table, d *datapath.Datapath) *Box {
 	b := &Box{cfg: cfg, datapath: d, meter: traffic.NewMeter(time.Now())}
-	b.report.Survives = d.Status().Kind == "xdp"
 	b.AddTable(table)
 	return b
 }
@@ -120,6 +120,7 @@ func (b *Box) TakeReport(now time.Time) (link.Report, bool) {
 		b.nextSample, b.unsent = now.Add(sampleInterval), true
 		b.report.Totals, b.report.Flows = b.meter.Sample(now)
 	}
+	b.report.Survives = b.datapath.Survives() && (!b.leaving || b.cfg.Persist)
 	unsent := b.unsent
 	b.unsent = false
 	return b.report, unsent
@@ -140,5 +141,5 @@ func (b *Box) Remember(exits map[netip.Addr]bool) { b.report.Remembered, b.unsen
 
 // Leave makes the next report say whether forwarding outlasts a clean stop.
 func (b *Box) Leave() {
-	b.report.Survives, b.unsent = b.report.Survives && b.cfg.Persist, true
+	b.leaving, b.unsent = true, true
 }

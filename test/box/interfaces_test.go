@@ -180,7 +180,7 @@ func TestAutoChoosesAndSaysWhy(t *testing.T) {
 		kind, reason string
 	}{
 		"cables":             {func(*lab.Chain) {}, "xdp", "native XDP"},
-		"a peer without GRO": {func(c *lab.Chain) { c.Node("r1").Ethtool("box1", "gro", "off") }, "tun", "the peer of core"},
+		"a peer without GRO": {func(c *lab.Chain) { c.Node("r1").Ethtool("box1", "gro", "off") }, "tc", "the peer of core"},
 		"strict rp_filter":   {func(c *lab.Chain) { c.Node("box1").Sysctl("net.ipv4.conf.edge.rp_filter", "1") }, "tun", "rp_filter of edge"},
 		"a transit filter":   {filter("table inet t { chain c { type filter hook forward priority 0; tcp dport 23 drop; }; }"), "tun", `chain "c" of table "t"`},
 		"a filter on a port": {filter("table netdev t { chain c { type filter hook ingress device edge priority 0; tcp dport 23 drop; }; }"), "tun", "nftables"},
@@ -192,7 +192,7 @@ func TestAutoChoosesAndSaysWhy(t *testing.T) {
 		"a subinterface": {func(c *lab.Chain) {
 			c.Node("box1").IP("address flush dev edge", "link set edge down", "link set edge name trunk up",
 				"link add edge link trunk up type macvlan", "address add 198.51.100.254/24 dev edge")
-		}, "tun", "the driver of edge (macvlan)"},
+		}, "tc", "the driver of edge (macvlan)"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -213,7 +213,7 @@ func TestXDPFollowsWhatChangesAroundIt(t *testing.T) {
 	t.Parallel()
 	c := startChain(t, variant{"xdp", "ipip", 20}.options())
 	c.Node("box1").NFT("table ip t { chain c { type filter hook forward priority 0; policy drop; }; }")
-	waitWarning(c.Lab, c.Boxes[0], "XDP takes packets past the nftables chain", true)
+	waitWarning(c.Lab, c.Boxes[0], "takes packets past the nftables chain", true)
 	c.Node("box1").NFT("flush ruleset")
 	waitWarning(c.Lab, c.Boxes[0], "nftables", false)
 

@@ -58,8 +58,10 @@ func testRider(t *testing.T, c *lab.Chain) {
 	}
 	box.IP("link del vrrp", "route del default")
 	c.Host.IP("route replace default via 198.51.100.254")
-	gateway.send(datagram(host, server, 8, 10))
-	waitCounter(c.Lab, c.Boxes[0], "pass_other_host", 1)
+	c.Wait("frames for the former gateway to be counted", func() error {
+		gateway.send(datagram(host, server, 8, 10))
+		return lab.Equal(counters(c.Boxes[0])["pass_other_host"] > 0, true)
+	})
 }
 
 // answersARP reports whether the box answers the host's request. A request that

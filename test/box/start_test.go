@@ -106,7 +106,7 @@ func TestAnotherXDPProgramIsLeftAlone(t *testing.T) {
 	attachStranger(t, box, "core")
 	before := kernelState(t, box)
 	c.Start()
-	if s := status(c.Boxes[0]); s.Datapath != "tun" || !strings.Contains(s.DatapathReason, "another XDP program") {
+	if s := status(c.Boxes[0]); s.Datapath != "tc" || !strings.Contains(s.DatapathReason, "another XDP program") {
 		t.Errorf("%s, because %s", s.Datapath, s.DatapathReason)
 	}
 	waitPing(c.Lab, c.Host, server)

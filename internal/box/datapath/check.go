@@ -26,7 +26,7 @@ func Notes(o Options) []string {
 	if err != nil || !o.ipv6() {
 		return nil
 	}
-	return ports.WarningsIPv6(o.Box, ports.Find(o.Box, links))
+	return ports.Inspect(o.Box, links, newView(o, links).boxes).ExamineIPv6().Warnings()
 }
 
 func checkPorts(o Options) ([]kernel.Link, error) {
@@ -68,24 +68,36 @@ func lacking(needed ...capability) string {
 	return strings.Join(names, " and ")
 }
 
+func checkCapabilities() error {
+	if missing := lacking(netAdmin, netRaw); missing != "" {
+		return fmt.Errorf("box: the process lacks %s; run it as root, or add that (docker: --cap-add, systemd: AmbientCapabilities=)", missing)
+	}
+	return nil
+}
+
 // takeLock makes the TUN link for ICMP, which only one process in a namespace
 // can hold and none can leave behind.
 func takeLock() (*tun.Queue, error) {
-	if missing := lacking(netAdmin, netRaw); missing != "" {
-		return nil, fmt.Errorf("box: the process lacks %s; run it as root, or add that (docker: --cap-add, systemd: AmbientCapabilities=)", missing)
+	if err := checkCapabilities(); err != nil {
+		return nil, err
 	}
 	queues, err := tun.Create(icmpLink, 1)
-	switch {
-	case err == nil:
-		return queues[0], nil
-	case errors.Is(err, unix.EBUSY):
-		return nil, fmt.Errorf("box: another asnfwd is already running a box in this network namespace (it holds the link %s); stop it first", icmpLink)
-	case errors.Is(err, fs.ErrNotExist), errors.Is(err, unix.ENODEV):
-		return nil, fmt.Errorf("box: %s is missing; run `modprobe tun`, and give a container --device %[1]s", tun.Path)
-	case errors.Is(err, fs.ErrPermission):
-		return nil, fmt.Errorf("box: %w; allow the device (docker: --device %s, systemd: DeviceAllow=%[2]s rw)", err, tun.Path)
+	if err != nil {
+		return nil, explainTUN(err)
 	}
-	return nil, fmt.Errorf("box: %w", err)
+	return queues[0], nil
+}
+
+func explainTUN(err error) error {
+	switch {
+	case errors.Is(err, unix.EBUSY):
+		return fmt.Errorf("box: another asnfwd is already running a box in this network namespace (it holds the link %s); stop it first", icmpLink)
+	case errors.Is(err, fs.ErrNotExist), errors.Is(err, unix.ENODEV):
+		return fmt.Errorf("box: %s is missing; run `modprobe tun`, and give a container --device %[1]s", tun.Path)
+	case errors.Is(err, fs.ErrPermission):
+		return fmt.Errorf("box: %w; allow the device (docker: --device %s, systemd: DeviceAllow=%[2]s rw)", err, tun.Path)
+	}
+	return fmt.Errorf("box: %w", err)
 }
 
 // Cleanup removes all that a box left in the kernel. It refuses while one runs.
@@ -107,5 +119,5 @@ func Cleanup(Options) error {
 	if err := removePrograms(links, recorded); err != nil {
 		return err
 	}
-	return cmp.Or(kernel.KeepNeighbors(nil, nil, false), kernel.Install(), kernel.RemoveReturn())
+	return cmp.Or(kernel.RemoveCutter(), kernel.KeepNeighbors(nil, nil, false), kernel.Install(), kernel.RemoveReturn())
 }

@@ -1,8 +1,8 @@
 // Package datapath puts a box's table and packet logic to work in Linux, on TUN
-// or on XDP, and follows the links, routes and neighbors that they depend on.
+// or in the kernel, and follows the links, routes and neighbors that they depend on.
 //
-// The TUN machinery is there in both cases: under XDP it takes the packets
-// that the program hands over.
+// The TUN machinery is there in both cases: beside the BPF program, on XDP or
+// tc, it takes the packets that the program hands over.
 package datapath
 
 import (
@@ -15,6 +15,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/fib"
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
+	"github.com/asnfwd/asnfwd/internal/box/ports"
 	"github.com/asnfwd/asnfwd/internal/daemon/config"
 )
 
@@ -43,15 +44,18 @@ type Datapath struct {
 	lanes atomic.Pointer[map[netip.Addr]lane]
 	epoch atomic.Uint32
 
+	survives atomic.Bool
+
 	// mu guards the rest.
 	mu       sync.Mutex
+	machine  *ports.Machine
 	slow     slowPath
 	router   *kernel.Router
 	probes   *kernel.Prober
 	exits    exitSet
 	faults   map[string]string // what last failed, by activity
 	warnings []string
-	// inherited holds the XDP programs that an earlier process left on the ports.
+	// inherited holds the programs that an earlier process left on the ports.
 	inherited map[uint32]bool
 	closed    bool
 
@@ -77,7 +81,7 @@ func Open(o Options) (*Datapath, error) {
 	d := &Datapath{options: o, families: newFamilies(o), changed: make(chan struct{}, 1), faults: map[string]string{}}
 	d.slow.lock = lock
 	d.lanes.Store(&map[netip.Addr]lane{})
-	d.view.Store(newView(o, links))
+	d.setLinks(links)
 	if err := d.start(); err != nil {
 		// A program that was forwarding before we came goes on doing so.
 		if undo := d.release(len(d.inherited) > 0); undo != nil {
@@ -209,7 +213,7 @@ func (d *Datapath) Interior(r fib.Range) (certain, doubtful []netip.Prefix) {
 }
 
 // Close stops the box and leaves the kernel as it was, except that with
-// box.persist an XDP program goes on forwarding.
+// box.persist the program goes on forwarding.
 func (d *Datapath) Close() error {
 	return d.release(d.fast != nil && d.options.Box.Persist)
 }

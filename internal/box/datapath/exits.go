@@ -34,6 +34,8 @@ type exit struct {
 	longest, claimed int
 	// covered is set while a route by an edge port is too short to count.
 	covered bool
+	// several is set if its route has more than one next hop.
+	several bool
 	locator netip.Addr
 	// hops are its next hops on edge ports that are up. used are those that also
 	// answer, or all if none does, and lane is the table that has them.
@@ -129,6 +131,7 @@ func (d *Datapath) placeExits(exits []*exit) {
 		route := d.router.Route(e.Address)
 		e.claimed = d.exits.claims[e.Address]
 		e.locate(route, v)
+		e.several = len(route.Hops) > 1 && len(e.hops) > 0
 		e.used = slices.DeleteFunc(slices.Clone(e.hops), d.exits.prober.dead)
 		e.Up = route.Local || len(e.used) > 0
 		places[i] = translate.Place{Here: route.Local, Down: e.ours && !e.Up}
@@ -148,7 +151,7 @@ func (d *Datapath) placeExits(exits []*exit) {
 				}
 			}
 		}
-		newLanes = newLanes || !slices.Equal(e.hops, before.hops) || !slices.Equal(e.used, before.used)
+		newLanes = newLanes || e.several != before.several || !slices.Equal(e.hops, before.hops) || !slices.Equal(e.used, before.used)
 		changed = changed || e.ours != before.ours || e.ours && e.Exit != before.Exit
 	}
 	if failed != nil {
@@ -166,13 +169,19 @@ func (d *Datapath) placeExits(exits []*exit) {
 }
 
 func (d *Datapath) publishLanes() {
-	v, lanes := d.view.Load(), map[netip.Addr]lane{}
+	v, lanes, several := d.view.Load(), map[netip.Addr]lane{}, map[netip.Addr][]kernel.Hop{}
 	for a, e := range d.exits.all {
 		if e.lane != 0 {
 			lanes[a] = lane{kernel.LaneMark(e.lane), v.portBits(e.hops)}
 		}
+		if e.several {
+			several[a] = e.used
+		}
 	}
 	d.lanes.Store(&lanes)
+	if d.fast != nil {
+		d.note("choosing among next hops", d.fast.program.SetNextHops(several))
+	}
 }
 
 func (d *Datapath) placeAllExits() { d.placeExits(slices.Collect(maps.Values(d.exits.all))) }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/netip"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -84,7 +85,7 @@ func (x *exchange) waitSpread(over ...string) {
 
 func TestAnExitWithSeveralNextHops(t *testing.T) {
 	t.Parallel()
-	for _, kind := range []string{"tun"} {
+	for _, kind := range []string{"tun", "xdp"} {
 		t.Run(kind, func(t *testing.T) {
 			x := newExchange(t)
 			x.addEdge()
@@ -109,6 +110,12 @@ func TestAnExitWithSeveralNextHops(t *testing.T) {
 			x.box.IP("neighbor replace 100.64.0.10 dev edge nud permanent lladdr " + strings.TrimSpace(up0.Run("cat", "/sys/class/net/eth0/address")))
 			up0.IP("link set eth0 arp off")
 			x.waitSpread("up1", "far")
+			if kind == "xdp" {
+				// With the daemon out of the way, by both ports.
+				x.process.Signal(syscall.SIGSTOP)
+				x.waitSpread("up1", "far")
+				x.process.Signal(syscall.SIGCONT)
+			}
 			up0.IP("link set eth0 arp on")
 			x.waitSpread("up0", "up1", "far")
 		})

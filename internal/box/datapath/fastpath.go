@@ -10,31 +10,39 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
+	"github.com/asnfwd/asnfwd/internal/box/ports"
 	"github.com/asnfwd/asnfwd/translate"
 	"github.com/asnfwd/asnfwd/xdp"
 )
 
-// fastPath is the XDP program.
+// fastPath is the BPF program, on whichever hook each port has.
 type fastPath struct {
 	program *xdp.Program
-	drivers drivers
+	plan    *ports.Plan
+	pulses  []pulse // by slot
 	synced  bool
 }
 
-func openFastPath(v *view, survey promises, inherited map[uint32]bool) (*fastPath, error) {
-	program, err := xdp.Open(xdp.Options{
-		Settings: settings(v, survey),
-		Ports:    slices.DeleteFunc(slices.Sorted(maps.Keys(v.byIndex)), func(i int) bool { return v.byIndex[i].Carrier != "" }),
-		Ours:     len(inherited) > 0,
-	})
+func (d *Datapath) openFastPath(plan *ports.Plan) error {
+	v := d.view.Load()
+	o := xdp.Options{Settings: settings(v, d.promises()), Ours: len(d.inherited) > 0}
+	for _, index := range slices.Sorted(maps.Keys(v.byIndex)) {
+		if l := v.byIndex[index].Link; l.Program != 0 && plan.Foreign(l) != nil {
+			o.Foreign = append(o.Foreign, index)
+		} else {
+			o.Ports = append(o.Ports, index)
+		}
+	}
+	program, err := xdp.Open(o)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	f := &fastPath{program: program}
-	if err := f.follow(v, survey); err != nil {
-		return nil, errors.Join(err, program.Detach(), program.Close())
+	f := &fastPath{program: program, plan: plan}
+	if err := cmp.Or(f.follow(v, d.machine, d.promises()), plan.Check(d.machine)); err != nil {
+		return errors.Join(err, program.Detach(), program.Close())
 	}
-	return f, nil
+	d.fast = f
+	return nil
 }
 
 func settings(v *view, all promises) xdp.Settings {
@@ -99,26 +107,8 @@ func (f *fastPath) configure(v *view, survey promises) error {
 	return f.program.Configure(settings(v, survey))
 }
 
-func (f *fastPath) follow(v *view, survey promises) error {
-	return cmp.Or(f.configure(v, survey), f.program.SetLocal(v.localAddresses()), f.setPorts(v))
-}
-
-func (f *fastPath) setPorts(v *view) error {
-	f.drivers = readDrivers(v)
-	var ports []xdp.Port
-	for index, p := range v.byIndex {
-		if p.MAC == nil || p.Carrier != "" {
-			continue
-		}
-		features, known := f.drivers[index]
-		ports = append(ports, xdp.Port{
-			Index: index, Side: p.Side, MAC: p.MAC,
-			Unfinished:  p.Kind == "veth" || p.Kind == "tuntap" || slices.Contains([]string{"virtio_net", "vif", "hv_netvsc", "vmxnet3"}, kernel.Driver(p.Name)),
-			MultiBuffer: features.MultiBuffer,
-			NoRedirect:  known && !features.Transmits,
-		})
-	}
-	return f.program.SetPorts(ports)
+func (f *fastPath) follow(v *view, m *ports.Machine, survey promises) error {
+	return cmp.Or(f.configure(v, survey), f.program.SetLocal(v.localAddresses()), f.setPorts(m))
 }
 
 func (f *fastPath) addCounters(totals *[families][numCounters]uint64) {
@@ -163,9 +153,17 @@ func (d *Datapath) inherit() error {
 	var others []kernel.Link
 	for _, l := range v.links {
 		if v.byIndex[l.Index] == nil {
-			others = append(others, l)
-		} else if recorded[l.Program] {
+			if !ports.IsOwn(l) {
+				others = append(others, l)
+			}
+			continue
+		}
+		if recorded[l.Program] {
 			d.inherited[l.Program] = true
+		}
+		// A filter has our name on it, and needs no record.
+		if filters, _ := kernel.ReadFilters(l.Index); filters.Program != 0 {
+			d.inherited[filters.Program] = true
 		}
 	}
 	return removePrograms(others, recorded)
@@ -173,13 +171,17 @@ func (d *Datapath) inherit() error {
 
 // removeInherited is for a box on TUN, which lets an earlier program forward
 // until its own table is complete.
-func (d *Datapath) removeInherited() error { return removePrograms(d.view.Load().links, d.inherited) }
+func (d *Datapath) removeInherited() error {
+	return cmp.Or(removePrograms(d.view.Load().links, d.inherited), kernel.RemoveCutter())
+}
 
 // removePrograms takes every box's program off the links, and no other.
 func removePrograms(links []kernel.Link, recorded map[uint32]bool) (err error) {
 	for _, l := range links {
 		if l.Program != 0 && (recorded[l.Program] || kernel.HasCapability(unix.CAP_SYS_ADMIN)) {
 			err = cmp.Or(err, xdp.Remove(l.Index, recorded[l.Program]))
+		} else if !ports.IsOwn(l) {
+			err = cmp.Or(err, kernel.DetachFilter(l.Index))
 		}
 	}
 	return err

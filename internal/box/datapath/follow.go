@@ -5,12 +5,14 @@ import (
 	"context"
 	"errors"
 	"maps"
+	"net"
 	"os"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
+	"github.com/asnfwd/asnfwd/internal/box/ports"
 )
 
 const (
@@ -164,9 +166,15 @@ func (d *Datapath) followLinks() error {
 	}
 	// A port may go at any moment. The others must not suffer for it, so every
 	// step is tried.
-	err = cmp.Or(kernel.Install(d.policies(true)...), d.census.Cover(slices.Collect(maps.Keys(v.byIndex)), v.localAddresses()))
+	var riders []net.HardwareAddr
+	for _, p := range v.all {
+		if p.Kind == "macvlan" {
+			riders = append(riders, p.MAC)
+		}
+	}
+	err = cmp.Or(kernel.Install(d.policies(true)...), d.census.Cover(slices.Collect(maps.Keys(v.byIndex)), riders, v.localAddresses()))
 	if d.fast != nil {
-		err = cmp.Or(err, d.fast.follow(v, d.promises()))
+		err = cmp.Or(err, d.fast.follow(v, d.machine, d.promises()))
 	}
 	return err
 }
@@ -176,10 +184,15 @@ func (d *Datapath) readLinks() (*view, error) {
 	if err != nil {
 		return nil, err
 	}
+	return d.setLinks(links), nil
+}
+
+func (d *Datapath) setLinks(links []kernel.Link) *view {
 	v := newView(d.options, links)
 	d.view.Store(v)
 	d.epoch.Add(1)
-	return v, nil
+	d.machine = ports.Inspect(d.options.Box, links, v.boxes)
+	return v
 }
 
 func (d *Datapath) followInterior(f *family, c kernel.Change, due bool) {
@@ -234,6 +247,7 @@ func (d *Datapath) keepUp() {
 		d.note("refreshing neighbors", d.refreshNeighbors())
 		// Nothing announces that a veth's peer has changed.
 		v := d.view.Load()
-		d.note("attaching the XDP program", cmp.Or(d.fast.setPorts(v), d.fast.configure(v, d.promises())))
+		d.machine = ports.Inspect(d.options.Box, v.links, v.boxes)
+		d.note("attaching the program", cmp.Or(d.fast.setPorts(d.machine), d.fast.configure(v, d.promises())))
 	}
 }

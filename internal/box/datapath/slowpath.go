@@ -29,6 +29,10 @@ const (
 
 func tunName(port int) string { return ports.OwnPrefix + strconv.Itoa(port) }
 
+func errNameTaken(name string) error {
+	return fmt.Errorf("box: an interface %s exists, and the box needs that name; delete or rename it", name)
+}
+
 // slowPath is our own links and the workers that serve them: a TUN link for
 // each port, with a worker on each of its queues.
 type slowPath struct {
@@ -42,8 +46,9 @@ type slowPath struct {
 	workers []*worker
 	// serving waits for the workers of queues, and servingLock for that of lock.
 	serving, servingLock sync.WaitGroup
-	// past is what the workers that have ended counted.
-	past [families][numCounters]uint64
+	// What the workers that have ended counted.
+	pastTaken []uint64
+	past      [families][numCounters]uint64
 }
 
 // ensure makes our links, again if someone has deleted one. It reports whether
@@ -111,7 +116,7 @@ func (s *slowPath) start(d *Datapath, count int) (err error) {
 	for i := range s.tuns {
 		queues, err := tun.Create(tunName(i), min(runtime.GOMAXPROCS(0), mostQueues))
 		if errors.Is(err, unix.EBUSY) {
-			return fmt.Errorf("box: an interface %s exists, and the box needs that name; delete or rename it", tunName(i))
+			return errNameTaken(tunName(i))
 		} else if err != nil {
 			return err
 		}
@@ -142,7 +147,7 @@ func (s *slowPath) stop() {
 		_ = s.lock.Close()
 	}
 	s.servingLock.Wait()
-	s.past = s.counters()
+	s.past, s.pastTaken = s.counters(), s.taken()
 	s.icmp, s.lock, s.queues, s.workers = 0, nil, nil, nil
 }
 
@@ -153,6 +158,18 @@ func (s *slowPath) counters() [families][numCounters]uint64 {
 			for c := range totals[f] {
 				totals[f][c] += w.counters[f][c].Load()
 			}
+		}
+	}
+	return totals
+}
+
+// taken returns how many packets each port's TUN link has brought.
+func (s *slowPath) taken() []uint64 {
+	totals := make([]uint64, len(s.tuns))
+	copy(totals, s.pastTaken)
+	for _, w := range s.workers {
+		if w.port != fromKernel {
+			totals[w.port] += w.taken.Load()
 		}
 	}
 	return totals

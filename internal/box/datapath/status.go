@@ -11,13 +11,15 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
+	"github.com/asnfwd/asnfwd/internal/daemon/control"
 	"github.com/asnfwd/asnfwd/translate"
 )
 
 // Status is the state of a datapath.
 type Status struct {
-	// Kind is tun or xdp, and Reason says why.
+	// Kind is the slowest of the ports' hooks, and Reason says why.
 	Kind, Reason string
+	Ports        []control.Port
 	// Counters has every counter, also at zero. Drops are named drop_<reason>,
 	// and traffic that is left to the kernel pass_<class>.
 	// Counters6 is the same for IPv6, and nil while that is off.
@@ -30,13 +32,11 @@ func (d *Datapath) Status() Status {
 	links, _ := kernel.Links() // without them, one counter reads low
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	s := Status{Kind: "tun", Reason: d.reason, Warnings: slices.Clone(d.warnings)}
+	overall := d.overall()
+	s := Status{Kind: string(overall.Hook), Reason: overall.Reason, Ports: d.portStatus(), Warnings: slices.Clone(d.warnings)}
 	totals := d.slow.counters()
-	if d.fast != nil {
-		s.Kind = "xdp"
-		if !d.closed {
-			d.fast.addCounters(&totals)
-		}
+	if d.fast != nil && !d.closed {
+		d.fast.addCounters(&totals)
 	}
 	seen, seen6 := d.census.Totals()
 	s.Counters = withNames(seen, &totals[ipv4])
@@ -48,8 +48,10 @@ func (d *Datapath) Status() Status {
 		}
 	}
 	var overflow uint64
-	for _, index := range d.slow.tuns {
-		overflow += ports.LinkAt(links, index).Dropped
+	for _, l := range links {
+		if slices.Contains(d.slow.tuns, l.Index) || l.Name == kernel.CutterTx {
+			overflow += l.Dropped
+		}
 	}
 	s.Counters["drop_queue_full"] = overflow
 	return s
@@ -89,24 +91,13 @@ func (d *Datapath) noteExterior(f *family, protocols kernel.Protocols) {
 
 // checkHealth works out the warnings, and logs those that are new.
 func (d *Datapath) checkHealth() {
-	v := d.view.Load()
-	warnings := slices.Concat(v.warnings(), d.exits.warnings(), slices.Sorted(maps.Values(d.faults)))
-	if d.fast != nil {
-		for _, objection := range v.objections(d.fast.drivers) {
-			warnings = append(warnings, objection+"; or set box.datapath to tun")
-		}
-	}
-	if v.hasIPv6() {
-		warnings = append(warnings, ports.WarningsIPv6(d.options.Box, v.all)...)
-	}
+	warnings := slices.Concat(d.examine(d.choices()).Warnings(), d.checkPulses(), d.exits.warnings(), slices.Sorted(maps.Values(d.faults)))
 	for _, f := range d.families {
 		for _, w := range f.table.Warnings() {
 			warnings = append(warnings, f.naming(w))
 		}
-		if !d.reachesLocators(f, v) {
-			warnings = append(warnings, f.naming(fmt.Sprintf("no route toward the locators by a core port, so nothing can be translated; run `ip route add %s via CORE-ROUTER`", f.locators)))
-		}
 	}
+	d.judgeSurvival()
 	// A count in a warning does not make it a new one.
 	gist := func(w string) string {
 		return strings.Join(slices.DeleteFunc(strings.Fields(w), func(word string) bool { return strings.Trim(word, "0123456789") == "" }), " ")
@@ -117,6 +108,35 @@ func (d *Datapath) checkHealth() {
 		}
 	}
 	d.warnings = warnings
+}
+
+// examine makes the checks that a running box and Diagnose share.
+func (d *Datapath) examine(choices map[int]ports.Choice) ports.Findings {
+	found := d.machine.Examine(choices)
+	for _, f := range d.families {
+		switch {
+		case d.reachesLocators(f, d.view.Load()):
+			found.Add(ports.Fine, "locators", "the route to %v leaves by a core port", f.locators)
+		case f.table == nil && !f.survey.Whole:
+			found.Add(ports.Note, "locators", "no one route serves %v, so the box depends on the kernel's BGP routes to each locator", f.locators)
+		default:
+			found.Add(ports.Warning, "locators", "%s", f.naming("no route toward the locators by a core port, so nothing can be translated")).
+				Run("ip", "route", "add", f.locators.String(), "via", d.coreRouter(f))
+		}
+	}
+	return found
+}
+
+// coreRouter returns the one gateway on the core ports, or else a placeholder.
+func (d *Datapath) coreRouter(f *family) string {
+	v := d.view.Load()
+	gateways := slices.DeleteFunc(slices.Collect(maps.Keys(f.survey.Gateways)), func(h kernel.Hop) bool {
+		return v.sideOf(h.Link) != translate.Core || h.Gateway.IsLinkLocalUnicast()
+	})
+	if len(gateways) != 1 {
+		return "CORE-ROUTER"
+	}
+	return gateways[0].Gateway.String()
 }
 
 // reachesLocators tries the range, then some locators in use: a router beside
@@ -138,34 +158,4 @@ func (d *Datapath) reachesLocators(f *family, v *view) bool {
 	}
 	// A box that holds every exit has nothing to translate.
 	return ours && !remote
-}
-
-func (v *view) warnings() (warnings []string) {
-	warn := func(format string, args ...any) { warnings = append(warnings, fmt.Sprintf(format, args...)) }
-	edgeMTU := 0
-	for _, p := range v.ports {
-		switch {
-		case p.Index == 0:
-			warn("%s: interface %s is gone; it will be used again when it returns", p.Key(), p.Name)
-			continue
-		case !p.Up:
-			warn("%s: %s is down; check its cable, or run `ip link set %[2]s up`", p.Key(), p.Name)
-		case !p.Forwarding:
-			warn("forwarding is off on %s, so nothing passes through it; run `sysctl net.ipv4.ip_forward=1`", p.Name)
-		}
-		if p.Side == translate.Edge {
-			edgeMTU = max(edgeMTU, p.MTU)
-		}
-	}
-	for _, l := range v.links {
-		// The kernel looks such a source up by our rule for the port.
-		if l.StrictSource && l.Forwarding && len(l.Addresses) > 0 && l.Name != "lo" && !l.InVRF && !ports.IsOwn(l) && v.byIndex[l.Index] == nil {
-			warn("strict rp_filter on %s, which is not a port, drops what it forwards to one; make it a port, or set its rp_filter to 2", l.Name)
-		}
-	}
-	if needed := edgeMTU + v.boxes[len(v.boxes)-1].Overhead(); v.coreMTU != 0 && v.coreMTU < needed {
-		warn("the core MTU of %d leaves no room to translate a packet of %d bytes, so hosts must send smaller ones; raise it to %d, or set box.clamp_mss for hosts that filter ICMP",
-			v.coreMTU, edgeMTU, needed)
-	}
-	return warnings
 }

@@ -15,7 +15,6 @@ import (
 const (
 	icmpSent translate.Counter = translate.MaxCounters + iota
 	icmpRateLimited
-	dropNoRoute
 	dropReversePath
 	dropSendFailed
 	numCounters
@@ -24,7 +23,6 @@ const (
 var counterNames = map[translate.Counter]string{
 	icmpSent:        "icmp_sent",
 	icmpRateLimited: "icmp_rate_limited",
-	dropNoRoute:     "drop_no_route",
 	dropReversePath: "drop_reverse_path",
 	dropSendFailed:  "drop_send_failed",
 }
@@ -44,6 +42,7 @@ type worker struct {
 	limits   [families]*rate.Limiter
 	scratch  []byte
 	counters [families][numCounters]atomic.Uint64
+	taken    atomic.Uint64
 }
 
 func newWorker(d *Datapath, port, returnTx int, limits [families]*rate.Limiter) (*worker, error) {
@@ -76,6 +75,7 @@ func (w *worker) Flush() { w.writer.Flush() }
 
 // Packet is part of tun.Handler.
 func (w *worker) Packet(buf []byte) {
+	w.taken.Add(1)
 	// The epoch is read first: it is raised after a new view is stored.
 	w.epoch = w.d.epoch.Load()
 	if v := w.d.view.Load(); v != w.view {
@@ -137,14 +137,14 @@ func (w *worker) forward(buf []byte, from translate.Side) {
 		_, destination := tun.Addresses(r.Packet)
 		way := w.lookup(destination)
 		if way.side == translate.Nowhere {
-			w.count(dropNoRoute) // and the kernel tells the source
+			w.count(translate.DropNoRoute) // and the kernel tells the source
 		}
 		w.writer.Write(r.Packet, way.mark)
 	case translate.ToExit:
 		if lane, ok := (*w.d.lanes.Load())[r.Via]; ok {
 			w.writer.Write(r.Packet, lane.mark)
 		} else {
-			w.count(dropNoRoute)
+			w.count(translate.DropNoRoute)
 		}
 	case translate.ToLocator, translate.Split:
 		way := w.lookup(r.Via)
@@ -195,7 +195,7 @@ func (w *worker) originate(buf []byte) {
 	}
 	source := w.router.Source(toward)
 	if !source.IsValid() {
-		w.count(dropNoRoute)
+		w.count(translate.DropNoRoute)
 		return
 	}
 	tun.SetSource(packet, source)

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/binary"
 	"fmt"
+	"net"
 	"net/netip"
 	"slices"
 	"sync"
@@ -98,9 +99,10 @@ func (c *Census) open(mode int) error {
 	return nil
 }
 
-// Cover sets the links to count on, and the machine's own addresses.
-func (c *Census) Cover(links []int, local []netip.Addr) error {
-	if err := setFilter(c.sockets[classNone], unix.SOL_PACKET, unix.PACKET_FANOUT_DATA, classifier(links, local, c.ipv6)); err != nil {
+// Cover sets the links to count on, the MAC addresses of those that are stacked
+// on another, and the machine's own addresses.
+func (c *Census) Cover(links []int, stacked []net.HardwareAddr, local []netip.Addr) error {
+	if err := setFilter(c.sockets[classNone], unix.SOL_PACKET, unix.PACKET_FANOUT_DATA, classifier(links, stacked, local, c.ipv6)); err != nil {
 		return fmt.Errorf("setting the filter that counts traffic by class: %w", err)
 	}
 	return nil
@@ -112,7 +114,7 @@ func when(test bpf.JumpTest, value, class uint32) []bpf.Instruction {
 }
 
 // classifier returns the filter that gives a frame's class.
-func classifier(links []int, local []netip.Addr, ipv6 bool) []bpf.Instruction {
+func classifier(links []int, stacked []net.HardwareAddr, local []netip.Addr, ipv6 bool) []bpf.Instruction {
 	const ttl, source, destination = 8, 12, 16
 	load := func(i bpf.Instruction) []bpf.Instruction { return []bpf.Instruction{i} }
 	forIPv6 := load(bpf.RetConstant{Val: classIPv6})
@@ -126,7 +128,7 @@ func classifier(links []int, local []netip.Addr, ipv6 bool) []bpf.Instruction {
 		program = append(program, bpf.JumpIf{Val: uint32(index), SkipTrue: uint8(len(links) - i)})
 	}
 	program = slices.Concat(program, load(bpf.RetConstant{Val: classNone}),
-		load(bpf.LoadExtension{Num: bpf.ExtType}), when(bpf.JumpEqual, unix.PACKET_OUTGOING, classNone),
+		load(bpf.LoadExtension{Num: bpf.ExtType}), when(bpf.JumpEqual, unix.PACKET_OUTGOING, classNone), passingThrough(stacked),
 		load(bpf.LoadExtension{Num: bpf.ExtVLANTagPresent}), when(bpf.JumpNotEqual, 0, classVLAN),
 		load(bpf.LoadExtension{Num: bpf.ExtProto}), when(bpf.JumpEqual, unix.ETH_P_ARP, classARP),
 		[]bpf.Instruction{bpf.JumpIf{Val: unix.ETH_P_IPV6, SkipTrue: 1}, bpf.Jump{Skip: uint32(len(forIPv6))}}, forIPv6,
@@ -151,6 +153,19 @@ func classifier(links []int, local []netip.Addr, ipv6 bool) []bpf.Instruction {
 	}
 	return slices.Concat(program,
 		load(bpf.LoadAbsolute{Off: ttl, Size: 1}), when(bpf.JumpLessOrEqual, 1, classExpired), load(bpf.RetConstant{Val: classNone}))
+}
+
+// passingThrough leaves a frame for a stacked link to be counted there. It
+// expects the frame's type in the accumulator.
+func passingThrough(stacked []net.HardwareAddr) []bpf.Instruction {
+	const linkHeader = 1<<32 - 0x200000 // SKF_LL_OFF
+	var program []bpf.Instruction
+	for _, mac := range stacked[:min(len(stacked), mostFiltered/4)] {
+		program = append(program, bpf.LoadAbsolute{Off: linkHeader, Size: 4}, bpf.JumpIf{Val: binary.BigEndian.Uint32(mac), SkipFalse: 3},
+			bpf.LoadAbsolute{Off: linkHeader + 4, Size: 2})
+		program = append(program, when(bpf.JumpEqual, uint32(binary.BigEndian.Uint16(mac[4:])), classNone)...)
+	}
+	return append([]bpf.Instruction{bpf.JumpIf{Val: unix.PACKET_OTHERHOST, SkipTrue: 1}, bpf.Jump{Skip: uint32(len(program))}}, program...)
 }
 
 // classifier6 returns the part of the filter for IPv6 frames.

@@ -6,11 +6,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// The priorities of the box's routing rules.
-const (
-	FirstPriority = priorityLabel
-	LastPriority  = priorityEnd
-)
+// LastPriority is that of the last of the box's routing rules.
+const LastPriority = priorityEnd
 
 // Rule is somebody else's routing rule that can decide about packets in transit.
 type Rule struct {
@@ -19,11 +16,28 @@ type Rule struct {
 	From string
 	// Narrow is set if it is limited to some addresses, marks or ports.
 	Narrow bool
+	family family
+}
+
+func (r Rule) String() string {
+	if r.family == inet6 {
+		return fmt.Sprint("the IPv6 routing rule of priority ", r.Priority)
+	}
+	return fmt.Sprint("the routing rule of priority ", r.Priority)
 }
 
 // OtherRules returns the rules that are neither ours, nor the three that Linux
 // starts with, nor those that only serve VRFs or the machine's own packets.
-func OtherRules() (rules []Rule, err error) {
+func OtherRules(ipv6 bool) ([]Rule, error) {
+	rules, err := otherRules(inet)
+	if err != nil || !ipv6 {
+		return rules, err
+	}
+	more, err := otherRules(inet6)
+	return append(rules, more...), err
+}
+
+func otherRules(f family) (rules []Rule, err error) {
 	// Offsets in struct fib_rule_hdr.
 	const table, action, flags, header = 4, 7, 8, 12
 	s, err := openSocket()
@@ -31,9 +45,9 @@ func OtherRules() (rules []Rule, err error) {
 		return nil, err
 	}
 	defer s.close()
-	request := [header]byte{unix.AF_INET}
+	request := [header]byte{byte(f)}
 	err = s.ask(unix.RTM_GETRULE, unix.NLM_F_DUMP, request[:], func(m []byte) {
-		var r Rule
+		r := Rule{family: f}
 		harmless := m[table] == unix.RT_TABLE_LOCAL || m[action] == unix.FR_ACT_NOP
 		for kind, v := range attributes(m[header:]) {
 			switch kind {

@@ -34,7 +34,9 @@ type Filters struct {
 
 // ReadFilters lists a link's ingress filters.
 func ReadFilters(index int) (f Filters, err error) {
-	all, err := whole(func() ([]netlink.Filter, error) { return netlink.FilterList(byIndex(index), netlink.HANDLE_MIN_INGRESS) })
+	all, err := whole(func() ([]netlink.Filter, error) {
+		return netlink.FilterList(byIndex(index), netlink.HANDLE_MIN_INGRESS)
+	})
 	if err != nil {
 		return f, fmt.Errorf("listing tc filters: %w", err)
 	}

@@ -5,7 +5,6 @@ import (
 	"fmt"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
-	"github.com/asnfwd/asnfwd/internal/daemon/config"
 	"github.com/asnfwd/asnfwd/translate"
 )
 
@@ -23,25 +22,27 @@ func CheckIPv6() error {
 	return errors.New("locator_prefix6: new interfaces get no IPv6, and the box's own need it; run `sysctl net.ipv6.conf.default.disable_ipv6=0` (docker: --sysctl)")
 }
 
-// WarningsIPv6 lists what keeps the ports from carrying IPv6 as they should.
-func WarningsIPv6(box config.Box, all []Port) (warnings []string) {
-	warn := func(format string, args ...any) { warnings = append(warnings, fmt.Sprintf(format, args...)) }
+// ExamineIPv6 finds what keeps the ports from carrying IPv6, if that is on.
+func (m *Machine) ExamineIPv6() (f Findings) {
+	if !m.hasIPv6() {
+		return nil
+	}
 	const narrow = "too narrow for IPv6, whose packets of 1280 bytes need %d once translated and are dropped"
-	if box.CoreMTU != 0 && box.CoreMTU < leastCoreMTU6 {
-		warn("box.core_mtu: %d is "+narrow+"; widen the core", box.CoreMTU, leastCoreMTU6)
+	if mtu := m.box.CoreMTU; mtu != 0 && mtu < leastCoreMTU6 {
+		f.Add(Warning, "mtu", "box.core_mtu: %d is "+narrow, mtu, leastCoreMTU6).Advise("widen the core")
 	}
-	forwarding := kernel.Setting6("all", "forwarding") != "0"
-	if !forwarding {
-		warn("IPv6 forwarding is off, so none passes through the box; run `sysctl net.ipv6.conf.all.forwarding=1`")
+	if kernel.Setting6("all", "forwarding") == "0" {
+		f.Add(Warning, "ipv6", "IPv6 forwarding is off, so none passes through the box").Run("sysctl", "net.ipv6.conf.all.forwarding=1")
 	}
-	for _, p := range all {
+	for _, p := range m.Ports {
 		switch {
 		case p.Index == 0 || p.Carrier != "":
 		case p.Side == translate.Core && p.MTU < leastCoreMTU6:
-			warn("box.core: %s has an MTU of %d, "+narrow+"; run `ip link set %[1]s mtu %[3]d` or more, at both ends", p.Name, p.MTU, leastCoreMTU6)
+			f.Add(Warning, p.Name, "box.core: %s has an MTU of %d, "+narrow, p.Name, p.MTU, leastCoreMTU6).
+				Advise("raise it at both ends").Run("ip", "link", "set", "dev", p.Name, "mtu", fmt.Sprint(leastCoreMTU6))
 		case kernel.Setting6(p.Name, "disable_ipv6") == "1":
-			warn("%s: IPv6 is disabled on %s; run `sysctl net/ipv6/conf/%[2]s/disable_ipv6=0`", p.Key(), p.Name)
+			f.Add(Warning, p.Name, "%s: IPv6 is disabled on %s", p.Key(), p.Name).Run("sysctl", "net/ipv6/conf/"+p.Name+"/disable_ipv6=0")
 		}
 	}
-	return warnings
+	return f
 }

@@ -61,7 +61,9 @@ func newBatch() (*batch, error) {
 	return b, nil
 }
 
-func (b *batch) slot(i int) []byte { return b.slots[i*slotSize:][: Headroom+MaxPacket : Headroom+MaxPacket] }
+func (b *batch) slot(i int) []byte {
+	return b.slots[i*slotSize:][: Headroom+MaxPacket : Headroom+MaxPacket]
+}
 
 // read tries to fill up to n slots, and returns their results. The descriptor
 // never blocks, so the scheduler need not be told of the calls.

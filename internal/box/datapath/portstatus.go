@@ -1,0 +1,92 @@
+package datapath
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/asnfwd/asnfwd/internal/box/ports"
+	"github.com/asnfwd/asnfwd/internal/daemon/control"
+	"github.com/asnfwd/asnfwd/translate"
+)
+
+// describePorts says which hook each port has. whole is that of the ports that
+// have no choice of their own.
+func describePorts(m *ports.Machine, choices map[int]ports.Choice, whole ports.Choice) []control.Port {
+	described := make([]control.Port, len(m.Ports))
+	for i, p := range m.Ports {
+		c, chosen := choices[p.Index]
+		if p.Index == 0 {
+			c = ports.Choice{Hook: "none", Reason: "the interface is missing"}
+		} else if !chosen {
+			c = whole
+		}
+		described[i] = control.Port{Name: p.Name, Side: "edge", Kind: p.Kind, On: p.Carrier, Hook: string(c.Hook), Reason: c.Reason}
+		if p.Side == translate.Core {
+			described[i].Side = "core"
+		}
+	}
+	return described
+}
+
+// portStatus is describePorts with the packets that each hook has taken.
+func (d *Datapath) portStatus() []control.Port {
+	described, slow := describePorts(d.machine, d.choices(), d.overall()), d.slow.taken()
+	for i, p := range d.machine.Ports {
+		packets := &described[i].Packets
+		if p.Carrier == "" && p.Slot < len(slow) {
+			packets.TUN = slow[p.Slot]
+		}
+		if d.fast != nil && !d.closed {
+			packets.XDP, packets.TC = d.fast.program.Packets(p.Index)
+		}
+	}
+	return described
+}
+
+// bypassLimit is how many packets in a row may miss a port's fast path before
+// it counts as handling nothing. Some always do, as while ARP is resolved.
+const bypassLimit = 64
+
+// pulse follows a configured port's packets, with those of its riders.
+type pulse struct {
+	// fast is their count when it last rose, and slow the count on TUN then.
+	fast, slow uint64
+	stopped    bool
+}
+
+// checkPulses warns of the ports whose fast path handles nothing.
+func (d *Datapath) checkPulses() (warnings []string) {
+	if d.fast == nil {
+		return nil
+	}
+	status, configured := d.portStatus(), d.view.Load().ports
+	now := make([]pulse, len(configured))
+	for i, p := range d.machine.Ports {
+		now[p.Slot].fast += status[i].Packets.XDP + status[i].Packets.TC
+		now[p.Slot].slow += status[i].Packets.TUN
+	}
+	for slot, p := range configured {
+		hook := d.fast.plan.Choices[p.Index].Hook
+		// Until the table is complete, an earlier program may be doing the work.
+		if d.fast.pulses == nil || now[slot].fast != d.fast.pulses[slot].fast || hook != ports.XDP && hook != ports.TC || len(d.inherited) > 0 && !d.fast.synced {
+			continue
+		}
+		missed := now[slot].slow - d.fast.pulses[slot].slow
+		now[slot].slow, now[slot].stopped = d.fast.pulses[slot].slow, missed >= bypassLimit
+		if now[slot].stopped {
+			warnings = append(warnings, fmt.Sprintf(
+				"%s is on %s, but its last %d packets all went through TUN, which stops with the daemon; see `asnfwd doctor`, or restart the box if its program was removed",
+				p.Name, hook, missed))
+		}
+	}
+	d.fast.pulses = now
+	return warnings
+}
+
+// Survives reports whether every port would go on forwarding without the daemon.
+func (d *Datapath) Survives() bool { return d.survives.Load() }
+
+func (d *Datapath) judgeSurvival() {
+	onTUN := func(p ports.Port) bool { return d.fast.plan.Choices[p.Index].Hook == ports.TUN }
+	d.survives.Store(d.fast != nil && !slices.ContainsFunc(d.machine.Ports, onTUN) && !slices.ContainsFunc(d.fast.pulses, func(p pulse) bool { return p.stopped }))
+}

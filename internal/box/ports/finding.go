@@ -1,0 +1,78 @@
+package ports
+
+import (
+	"fmt"
+	"regexp"
+	"strings"
+)
+
+// Level is how much a finding matters.
+type Level string
+
+// The levels. Warnings are those of `asnfwd status`; with a Fault the box does
+// not start.
+const (
+	Fine    Level = "ok"
+	Note    Level = "note"
+	Warning Level = "warning"
+	Fault   Level = "error"
+)
+
+// Finding is the outcome of one check.
+type Finding struct {
+	Level Level `json:"level"`
+	// Subject is an interface or a setting.
+	Subject string `json:"subject"`
+	Text    string `json:"text"`
+	// Advice is the remedy in words, and Command as a line for a shell.
+	Advice  string `json:"advice,omitempty"`
+	Command string `json:"command,omitempty"`
+}
+
+// Findings is a list of them.
+type Findings []Finding
+
+// Add appends a finding, and returns it until the next Add.
+func (f *Findings) Add(level Level, subject, format string, args ...any) *Finding {
+	*f = append(*f, Finding{Level: level, Subject: subject, Text: fmt.Sprintf(format, args...)})
+	return &(*f)[len(*f)-1]
+}
+
+// Warnings returns the findings that need mending, each as one line.
+func (f Findings) Warnings() (lines []string) {
+	for _, finding := range f {
+		if finding.Level == Warning || finding.Level == Fault {
+			lines = append(lines, finding.String())
+		}
+	}
+	return lines
+}
+
+// Advise sets the Advice.
+func (f *Finding) Advise(advice string) *Finding {
+	f.Advice = advice
+	return f
+}
+
+var plainWord = regexp.MustCompile(`^[\w./=:@-]+$`)
+
+// Run sets the Command. An interface's name may hold almost any character.
+func (f *Finding) Run(words ...string) {
+	quoted := make([]string, len(words))
+	for i, word := range words {
+		if quoted[i] = word; !plainWord.MatchString(word) {
+			quoted[i] = "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
+		}
+	}
+	f.Command = strings.Join(quoted, " ")
+}
+
+func (f Finding) String() string {
+	switch {
+	case f.Advice != "":
+		return f.Text + "; " + f.Advice
+	case f.Command != "":
+		return f.Text + "; run `" + f.Command + "`"
+	}
+	return f.Text
+}

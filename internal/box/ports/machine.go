@@ -1,0 +1,213 @@
+package ports
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"github.com/asnfwd/asnfwd/internal/box/kernel"
+	"github.com/asnfwd/asnfwd/internal/daemon/config"
+	"github.com/asnfwd/asnfwd/translate"
+)
+
+// Machine is what bears on a box's ports at one moment.
+type Machine struct {
+	Ports []Port
+	// Drivers holds what the ports' drivers can do, by interface index. A port
+	// is missing if the kernel cannot say.
+	Drivers map[int]kernel.XDPFeatures
+
+	box   config.Box
+	links []kernel.Link
+	// widest is the packet logic of the family that adds most to a packet.
+	widest translate.Box
+}
+
+// Inspect looks at the ports among some links. logic has the packet logic of
+// each family that is on, IPv6 last.
+func Inspect(box config.Box, links []kernel.Link, logic []translate.Box) *Machine {
+	m := &Machine{Ports: Find(box, links), Drivers: map[int]kernel.XDPFeatures{}, box: box, links: links, widest: logic[len(logic)-1]}
+	for _, p := range m.Ports {
+		if p.Index == 0 || box.Datapath == string(TUN) || slices.Contains(stacked, p.Kind) {
+			continue
+		}
+		if features, err := kernel.ReadXDPFeatures(p.Index); err == nil {
+			m.Drivers[p.Index] = features
+		}
+	}
+	return m
+}
+
+func (m *Machine) hasIPv6() bool { return m.widest.Range.Addr().Is6() }
+
+// Bypassed finds what the fast path would not enforce, on either hook. Any of
+// it makes `auto` take TUN.
+func (m *Machine) Bypassed() (f Findings) {
+	if filter, err := kernel.TransitFilter(m.hasIPv6()); filter != "" {
+		f.Add(Warning, "filters", "the fast path takes packets past %s", filter).Advise("remove it if it is not meant for transit traffic")
+	} else if err != nil {
+		f.Add(Warning, "filters", "the fast path might take packets past a firewall (%v)", err).
+			Advise("run the box in the group root (systemd: SupplementaryGroups=root)")
+	}
+	for _, p := range m.Ports {
+		if p.Side == translate.Edge && p.StrictSource && p.Carrier == "" {
+			f.Add(Warning, p.Name, "the fast path does not enforce the strict rp_filter of %s", p.Name).
+				Advise("set it to 2 if you do not rely on it").Run(sysctl(p.Name, "rp_filter", "2")...)
+		}
+	}
+	return f
+}
+
+// Examine checks the ports and the machine's settings. choices has the ports'
+// hooks, and is empty on TUN.
+func (m *Machine) Examine(choices map[int]Choice) (f Findings) {
+	for i := range m.Ports {
+		p := &m.Ports[i]
+		m.examinePort(&f, p)
+		if choices[p.Index].Hook == XDP {
+			m.examineXDP(&f, p)
+		}
+	}
+	for _, l := range m.links {
+		if l.Forwarding && len(l.Addresses) > 0 && l.Name != "lo" && !l.InVRF && !IsOwn(l) && !m.isPort(l.Name) {
+			m.examineOther(&f, l)
+		}
+	}
+	m.examineMTU(&f)
+	f = append(f, m.ExamineIPv6()...)
+	m.examineRules(&f, len(choices) > 0)
+	if len(choices) > 0 {
+		bypassed := m.Bypassed()
+		for i := range bypassed {
+			bypassed[i].Advice += "; or set box.datapath to tun"
+		}
+		if f = append(f, bypassed...); len(bypassed) == 0 {
+			f.Add(Fine, "filters", "no firewall or strict rp_filter applies to transit traffic")
+		}
+	}
+	return f
+}
+
+func (m *Machine) isPort(name string) bool {
+	return slices.ContainsFunc(m.Ports, func(p Port) bool { return p.Name == name })
+}
+
+func sysctl(link, setting, value string) []string {
+	// Slashes, as the name of a VLAN may have a dot.
+	return []string{"sysctl", "net/ipv4/conf/" + link + "/" + setting + "=" + value}
+}
+
+func (m *Machine) examinePort(f *Findings, p *Port) {
+	switch err := p.Check(m.links); {
+	case p.Index == 0:
+		f.Add(Warning, p.Name, "%s: interface %s is gone", p.Key(), p.Name).Advise("it will be used again when it returns")
+	case err != nil:
+		f.Add(Warning, p.Name, "%v", err)
+	case !p.Up && p.Carrier == "": // VRRP keeps the backup's macvlan down
+		if down := f.Add(Warning, p.Name, "%s: %s is down", p.Key(), p.Name); p.Enabled {
+			down.Advise("check its cable")
+		} else {
+			down.Run("ip", "link", "set", "dev", p.Name, "up")
+		}
+	case !p.Forwarding:
+		off := f.Add(Warning, p.Name, "forwarding is off on %s, so nothing passes through it", p.Name)
+		if off.Run("sysctl", "net.ipv4.ip_forward=1"); slices.ContainsFunc(m.links, func(l kernel.Link) bool { return l.Name == "lo" && l.Forwarding }) {
+			// That is set already, and setting it again would change nothing.
+			off.Run(sysctl(p.Name, "forwarding", "1")...)
+		}
+	case p.ProxyARP:
+		f.Add(Note, p.Name, "%s answers ARP for every address outside its own subnets", p.Name)
+	}
+}
+
+// resetting are drivers that are known to restart their queues, and some of
+// them the link, when a program is attached or detached.
+var resetting = []string{"ixgbe", "ixgbevf", "i40e", "ice", "igb", "igc", "mlx4_en", "mlx5_core", "bnxt_en", "ena"}
+
+func (m *Machine) examineXDP(f *Findings, p *Port) {
+	if features, known := m.Drivers[p.Index]; known && !features.Transmits && m.onVeth(p) {
+		f.Add(Warning, p.Name, "the peer of %s would drop XDP frames, so what leaves by it takes a slower path", p.Name).
+			Advise("with both ends up, turn GRO off and on at the peer (`ethtool -K PEER gro on`)")
+	} else if known && !features.Transmits && p.Up && p.Program != 0 {
+		f.Add(Note, p.Name, "the driver of %s does not send XDP frames, so what leaves by it is handled on the tc hook", p.Name)
+	}
+	if vlan := m.vlanOn(p); vlan != "" {
+		f.Add(Warning, p.Name, "%s carries the VLAN %s, whose frames XDP takes for untagged ones if the driver strips tags", p.Name, vlan).
+			Advise("restart the box with datapath: auto")
+	}
+	for _, l := range m.hardware(p) {
+		if driver := kernel.Driver(l.Name); slices.Contains(resetting, driver) && !m.box.Persist {
+			f.Add(Note, p.Name, "the driver of %s (%s) may reset the link whenever the box starts or stops", l.Name, driver).
+				Advise("drain the box before its first start, and set box.persist")
+		}
+	}
+}
+
+// examineOther looks at a link that forwards and is no port.
+func (m *Machine) examineOther(f *Findings, l kernel.Link) {
+	// The kernel looks such a source up by our rule for the port.
+	if l.StrictSource {
+		f.Add(Warning, l.Name, "strict rp_filter on %s, which is not a port, drops what it forwards to one", l.Name).
+			Advise("make it a port, or set its rp_filter to 2").Run(sysctl(l.Name, "rp_filter", "2")...)
+	}
+	for _, p := range m.Ports {
+		shares := slices.ContainsFunc(p.Addresses, func(subnet netip.Prefix) bool { return slices.ContainsFunc(l.Addresses, subnet.Overlaps) })
+		switch {
+		case l.Parent == 0 || p.Carrier != "":
+		case shares:
+			f.Add(Warning, l.Name, "%s has an address on the subnet of %s and is not a port, so hosts that send to it bypass the box", l.Name, p.Name).
+				Advise("add it to " + p.Key())
+		case l.Parent == p.Index:
+			f.Add(Note, l.Name, "%s is on %s and is not a port, so its packets are not translated", l.Name, p.Name)
+		}
+	}
+}
+
+func (m *Machine) examineMTU(f *Findings) {
+	edge, core, narrowest := 0, m.box.CoreMTU, ""
+	for _, p := range m.Ports {
+		if p.Side == translate.Edge {
+			edge = max(edge, p.MTU)
+		} else if p.Index != 0 && p.Carrier == "" && (core == 0 || p.MTU < core) {
+			core, narrowest = p.MTU, p.Name
+		}
+	}
+	needed := edge + m.widest.Overhead()
+	if core == 0 || edge == 0 {
+		return
+	} else if core >= needed {
+		f.Add(Fine, "mtu", "the core MTU of %d has room to translate a packet of %d bytes", core, edge)
+		return
+	}
+	small := f.Add(Warning, "mtu", "the core MTU of %d leaves no room to translate a packet of %d bytes, so hosts must send smaller ones", core, edge).
+		Advise(fmt.Sprintf("raise it to %d throughout the core, or set box.clamp_mss for hosts that filter ICMP", needed))
+	if narrowest != "" {
+		small.Run("ip", "link", "set", "dev", narrowest, "mtu", fmt.Sprint(needed))
+	}
+}
+
+func (m *Machine) examineRules(f *Findings, fast bool) {
+	rules, err := kernel.OtherRules(m.hasIPv6())
+	if err != nil {
+		f.Add(Warning, "rules", "a routing rule might take packets before the box does (%v)", err)
+		return
+	}
+	rules = slices.DeleteFunc(rules, func(r kernel.Rule) bool { return r.From != "" && !m.isPort(r.From) })
+	for _, r := range rules {
+		// A narrow rule is most likely for the machine's own traffic.
+		level := Warning
+		if r.Narrow && r.From == "" {
+			level = Note
+		}
+		switch {
+		case r.Priority <= kernel.LastPriority:
+			f.Add(level, "rules", "%v comes before the box's, so the packets that it routes may bypass the box", r).
+				Advise(fmt.Sprintf("if it is not meant for transit traffic, give it `iif lo` or a priority above %d", kernel.LastPriority))
+		case fast || r.From != "":
+			f.Add(Note, "rules", "%v does not apply to all that the box forwards", r)
+		}
+	}
+	if len(rules) == 0 {
+		f.Add(Fine, "rules", "no other routing rule applies to transit traffic")
+	}
+}

@@ -114,7 +114,7 @@ func (f *FRR) Received() map[string]int {
 		var summary struct {
 			Peers map[string]struct{ PfxRcd int }
 		}
-		f.Node.lab.check(json.Unmarshal([]byte(f.Vtysh(fmt.Sprintf("show bgp %v unicast summary json", family))), &summary))
+		f.Node.lab.check(json.Unmarshal([]byte(f.Ask("bgpd", fmt.Sprintf("show bgp %v unicast summary json", family))), &summary))
 		for address, peer := range summary.Peers {
 			counts[address] += peer.PfxRcd
 		}
@@ -130,7 +130,7 @@ func (f *FRR) NextHops(neighbor string) map[netip.Prefix]netip.Addr {
 		var table struct {
 			Routes map[netip.Prefix][]struct{ Nexthops []struct{ IP netip.Addr } }
 		}
-		f.Node.lab.check(json.Unmarshal([]byte(f.Vtysh(fmt.Sprintf("show bgp %v unicast neighbors %s routes json", family, neighbor))), &table))
+		f.Node.lab.check(json.Unmarshal([]byte(f.Ask("bgpd", fmt.Sprintf("show bgp %v unicast neighbors %s routes json", family, neighbor))), &table))
 		for prefix, paths := range table.Routes {
 			nextHops[prefix] = paths[0].Nexthops[0].IP
 		}

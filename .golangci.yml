@@ -8,6 +8,7 @@ linters:
   enable:
     - bodyclose
     - copyloopvar
+    - depguard
     - durationcheck
     - errorlint
     - gocritic
@@ -21,6 +22,116 @@ linters:
     - usestdlibvars
     - wastedassign
   settings:
+    # The direction of imports; docs/architecture.md draws it.
+    depguard:
+      rules:
+        pure:
+          list-mode: lax
+          files: ["${config-path}/fib/*", "${config-path}/translate/*", "${config-path}/internal/compact/*", "!$test"]
+          allow:
+            - github.com/asnfwd/asnfwd/internal/compact
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/, desc: &pure "the locator rules and the packet logic touch no socket, file or clock"}
+            - {pkg: os, desc: *pure}
+            - {pkg: net$, desc: *pure}
+            - {pkg: time, desc: *pure}
+            - {pkg: log, desc: *pure}
+            - {pkg: syscall, desc: *pure}
+        wire:
+          list-mode: lax
+          files: ["${config-path}/internal/bgp/wire/*", "!$test"]
+          allow:
+            - github.com/asnfwd/asnfwd/internal/compact
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/, desc: "the wire format stands alone"}
+        session:
+          list-mode: lax
+          files: ["${config-path}/internal/bgp/session/*", "!$test"]
+          allow:
+            - github.com/asnfwd/asnfwd/internal/bgp/wire
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/, desc: "a session knows the wire format and nothing of routes"}
+        rib:
+          list-mode: lax
+          files: ["${config-path}/internal/bgp/rib/*", "!$test"]
+          allow:
+            - github.com/asnfwd/asnfwd/fib
+            - github.com/asnfwd/asnfwd/internal/bgp/wire
+            - github.com/asnfwd/asnfwd/internal/compact
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/, desc: "the RIB knows nothing of sessions or policy"}
+        parts:
+          list-mode: lax
+          files: ["${config-path}/internal/bgp/**", "!${config-path}/internal/bgp/speaker/*", "!${config-path}/internal/bgp/standalone/*", "!$test"]
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/internal/bgp/speaker, desc: &parts "the speaker calls its parts, and they do not call it"}
+            - {pkg: github.com/asnfwd/asnfwd/internal/bgp/standalone, desc: *parts}
+            - {pkg: github.com/asnfwd/asnfwd/internal/bgp/session, desc: *parts}
+        bgp:
+          list-mode: lax
+          files: ["${config-path}/bgp/*", "${config-path}/internal/bgp/**", "!$test"]
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/bgp$, desc: &bgp "BGP knows nothing of what is done with its routes"}
+            - {pkg: github.com/asnfwd/asnfwd/translate, desc: *bgp}
+            - {pkg: github.com/asnfwd/asnfwd/xdp, desc: *bgp}
+            - {pkg: github.com/asnfwd/asnfwd/internal/box, desc: *bgp}
+            - {pkg: github.com/asnfwd/asnfwd/internal/daemon, desc: *bgp}
+            - {pkg: github.com/asnfwd/asnfwd/internal/offline, desc: *bgp}
+            - {pkg: github.com/asnfwd/asnfwd/internal/routeserver, desc: *bgp}
+        server:
+          list-mode: lax
+          files: ["${config-path}/internal/routeserver/**", "!$test"]
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/translate, desc: &server "a route server forwards nothing"}
+            - {pkg: github.com/asnfwd/asnfwd/xdp, desc: *server}
+            - {pkg: github.com/asnfwd/asnfwd/internal/box, desc: *server}
+            - {pkg: github.com/asnfwd/asnfwd/internal/offline, desc: *server}
+        box:
+          list-mode: lax
+          files: ["${config-path}/internal/box/**", "!$test"]
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/internal/routeserver$, desc: &box "a box hears of a route server by its notes alone"}
+            - {pkg: github.com/asnfwd/asnfwd/internal/offline, desc: *box}
+        datapath:
+          list-mode: lax
+          files: ["${config-path}/internal/box/*/**", "${config-path}/xdp/*", "!$test"]
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/bgp, desc: &datapath "a datapath is given a table, and asks for nothing"}
+            - {pkg: github.com/asnfwd/asnfwd/internal/bgp, desc: *datapath}
+            - {pkg: github.com/asnfwd/asnfwd/internal/box$, desc: *datapath}
+            - {pkg: github.com/asnfwd/asnfwd/internal/routeserver, desc: *datapath}
+        leaves:
+          list-mode: lax
+          files: ["${config-path}/internal/daemon/config/*", "${config-path}/internal/daemon/control/**", "!$test"]
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/bgp, desc: &leaves "every part reads these, so they know no part"}
+            - {pkg: github.com/asnfwd/asnfwd/xdp, desc: *leaves}
+            - {pkg: github.com/asnfwd/asnfwd/internal/bgp/speaker, desc: *leaves}
+            - {pkg: github.com/asnfwd/asnfwd/internal/box, desc: *leaves}
+            - {pkg: github.com/asnfwd/asnfwd/internal/offline, desc: *leaves}
+            - {pkg: github.com/asnfwd/asnfwd/internal/routeserver, desc: *leaves}
+        daemon:
+          list-mode: lax
+          files: ["${config-path}/internal/**", "${config-path}/bgp/*", "${config-path}/xdp/*", "!$test"]
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/internal/daemon$, desc: &daemon "the daemon owns the loop, and nothing calls back up"}
+            - {pkg: github.com/spf13/cobra, desc: *daemon}
+        fabric:
+          list-mode: lax
+          files: ["$all", "!${config-path}/internal/fabric/**", "!${config-path}/internal/daemon/*", "!${config-path}/cmd/**", "!${config-path}/test/**", "!$test"]
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/internal/fabric, desc: "only the wiring knows of the fabric"}
+        gobgp:
+          list-mode: lax
+          files: ["$all", "!${config-path}/bgp/*", "!${config-path}/internal/bgp/**", "!${config-path}/test/**", "!$test"]
+          deny:
+            - {pkg: github.com/osrg/gobgp, desc: "GoBGP's codecs stay behind internal/bgp"}
+        product:
+          list-mode: lax
+          files: ["$all", "!${config-path}/test/**", "!${config-path}/internal/testkit/**", "!$test"]
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/test, desc: &product "the product holds nothing of the tests"}
+            - {pkg: github.com/asnfwd/asnfwd/internal/testkit, desc: *product}
     nolintlint:
       require-explanation: true
       require-specific: true

@@ -2,11 +2,10 @@ package bgp
 
 import (
 	"cmp"
-	"context"
 	"net/netip"
-	"time"
 
-	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/bgp/standalone"
+	"github.com/asnfwd/asnfwd/internal/bgp/wire"
 )
 
 // Path is a route for an Announcer.
@@ -23,87 +22,56 @@ type Path struct {
 }
 
 // Announcer is a feed for trials and tests: it announces what it is given to
-// all its neighbours, and ignores what they send. It is safe for concurrent use.
+// all its neighbors, and ignores what they send. It is safe for concurrent use.
 type Announcer struct {
-	speaker *Speaker
-	source  *source
+	inner *standalone.Announcer
 }
 
 // NewAnnouncer starts an Announcer whose first table, before End-of-RIB, is paths.
 func NewAnnouncer(o Options, paths ...Path) (*Announcer, error) {
-	table, from := newRIB(), &source{file: true}
-	for _, c := range announcements(from, paths) {
-		table.apply(from, c)
+	families := wire.IPv4.Only()
+	if o.IPv6 {
+		families = wire.AllFamilies
 	}
-	a, err := startAnnouncer(o, table)
-	if err == nil {
-		a.source = from
-	}
-	return a, err
+	return announcer(standalone.Announce(o.internal(), families, announcements(paths)))
 }
 
-// startAnnouncer announces the best paths of a table, which it takes over.
-func startAnnouncer(o Options, table *rib) (*Announcer, error) {
-	s, err := newSpeaker(o, Routing{Handler: deaf{}}, table)
+func announcer(inner *standalone.Announcer, err error) (*Announcer, error) {
 	if err != nil {
 		return nil, err
 	}
-	s.announcer, s.restart.holding, s.restart.complete = true, false, true
-	s.Start()
-	return &Announcer{speaker: s, source: &source{file: true}}, nil
+	return &Announcer{inner}, nil
 }
 
-func announcements(from *source, paths []Path) []change {
-	shared := map[values]*attrs{}
-	changes := make([]change, len(paths))
+func announcements(paths []Path) []wire.Change {
+	changes := make([]wire.Change, len(paths))
 	for i, p := range paths {
-		v := values{
-			nextHop: toIP4(p.NextHop), localPref: cmp.Or(p.LocalPref, defaultLocalPref),
-			med: p.MED, hasMED: p.MED != 0, communities: words(p.Communities...),
+		a := &wire.Attrs{
+			Path:      wire.ASPath(wire.AppendSegments(wire.AppendSegments(nil, wire.SegmentSequence, p.ASPath), wire.SegmentSet, p.ASSet)),
+			LocalPref: cmp.Or(p.LocalPref, wire.DefaultLocalPref), MED: p.MED, HasMED: p.MED != 0, Communities: wire.Words(p.Communities...),
 		}
-		v.setPath(asPath(appendSegments(appendSegments(nil, segSequence, p.ASPath), segSet, p.ASSet)))
-		if shared[v] == nil {
-			shared[v] = &attrs{from: from, values: v}
+		if p.NextHop.BitLen() == p.Prefix.Addr().BitLen() && !p.NextHop.IsUnspecified() {
+			a.NextHop = p.NextHop
 		}
-		changes[i] = change{key: toKey(p.Prefix), attrs: shared[v]}
+		changes[i] = wire.Change{Prefix: p.Prefix, Attrs: a}
 	}
 	return changes
 }
 
 // Announce adds or replaces routes.
-func (a *Announcer) Announce(paths ...Path) { a.apply(announcements(a.source, paths)) }
+func (a *Announcer) Announce(paths ...Path) { a.inner.Apply(announcements(paths)) }
 
 // Withdraw removes routes that Announce or NewAnnouncer was given.
 func (a *Announcer) Withdraw(prefixes ...netip.Prefix) {
-	changes := make([]change, len(prefixes))
+	changes := make([]wire.Change, len(prefixes))
 	for i, p := range prefixes {
-		changes[i].key = toKey(p)
+		changes[i].Prefix = p
 	}
-	a.apply(changes)
-}
-
-func (a *Announcer) apply(changes []change) {
-	_ = a.speaker.Do(context.Background(), func() {
-		for _, c := range changes {
-			a.speaker.apply(a.source, c)
-		}
-	})
+	a.inner.Apply(changes)
 }
 
 // Neighbors returns the state of the sessions; nothing after Close.
-func (a *Announcer) Neighbors() (neighbors []NeighborStatus) {
-	_ = a.speaker.Do(context.Background(), func() { neighbors = a.speaker.Neighbors() })
-	return neighbors
-}
+func (a *Announcer) Neighbors() []NeighborStatus { return statuses(a.inner.Neighbors()) }
 
-// Close ends the sessions, so that the neighbours drop the routes.
-func (a *Announcer) Close() { a.speaker.Close(false) }
-
-// deaf is the Handler of a speaker that takes no routes.
-type deaf struct{}
-
-func (deaf) Route(fib.Route)                    {}
-func (deaf) Locator(fib.LocatorRoute, []uint32) {}
-func (deaf) Note(netip.Addr, []byte)            {}
-func (deaf) Tick(time.Time)                     {}
-func (deaf) Flush()                             {}
+// Close ends the sessions, so that the neighbors drop the routes.
+func (a *Announcer) Close() { a.inner.Close() }

@@ -1,7 +1,7 @@
-// Package bgp speaks BGP and reads MRT files, and gives out plain route
-// changes. Messages and attributes are GoBGP's; the sessions and the RIB are
-// our own, so that a slow neighbour costs no memory and the best path does not
-// depend on the order of arrival.
+// Package bgp speaks BGP and reads MRT files, and gives out plain route changes.
+// It is a front for programs that want no loop of their own. Messages and
+// attributes are GoBGP's; the sessions and the RIB are our own, so that a slow
+// neighbor costs no memory and the best path does not depend on the order of arrival.
 package bgp
 
 import (
@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/bgp/policy"
+	"github.com/asnfwd/asnfwd/internal/bgp/speaker"
 )
 
 // Options are what every kind of speaker needs.
@@ -24,9 +26,12 @@ type Options struct {
 	// Enter, if set, is given each function that makes a socket, and may run
 	// it in another network namespace.
 	Enter func(func() error) error
+	// IPv6 has an Announcer offer that family too. A Speaker has the family of
+	// its locator range.
+	IPv6 bool
 }
 
-// Neighbor is a BGP neighbour and the policy toward it.
+// Neighbor is a BGP neighbor and the policy toward it.
 type Neighbor struct {
 	Address netip.Addr
 	ASN     uint32
@@ -57,11 +62,24 @@ type Neighbor struct {
 }
 
 // sameSession reports whether a change from n to m leaves the session as it is.
-func (n *Neighbor) sameSession(m *Neighbor) bool {
-	return n.ASN == m.ASN && n.Feed == m.Feed && n.Core == m.Core && n.Box == m.Box &&
-		n.Port == m.Port && n.LocalAddress == m.LocalAddress && n.Passive == m.Passive &&
-		n.Password == m.Password && n.Multihop == m.Multihop && n.HoldTime == m.HoldTime &&
-		n.ExchangeLocators == m.ExchangeLocators
+func (o Options) internal() speaker.Options {
+	return speaker.Options{ASN: o.ASN, RouterID: o.RouterID, Listen: o.Listen, Neighbors: internalNeighbors(o.Neighbors), Log: o.Log, Enter: o.Enter}
+}
+
+func internalNeighbors(neighbors []Neighbor) []policy.Neighbor {
+	out := make([]policy.Neighbor, len(neighbors))
+	for i, n := range neighbors {
+		out[i] = policy.Neighbor{
+			Address: n.Address, ASN: n.ASN, Feed: n.Feed, Core: n.Core, Box: n.Box, Port: n.Port, LocalAddress: n.LocalAddress,
+			Passive: n.Passive, Password: n.Password, Multihop: n.Multihop, HoldTime: n.HoldTime, LocalPref: n.LocalPref,
+			MaxPrefixes: n.MaxPrefixes, NextHop: n.NextHop, Export: n.Export, Prepend: n.Prepend, Communities: n.Communities,
+			LargeCommunities: n.LargeCommunities, ExchangeLocators: n.ExchangeLocators,
+		}
+		if n.NextHop.Is6() {
+			out[i].NextHop, out[i].NextHop6 = netip.Addr{}, n.NextHop
+		}
+	}
+	return out
 }
 
 // Routing is what a route server or a box needs besides Options.
@@ -73,7 +91,7 @@ type Routing struct {
 	Announce []netip.Prefix
 	// StartupWait is how long to wait for complete feeds.
 	StartupWait time.Duration
-	// RestartTime is how long neighbours are asked to keep our routes.
+	// RestartTime is how long neighbors are asked to keep our routes.
 	RestartTime time.Duration
 	// StaleTime is how long the routes of a lost route server are kept.
 	StaleTime time.Duration
@@ -87,7 +105,7 @@ type Handler interface {
 	// valid during the call only.
 	Route(r fib.Route)
 	// Locator is a change to a locator learnt from a feed. Borders are the
-	// ASes of the neighbours with ExchangeLocators that announce it.
+	// ASes of the neighbors with ExchangeLocators that announce it.
 	Locator(r fib.LocatorRoute, borders []uint32)
 	// Note is what the far end of a Link passed to SetNote.
 	Note(from netip.Addr, note []byte)

@@ -1,56 +1,33 @@
 package bgp
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"log/slog"
-	"net"
+	"iter"
 	"net/netip"
-	"sync"
-	"sync/atomic"
 	"time"
+
+	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/bgp/policy"
+	"github.com/asnfwd/asnfwd/internal/bgp/rib"
+	"github.com/asnfwd/asnfwd/internal/bgp/speaker"
+	"github.com/asnfwd/asnfwd/internal/bgp/standalone"
 )
 
-const tickInterval = 100 * time.Millisecond
-
 // ErrClosed is the answer of a speaker that has been closed.
-var ErrClosed = errors.New("the BGP speaker has stopped")
+var ErrClosed = standalone.ErrClosed
 
-// Speaker runs the BGP sessions of a route server or a box.
-//
-// One goroutine owns the RIB and the neighbours' state. Sessions hand it
-// decoded changes through a short queue and fetch what they should send when
-// their socket has room, so neither direction buffers without bound.
+// Speaker runs the BGP sessions of a route server or a box, on a goroutine that
+// owns the RIB and the neighbors' state.
 //
 // Start, Do, Routes and Close may be called from any goroutine. All other
 // methods belong to the Speaker's own: call them from a Handler or through Do.
 type Speaker struct {
-	opts    Options
-	routing Routing
-	// announcer is set for an Announcer, which has no Routing.
-	announcer bool
-	log       *slog.Logger
-	listener  net.Listener
-
-	// inbox keeps each session's events in order; calls may overtake it.
-	inbox, calls chan func()
-	ctx          context.Context
-	cancel       context.CancelFunc
-	wg           sync.WaitGroup
-	leaveRoutes  atomic.Bool
-
-	rib      *rib
-	peers    map[netip.Addr]*peer
-	sessions []*session // the established ones
-	own      ownRoutes
-	restart  restart
-	exchange exchange
-	note     []byte
-	// sessionEnded has the handler's next Tick come early.
-	sessionEnded bool
-	// strangers counts connections from addresses that are no neighbour's.
-	strangers uint64
+	loop    *standalone.Loop
+	inner   *speaker.Speaker
+	family  *speaker.Family
+	handler Handler
 }
 
 // NewSpeaker opens the listening socket. Nothing else happens until Start.
@@ -58,156 +35,118 @@ func NewSpeaker(o Options, r Routing) (*Speaker, error) {
 	if r.Handler == nil || !r.Range.Prefix().IsValid() {
 		return nil, errors.New("a BGP speaker needs a handler and a locator range")
 	}
-	return newSpeaker(o, r, newRIB())
-}
-
-func newSpeaker(o Options, r Routing, table *rib) (*Speaker, error) {
-	if len(o.Neighbors) > 0 && (o.ASN == 0 || toIP4(o.RouterID) == 0) {
-		return nil, errors.New("a BGP speaker needs an AS number and an IPv4 router ID")
+	options := o.internal()
+	options.Tables, options.Announce, options.AlsoBox = []*rib.Table{rib.New(r.Range)}, r.Announce, r.Box
+	options.StartupWait, options.RestartTime, options.StaleTime = r.StartupWait, r.RestartTime, r.StaleTime
+	if r.RouteServer {
+		options.Role = policy.RouteServer
 	}
-	if o.Log == nil {
-		o.Log = slog.New(slog.DiscardHandler)
-	}
-	if o.Enter == nil {
-		o.Enter = func(f func() error) error { return f() }
-	}
-	s := &Speaker{
-		opts: o, routing: r, log: o.Log, rib: table,
-		inbox: make(chan func(), 8), calls: make(chan func()),
-		peers: map[netip.Addr]*peer{}, own: newOwnRoutes(), restart: newRestart(r.StartupWait),
-	}
-	s.ctx, s.cancel = context.WithCancel(context.Background())
-	if err := s.listen(); err != nil {
-		s.cancel()
+	inner, err := speaker.New(options)
+	if err != nil {
 		return nil, err
 	}
-	if err := s.setPasswords(o.Neighbors); err != nil {
-		s.Close(false)
-		return nil, err
-	}
-	return s, nil
+	return &Speaker{loop: standalone.New(inner), inner: inner, family: inner.Families()[0], handler: r.Handler}, nil
 }
 
 // Start starts the sessions and the Handler's calls.
-func (s *Speaker) Start() {
-	s.wg.Go(func() {
-		s.setNeighbors(s.opts.Neighbors)
-		s.setAnnounce(s.routing.Announce)
-		s.run()
-	})
-	if s.listener != nil {
-		s.wg.Go(s.accept)
+func (s *Speaker) Start() { s.loop.Start(s.take) }
+
+func (s *Speaker) take(ticked bool) {
+	// The handler may change the speaker, so each change is taken on its own.
+	for more := true; more; {
+		var change speaker.Change
+		more = false
+		for c := range s.family.Changes() {
+			change, more = *c, true
+			break
+		}
+		if change.Locator.Locator.IsValid() {
+			s.handler.Locator(change.Locator, change.Borders)
+		} else if more {
+			s.handler.Route(change.Route)
+		}
 	}
+	for _, note := range s.inner.Notes() {
+		if note.Topic == 0 {
+			s.handler.Note(note.From, note.Text)
+		}
+	}
+	if ticked {
+		s.handler.Tick(time.Now())
+	}
+	s.handler.Flush()
 }
 
-// Close ends the sessions and waits for them. With leaveRoutes, neighbours that
+// Close ends the sessions and waits for them. With leaveRoutes, neighbors that
 // support graceful restart are sent no NOTIFICATION, and so keep our routes.
-func (s *Speaker) Close(leaveRoutes bool) {
-	s.leaveRoutes.Store(leaveRoutes)
-	s.cancel()
-	if s.listener != nil {
-		_ = s.listener.Close()
-	}
-	s.wg.Wait()
-}
+func (s *Speaker) Close(leaveRoutes bool) { s.loop.Close(leaveRoutes) }
 
 // Do runs f on the Speaker's goroutine and waits for it.
-func (s *Speaker) Do(ctx context.Context, f func()) error {
-	done := make(chan struct{})
-	select {
-	case s.calls <- func() { f(); s.flush(); close(done) }:
-		<-done
-		return nil
-	case <-s.ctx.Done():
-		return ErrClosed
-	case <-ctx.Done():
-		return fmt.Errorf("waiting for the routing table: %w", ctx.Err())
-	}
-}
+func (s *Speaker) Do(ctx context.Context, f func()) error { return s.loop.Do(ctx, f) }
 
-// post queues f behind the caller's earlier events.
-func (s *Speaker) post(f func()) {
-	select {
-	case s.inbox <- f:
-	case <-s.ctx.Done():
-	}
-}
-
-func (s *Speaker) run() {
-	ticker := time.NewTicker(tickInterval)
-	defer ticker.Stop()
-	always := make(chan struct{})
-	close(always)
-	s.tick(time.Now())
-	for {
-		s.flush()
-		var sweep <-chan struct{}
-		if len(s.restart.dead) > 0 {
-			sweep = always
-		}
-		select {
-		case f := <-s.inbox:
-			f()
-		case f := <-s.calls:
-			f()
-		case <-sweep:
-			s.sweep()
-		case <-ticker.C:
-			s.tick(time.Now())
-		case <-s.ctx.Done():
-			return
-		}
-	}
-}
-
-func (s *Speaker) flush() {
-	if s.sessionEnded {
-		s.sessionEnded = false
-		s.tick(time.Now())
-	}
-	s.routing.Handler.Flush()
-	for _, c := range s.sessions {
-		if s.hasOutput(c) {
-			c.hasRoutes.Store(true)
-			c.wakeWriter()
-		}
-	}
-}
-
-func (s *Speaker) tick(now time.Time) {
-	for _, p := range s.peers {
-		s.dialIfDue(p, now)
-		s.expireStale(p, now)
-	}
-	s.dropSilentServers(now)
-	s.checkComplete(now)
-	s.routing.Handler.Tick(now)
-}
-
-// Reconfigure replaces the neighbours and our own prefixes. Only a neighbour
-// whose session parameters changed is reset. On error nothing has changed.
+// Reconfigure replaces the neighbors and our own prefixes. Only a neighbor whose
+// session parameters changed is reset. On error nothing has changed.
 func (s *Speaker) Reconfigure(neighbors []Neighbor, announce []netip.Prefix) error {
-	if err := s.setPasswords(neighbors); err != nil {
-		return errors.Join(err, s.setPasswords(s.opts.Neighbors))
-	}
-	s.opts.Neighbors = neighbors
-	s.setNeighbors(neighbors)
-	s.setAnnounce(announce)
-	return nil
+	return s.inner.Reconfigure(internalNeighbors(neighbors), announce)
 }
+
+// Reset ends a neighbor's session and lets it start again.
+func (s *Speaker) Reset(address netip.Addr) error { return s.inner.Reset(address) }
 
 // SetNote sends a message over every Link, now and whenever one comes up. A
 // note that has not left yet is replaced by the next.
-func (s *Speaker) SetNote(note []byte) {
-	s.note = note
-	for _, c := range s.sessions {
-		s.sendNote(c)
-	}
+func (s *Speaker) SetNote(note []byte) { s.inner.SetNote(0, netip.Addr{}, note) }
+
+// TellCore announces a locator to the core, or withdraws it. The time of the
+// change is unset for the table that we start with. MED falls with that time, so
+// that routers prefer a live route server's word to a dead one's.
+func (s *Speaker) TellCore(r fib.LocatorRoute, changed time.Time) { s.family.TellCore(r, changed) }
+
+// TellBoxes announces a locator to the boxes, and an origin locator to the
+// neighbors that exchange them too, or withdraws it.
+func (s *Speaker) TellBoxes(r fib.LocatorRoute) { s.family.TellBoxes(r) }
+
+// PauseBoxes sends the boxes nothing but locators until a time, so that no
+// prefix reaches them before its exit has one.
+func (s *Speaker) PauseBoxes(until time.Time) { s.family.PauseBoxes(until) }
+
+// Complete reports whether the feeds have sent their tables since the start,
+// or the wait for them has ended.
+func (s *Speaker) Complete() bool { return s.inner.Complete() }
+
+// Lost returns the exits that went with a session. They are known at once,
+// long before their routes have been withdrawn one by one.
+func (s *Speaker) Lost() []netip.Addr { return s.inner.Lost() }
+
+// Neighbors returns the neighbors in the order in which they are configured.
+func (s *Speaker) Neighbors() []NeighborStatus { return statuses(s.inner.Neighbors()) }
+
+// Link returns the state of the link to a neighbor, and false if there is no
+// such neighbor any more or its session is not a link.
+func (s *Speaker) Link(address netip.Addr) (Link, bool) {
+	l, ok := s.inner.Link(address)
+	return Link(l), ok
 }
 
-func (s *Speaker) sendNote(c *session) {
-	if note := s.note; c.linked && note != nil && !s.heldBack(c) {
-		c.note.Store(&note)
-		c.wakeWriter()
+// Best returns a prefix's best path by an exit, or by any if exit is unset.
+func (s *Speaker) Best(prefix netip.Prefix, exit netip.Addr) (Route, bool) {
+	r, ok := s.inner.Best(prefix, exit)
+	return publicRoute(r), ok
+}
+
+// Routes calls each, in prefix order, for the paths at or inside a prefix that
+// a neighbor sent and we accepted or, with sent, that it was sent.
+func (s *Speaker) Routes(ctx context.Context, neighbor netip.Addr, sent bool, inside netip.Prefix, each func(Route) error) error {
+	var routes iter.Seq[speaker.Route]
+	var missing error
+	err := s.Do(ctx, func() { routes, missing = s.inner.Routes(neighbor, sent, inside) })
+	if err = cmp.Or(err, missing); err != nil {
+		return err
 	}
+	for r := range routes {
+		if err := each(publicRoute(r)); err != nil {
+			return err
+		}
+	}
+	return nil
 }

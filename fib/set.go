@@ -171,3 +171,15 @@ func (t *Table) Ties() (ties Ties) {
 
 // SetOf returns the set whose announced locator an address is, or nil.
 func (t *Table) SetOf(locator netip.Addr) *Set { return t.special[locator].Set }
+
+// Ways returns the exits that a current target's packets may leave by: the
+// members of its set that are in use, or else its one exit, if it has any.
+func (t *Table) Ways(target Target) []netip.Addr {
+	switch {
+	case target.Set != 0:
+		return addresses(t.set(target.Set).usable())
+	case target.Exit.IsValid():
+		return []netip.Addr{target.Exit}
+	}
+	return nil
+}

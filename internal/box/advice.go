@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/asnfwd/asnfwd/bgp"
+	"github.com/asnfwd/asnfwd/internal/bgp/speaker"
 	"github.com/asnfwd/asnfwd/internal/routeserver/link"
 	"github.com/asnfwd/asnfwd/internal/routeserver/steering"
 )
@@ -21,7 +21,7 @@ type Advisers map[netip.Addr]link.Advice
 // Merge returns one advice from all, the same on every box: a rule holds if
 // any route server has it, and an exit is down if all say so. It also reports
 // whether their operators' rules differ.
-func (a Advisers) Merge(linkTo func(netip.Addr) (bgp.Link, bool), now time.Time) (merged link.Advice, disagree bool) {
+func (a Advisers) Merge(linkTo func(netip.Addr) (speaker.Link, bool), now time.Time) (merged link.Advice, disagree bool) {
 	var heard, all []link.Advice
 	for _, from := range slices.SortedFunc(maps.Keys(a), netip.Addr.Compare) {
 		l, ok := linkTo(from)

@@ -84,6 +84,15 @@ func (p *Pool[V]) Remove(id uint32) {
 	p.numbers.Return(id)
 }
 
+// Clear removes everything, and keeps the room.
+func (p *Pool[V]) Clear() {
+	clear(p.slots)
+	for _, page := range p.items.pages {
+		clear(page[:])
+	}
+	p.numbers, p.arena = Numbers{}, arena{spare: append(p.arena.spare, p.arena.pages...)}
+}
+
 // Key returns a number's key, which must not be changed and is valid until Remove.
 func (p *Pool[V]) Key(id uint32) []byte {
 	it := p.items.At(id)
@@ -110,6 +119,7 @@ type arena struct {
 	pages [][]byte
 	used  int // units of the last page
 	free  map[int]uint32
+	spare [][]byte
 }
 
 func unitsFor(size int) int { return max((size+unit-1)/unit, 1) }
@@ -123,7 +133,14 @@ func (a *arena) take(size int) uint32 {
 		return link - 1
 	}
 	if len(a.pages) == 0 || a.used+units > unitsPerPage {
-		a.pages, a.used = append(a.pages, make([]byte, unit*max(units, unitsPerPage))), 0
+		var page []byte
+		if last := len(a.spare) - 1; last >= 0 {
+			page, a.spare = a.spare[last], a.spare[:last]
+		}
+		if len(page) < unit*units {
+			page = make([]byte, unit*max(units, unitsPerPage))
+		}
+		a.pages, a.used = append(a.pages, page), 0
 	}
 	a.used += units
 	return uint32((len(a.pages)-1)*unitsPerPage + a.used - units)

@@ -1,14 +1,12 @@
 package daemon
 
 import (
-	"context"
 	"fmt"
 	"io"
 	"log/slog"
 	"net/netip"
 	"strings"
 
-	"github.com/asnfwd/asnfwd/bgp"
 	"github.com/asnfwd/asnfwd/internal/daemon/config"
 )
 
@@ -20,14 +18,6 @@ func newLogger(cfg *config.Config, w io.Writer) (*slog.Logger, *slog.LevelVar) {
 		return slog.New(slog.NewJSONHandler(w, options)), level
 	}
 	return slog.New(slog.NewTextHandler(w, options)), level
-}
-
-func neighbors(cfg *config.Config) []bgp.Neighbor {
-	out := make([]bgp.Neighbor, len(cfg.BGP.Neighbors))
-	for i, n := range cfg.BGP.Neighbors {
-		out[i] = bgp.Neighbor(n)
-	}
-	return out
 }
 
 func announced(cfg *config.Config) []netip.Prefix {
@@ -53,7 +43,7 @@ func named(names []string, flags ...bool) []string {
 }
 
 // reload applies the whole file or none of it.
-func (d *daemon) reload(ctx context.Context) {
+func (d *daemon) reload() {
 	cfg, err := config.Load(d.path)
 	if err == nil {
 		if keys := config.NeedsRestart(d.initial, cfg); len(keys) > 0 {
@@ -61,17 +51,15 @@ func (d *daemon) reload(ctx context.Context) {
 		}
 	}
 	r := d.router
-	_ = d.speaker.Do(ctx, func() {
-		if err == nil {
-			err = r.configure(cfg)
-		}
-		if r.reloadError = err; err != nil {
-			r.failedReloads++
-			d.log.Error("reload failed; the old configuration stays in force", "error", err)
-			return
-		}
-		r.reloads++
-		_ = d.level.UnmarshalText([]byte(cfg.LogLevel))
-		d.log.Info("reloaded the configuration")
-	})
+	if err == nil {
+		err = r.configure(cfg)
+	}
+	if r.reloadError = err; err != nil {
+		r.failedReloads++
+		d.log.Error("reload failed; the old configuration stays in force", "error", err)
+		return
+	}
+	r.reloads++
+	_ = d.level.UnmarshalText([]byte(cfg.LogLevel))
+	d.log.Info("reloaded the configuration")
 }

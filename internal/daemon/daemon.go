@@ -9,11 +9,11 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
+	"runtime/debug"
 	"sync/atomic"
 	"syscall"
 	"time"
 
-	"github.com/asnfwd/asnfwd/bgp"
 	"github.com/asnfwd/asnfwd/internal/box/datapath"
 	"github.com/asnfwd/asnfwd/internal/daemon/config"
 	"github.com/asnfwd/asnfwd/internal/daemon/control"
@@ -22,7 +22,7 @@ import (
 )
 
 // daemon is what outlives reloads. All that changes is in its router, which
-// belongs to the speaker's goroutine.
+// belongs to the loop.
 type daemon struct {
 	path    string
 	initial *config.Config
@@ -30,10 +30,13 @@ type daemon struct {
 	log     *slog.Logger
 	level   *slog.LevelVar
 
+	// calls takes work to the loop until stopped is closed.
+	calls   chan func()
+	stopped chan struct{}
+
 	// The fields below may be read once running is set.
 	running  atomic.Bool
 	datapath *datapath.Datapath
-	speaker  *bgp.Speaker
 	router   *router
 }
 
@@ -48,9 +51,10 @@ func Run(ctx context.Context, path string, logs io.Writer) (err error) {
 	if err != nil {
 		return err
 	}
-	d := &daemon{path: path, initial: cfg, started: time.Now()}
+	d := &daemon{path: path, initial: cfg, started: time.Now(), calls: make(chan func()), stopped: make(chan struct{})}
 	d.log, d.level = newLogger(cfg, logs)
 	defer profile(d.log)()
+	tuneCollector()
 
 	socket, err := control.Listen(cfg.ControlSocket, d)
 	if err != nil {
@@ -67,20 +71,15 @@ func Run(ctx context.Context, path string, logs io.Writer) (err error) {
 	if err := d.start(); err != nil {
 		return err
 	}
+	d.loop(ctx, hangups)
+	return d.stop()
+}
 
-	var kernel <-chan struct{}
-	if d.datapath != nil {
-		kernel = d.datapath.Changed()
-	}
-	for {
-		select {
-		case <-hangups:
-			d.reload(ctx)
-		case <-kernel:
-			_ = d.speaker.Do(ctx, d.router.box.FollowKernel)
-		case <-ctx.Done():
-			return d.stop(context.WithoutCancel(ctx))
-		}
+// tuneCollector has garbage collected early, unless GOGC says otherwise. The large
+// tables hold no pointers, so that costs little time and saves much memory.
+func tuneCollector() {
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(25)
 	}
 }
 
@@ -88,42 +87,35 @@ func Run(ctx context.Context, path string, logs io.Writer) (err error) {
 // easier of the two to give back.
 func (d *daemon) start() (err error) {
 	cfg := d.initial
-	d.router = newRouter(cfg, d.log)
-	routing := bgp.Routing{
-		RouteServer: cfg.RouteServer != nil, Box: cfg.Box != nil, Range: cfg.Range, Announce: announced(cfg), Handler: d.router,
-		StartupWait: cfg.BGP.StartupWait, RestartTime: cfg.BGP.RestartTime, StaleTime: cfg.BGP.StaleTime,
-	}
-	d.speaker, err = bgp.NewSpeaker(bgp.Options{
-		ASN: cfg.ASN, RouterID: cfg.RouterID, Listen: cfg.BGP.Listen, Neighbors: neighbors(cfg), Log: d.log,
-	}, routing)
-	if err != nil {
+	if d.router, err = newRouter(cfg, d.log); err != nil {
 		return err
 	}
 	attrs := []any{"version", version.String(), "roles", roles(cfg)}
 	if cfg.Box != nil {
 		if d.datapath, err = datapath.Open(datapathOptions(cfg, d.log)); err != nil {
-			d.speaker.Close(false)
+			d.router.speaker.Close(false)
 			return err
 		}
 		s := d.datapath.Status()
 		attrs = append(attrs, "datapath", s.Kind, "why", s.Reason)
 	}
 	d.log.Info("started", attrs...)
-	d.router.attach(d.speaker, d.datapath)
-	d.speaker.Start()
+	d.router.attach(d.datapath)
 	d.running.Store(true)
 	return nil
 }
 
-func (d *daemon) stop(ctx context.Context) error {
+func (d *daemon) stop() error {
 	d.log.Info("stopping")
+	close(d.stopped)
 	if d.datapath == nil {
-		d.speaker.Close(true)
+		d.router.speaker.Close(true)
 		return nil
 	}
-	_ = d.speaker.Do(ctx, d.router.box.Leave)
+	d.router.box.Leave()
+	d.router.step(false)
 	// Neighbors may keep our routes only if something goes on forwarding by them.
-	d.speaker.Close(d.initial.Box.Persist && d.datapath.Status().Kind == "xdp")
+	d.router.speaker.Close(d.initial.Box.Persist && d.datapath.Status().Kind == "xdp")
 	return d.datapath.Close()
 }
 
@@ -145,5 +137,5 @@ func Cleanup(cfg *config.Config, logs io.Writer) error {
 }
 
 func datapathOptions(cfg *config.Config, log *slog.Logger) datapath.Options {
-	return datapath.Options{Box: *cfg.Box, Range: cfg.Range, RunDir: filepath.Dir(cfg.ControlSocket), Log: log}
+	return datapath.Options{Box: *cfg.Box, Range: cfg.Range, Range6: cfg.Range6, RunDir: filepath.Dir(cfg.ControlSocket), Log: log}
 }

@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -25,6 +26,7 @@ var (
 // site is a route server on loopback with two upstreams. Both offer AS 7's
 // 20.0.0.0/16 and 20.1.0.0/16, A by the better path; 30.0.0.0/16 is A's alone.
 type site struct {
+	halt func()
 	*daemon
 	t         *testing.T
 	text      string
@@ -61,7 +63,7 @@ func newSite(t *testing.T) *site {
 	}
 	s.write(s.text)
 	s.boot()
-	t.Cleanup(func() { _ = s.stop(context.Background()) })
+	t.Cleanup(func() { s.halt() })
 	return s
 }
 
@@ -81,8 +83,20 @@ func (s *site) boot() {
 	if st := s.status(); st.Ready || st.Waiting != "starting" {
 		s.t.Fatalf("before the start: %+v", st)
 	}
+	s.calls, s.stopped = make(chan func()), make(chan struct{})
 	if err := s.start(); err != nil {
 		s.t.Fatal(err)
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	var running sync.WaitGroup
+	d := s.daemon
+	running.Go(func() {
+		d.loop(ctx, nil)
+		_ = d.stop()
+	})
+	s.halt = func() {
+		cancel()
+		running.Wait()
 	}
 	s.until("ready", func() bool { return s.status().Ready })
 }
@@ -164,7 +178,7 @@ func TestDrainIsRefusedTriedForcedStoredAndEnded(t *testing.T) {
 	s.steer(control.SteerRequest{Action: "drain", Exit: exitA, Force: true}, "")
 	s.steer(control.SteerRequest{Action: "drain", Exit: exitB}, "2 prefixes have no other exit")
 
-	_ = s.stop(context.Background())
+	s.halt()
 	s.boot()
 	if l := s.lookup("20.0.0.1"); *l.Exit != exitB || l.Rule != "origin_locator" || *s.lookup("30.0.0.1").Exit != exitA {
 		t.Fatalf("after a restart: %+v", l)
@@ -198,7 +212,7 @@ func TestWhatIsScheduledOutlivesOtherCommands(t *testing.T) {
 	for _, at := range []time.Time{tomorrow, {}, tonight, tonight, {}} {
 		s.steer(control.SteerRequest{Action: "drain", Exit: exitA, Force: true, At: at, For: time.Hour}, "")
 	}
-	_ = s.stop(context.Background())
+	s.halt()
 	s.boot()
 	want("active scheduled scheduled")
 	undrain := control.SteerRequest{Action: "undrain", Exit: exitA}
@@ -242,13 +256,13 @@ func TestAReloadIsWholeOrNotAtAll(t *testing.T) {
 	exitsOnly := strings.Replace(s.text, "{}", "{locators: exit}", 1)
 	for text, want := range map[string]string{exitsOnly + "locator_prefix: 12.0.0.0/8\n": "locator_prefix needs a restart", exitsOnly + "boks: 1\n": "boks"} {
 		s.write(text)
-		s.reload(context.Background())
+		_ = s.do(context.Background(), func(*router) { s.reload() })
 		if st := s.status(); st.CoreRoutes != 4 || !strings.Contains(fmt.Sprint(st.Warnings), want) {
 			t.Errorf("want %q: %+v", want, st)
 		}
 	}
 	s.write(exitsOnly)
-	s.reload(context.Background())
+	_ = s.do(context.Background(), func(*router) { s.reload() })
 	if st := s.status(); st.CoreRoutes != 2 || len(st.Warnings) != 0 || st.Reloads != 1 || st.FailedReloads != 2 || st.Neighbors[0].Sessions != 1 {
 		t.Errorf("%+v", st)
 	}

@@ -8,15 +8,21 @@ import (
 	"github.com/asnfwd/asnfwd/internal/daemon/control"
 )
 
-func (r *router) lookup(address netip.Addr) control.Lookup {
-	e, found := r.table.Lookup(address)
+func (r *router) lookup(table *fib.Table, address netip.Addr) control.Lookup {
+	e, found := table.Lookup(address)
 	l := control.Lookup{
 		Address: address, Prefix: orNull(e.Prefix), Origin: orNull(e.Origin), Exit: orNull(e.Exit),
-		Locator: orNull(e.Locator), Backup: orNull(e.Backup), Source: "bgp",
+		Locator: orNull(e.Locator), Backup: orNull(e.Backup), Source: "bgp", Exits: e.Tied(),
+	}
+	if l.Exits == nil {
+		l.Exits = []netip.Addr{}
+		if len(e.Offers) > 0 {
+			l.Exits = append(l.Exits, e.Offers[0].Exit)
+		}
 	}
 	switch {
 	case !found:
-		l.Source, l.Rule, l.Reason = "none", "no_route", "no prefix matches, so it goes plain, by the kernel's routes"+r.asLocator(address)
+		l.Source, l.Rule, l.Reason = "none", "no_route", "no prefix matches, so it goes plain, by the kernel's routes"+asLocator(table, address)
 		return l
 	case e.Local && e.Origin != 0:
 		l.Source = "static"
@@ -27,14 +33,17 @@ func (r *router) lookup(address netip.Addr) control.Lookup {
 			l.Path, l.Neighbor = route.Path, orNull(route.Neighbor)
 		}
 	}
-	l.Rule, l.Reason = r.rule(e)
-	l.Reason += r.steered(e) + r.asLocator(address)
+	l.Rule, l.Reason = r.rule(table, e)
+	l.Reason += r.steered(table, e) + asLocator(table, address)
 	return l
 }
 
-func (r *router) rule(e fib.Entry) (rule, reason string) {
-	if r.box != nil {
-		switch x, here := r.box.Exit(e.Exit); {
+func (r *router) rule(table *fib.Table, e fib.Entry) (rule, reason string) {
+	for _, exit := range table.Ways(e.Target) {
+		if r.box == nil {
+			break
+		}
+		switch x, here := r.box.Exit(exit); {
 		case here && x.Up && x.Port == "":
 			return "local_exit", "its exit is this machine, so it goes plain, by the kernel's routes"
 		case here && x.Up:
@@ -42,6 +51,12 @@ func (r *router) rule(e fib.Entry) (rule, reason string) {
 		}
 	}
 	switch {
+	case e.Discard:
+		return "discard", "its next hop leads to a discard route, so the box where it enters drops it"
+	case e.Set != 0 && e.Locator != table.ExitLocator(e.Exit):
+		return "set_locator", fmt.Sprintf("exits %v are tied, so it is translated to their set's locator, and each router takes the nearest", table.Ways(e.Target))
+	case e.Set != 0:
+		return "exit_locator", "its set of exits is changing in the core, so for a moment it is translated to its best exit's locator"
 	case e.Native:
 		return "native", "it is one of our own prefixes, so it goes plain, by the kernel's routes"
 	case e.OriginLocator.IsValid() && e.Local:
@@ -52,34 +67,37 @@ func (r *router) rule(e fib.Entry) (rule, reason string) {
 		return "no_locator", "no locator leads to its exit, so it goes plain, by the kernel's routes"
 	}
 	why := fmt.Sprintf("the locator of AS %d leads to another exit", e.Origin)
-	if locator, ok := r.cfg.Range.Origin(e.Origin); e.Origin == 0 {
+	if locator, ok := table.Range().Origin(e.Origin); e.Origin == 0 {
 		why = "its path names no single origin"
 	} else if !ok {
-		why = fmt.Sprintf("AS %d has no locator in %s", e.Origin, r.cfg.Range)
-	} else if !r.table.Announced(locator) {
+		why = fmt.Sprintf("AS %d has no locator in %s", e.Origin, table.Range())
+	} else if !table.Announced(locator) {
 		why = fmt.Sprintf("the locator of AS %d is not announced", e.Origin)
 	}
 	return "exit_locator", why + ", so it is translated to its exit's locator"
 }
 
 // asLocator explains an address that was copied from a packet inside the core.
-func (r *router) asLocator(address netip.Addr) string {
-	exit := r.table.ExitOf(address)
+func asLocator(table *fib.Table, address netip.Addr) string {
+	exit := table.ExitOf(address)
 	if !exit.IsValid() {
 		return ""
 	}
-	if asn, ok := r.cfg.Range.ASN(address); ok {
+	if set := table.SetOf(address); set != nil {
+		return fmt.Sprintf("; inside the core this address is the locator of the nearest of exits %v", set.Members)
+	}
+	if asn, ok := table.Range().ASN(address); ok {
 		return fmt.Sprintf("; inside the core this address is the locator of AS %d, and leads to exit %s", asn, exit)
 	}
 	return fmt.Sprintf("; inside the core this address is the locator of exit %s", exit)
 }
 
 // steered says why a prefix does not leave by BGP's best exit, if it does not.
-func (r *router) steered(e fib.Entry) string {
+func (r *router) steered(table *fib.Table, e fib.Entry) string {
 	if len(e.Offers) == 0 || e.Offers[0].Exit == e.Exit {
 		return ""
 	}
-	best, effect := e.Offers[0], r.effect()
+	best, effect := e.Offers[0], r.effect(table)
 	why := fmt.Sprintf("AS %d is pinned or balanced", best.Origin)
 	switch {
 	case effect.Down[best.Exit]:

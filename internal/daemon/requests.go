@@ -4,22 +4,20 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
+	"iter"
+	"maps"
 	"net/netip"
 	"slices"
 	"time"
 
-	"github.com/asnfwd/asnfwd/bgp"
+	"github.com/asnfwd/asnfwd/internal/bgp/speaker"
 	"github.com/asnfwd/asnfwd/internal/daemon/control"
 )
 
-var errStarting = errors.New("the daemon is still starting; try again in a moment")
-
 // ask runs f where the table may be read.
 func ask[T any](ctx context.Context, d *daemon, f func(*router) (T, error)) (answer T, err error) {
-	if !d.running.Load() {
-		return answer, errStarting
-	}
-	failed := d.speaker.Do(ctx, func() { answer, err = f(d.router) })
+	failed := d.do(ctx, func(r *router) { answer, err = f(r) })
 	return answer, cmp.Or(failed, err)
 }
 
@@ -33,18 +31,30 @@ func orNull[T comparable](v T) *T {
 }
 
 func (d *daemon) Lookup(ctx context.Context, address netip.Addr) (control.Lookup, error) {
-	return ask(ctx, d, func(r *router) (control.Lookup, error) { return r.lookup(address), nil })
+	return ask(ctx, d, func(r *router) (control.Lookup, error) {
+		table := r.tableOf(address)
+		if table == nil {
+			return control.Lookup{}, fmt.Errorf("%s is an IPv6 address, and IPv6 is off; set locator_prefix6", address)
+		}
+		return r.lookup(table, address), nil
+	})
 }
 
 func (d *daemon) Routes(ctx context.Context, req control.RoutesRequest, each func(control.Route) error) error {
-	if !d.running.Load() {
-		return errStarting
-	}
-	return d.speaker.Routes(ctx, req.Neighbor, req.Sent, req.Within, func(r bgp.Route) error {
-		return each(control.Route{
-			Prefix: r.Prefix, NextHop: r.NextHop, Path: r.Path, LocalPref: r.LocalPref, MED: r.MED, Communities: r.Communities, Stale: r.Stale,
-		})
+	routes, err := ask(ctx, d, func(r *router) (iter.Seq[speaker.Route], error) {
+		return r.speaker.Routes(req.Neighbor, req.Sent, req.Within)
 	})
+	if err != nil {
+		return err
+	}
+	for r := range routes {
+		if err := each(control.Route{
+			Prefix: r.Prefix, NextHop: r.NextHop, Path: r.Path, LocalPref: r.LocalPref, MED: r.MED, Communities: r.Communities, Stale: r.Stale,
+		}); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (d *daemon) ResetNeighbor(ctx context.Context, address netip.Addr) error {
@@ -63,21 +73,38 @@ func (d *daemon) Steer(ctx context.Context, req control.SteerRequest) (control.S
 
 func (d *daemon) Exits(ctx context.Context) ([]control.Exit, error) {
 	return ask(ctx, d, func(r *router) ([]control.Exit, error) {
-		effect, traffic := r.effect(), r.ledger.Exits(time.Now())
+		traffic, byAddress := r.ledger.Exits(time.Now()), map[netip.Addr]control.Exit{}
+		for _, table := range r.tables {
+			effect := r.effect(table)
+			for _, e := range table.Exits() {
+				x := control.Exit{Exit: e.Address, Locator: orNull(e.Locator), State: "up", Prefixes: e.Prefixes, Origins: e.Origins}
+				switch {
+				case effect.Down[e.Address] || r.downHere(e.Address):
+					x.State = "down"
+				case effect.Drained[e.Address]:
+					x.State = "drained"
+				case e.Prefixes == 0:
+					x.State = "standby"
+				}
+				byAddress[e.Address] = x
+			}
+		}
+		if r.server != nil {
+			for _, hop := range r.server.Unresolved() {
+				x := control.Exit{Exit: hop, Locator: byAddress[hop].Locator, State: "unresolved"}
+				if _, behindBox := r.server.Advice().Exits[hop]; behindBox {
+					x.State = "down"
+				}
+				byAddress[hop] = x
+			}
+		}
 		out := []control.Exit{}
-		for _, e := range r.table.Exits() {
-			x := control.Exit{Exit: e.Address, Locator: orNull(e.Locator), State: "up", Prefixes: e.Prefixes, Origins: e.Origins, Traffic: traffic[e.Address]}
-			switch {
-			case effect.Down[e.Address] || r.downHere(e.Address):
-				x.State = "down"
-			case effect.Drained[e.Address]:
-				x.State = "drained"
-			case e.Prefixes == 0:
-				x.State = "standby"
-			}
+		for _, address := range slices.SortedFunc(maps.Keys(byAddress), netip.Addr.Compare) {
+			x := byAddress[address]
 			if rs := r.cfg.RouteServer; rs != nil && rs.Balance != nil {
-				x.Capacity = rs.Balance.Capacity[e.Address]
+				x.Capacity = rs.Balance.Capacity[address]
 			}
+			x.Traffic = traffic[address]
 			out = append(out, x)
 		}
 		return out, nil
@@ -101,7 +128,8 @@ func (d *daemon) Top(ctx context.Context, req control.TopRequest) (control.Top, 
 			top.Origins = append(top.Origins, control.TopOrigin{Origin: asn, Locator: orNull(r.ledger.Locator(asn)), Sampled: r.ledger.Estimated(asn), Traffic: origins[asn]})
 		}
 		for _, exit := range busiest(exits, req.Limit, netip.Addr.Compare) {
-			top.Exits = append(top.Exits, control.TopExit{Exit: exit, Locator: orNull(r.table.ExitLocator(exit)), Traffic: exits[exit]})
+			table := cmp.Or(r.tableOf(exit), r.tables[0])
+			top.Exits = append(top.Exits, control.TopExit{Exit: exit, Locator: orNull(table.ExitLocator(exit)), Traffic: exits[exit]})
 		}
 		if req.Reset {
 			r.ledger.Reset(now)

@@ -1,14 +1,18 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"runtime"
 	runtimemetrics "runtime/metrics"
+	"slices"
 	"strings"
 	"time"
 
-	"github.com/asnfwd/asnfwd/bgp"
+	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/bgp/speaker"
+	"github.com/asnfwd/asnfwd/internal/bgp/wire"
 	"github.com/asnfwd/asnfwd/internal/daemon/config"
 	"github.com/asnfwd/asnfwd/internal/daemon/control"
 	"github.com/asnfwd/asnfwd/internal/routeserver/steering"
@@ -28,15 +32,20 @@ func (d *daemon) Status(ctx context.Context) (control.Status, error) {
 		Neighbors: []control.Neighbor{}, Counters: map[string]uint64{}, Steering: []control.Rule{}, Warnings: []string{},
 		Goroutines: runtime.NumGoroutine(), HeapBytes: heap[0].Value.Uint64(),
 	}
+	if d.initial.IPv6() {
+		s.IPv6 = &control.Family{LocatorPrefix: d.initial.Range6.String(), Neighbors: []control.Neighbor{}, Counters: map[string]uint64{}}
+	}
 	if !d.running.Load() {
 		return s, nil
 	}
 	if d.datapath != nil {
 		p := d.datapath.Status()
 		s.Datapath, s.DatapathReason, s.Counters = p.Kind, p.Reason, p.Counters
-		s.Warnings = append(s.Warnings, p.Warnings...)
+		if s.Warnings = append(s.Warnings, p.Warnings...); s.IPv6 != nil {
+			s.IPv6.Counters = p.Counters6
+		}
 	}
-	err := d.speaker.Do(ctx, func() { d.router.describe(&s, time.Since(d.started)) })
+	err := d.do(ctx, func(r *router) { r.describe(&s, time.Since(d.started)) })
 	return s, err
 }
 
@@ -45,24 +54,29 @@ func (r *router) describe(s *control.Status, uptime time.Duration) {
 	if !r.ready {
 		s.Waiting = r.waiting()
 	}
-	s.Prefixes, s.Origins, s.Exits = r.prefixes(), r.table.Origins(), r.table.ExitsInUse()
 	s.Reloads, s.FailedReloads, s.SteeringDisagrees = r.reloads, r.failedReloads, r.disagree
-	rules := r.advice.Rules
-	if s.CoreRoutes = r.table.Locators(); r.server != nil {
-		s.CoreRoutes, rules = r.table.CoreRoutes(), r.server.Rules()
-		s.Warnings = append(s.Warnings, r.server.Warnings()...)
+	neighbors := r.speaker.Neighbors()
+	var v4 control.Family
+	r.describeFamily(&v4, wire.IPv4, neighbors)
+	s.Prefixes, s.Origins, s.Exits, s.CoreRoutes, s.Ties = v4.Prefixes, v4.Origins, v4.Exits, v4.CoreRoutes, v4.Ties
+	if s.Neighbors, s.Stale = v4.Neighbors, v4.Stale; s.IPv6 != nil {
+		r.describeFamily(s.IPv6, wire.IPv6, neighbors)
 	}
-	s.Steering = steering.Describe(rules, r.effect(), r.table, time.Now())
-	for i, n := range r.speaker.Neighbors() {
-		c := r.cfg.BGP.Neighbors[i]
-		s.Neighbors = append(s.Neighbors, control.Neighbor{
-			Address: n.Address, ASN: c.ASN, Roles: named([]string{"feed", "core", "box"}, c.Feed, c.Core, c.Box),
-			State: n.State, UptimeSeconds: int64(n.Uptime.Seconds()), Received: n.Received, Sent: n.Sent, Stale: n.Stale,
-			Queued: n.Queued, Complete: n.Complete, Sessions: n.Sessions, Rejected: n.Rejected, LastError: n.LastError,
-		})
-		s.Stale = s.Stale || n.Stale > 0
-		if w := neighborWarning(c, n, uptime); w != "" {
+	rules := r.advice.Rules
+	if r.server != nil {
+		rules, s.Warnings = r.server.Rules(), append(s.Warnings, r.server.Warnings()...)
+	}
+	for _, table := range r.tables {
+		// Those of a family that is off are shown with IPv4's.
+		own := slices.DeleteFunc(slices.Clone(rules), func(rule steering.Rule) bool { return cmp.Or(r.tableOf(rule.Exit), r.tables[0]) != table })
+		s.Steering = append(s.Steering, steering.Describe(own, r.effect(table), table, time.Now())...)
+	}
+	for i, n := range neighbors {
+		if w := neighborWarning(r.cfg.BGP.Neighbors[i], n, uptime); w != "" {
 			s.Warnings = append(s.Warnings, w)
+		}
+		for _, problem := range n.Problems {
+			s.Warnings = append(s.Warnings, fmt.Sprintf("neighbor %s: %s", n.Address, problem))
 		}
 	}
 	if r.disagree {
@@ -73,14 +87,33 @@ func (r *router) describe(s *control.Status, uptime time.Duration) {
 	}
 }
 
-func neighborWarning(c config.Neighbor, n bgp.NeighborStatus, uptime time.Duration) string {
-	up := n.State == "established"
+func (r *router) describeFamily(s *control.Family, f wire.Family, neighbors []speaker.NeighborStatus) {
+	table := r.tables[f]
+	s.Prefixes, s.Origins, s.Exits = r.prefixes(table), table.Origins(), table.ExitsInUse()
+	if s.CoreRoutes = table.Locators(); r.server != nil {
+		s.CoreRoutes = table.CoreRoutes()
+	}
+	ties := table.Ties()
+	s.Ties, s.Neighbors = control.Ties{TiedPrefixes: ties.Prefixes, ExitSets: ties.Sets, PrefixesWithoutSet: ties.LeftOut}, []control.Neighbor{}
+	for i, n := range neighbors {
+		c, routes := r.cfg.BGP.Neighbors[i], n.Routes[f]
+		s.Neighbors = append(s.Neighbors, control.Neighbor{
+			Address: n.Address, ASN: c.ASN, Roles: named([]string{"feed", "core", "box", "relay"}, c.Feed, c.Core, c.Box, c.Relay),
+			State: n.State, UptimeSeconds: int64(n.Uptime.Seconds()), Received: routes.Received, Sent: routes.Sent, Stale: routes.Stale,
+			Queued: routes.Queued, Complete: n.Complete, Sessions: n.Sessions, Rejected: routes.Rejected, LastError: n.LastError,
+		})
+		s.Stale = s.Stale || routes.Stale > 0
+	}
+}
+
+func neighborWarning(c config.Neighbor, n speaker.NeighborStatus, uptime time.Duration) string {
+	up, routes := n.State == "established", n.Total()
 	switch {
-	case !up && n.Stale > 0:
-		return fmt.Sprintf("neighbor %s is gone, and %d stale routes from it are still in use", n.Address, n.Stale)
+	case !up && routes.Stale > 0:
+		return fmt.Sprintf("neighbor %s is gone, and %d stale routes from it are still in use", n.Address, routes.Stale)
 	case !up && (n.Sessions > 0 || uptime > patience):
 		return fmt.Sprintf("neighbor %s has no session", n.Address)
-	case up && c.Feed && n.Received == 0 && (n.Complete || n.Uptime > patience):
+	case up && c.Feed && routes.Received == 0 && (n.Complete || n.Uptime > patience):
 		return fmt.Sprintf("feed %s sends nothing that we can use; check its export policy (FRR sends nothing over eBGP without one) and its rejected routes", n.Address)
 	case up && c.Box && !n.Linked:
 		return fmt.Sprintf("box %s is not asnfwd over iBGP, so it gets best paths only: no fast failover, drains or pins", n.Address)
@@ -88,11 +121,16 @@ func neighborWarning(c config.Neighbor, n bgp.NeighborStatus, uptime time.Durati
 	return ""
 }
 
-func (r *router) prefixes() int {
-	if r.cfg.Box == nil {
-		return r.table.Len()
+func (r *router) prefixes(table *fib.Table) int {
+	n := table.Len()
+	if r.cfg.Box != nil {
+		for p := range r.cfg.Box.Static {
+			if table.Range().Serves(p.Addr()) {
+				n++
+			}
+		}
 	}
-	return r.table.Len() + len(r.cfg.Box.Static)
+	return n
 }
 
 // waiting says what keeps the daemon from being ready, if anything. A route

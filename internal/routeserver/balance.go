@@ -26,9 +26,9 @@ type balancing struct {
 	problem string
 }
 
-func (s *Server) rebalance(now time.Time) {
-	cfg, b := s.cfg.RouteServer.Balance, &s.balance
-	if cfg == nil || now.Before(b.nextLook) || !s.speaker.Complete() {
+func (s *Server) rebalance(f *family, now time.Time) {
+	cfg, b := s.cfg.RouteServer.Balance, &f.balance
+	if cfg == nil || now.Before(b.nextLook) || !f.bgp.Complete() {
 		return
 	}
 	b.nextLook = now.Add(lookInterval)
@@ -46,9 +46,10 @@ func (s *Server) rebalance(now time.Time) {
 		return
 	}
 	operator := slices.DeleteFunc(slices.Clone(s.advice.Rules), func(r steering.Rule) bool { return r.Kind == steering.Balance })
-	load := b.average.Take()
+	load, rng := b.average.Take(), f.table.Range()
+	load.Keep(rng)
 	b.decide = time.Time{}
-	for _, d := range b.Decide(now, *cfg, load, steering.Effect(operator, s.advice.Down), s.table) {
+	for _, d := range b.Decide(now, *cfg, load, steering.Effect(rng, operator, s.advice.Down), f.table) {
 		b.nextLook = now.Add(afterMove)
 		message := "balancing moves an origin"
 		if d.Undone {

@@ -67,7 +67,7 @@ func (s *Server) exits(now time.Time) map[netip.Addr]bool {
 	}
 	// An exit that has lost its box is down until one reaches it again.
 	orphan := func(exit netip.Addr) {
-		if _, claimed := up[exit]; !claimed && (s.table.NeedsBox(exit) || !s.speaker.Complete()) {
+		if _, claimed := up[exit]; !claimed && s.mayNeedBox(exit) {
 			up[exit] = false
 		}
 	}
@@ -77,9 +77,8 @@ func (s *Server) exits(now time.Time) map[netip.Addr]bool {
 	}
 	// A box that we have not heard since our start may have died before it.
 	awaited := slices.ContainsFunc(s.cfg.BGP.Neighbors, func(n config.Neighbor) bool { return n.Box && s.boxes[n.Address] == nil })
-	overdue := now.Sub(s.started) > reconnectTime+s.cfg.RouteServer.BoxTimeout
 	for exit, wasUp := range s.remembered {
-		if !wasUp || overdue {
+		if !wasUp || s.overdue(now) {
 			if delete(s.remembered, exit); awaited {
 				orphan(exit)
 			}
@@ -88,9 +87,25 @@ func (s *Server) exits(now time.Time) map[netip.Addr]bool {
 	return up
 }
 
+// overdue reports whether every living box has had the time to find us.
+func (s *Server) overdue(now time.Time) bool {
+	return now.Sub(s.started) > reconnectTime+s.cfg.RouteServer.BoxTimeout
+}
+
+func (s *Server) mayNeedBox(exit netip.Addr) bool {
+	f := s.familyOf(exit)
+	return f != nil && (f.table.NeedsBox(exit) || !f.bgp.Complete())
+}
+
+func (s *Server) offered(exit netip.Addr) bool {
+	f := s.familyOf(exit)
+	return f != nil && f.table.Offered(exit)
+}
+
 // down returns the exits that no box reaches, and those that went with a session.
+// Traffic leaves them at once, before any route is withdrawn.
 func (s *Server) down(exits map[netip.Addr]bool) []netip.Addr {
-	down := s.speaker.Lost()
+	down := append(s.speaker.Lost(), s.Unresolved()...)
 	for exit, up := range exits {
 		if !up {
 			down = append(down, exit)
@@ -102,7 +117,7 @@ func (s *Server) down(exits map[netip.Addr]bool) []netip.Addr {
 
 func (s *Server) logExits(down []netip.Addr) {
 	missing := func(from, in []netip.Addr) []netip.Addr {
-		return slices.DeleteFunc(slices.Clone(from), func(e netip.Addr) bool { return slices.Contains(in, e) || !s.table.Offered(e) })
+		return slices.DeleteFunc(slices.Clone(from), func(e netip.Addr) bool { return slices.Contains(in, e) || !s.offered(e) })
 	}
 	if exits := missing(down, s.advice.Down); len(exits) > 0 {
 		s.log.Warn("exits are down; their prefixes use the next best", "exits", exits)

@@ -2,6 +2,7 @@ package routeserver
 
 import (
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/asnfwd/asnfwd/fib"
@@ -44,9 +45,11 @@ type locators struct {
 
 	// inCore is what the core has been told, and leaving the part of it that is
 	// only waiting to be withdrawn.
-	inCore  map[netip.Addr]fib.LocatorRoute
+	inCore  map[netip.Addr]*fib.LocatorRoute
 	leaving map[netip.Addr]bool
 	plans   map[netip.Addr]plan
+	// plain has the one value in inCore of all plain routes to an exit.
+	plain map[netip.Addr]*fib.LocatorRoute
 
 	busyUntil              time.Time
 	pauseStart, pauseUntil time.Time
@@ -67,14 +70,15 @@ type planStep struct {
 func newLocators(to audience, table *fib.Table, rng fib.Range) *locators {
 	return &locators{
 		to: to, table: table, rng: rng,
-		inCore: map[netip.Addr]fib.LocatorRoute{}, leaving: map[netip.Addr]bool{}, plans: map[netip.Addr]plan{},
+		plain:  map[netip.Addr]*fib.LocatorRoute{},
+		inCore: map[netip.Addr]*fib.LocatorRoute{}, leaving: map[netip.Addr]bool{}, plans: map[netip.Addr]plan{},
 	}
 }
 
 // publish tells everyone at once, which is right while no session has been
 // sent anything.
 func (l *locators) publish(changes []fib.LocatorRoute) {
-	l.inCore = make(map[netip.Addr]fib.LocatorRoute, len(changes))
+	l.inCore = make(map[netip.Addr]*fib.LocatorRoute, len(changes))
 	for _, r := range changes {
 		l.tellAll(r)
 	}
@@ -102,12 +106,35 @@ func (l *locators) change(changes []fib.LocatorRoute, now time.Time) {
 }
 
 func (l *locators) servesExit(r fib.LocatorRoute) bool {
-	return l.rng.IsExit(r.Locator) || len(r.StandsFor) > 0
+	return r.Set == nil && l.rng.IsExit(r.Locator) || len(r.StandsFor) > 0
+}
+
+// told returns a locator's route as the core has it.
+func (l *locators) told(locator netip.Addr) (r fib.LocatorRoute, ok bool) {
+	if shared := l.inCore[locator]; shared != nil {
+		r, ok = *shared, true
+	}
+	r.Locator = locator
+	return r, ok
+}
+
+func (l *locators) share(r fib.LocatorRoute) *fib.LocatorRoute {
+	const maxShared = 1 << 14
+	if r.Set != nil || len(r.StandsFor) > 0 {
+		return new(r)
+	}
+	if l.plain[r.Exit] == nil {
+		if len(l.plain) >= maxShared {
+			clear(l.plain)
+		}
+		l.plain[r.Exit] = &fib.LocatorRoute{Exit: r.Exit}
+	}
+	return l.plain[r.Exit]
 }
 
 func (l *locators) withdraw(gone fib.LocatorRoute, now time.Time) {
 	var wait time.Duration
-	if old, ok := l.inCore[gone.Locator]; ok {
+	if old, ok := l.told(gone.Locator); ok {
 		l.leaving[gone.Locator] = true
 		if l.servesExit(old) {
 			wait = exitLinger
@@ -118,9 +145,11 @@ func (l *locators) withdraw(gone fib.LocatorRoute, now time.Time) {
 
 func (l *locators) announce(r fib.LocatorRoute, now time.Time) {
 	delete(l.leaving, r.Locator)
-	old, known := l.inCore[r.Locator]
+	old, known := l.told(r.Locator)
 	gone := fib.LocatorRoute{Locator: r.Locator}
 	switch {
+	case r.Set != nil || old.Set != nil:
+		l.announceSet(old, r, now)
 	case known && l.table.Announced(r.Locator) && (old.Exit == r.Exit || len(r.StandsFor) > 0):
 		l.start(now, planStep{0, true, r}, planStep{0, false, r})
 	case !l.servesExit(r):
@@ -142,6 +171,30 @@ func (l *locators) announce(r fib.LocatorRoute, now time.Time) {
 		// A collision has begun: the locator's old exit must have its new one first.
 		l.start(now, planStep{step, false, gone}, planStep{step, true, r}, planStep{step, false, r})
 		l.pause(now, 3*(step+slack))
+	}
+}
+
+// announceSet changes a locator that is or was a set's. Routers that have a change
+// and routers that lack it can hand a packet back and forth, so no box uses the
+// locator meanwhile.
+func (l *locators) announceSet(old, r fib.LocatorRoute, now time.Time) {
+	closed := fib.LocatorRoute{Locator: r.Locator}
+	same := old.Set != nil && r.Set != nil && slices.Equal(old.Set.Members, r.Set.Members)
+	if same && l.table.Announced(r.Locator) {
+		// Boxes keep the set, and so go on delivering to their own members.
+		closed.Exit, closed.Set = r.Exit, &fib.Set{Members: r.Set.Members}
+	}
+	switch {
+	case !old.Exit.IsValid() || same && slices.Equal(old.Set.Paths, r.Set.Paths):
+		l.start(now, planStep{0, true, r}, planStep{settle, false, r})
+	case r.Set == nil:
+		// A new exit has the better right to it, and its prefixes are waiting.
+		l.start(now, planStep{0, false, closed}, planStep{step, true, r}, planStep{step, false, r})
+		l.pause(now, 2*(step+slack))
+	case old.Set == nil:
+		l.start(now, planStep{exitLinger, false, closed}, planStep{linger, true, r}, planStep{settle, false, r})
+	default:
+		l.start(now, planStep{0, false, closed}, planStep{step, true, r}, planStep{settle, false, r})
 	}
 }
 
@@ -196,7 +249,7 @@ func (l *locators) tell(s planStep, now time.Time) {
 		if _, known := l.inCore[r.Locator]; !known {
 			l.makeRoom(1)
 		}
-		l.inCore[r.Locator] = r
+		l.inCore[r.Locator] = l.share(r)
 	}
 	l.to.TellCore(r, now)
 }
@@ -209,7 +262,7 @@ func (l *locators) makeRoom(wanted int) {
 			if l.limit == 0 || len(l.inCore)+wanted <= l.limit {
 				return
 			}
-			if l.servesExit(l.inCore[locator]) == exits {
+			if r, _ := l.told(locator); l.servesExit(r) == exits {
 				delete(l.plans, locator)
 				l.tellAll(fib.LocatorRoute{Locator: locator})
 			}

@@ -4,32 +4,31 @@ package routeserver
 
 import (
 	"encoding/json"
+	"fmt"
 	"log/slog"
 	"net/netip"
 	"slices"
 	"time"
 
-	"github.com/asnfwd/asnfwd/bgp"
 	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/bgp/speaker"
 	"github.com/asnfwd/asnfwd/internal/daemon/config"
 	"github.com/asnfwd/asnfwd/internal/routeserver/link"
+	"github.com/asnfwd/asnfwd/internal/routeserver/nexthop"
 	"github.com/asnfwd/asnfwd/internal/routeserver/steering"
 	"github.com/asnfwd/asnfwd/internal/routeserver/traffic"
 )
 
-// Server is a route server. Its methods belong to the speaker's goroutine.
+// Server is a route server. Its methods belong to the daemon's loop.
 type Server struct {
-	cfg     *config.Config
-	log     *slog.Logger
-	speaker *bgp.Speaker
-	table   *fib.Table
-	ledger  *traffic.Ledger
+	cfg      *config.Config
+	log      *slog.Logger
+	speaker  *speaker.Speaker
+	families []*family
+	ledger   *traffic.Ledger
 
-	locators  *locators
-	published bool
-	coreError error
-
-	boxes map[netip.Addr]*boxState
+	boxes   map[netip.Addr]*boxState
+	answers map[netip.Addr]nexthop.Answer
 	// remembered are exits that boxes knew before we did, and whether they were up.
 	remembered        map[netip.Addr]bool
 	started, lastTick time.Time
@@ -37,22 +36,36 @@ type Server struct {
 	store *steering.Store
 	// rules are the operator's, scheduled ones included.
 	rules   []steering.Rule
-	balance balancing
 	advice  link.Advice
 	advised bool
 }
 
-// CoreOptions returns what a route server's table is made with.
-func CoreOptions(c *config.RouteServer) *fib.CoreOptions {
-	return &fib.CoreOptions{ExitsOnly: c.ExitsOnly, MaxRoutes: c.MaxRoutes, Standby: true}
+// family is the route server's part in one address family.
+type family struct {
+	bgp       *speaker.Family
+	table     *fib.Table
+	locators  *locators
+	published bool
+	coreError error
+	// noSets says why exits: nearest is not in force, if it is wanted.
+	noSets  string
+	balance balancing
 }
 
-// New returns a route server with the drains and pins that state_dir holds.
-func New(cfg *config.Config, speaker *bgp.Speaker, table *fib.Table, ledger *traffic.Ledger, log *slog.Logger) *Server {
+// CoreOptions returns what a route server's table is made with.
+func CoreOptions(c *config.RouteServer) *fib.CoreOptions {
+	return &fib.CoreOptions{ExitsOnly: c.ExitsOnly, MaxRoutes: c.MaxRoutes, Standby: true, Sets: c.Nearest}
+}
+
+// New returns a route server with the drains and pins that state_dir holds. It
+// takes a table for each of the speaker's families.
+func New(cfg *config.Config, bgp *speaker.Speaker, tables []*fib.Table, ledger *traffic.Ledger, log *slog.Logger) *Server {
 	s := &Server{
-		log: log, speaker: speaker, table: table, ledger: ledger,
-		locators: newLocators(speaker, table, cfg.Range), boxes: map[netip.Addr]*boxState{},
+		log: log, speaker: bgp, ledger: ledger, boxes: map[netip.Addr]*boxState{}, answers: map[netip.Addr]nexthop.Answer{},
 		remembered: map[netip.Addr]bool{}, started: time.Now(),
+	}
+	for i, f := range bgp.Families() {
+		s.families = append(s.families, &family{bgp: f, table: tables[i], locators: newLocators(f, tables[i], tables[i].Range())})
 	}
 	if s.store, s.rules = steering.Open(cfg.StateDir); s.store.Fault() != nil {
 		log.Error(s.store.Fault().Error())
@@ -61,38 +74,68 @@ func New(cfg *config.Config, speaker *bgp.Speaker, table *fib.Table, ledger *tra
 	return s
 }
 
+// familyOf returns nil for an address whose family is off.
+func (s *Server) familyOf(a netip.Addr) *family {
+	if i := slices.IndexFunc(s.families, func(f *family) bool { return f.table.Range().Serves(a) }); i >= 0 {
+		return s.families[i]
+	}
+	return nil
+}
+
 // Configure applies a configuration whose fixed keys are as before.
 func (s *Server) Configure(cfg *config.Config) {
-	s.cfg, s.locators.limit = cfg, cfg.RouteServer.MaxRoutes
-	s.table.SetCore(*CoreOptions(cfg.RouteServer))
-	if cfg.RouteServer.Balance == nil {
-		s.balance = balancing{}
+	s.cfg = cfg
+	for _, f := range s.families {
+		f.locators.limit = cfg.RouteServer.MaxRoutes
+		if s.setCore(f); cfg.RouteServer.Balance == nil {
+			f.balance = balancing{}
+		}
 	}
+}
+
+// setCore allows sets only while everybody would agree on them, since routers
+// that pick different members can hand a packet back and forth.
+func (s *Server) setCore(f *family) {
+	options, why := *CoreOptions(s.cfg.RouteServer), ""
+	if n := f.bgp.BlocksSets(); n != nil && options.Sets {
+		cause := "core router %s does not receive ADD-PATH"
+		if n.Box {
+			cause = "box %s does not know sets of exits"
+		}
+		options.Sets, why = false, fmt.Sprintf(cause+", so %v runs as exits: single, not nearest", n.Address, f.bgp.Table().Family())
+	}
+	if why != "" && why != f.noSets {
+		s.log.Warn(why)
+	}
+	f.noSets = why
+	f.table.SetCore(options)
 }
 
 // Locator takes a locator that a neighbor exchanges with us.
 func (s *Server) Locator(r fib.LocatorRoute, borders []uint32) {
-	if asn, ok := s.cfg.Range.ASN(r.Locator); ok {
-		s.table.SetExchanged(asn, borders)
+	table := s.familyOf(r.Locator).table
+	if asn, ok := table.Range().ASN(r.Locator); ok {
+		table.SetExchanged(asn, borders)
 	}
 }
 
-// Flush passes on what the table's changes mean for the core. Nothing is worked
+// Flush passes on what the tables' changes mean for the core. Nothing is worked
 // out until the feeds are complete, since nothing would be sent.
-func (s *Server) Flush() {
-	if !s.speaker.Complete() {
-		return
-	}
-	changes, err := s.table.CoreChanges()
-	if err != nil && s.coreError == nil {
-		s.log.Error(err.Error())
-	}
-	s.coreError = err
-	if !s.published {
-		s.published = true
-		s.locators.publish(changes)
-	} else {
-		s.locators.change(changes, time.Now())
+func (s *Server) Flush(now time.Time) {
+	for _, f := range s.families {
+		if !f.bgp.Complete() {
+			continue
+		}
+		changes, err := f.table.CoreChanges()
+		if err != nil && f.coreError == nil {
+			s.log.Error(err.Error())
+		}
+		if f.coreError = err; !f.published {
+			f.published = true
+			f.locators.publish(changes)
+		} else {
+			f.locators.change(changes, now)
+		}
 	}
 }
 
@@ -100,13 +143,21 @@ func (s *Server) Flush() {
 func (s *Server) Tick(now time.Time) {
 	s.watchBoxes(now)
 	s.expireRules(now)
-	s.rebalance(now)
+	for _, f := range s.families {
+		s.setCore(f)
+		s.rebalance(f, now)
+	}
 	s.advise(now)
-	s.locators.tick(now)
+	s.resolve(now)
+	for _, f := range s.families {
+		f.locators.tick(now)
+	}
 }
 
 // BoxesPaused reports whether boxes are waiting for the core to get a locator.
-func (s *Server) BoxesPaused(now time.Time) bool { return now.Before(s.locators.pauseUntil) }
+func (s *Server) BoxesPaused(now time.Time) bool {
+	return slices.ContainsFunc(s.families, func(f *family) bool { return now.Before(f.locators.pauseUntil) })
+}
 
 // Advice returns the steering in force.
 func (s *Server) Advice() link.Advice { return s.advice }
@@ -121,37 +172,51 @@ func (s *Server) advise(now time.Time) {
 		return
 	}
 	if note, err := json.Marshal(next); err == nil {
-		s.speaker.SetNote(note)
+		s.speaker.SetNote(link.Topic, netip.Addr{}, note)
 	}
 	s.logExits(next.Down)
 	s.advice, s.advised = next, true
-	s.table.Steer(steering.Effect(next.Rules, next.Down))
+	for _, f := range s.families {
+		f.table.Steer(steering.Effect(f.table.Range(), next.Rules, next.Down))
+	}
 }
 
 // inForce returns those of the operator's rules that have started, and then
 // the balancer's moves. Of two pins of one thing, the later holds while it lasts.
 func (s *Server) inForce(rules []steering.Rule, now time.Time) []steering.Rule {
 	started := slices.DeleteFunc(slices.Clone(rules), func(r steering.Rule) bool { return r.Scheduled(now) })
-	latest := map[string]time.Time{}
+	type subject struct {
+		name string
+		ipv6 bool
+	}
+	latest := map[subject]time.Time{}
 	for _, r := range started {
-		if r.Kind == steering.Pin && r.From.After(latest[r.Subject()]) {
-			latest[r.Subject()] = r.From
+		if of := (subject{r.Subject(), r.Exit.Is6()}); r.Kind == steering.Pin && r.From.After(latest[of]) {
+			latest[of] = r.From
 		}
 	}
-	started = slices.DeleteFunc(started, func(r steering.Rule) bool { return r.From.Before(latest[r.Subject()]) })
-	return append(started, s.balance.Rules()...)
+	superseded := func(r steering.Rule) bool { return r.From.Before(latest[subject{r.Subject(), r.Exit.Is6()}]) }
+	return s.withMoves(slices.DeleteFunc(started, superseded))
+}
+
+func (s *Server) withMoves(rules []steering.Rule) []steering.Rule {
+	for _, f := range s.families {
+		rules = append(rules, f.balance.Rules()...)
+	}
+	return rules
 }
 
 // Warnings returns what an operator should put right.
 func (s *Server) Warnings() []string {
-	var warnings []string
-	for _, err := range []error{s.coreError, s.store.Fault()} {
-		if err != nil {
-			warnings = append(warnings, err.Error())
+	warnings := []string{s.resolveWarning()}
+	if err := s.store.Fault(); err != nil {
+		warnings = append(warnings, err.Error())
+	}
+	for _, f := range s.families {
+		if f.coreError != nil {
+			warnings = append(warnings, f.coreError.Error())
 		}
+		warnings = append(warnings, f.noSets, f.balance.problem)
 	}
-	if s.balance.problem != "" {
-		warnings = append(warnings, s.balance.problem)
-	}
-	return warnings
+	return slices.Compact(slices.DeleteFunc(warnings, func(w string) bool { return w == "" }))
 }

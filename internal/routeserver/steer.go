@@ -1,6 +1,7 @@
 package routeserver
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -14,7 +15,7 @@ import (
 )
 
 // Rules returns the operator's rules, scheduled ones too, and the balancer's moves.
-func (s *Server) Rules() []steering.Rule { return append(slices.Clone(s.rules), s.balance.Rules()...) }
+func (s *Server) Rules() []steering.Rule { return s.withMoves(slices.Clone(s.rules)) }
 
 func (s *Server) expireRules(now time.Time) {
 	before := len(s.rules)
@@ -44,10 +45,12 @@ func (s *Server) Steer(req control.SteerRequest, now time.Time) (control.SteerRe
 	if rule.Scheduled(now) && slices.Contains(next, rule) {
 		judged = append([]steering.Rule{rule}, judged...)
 	}
-	effect := steering.Effect(judged, s.advice.Down)
-	moves, stuck := s.table.Preview(effect)
+	// A stored rule can be of a family that has since been turned off.
+	table := cmp.Or(s.familyOf(rule.Exit), s.families[0]).table
+	effect := steering.Effect(table.Range(), judged, s.advice.Down)
+	moves, stuck := table.Preview(effect)
 	result := control.SteerResult{
-		DryRun: req.DryRun, Rule: steering.Describe([]steering.Rule{rule}, effect, s.table, now)[0],
+		DryRun: req.DryRun, Rule: steering.Describe([]steering.Rule{rule}, effect, table, now)[0],
 		Moves: []control.Move{}, StayingExamples: []netip.Prefix{},
 	}
 	for _, m := range moves {
@@ -66,7 +69,7 @@ func (s *Server) Steer(req control.SteerRequest, now time.Time) (control.SteerRe
 			return result, noAlternative(rule.Exit, result)
 		}
 	case req.Action == steering.Pin && rule.Origin != 0:
-		reach := s.table.Reach(rule.Origin)[rule.Origin]
+		reach := table.Reach(rule.Origin)[rule.Origin]
 		result.Staying = reach.Prefixes - reach.ByExit[rule.Exit]
 	}
 	if req.DryRun {
@@ -113,7 +116,10 @@ func (s *Server) edit(req control.SteerRequest, now time.Time) (rule steering.Ru
 			return rule, nil, fmt.Errorf("%s has no %s; `asnfwd status` lists what there is", rule.Subject(), kind)
 		}
 		rule = slices.MinFunc(all, func(a, b steering.Rule) int { return a.From.Compare(b.From) })
-		return rule, without(rule), nil
+		// An origin can have a pin in each family, and the request names neither.
+		undone := rule
+		undone.Exit = req.Exit
+		return rule, without(undone), nil
 	}
 
 	start := now
@@ -127,34 +133,38 @@ func (s *Server) edit(req control.SteerRequest, now time.Time) (rule steering.Ru
 	case err != nil:
 	case req.For < 0:
 		err = errors.New("the duration must be positive")
-	case !s.speaker.Complete():
+	case s.familyOf(rule.Exit) == nil:
+		err = fmt.Errorf("%s is an IPv6 exit, and IPv6 is off; set locator_prefix6", rule.Exit)
+	case !s.familyOf(rule.Exit).bgp.Complete():
 		err = errors.New("the feeds are not complete yet; try again when `asnfwd status` says ready")
 	default:
-		err = s.checkOffered(rule)
+		err = checkOffered(s.familyOf(rule.Exit).table, rule)
 	}
 	next = append(without(rule), rule)
 	slices.SortFunc(next, steering.Compare)
 	return rule, next, err
 }
 
-func (s *Server) checkOffered(r steering.Rule) error {
+func checkOffered(table *fib.Table, r steering.Rule) error {
 	switch {
-	case !s.table.Offered(r.Exit):
+	case !table.Offered(r.Exit):
 		return fmt.Errorf("%s offers no route, so it is not an exit; `asnfwd exits` lists them", r.Exit)
 	case r.Prefix.IsValid():
-		e, ok := s.table.Learnt(r.Prefix)
+		e, ok := table.Learnt(r.Prefix)
 		switch {
 		case !ok:
 			return fmt.Errorf("there is no route to %s", r.Prefix)
 		case e.Prefix != r.Prefix:
 			return fmt.Errorf("%s is not a prefix of the table; pin %s, which covers it", r.Prefix, e.Prefix)
+		case e.Discard:
+			return fmt.Errorf("%s is discarded, and has no exit", r.Prefix)
 		case e.Native:
 			return fmt.Errorf("%s is one of our own prefixes, and has no exit", r.Prefix)
 		case !slices.ContainsFunc(e.Offers, func(o fib.Offer) bool { return o.Exit == r.Exit }):
 			return fmt.Errorf("%s offers no route to %s; `asnfwd lookup %s` shows its exits", r.Exit, r.Prefix, r.Prefix.Addr())
 		}
 	case r.Origin != 0:
-		if reach := s.table.Reach(r.Origin)[r.Origin]; reach.Prefixes == 0 {
+		if reach := table.Reach(r.Origin)[r.Origin]; reach.Prefixes == 0 {
 			return fmt.Errorf("AS %d is the origin of no prefix", r.Origin)
 		} else if reach.ByExit[r.Exit] == 0 {
 			return fmt.Errorf("%s offers no route to any prefix of AS %d; `asnfwd lookup` shows a prefix's exits", r.Exit, r.Origin)

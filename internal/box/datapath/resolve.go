@@ -8,6 +8,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
+	"github.com/asnfwd/asnfwd/translate"
 )
 
 // Resolution is what the kernel's routes say of a BGP next hop.
@@ -19,6 +20,8 @@ type Resolution struct {
 	Bits int
 	// Discard is set, with Found, for a blackhole, unreachable or prohibit route.
 	Discard bool
+	// Edge is set if the route leaves by an edge port.
+	Edge bool
 	// IGP is set if an interior gateway protocol made the route.
 	IGP bool
 }
@@ -42,7 +45,11 @@ func (d *Datapath) Resolve(hop netip.Addr) Resolution {
 	case route.Discard:
 		return d.resolveDiscard(hop)
 	case route.Main && route.Bits > 0 && slices.ContainsFunc(route.Hops, func(h kernel.Hop) bool { return ports.LinkAt(links, h.Link).Up }):
-		return Resolution{Found: true, Bits: route.Bits, IGP: slices.Contains(igps, route.Protocol)}
+		edge := slices.ContainsFunc(route.Hops, func(h kernel.Hop) bool {
+			p := d.view.Load().byIndex[h.Link]
+			return p != nil && p.Side == translate.Edge
+		})
+		return Resolution{Found: true, Bits: route.Bits, Edge: edge, IGP: slices.Contains(igps, route.Protocol)}
 	}
 	return Resolution{}
 }

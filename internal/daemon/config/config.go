@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/bgp/policy"
 )
 
 // DefaultControlSocket is where the daemon and the commands meet.
@@ -52,31 +53,13 @@ type BGP struct {
 	Neighbors []Neighbor
 }
 
-// Neighbor is one BGP neighbor.
-type Neighbor struct {
-	Address netip.Addr
-	ASN     uint32
-	// Feed, Core and Box are its roles. Box goes with neither of the others.
-	Feed, Core, Box  bool
-	Port             uint16
-	LocalAddress     netip.Addr
-	Passive          bool
-	Password         string // from password or password_file
-	Multihop         uint8  // the TTL of an eBGP session; 0 if not set
-	LocalPref        *uint32
-	MaxPrefixes      int // 0: no limit
-	HoldTime         time.Duration
-	NextHop          netip.Addr
-	Export           []netip.Prefix // each matches itself and what is inside it
-	Prepend          int            // extra copies of our AS
-	Communities      []uint32
-	LargeCommunities [][3]uint32 // the entries of communities with three parts
-	ExchangeLocators bool
-}
+// Neighbor is one BGP neighbor. Its Password may have come from password_file.
+type Neighbor = policy.Neighbor
 
 // RouteServer is the route_server section.
 type RouteServer struct {
 	ExitsOnly bool // locators: exit
+	Nearest   bool // exits: nearest
 	MaxRoutes int
 	Announce  []netip.Prefix
 	// BoxTimeout is how long a box may be silent before its exits count as down.

@@ -6,20 +6,12 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/asnfwd/asnfwd/internal/bgp/wire"
 )
 
 // maxPassword is Linux's limit on a TCP MD5 key.
 const maxPassword = 80
-
-// wellKnownCommunities are those of RFC 1997, 3765, 7999 and 8326.
-var wellKnownCommunities = map[string]uint32{
-	"no-export":           0xffffff01,
-	"no-advertise":        0xffffff02,
-	"no-export-subconfed": 0xffffff03,
-	"no-peer":             0xffffff04,
-	"blackhole":           0xffff029a,
-	"graceful-shutdown":   0xffff0000,
-}
 
 func (l loader) readNeighbor(entry value) Neighbor {
 	n := Neighbor{Port: bgpPort, HoldTime: 90 * time.Second}
@@ -39,10 +31,12 @@ func (l loader) readNeighbor(entry value) Neighbor {
 		"hold_time": func(v value) {
 			n.HoldTime = v.durationOrOff(3*time.Second, math.MaxUint16*time.Second).Truncate(time.Second)
 		},
-		"next_hop":          func(v value) { n.NextHop = l.unicast(v) },
+		"next_hop":          func(v value) { l.readNextHops(v, &n) },
+		"families":          func(v value) { n.Families = l.readFamilies(v) },
 		"export":            func(v value) { n.Export = l.prefixes(v) },
 		"prepend":           func(v value) { n.Prepend = int(v.number(0, 32)) },
-		"communities":       func(v value) { readCommunities(v, &n) },
+		"communities":       func(v value) { n.Communities, n.LargeCommunities = readCommunities(v) },
+		"customers":         func(v value) { n.Customers, n.LargeCustomers = readCommunities(v) },
 		"exchange_locators": func(v value) { n.ExchangeLocators = v.boolean() },
 	})
 	if l.RouteServer == nil {
@@ -70,6 +64,8 @@ func (l loader) checkNeighbor(entry value, n Neighbor) {
 		entry.at("exchange_locators").failf("applies to feeds only; remove it, or give %s the role feed", n.Address)
 	case len(n.Export) > 0 && !n.Feed:
 		entry.at("export").failf("applies to feeds only; remove it, or give %s the role feed", n.Address)
+	case len(n.Customers)+len(n.LargeCustomers) > 0 && (!n.Feed || !n.Core):
+		entry.at("customers").failf("applies to a border that is both feed and core; remove it, or give %s the role [feed, core]", n.Address)
 	case l.needsNextHop(n):
 		entry.failf("eBGP feed %s has no next_hop, and a route server forwards nothing; set it to the edge address of the box that faces this feed", n.Address)
 	}
@@ -78,10 +74,35 @@ func (l loader) checkNeighbor(entry value, n Neighbor) {
 // needsNextHop reports whether routes sent to n would draw traffic to a
 // machine that is only a route server.
 func (l loader) needsNextHop(n Neighbor) bool {
-	if l.Box != nil || l.RouteServer == nil || l.ASN == 0 || n.ASN == l.ASN || !n.Feed || n.NextHop.IsValid() {
+	if l.Box != nil || l.RouteServer == nil || l.ASN == 0 || n.ASN == l.ASN || !n.Feed || n.NextHop.IsValid() || n.NextHop6.IsValid() {
 		return false
 	}
 	return len(l.RouteServer.Announce) > 0 || len(n.Export) > 0 || n.ExchangeLocators
+}
+
+// readNextHops takes an address, or a list with one of each family.
+func (l loader) readNextHops(v value, n *Neighbor) {
+	for _, item := range v.words() {
+		a, field := l.unicast(item), &n.NextHop
+		if a.Is6() {
+			field = &n.NextHop6
+		}
+		if field.IsValid() {
+			item.failf("%s and %s are of one address family; keep one of the two", *field, a)
+		}
+		*field = a
+	}
+}
+
+func (l loader) readFamilies(v value) (families wire.Families) {
+	for _, item := range v.words() {
+		if item.choice("ipv4", "ipv6") == "ipv4" {
+			families |= wire.IPv4.Only()
+		} else if families |= wire.IPv6.Only(); !l.IPv6() {
+			item.failf("IPv6 is off; set locator_prefix6, as in \"locator_prefix6: fd0b::/64\"")
+		}
+	}
+	return families
 }
 
 func (l loader) readRoles(v value, n *Neighbor) {
@@ -146,7 +167,7 @@ func (l loader) readPasswordFile(v value) string {
 	return v.checkPassword(strings.TrimRight(text, "\n"))
 }
 
-func readCommunities(v value, n *Neighbor) {
+func readCommunities(v value) (standard []uint32, large [][3]uint32) {
 	for _, item := range v.items() {
 		// Inside braces the YAML library takes [65000:20] for a key and a value.
 		if c := item.children; item.kind == mapping && len(c) == 1 && c[0].node.kind == scalar {
@@ -154,17 +175,18 @@ func readCommunities(v value, n *Neighbor) {
 		}
 		// Routers list communities with spaces between them.
 		for s := range strings.FieldsSeq(strings.ReplaceAll(item.word(), ",", " ")) {
-			if c, ok := wellKnownCommunities[strings.ReplaceAll(strings.ToLower(s), "_", "-")]; ok {
-				n.Communities = append(n.Communities, c)
+			if c, ok := wire.CommunityByName(s); ok {
+				standard = append(standard, c)
 			} else if p := splitNumbers(s, 16); len(p) == 2 {
-				n.Communities = append(n.Communities, p[0]<<16|p[1])
+				standard = append(standard, p[0]<<16|p[1])
 			} else if p := splitNumbers(s, 32); len(p) == 3 {
-				n.LargeCommunities = append(n.LargeCommunities, [3]uint32(p))
+				large = append(large, [3]uint32(p))
 			} else {
 				item.failf("%s is not a community; write 65000:100 (each part up to 65535), 65000:1:100 or a name such as no-export", quote(s))
 			}
 		}
 	}
+	return standard, large
 }
 
 // splitNumbers returns the numbers between colons, or nil if one is not a

@@ -10,6 +10,7 @@ func (l loader) readRouteServer(section value) *RouteServer {
 	rs := &RouteServer{BoxTimeout: 3 * time.Second}
 	section.section(keys{
 		"locators":    func(v value) { rs.ExitsOnly = v.choice("origin", "exit") == "exit" },
+		"exits":       func(v value) { rs.Nearest = v.choice("single", "nearest") == "nearest" },
 		"max_routes":  func(v value) { rs.MaxRoutes = int(v.number(0, math.MaxInt32)) },
 		"announce":    func(v value) { rs.Announce = l.prefixes(v) },
 		"box_timeout": func(v value) { rs.BoxTimeout = v.duration(100*time.Millisecond, time.Hour) },

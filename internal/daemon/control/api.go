@@ -38,6 +38,7 @@ type Status struct {
 	Exits    int `json:"exits"` // in use
 	// CoreRoutes counts the locators: announced by a route server, learnt by a box.
 	CoreRoutes int `json:"core_routes"`
+	Ties
 	// Stale is set while routes of a lost session are in use.
 	Stale bool `json:"stale"`
 	// SteeringDisagrees is set on a box whose route servers have different drains or pins.
@@ -52,6 +53,29 @@ type Status struct {
 	FailedReloads uint64 `json:"failed_reloads"`
 	Goroutines    int    `json:"goroutines"`
 	HeapBytes     uint64 `json:"heap_bytes"` // live at the last collection
+	// IPv6 is nil while that is off. The counts above are of IPv4.
+	IPv6 *Family `json:"ipv6,omitempty"`
+}
+
+// Ties says how much of a table has several best exits.
+type Ties struct {
+	TiedPrefixes int `json:"tied_prefixes"`
+	ExitSets     int `json:"exit_sets"`
+	// PrefixesWithoutSet use their best exit because max_routes has no room for their set.
+	PrefixesWithoutSet int `json:"prefixes_without_set"`
+}
+
+// Family has those fields of Status that each address family has of its own.
+type Family struct {
+	LocatorPrefix string `json:"locator_prefix"`
+	Prefixes      int    `json:"prefixes"`
+	Origins       int    `json:"origins"`
+	Exits         int    `json:"exits"`
+	CoreRoutes    int    `json:"core_routes"`
+	Ties
+	Stale     bool              `json:"stale"`
+	Neighbors []Neighbor        `json:"neighbors"`
+	Counters  map[string]uint64 `json:"counters"`
 }
 
 // Neighbor is the state of one BGP neighbor.
@@ -85,11 +109,14 @@ type Lookup struct {
 	Exit    *netip.Addr   `json:"exit"`
 	Locator *netip.Addr   `json:"locator"`
 	Backup  *netip.Addr   `json:"backup"`
+	// Exits are those of the best paths: more than one if they are tied.
+	Exits []netip.Addr `json:"exits"`
 	// Source is bgp, static, native or none.
 	Source   string      `json:"source"`
 	Path     string      `json:"path"`
 	Neighbor *netip.Addr `json:"neighbor"` // who sent the path
-	// Rule is no_route, native, local_exit, origin_locator, exit_locator or no_locator.
+	// Rule is no_route, native, local_exit, origin_locator, exit_locator,
+	// set_locator, discard or no_locator.
 	Rule string `json:"rule"`
 	// Reason is the rule as a sentence, with any steering that applies.
 	Reason string `json:"reason"`
@@ -127,7 +154,8 @@ type Traffic struct {
 type Exit struct {
 	Exit    netip.Addr  `json:"exit"`
 	Locator *netip.Addr `json:"locator"`
-	// State is up, standby (up, but no prefix uses it), drained or down.
+	// State is up, standby (up, but no prefix uses it), drained, down, or
+	// unresolved (no box has a route to it).
 	State    string `json:"state"`
 	Prefixes int    `json:"prefixes"`
 	Origins  int    `json:"origins"`

@@ -11,6 +11,9 @@ import (
 	"github.com/asnfwd/asnfwd/internal/routeserver/steering"
 )
 
+// Topic is that of both notes, and the only one that the first version of the link has.
+const Topic = 0
+
 // Advice is what a route server tells its boxes.
 type Advice struct {
 	Down []netip.Addr `json:"down"`

@@ -30,6 +30,15 @@ type Load struct {
 	Margins map[uint32]float64
 }
 
+// Keep leaves out the exits of the other address family.
+func (l Load) Keep(r fib.Range) {
+	other := func(exit netip.Addr, _ float64) bool { return !r.Serves(exit) }
+	maps.DeleteFunc(l.Exits, other)
+	for _, exits := range l.Origins {
+		maps.DeleteFunc(exits, other)
+	}
+}
+
 // Decision is a move made or undone, and why.
 type Decision struct {
 	Rule   Rule

@@ -35,9 +35,11 @@ func (r Rule) Scheduled(now time.Time) bool { return now.Before(r.From) }
 // Over reports whether the rule has ended.
 func (r Rule) Over(now time.Time) bool { return !r.Until.IsZero() && !now.Before(r.Until) }
 
-// Replaces reports whether two rules are about the same thing.
+// Replaces reports whether two rules are about the same thing. An origin's
+// prefixes in the two address families are different things.
 func (r Rule) Replaces(o Rule) bool {
-	return r.Kind == o.Kind && r.Prefix == o.Prefix && r.Origin == o.Origin && (r.Kind != Drain || r.Exit == o.Exit)
+	sameFamily := r.Exit.BitLen() == o.Exit.BitLen() || !r.Exit.IsValid() || !o.Exit.IsValid()
+	return sameFamily && r.Kind == o.Kind && r.Prefix == o.Prefix && r.Origin == o.Origin && (r.Kind != Drain || r.Exit == o.Exit)
 }
 
 // Subject names what the rule is about.
@@ -63,12 +65,14 @@ func (r Rule) Check() error {
 	switch {
 	case r.Kind != Drain && r.Kind != Pin:
 		return fmt.Errorf("%q is neither a drain nor a pin", r.Kind)
-	case !r.Exit.Is4():
-		return errors.New("the exit must be an IPv4 address")
+	case !r.Exit.IsValid() || r.Exit.Is4In6() || r.Exit.Zone() != "":
+		return errors.New("the exit must be an IPv4 or IPv6 address")
 	case r.Kind == Pin && r.Prefix.IsValid() == (r.Origin != 0):
 		return errors.New("a pin takes either a prefix or an AS number")
-	case r.Prefix.IsValid() && (!r.Prefix.Addr().Is4() || r.Prefix != r.Prefix.Masked()):
-		return fmt.Errorf("%s is not an IPv4 prefix without host bits", r.Prefix)
+	case r.Prefix != r.Prefix.Masked():
+		return fmt.Errorf("%s has host bits set", r.Prefix)
+	case r.Prefix.IsValid() && r.Prefix.Addr().BitLen() != r.Exit.BitLen():
+		return fmt.Errorf("%s cannot leave by %s, which is of the other address family", r.Prefix, r.Exit)
 	}
 	return nil
 }
@@ -79,9 +83,9 @@ func Compare(a, b Rule) int {
 		a.Exit.Compare(b.Exit), a.From.Compare(b.From))
 }
 
-// Effect returns what rules in force and exits that are down do to a table.
-// Where two rules pin the same thing, the first wins.
-func Effect(rules []Rule, down []netip.Addr) fib.Steering {
+// Effect returns what rules in force and exits that are down do to the table of a
+// range. Where two rules pin the same thing, the first wins.
+func Effect(of fib.Range, rules []Rule, down []netip.Addr) fib.Steering {
 	s := fib.Steering{
 		Down: map[netip.Addr]bool{}, Drained: map[netip.Addr]bool{},
 		PrefixPins: map[netip.Prefix]netip.Addr{}, OriginPins: map[uint32]netip.Addr{},
@@ -91,6 +95,7 @@ func Effect(rules []Rule, down []netip.Addr) fib.Steering {
 	}
 	for _, r := range rules {
 		switch {
+		case !of.Serves(r.Exit):
 		case r.Kind == Drain:
 			s.Drained[r.Exit] = true
 		case r.Prefix.IsValid():

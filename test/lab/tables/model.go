@@ -204,13 +204,17 @@ func (m Model) checkBox(s *lab.Standard, box *lab.Daemon) error {
 }
 
 // CheckExits probes the addresses from the host, and reports any that did not
-// come out behind the model's exit. Those without a route, and those of our own
-// AS, must come out behind none. It leaves out the exits' own addresses.
+// come out behind the model's exit. Those without a route must come out behind
+// none, and so must those of our own AS: with no AS path, and a next hop that is
+// no other route's exit. It leaves out the exits' own addresses.
 func (m Model) CheckExits(s *lab.Standard, addresses []netip.Addr) error {
 	addresses = slices.DeleteFunc(slices.Clone(addresses), func(a netip.Addr) bool { return s.Behind(a) != "" })
-	want := map[netip.Addr]string{}
+	want, isExit := map[netip.Addr]string{}, map[netip.Addr]bool{}
+	for _, r := range m {
+		isExit[r.Exit] = isExit[r.Exit] || len(r.ASPath) > 0
+	}
 	for _, address := range addresses {
-		if r, ok := m.Lookup(address); ok && len(r.ASPath) > 0 {
+		if r, ok := m.Lookup(address); ok && isExit[r.Exit] {
 			want[address] = s.Behind(r.Exit)
 		}
 	}

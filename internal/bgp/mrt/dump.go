@@ -1,0 +1,278 @@
+// Package mrt reads the files that routers and collectors write of their tables
+// and sessions into RIBs.
+package mrt
+
+import (
+	"cmp"
+	"encoding/binary"
+	"errors"
+	"io"
+	"iter"
+	"net/netip"
+	"slices"
+
+	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/bgp/rib"
+	"github.com/asnfwd/asnfwd/internal/bgp/wire"
+	"github.com/asnfwd/asnfwd/internal/compact"
+)
+
+// Reasons for leaving part of a file out.
+const (
+	skipFamily    = "other_address_family"
+	skipPeer      = "other_peer"
+	skipType      = "other_record_type"
+	skipSent      = "sent_by_the_router"
+	skipMalformed = "malformed"
+)
+
+var skipNextHop = [...]string{wire.IPv4: "no_ipv4_next_hop", wire.IPv6: "no_ipv6_next_hop"}
+
+// cacheSize is how many attributes are remembered as the file has them, so that
+// those that recur soon need not be parsed. It is small enough for the
+// processor's cache, which keeps the cost of a route the same in any table.
+const cacheSize = 1 << 12
+
+// Dump is the routing table that a series of files leaves behind. It is not safe
+// for concurrent use.
+type Dump struct {
+	families wire.Families
+	tables   [wire.NumFamilies]*rib.Table
+	keep     func(Peer) bool
+	peers    map[netip.Addr]*dumpPeer
+
+	// These belong to the file being read.
+	counts  Counts
+	index   []*dumpPeer
+	changes []wire.Change
+	cache   compact.Pool[cached]
+	key     []byte
+}
+
+// cached holds attributes in a table.
+type cached struct {
+	id     rib.AttrsID
+	family wire.Family
+}
+
+// Peer is a neighbor of the router that wrote a file.
+type Peer struct {
+	Address netip.Addr
+	ASN     uint32
+	Routes  int
+}
+
+// Counts tells what one file held.
+type Counts struct {
+	// Records counts MRT records, or lines of text.
+	Records int
+	// Skipped counts the records and routes that were left out, by reason.
+	Skipped map[string]int
+}
+
+type dumpPeer struct {
+	addr    netip.Addr
+	number  uint32
+	sources [wire.NumFamilies]rib.Source
+	asn     uint32
+	kept    bool
+	// unnumbered is set once a table has listed one of its paths without a path
+	// identifier. listed is that path, until the file ends.
+	unnumbered bool
+	listed     change
+}
+
+// change announces a path, or withdraws it if attrs is 0.
+type change struct {
+	prefix netip.Prefix
+	id     uint32
+	attrs  rib.AttrsID
+}
+
+// New returns an empty table of some families. If keep is not nil, only the
+// routes of the peers that it accepts are taken.
+func New(families wire.Families, keep func(Peer) bool) *Dump {
+	d := &Dump{families: families, keep: keep, peers: map[netip.Addr]*dumpPeer{}}
+	for f := range wire.AllFamilies.All() {
+		d.tables[f] = rib.NewStore(f)
+	}
+	return d
+}
+
+// Table returns a family's routes.
+func (d *Dump) Table(f wire.Family) *rib.Table { return d.tables[f] }
+
+// Read applies one file on top of the earlier ones. It takes MRT (RFC 6396,
+// RFC 8050) or the output of `bgpdump -m`, plain or compressed with gzip or
+// bzip2. After a *Error the table holds what came before the fault.
+func (d *Dump) Read(r io.Reader) (Counts, error) {
+	d.counts, d.index = Counts{Skipped: map[string]int{}}, nil
+	f, err := openMRT(r)
+	if err != nil {
+		return d.counts, err
+	}
+	text, err := f.isText()
+	next := d.nextRecord
+	if text {
+		next = d.nextLine
+	}
+	for err == nil {
+		err = next(f)
+	}
+	if errors.Is(err, io.EOF) {
+		err = nil
+	}
+	for _, p := range d.peers {
+		p.listed = change{}
+	}
+	d.forget()
+	return d.counts, err
+}
+
+// Len returns the number of a family's prefixes.
+func (d *Dump) Len(f wire.Family) int { return d.tables[f].Index().Len() }
+
+// Routes yields every prefix of a family in address order, a prefix before those
+// inside it. A route's Offers are valid until the next is yielded.
+func (d *Dump) Routes(f wire.Family) iter.Seq[fib.Route] {
+	return func(yield func(fib.Route) bool) {
+		for at := range d.tables[f].Index().All() {
+			if !yield(d.tables[f].Route(at)) {
+				return
+			}
+		}
+	}
+}
+
+// Peers returns every peer that the files name, kept or not, the one with the
+// most routes first.
+func (d *Dump) Peers() []Peer {
+	peers := make([]Peer, 0, len(d.peers))
+	for _, p := range d.peers {
+		peers = append(peers, Peer{p.addr, p.asn, p.sources[wire.IPv4].Paths + p.sources[wire.IPv6].Paths})
+	}
+	slices.SortFunc(peers, func(a, b Peer) int { return cmp.Or(b.Routes-a.Routes, a.Address.Compare(b.Address)) })
+	return peers
+}
+
+func (d *Dump) peer(addr netip.Addr, asn uint32) *dumpPeer {
+	addr = addr.Unmap()
+	p := d.peers[addr]
+	if p == nil {
+		from := rib.Source{Addr: addr, File: true}
+		p = &dumpPeer{addr: addr, number: uint32(len(d.peers)), sources: [...]rib.Source{from, from}}
+		d.peers[addr] = p
+	} else if p.asn == asn || asn == 0 || asn == uint32(wire.NarrowASN(p.asn)) {
+		// Before the OPEN, and in 2-byte records, the real number may be missing.
+		return p
+	}
+	p.asn = asn
+	p.kept = d.keep == nil || d.keep(Peer{Address: addr, ASN: asn})
+	return p
+}
+
+func (d *Dump) skip(reason string) { d.counts.Skipped[reason]++ }
+
+// The forms that attributes come in. The same bytes mean different paths with
+// 2-byte and 4-byte AS numbers.
+const (
+	formNarrow = iota
+	formWide
+	formText
+)
+
+// attrs returns the ID of attributes in some form, which is valid until the next
+// call. It is 0 for a route that names no exit, which counts as a withdrawal: FRR
+// dumps one with an IPv6 next hop (RFC 8950) that way.
+func (d *Dump) attrs(p *dumpPeer, f wire.Family, form byte, raw []byte, parse func() (*wire.Attrs, error)) (rib.AttrsID, error) {
+	if d.cache.Len() >= cacheSize {
+		d.forget()
+	}
+	d.key = append(binary.LittleEndian.AppendUint32(append(d.key[:0], byte(f), form), p.number), raw...)
+	slot, isNew := d.cache.Intern(d.key)
+	c := d.cache.Value(slot)
+	if isNew {
+		a, err := parse()
+		if err != nil {
+			d.cache.Remove(slot)
+			return 0, err
+		}
+		c.id, c.family = d.intern(p, f, *a), f
+	} else if c.id == 0 {
+		d.skip(skipNextHop[f])
+	}
+	return c.id, nil
+}
+
+// intern returns attributes that the caller must drop, or 0 if they name no exit.
+func (d *Dump) intern(p *dumpPeer, f wire.Family, a wire.Attrs) rib.AttrsID {
+	if a.NextHop.BitLen() != 8*f.Size() || a.NextHop.IsUnspecified() || a.NextHop.Is4In6() {
+		a.NextHop = netip.Addr{}
+	}
+	var class rib.Class
+	switch {
+	case a.Path.Internal():
+		class = rib.Own
+	case a.NextHop.IsValid():
+	case p.addr.IsUnspecified():
+		// The router's own aggregates may have an AS path.
+		class = rib.Own | rib.Preferred
+	default:
+		d.skip(skipNextHop[f])
+		return 0
+	}
+	return d.tables[f].Intern(&p.sources[f], &a, class)
+}
+
+func (d *Dump) forget() {
+	for slot := range d.cache.Last() {
+		c := d.cache.Value(slot + 1)
+		d.tables[c.family].Drop(c.id)
+	}
+	d.cache.Clear()
+}
+
+// list takes a table's route. FRR leaves out all the path identifiers of a
+// prefix if its newest path has none, so a peer's paths that come without them
+// are numbered here, from 0 downward.
+func (d *Dump) list(p *dumpPeer, c change, numbered bool) {
+	if !numbered && c.attrs != 0 {
+		if p.listed.attrs != 0 && p.listed.prefix == c.prefix {
+			c.id = p.listed.id - 1
+		}
+		p.unnumbered, p.listed = true, c
+	}
+	d.apply(p, c)
+}
+
+// update takes a logged change. One with a path identifier replaces the paths
+// that list numbered, since nothing says which of them it means.
+func (d *Dump) update(p *dumpPeer, c change, numbered bool) {
+	if numbered && p.unnumbered {
+		for gone := (change{prefix: c.prefix}); d.apply(p, gone); {
+			gone.id--
+		}
+	}
+	d.apply(p, c)
+}
+
+func (d *Dump) apply(p *dumpPeer, c change) (changed bool) {
+	f := wire.FamilyOf(c.prefix.Addr())
+	return d.tables[f].Apply(&p.sources[f], c.prefix, c.id, c.attrs) != 0
+}
+
+// established is the state of RFC 6396 §4.4.1 in which a session has routes.
+const established = 6
+
+// changeState ignores changes among the other states, since those may be a
+// second connection's, which fails while the session lives on.
+func (d *Dump) changeState(p *dumpPeer, from, to uint32) {
+	if from != established || to == established {
+		return
+	}
+	for f, t := range d.tables {
+		for at, gone := uint32(1), &p.sources[f]; gone.Paths > 0; at++ {
+			t.RemoveIf(at, func(q rib.Path) bool { return q.From == gone })
+		}
+	}
+}

@@ -1,0 +1,219 @@
+package rib
+
+import (
+	"bytes"
+	"cmp"
+	"slices"
+
+	"github.com/asnfwd/asnfwd/fib"
+)
+
+// MaxExits is the most exits of one prefix that can tie, and that a neighbor is sent.
+const MaxExits = 63
+
+// Fate is what becomes of a packet that follows a path.
+type Fate uint8
+
+const (
+	// Exit is an Internet route: the packet goes to its next hop, by a locator.
+	Exit Fate = iota
+	// Native is a route that the core has too: the packet goes plain.
+	Native
+	// Discard drops the packet.
+	Discard
+	// Unusable paths take no part in the decision.
+	Unusable
+)
+
+func (p *Path) fate(interior bool) Fate {
+	verdict := p.hop.Verdict
+	if p.From.Judged {
+		verdict = Reachable
+	}
+	own := p.Is(Own) && (!p.Is(MayLeave) || !p.hop.isExit())
+	switch {
+	case p.barred, own && interior:
+		return Unusable
+	// The discard route of RFC 7999 is often on the routers only, not on the boxes.
+	case p.Is(Discarded), verdict == Discarding, verdict != Reachable && p.Is(blackhole):
+		return Discard
+	case p.Is(OnlyDiscard), verdict == Unresolved, verdict == Unseen && !own:
+		return Unusable
+	case own:
+		return Native
+	}
+	return Exit
+}
+
+// Ranked returns an entry's learnt paths, the best first and the unusable last.
+// The slice is valid until the next call.
+func (t *Table) Ranked(at uint32) []Path {
+	ps := t.ranking[:0]
+	med := false
+	for i := t.entries.Get(at).head; i != 0; i = t.paths.At(i).next &^ barred {
+		if p := t.view(t.paths.At(i)); p.From.Audience == 0 {
+			p.Fate = p.fate(p.Is(Own) && t.IsInterior(t.index.Prefix(at)))
+			ps, med = append(ps, p), med || p.r.med != 0
+		}
+	}
+	if t.ranking = ps; len(ps) > 1 {
+		slices.SortFunc(ps, func(p, q Path) int { return t.compare(&p, &q) })
+		if med {
+			applyMED(ps)
+		}
+	}
+	return ps
+}
+
+// compareBeforeMED is the decision process of RFC 4271 §9.1.2 up to MED, with
+// long-lived stale routes last (RFC 9494 §4.4).
+func compareBeforeMED(p, q *Path) int {
+	a, b := p.r, q.r
+	switch {
+	case (p.Fate == Unusable) != (q.Fate == Unusable):
+		return preferTrue(q.Fate == Unusable)
+	case p.rank() != q.rank():
+		return cmp.Compare(p.rank(), q.rank())
+	case p.Is(Preferred) != q.Is(Preferred):
+		return preferTrue(p.Is(Preferred))
+	case p.Is(longLivedStale) != q.Is(longLivedStale):
+		return preferTrue(q.Is(longLivedStale))
+	}
+	return cmp.Or(cmp.Compare(b.localPref, a.localPref), cmp.Compare(a.length, b.length), cmp.Compare(a.origin, b.origin))
+}
+
+// compare is a total order that leaves out MED and a route's age. A customer
+// wins a tie, since the core would carry its packets whatever we chose.
+func (t *Table) compare(p, q *Path) int {
+	if c := compareBeforeMED(p, q); c != 0 {
+		return c
+	}
+	switch live := !p.From.File; {
+	case live && (p.Fate == Native) != (q.Fate == Native):
+		return preferTrue(p.Fate == Native)
+	case live && p.From.External != q.From.External:
+		return preferTrue(p.From.External)
+	case live && (p.r.routerID != q.r.routerID || p.r.clusters != q.r.clusters):
+		return cmp.Or(cmp.Compare(p.r.routerID, q.r.routerID), cmp.Compare(p.r.clusters, q.r.clusters))
+	}
+	if c := cmp.Or(p.From.Addr.Compare(q.From.Addr), p.hop.addr.Compare(q.hop.addr)); c != 0 {
+		return c
+	}
+	return cmp.Or(bytes.Compare(t.attrs.Key(uint32(p.Attrs))[afterHop:], t.attrs.Key(uint32(q.Attrs))[afterHop:]), cmp.Compare(p.ID, q.ID))
+}
+
+func (p *Path) rank() uint32 {
+	if p.From.Ranked {
+		return p.ID
+	}
+	return 1
+}
+
+func preferTrue(first bool) int {
+	if first {
+		return -1
+	}
+	return 1
+}
+
+// beatsOnMED reports whether only MED, which is compared within one neighboring
+// AS, tells two paths apart, and in favour of p.
+func (p *Path) beatsOnMED(q *Path) bool {
+	return p.r.med < q.r.med && p.r.firstAS == q.r.firstAS && compareBeforeMED(p, q) == 0
+}
+
+// applyMED moves each path behind those that beat it on MED. MED does not order
+// paths pair by pair, so doing this after the sort is what keeps arrival order
+// out of the result.
+func applyMED(ps []Path) {
+	for i := range ps {
+		for j := i; j < len(ps); j++ {
+			p := ps[j]
+			if !slices.ContainsFunc(ps[i:], func(q Path) bool { return q.beatsOnMED(&p) }) {
+				copy(ps[i+1:], ps[i:j])
+				ps[i] = p
+				break
+			}
+		}
+	}
+}
+
+// Exits returns the best path of each exit among ranked ones, with their ties.
+// The slice is valid until the next call.
+func (t *Table) Exits(ranked []Path) []Path {
+	out := t.byExit[:0]
+	// Paths are tied if they are in one run that is equal up to MED, and as many
+	// levels of MED beat each. A run's tiers start at its index.
+	run := 0
+	for i := range ranked {
+		p := &ranked[i]
+		if i > 0 && compareBeforeMED(&ranked[run], p) != 0 {
+			run = i
+		}
+		p.tier = uint16(run)
+		for j := run; j < i && p.r.med != 0; j++ {
+			if ranked[j].beatsOnMED(p) {
+				p.tier = max(p.tier, ranked[j].tier+1)
+			}
+		}
+		if p.Fate == Exit && !slices.ContainsFunc(out, func(q Path) bool { return q.hop == p.hop }) {
+			out = append(out, *p)
+		}
+	}
+	if t.byExit = out; len(out) > 1 {
+		numberTies(out[:min(len(out), MaxExits)])
+	}
+	return out
+}
+
+// numberTies leaves out the exits toward neighbors that exchange locators,
+// which would be handed a set locator that they do not know.
+func numberTies(exits []Path) {
+	var last uint8
+	for i := range exits {
+		p := &exits[i]
+		if p.From.Ranked {
+			p.Tie = uint8(p.r.class >> tieShift)
+			continue
+		}
+		for j := i + 1; j < len(exits) && p.From.Border == 0; j++ {
+			if q := &exits[j]; q.tier == p.tier && q.From.Border == 0 {
+				if p.Tie == 0 {
+					last++
+					p.Tie = last
+				}
+				q.Tie = p.Tie
+			}
+		}
+	}
+}
+
+// Best returns the path that decides an entry's fate, and all that were ranked.
+// What we announce is native, unless it is discarded.
+func (t *Table) Best(at uint32) (best Path, ranked []Path) {
+	best.Fate = Unusable
+	if ranked = t.Ranked(at); len(ranked) > 0 {
+		best = ranked[0]
+	}
+	if best.Fate == Discard {
+		return best, ranked
+	}
+	if own, ok := t.Own(at, ToFeeds); ok {
+		best, best.Fate = own, Native
+	}
+	return best, ranked
+}
+
+// Route returns what fib needs to know of an entry, valid until the next call.
+func (t *Table) Route(at uint32) fib.Route {
+	best, ranked := t.Best(at)
+	route := fib.Route{Prefix: t.index.Prefix(at), Native: best.Fate == Native, Discard: best.Fate == Discard}
+	if best.Fate == Exit {
+		t.offers = t.offers[:0]
+		for _, p := range t.Exits(ranked) {
+			t.offers = append(t.offers, fib.Offer{Origin: p.r.originAS, Exit: p.hop.addr, Border: p.From.Border, Tie: p.Tie})
+		}
+		route.Offers = t.offers
+	}
+	return route
+}

@@ -1,0 +1,228 @@
+// Package rib holds every path of every prefix of one address family, and
+// ranks them. It does no I/O and calls nobody: its owner applies changes, and
+// asks afterwards which prefixes they touched.
+package rib
+
+import (
+	"iter"
+	"net/netip"
+
+	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/bgp/wire"
+	"github.com/asnfwd/asnfwd/internal/compact"
+)
+
+// Table is a RIB. A prefix's entry is its number in the Index. It is not safe
+// for concurrent use.
+type Table struct {
+	family wire.Family
+	// rng is unset in a table that only stores routes, and reports no changes.
+	rng   fib.Range
+	index *compact.Index
+
+	entries     compact.Column[entry]
+	paths       compact.Column[path]
+	pathNumbers compact.Numbers
+	attrs       compact.Pool[record]
+	sources     compact.Registry[Source]
+	hops        hops
+	origins     map[originExit][]AttrsID
+
+	changed []uint32
+	sweep   sweep
+	bar     func(netip.Prefix, uint32) bool
+
+	key             []byte
+	ranking, byExit []Path
+	offers          []fib.Offer
+}
+
+type entry struct {
+	head    uint32
+	touched Touch
+}
+
+// path is a node in the list of a prefix's paths.
+type path struct {
+	attrs AttrsID
+	id    uint32
+	// next has the bit barred besides.
+	next uint32
+}
+
+const barred = 1 << 31
+
+// Touch says what has changed about an entry.
+type Touch uint8
+
+const (
+	// Routes is on every change.
+	Routes Touch = 1 << iota
+	// Passed is on a change to a path that is passed on to routers.
+	Passed
+)
+
+// New returns the empty table of a route server or a box.
+func New(r fib.Range) *Table {
+	t := NewStore(wire.FamilyOf(r.Prefix().Addr()))
+	t.rng = r
+	return t
+}
+
+// NewStore returns an empty table that knows no locators and notes no changes.
+func NewStore(f wire.Family) *Table {
+	return &Table{family: f, index: compact.NewIndex(8 * f.Size()), hops: newHops()}
+}
+
+// Family returns the table's address family.
+func (t *Table) Family() wire.Family { return t.family }
+
+// Range returns the range that New was given.
+func (t *Table) Range() fib.Range { return t.rng }
+
+// Index returns the table's prefixes. Others may hold some there too.
+func (t *Table) Index() *compact.Index { return t.index }
+
+// IsLocator reports whether a prefix is a locator.
+func (t *Table) IsLocator(p netip.Prefix) bool { return t.rng.IsLocator(p) }
+
+// IsInterior is true of the core's default and of its discard for the locator
+// range: routes that the core's routers share and that mean nothing elsewhere.
+func (t *Table) IsInterior(p netip.Prefix) bool {
+	return t.rng != fib.Range{} && (p.Bits() == 0 || t.rng.Covers(p))
+}
+
+// Apply sets the path that a source calls id, or removes it if attrs is 0. It
+// returns the prefix's entry, or 0 if nothing has changed that anybody could tell.
+func (t *Table) Apply(from *Source, p netip.Prefix, id uint32, attrs AttrsID) (at uint32) {
+	if attrs == 0 {
+		if at = t.index.Find(p); !t.RemoveIf(at, func(q Path) bool { return q.ID == id && q.From.replaces(from) }) {
+			return 0
+		}
+		return at
+	}
+	if at = t.index.Hold(p); at == 0 {
+		return 0
+	}
+	e, r := t.entries.Reach(at), t.record(attrs)
+	r.holds++
+	from.Paths++
+	if e.head != 0 {
+		t.index.Release(at) // It has its hold already.
+	}
+	next := t.barFor(p, r)
+	for i := e.head; i != 0; i = t.paths.At(i).next &^ barred {
+		if q := t.paths.At(i); q.id == id && t.sources.At(t.record(q.attrs).source).replaces(from) {
+			old, same := q.attrs, t.alike(q.attrs, attrs) && q.next&barred == next
+			if q.attrs, q.next = attrs, q.next&^barred|next; !same {
+				t.touch(at, r)
+				t.touch(at, t.record(old))
+			}
+			if t.unlinked(old); same {
+				return 0
+			}
+			return at
+		}
+	}
+	i := t.pathNumbers.Take()
+	*t.paths.Reach(i), e.head = path{attrs, id, e.head | next}, i
+	t.touch(at, r)
+	return at
+}
+
+// RemoveIf takes the matching paths off an entry, and reports whether any were.
+func (t *Table) RemoveIf(at uint32, match func(Path) bool) (removed bool) {
+	if t.entries.Get(at).head == 0 {
+		return false
+	}
+	e := t.entries.At(at)
+	for link := &e.head; *link&^barred != 0; {
+		i := *link &^ barred
+		q := t.paths.At(i)
+		if !match(t.view(q)) {
+			link = &q.next
+			continue
+		}
+		*link, removed = *link&barred|q.next&^barred, true
+		t.pathNumbers.Return(i)
+		t.touch(at, t.record(q.attrs))
+		t.unlinked(q.attrs)
+	}
+	if e.head == 0 {
+		t.index.Release(at)
+	}
+	return removed
+}
+
+func (t *Table) unlinked(attrs AttrsID) {
+	t.sources.At(t.record(attrs).source).Paths--
+	t.Drop(attrs)
+}
+
+// touch notes that a path has come or gone. What we tell the core and the boxes
+// is no news to us.
+func (t *Table) touch(at uint32, r *record) {
+	switch audience := t.sources.At(r.source).Audience; {
+	case audience == ToFeeds || r.class&Reflected != 0:
+		t.note(at, Routes|Passed)
+	case audience == 0:
+		t.note(at, Routes)
+	}
+}
+
+func (t *Table) note(at uint32, what Touch) {
+	if t.rng == (fib.Range{}) {
+		return
+	}
+	e := t.entries.Reach(at)
+	if e.touched == 0 {
+		t.index.HoldAgain(at)
+		t.changed = append(t.changed, at)
+	}
+	e.touched |= what
+}
+
+// Changed yields each entry that has changed since the last call, once. The
+// table must not be changed meanwhile.
+func (t *Table) Changed() iter.Seq2[uint32, Touch] {
+	return func(yield func(uint32, Touch) bool) {
+		for more := true; more && len(t.changed) > 0; t.changed = t.changed[1:] {
+			at := t.changed[0]
+			e := t.entries.At(at)
+			more, e.touched = yield(at, e.touched), 0
+			t.index.Release(at)
+		}
+	}
+}
+
+// Paths yields an entry's paths, our own too, in no order and without a Fate.
+func (t *Table) Paths(at uint32) iter.Seq[Path] {
+	return func(yield func(Path) bool) {
+		for i := t.entries.Get(at).head; i != 0 && yield(t.view(t.paths.At(i))); {
+			i = t.paths.At(i).next &^ barred
+		}
+	}
+}
+
+// Empty reports whether an entry has no paths.
+func (t *Table) Empty(at uint32) bool { return t.entries.Get(at).head == 0 }
+
+// Own returns our own announcement of an entry to an audience.
+func (t *Table) Own(at uint32, to Audience) (Path, bool) {
+	for p := range t.Paths(at) {
+		if p.From.Audience == to {
+			return p, true
+		}
+	}
+	return Path{}, false
+}
+
+// Passes reports whether an entry has a path that routers may be sent.
+func (t *Table) Passes(at uint32) bool {
+	for p := range t.Paths(at) {
+		if p.From.Audience != 0 || p.Is(Reflected) {
+			return true
+		}
+	}
+	return false
+}

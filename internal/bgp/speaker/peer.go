@@ -1,0 +1,227 @@
+package speaker
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"reflect"
+	"slices"
+	"time"
+
+	gobgp "github.com/osrg/gobgp/v3/pkg/packet/bgp"
+
+	"github.com/asnfwd/asnfwd/internal/bgp/policy"
+	"github.com/asnfwd/asnfwd/internal/bgp/session"
+	"github.com/asnfwd/asnfwd/internal/bgp/wire"
+)
+
+const (
+	// collisionWindow tells a connection that crossed with ours from one made
+	// by a neighbor that has restarted.
+	collisionWindow = time.Second
+	// openWindow is how long a connection that is not up yet keeps others out.
+	openWindow = 10 * time.Second
+)
+
+// peer is a configured neighbor, through all its sessions.
+type peer struct {
+	*policy.Neighbor
+	// conn is established; opening is a connection that is not yet.
+	conn, opening *conn
+
+	dialing bool
+	retryAt time.Time
+	backoff time.Duration
+	// barred is set by max_prefixes, until a reset or a change of the limit.
+	barred bool
+
+	stale [wire.NumFamilies]stale
+	// link is what is known of it as a route server or box of ours.
+	link Link
+	// onePath are the families in which its last session had no ADD-PATH from us.
+	onePath wire.Families
+
+	established, unsent uint64
+	rejected            [wire.NumFamilies]map[string]uint64
+	lastError           string
+}
+
+// conn is a session, and what we keep about it.
+type conn struct {
+	policy.Peer
+	peer    *peer
+	session *session.Session
+	// channels is nil for a family that the session does not carry.
+	channels [wire.NumFamilies]*channel
+
+	since                      time.Time
+	dialed, confirmed, writing bool
+	unsentTopics               map[uint8]bool
+	warned                     map[string]bool
+	// problems are for the operator, by their kind.
+	problems map[string]string
+}
+
+func (s *Speaker) setNeighbors(neighbors []policy.Neighbor) {
+	wanted := map[netip.Addr]bool{}
+	s.self.Inside = map[netip.Addr]bool{}
+	for _, n := range neighbors {
+		wanted[n.Address], s.self.Inside[n.Address] = true, n.Core || n.Box
+		if p := s.peers[n.Address]; p == nil {
+			s.peers[n.Address] = &peer{Neighbor: &n, rejected: [...]map[string]uint64{{}, {}}}
+		} else if !reflect.DeepEqual(p.Neighbor, &n) {
+			s.changeNeighbor(p, &n)
+		}
+	}
+	for a, p := range s.peers {
+		if wanted[a] {
+			continue
+		}
+		s.reset(p, wire.Cease(gobgp.BGP_ERROR_SUB_PEER_DECONFIGURED, "removed from the configuration"))
+		for _, f := range s.families {
+			f.dropStale(p)
+		}
+		delete(s.peers, a)
+	}
+	exchanges := slices.ContainsFunc(neighbors, func(n policy.Neighbor) bool { return n.ExchangeLocators })
+	for _, f := range s.families {
+		f.table.TrackOrigins(exchanges && s.self.Role == policy.RouteServer)
+	}
+}
+
+func (s *Speaker) changeNeighbor(p *peer, n *policy.Neighbor) {
+	old, c := p.Neighbor, p.conn
+	p.Neighbor, p.barred, p.retryAt = n, false, time.Time{}
+	// Only a new session brings back a family that was given up.
+	if !old.SameSession(n) || c != nil && c.givenUp() != 0 && old.MaxPrefixes != n.MaxPrefixes {
+		s.reset(p, wire.Cease(gobgp.BGP_ERROR_SUB_OTHER_CONFIGURATION_CHANGE, "its configuration changed"))
+		return
+	}
+	if p.opening != nil {
+		p.opening.Neighbor = n
+	}
+	if c == nil {
+		return
+	}
+	c.Neighbor = n
+	for _, f := range s.families {
+		if ch := c.channels[f.id]; ch != nil && p.conn == c {
+			if ch.out.AddAll(); !f.overLimit(c) && !old.SameImport(n) {
+				f.askAgain(c)
+			}
+		}
+	}
+}
+
+// Reset ends a neighbor's session and lets it start again.
+func (s *Speaker) Reset(address netip.Addr) error {
+	p, err := s.peer(address)
+	if err == nil {
+		p.barred = false
+		s.reset(p, wire.Cease(gobgp.BGP_ERROR_SUB_ADMINISTRATIVE_RESET, "reset by the operator"))
+	}
+	return err
+}
+
+func (s *Speaker) peer(address netip.Addr) (*peer, error) {
+	if p := s.peers[address]; p != nil {
+		return p, nil
+	}
+	return nil, fmt.Errorf("no neighbor %s; `asnfwd status` lists them", address)
+}
+
+func (s *Speaker) reset(p *peer, why error) {
+	for _, c := range []*conn{p.opening, p.conn} {
+		if c != nil {
+			s.end(c, why)
+		}
+	}
+	p.backoff = 0
+	p.retryLater()
+}
+
+// open keeps our OPEN to one connection at a time. Given two, FRR may bring one
+// up and then end it as a collision (RFC 4271 §6.8), which costs the routes it
+// kept for us. If both ends refuse the other's, the jittered retry settles it.
+func (s *Speaker) open(p *peer, made connected) {
+	if p.opening != nil && time.Since(p.opening.since) < openWindow || p.conn != nil && time.Since(p.conn.since) < collisionWindow {
+		made.close()
+		return
+	}
+	if p.opening != nil {
+		s.end(p.opening, wire.ErrCollision)
+	}
+	var families wire.Families
+	for _, f := range s.families {
+		families |= f.id.Only()
+	}
+	ours := s.self.Open(p.Neighbor, families, s.self.Role == policy.RouteServer && !s.Complete())
+	c := &conn{
+		peer: p, since: time.Now(), dialed: made.called != nil,
+		unsentTopics: map[uint8]bool{}, warned: map[string]bool{}, problems: map[string]string{},
+		session: session.New(s.ctx, made.conn, session.Options{
+			Ours: ours, PeerASN: p.ASN, Ordered: s.ordered, Urgent: s.urgent, SendHold: s.opts.SendHold, LeaveRoutes: &s.leaveRoutes,
+		}),
+	}
+	c.Peer = policy.Peer{Neighbor: p.Neighbor, Self: &s.self, Open: &c.session.Theirs, Local: c.session.Local, Subnets: made.subnets}
+	p.opening, s.conns[c.session] = c, c
+	s.wg.Go(c.session.Run)
+}
+
+// confirm settles whether a connection whose OPEN has come replaces a session.
+func (s *Speaker) confirm(c *conn) {
+	if old := c.peer.conn; old != nil {
+		// A neighbor that restarted has forgotten the old one (RFC 4724 §4.2).
+		if c.dialed || !old.Open.Graceful {
+			s.end(c, wire.ErrCollision)
+			return
+		}
+		s.end(old, wire.ErrReplaced)
+	}
+	c.confirmed = true
+	c.session.Admit()
+}
+
+func (s *Speaker) establish(c *conn) {
+	p, now := c.peer, time.Now()
+	if p.established == 0 {
+		p.lastError = ""
+	}
+	p.conn, p.opening, p.link, p.onePath = c, nil, Link{}, c.Open.Families&^c.Open.ReceiveIDs
+	p.established++
+	c.since, s.up, s.news = now, append(s.up, c), true
+	s.log.Info("BGP session is up", "neighbor", p.Address, "asn", p.ASN)
+	for _, f := range s.families {
+		f.join(c, now)
+	}
+	for key := range s.notes.latest {
+		c.unsentTopics[key.topic] = true
+	}
+}
+
+// end takes a connection out of service, whoever ended it.
+func (s *Speaker) end(c *conn, why error) {
+	delete(s.conns, c.session)
+	c.session.Stop(why)
+	p, now := c.peer, time.Now()
+	if p.conn != c {
+		p.opening = nil
+		p.retryLater()
+		if p.conn == nil && !wire.IsCollision(why) && (p.established == 0 || !wire.IsHangup(why)) && p.lastError != wire.Describe(why) {
+			p.lastError = wire.Describe(why)
+			s.log.Warn("BGP session did not come up", "neighbor", p.Address, "reason", p.lastError)
+		}
+		return
+	}
+	if now.Sub(c.since) > lastRetry {
+		p.backoff = 0
+	}
+	p.retryLater()
+	p.conn, p.lastError = nil, wire.Describe(why)
+	p.link = Link{Heard: c.session.Heard(), HungUp: !errors.Is(why, wire.ErrHoldTimer)}
+	s.up, s.news = slices.DeleteFunc(slices.Clone(s.up), func(o *conn) bool { return o == c }), true
+	s.log.Warn("BGP session is down", "neighbor", p.Address, "reason", p.lastError)
+	for _, f := range s.families {
+		f.leave(c, why, now)
+	}
+}

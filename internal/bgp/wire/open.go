@@ -1,0 +1,240 @@
+package wire
+
+import (
+	"encoding/binary"
+	"fmt"
+	"time"
+
+	gobgp "github.com/osrg/gobgp/v3/pkg/packet/bgp"
+)
+
+// A route server and a box of ours recognise each other by this capability,
+// whose code is one for experimental use (RFC 8810). Its value is linkName, a
+// version, and the sender's side. It is sent once for each version.
+const (
+	capLink  gobgp.BGPCapabilityCode = 241
+	linkName                         = "asnfwd"
+
+	grRestarting = 0x08
+	grNotify     = 0x04 // RFC 8538
+	grForwarding = 0x80
+	maxStaleTime = 1<<24 - 1
+)
+
+// LinkVersion is the newest version of the link. The first has no discards,
+// ties, sets or topics.
+const LinkVersion = 2
+
+// Side is an end of the link between a route server and a box.
+type Side byte
+
+// The sides.
+const (
+	SideServer Side = 's'
+	SideBox    Side = 'b'
+)
+
+// Open is what a speaker says of itself.
+type Open struct {
+	ASN, RouterID uint32
+	HoldTime      time.Duration
+	AS4, Refresh  bool
+	// SendIDs and ReceiveIDs are the two directions of ADD-PATH.
+	Families, SendIDs, ReceiveIDs Families
+
+	// Graceful is set if it knows graceful restart, and so End-of-RIB; Notify if
+	// only a Hard Reset makes it drop routes; Restarting if it has just started.
+	Graceful, Notify, Restarting bool
+	// It asks for the Preserved families to be kept for RestartTime and then
+	// LongLived, and went on Forwarding through its last restart.
+	RestartTime, LongLived time.Duration
+	Preserved, Forwarding  Families
+
+	// Side is 0 unless it offers a link, in versions up to Link.
+	Side Side
+	Link int
+}
+
+// Append appends an OPEN.
+func (o *Open) Append(b []byte) ([]byte, error) {
+	var caps []gobgp.ParameterCapabilityInterface
+	var preserved []*gobgp.CapGracefulRestartTuple
+	var longLived []*gobgp.CapLongLivedGracefulRestartTuple
+	var addPath []*gobgp.CapAddPathTuple
+	for f := range o.Families.All() {
+		caps = append(caps, gobgp.NewCapMultiProtocol(f.code()))
+		if o.Preserved.Has(f) {
+			preserved = append(preserved, gobgp.NewCapGracefulRestartTuple(f.code(), o.Forwarding.Has(f)))
+			longLived = append(longLived, gobgp.NewCapLongLivedGracefulRestartTuple(f.code(), true, uint32(min(o.LongLived/time.Second, maxStaleTime))))
+		}
+		var mode gobgp.BGPAddPathMode
+		if o.SendIDs.Has(f) {
+			mode |= gobgp.BGP_ADD_PATH_SEND
+		}
+		if o.ReceiveIDs.Has(f) {
+			mode |= gobgp.BGP_ADD_PATH_RECEIVE
+		}
+		if mode != 0 {
+			addPath = append(addPath, gobgp.NewCapAddPathTuple(f.code(), mode))
+		}
+	}
+	offer := func(wanted bool, c gobgp.ParameterCapabilityInterface) {
+		if wanted {
+			caps = append(caps, c)
+		}
+	}
+	offer(o.Refresh, gobgp.NewCapRouteRefresh())
+	offer(o.AS4, gobgp.NewCapFourOctetASNumber(o.ASN))
+	offer(o.Graceful, gobgp.NewCapGracefulRestart(o.Restarting, o.Notify, uint16(o.RestartTime/time.Second), preserved))
+	offer(o.LongLived > 0, gobgp.NewCapLongLivedGracefulRestart(longLived))
+	offer(addPath != nil, gobgp.NewCapAddPath(addPath))
+	for version := range o.Link {
+		offer(o.Side != 0, gobgp.NewCapUnknown(capLink, fmt.Appendf(nil, "%s%d%c", linkName, version+1, o.Side)))
+	}
+	message, err := gobgp.NewBGPOpenMessage(NarrowASN(o.ASN), uint16(o.HoldTime/time.Second), IDAddr(o.RouterID).String(),
+		[]gobgp.OptionParameterInterface{gobgp.NewOptionParameterCapability(caps)}).Serialize()
+	if err != nil {
+		return b, fmt.Errorf("encoding OPEN: %w", err)
+	}
+	return append(b, message...), nil
+}
+
+func openError(subcode uint8, format string, args ...any) error {
+	return gobgp.NewMessageError(gobgp.BGP_ERROR_OPEN_MESSAGE_ERROR, subcode, nil, fmt.Sprintf(format, args...))
+}
+
+// Agree checks the body of the OPEN of a neighbor in some AS against ours. It
+// returns the neighbor's, cut down to what both sides can do.
+func (o *Open) Agree(body []byte, asn uint32) (theirs Open, err error) {
+	open, err := decodeOpen(body)
+	if err == nil {
+		_, err = gobgp.ValidateOpenMsg(open, asn, o.ASN, IDAddr(o.RouterID).AsSlice())
+	}
+	if err != nil {
+		return theirs, err
+	}
+	if theirs, err = readOpen(open); err != nil {
+		return theirs, err
+	}
+	if theirs.Families&o.Families == 0 {
+		for f := range o.Families.All() {
+			return theirs, openError(gobgp.BGP_ERROR_SUB_UNSUPPORTED_CAPABILITY, "it does not offer %v unicast; activate that family there", f)
+		}
+	}
+	theirs.ASN, theirs.HoldTime = asn, min(theirs.HoldTime, o.HoldTime)
+	theirs.Families &= o.Families
+	theirs.SendIDs &= o.ReceiveIDs
+	theirs.ReceiveIDs &= o.SendIDs
+	if theirs.Link = min(theirs.Link, o.Link); o.Side == 0 || theirs.Side == o.Side {
+		theirs.Link = 0
+	}
+	return theirs, nil
+}
+
+// ParseOpen reads the body of an OPEN, and judges nothing.
+func ParseOpen(body []byte) (Open, error) {
+	open, err := decodeOpen(body)
+	if err != nil {
+		return Open{}, err
+	}
+	return readOpen(open)
+}
+
+func decodeOpen(body []byte) (open *gobgp.BGPOpen, err error) {
+	malformed := openError(0, "its OPEN is malformed")
+	defer func() {
+		// GoBGP trusts some of the lengths inside capabilities.
+		if recover() != nil {
+			err = malformed
+		}
+	}()
+	open = &gobgp.BGPOpen{}
+	const fixed, extended = 9, 255
+	if len(body) < fixed+4 || body[fixed] == 0 || body[fixed+1] != extended {
+		return open, open.DecodeFromBytes(body)
+	}
+	// GoBGP does not know the 2-byte lengths of RFC 9072, so it is shown the parts.
+	rest, after, ok := cutField(body[fixed+2:])
+	if err := open.DecodeFromBytes(append(body[:fixed:fixed], 0)); err != nil || !ok || len(after) > 0 {
+		return nil, malformed
+	}
+	for len(rest) > 0 {
+		kind := rest[0]
+		var value []byte
+		if value, rest, ok = cutField(rest[1:]); !ok {
+			return nil, malformed
+		}
+		if kind != gobgp.BGP_OPT_CAPABILITY {
+			open.OptParams = append(open.OptParams, &gobgp.OptionParameterUnknown{ParamType: kind})
+			continue
+		}
+		caps := &gobgp.OptionParameterCapability{ParamType: kind}
+		for ; len(value) > 0; value = value[2+int(value[1]):] {
+			c, err := gobgp.DecodeCapability(value[: 2+int(value[1]) : len(value)])
+			if err != nil {
+				return nil, err
+			}
+			caps.Capability = append(caps.Capability, c)
+		}
+		open.OptParams = append(open.OptParams, caps)
+	}
+	return open, nil
+}
+
+func readOpen(open *gobgp.BGPOpen) (Open, error) {
+	o := Open{ASN: uint32(open.MyAS), RouterID: binary.BigEndian.Uint32(open.ID), HoldTime: time.Duration(open.HoldTime) * time.Second}
+	multiprotocol := false
+	for _, param := range open.OptParams {
+		caps, ok := param.(*gobgp.OptionParameterCapability)
+		if !ok {
+			return o, openError(gobgp.BGP_ERROR_SUB_UNSUPPORTED_OPTIONAL_PARAMETER, "its OPEN has an unknown parameter")
+		}
+		for _, c := range caps.Capability {
+			multiprotocol = multiprotocol || c.Code() == gobgp.BGP_CAP_MULTIPROTOCOL
+			o.note(c)
+		}
+	}
+	if !multiprotocol {
+		o.Families = IPv4.Only()
+	}
+	return o, nil
+}
+
+// named returns the set that holds the family of an AFI and a SAFI, if a
+// condition is true and we know that family.
+func named(condition bool, afi uint16, safi uint8) Families {
+	if f, known := FamilyByCode(afi, safi); known && condition {
+		return f.Only()
+	}
+	return 0
+}
+
+func (o *Open) note(capability gobgp.ParameterCapabilityInterface) {
+	switch c := capability.(type) {
+	case *gobgp.CapMultiProtocol:
+		afi, safi := gobgp.RouteFamilyToAfiSafi(c.CapValue)
+		o.Families |= named(true, afi, safi)
+	case *gobgp.CapFourOctetASNumber:
+		o.AS4, o.ASN = true, c.CapValue
+	case *gobgp.CapRouteRefresh:
+		o.Refresh = true
+	case *gobgp.CapAddPath:
+		for _, t := range c.Tuples {
+			afi, safi := gobgp.RouteFamilyToAfiSafi(t.RouteFamily)
+			o.SendIDs |= named(t.Mode&gobgp.BGP_ADD_PATH_SEND != 0, afi, safi)
+			o.ReceiveIDs |= named(t.Mode&gobgp.BGP_ADD_PATH_RECEIVE != 0, afi, safi)
+		}
+	case *gobgp.CapGracefulRestart:
+		o.Graceful, o.Notify, o.Restarting = true, c.Flags&grNotify != 0, c.Flags&grRestarting != 0
+		o.RestartTime = time.Duration(c.Time) * time.Second
+		for _, t := range c.Tuples {
+			o.Preserved |= named(true, t.AFI, t.SAFI)
+			o.Forwarding |= named(t.Flags&grForwarding != 0, t.AFI, t.SAFI)
+		}
+	case *gobgp.CapUnknown:
+		v, n := string(c.CapValue), len(linkName)
+		if c.CapCode == capLink && len(v) == n+2 && v[:n] == linkName && v[n] >= '1' && v[n] <= '9' && (Side(v[n+1]) == SideServer || Side(v[n+1]) == SideBox) {
+			o.Side, o.Link = Side(v[n+1]), max(o.Link, int(v[n]-'0'))
+		}
+	}
+}

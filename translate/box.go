@@ -29,6 +29,9 @@ type Box struct {
 	// Protocol is the outer protocol of the ipip format, 254 or 4. Both are
 	// always restored.
 	Protocol uint8
+	// Port is the destination port of the udp format, which is always restored
+	// too. 0 means DefaultPort.
+	Port uint16
 	// CoreMTU, unless 0, caps the MTU of the routes to locators.
 	CoreMTU int
 	// MSS, unless 0, caps the maximum segment size in every TCP SYN in transit.

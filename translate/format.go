@@ -11,6 +11,9 @@ const (
 	IPIP Format = iota
 	// Option moves the destination into an IP option.
 	Option
+	// UDP is IPIP with a UDP header in between, whose source port is a hash of
+	// the flow. It is variant 1 of Generic UDP Encapsulation.
+	UDP
 )
 
 // ip6 is the one format of IPv6 (RFC 2473).
@@ -37,6 +40,8 @@ func (f Format) Overhead() int {
 	switch f {
 	case Option:
 		return markSize
+	case UDP:
+		return minHeader + udpHeader
 	case ip6:
 		return header6
 	}
@@ -48,7 +53,7 @@ func (b *Box) formatOf(h header) Format {
 	switch {
 	case h.is6():
 		return ip6
-	case h.size() > minHeader:
+	case h.size() > minHeader && b.Format == Option:
 		return IPIP
 	}
 	return b.Format
@@ -82,7 +87,10 @@ func (b *Box) translate(buf []byte, h header, locator netip.Addr) header {
 	default:
 		copy(out, h[:minHeader])
 		out.setSize(minHeader)
-		out[atProtocol] = b.Protocol
+		if out[atProtocol] = b.Protocol; format == UDP {
+			out[atProtocol] = protocolUDP
+			b.writeUDP(out[minHeader:], h)
+		}
 		// Even around a fragment the outer packet is whole. Otherwise a
 		// firewall in the core would hold it for a reassembly that cannot end.
 		out.setWord(atFragment, out.word(atFragment)&^(moreFragments|offsetMask))
@@ -112,8 +120,13 @@ func (b *Box) restore(h header) (header, Counters) {
 		if at := findMark(h); at != 0 {
 			return removeMark(h, at), Restored.set()
 		}
-		if isTunnel(h) {
-			return unwrap(h)
+		switch {
+		case isTunnel(h):
+			return unwrap(h, h.payload())
+		case b.isUDPTunnel(h):
+			return unwrapUDP(h)
+		case b.isLaterUDPPiece(h):
+			return nil, DropCoreFragment.set()
 		}
 	}
 	return b.rewriteICMP(h)
@@ -154,10 +167,10 @@ func removeMark(h header, at int) header {
 	return h
 }
 
-// unwrap restores a packet that has an outer header.
-func unwrap(outer header) (header, Counters) {
-	inner, ok := parse(outer.payload(), outer.is6())
-	ok = ok && len(inner) == len(outer.payload())
+// unwrap restores the packet that an outer header carries.
+func unwrap(outer header, carried []byte) (header, Counters) {
+	inner, ok := parse(carried, outer.is6())
+	ok = ok && len(inner) == len(carried)
 	// The prototype's outer header repeats a fragment's flags and offset. Any
 	// other outer fragment is a piece that a core router cut.
 	if outer.isFragment() && (!ok || inner.word(atFragment) != outer.word(atFragment)) {

@@ -14,7 +14,7 @@ func checkSplit(t *testing.T, b *Box, r *Result, mtu int) (pieces []sample.Packe
 	t.Helper()
 	whole := decode(t, slices.Clone(r.Packet))
 	var data []byte
-	b.Fragments(r, make([]byte, Headroom+len(r.Packet)), func(packet []byte) {
+	b.Fragments(r, make([]byte, b.Headroom()+len(r.Packet)), func(packet []byte) {
 		if len(packet) > mtu {
 			t.Fatalf("a piece of %d bytes for an MTU of %d", len(packet), mtu)
 		}
@@ -34,7 +34,7 @@ func checkSplit(t *testing.T, b *Box, r *Result, mtu int) (pieces []sample.Packe
 }
 
 func TestBigPacketsAreCutBeforeTranslating(t *testing.T) {
-	bothFormats(t, func(t *testing.T, format Format) {
+	ipv4Formats(t, func(t *testing.T, format Format) {
 		random := rand.New(rand.NewPCG(2, 2))
 		for range 200 {
 			b, w := newBox(format)
@@ -69,7 +69,7 @@ func TestPrototypeFragmentsAreRestored(t *testing.T) {
 }
 
 func TestFragmentsMadeByTheCore(t *testing.T) {
-	bothFormats(t, func(t *testing.T, format Format) {
+	ipv4Formats(t, func(t *testing.T, format Format) {
 		sent := sample.Datagram(sample.Server, 1000)
 		sent.Fragment = 0
 		halves := func(p sample.Packet) [2][]byte {
@@ -79,7 +79,7 @@ func TestFragmentsMadeByTheCore(t *testing.T) {
 			return [2][]byte{first.Bytes(), second.Bytes()}
 		}
 		for i, piece := range halves(decode(t, translated(format, sent.Bytes(), originLocator))) {
-			if r := process(newExitBox(), piece, Core); format == IPIP {
+			if r := process(format.exitBox(), piece, Core); format != Option {
 				wantResult(t, r, Drop, "drop_core_fragment")
 			} else {
 				wantBytes(t, "restored", r.Packet, halves(sent)[i])

@@ -10,7 +10,7 @@ import (
 
 func addSeeds(f *testing.F) {
 	seeds := [][]byte{sample.PrototypeUDP, sample.PrototypeTCPOption}
-	for _, format := range []Format{IPIP, Option, ip6} {
+	for _, format := range []Format{IPIP, Option, UDP, ip6} {
 		for _, packet := range workloads(format) {
 			seeds = append(seeds, packet[:min(len(packet), 200)])
 		}
@@ -22,7 +22,7 @@ func addSeeds(f *testing.F) {
 		seeds = append(seeds, sample.Damage(r, sample.Random(r, sample.Pick(r, sample.Server, ip6.in(sample.Server))).Bytes()))
 	}
 	for _, seed := range seeds {
-		for _, setup := range []uint8{0x80, 0x81, 0x83, 0x87, 0x8b, 0x92, 0x02, 0xc2} {
+		for _, setup := range []uint8{0x80, 0x81, 0x83, 0x87, 0x8b, 0x92, 0x02, 0xc2, 0xa0, 0xa2} {
 			f.Add(seed, setup)
 		}
 	}
@@ -47,6 +47,9 @@ func repaired(packet []byte) []byte {
 
 func fuzzedBox(packet []byte, setup uint8) (*Box, *world, []byte) {
 	b, w := newBox(Format(setup & 1))
+	if setup&0x20 != 0 {
+		b.Format = UDP
+	}
 	w.mtu = 128
 	// One box in two is of the packet's family, and the other of the opposite.
 	if ipv6 := len(packet) > 0 && header(packet).is6(); ipv6 != (setup&0x40 != 0) {

@@ -29,6 +29,7 @@ const (
 
 	codeHost                = 1
 	codeProtocol            = 2
+	codePort                = 3
 	codeFragmentationNeeded = 4
 
 	// extendedQuote is the least that is quoted in front of extensions.

@@ -15,7 +15,8 @@ func (b *Box) rewriteICMP(h header) (header, Counters) {
 	if !quote.complete(h.is6()) || !b.Range.Contains(quote.destination()) || icmpChecksum(h, message) != 0 {
 		return h, 0
 	}
-	restored, counters := restoreQuote(quote)
+	overUDP := findMark(quote) == 0 && b.isUDPTunnel(quote)
+	restored, counters := b.restoreQuote(quote)
 	switch {
 	case counters == 0:
 		return h, 0
@@ -24,7 +25,7 @@ func (b *Box) rewriteICMP(h header) (header, Counters) {
 	case h.is6():
 		describeRestored6(message)
 	default:
-		describeRestored(message, len(quote)-len(restored))
+		describeRestored(message, len(quote)-len(restored), overUDP)
 	}
 
 	size := copy(body, restored)
@@ -73,15 +74,20 @@ func quoteSize(body []byte, words *byte, wordSize int) int {
 
 // restoreQuote restores the start of a packet, in place. It returns no counter
 // if the packet was not a translated one.
-func restoreQuote(quote header) (header, Counters) {
+func (b *Box) restoreQuote(quote header) (header, Counters) {
 	if at := findMark(quote); at != 0 && quote.length() >= quote.size() {
 		return removeMark(quote, at), ICMPRewritten.set()
 	}
 	// A host's own tunnel to an address inside the range looks much like ours,
 	// but does not repeat the inner source nor, in IPv4, the ID.
-	inner := header(quote.payload())
+	inner, tunnel := header(quote.payload()), isTunnel(quote)
+	if b.isUDPTunnel(quote) && inner.word(0) >= firstEphemeral && inner.word(udpAtChecksum) == 0 {
+		if inner, tunnel = inner[udpHeader:], true; len(inner) < atFragment {
+			return nil, DropShortQuote.set()
+		}
+	}
 	switch {
-	case !isTunnel(quote) || len(inner) < atFragment || inner[0]>>4 != quote[0]>>4 || !quote.is6() && inner.word(atID) != quote.word(atID):
+	case !tunnel || len(inner) < atFragment || inner[0]>>4 != quote[0]>>4 || !quote.is6() && inner.word(atID) != quote.word(atID):
 		return nil, 0
 	case !inner.complete(quote.is6()):
 		return nil, DropShortQuote.set()
@@ -95,14 +101,14 @@ func restoreQuote(quote header) (header, Counters) {
 
 // describeRestored corrects what an error says of a packet that has lost
 // overhead bytes of header.
-func describeRestored(message []byte, overhead int) {
+func describeRestored(message []byte, overhead int, overUDP bool) {
 	switch kind, code := message[0], message[icmpAtCode]; {
 	case kind == icmpUnreachable && code == codeFragmentationNeeded:
 		// Routers older than RFC 1191 name no MTU.
 		if mtu := int(binary.BigEndian.Uint16(message[icmpAtMTU:])); mtu != 0 {
 			binary.BigEndian.PutUint16(message[icmpAtMTU:], uint16(max(mtu-overhead, minMTU)))
 		}
-	case kind == icmpUnreachable && code == codeProtocol:
+	case kind == icmpUnreachable && (code == codeProtocol || code == codePort && overUDP):
 		// It was not the host's destination that refused (RFC 2003 section 4.1).
 		message[icmpAtCode] = codeHost
 	case kind == icmpParameterProblem && message[icmpAtPointer] >= minHeader:

@@ -113,14 +113,15 @@ func edited(packet []byte, change func([]byte)) []byte {
 	return b
 }
 
-// bothFormats is for what IPv4 alone has.
-func bothFormats(t *testing.T, test func(*testing.T, Format)) {
+// ipv4Formats is for what IPv4 alone has.
+func ipv4Formats(t *testing.T, test func(*testing.T, Format)) {
 	t.Run("ipip", func(t *testing.T) { test(t, IPIP) })
 	t.Run("option", func(t *testing.T) { test(t, Option) })
+	t.Run("udp", func(t *testing.T) { test(t, UDP) })
 }
 
 func everyFormat(t *testing.T, test func(*testing.T, Format)) {
-	bothFormats(t, test)
+	ipv4Formats(t, test)
 	t.Run("ipv6", func(t *testing.T) { test(t, ip6) })
 }
 

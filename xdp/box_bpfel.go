@@ -149,11 +149,11 @@ type boxSettings struct {
 	RangeMask  uint32
 	CoreMtu    uint32
 	Mss        uint16
-	UseOption  uint8
+	Overhead   uint8
 	Protocol   uint8
 	OneRoute   uint8
 	SinglePath uint8
-	Unused     [2]uint8
+	Port       uint16
 	Range6     uint64
 }
 

@@ -29,6 +29,9 @@ type Settings struct {
 	// ask the kernel less often, and false is always safe.
 	OneRoute, SinglePath bool
 
+	// Port is as in translate.Box too.
+	Port uint16
+
 	// IPv6 is zero while that family is left to the kernel. Its Range has to
 	// stay as Open was given it.
 	IPv6 Settings6
@@ -61,7 +64,8 @@ func (s Settings) encode() boxSettings {
 		RangeMask:  math.MaxUint32 << (32 - s.Range.Bits()),
 		CoreMtu:    uint32(min(cmp.Or(s.CoreMTU, math.MaxUint16), math.MaxUint16)),
 		Mss:        s.MSS,
-		UseOption:  flag(s.Format == translate.Option),
+		Overhead:   uint8(s.Format.Overhead()),
+		Port:       cmp.Or(s.Port, translate.DefaultPort),
 		Protocol:   s.Protocol,
 		OneRoute:   flag(s.OneRoute),
 		SinglePath: flag(s.SinglePath),

@@ -159,6 +159,7 @@ func (w *twin) fill(r *rand.Rand) (destinations []netip.Addr) {
 
 func (w *twin) configure(s Settings) error {
 	w.logic.Format, w.logic.Protocol, w.logic.CoreMTU, w.logic.MSS = s.Format, s.Protocol, s.CoreMTU, s.MSS
+	w.logic.Port = s.Port
 	if w.family == lab.IPv6 {
 		s.IPv6 = Settings6{Range: w.logic.Range, CoreMTU: s.CoreMTU, MSS: s.MSS, SinglePath: s.SinglePath}
 	}
@@ -248,8 +249,6 @@ func (w *twin) sameTraffic(r *translate.Result, sent bool) error {
 	return nil
 }
 
-func buffer(packet []byte) []byte { return slices.Concat(make([]byte, translate.Headroom), packet) }
-
 func bufferFor(b *translate.Box, packet []byte) []byte {
 	return slices.Concat(make([]byte, b.Headroom()), packet)
 }
@@ -277,13 +276,15 @@ func generate(r *rand.Rand, destinations []netip.Addr) []byte {
 	case to.Is6():
 		packet = inCore6(r, packet, destinations)
 	default:
-		far := translate.Box{Format: sample.Pick(r, translate.IPIP, translate.Option), Protocol: sample.Pick[uint8](r, 4, 254)}
-		packet = far.Translate(buffer(packet), sample.Pick(r, twinLocators...))
+		far := translate.Box{Format: sample.Pick(r, translate.IPIP, translate.UDP, translate.Option), Protocol: sample.Pick[uint8](r, 4, 254), Port: sample.Pick[uint16](r, 0, 0, 0, 7000)}
+		packet = far.Translate(bufferFor(&far, packet), sample.Pick(r, twinLocators...))
 		switch r.IntN(12) {
 		case 0, 1: // remarked by the core
 			packet[1] = byte(r.Uint32())
 		case 2: // the prototype's way with fragments
 			copy(packet[6:8], packet[26:])
+		case 4: // cut by the core
+			binary.BigEndian.PutUint16(packet[6:], sample.Pick[uint16](r, sample.MoreFragments, 100))
 		case 3:
 			packet = sample.Error(11, 0, 0, packet[:min(len(packet), 128)]).Bytes()
 			copy(packet[16:], sample.Pick(r, destinations...).AsSlice())
@@ -305,7 +306,8 @@ func testAgreement(t *testing.T, w *twin) {
 	seen := map[translate.Counter]int{}
 	for round := range rounds {
 		s := usual
-		s.Format, s.Protocol = translate.Format(round%2), sample.Pick[uint8](r, 4, 254)
+		s.Format, s.Protocol = translate.Format(round/2%3), sample.Pick[uint8](r, 4, 254)
+		s.Port = sample.Pick[uint16](r, 0, 0, 0, 7000)
 		s.CoreMTU, s.MSS, s.SinglePath = sample.Pick(r, 0, 1480), sample.Pick[uint16](r, 0, 1400), r.IntN(2) == 0
 		w.useHook([]Hook{Driver, Driver, TC}[round%3])
 		destinations := w.fill(r)
@@ -350,18 +352,18 @@ func TestProgramFinishesChecksums(t *testing.T) { eachFamily(t, testChecksums) }
 func testChecksums(_ *testing.T, w *twin) {
 	to := w.family.Addr(sample.Server)
 	header := sample.HeaderSize(to)
-	w.ports["edge"].Unfinished = true
+	w.ports["edge"].Unfinished, w.ports["core"].Unfinished = true, true
 	w.setPorts()
 	w.route("203.0.113.0/24", 1, fib.Target{OriginLocator: originLocator})
 	s := usual
 	s.MSS = 1400
 	packets := []sample.Packet{sample.SYN(to), sample.SYN(to, 2, 4, 5, 0xb4)}
-	for size := header + 8; size <= 1500-header; size += 1 + size/100 {
+	for size := header + 8; size <= 1500-max(header, translate.UDP.Overhead()); size += 1 + size/100 {
 		packets = append(packets, sample.Datagram(to, size))
 	}
 	w.node.Must(func() error {
 		for i, p := range packets {
-			s.Format = translate.Format(i % 2)
+			s.Format = translate.Format(i % 3)
 			finished, unfinished := p.Bytes(), p.Bytes()
 			at := header + map[uint8]int{sample.TCP: 16, sample.UDP: 6}[p.Protocol]
 			binary.BigEndian.PutUint16(unfinished[at:], sample.Sum(p.PseudoHeader()))
@@ -369,6 +371,15 @@ func testChecksums(_ *testing.T, w *twin) {
 				configured := w.configure(s)
 				if counted, err := w.compare("edge", packet, finished); !counted.Has(translate.Translated) {
 					return errors.Join(fmt.Errorf("%x was counted as %q", packet, counted), configured, err)
+				}
+			}
+			// A core router that knows the tunnel has joined and cut up its TCP.
+			if far := (translate.Box{Range: w.logic.Range, Protocol: 4}); p.Protocol == sample.TCP {
+				wrap := func(packet []byte) []byte {
+					return far.Translate(bufferFor(&far, packet), w.family.Addr(twinLocators[0]))
+				}
+				if counted, err := w.compare("core", wrap(unfinished), wrap(finished)); !counted.Has(translate.Restored) {
+					return errors.Join(fmt.Errorf("%x was counted as %q", wrap(unfinished), counted), err)
 				}
 			}
 		}

@@ -3,11 +3,13 @@
 -- Copy it to the personal Lua plugins folder (Help > About > Folders), or run
 --   tshark -X lua_script:asnfwd.lua -r core.pcap -Y 'asnfwd.origin == 65200'
 -- For a range other than 11.0.0.0/8, set the preference asnfwd.range, and
--- for one other than fd0b::/64, asnfwd.range6.
+-- for one other than fd0b::/64, asnfwd.range6. For a port other than 6080,
+-- set asnfwd.port.
 
 local asnfwd = Proto("asnfwd", "ASN-FWD")
 asnfwd.prefs.range = Pref.string("Locator range", "11.0.0.0/8", "The locator_prefix of the boxes")
 asnfwd.prefs.range6 = Pref.string("IPv6 locator range", "fd0b::/64", "The locator_prefix6 of the boxes")
+asnfwd.prefs.port = Pref.uint("UDP port", 6080, "The box.port of the boxes")
 
 local fields = {
     format = ProtoField.string("asnfwd.format", "Format"),
@@ -25,7 +27,7 @@ local mismatch = ProtoExpert.new("asnfwd.source_mismatch",
     expert.group.SECURITY, expert.severity.WARN)
 asnfwd.experts = { mismatch }
 
-local HEADER, MARK_TYPE, MARK_SIZE = 20, 0xde, 8
+local HEADER, MARK_TYPE, MARK_SIZE, UDP_HEADER = 20, 0xde, 8, 8
 local ip_destination = Field.new("ip.dst")
 local ipv6_destination = Field.new("ipv6.dst")
 local ip = Dissector.get("ip")
@@ -101,14 +103,19 @@ local function describe(tvb, start, tree)
     local place, range_size = place_in_range(header(16, 4):uint())
     local protocol, mark = header(9, 1):uint(), find_mark(header)
     local inner = start + size
-    local tunnel = (protocol == 4 or protocol == 254) and inner + HEADER <= tvb:len()
+    local udp = protocol == 17 and header(6, 2):bitfield(3, 13) == 0 and inner + UDP_HEADER <= tvb:len()
+        and tvb(inner + 2, 2):uint() == asnfwd.prefs.port
+    if udp then
+        inner = inner + UDP_HEADER
+    end
+    local tunnel = (protocol == 4 or protocol == 254 or udp) and inner + HEADER <= tvb:len()
         and tvb(inner, 1):bitfield(0, 4) == 4
     if not place or not (mark or tunnel) then
         return
     end
 
     local destination = mark and header(mark + 2, 4) or tvb(inner + 16, 4)
-    add_item(tree, header(), mark and "option" or "ipip", header(16, 4), destination,
+    add_item(tree, header(), mark and "option" or udp and "udp" or "ipip", header(16, 4), destination,
         place < range_size / 2 and place or nil, mark or tvb(inner + 12, 4):uint() == header(12, 4):uint())
 end
 
@@ -136,7 +143,8 @@ function asnfwd.dissector(tvb, _, tree)
 end
 register_postdissector(asnfwd)
 
--- Wireshark unwraps protocol 4 by itself. This has it do the same for 254.
+-- Wireshark unwraps protocol 4 by itself. This has it do the same for 254,
+-- and for our UDP port.
 local tunnel = Proto("asnfwd_ipip", "ASN-FWD inner packet")
 function tunnel.dissector(tvb, pinfo, tree)
     if tvb:len() < HEADER or tvb(0, 1):bitfield(0, 4) ~= 4 then
@@ -146,3 +154,11 @@ function tunnel.dissector(tvb, pinfo, tree)
     return tvb:len()
 end
 DissectorTable.get("ip.proto"):add(254, tunnel)
+
+local udp_ports, port = DissectorTable.get("udp.port"), asnfwd.prefs.port
+udp_ports:add(port, tunnel)
+function asnfwd.prefs_changed()
+    udp_ports:remove(port, tunnel)
+    port = asnfwd.prefs.port
+    udp_ports:add(port, tunnel)
+end

@@ -39,7 +39,10 @@ func (v variant) options(box ...string) lab.ChainOptions {
 }
 
 func eachVariant(t *testing.T, f func(*testing.T, variant)) {
-	for _, v := range []variant{{"tun", "ipip", 20}, {"tun", "option", 8}, {"xdp", "ipip", 20}, {"xdp", "option", 8}} {
+	for _, v := range []variant{
+		{"tun", "ipip", 20}, {"tun", "udp", 28}, {"tun", "option", 8},
+		{"xdp", "ipip", 20}, {"xdp", "udp", 28}, {"xdp", "option", 8},
+	} {
 		t.Run(v.datapath+"-"+v.format, func(t *testing.T) {
 			t.Parallel()
 			f(t, v)

@@ -83,7 +83,7 @@ func TestFullSizePacketsCrossANarrowCore(t *testing.T) {
 		// an outer header cannot be undone piece by piece.
 		big = datagram(host, server, 3, 1420)
 		from.send(big)
-		if v.format == "ipip" {
+		if v.format != "option" {
 			waitCounter(c.Lab, c.Boxes[1], "drop_core_fragment", 2)
 		} else if got := receive(t, c.Lab, socket); !bytes.Equal(got, big[28:]) {
 			t.Errorf("the server got %x", got)

@@ -14,7 +14,7 @@ func TestTrafficCrossesTheCore(t *testing.T) {
 	t.Parallel()
 	for _, c := range []struct{ datapath, format string }{
 		{"tun", "ipip"}, {"tun", "option"}, {"xdp", "ipip"}, {"xdp", "option"},
-		{"tun,xdp,xdp", "ipip"}, {"xdp,tun,tun", "option"},
+		{"tun,xdp,xdp", "ipip"}, {"xdp,tun,tun", "option"}, {"xdp,tun,xdp", "udp"},
 	} {
 		t.Run(c.datapath+"/"+c.format, func(t *testing.T) {
 			t.Parallel()

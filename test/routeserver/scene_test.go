@@ -127,6 +127,8 @@ func unwrap(f lab.Frame) (netip.Addr, string) {
 	switch ip := f.IP(); {
 	case len(ip) >= 40 && ip[9] == 254:
 		return netip.AddrFrom4([4]byte(ip[36:])), "ipip"
+	case len(ip) >= 48 && ip[0] == 0x45 && ip[9] == 17 && int(ip[22])<<8|int(ip[23]) == 6080:
+		return netip.AddrFrom4([4]byte(ip[44:])), "udp"
 	case len(ip) >= 28 && ip[0] == 0x47 && ip[20] == 0xde:
 		return netip.AddrFrom4([4]byte(ip[22:])), "option"
 	}

@@ -32,18 +32,27 @@ static __always_inline __u32 toward_locator(struct context *ctx, const struct se
 	return exit && exit_will_do(ctx, cpu, now, index, target, exit, length, IPV4) ? exit : w->locator;
 }
 
-// bucket_of sorts packets for find_hop by their addresses, in network order.
-static __always_inline __u16 bucket_of(const struct settings *s, const struct way *w, __u32 source, __u32 destination)
+// bucket_of sorts packets for find_hop by their addresses, in network order. In
+// the udp format it goes by the flow, and into enough buckets that the kernel's
+// hash of them is about as even as one of the flows.
+static __always_inline __u16 bucket_of(const struct settings *s, const struct way *w, __u32 source, __u32 destination, __u32 flow)
 {
 	if (s->single_path)
 		return 0;
+	if (w->locator && s->overhead == UDP_OVERHEAD)
+		return flow >> (32 - HOP_BITS);
 	return scatter(bpf_ntohl(source) ^ scatter(bpf_ntohl(destination))) >> 24 | (w->exit_port ? FOR_EXIT : 0);
+}
+
+static __always_inline bool needs_flow(const struct settings *s, __u64 target)
+{
+	return TARGET_KIND(target) == TO_SET || s->overhead == UDP_OVERHEAD;
 }
 
 // write_headers fills the space in front of the transport header, which has
 // been made overhead bytes larger than a plain packet's.
 static __always_inline bool write_headers(struct context *ctx, const struct settings *s, struct iphdr *h,
-					  const struct hop *hop, __u32 locator, __u32 overhead)
+					  const struct hop *hop, __u32 locator, __u32 overhead, __u32 flow)
 {
 	void *frame = start_of(ctx), *end = end_of(ctx);
 	struct iphdr *ip = frame + ETH_HLEN;
@@ -57,6 +66,14 @@ static __always_inline bool write_headers(struct context *ctx, const struct sett
 			return false;
 		ip[1] = *h;
 		h->protocol = s->protocol;
+		h->frag_off &= ~(MORE_FRAGMENTS | OFFSET_MASK);
+	} else if (overhead == UDP_OVERHEAD) {
+		struct iphdr *inner = (void *)ip + UDP_OVERHEAD;
+		if ((void *)(inner + 1) > end)
+			return false;
+		*inner = *h;
+		*(struct udp *)(ip + 1) = udp_for(s, flow, bpf_ntohs(h->tot_len));
+		h->protocol = IPPROTO_UDP;
 		h->frag_off &= ~(MORE_FRAGMENTS | OFFSET_MASK);
 	} else if (overhead) {
 		__u16 *mark = (__u16 *)(ip + 1);
@@ -81,9 +98,9 @@ static __always_inline bool write_headers(struct context *ctx, const struct sett
 
 static __always_inline int unfinished_needs(struct context *ctx, const struct port *in, const struct packet *p)
 {
-	if (!in->unfinished || p->overhead || is_fragment(&p->h))
+	if (!in->unfinished || is_fragment(&p->h) || (p->overhead && !(p->came_as_ipip && p->h.protocol == IPPROTO_TCP)))
 		return NEEDS_NOTHING;
-	return checksum_needs(&p->h, start_of(ctx) + ETH_HLEN + IP_HEADER, end_of(ctx));
+	return checksum_needs(&p->h, start_of(ctx) + ETH_HLEN + IP_HEADER + (p->overhead & 0x1f), end_of(ctx));
 }
 
 // forward sends a packet on and returns TRANSLATED or PLAIN, or says why not.
@@ -102,7 +119,7 @@ static __always_inline enum counter forward(struct context *ctx, const struct se
 	__u64 target;
 	if (unlikely(!read_slot(TABLE4, &m, destination >> 8) || !read_target(TABLE4, &m, (__u64)destination << 32, 0, &target)))
 		return HANDED_OVER;
-	if (unlikely(TARGET_KIND(target) == TO_SET) && !flow_hash(ctx, p, &flow))
+	if (needs_flow(s, target) && !flow_hash(ctx, p, &flow))
 		return HANDED_OVER;
 	struct way w = {};
 	if (unlikely((end = choose(TABLE4, target, p->arrived_with, flow, &w)) != GO_ON))
@@ -112,12 +129,12 @@ static __always_inline enum counter forward(struct context *ctx, const struct se
 	if (w.exit_port) {
 		toward = READ_ONCE(w.exit->low);
 	} else if (w.locator) {
-		overhead = s->use_option ? MARK_SIZE : IP_HEADER;
+		overhead = s->overhead & 0x1f;
 		if (length + overhead > s->core_mtu)
 			return HANDED_OVER;
 		toward = toward_locator(ctx, s, cpu, now, m.slot, target, &w, length + overhead);
 	}
-	const struct hop *hop = find_hop(ctx, cpu, now, toward, bucket_of(s, &w, p->h.saddr, p->h.daddr), length + overhead);
+	const struct hop *hop = find_hop(ctx, cpu, now, toward, bucket_of(s, &w, p->h.saddr, p->h.daddr, flow), length + overhead);
 	if (!hop)
 		return HANDED_OVER;
 	if (!hop->ifindex)
@@ -148,7 +165,7 @@ static __always_inline enum counter forward(struct context *ctx, const struct se
 	// A header that arrived plain goes inside as it is, checksum and all.
 	if (p->overhead && overhead)
 		seal(&p->h, 0);
-	if (!write_headers(ctx, s, &p->h, hop, w.locator, overhead))
+	if (!write_headers(ctx, s, &p->h, hop, w.locator, overhead, flow))
 		return DROP_MALFORMED;
 	if (w.counted)
 		count_traffic(TABLE4, now, m.slot, w.exit_index, length);

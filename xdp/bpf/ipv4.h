@@ -9,6 +9,16 @@
 #define OFFSET_MASK bpf_htons(0x1fff)
 #define PROTOCOL_EXPERIMENT 254
 
+// The udp format's header, and all that it adds.
+struct udp {
+	__u16 source;
+	__u16 destination;
+	__u16 length;
+	__u16 checksum;
+};
+
+#define UDP_OVERHEAD (IP_HEADER + 8)
+
 #define MARK_SIZE 8
 #define MARK_START bpf_htons(0xde08)
 #define MARK_END bpf_htons(0x0100)
@@ -23,6 +33,9 @@ struct packet {
 	__u32 arrived_with;
 	__u32 padding;
 	bool multi_buffer;
+	// came_as_ipip marks protocol 4, which a Linux router in the core knows. It
+	// may join such packets and cut them up again, with unfinished checksums.
+	bool came_as_ipip;
 };
 
 static __always_inline bool is_fragment(const struct iphdr *h)
@@ -54,11 +67,12 @@ static __always_inline enum counter remove_mark(struct packet *p, const struct i
 	return GO_ON;
 }
 
-static __always_inline enum counter unwrap(struct packet *p, const struct iphdr *outer, const void *end)
+// unwrap takes off overhead bytes of outer headers.
+static __always_inline enum counter unwrap(struct packet *p, const struct iphdr *outer, const void *end, const int overhead)
 {
-	const struct iphdr *inner = outer + 1;
+	const struct iphdr *inner = (const void *)outer + overhead;
 	enum counter broken = is_fragment(outer) ? DROP_CORE_FRAGMENT : DROP_MALFORMED;
-	__u32 length = bpf_ntohs(outer->tot_len) - IP_HEADER;
+	__u32 length = bpf_ntohs(outer->tot_len) - overhead;
 	if (length < IP_HEADER)
 		return broken;
 	if ((void *)(inner + 1) > end)
@@ -74,12 +88,37 @@ static __always_inline enum counter unwrap(struct packet *p, const struct iphdr 
 
 	p->h = *inner;
 	p->h.ttl = outer->ttl;
-	p->overhead = IP_HEADER;
+	p->overhead = overhead;
+	p->came_as_ipip = outer->protocol == IPPROTO_IPIP;
 	int ecn = merge_ecn(inner->tos & ECN_MASK, outer->tos & ECN_MASK);
 	if (ecn < 0)
 		return DROP_ECN;
 	p->h.tos = (inner->tos & ~ECN_MASK) | ecn;
 	return GO_ON;
+}
+
+// unwrap_udp takes any UDP packet to a locator, and leaves alone what is not ours.
+static __always_inline enum counter unwrap_udp(const struct settings *s, struct packet *p, const struct iphdr *outer, const void *end)
+{
+	const struct udp *udp = (const struct udp *)(outer + 1);
+	__u32 length = bpf_ntohs(outer->tot_len);
+	if (outer->frag_off & OFFSET_MASK)
+		return s->overhead == UDP_OVERHEAD ? DROP_CORE_FRAGMENT : GO_ON;
+	if (length < UDP_OVERHEAD)
+		return GO_ON;
+	if ((void *)(udp + 1) > end)
+		return HANDED_OVER;
+	if (bpf_ntohs(udp->destination) != s->port)
+		return GO_ON;
+	if (is_fragment(outer))
+		return DROP_CORE_FRAGMENT;
+	return bpf_ntohs(udp->length) == length - IP_HEADER ? unwrap(p, outer, end, UDP_OVERHEAD) : DROP_MALFORMED;
+}
+
+// udp_for returns the header in front of a packet of some length.
+static __always_inline struct udp udp_for(const struct settings *s, __u32 flow, __u32 length)
+{
+	return (struct udp){bpf_htons(0xc000 | flow >> 18), bpf_htons(s->port), bpf_htons(length + sizeof(struct udp))};
 }
 
 // may_quote_locator reports whether the Go path might rewrite this packet.
@@ -118,7 +157,12 @@ static __always_inline enum counter parse(struct context *ctx, const struct sett
 	if (fold(header_sum(ip)) != 0xffff)
 		return DROP_MALFORMED;
 	if (to_locator && (ip->protocol == PROTOCOL_EXPERIMENT || ip->protocol == IPPROTO_IPIP))
-		return unwrap(p, ip, end);
+		return unwrap(p, ip, end, IP_HEADER);
+	if (to_locator && ip->protocol == IPPROTO_UDP) {
+		enum counter verdict = unwrap_udp(s, p, ip, end);
+		if (verdict != GO_ON || p->overhead)
+			return verdict;
+	}
 	p->arrived_with = 0;
 	return from_core && may_quote_locator(s, ip, end) ? HANDED_OVER : GO_ON;
 }

@@ -139,6 +139,12 @@ static __always_inline bool ask(struct context *ctx, struct hop *hop, __u32 now,
 	return true;
 }
 
+// Given the struct itself, clang 14 copies it byte by byte, through the stack.
+static __always_inline struct address address_in(const struct hop6 *entry)
+{
+	return (struct address){entry->address.high, entry->address.low};
+}
+
 // Being global functions, these four are verified once.
 
 __noinline int allowed_try(struct context *ctx, __u32 address, __u32 bucket)
@@ -148,7 +154,7 @@ __noinline int allowed_try(struct context *ctx, __u32 address, __u32 bucket)
 
 __noinline int allowed_try6(struct context *ctx, const struct hop6 *entry, __u32 bucket)
 {
-	return entry ? first_allowed(ctx, entry->address, bucket, IPV6) : -1;
+	return entry ? first_allowed(ctx, address_in(entry), bucket, IPV6) : -1;
 }
 
 __noinline int ask_kernel(struct context *ctx, struct hop *hop, __u32 now, __u32 address, __u64 what)
@@ -158,7 +164,7 @@ __noinline int ask_kernel(struct context *ctx, struct hop *hop, __u32 now, __u32
 
 __noinline int ask_kernel6(struct context *ctx, struct hop6 *entry, __u32 now, __u64 what)
 {
-	return entry && ask(ctx, &entry->hop, now, entry->address, what, IPV6);
+	return entry && ask(ctx, &entry->hop, now, address_in(entry), what, IPV6);
 }
 
 // A CPU hands over this many refused packets in each jiffy, for their sources

@@ -30,11 +30,12 @@ struct settings {
 	__u32 range_mask;
 	__u32 core_mtu;
 	__u16 mss;
-	__u8 use_option;
+	// overhead is what the IPv4 format adds, and tells which it is.
+	__u8 overhead;
 	__u8 protocol;
 	__u8 one_route;
 	__u8 single_path;
-	__u8 unused[2];
+	__u16 port;
 	// range6 is the first half of every IPv6 locator, and 0 while IPv6 is off.
 	__u64 range6;
 };

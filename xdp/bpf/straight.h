@@ -78,8 +78,14 @@ static __always_inline int straight(struct xdp_md *ctx, const struct settings *s
 		if (unlikely(!in->is_core || !is_simple(outer, length + inside) || outer->fragment & FRAGMENT_BITS ||
 			     outer->source != ip->source || (outer->length ^ ip->length) & ECN_BITS))
 			return 0;
-		if (unlikely(PROTOCOL_OF(outer) != PROTOCOL_EXPERIMENT && PROTOCOL_OF(outer) != IPPROTO_IPIP))
+		const struct udp *udp = (const struct udp *)(outer + 1);
+		if (inside == UDP_OVERHEAD) {
+			if (unlikely(PROTOCOL_OF(outer) != IPPROTO_UDP || bpf_ntohs(udp->destination) != s->port ||
+				     bpf_ntohs(udp->length) != length + sizeof(*udp)))
+				return 0;
+		} else if (PROTOCOL_OF(outer) != PROTOCOL_EXPERIMENT && unlikely(PROTOCOL_OF(outer) != IPPROTO_IPIP || in->unfinished)) {
 			return 0;
+		}
 		if (unlikely(!(arrived_with = bpf_ntohl(outer->destination))))
 			return 0;
 	} else if (unlikely(in->unfinished || PROTOCOL_OF(ip) == IPPROTO_ICMP)) {
@@ -95,37 +101,37 @@ static __always_inline int straight(struct xdp_md *ctx, const struct settings *s
 	if (unlikely(!read_target(TABLE4, &m, (__u64)destination << 32, 0, &target)))
 		return 0;
 	__u32 flow = 0;
-	if (unlikely(TARGET_KIND(target) == TO_SET))
+	if (inside ? TARGET_KIND(target) == TO_SET : needs_flow(s, target))
 		flow = flow_of((const struct iphdr *)ip, *(const __u32 *)(ip + 1));
 	struct way w = {};
 	if (unlikely(choose(TABLE4, target, arrived_with, flow, &w) != GO_ON))
 		return 0;
 
-	__u32 toward = destination, size = length;
+	__u32 toward = destination, size = length, overhead = s->overhead;
 	if (w.exit_port) {
 		toward = READ_ONCE(w.exit->low);
 	} else if (w.locator) {
-		size += IP_HEADER;
-		if (unlikely(inside || s->use_option || size > s->core_mtu))
+		size += overhead;
+		if (unlikely(inside || overhead == MARK_SIZE || size > s->core_mtu))
 			return 0;
 		toward = toward_locator(ctx, s, cpu, now, m.slot, target, &w, size);
 	}
-	const struct hop *hop = find_hop(ctx, cpu, now, toward, bucket_of(s, &w, ip->source, ip->destination), size);
+	const struct hop *hop = find_hop(ctx, cpu, now, toward, bucket_of(s, &w, ip->source, ip->destination, flow), size);
 	if (unlikely(!hop || !hop->ifindex || guard(in_range(s, destination), &w, hop, in->is_core) != GO_ON))
 		return 0;
 
 	struct words h = *ip;
 	h.checksum = (h.checksum & 0xff00) | (TTL_OF(outer) - 1);
 	if (!inside && w.locator) {
-		if (unlikely(bpf_xdp_adjust_head(ctx, -IP_HEADER)))
+		if (unlikely(grow(ctx, overhead)))
 			return 0;
 		h.length = (h.length & 0xffff) | (__u32)bpf_htons(size) << 16;
 		h.fragment &= ~FRAGMENT_BITS;
-		h.checksum = TTL_OF(&h) | s->protocol << 8;
+		h.checksum = TTL_OF(&h) | (overhead == UDP_OVERHEAD ? IPPROTO_UDP : s->protocol) << 8;
 		h.destination = bpf_htonl(w.locator);
 		cpu->counters[TRANSLATED]++;
 	} else {
-		if (inside && unlikely(bpf_xdp_adjust_head(ctx, inside)))
+		if (inside && unlikely(grow(ctx, -inside)))
 			return 0;
 		cpu->counters[PLAIN]++;
 		cpu->counters[RESTORED] += !!inside;
@@ -135,6 +141,8 @@ static __always_inline int straight(struct xdp_md *ctx, const struct settings *s
 		return XDP_DROP;
 	address_frame(frame, hop, ETH_P_IP);
 	put(frame + ETH_HLEN, h);
+	if (!inside && size - length == UDP_OVERHEAD && frame + ETH_HLEN + UDP_OVERHEAD <= end_of(ctx))
+		*(struct udp *)(frame + ETH_HLEN + IP_HEADER) = udp_for(s, flow, length);
 	if (w.counted)
 		count_traffic(TABLE4, now, m.slot, w.exit_index, length);
 	count_port(cpu, in);
@@ -153,6 +161,11 @@ __noinline int straight_ipip(struct xdp_md *ctx, const struct settings *s)
 	return straight(ctx, s, IP_HEADER);
 }
 
+__noinline int straight_udp(struct xdp_md *ctx, const struct settings *s)
+{
+	return straight(ctx, s, UDP_OVERHEAD);
+}
+
 static __always_inline int try_straight(struct xdp_md *ctx)
 {
 	const struct settings *s = element(&settings, 0);
@@ -161,6 +174,6 @@ static __always_inline int try_straight(struct xdp_md *ctx)
 	if (unlikely(!s || (void *)(ip + 1) > end || ((struct ethhdr *)frame)->h_proto != bpf_htons(ETH_P_IP)))
 		return 0;
 	if (in_range(s, bpf_ntohl(ip->destination)))
-		return straight_ipip(ctx, s);
+		return PROTOCOL_OF(ip) == IPPROTO_UDP ? straight_udp(ctx, s) : straight_ipip(ctx, s);
 	return straight_plain(ctx, s);
 }

@@ -52,7 +52,7 @@ func settings(v *view, all promises) xdp.Settings {
 	}
 	b, survey := v.boxes[ipv4], all[ipv4]
 	s := xdp.Settings{
-		Range: b.Range, Format: b.Format, Protocol: b.Protocol, CoreMTU: coreMTU(ipv4), MSS: b.MSS,
+		Range: b.Range, Format: b.Format, Protocol: b.Protocol, Port: b.Port, CoreMTU: coreMTU(ipv4), MSS: b.MSS,
 		OneRoute: survey.OneRoute, SinglePath: survey.SinglePath,
 	}
 	if v.hasIPv6() {

@@ -30,13 +30,13 @@ type view struct {
 func newView(o Options, links []kernel.Link) *view {
 	v := &view{
 		links: links, all: ports.Find(o.Box, links), byIndex: map[int]*ports.Port{}, local: map[netip.Addr]bool{}, coreMTU: o.Box.CoreMTU,
-		boxes: []translate.Box{{Range: o.Range.Prefix(), Protocol: o.Box.Protocol, CoreMTU: o.Box.CoreMTU}},
-	}
-	if o.Box.Format == "option" {
-		v.boxes[ipv4].Format = translate.Option
+		boxes: []translate.Box{o.Box.Logic(o.Range)},
 	}
 	if o.ipv6() {
-		v.boxes = append(v.boxes, translate.Box{Range: o.Range6.Prefix(), CoreMTU: o.Box.CoreMTU})
+		v.boxes = append(v.boxes, o.Box.Logic(o.Range6))
+	}
+	for i := range v.boxes {
+		v.boxes[i].CoreMTU = o.Box.CoreMTU
 	}
 	v.ports = v.all[:len(o.Box.Edge)+len(o.Box.Core)]
 	v.proxies = answering(v.all)

@@ -6,6 +6,9 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/translate"
 )
 
 const (
@@ -20,7 +23,8 @@ func (l loader) readBox(section value) *Box {
 	section.section(keys{
 		"edge":   func(v value) { b.Edge = v.ports(b.Core) },
 		"core":   func(v value) { b.Core = v.ports(b.Edge) },
-		"format": func(v value) { b.Format = v.choice("ipip", "option") },
+		"format": func(v value) { b.Format = v.choice("ipip", "udp", "option") },
+		"port":   func(v value) { b.Port = uint16(v.number(1, math.MaxUint16)) },
 		"protocol": func(v value) {
 			if v.choice("254", "4") == "4" {
 				b.Protocol = 4
@@ -45,6 +49,16 @@ func (l loader) readBox(section value) *Box {
 		section.at("core").failf("no core port; name the interfaces toward the core routers, as in \"core: [eth1]\"")
 	}
 	return b
+}
+
+// Logic returns the packet logic for the family of a range, with its wire format
+// and nothing that depends on a machine. A nil Box has the defaults.
+func (b *Box) Logic(r fib.Range) translate.Box {
+	if b == nil {
+		return translate.Box{Range: r.Prefix(), Protocol: 254}
+	}
+	format := map[string]translate.Format{"option": translate.Option, "udp": translate.UDP}[b.Format]
+	return translate.Box{Range: r.Prefix(), Format: format, Protocol: b.Protocol, Port: b.Port}
 }
 
 // ports reads interface names, none of which may be among the other side's.

@@ -78,8 +78,9 @@ type Balance struct {
 // Box is the box section.
 type Box struct {
 	Edge, Core []string
-	Format     string // ipip or option
+	Format     string // ipip, udp or option
 	Protocol   uint8
+	Port       uint16 // 0: translate.DefaultPort
 	Datapath   string // auto, xdp or tun
 	CoreMTU    int    // 0: the core ports' own
 	ClampMSS   bool

@@ -1,6 +1,11 @@
 package config
 
-import "slices"
+import (
+	"cmp"
+	"slices"
+
+	"github.com/asnfwd/asnfwd/translate"
+)
 
 // NeedsRestart returns the keys that differ between the running configuration
 // and the next one and that a reload cannot apply. A reload does apply
@@ -32,6 +37,7 @@ func NeedsRestart(running, next *Config) []string {
 		note("box.core", !samePorts(a.Core, b.Core))
 		note("box.format", a.Format != b.Format)
 		note("box.protocol", a.Protocol != b.Protocol)
+		note("box.port", cmp.Or(a.Port, translate.DefaultPort) != cmp.Or(b.Port, translate.DefaultPort))
 		note("box.datapath", a.Datapath != b.Datapath)
 		note("box.core_mtu", a.CoreMTU != b.CoreMTU)
 		note("box.clamp_mss", a.ClampMSS != b.ClampMSS)

@@ -20,7 +20,7 @@ var homes = []struct {
 	{"in an entry of bgp.neighbors", strings.Fields("address role port local_address passive password password_file multihop local_pref max_prefixes hold_time next_hop export prepend communities exchange_locators")},
 	{"under route_server", strings.Fields("locators max_routes announce box_timeout balance")},
 	{"under route_server.balance", strings.Fields("capacity threshold hold interval")},
-	{"under box", strings.Fields("edge core format protocol datapath core_mtu clamp_mss persist probe_interval native static")},
+	{"under box", strings.Fields("edge core format protocol port datapath core_mtu clamp_mss persist probe_interval native static")},
 }
 
 // synonyms are other BGP speakers' words for our keys.

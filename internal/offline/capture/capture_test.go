@@ -20,6 +20,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/daemon/config"
 	"github.com/asnfwd/asnfwd/internal/testkit/need"
 	"github.com/asnfwd/asnfwd/internal/testkit/sample"
+	"github.com/asnfwd/asnfwd/translate"
 )
 
 func configuration(format string) *config.Config {
@@ -34,7 +35,7 @@ var (
 	restoring   = Restoring(configuration(""))
 	translating = sync.OnceValue(func() map[string]Work {
 		works := map[string]Work{}
-		for _, format := range []string{"ipip", "option"} {
+		for _, format := range []string{"ipip", "udp", "option"} {
 			works[format], _ = Translating(configuration(format), nil)
 		}
 		return works
@@ -213,12 +214,17 @@ func TestWiresharkDissector(t *testing.T) {
 		sample.Seal(packet)
 		return packet
 	}
+	overUDP := func(port uint16) []byte {
+		b := translate.Box{Format: translate.UDP, Port: port}
+		return b.Translate(append(make([]byte, b.Headroom()), sample.PrototypeTCP[20:]...), netip.MustParseAddr("11.0.254.176"))
+	}
 	file := pcapFile(binary.LittleEndian, 1, append(make([]byte, 12), 8, 0),
 		sample.PrototypeUDP, sample.PrototypeTCPOption,
 		changed(changed(sample.PrototypeTCP, 9, 4), 16, 11, 128, 2, 1),
 		changed(sample.PrototypeUDP, 12, 10),
 		sample.PrototypeUDPRestored,
-		changed(sample.PrototypeUDP, 16, 240, 0, 0, 7))
+		changed(sample.PrototypeUDP, 16, 240, 0, 0, 7),
+		overUDP(0), overUDP(7000))
 	dissect := func(options ...string) string {
 		args := []string{"-n", "-X", "lua_script:" + filepath.Join(need.Checkout(), "deploy/wireshark/asnfwd.lua"), "-r", "in", "-Y", "asnfwd", "-T", "fields", "-E", "separator=,"}
 		for _, field := range strings.Fields("frame.number asnfwd.format asnfwd.locator asnfwd.kind asnfwd.origin asnfwd.destination udp.dstport tcp.dstport asnfwd.source_mismatch") {
@@ -230,9 +236,13 @@ func TestWiresharkDissector(t *testing.T) {
 2,option,11.0.254.176,origin,65200,203.0.113.1,,9000,
 3,ipip,11.128.2.1,exit,,203.0.113.1,,3000,
 4,ipip,11.0.254.176,origin,65200,203.0.113.1,3000,,1
+7,udp,11.0.254.176,origin,65200,203.0.113.1,6080,3000,
 `
 	if got := dissect(); got != want {
 		t.Errorf("got\n%swant\n%s", got, want)
+	}
+	if got := dissect("-o", "asnfwd.port:7000"); !strings.HasSuffix(got, "1\n8,udp,11.0.254.176,origin,65200,203.0.113.1,7000,3000,\n") {
+		t.Errorf("with another port, got\n%s", got)
 	}
 	if got := dissect("-o", "asnfwd.range:240.0.0.0/4"); got != "6,ipip,240.0.0.7,origin,7,203.0.113.1,3000,,\n" {
 		t.Errorf("with another range, got\n%s", got)

@@ -14,12 +14,17 @@ const (
 	atChecksum = 10
 	icmpHeader = 8
 
+	udpHeader     = 8
+	udpAtLength   = 4
+	udpAtChecksum = 6
+
 	ipv6Header      = 40
 	atPayloadLength = 4
 	atNextHeader    = 6
 	atSource6       = 8
 
 	protocolICMP   = 1
+	protocolUDP    = 17
 	protocolIPv6   = 41
 	protocolICMPv6 = 58
 	noNextHeader   = 59
@@ -54,7 +59,9 @@ func newStandIn(buf, ip []byte, missing int) (s standIn) {
 	clear(s.packet[s.captured:])
 	s.headersCut = s.captured < min(headersLength(s.packet), len(s.packet))
 	if s.offloaded = fillIn(s.packet); s.offloaded {
-		fillIn(tunneled(s.packet))
+		if n := headerLength(s.packet); fillIn(tunneled(s.packet)) && isOverUDP(s.packet, n) {
+			binary.BigEndian.PutUint16(s.packet[n+udpAtLength:], uint16(len(s.packet)-n))
+		}
 	}
 	if header := headerLength(s.packet); isICMP(s.packet) && header < s.captured {
 		balance(s.packet, header, s.captured)
@@ -138,8 +145,17 @@ func tunneled(ip []byte) []byte {
 	case n == 0:
 	case is6(ip) && ip[atNextHeader] == protocolIPv6, !is6(ip) && (ip[atProtocol] == 4 || ip[atProtocol] == 254):
 		return ip[n:]
+	case isOverUDP(ip, n):
+		return ip[n+udpHeader:]
 	}
 	return nil
+}
+
+// isOverUDP reports whether a packet with a header of n bytes has the marks of
+// the udp format, on whichever port: no checksum, and an IPv4 packet next.
+func isOverUDP(ip []byte, n int) bool {
+	return !is6(ip) && ip[atProtocol] == protocolUDP && len(ip) > n+udpHeader &&
+		binary.BigEndian.Uint16(ip[n+udpAtChecksum:]) == 0 && ip[n+udpHeader]>>4 == 4
 }
 
 // headersLength returns how far into a packet a core port reads: through an
@@ -150,11 +166,10 @@ func headersLength(ip []byte) int {
 		n = headerLength(ip) + icmpHeader
 		ip = ip[n:]
 	}
-	n += max(headerLength(ip), least)
 	if inner := tunneled(ip); inner != nil {
-		n += max(headerLength(inner), least)
+		n, ip = n+len(ip)-len(inner), inner
 	}
-	return n
+	return n + max(headerLength(ip), least)
 }
 
 // fillIn does a network card's work on a header with 0 for its length, as under

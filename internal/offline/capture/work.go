@@ -27,7 +27,7 @@ func byFamily(boxes []translate.Box, work func(*translate.Box, []byte) ([]byte, 
 func Restoring(c *config.Config) Work {
 	var boxes []translate.Box
 	for _, r := range c.Ranges() {
-		boxes = append(boxes, translate.Box{Range: r.Prefix()})
+		boxes = append(boxes, c.Box.Logic(r))
 	}
 	return byFamily(boxes, func(b *translate.Box, buf []byte) ([]byte, translate.Counters) {
 		packet, counters := b.Restore(buf[b.Headroom():])
@@ -52,13 +52,8 @@ func Translating(c *config.Config, routes iter.Seq[fib.Route]) (Work, error) {
 			prefixes = flat.New6(r.Prefix())
 		}
 		prefixes.Apply(table.Changes())
-		box := translate.Box{Range: r.Prefix(), Protocol: 254, Table: prefixes, Kernel: offline{}}
-		if c.Box != nil {
-			box.Protocol = c.Box.Protocol
-			if c.Box.Format == "option" {
-				box.Format = translate.Option
-			}
-		}
+		box := c.Box.Logic(r)
+		box.Table, box.Kernel = prefixes, offline{}
 		boxes = append(boxes, box)
 	}
 	return byFamily(boxes, func(b *translate.Box, buf []byte) ([]byte, translate.Counters) {

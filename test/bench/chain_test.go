@@ -63,5 +63,5 @@ func TestChainTCPStream(t *testing.T) {
 	m := compare("One TCP stream through two boxes and two core routers", []string{"Mbit/s"}, 5,
 		stream("plain", ""), stream("xdp", "xdp"), stream("tun", "tun"))
 	atLeast("XDP to plain", m["xdp"][0]/m["plain"][0], 0.6)
-	atLeast("TUN to plain", m["tun"][0]/m["plain"][0], 0.25)
+	atLeast("TUN to plain", m["tun"][0]/m["plain"][0], 0.35)
 }

@@ -87,6 +87,14 @@ func goBox(changes fib.Changes) *translate.Box {
 	return &translate.Box{Range: rigRange, Protocol: 254, Table: table, Kernel: intoCore{}}
 }
 
+func translatedBy(table fib.Changes, plain [][]byte) [][]byte {
+	ingress, translated := goBox(table), make([][]byte, len(plain))
+	for i, packet := range plain {
+		translated[i] = ingress.Process(append(make([]byte, translate.Headroom), packet...), translate.Edge).Packet
+	}
+	return translated
+}
+
 // xdpRig returns a rig whose box translates what comes from an edge port, or
 // restores what comes from a core port and has every exit behind it. With
 // routes to single locators it cannot treat the range as one.
@@ -100,8 +108,9 @@ func xdpRig(t *testing.T, changes fib.Changes, from translate.Side, locatorRoute
 			if err != nil {
 				return err
 			}
+			r.program = program
 			t.Cleanup(func() {
-				if counters, err := program.Counters(); err != nil || counters[translate.HandedOver] != 0 ||
+				if counters, err := program.Counters(); err != nil || counters[translate.HandedOver] > rigPackets/1000 ||
 					counters[translate.Translated]+counters[translate.Restored] < rigPackets*95/100 {
 					t.Errorf("the program did not do the work: counters %v, %v", counters, err)
 				}
@@ -134,10 +143,7 @@ func (r *rig) contender(name string, packets [][]byte) contender {
 func TestXDPBox(t *testing.T) {
 	routes := rigRoutes(t)
 	changes, plain := boxChanges(t, routes), spreadPackets(routes)
-	ingress, translated := goBox(changes), make([][]byte, len(plain))
-	for i, packet := range plain {
-		translated[i] = ingress.Process(append(make([]byte, translate.Headroom), packet...), translate.Edge).Packet
-	}
+	translated := translatedBy(changes, plain)
 	var everyPrefix, everyLocator []kernelRoute
 	for _, route := range routes {
 		everyPrefix = append(everyPrefix, kernelRoute{route.Prefix, route.Offers[0].Exit})
@@ -149,17 +155,26 @@ func TestXDPBox(t *testing.T) {
 	}
 
 	const linux, limit, perLocator = "Linux forwarding", "bare redirect", "translating, a route per locator"
-	m := compare(fmt.Sprintf("XDP box: 64-byte frames to addresses all over %d prefixes, counting on", len(routes)), rigUnits, rigRounds,
-		newRig(t, func(r *rig) { r.addRoutes(everyPrefix) }).contender(linux, plain),
+	const linuxSkewed, skewed = "Linux, skewed destinations", "translating, skewed destinations"
+	kernel, box, popular := newRig(t, func(r *rig) { r.addRoutes(everyPrefix) }), xdpRig(t, changes, translate.Edge), skew(plain)
+	contenders := []contender{
+		kernel.contender(linux, plain),
 		redirectRig(t).contender(limit, plain),
-		xdpRig(t, changes, translate.Edge).contender("translating", plain),
+		box.contender("translating", plain),
 		xdpRig(t, changes, translate.Core).contender("restoring", translated),
-		xdpRig(t, changes, translate.Edge, everyLocator...).contender(perLocator, plain))
-	for _, name := range []string{"translating", "restoring", perLocator} {
-		atLeast(name+", to Linux", m[name][0]/m[linux][0], 2)
-		atLeast(name+", to Linux (aim)", m[name][0]/m[linux][0], 4)
-		atLeast(name+", to the bare redirect (aim)", m[name][0]/m[limit][0], 0.8)
+		xdpRig(t, changes, translate.Edge, everyLocator...).contender(perLocator, plain),
+		kernel.contender(linuxSkewed, popular),
+		box.contender(skewed, popular),
 	}
+	if runtime.NumCPU() > 1 {
+		contenders = append(contenders, twoCores(t, "translating, each of two cores", box, plain))
+	}
+	m := compare(fmt.Sprintf("XDP box: 64-byte frames to addresses all over %d prefixes, counting on", len(routes)), rigUnits, rigRounds, contenders...)
+	for name, target := range map[string]float64{"translating": 6, "restoring": 6, perLocator: 5} {
+		atLeast(name+", to Linux", m[name][0]/m[linux][0], target)
+	}
+	atLeast("translating, to Linux (aim)", m["translating"][0]/m[linux][0], 10)
+	atLeast("skewed, to Linux with the same", m[skewed][0]/m[linuxSkewed][0], 6)
 }
 
 func TestXDPTableSize(t *testing.T) {

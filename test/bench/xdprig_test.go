@@ -24,6 +24,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/asnfwd/asnfwd/test/lab"
+	"github.com/asnfwd/asnfwd/xdp"
 )
 
 // veth's ring holds this many frames.
@@ -42,14 +43,19 @@ type rig struct {
 	in, out     *net.Interface
 	// poller is the thread that does the box's work.
 	poller  int
+	cpu     int
 	arrived *ebpf.Map
+	// program is nil unless the box is ours.
+	program *xdp.Program
 }
 
 // rigGateways are the sink's addresses.
 var rigGateways = lab.Addrs("10.0.2.11", "10.0.2.12", "10.0.2.13")
 
 // newRig builds a rig, and has prepare set up the box.
-func newRig(t *testing.T, prepare func(*rig)) *rig {
+func newRig(t *testing.T, prepare func(*rig)) *rig { return newRigOn(t, runtime.NumCPU()-1, prepare) }
+
+func newRigOn(t *testing.T, cpu int, prepare func(*rig)) *rig {
 	// Kernel threads are found by the name of their port.
 	id := strconv.FormatInt(time.Now().UnixMicro()%(1<<25), 36)
 	l := lab.New(t, lab.Topology{
@@ -62,7 +68,7 @@ func newRig(t *testing.T, prepare func(*rig)) *rig {
 		Inside:   []string{"10.0.0.0/16"},
 	})
 	sink := l.Node("sink")
-	r := &rig{box: l.Node("box"), source: l.Node("source")}
+	r := &rig{cpu: cpu, box: l.Node("box"), source: l.Node("source")}
 	r.in, r.out = portOf(r.box, "i"+id), portOf(r.box, "out")
 	for _, gateway := range rigGateways {
 		r.box.IP(fmt.Sprintf("neighbor add %s dev out lladdr %s", gateway, portOf(sink, "s"+id).HardwareAddr))
@@ -75,8 +81,8 @@ func newRig(t *testing.T, prepare func(*rig)) *rig {
 	attachXDP(r.source, "wire", bareRedirect(portOf(r.source, "feed")))
 	attachXDP(sink, "s"+id, countAndDrop(r.arrived))
 	prepare(r)
-	pollInThread(t, sink, "s"+id)
-	r.poller = pollInThread(t, r.box, r.in.Name)
+	r.pollInThread(t, sink, "s"+id)
+	r.poller = r.pollInThread(t, r.box, r.in.Name)
 	return r
 }
 
@@ -149,13 +155,13 @@ func attachXDP(node *lab.Node, port string, code asm.Instructions) {
 
 // pollInThread moves a port's receive work to a kernel thread, which ends with
 // the port, and returns its ID.
-func pollInThread(t *testing.T, node *lab.Node, port string) int {
+func (r *rig) pollInThread(t *testing.T, node *lab.Node, port string) int {
 	node.Run("sh", "-c", "echo 1 > /sys/class/net/"+port+"/threaded")
 	names, _ := filepath.Glob("/proc/[0-9]*/comm")
 	for _, name := range names {
 		if comm, _ := os.ReadFile(name); strings.HasPrefix(string(comm), "napi/"+port+"-") {
 			pid, _ := strconv.Atoi(filepath.Base(filepath.Dir(name)))
-			if err := takeTurns(pid); err != nil {
+			if err := r.takeTurns(pid); err != nil {
 				t.Fatalf("scheduling %s: %v", comm, err)
 			}
 			return pid
@@ -165,10 +171,10 @@ func pollInThread(t *testing.T, node *lab.Node, port string) int {
 	return 0
 }
 
-// takeTurns puts a thread on the last CPU, where it runs until it yields.
-func takeTurns(thread int) error {
+// takeTurns puts a thread on the rig's CPU, where it runs until it yields.
+func (r *rig) takeTurns(thread int) error {
 	var cpus unix.CPUSet
-	cpus.Set(runtime.NumCPU() - 1)
+	cpus.Set(r.cpu)
 	return errors.Join(unix.SchedSetaffinity(thread, &cpus), unix.SchedSetAttr(thread, &unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: 1}, 0))
 }
 
@@ -191,7 +197,7 @@ func (r *rig) cost(packets [][]byte) (nanoseconds float64) {
 		}
 		defer unix.Close(fd)
 		spent, arrived, err := r.read()
-		if err = errors.Join(err, unix.Bind(fd, &unix.SockaddrLinklayer{Ifindex: port.Index}), takeTurns(0)); err != nil {
+		if err = errors.Join(err, unix.Bind(fd, &unix.SockaddrLinklayer{Ifindex: port.Index}), r.takeTurns(0)); err != nil {
 			return err
 		}
 		for rest := packets; len(rest) >= rigBurst; rest = rest[rigBurst:] {

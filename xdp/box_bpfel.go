@@ -131,8 +131,8 @@ type boxPort struct {
 }
 
 type boxRow struct {
-	_      structs.HostLayout
-	Leaves [64]uint32
+	_     structs.HostLayout
+	Words [512]uint32
 }
 
 type boxSet struct {
@@ -173,19 +173,17 @@ const (
 	boxMapExits6      = "exits6"
 	boxMapLanes       = "lanes"
 	boxMapLanes6      = "lanes6"
-	boxMapLeaves      = "leaves"
-	boxMapLeaves6     = "leaves6"
 	boxMapLocalFilter = "local_filter"
 	boxMapLocals      = "locals"
 	boxMapLocals6     = "locals6"
-	boxMapNodes       = "nodes"
-	boxMapNodes6      = "nodes6"
 	boxMapPorts       = "ports"
 	boxMapSets        = "sets"
 	boxMapSets6       = "sets6"
 	boxMapSettings    = "settings"
 	boxMapTargets     = "targets"
 	boxMapTargets6    = "targets6"
+	boxMapTrie        = "trie"
+	boxMapTrie6       = "trie6"
 	boxMapVerdicts    = "verdicts"
 	boxMapVerdicts6   = "verdicts6"
 	boxProgAsnfwd     = "asnfwd"
@@ -247,19 +245,17 @@ type boxMapSpecs struct {
 	Exits6      *ebpf.MapSpec `ebpf:"exits6"`
 	Lanes       *ebpf.MapSpec `ebpf:"lanes"`
 	Lanes6      *ebpf.MapSpec `ebpf:"lanes6"`
-	Leaves      *ebpf.MapSpec `ebpf:"leaves"`
-	Leaves6     *ebpf.MapSpec `ebpf:"leaves6"`
 	LocalFilter *ebpf.MapSpec `ebpf:"local_filter"`
 	Locals      *ebpf.MapSpec `ebpf:"locals"`
 	Locals6     *ebpf.MapSpec `ebpf:"locals6"`
-	Nodes       *ebpf.MapSpec `ebpf:"nodes"`
-	Nodes6      *ebpf.MapSpec `ebpf:"nodes6"`
 	Ports       *ebpf.MapSpec `ebpf:"ports"`
 	Sets        *ebpf.MapSpec `ebpf:"sets"`
 	Sets6       *ebpf.MapSpec `ebpf:"sets6"`
 	Settings    *ebpf.MapSpec `ebpf:"settings"`
 	Targets     *ebpf.MapSpec `ebpf:"targets"`
 	Targets6    *ebpf.MapSpec `ebpf:"targets6"`
+	Trie        *ebpf.MapSpec `ebpf:"trie"`
+	Trie6       *ebpf.MapSpec `ebpf:"trie6"`
 	Verdicts    *ebpf.MapSpec `ebpf:"verdicts"`
 	Verdicts6   *ebpf.MapSpec `ebpf:"verdicts6"`
 }
@@ -297,19 +293,17 @@ type boxMaps struct {
 	Exits6      *ebpf.Map `ebpf:"exits6"`
 	Lanes       *ebpf.Map `ebpf:"lanes"`
 	Lanes6      *ebpf.Map `ebpf:"lanes6"`
-	Leaves      *ebpf.Map `ebpf:"leaves"`
-	Leaves6     *ebpf.Map `ebpf:"leaves6"`
 	LocalFilter *ebpf.Map `ebpf:"local_filter"`
 	Locals      *ebpf.Map `ebpf:"locals"`
 	Locals6     *ebpf.Map `ebpf:"locals6"`
-	Nodes       *ebpf.Map `ebpf:"nodes"`
-	Nodes6      *ebpf.Map `ebpf:"nodes6"`
 	Ports       *ebpf.Map `ebpf:"ports"`
 	Sets        *ebpf.Map `ebpf:"sets"`
 	Sets6       *ebpf.Map `ebpf:"sets6"`
 	Settings    *ebpf.Map `ebpf:"settings"`
 	Targets     *ebpf.Map `ebpf:"targets"`
 	Targets6    *ebpf.Map `ebpf:"targets6"`
+	Trie        *ebpf.Map `ebpf:"trie"`
+	Trie6       *ebpf.Map `ebpf:"trie6"`
 	Verdicts    *ebpf.Map `ebpf:"verdicts"`
 	Verdicts6   *ebpf.Map `ebpf:"verdicts6"`
 }
@@ -323,19 +317,17 @@ func (m *boxMaps) Close() error {
 		m.Exits6,
 		m.Lanes,
 		m.Lanes6,
-		m.Leaves,
-		m.Leaves6,
 		m.LocalFilter,
 		m.Locals,
 		m.Locals6,
-		m.Nodes,
-		m.Nodes6,
 		m.Ports,
 		m.Sets,
 		m.Sets6,
 		m.Settings,
 		m.Targets,
 		m.Targets6,
+		m.Trie,
+		m.Trie6,
 		m.Verdicts,
 		m.Verdicts6,
 	)

@@ -157,7 +157,7 @@ func explainLoad(err error) error {
 // mapMemory maps one family's arrays, whose names end in suffix.
 func (p *Program) mapMemory(suffix string, cpus *[]byte) (memory flat.Memory, err error) {
 	for name, into := range map[string]*[]byte{
-		"nodes": &memory.Nodes, "leaves": &memory.Leaves, "targets": &memory.Targets,
+		"trie": &memory.Trie, "targets": &memory.Targets,
 		"exits": &memory.Exits, "sets": &memory.Sets, "lanes": &memory.Lanes, "cpus": cpus,
 	} {
 		if *into, err = mapInto(p.maps[name+suffix]); err != nil {

@@ -23,19 +23,17 @@ const (
 	tcMapExits6      = "exits6"
 	tcMapLanes       = "lanes"
 	tcMapLanes6      = "lanes6"
-	tcMapLeaves      = "leaves"
-	tcMapLeaves6     = "leaves6"
 	tcMapLocalFilter = "local_filter"
 	tcMapLocals      = "locals"
 	tcMapLocals6     = "locals6"
-	tcMapNodes       = "nodes"
-	tcMapNodes6      = "nodes6"
 	tcMapPorts       = "ports"
 	tcMapSets        = "sets"
 	tcMapSets6       = "sets6"
 	tcMapSettings    = "settings"
 	tcMapTargets     = "targets"
 	tcMapTargets6    = "targets6"
+	tcMapTrie        = "trie"
+	tcMapTrie6       = "trie6"
 	tcMapVerdicts    = "verdicts"
 	tcMapVerdicts6   = "verdicts6"
 	tcProgAsnfwd     = "asnfwd"
@@ -97,19 +95,17 @@ type tcMapSpecs struct {
 	Exits6      *ebpf.MapSpec `ebpf:"exits6"`
 	Lanes       *ebpf.MapSpec `ebpf:"lanes"`
 	Lanes6      *ebpf.MapSpec `ebpf:"lanes6"`
-	Leaves      *ebpf.MapSpec `ebpf:"leaves"`
-	Leaves6     *ebpf.MapSpec `ebpf:"leaves6"`
 	LocalFilter *ebpf.MapSpec `ebpf:"local_filter"`
 	Locals      *ebpf.MapSpec `ebpf:"locals"`
 	Locals6     *ebpf.MapSpec `ebpf:"locals6"`
-	Nodes       *ebpf.MapSpec `ebpf:"nodes"`
-	Nodes6      *ebpf.MapSpec `ebpf:"nodes6"`
 	Ports       *ebpf.MapSpec `ebpf:"ports"`
 	Sets        *ebpf.MapSpec `ebpf:"sets"`
 	Sets6       *ebpf.MapSpec `ebpf:"sets6"`
 	Settings    *ebpf.MapSpec `ebpf:"settings"`
 	Targets     *ebpf.MapSpec `ebpf:"targets"`
 	Targets6    *ebpf.MapSpec `ebpf:"targets6"`
+	Trie        *ebpf.MapSpec `ebpf:"trie"`
+	Trie6       *ebpf.MapSpec `ebpf:"trie6"`
 	Verdicts    *ebpf.MapSpec `ebpf:"verdicts"`
 	Verdicts6   *ebpf.MapSpec `ebpf:"verdicts6"`
 }
@@ -147,19 +143,17 @@ type tcMaps struct {
 	Exits6      *ebpf.Map `ebpf:"exits6"`
 	Lanes       *ebpf.Map `ebpf:"lanes"`
 	Lanes6      *ebpf.Map `ebpf:"lanes6"`
-	Leaves      *ebpf.Map `ebpf:"leaves"`
-	Leaves6     *ebpf.Map `ebpf:"leaves6"`
 	LocalFilter *ebpf.Map `ebpf:"local_filter"`
 	Locals      *ebpf.Map `ebpf:"locals"`
 	Locals6     *ebpf.Map `ebpf:"locals6"`
-	Nodes       *ebpf.Map `ebpf:"nodes"`
-	Nodes6      *ebpf.Map `ebpf:"nodes6"`
 	Ports       *ebpf.Map `ebpf:"ports"`
 	Sets        *ebpf.Map `ebpf:"sets"`
 	Sets6       *ebpf.Map `ebpf:"sets6"`
 	Settings    *ebpf.Map `ebpf:"settings"`
 	Targets     *ebpf.Map `ebpf:"targets"`
 	Targets6    *ebpf.Map `ebpf:"targets6"`
+	Trie        *ebpf.Map `ebpf:"trie"`
+	Trie6       *ebpf.Map `ebpf:"trie6"`
 	Verdicts    *ebpf.Map `ebpf:"verdicts"`
 	Verdicts6   *ebpf.Map `ebpf:"verdicts6"`
 }
@@ -173,19 +167,17 @@ func (m *tcMaps) Close() error {
 		m.Exits6,
 		m.Lanes,
 		m.Lanes6,
-		m.Leaves,
-		m.Leaves6,
 		m.LocalFilter,
 		m.Locals,
 		m.Locals6,
-		m.Nodes,
-		m.Nodes6,
 		m.Ports,
 		m.Sets,
 		m.Sets6,
 		m.Settings,
 		m.Targets,
 		m.Targets6,
+		m.Trie,
+		m.Trie6,
 		m.Verdicts,
 		m.Verdicts6,
 	)

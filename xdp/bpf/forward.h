@@ -109,7 +109,7 @@ static __always_inline enum counter forward(struct context *ctx, const struct se
 {
 	__u32 destination = bpf_ntohl(p->h.daddr), flow = 0;
 	struct match m;
-	if (!read_node(TABLE4, &m, destination >> 8))
+	if (!read_entry(TABLE4, &m, destination >> 16))
 		return HANDED_OVER;
 	enum counter end = in_transit(p);
 	if (unlikely(end != GO_ON))

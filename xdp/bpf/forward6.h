@@ -67,7 +67,7 @@ static __always_inline bool write_headers6(struct context *ctx, const struct set
 __noinline int find_target6(struct cpu6 *mine, __u64 high, __u64 low)
 {
 	struct match m;
-	if (!mine || !read_node(TABLE6, &m, high >> 40) || !read_slot(TABLE6, &m, high >> 40) ||
+	if (!mine || !read_entry(TABLE6, &m, high >> 48) || !read_slot(TABLE6, &m, high >> 40) ||
 	    !read_target(TABLE6, &m, high, low, &mine->target))
 		return -1;
 	return m.slot;

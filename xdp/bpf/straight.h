@@ -56,7 +56,7 @@ static __always_inline int straight(struct xdp_md *ctx, const struct settings *s
 		return 0;
 	__u32 destination = bpf_ntohl(ip->destination), length = end - (void *)ip;
 	struct match m;
-	if (!read_node(TABLE4, &m, destination >> 8))
+	if (!read_entry(TABLE4, &m, destination >> 16))
 		return 0;
 
 	struct cpu *cpu = element(&cpus, bpf_get_smp_processor_id());

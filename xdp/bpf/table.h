@@ -9,11 +9,14 @@
 #define MAX_SETS (1 << 15)
 #define MAX_EXITS (1 << 15)
 
-#define DEFAULT_NODE (1 << 19)
-#define GROUP_NODES 8
-#define ROW_LEAVES 64
-#define LEAF_MASK ((1 << 25) - 1)
-#define SLOT_IS_GROUP 0xff000000
+#define DEFAULT_ENTRY (1 << 16)
+#define UNIT_WORDS 8
+#define ROW_UNITS 64
+#define ROW_WORDS (ROW_UNITS * UNIT_WORDS)
+#define AT_COUNTS 8
+#define AT_LEAVES 10
+#define SLOT_IS_CHUNK 0xc0000000
+#define SLOT_UNIT 0x3fffff
 #define SLOT_INDEX 0xffffff
 
 #define TARGET_EXIT(word) ((word) >> 32 & (MAX_EXITS - 1))
@@ -28,7 +31,7 @@ enum { NO_ROUTE, TO_EXIT, TO_SET, NATIVE_OR_DISCARD };
 #define RING_SAMPLES (1 << 16)
 
 struct row {
-	__u32 leaves[ROW_LEAVES];
+	__u32 words[ROW_WORDS];
 };
 
 struct exit {
@@ -63,28 +66,27 @@ struct lane {
 
 // TABLE_MAPS declares one family's table. The loader gives lanes an entry for
 // each CPU.
-#define TABLE_MAPS(suffix, groups, rows)                                               \
-	SHARED_ARRAY(nodes##suffix, __u64, DEFAULT_NODE + (1 + groups) * GROUP_NODES); \
-	SHARED_ARRAY(leaves##suffix, struct row, rows);                                \
-	SHARED_ARRAY(targets##suffix, __u64, MAX_TARGETS);                             \
-	SHARED_ARRAY(sets##suffix, struct set, MAX_SETS);                              \
-	SHARED_ARRAY(exits##suffix, struct exit, MAX_EXITS);                           \
+#define TABLE_MAPS(suffix, megabytes)                                               \
+	SHARED_ARRAY(trie##suffix, struct row, (megabytes << 20) / ROW_WORDS / 4); \
+	SHARED_ARRAY(targets##suffix, __u64, MAX_TARGETS);                          \
+	SHARED_ARRAY(sets##suffix, struct set, MAX_SETS);                           \
+	SHARED_ARRAY(exits##suffix, struct exit, MAX_EXITS);                        \
 	SHARED_ARRAY(lanes##suffix, struct lane, 1)
 
 // table names those maps. It is a constant, which inlining takes apart.
 struct table {
-	void *nodes, *leaves, *targets, *sets, *exits, *lanes;
+	void *trie, *targets, *sets, *exits, *lanes;
 	// levels is the number of bytes that an address has after its first three.
 	int levels;
 };
 
-#define TABLE(suffix, levels)                                                                                \
-	(&(const struct table){&nodes##suffix, &leaves##suffix, &targets##suffix, &sets##suffix, &exits##suffix, \
-			       &lanes##suffix, levels})
+#define TABLE(suffix, levels) \
+	(&(const struct table){&trie##suffix, &targets##suffix, &sets##suffix, &exits##suffix, &lanes##suffix, levels})
 
-TABLE_MAPS(, (1 << 15), (1 << 15));
+// Today's IPv4 table takes 4 MB.
+TABLE_MAPS(, 16);
 #define TABLE4 TABLE(, 1)
-TABLE_MAPS(6, (1 << 18), (1 << 15));
+TABLE_MAPS(6, 24);
 #define TABLE6 TABLE(6, 13)
 
 static __always_inline struct address address_of_exit(const struct exit *exit)
@@ -95,10 +97,9 @@ static __always_inline struct address address_of_exit(const struct exit *exit)
 // match is a lookup under way. Each of its steps is likely to wait for memory,
 // so callers do other work between them.
 struct match {
-	// cell is where node was read.
-	const __u64 *cell;
-	__u64 node;
-	__u32 slot;
+	// The directory's slot and the deepest so far, and where they were read.
+	const __u32 *top_cell, *cell;
+	__u32 top, slot;
 };
 
 static __always_inline __u32 count_ones(__u32 x)
@@ -108,65 +109,68 @@ static __always_inline __u32 count_ones(__u32 x)
 	return ((x + (x >> 4)) & 0x0f0f0f0f) * 0x01010101 >> 24;
 }
 
-// read_node is the first step. At the top level, a slot's position is the first
-// 24 bits of the address. Like the others it fails where the table goes on in
-// the daemon's heap.
-static __always_inline bool read_node(const struct table *t, struct match *m, __u32 position)
+// read_entry is the first step, for the first 16 bits of an address. Like the
+// others it fails where the table goes on in the daemon's heap.
+static __always_inline bool read_entry(const struct table *t, struct match *m, __u32 entry)
 {
-	if (unlikely(!(m->cell = element(t->nodes, position / 32))))
-		return false;
-	m->node = READ_ONCE(*m->cell);
-	return true;
-}
-
-// read_slot is the second step.
-static __always_inline bool read_slot(const struct table *t, struct match *m, __u32 position)
-{
-	__u32 starts = m->node >> 32, first = m->node;
-	m->slot = first;
-	if (!starts)
-		return true;
-	const struct row *row = element(t->leaves, (first & LEAF_MASK) / ROW_LEAVES);
+	const struct row *row = element(t->trie, entry / ROW_WORDS);
 	if (unlikely(!row))
 		return false;
-	m->slot = READ_ONCE(row->leaves[(first + count_ones(starts << (~position & 31))) % ROW_LEAVES]);
+	m->top_cell = m->cell = &row->words[entry % ROW_WORDS];
+	m->top = m->slot = READ_ONCE(*m->cell);
 	return true;
 }
 
-// holds reports whether a node is unchanged after a value was read by way of
-// it. The address is made to depend on that value, since BPF has no barrier
-// that keeps two loads in order.
+// read_slot is the second step, for the next byte.
+static __always_inline bool read_slot(const struct table *t, struct match *m, __u8 next)
+{
+	if (unlikely(m->slot < SLOT_IS_CHUNK))
+		return true;
+	const struct row *row = element(t->trie, (m->slot & SLOT_UNIT) / ROW_UNITS);
+	if (unlikely(!row))
+		return false;
+	__u32 first = m->slot % ROW_UNITS * UNIT_WORDS;
+	__u32 starts = READ_ONCE(row->words[first + next / 32]);
+	__u8 earlier = READ_ONCE(((const __u8 *)row)[((first + AT_COUNTS) * 4 + next / 32) % sizeof(*row)]);
+	m->cell = &row->words[(first + AT_LEAVES + earlier + count_ones(starts << (~next & 31))) % ROW_WORDS];
+	m->slot = READ_ONCE(*m->cell);
+	return true;
+}
+
+// holds reports whether a match's slots are unchanged after a value was read by
+// way of them. Their addresses are made to depend on that value, since BPF has no
+// barrier that keeps two loads in order.
 static __always_inline bool holds(const struct match *m, __u64 after)
 {
 	asm volatile("%0 &= 0" : "+r"(after));
-	return READ_ONCE(*(const __u64 *)((const char *)m->cell + after)) == m->node;
+	return READ_ONCE(*(const __u32 *)((const char *)m->cell + after)) == m->slot &&
+	       READ_ONCE(*(const __u32 *)((const char *)m->top_cell + after)) == m->top;
 }
 
 // read_target is the last step, for an address whose bytes start at the top of
 // high. It leaves the target's index in m->slot. It also fails if the daemon
-// changed this very node in the nanoseconds since the first step.
+// changed this very part of the table in the nanoseconds since the first step.
 static __always_inline bool read_target(const struct table *t, struct match *m, __u64 high, __u64 low, __u64 *target)
 {
 	high = high << 24 | low >> 40;
 	low <<= 24;
-	for (int i = 0; i < t->levels && unlikely(m->slot >= SLOT_IS_GROUP); i++) {
-		struct match parent = *m;
-		__u32 position = m->slot << 8 | high >> 56;
-		if (!read_node(t, m, position) || !read_slot(t, m, position) || !holds(&parent, m->slot))
+	for (int i = 0; i < t->levels && unlikely(m->slot >= SLOT_IS_CHUNK); i++) {
+		if (!read_slot(t, m, high >> 56))
 			return false;
 		high = high << 8 | low >> 56;
 		low <<= 8;
 	}
 	if (unlikely(!m->slot)) {
 		struct match empty = *m;
-		if (!read_node(t, m, DEFAULT_NODE * 32) || !holds(&empty, m->node))
+		if (!read_entry(t, m, DEFAULT_ENTRY) || !holds(&empty, m->slot))
 			return false;
-		m->slot = m->node;
 	}
-	m->slot &= SLOT_INDEX;
-	const __u64 *cell = element(t->targets, m->slot);
+	const __u64 *cell = element(t->targets, m->slot & SLOT_INDEX);
 	if (unlikely(!cell))
 		return false;
 	*target = READ_ONCE(*cell);
-	return holds(m, *target);
+	if (unlikely(!holds(m, *target)))
+		return false;
+	m->slot &= SLOT_INDEX;
+	return true;
 }

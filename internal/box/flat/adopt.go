@@ -21,51 +21,28 @@ type aside struct {
 func Adopt(m Memory) *Table {
 	t := In(m)
 	t.aside = &aside{targets: map[fib.TargetID]fib.Target{}, sets: map[fib.SetID]fib.SetChange{}, exits: map[netip.Addr]netip.Addr{}}
-	t.aside.trie.init(make([]group, firstGroup), nil)
+	t.aside.trie.arena.init(make([]row, directoryRows))
 
-	s := survey{Table: t, groups: make([]bool, len(t.trie.groups.given))}
-	s.nodes(0, (defaultNode+1)*nodeSlots)
-	// Only now is it known which leaves are free.
-	for _, at := range s.lost {
-		t.trie.put(at, 0)
+	for i := range defaultEntry + 1 {
+		t.survey(t.trie.cell(i))
 	}
-	if slot(t.trie.fallback().Load()).index() >= uint32(len(t.targets.given)) {
-		t.trie.fallback().Store(0)
-	}
-	t.trie.free.resume(firstGroup, uint32(len(s.groups)), func(i uint32) bool { return s.groups[i] })
 	t.indexes.resume(1, uint32(len(t.targets.given)), func(i uint32) bool { return t.targets.given[i].Load() != 0 })
 	return t
 }
 
-// survey finds the groups and leaves that an adopted table uses.
-type survey struct {
-	*Table
-	groups []bool
-	// lost has the slots that point into the dead process's heap.
-	lost []position
-}
-
-func (s *survey) nodes(at, end position) {
-	for ; at < end; at += nodeSlots {
-		switch n := node(s.trie.cell(at).Load()); {
-		case n == 0:
-			continue
-		case s.trie.onHeap(n) || n.uniform() && int(slot(n).index()) >= len(s.targets.given):
-			s.trie.cell(at).Store(0)
-		case !n.uniform():
-			s.trie.leaves.grow(n.firstLeaf() / rowLeaves)
-			s.trie.leaves.flip(n.firstLeaf(), n.leaves())
+// survey claims the chunks below a slot, and clears the slots that point into the
+// dead process's heap.
+func (t *Table) survey(cell *uint32) {
+	switch s := slot(*cell); {
+	case s.isChunk() && !t.trie.onHeap(s):
+		c := t.trie.chunk(s)
+		t.trie.arena.grow(s.unit() / rowUnits)
+		t.trie.arena.flip(s.unit(), c.units())
+		for i := range c.leaves() {
+			t.survey(&c[atLeaves+i])
 		}
-		for i, v := range s.trie.expand(at) {
-			switch index := int(v.index()); {
-			case !v.isGroup() && index < len(s.targets.given):
-			case v.isGroup() && index < len(s.groups):
-				s.groups[index] = true
-				s.nodes(v.first(), v.first()+256)
-			default:
-				s.lost = append(s.lost, at+position(i))
-			}
-		}
+	case s.isChunk() || int(s.index()) >= len(t.targets.given):
+		*cell = 0
 	}
 }
 
@@ -113,11 +90,9 @@ func (t *Table) Synced() (written int) {
 	}
 	// An empty slot means the default route, so that changes between the slots
 	// that stop relying on it and those that start to.
-	m.top(false)
-	fallback := slot(t.trie.fallback().Load())
-	m.slot(&fallback, slot(m.from.trie.fallback().Load()))
-	t.trie.fallback().Store(uint64(fallback))
-	m.top(true)
+	m.entries(0, defaultEntry, false)
+	m.entries(defaultEntry, defaultEntry+1, m.from.trie.entry(defaultEntry) == 0)
+	m.entries(0, defaultEntry, true)
 	for id, target := range m.from.targets {
 		if t.indexOf(id) == 0 {
 			t.setTarget(id, target)
@@ -136,61 +111,39 @@ type merge struct {
 	written int
 }
 
-// top writes the slots that become empty, or all the others.
-func (m *merge) top(empty bool) {
-	for at := position(0); at < defaultNode*nodeSlots; at += nodeSlots {
-		if m.trie.cell(at).Load()|m.from.trie.cell(at).Load() != 0 {
-			m.node(at, m.from.trie.expand(at), topBits, empty)
-		}
+// entries writes the slots that become empty, or all the others.
+func (m *merge) entries(first, end int, empty bool) {
+	for i := first; i < end; i++ {
+		m.trie.commit(i, m.slot(m.trie.entry(i), m.from.trie.entry(i), empty))
 	}
 }
 
-// node is top for one node, whose slots stand for depth bits.
-func (m *merge) node(at position, wanted [nodeSlots]slot, depth int, empty bool) {
-	old := m.trie.expand(at)
-	live := old
-	for i, want := range wanted {
-		if !want.isGroup() && !live[i].isGroup() && (want == 0) == empty {
-			m.slot(&live[i], want)
+// slot returns what is to stand in the place of a live slot.
+func (m *merge) slot(live, want slot, empty bool) slot {
+	if live.isChunk() || want.isChunk() {
+		var slots, wanted [chunkSlots]slot
+		m.trie.expand(live, &slots)
+		m.from.trie.expand(want, &wanted)
+		for i := range slots {
+			slots[i] = m.slot(slots[i], wanted[i], empty)
 		}
+		return m.trie.store(live, &slots)
 	}
-	if live != old {
-		m.trie.store(at, &live)
+	if (want == 0) != empty {
+		return live
 	}
-	for i, want := range wanted {
-		if want.isGroup() || live[i].isGroup() {
-			m.group(at+position(i), want, depth, empty)
-		}
+	s := newSlot(want.bits(), m.indexFor(fib.TargetID(want.index()), live.index()))
+	if s != live {
+		m.written++
 	}
+	return s
 }
 
-func (m *merge) group(at position, want slot, depth int, empty bool) {
-	live := m.trie.split(at)
-	if !live.isGroup() {
-		return
-	}
-	for i := position(0); i < 256; i += nodeSlots {
-		var wanted [nodeSlots]slot
-		if want.isGroup() {
-			wanted = m.from.trie.expand(want.first() + i)
-		} else {
-			for j := range wanted {
-				wanted[j] = want
-			}
-		}
-		m.node(live.first()+i, wanted, depth+8, empty)
-	}
-	if empty {
-		m.trie.join(at, live, depth)
-	}
-}
-
-// slot gives a live slot the target that want names. A target that is met for
-// the first time keeps the index found there if that says the same already.
-func (m *merge) slot(live *slot, want slot) {
-	id := fib.TargetID(want.index())
+// indexFor returns the index of an ID that replaces an old index. A target that is
+// met for the first time keeps the old one if that says the same already.
+func (m *merge) indexFor(id fib.TargetID, old uint32) uint32 {
 	if id != 0 && m.indexOf(id) == 0 {
-		to, old := m.from.targets[id], live.index()
+		to := m.from.targets[id]
 		if old != 0 && int(old) < len(m.kept) && !m.kept[old] && target(m.targets.at(old).Load()) == m.encode(to) {
 			m.tie(id, old)
 		}
@@ -199,10 +152,7 @@ func (m *merge) slot(live *slot, want slot) {
 			m.kept[index] = true
 		}
 	}
-	if v := newSlot(want.bits(), m.indexOf(id)); v != *live {
-		*live = v
-		m.written++
-	}
+	return m.indexOf(id)
 }
 
 func (m *merge) freeTheRest() {

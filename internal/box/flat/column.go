@@ -2,7 +2,7 @@ package flat
 
 import "sync/atomic"
 
-const pageSize = 1024
+const pageSize = 256
 
 // column is an array that starts in given memory and goes on in heap pages.
 // Its elements never move, so it can grow under its readers.

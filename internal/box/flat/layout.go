@@ -10,13 +10,12 @@ package flat
 
 import (
 	"encoding/binary"
-	"math/bits"
 	"net/netip"
 	"sync/atomic"
 	"unsafe"
 )
 
-// The sizes of the shared arrays. Where groups, leaves or targets run out, the
+// The sizes of the shared arrays. Where the trie or the targets run out, the
 // table grows on the heap, and only the Go path can follow it there.
 const (
 	// MaxTargets is the size of the target table.
@@ -26,24 +25,33 @@ const (
 	// maxSets is the size of the set table. Prefixes of further sets use their
 	// best exit.
 	maxSets = 1 << 15
-
-	// The first nodes are indexed by an address's top 19 bits. The default route
-	// has the next to itself, so that it costs no other. Groups follow.
-	defaultNode = 1 << 19
-	firstGroup  = defaultNode/groupNodes + 1
-	// A group has a slot for each value of an address's next byte.
-	groupNodes = 256 / nodeSlots
-	nodeSlots  = 32
 )
 
-// slot says where the addresses that share 24, 32, 40... bits go. It is 0, or a
-// prefix's length above the index of its target, or isGroup above the index of
-// a group.
+// The trie is rows of 32-bit words. The first are its directory, whose last
+// entry is the default route, so that this costs no other. Chunks follow, each
+// in whole units of one row.
+const (
+	directoryBits = 16
+	defaultEntry  = 1 << directoryBits
+	directoryRows = defaultEntry/rowWords + 1
+
+	unitWords = 8
+	rowUnits  = 64
+	rowWords  = rowUnits * unitWords
+)
+
+type row [rowWords]uint32
+
+// slot says where the addresses that share 16, 24, 32... bits go. It is 0, or a
+// prefix's length above the index of its target, or chunkBits above a
+// generation and the first unit of a chunk.
 type slot uint32
 
 const (
-	indexBits      = 24
-	isGroup   slot = 0xff << indexBits
+	indexBits        = 24
+	unitBits         = 22
+	generations      = 1 << 8
+	chunkBits   slot = 3 << 30
 )
 
 func newSlot(bits int, index uint32) slot {
@@ -55,38 +63,11 @@ func newSlot(bits int, index uint32) slot {
 
 func (s slot) bits() int     { return int(s >> indexBits) }
 func (s slot) index() uint32 { return uint32(s) & (1<<indexBits - 1) }
-func (s slot) isGroup() bool { return s >= isGroup }
+func (s slot) isChunk() bool { return s >= chunkBits }
+func (s slot) unit() uint32  { return uint32(s) & (1<<unitBits - 1) }
 
-// node is 32 slots in one word, so that no reader sees half of a change. Its
-// top half has a bit for each slot that differs from the one before, as in
-// Poptrie (Asai and Ohara, 2015). If none does, the bottom half is that one
-// slot. Otherwise it is a generation above the place of the first leaf: each
-// run of equal slots is stored once, as a leaf.
-//
-// Leaves are never changed while a node names them. A reader that finds the
-// node the same after reading a leaf has read the right one; the generation
-// tells a node from a later one that was given the same leaves.
-type node uint64
-
-const leafBits = 25
-
-func (n node) uniform() bool     { return n>>32 == 0 }
-func (n node) firstLeaf() uint32 { return uint32(n) & (1<<leafBits - 1) }
-func (n node) leaves() int       { return bits.OnesCount32(uint32(n>>32)) + 1 }
-
-// leaf returns the place of slot i's leaf.
-func (n node) leaf(i uint32) uint32 {
-	return n.firstLeaf() + uint32(bits.OnesCount32(uint32(n>>32)<<(nodeSlots-1-i)))
-}
-
-type group [groupNodes]atomic.Uint64
-
-// row holds the leaves of several nodes. No node's are in two rows.
-type row [rowLeaves]slot
-
-const rowLeaves = 64
-
-// target is one word too. From the low end it has a value (32 bits), the
+// target is one word, so that no reader sees half of a change.
+// From the low end it has a value (32 bits), the
 // indexes of the exit and of the backup (15 bits each, 0 for none), and its
 // kind. A free target is 0.
 type target uint64
@@ -156,7 +137,7 @@ const (
 // Memory is where a table lives. Each part is aligned to 8 bytes, and its
 // length sets that part's limit.
 type Memory struct {
-	Nodes, Leaves, Targets, Sets, Exits []byte
+	Trie, Targets, Sets, Exits []byte
 	// Lanes has one lane for each CPU. Only the XDP program writes there.
 	Lanes []byte
 	// Range6 is the locator range of an IPv6 table, and unset for IPv4.

@@ -5,7 +5,7 @@ package flat
 type Layout2 struct {
 	// Blocks has 256 slots for each /16, a block that starts with the default
 	// route, one that does not matter here, and then groups. A slot is as ours,
-	// but its top bit alone marks a group.
+	// or has its top bit set above the index of a group.
 	Blocks []byte
 	// Targets are as ours, but bit 62 marks a native one and bit 63 all in use.
 	Targets []byte
@@ -20,9 +20,9 @@ type exit2 struct {
 // Upgrade copies a table that nobody writes any more into memory that is all
 // zero, for Adopt.
 func Upgrade(old Layout2, m Memory) {
-	const defaultBlock, groupBit, nativeBit = 1 << 16, 1 << 31, 1 << 62
+	const groupBit, nativeBit = 1 << 31, 1 << 62
 	t := In(m)
-	exits, targets, blocks := view[exit2](old.Exits), view[target](old.Targets), view[[256]slot](old.Blocks)
+	exits, targets, blocks := view[exit2](old.Exits), view[target](old.Targets), view[[chunkSlots]slot](old.Blocks)
 	for i, e := range exits[:min(len(exits), len(t.exits.entries))] {
 		entry := &t.exits.entries[i]
 		entry.low.Store(uint64(e.address))
@@ -37,31 +37,22 @@ func Upgrade(old Layout2, m Memory) {
 		}
 	}
 
-	var copyBlock func(from *[256]slot, at position)
-	copyBlock = func(from *[256]slot, at position) {
-		for first := position(0); first < 256; first += nodeSlots {
-			slots := [nodeSlots]slot(from[first:])
-			for i, s := range slots {
-				if s&groupBit != 0 {
-					slots[i] = 0
-				}
-			}
-			if slots != [nodeSlots]slot{} {
-				t.trie.store(at+first, &slots)
-			}
-		}
-		for i, s := range from {
-			// A group past the blocks was on the last process's heap.
-			if s&groupBit == 0 || int(s.index()) >= len(blocks) {
-				continue
-			}
-			if group := t.trie.split(at + position(i)); group.isGroup() {
-				copyBlock(&blocks[s.index()], group.first())
+	var convert func(slots [chunkSlots]slot) slot
+	convert = func(slots [chunkSlots]slot) slot {
+		for i, s := range slots {
+			switch {
+			case s&groupBit == 0:
+			case int(s.index()) < len(blocks):
+				slots[i] = convert(blocks[s.index()])
+			default:
+				// The group was on the last process's heap.
+				slots[i] = 0
 			}
 		}
+		return t.trie.store(0, &slots)
 	}
-	for i := range defaultBlock {
-		copyBlock(&blocks[i], position(i)<<8)
+	for i := range defaultEntry {
+		t.trie.commit(i, convert(blocks[i]))
 	}
-	t.trie.fallback().Store(uint64(blocks[defaultBlock][0]))
+	t.trie.commit(defaultEntry, blocks[defaultEntry][0])
 }

@@ -159,10 +159,10 @@ func (m *model) check(t *testing.T, table *Table, probes []netip.Addr) {
 }
 
 // memory stands in for the BPF maps, with two CPUs.
-func memory(groups, rows, targets, exits int) Memory {
+func memory(rows, targets, exits int) Memory {
 	aligned := func(n int) []byte { return unsafe.Slice((*byte)(unsafe.Pointer(&make([]uint64, n/8)[0])), n) }
 	return Memory{
-		Nodes: aligned((firstGroup + groups) * 64), Leaves: aligned(rows * 256), Targets: aligned(targets * 8),
+		Trie: aligned((directoryRows + rows) * rowWords * 4), Targets: aligned(targets * 8),
 		Sets: aligned(4 * 64), Exits: aligned(exits * 32), Lanes: aligned(2 * int(unsafe.Sizeof(lane{}))),
 	}
 }

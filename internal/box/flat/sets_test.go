@@ -47,7 +47,7 @@ func TestSetFollowsThePlacesOfItsMembers(t *testing.T) {
 }
 
 func TestTakeoverKeepsSets(t *testing.T) {
-	shared, ours := memory(1, 1, 8, 8), west
+	shared, ours := memory(1, 8, 8), west
 	ours.Port = 3
 	table := In(shared)
 	table.SetPlace(west.Address, ours.Place)
@@ -66,7 +66,7 @@ func TestTakeoverKeepsSets(t *testing.T) {
 }
 
 func TestSetsPastTheLimitUseTheirBestExit(t *testing.T) {
-	table := In(memory(1, 1, 8, 8))
+	table := In(memory(1, 8, 8))
 	for id := range fib.SetID(4) {
 		table.Apply(tie(id+1, setLocator))
 	}

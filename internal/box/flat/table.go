@@ -36,7 +36,7 @@ func New() *Table { return New6(netip.Prefix{}) }
 // New6 returns an empty IPv6 table on the heap, for a locator range.
 func New6(locators netip.Prefix) *Table {
 	t := &Table{}
-	t.trie.init(make([]group, firstGroup), nil)
+	t.trie.arena.init(make([]row, directoryRows))
 	t.exits.init(familyOf(locators), make([]exit, MaxExits), make([]set, maxSets))
 	t.startCounting(nil)
 	t.indexes.next = 1
@@ -46,7 +46,7 @@ func New6(locators netip.Prefix) *Table {
 // In returns an empty table in memory that is all zero.
 func In(m Memory) *Table {
 	t := &Table{shared: true}
-	t.trie.init(view[group](m.Nodes), view[row](m.Leaves))
+	t.trie.arena.init(view[row](m.Trie))
 	t.exits.init(familyOf(m.Range6), view[exit](m.Exits), view[set](m.Sets))
 	t.targets.given = view[atomic.Uint64](m.Targets)
 	t.startCounting(view[lane](m.Lanes))

@@ -29,13 +29,13 @@ func announce(p netip.Prefix, id fib.TargetID, exit netip.Addr) fib.Changes {
 }
 
 func ample(range6 netip.Prefix) Memory {
-	m := memory(1000, 100, 100, 8)
+	m := memory(100, 100, 8)
 	m.Range6 = range6
 	return m
 }
 
 func scant(range6 netip.Prefix) Memory {
-	m := memory(2, 1, 5, 8)
+	m := memory(0, 5, 8)
 	m.Range6 = range6
 	return m
 }
@@ -64,9 +64,9 @@ func TestTableFollowsTheModel(t *testing.T) {
 	})
 }
 
-func TestGroupsAreReused(t *testing.T) {
-	table := In(memory(1, 1, 8, 8))
-	for i := range uint32(10) {
+func TestChunksAreReused(t *testing.T) {
+	table := In(memory(1, 8, 8))
+	for i := range uint32(200) {
 		p := netip.PrefixFrom(address(0x14000000+i<<8), 25)
 		table.Apply(announce(p, 1, someExit))
 		if got := table.Warnings(); len(got) != 0 {
@@ -77,7 +77,7 @@ func TestGroupsAreReused(t *testing.T) {
 }
 
 func TestExitsPastTheLimitGoPlain(t *testing.T) {
-	table := In(memory(1, 1, 8, 2))
+	table := In(memory(1, 8, 2))
 	table.Apply(announce(netip.MustParsePrefix("0.0.0.0/0"), 1, someExit))
 	table.Apply(announce(somePrefix, 2, someExit.Next()))
 	if got := lookup(table, somePrefix.Addr()); got != (translate.Target{}) {
@@ -182,8 +182,8 @@ func TestReadersFollowTheModelThroughChanges(t *testing.T) {
 				}
 			}
 		})
-		if slices.ContainsFunc(table.trie.leaves.rooms, func(r room) bool { return r.used != 0 }) || int(table.trie.free.next)-firstGroup != len(table.trie.free.freed) {
-			t.Error("the empty table holds leaves or groups")
+		if slices.ContainsFunc(table.trie.arena.rooms[directoryRows:], func(r room) bool { return r.used != 0 }) {
+			t.Error("the empty table holds chunks")
 		}
 	})
 }
@@ -192,14 +192,14 @@ func TestFailoverTouchesNoPrefix(t *testing.T) {
 	shared, m := ample(netip.Prefix{}), newModel(5, netip.Prefix{})
 	table := In(shared)
 	m.run(table, 300)
-	before := slices.Concat(shared.Nodes, shared.Leaves)
+	before := slices.Clone(shared.Trie)
 	for id, target := range m.targets {
 		target.Exit, target.Backup = target.Backup, target.Exit
 		m.targets[id] = target
 		table.Apply(fib.Changes{Targets: []fib.TargetChange{{ID: id, Target: target}}})
 	}
 	m.check(t, table, m.probes)
-	if !bytes.Equal(before, slices.Concat(shared.Nodes, shared.Leaves)) {
+	if !bytes.Equal(before, shared.Trie) {
 		t.Error("the trie was written")
 	}
 }
@@ -228,7 +228,7 @@ func TestTakeoverWritesOnlyDifferences(t *testing.T) {
 }
 
 func TestTakeoverForgetsWhereExitsWere(t *testing.T) {
-	shared := memory(1, 1, 8, 8)
+	shared := memory(1, 8, 8)
 	table := In(shared)
 	table.SetPlace(someExit, translate.Place{Port: 3})
 	table.Apply(announce(somePrefix, 1, someExit))
@@ -281,6 +281,7 @@ func TestTakeoverNeverForwardsWrongly(t *testing.T) {
 func TestTakeoverOfATableThatWasPastItsLimits(t *testing.T) {
 	bothFamilies(t, func(t *testing.T, range6 netip.Prefix) {
 		shared, m := scant(range6), newModel(3, range6)
+		shared.Trie = memory(1, 1, 1).Trie
 		m.run(In(shared), 200)
 		table := Adopt(shared)
 		for _, a := range m.probes {

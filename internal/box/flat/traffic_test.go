@@ -40,7 +40,7 @@ func wantUsage(t *testing.T, table *Table, exits map[netip.Addr]Volume, flows ma
 }
 
 func TestTrafficStaysWithTheOriginAndExitOfItsTime(t *testing.T) {
-	table, a, b, c := In(memory(1, 1, 8, 3)), addr("192.0.2.1"), addr("192.0.2.2"), addr("192.0.2.3")
+	table, a, b, c := In(memory(1, 8, 3)), addr("192.0.2.1"), addr("192.0.2.2"), addr("192.0.2.3")
 	point(table, 7, a)
 	forward(table, 0, 3, 0)
 	forward(table, 1, 1, 0)
@@ -63,14 +63,14 @@ func TestTrafficStaysWithTheOriginAndExitOfItsTime(t *testing.T) {
 }
 
 func TestRingThatRanOverStandsForAllItsSamples(t *testing.T) {
-	table := In(memory(1, 1, 8, 8))
+	table := In(memory(1, 8, 8))
 	point(table, 7, someExit)
 	forward(table, 0, 100_001, 0)
 	wantUsage(t, table, map[netip.Addr]Volume{someExit: volume(100_001, 0)}, map[Flow]Volume{{7, someExit, via}: volume(100_001, 2)})
 }
 
 func TestNextProcessCountsFromZero(t *testing.T) {
-	shared := memory(1, 1, 8, 8)
+	shared := memory(1, 8, 8)
 	table := In(shared)
 	point(table, 7, someExit)
 	forward(table, 0, 5, 0)

@@ -2,23 +2,26 @@ package flat
 
 import (
 	"net/netip"
+	"slices"
 	"sync/atomic"
 )
 
-// trie maps addresses to target indexes. Its top level takes 24 bits of an
-// address, and each group below 8 more. A prefix of 19 bits or more rewrites
-// one node, and the groups of any longer prefixes inside it.
+// trie maps addresses to target indexes. A directory takes the first 16 bits of
+// an address, and each chunk below it 8 more.
+//
+// A leaf that only changes its value is written in place. Any other change to a
+// chunk makes a new one, and gives the directory's slot above it a new
+// generation before the old one is freed. So a reader that finds that slot the
+// same afterwards has read nothing stale or torn.
 type trie struct {
-	// The top level's nodes are the groups before firstGroup.
-	groups     column[group]
-	free       indexes
-	leaves     leaves
-	generation uint32
-	// epoch goes up before anything that a reader may be following gets a new
-	// meaning: a group, a generation, a target, a set or an exit. A goroutine can
-	// sleep for long enough to see that, and then has to start again.
+	arena      arena
+	generation slot
+	// retired has the chunks to free once the directory's slot is written.
+	retired []slot
+	// epoch goes up before a generation, a target, a set or an exit gets a new
+	// meaning. A goroutine can sleep for long enough to see that.
 	epoch atomic.Uint64
-	// spilled counts the groups and the nodes' leaves that are past the given memory.
+	// spilled counts the chunks that are past the given memory.
 	spilled atomic.Int64
 }
 
@@ -33,215 +36,149 @@ func keyOf(a netip.Addr) (k key) {
 	return a.As16()
 }
 
-// position numbers a slot. Those of the top level come first, then each group's.
-type position uint32
+func (k *key) top() int { return int(k[0])<<8 | int(k[1]) }
 
-const topBits = 24
+func (t *trie) cell(i int) *uint32 { return &t.arena.rows.given[i/rowWords][i%rowWords] }
 
-func (k *key) top() position { return position(k[0])<<16 | position(k[1])<<8 | position(k[2]) }
+// entry returns a slot of the directory.
+func (t *trie) entry(i int) slot { return slot(atomic.LoadUint32(t.cell(i))) }
 
-// first returns the position of the first slot of a slot's group.
-func (s slot) first() position { return position(s.index()) << 8 }
-
-func (t *trie) init(groups []group, rows []row) {
-	t.groups.given, t.leaves.rows.given = groups, rows
-	t.free.next = firstGroup
+func (t *trie) chunk(s slot) chunk {
+	return t.arena.rows.at(s.unit() / rowUnits)[s.unit()%rowUnits*unitWords:]
 }
 
-func (t *trie) cell(at position) *atomic.Uint64 {
-	return &t.groups.at(uint32(at >> 8))[at/nodeSlots%groupNodes]
-}
+func (t *trie) onHeap(s slot) bool { return int(s.unit()/rowUnits) >= len(t.arena.rows.given) }
 
-func (t *trie) fallback() *atomic.Uint64 { return t.cell(defaultNode * nodeSlots) }
-
-// read returns a slot, which is sound unless the epoch has changed meanwhile.
-func (t *trie) read(at position) slot {
-	for cell := t.cell(at); ; {
-		n := node(cell.Load())
-		if n.uniform() {
-			return slot(n)
-		}
-		s := atomic.LoadUint32((*uint32)(t.leaves.at(n.leaf(uint32(at % nodeSlots)))))
-		if node(cell.Load()) == n {
-			return slot(s)
-		}
-	}
-}
-
-// lookup returns the index of the longest match's target. Its callers check the
-// epoch; the default route is checked here, since it may change with the slot.
+// lookup returns the index of the longest match's target. It is sound unless the
+// epoch has changed meanwhile.
 func (t *trie) lookup(k *key) uint32 {
 	for {
-		fallback, s := t.fallback().Load(), t.read(k.top())
-		for next := topBits / 8; s.isGroup() && next < len(k); next++ {
-			s = t.read(s.first() + position(k[next]))
+		fallback, top := t.entry(defaultEntry), t.entry(k.top())
+		s, sound := top, true
+		for next := directoryBits / 8; s.isChunk() && sound && next < len(k); next++ {
+			s = t.chunk(s).slot(k[next])
+			sound = t.entry(k.top()) == top
 		}
 		switch {
-		case s.isGroup():
+		case s.isChunk() || !sound:
 		case s != 0:
 			return s.index()
-		case t.fallback().Load() == fallback:
-			return slot(fallback).index()
+		case t.entry(defaultEntry) == fallback:
+			return fallback.index()
 		}
 	}
 }
 
-// expand returns the slots of the node that has a position.
-//
-//go:norace
-func (t *trie) expand(at position) (slots [nodeSlots]slot) {
-	n := node(t.cell(at).Load())
-	run := []slot{slot(n)}
-	if !n.uniform() {
-		run = t.leaves.rows.at(n.firstLeaf() / rowLeaves)[n.firstLeaf()%rowLeaves:]
+// expand returns the slots that a slot stands for.
+func (t *trie) expand(s slot, slots *[chunkSlots]slot) {
+	if s.isChunk() {
+		t.chunk(s).expand(slots)
+		return
 	}
-	var leaf node
 	for i := range slots {
-		leaf += n >> (32 + i) & 1
-		slots[i] = run[leaf]
+		slots[i] = s
 	}
-	return slots
 }
 
-// store replaces the node that has a position. Its leaves are written with
-// plain stores, hidden from the race detector: a reader that meets them half
-// written came by a node that no longer holds.
-//
-//go:norace
-func (t *trie) store(at position, slots *[nodeSlots]slot) bool {
-	var n node
-	run := [nodeSlots]slot{slots[0]}
-	for i, last := 1, 0; i < nodeSlots; i++ {
-		if slots[i] != run[last] {
-			last++
-			n, run[last] = n|1<<(32+i), slots[i]
+// store returns what is to stand in the place of old, for these slots.
+func (t *trie) store(old slot, slots *[chunkSlots]slot) slot {
+	var room [atLeaves + chunkSlots]uint32
+	fresh, s := compress(slots, &room), slots[0]
+	if old.isChunk() {
+		if live := t.chunk(old); slices.Equal(live[:atCounts], fresh[:atCounts]) {
+			for i := atLeaves; i < len(fresh); i++ {
+				if live[i] != fresh[i] {
+					atomic.StoreUint32(&live[i], fresh[i])
+				}
+			}
+			return old
 		}
 	}
-	if n == 0 {
-		t.replace(at, node(slots[0]))
-		return true
+	if fresh.leaves() > 1 {
+		first, ok := t.arena.take(fresh.units())
+		if !ok {
+			// That takes 128 MB of chunks, twice what all the /24s of IPv4 can need.
+			// The change is left out, so nothing that it replaced may be freed.
+			t.retired = t.retired[:0]
+			return old
+		}
+		s = chunkBits | slot(first)
+		t.chunk(s).write(fresh)
+		if t.onHeap(s) {
+			t.spilled.Add(1)
+		}
 	}
-	first, ok := t.leaves.take(n.leaves())
-	if !ok {
-		return false
+	if old.isChunk() {
+		t.retired = append(t.retired, old)
 	}
-	into := t.leaves.rows.at(first / rowLeaves)[first%rowLeaves:]
-	for i, s := range run[:n.leaves()] {
-		into[i] = s
-	}
-	if t.generation++; t.generation%(1<<(31-leafBits)) == 0 {
-		t.epoch.Add(1)
-	}
-	t.replace(at, n|node(t.generation<<leafBits|first))
-	return true
+	return s
 }
 
-func (t *trie) replace(at position, n node) {
-	// A swap is a full barrier: no store to the old leaves can overtake it.
-	old := node(t.cell(at).Swap(uint64(n)))
-	if !old.uniform() {
-		t.leaves.flip(old.firstLeaf(), old.leaves())
+// commit writes a slot of the directory, and frees what that leaves unused.
+func (t *trie) commit(i int, s slot) {
+	old := t.entry(i)
+	if s == old && len(t.retired) == 0 {
+		return
 	}
-	if t.onHeap(n) {
-		t.spilled.Add(1)
+	for s.isChunk() {
+		if t.generation++; t.generation%(generations/2) == 0 {
+			t.epoch.Add(1)
+		}
+		if s = chunkBits | t.generation%generations<<unitBits | slot(s.unit()); s != old {
+			break
+		}
 	}
-	if t.onHeap(old) {
-		t.spilled.Add(-1)
+	// A swap is a full barrier: no store to a freed chunk can overtake it.
+	atomic.SwapUint32(t.cell(i), uint32(s))
+	for _, gone := range t.retired {
+		t.arena.flip(gone.unit(), t.chunk(gone).units())
+		if t.onHeap(gone) {
+			t.spilled.Add(-1)
+		}
 	}
-}
-
-func (t *trie) onHeap(n node) bool {
-	return !n.uniform() && int(n.firstLeaf()/rowLeaves) >= len(t.leaves.rows.given)
-}
-
-func (t *trie) put(at position, s slot) bool {
-	slots := t.expand(at)
-	slots[at%nodeSlots] = s
-	return t.store(at, &slots)
+	t.retired = t.retired[:0]
 }
 
 // set writes v over the addresses of p that no longer prefix claims. That adds
 // p if v is its own slot, and removes it if v is that of the prefix around it.
+// A prefix of 16 bits or more rewrites the chunks on the way to it, and those of
+// any longer prefixes inside it.
 func (t *trie) set(p netip.Prefix, v slot) {
 	if p.Bits() == 0 {
-		t.fallback().Store(uint64(v))
+		t.commit(defaultEntry, v)
 		return
 	}
 	if v.bits() == 0 {
 		v = 0
 	}
 	k := keyOf(p.Masked().Addr())
-	t.descend(&k, k.top(), topBits, p.Bits(), v)
-}
-
-// descend is set from a slot on, which stands for depth bits of k.
-func (t *trie) descend(k *key, at position, depth, bits int, v slot) {
-	if bits <= depth {
-		t.fill(at, at+1<<(depth-bits), bits, v)
-	} else if s := t.split(at); s.isGroup() {
-		t.descend(k, s.first()+position(k[depth/8]), depth+8, bits, v)
-		t.join(at, s, depth)
+	for i := k.top(); i < k.top()+1<<max(directoryBits-p.Bits(), 0); i++ {
+		t.commit(i, t.cover(t.entry(i), directoryBits, &k, p.Bits(), v))
 	}
 }
 
-func (t *trie) fill(at, end position, bits int, v slot) {
-	for at < end {
-		first, slots, changed := at, t.expand(at), false
-		for stop := min(end, at|(nodeSlots-1)+1); at < stop; at++ {
-			if s := &slots[at%nodeSlots]; s.isGroup() {
-				t.fill(s.first(), s.first()+256, bits, v)
-			} else if s.bits() <= bits && *s != v {
-				*s, changed = v, true
-			}
-		}
-		if changed {
-			t.store(first, &slots)
+// cover is set for one slot, which stands for depth bits of an address.
+func (t *trie) cover(s slot, depth int, k *key, bits int, v slot) slot {
+	first, count := 0, chunkSlots
+	switch {
+	case bits > depth:
+		first, count = int(k[depth/8]), 1<<max(depth+8-bits, 0)
+	case s.isChunk():
+	case s.bits() <= bits:
+		return v
+	default:
+		return s
+	}
+	var slots [chunkSlots]slot
+	t.expand(s, &slots)
+	changed := false
+	for i := first; i < first+count; i++ {
+		if now := t.cover(slots[i], depth+8, k, bits, v); now != slots[i] {
+			slots[i], changed = now, true
 		}
 	}
-}
-
-// split gives a slot a group if it has none, and returns the slot.
-func (t *trie) split(at position) slot {
-	old := t.read(at)
-	if old.isGroup() {
-		return old
+	if !changed {
+		return s
 	}
-	i := t.free.take()
-	if int(i) >= len(t.groups.given) {
-		t.groups.reach(i)
-		t.spilled.Add(1)
-	}
-	for j := range groupNodes {
-		t.groups.at(i)[j].Store(uint64(old))
-	}
-	if !t.put(at, isGroup|slot(i)) {
-		t.release(i)
-		return old
-	}
-	return isGroup | slot(i)
-}
-
-// join takes away a slot's group if it holds no prefix of more than depth bits.
-func (t *trie) join(at position, s slot, depth int) {
-	nodes := t.groups.at(s.index())
-	first := node(nodes[0].Load())
-	if !first.uniform() || slot(first).bits() > depth {
-		return
-	}
-	for i := range nodes {
-		if node(nodes[i].Load()) != first {
-			return
-		}
-	}
-	if t.put(at, slot(first)) {
-		t.release(s.index())
-	}
-}
-
-func (t *trie) release(i uint32) {
-	t.epoch.Add(1)
-	t.free.free(i)
-	if int(i) >= len(t.groups.given) {
-		t.spilled.Add(-1)
-	}
+	return t.store(s, &slots)
 }

@@ -51,9 +51,9 @@ func newCheckCommand() *cobra.Command {
 	var fileOnly bool
 	cmd := &cobra.Command{
 		Use:   "check",
-		Short: "Validate a configuration, changing nothing",
+		Short: "Validate a configuration and warn of what is probably wrong, changing nothing",
 	}
-	cmd.Flags().BoolVar(&fileOnly, "file-only", false, "do not look for the box's ports, as for another machine's file")
+	cmd.Flags().BoolVar(&fileOnly, "file-only", false, "do not look at this machine's ports and routes, as for another machine's file")
 	return withJSON(readsConfig(cmd, func(cmd *cobra.Command, path string) error {
 		cfg, err := config.Load(path)
 		if err == nil && !fileOnly {
@@ -62,12 +62,12 @@ func newCheckCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		notes := cfg.Notes()
-		if !fileOnly {
-			notes = append(notes, daemon.Notes(cfg)...)
-		}
-		return report(cmd, map[string]any{"file": path, "valid": true, "notes": notes}, func(w io.Writer) {
+		notes, warnings := cfg.Notes(), daemon.Doubts(cfg, !fileOnly)
+		return report(cmd, map[string]any{"file": path, "valid": true, "warnings": warnings, "notes": notes}, func(w io.Writer) {
 			fmt.Fprintln(w, path, "is valid")
+			for _, warning := range warnings {
+				fmt.Fprintln(w, "warning:", warning)
+			}
 			for _, note := range notes {
 				fmt.Fprintln(w, "note:", note)
 			}

@@ -20,13 +20,19 @@ func Check(o Options) error {
 	return err
 }
 
-// Notes returns what would keep a box from carrying IPv6 though it starts.
-func Notes(o Options) []string {
-	links, err := kernel.Links()
-	if err != nil || !o.ipv6() {
-		return nil
+// Doubts returns what would hamper a box though it starts. Unless it is for this
+// machine, only its settings count.
+func Doubts(o Options, thisMachine bool) []string {
+	var links []kernel.Link
+	if thisMachine {
+		links, _ = kernel.Links() // Check reports a failure.
 	}
-	return ports.Inspect(o.Box, links, newView(o, links).boxes).ExamineIPv6().Warnings()
+	m := ports.Inspect(o.Box, links, newView(o, links).boxes)
+	findings := m.ExamineMTU()
+	if thisMachine && o.ipv6() {
+		findings = append(findings, m.ExamineIPv6()...)
+	}
+	return findings.Warnings()
 }
 
 func checkPorts(o Options) ([]kernel.Link, error) {

@@ -1,6 +1,7 @@
 package ports
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -163,6 +164,12 @@ func (m *Machine) examineOther(f *Findings, l kernel.Link) {
 	}
 }
 
+// ExamineMTU is the part of Examine about the room for the outer header.
+func (m *Machine) ExamineMTU() (f Findings) {
+	m.examineMTU(&f)
+	return f
+}
+
 func (m *Machine) examineMTU(f *Findings) {
 	edge, core, narrowest := 0, m.box.CoreMTU, ""
 	for _, p := range m.Ports {
@@ -172,8 +179,10 @@ func (m *Machine) examineMTU(f *Findings) {
 			core, narrowest = p.MTU, p.Name
 		}
 	}
+	const ethernet = 1500
+	edge = cmp.Or(edge, ethernet)
 	needed := edge + m.widest.Overhead()
-	if core == 0 || edge == 0 {
+	if core == 0 {
 		return
 	} else if core >= needed {
 		f.Add(Fine, "mtu", "the core MTU of %d has room to translate a packet of %d bytes", core, edge)

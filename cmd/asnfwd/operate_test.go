@@ -123,6 +123,13 @@ func TestStatusAtAGlance(t *testing.T) {
 	wantOutput(t, "ready --wait 1ms", 1, "not ready: waiting for 192.0.2.5")
 }
 
+func TestStatusShowsIPv6(t *testing.T) {
+	serveDaemon(t, &controltest.Daemon{State: control.Status{IPv6: &control.Family{
+		LocatorPrefix: "fd0b::/64", Prefixes: 154063, CoreRoutes: 28352, Counters: map[string]uint64{"translated": 66},
+	}}})
+	wantOutput(t, "status", 0, "IPv6 prefixes", "154,063", "28,352 in fd0b::/64", "IPV6 COUNTER", "66")
+}
+
 func TestJSONShowsNothingAsEmptyOrNull(t *testing.T) {
 	serveDaemon(t, new(controltest.Daemon))
 	wantOutput(t, "status --json", 0, `"ready": false`, `"neighbors": []`, `"counters": {}`, `"core_routes": 0`)

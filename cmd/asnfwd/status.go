@@ -30,7 +30,11 @@ func newStatusCommand() *cobra.Command {
 		}
 		return report(cmd, s, func(w io.Writer) {
 			columns(w, statusSummary(s))
-			for _, rows := range [][][]any{neighborRows(s.Neighbors), counterRows(s.Counters), ruleRows(s.Steering), warningRows(s.Warnings)} {
+			tables := [][][]any{neighborRows(s), counterRows("COUNTER", s.Counters)}
+			if s.IPv6 != nil {
+				tables = append(tables, counterRows("IPV6 COUNTER", s.IPv6.Counters))
+			}
+			for _, rows := range append(tables, ruleRows(s.Steering), warningRows(s.Warnings)) {
 				if len(rows) > 1 {
 					fmt.Fprintln(w)
 					columns(w, rows)
@@ -45,7 +49,7 @@ func statusSummary(s control.Status) [][]any {
 	if !s.Ready {
 		state = strings.TrimSuffix("not ready: "+s.Waiting, ": ")
 	}
-	if s.Stale {
+	if s.Stale || s.IPv6 != nil && s.IPv6.Stale {
 		state += "; stale routes are in use"
 	}
 	if s.SteeringDisagrees {
@@ -56,18 +60,25 @@ func statusSummary(s control.Status) [][]any {
 	if slices.Contains(s.Roles, "box") {
 		rows = append(rows, []any{"datapath", strings.TrimSuffix(s.Datapath+": "+s.DatapathReason, ": ")})
 	}
+	if rows = append(rows, familyRows("", s.IPv4())...); s.IPv6 != nil {
+		rows = append(rows, familyRows("IPv6 ", *s.IPv6)...)
+	}
+	return rows
+}
+
+func familyRows(name string, s control.Family) (rows [][]any) {
 	core := fmt.Sprintf("%s in %s", human.Number(s.CoreRoutes), s.LocatorPrefix)
 	if saving := control.Saving(s.Prefixes, s.CoreRoutes); saving != "" {
 		core += ", a saving of " + saving
 	}
 	return append(rows,
-		[]any{"prefixes", fmt.Sprintf("%s (origins %s, exits %s)", human.Number(s.Prefixes), human.Number(s.Origins), human.Number(s.Exits))},
-		[]any{"core routes", core})
+		[]any{name + "prefixes", fmt.Sprintf("%s (origins %s, exits %s)", human.Number(s.Prefixes), human.Number(s.Origins), human.Number(s.Exits))},
+		[]any{name + "core routes", core})
 }
 
-func neighborRows(neighbors []control.Neighbor) [][]any {
+func neighborRows(s control.Status) [][]any {
 	rows := [][]any{{"NEIGHBOR", "AS", "ROLE", "STATE", "UP", "RECEIVED", "SENT", "NOTES"}}
-	for _, n := range neighbors {
+	for _, n := range s.BothFamilies() {
 		up := "-"
 		if n.State == "established" {
 			up = human.Age(n.UptimeSeconds)
@@ -78,7 +89,7 @@ func neighborRows(neighbors []control.Neighbor) [][]any {
 }
 
 // counterRows lists the box's work, then what it let pass, then its drops.
-func counterRows(counters map[string]uint64) [][]any {
+func counterRows(title string, counters map[string]uint64) [][]any {
 	var worked, passed, dropped [][]any
 	for _, name := range control.LargestFirst(counters) {
 		switch row := []any{name, human.Number(counters[name])}; {
@@ -93,7 +104,7 @@ func counterRows(counters map[string]uint64) [][]any {
 	if len(counters) > 0 && len(dropped) == 0 {
 		dropped = [][]any{{"drops", "none"}}
 	}
-	return slices.Concat([][]any{{"COUNTER", "PACKETS"}}, worked, passed, dropped)
+	return slices.Concat([][]any{{title, "PACKETS"}}, worked, passed, dropped)
 }
 
 func ruleRows(rules []control.Rule) [][]any {

@@ -102,3 +102,50 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has a warning"
           description: It is at the end of "asnfwd status".
+
+  # These series exist only with locator_prefix6.
+  - name: asnfwd-ipv6
+    rules:
+      - alert: AsnfwdIPv6StaleRoutes
+        expr: asnfwd_ipv6_stale == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "IPv6: {{ $labels.instance }} uses the routes of a lost session"
+          description: They no longer follow the Internet, and go when their time is up. Bring the neighbor back.
+
+      - alert: AsnfwdIPv6TableShrank
+        expr: asnfwd_ipv6_prefixes < 0.8 * max_over_time(asnfwd_ipv6_prefixes[1h])
+        for: 3m
+        labels: {severity: critical}
+        annotations:
+          summary: "IPv6: {{ $labels.instance }} lost over a fifth of its prefixes"
+          description: Compare the RECEIVED column of "asnfwd status" with what each feed should send.
+
+      - alert: AsnfwdIPv6Dropping
+        expr: >
+          rate(asnfwd_ipv6_dropped_packets_total[5m]) > 10
+          and on (job, instance, reason)
+          rate(asnfwd_ipv6_dropped_packets_total[5m]) > on (job, instance) group_left
+          0.001 * sum by (job, instance) (rate(asnfwd_ipv6_packets_total[5m]))
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "IPv6: {{ $labels.instance }} drops packets: {{ $labels.reason }}"
+          description: troubleshooting.md says what each reason means.
+
+      - alert: AsnfwdIPv6ExitDown
+        expr: asnfwd_ipv6_exit_up == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "IPv6: Exit {{ $labels.exit }} is down"
+          description: Prefixes that have another exit have moved to it. See "asnfwd exits".
+
+      - alert: AsnfwdIPv6ExitNearlyFull
+        expr: asnfwd_ipv6_exit_bytes_per_second / asnfwd_ipv6_exit_capacity_bytes_per_second > 0.95
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "IPv6: Exit {{ $labels.exit }} is at {{ $value | humanizePercentage }} of its capacity"
+          description: The balancer has found no room elsewhere. See "asnfwd top".

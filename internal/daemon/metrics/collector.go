@@ -38,26 +38,30 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	}
 	s := scrape{ch: ch}
 	s.daemon(status)
-	s.counters(status.Counters)
 	s.steering(status.Steering)
 	for _, n := range status.Neighbors {
-		s.neighbor(n)
+		s.neighbor(n).session(n)
 	}
-	s.exits(exits)
+	s.family(status.IPv4(), slices.DeleteFunc(slices.Clone(exits), func(e control.Exit) bool { return e.Exit.Is6() }))
+	// Series of its own keep every sum over the released ones what it was.
+	if s.prefix = "ipv6_"; status.IPv6 != nil {
+		s.family(*status.IPv6, slices.DeleteFunc(slices.Clone(exits), func(e control.Exit) bool { return e.Exit.Is4() }))
+	}
 }
 
 // scrape sends metrics that share some labels.
 type scrape struct {
 	ch            chan<- prometheus.Metric
+	prefix        string
 	names, values []string
 }
 
 func (s scrape) with(name, value string) scrape {
-	return scrape{s.ch, append(slices.Clip(s.names), name), append(slices.Clip(s.values), value)}
+	return scrape{s.ch, s.prefix, append(slices.Clip(s.names), name), append(slices.Clip(s.values), value)}
 }
 
 func (s scrape) send(kind prometheus.ValueType, name, help string, v float64) {
-	desc := prometheus.NewDesc("asnfwd_"+name, help, s.names, nil)
+	desc := prometheus.NewDesc("asnfwd_"+s.prefix+name, help, s.names, nil)
 	m, err := prometheus.NewConstMetric(desc, kind, v, s.values...)
 	if err != nil {
 		m = prometheus.NewInvalidMetric(desc, err)
@@ -84,15 +88,23 @@ func (s scrape) daemon(st control.Status) {
 	s.with("version", st.Version).with("roles", strings.Join(st.Roles, ",")).with("datapath", st.Datapath).
 		count("info", "Always 1; the labels say what runs.", 1)
 	s.flag("ready", "1 once the datapath is attached and the first routes are in.", st.Ready)
+	s.flag("steering_disagrees", "1 on a box whose route servers have different drains or pins.", st.SteeringDisagrees)
+	s.count("warnings", "Warnings that status shows.", len(st.Warnings))
+	s.total("reloads", "Reloads of the configuration.", st.Reloads)
+	s.total("reload_failures", "Reloads that were refused.", st.FailedReloads)
+}
+
+func (s scrape) family(st control.Family, exits []control.Exit) {
 	s.count("prefixes", "Learnt and static prefixes, without locators.", st.Prefixes)
 	s.count("origins", "Origin ASes of those prefixes.", st.Origins)
 	s.count("exits", "Exits that some prefix uses.", st.Exits)
 	s.count("core_routes", "Locators announced by a route server, or learnt by a box.", st.CoreRoutes)
 	s.flag("stale", "1 while routes of a lost session are in use.", st.Stale)
-	s.flag("steering_disagrees", "1 on a box whose route servers have different drains or pins.", st.SteeringDisagrees)
-	s.count("warnings", "Warnings that status shows.", len(st.Warnings))
-	s.total("reloads", "Reloads of the configuration.", st.Reloads)
-	s.total("reload_failures", "Reloads that were refused.", st.FailedReloads)
+	s.counters(st.Counters)
+	for _, n := range st.Neighbors {
+		s.neighbor(n).routes(n)
+	}
+	s.exits(exits)
 }
 
 func (s scrape) counters(counters map[string]uint64) {
@@ -119,12 +131,18 @@ func (s scrape) steering(rules []control.Rule) {
 	}
 }
 
-func (s scrape) neighbor(n control.Neighbor) {
-	s = s.with("neighbor", n.Address.String()).with("asn", strconv.FormatUint(uint64(n.ASN), 10)).with("role", strings.Join(n.Roles, ","))
+func (s scrape) neighbor(n control.Neighbor) scrape {
+	return s.with("neighbor", n.Address.String()).with("asn", strconv.FormatUint(uint64(n.ASN), 10)).with("role", strings.Join(n.Roles, ","))
+}
+
+func (s scrape) session(n control.Neighbor) {
 	s.flag("neighbor_up", "1 while the session is established.", n.State == "established")
 	s.flag("neighbor_complete", "1 once the neighbor has sent its whole table.", n.Complete)
 	s.gauge("neighbor_uptime_seconds", "Age of the session.", float64(n.UptimeSeconds))
 	s.total("neighbor_sessions", "Times that the session was established.", n.Sessions)
+}
+
+func (s scrape) routes(n control.Neighbor) {
 	s.count("neighbor_received_routes", "Paths held from the neighbor.", n.Received)
 	s.count("neighbor_sent_routes", "Paths announced to the neighbor.", n.Sent)
 	s.count("neighbor_stale_routes", "Paths kept from a lost session.", n.Stale)

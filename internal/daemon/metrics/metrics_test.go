@@ -35,6 +35,8 @@ func busyDaemon(exits int) *controltest.Daemon {
 		})
 	}
 	d.AllExits[0].Capacity = 8e9
+	d.State.IPv6 = &control.Family{Prefixes: 154063, Counters: map[string]uint64{"translated": 6, "drop_martian": 5, "pass_local": 4}, Neighbors: d.State.Neighbors}
+	d.AllExits = append(d.AllExits, control.Exit{Exit: netip.MustParseAddr("2001:db8::1"), Prefixes: 66, Capacity: 8e9})
 	return d
 }
 
@@ -86,13 +88,19 @@ func TestMetricsAreCleanAndBounded(t *testing.T) {
 		"asnfwd_prefixes 893045", `asnfwd_dropped_packets_total{reason="malformed"} 2`, `asnfwd_packets_total{action="translated"} 7`,
 		`asnfwd_neighbor_up{asn="4200000000",neighbor="10.0.0.2",role="feed,core"} 1`,
 		`asnfwd_exit_capacity_bytes_per_second{exit="100.64.0.0"} 1e+09`, `asnfwd_exit_prefixes{exit="100.64.3.231"} 1000`,
-		`asnfwd_exit_bytes_per_second{exit="other"} 936`, "go_goroutines", "process_resident_memory_bytes",
+		`asnfwd_exit_bytes_per_second{exit="other"} 936`, "go_goroutines",
+		"asnfwd_ipv6_prefixes 154063", `asnfwd_ipv6_packets_total{action="translated"} 6`, `asnfwd_ipv6_exit_prefixes{exit="2001:db8::1"} 66`, "process_resident_memory_bytes",
 	} {
 		if !strings.Contains(many, "\n"+line) {
 			t.Errorf("no %s", line)
 		}
 	}
 	promtool(t, many, "check", "metrics")
+	for line := range strings.Lines(many) {
+		if strings.Contains(line, "2001:db8") && !strings.HasPrefix(line, "asnfwd_ipv6_") {
+			t.Errorf("a released series shows IPv6: %s", line)
+		}
+	}
 }
 
 func TestProbesAndReadOnly(t *testing.T) {
@@ -123,7 +131,7 @@ func TestABusyPortIsNamed(t *testing.T) {
 
 func TestAlertsDashboardAndReferenceNameRealMetrics(t *testing.T) {
 	_, scraped := request(t, busyDaemon(1), "GET", "/metrics")
-	names := regexp.MustCompile(`asnfwd_[a-z_]+`)
+	names := regexp.MustCompile(`asnfwd_[a-z0-9_]+`)
 	for _, file := range []string{"deploy/monitoring/alerts.yaml", "deploy/monitoring/dashboard.json", "docs/reference.md"} {
 		for _, name := range names.FindAllString(read(t, file), -1) {
 			if !strings.Contains(scraped, "# TYPE "+name+" ") {
@@ -133,7 +141,7 @@ func TestAlertsDashboardAndReferenceNameRealMetrics(t *testing.T) {
 	}
 	reference := read(t, "docs/reference.md")
 	for _, name := range names.FindAllString(scraped, -1) {
-		if !strings.Contains(reference, "`"+name+"`") {
+		if !strings.Contains(reference, "`"+strings.Replace(name, "_ipv6_", "_", 1)+"`") {
 			t.Errorf("docs/reference.md lacks %s", name)
 		}
 	}

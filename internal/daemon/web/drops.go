@@ -38,11 +38,16 @@ func dropSection(status control.Status) Section {
 	if !slices.Contains(status.Roles, "box") {
 		s.Note = "A route server forwards nothing; each box shows its own."
 	}
-	for _, name := range control.LargestFirst(status.Counters) {
-		if strings.HasPrefix(name, "drop_") {
-			s.Note = "Since the daemon started."
-			s.Rows = append(s.Rows, cells(name, human.Number(status.Counters[name]), cmp.Or(remedies[name], "See this counter in the manual.")))
+	add := func(family string, counters map[string]uint64) {
+		for _, name := range control.LargestFirst(counters) {
+			if strings.HasPrefix(name, "drop_") {
+				s.Note = "Since the daemon started."
+				s.Rows = append(s.Rows, cells(name+family, human.Number(counters[name]), cmp.Or(remedies[name], "See this counter in the manual.")))
+			}
 		}
+	}
+	if add("", status.Counters); status.IPv6 != nil {
+		add(" (IPv6)", status.IPv6.Counters)
 	}
 	return s
 }

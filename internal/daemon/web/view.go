@@ -86,7 +86,7 @@ func newView(name string, s control.Status, now time.Time) *view {
 		at: now, Name: name, Time: human.Clock(now), Warnings: slices.Clone(s.Warnings),
 		About:     fmt.Sprintf("%s · up %s · version %s", about, human.Age(s.UptimeSeconds), s.Version),
 		Families:  families(s),
-		Neighbors: neighborSection(s.Neighbors),
+		Neighbors: neighborSection(s.BothFamilies()),
 	}
 }
 
@@ -103,19 +103,22 @@ func (v *view) judge(s control.Status) {
 }
 
 func families(s control.Status) []family {
-	return []family{{Figures: figures(s.Prefixes, s.CoreRoutes, s.Origins, s.Exits, s.LocatorPrefix)}}
+	if s.IPv6 == nil {
+		return []family{{Figures: figures(s.IPv4())}}
+	}
+	return []family{{"IPv4", figures(s.IPv4())}, {"IPv6", figures(*s.IPv6)}}
 }
 
-func figures(prefixes, coreRoutes, origins, exits int, locators string) []figure {
-	saving := figure{control.Saving(prefixes, coreRoutes), "fewer routes in the core"}
+func figures(f control.Family) []figure {
+	saving := figure{control.Saving(f.Prefixes, f.CoreRoutes), "fewer routes in the core"}
 	if saving.Value == "" {
 		saving = figure{"none", "saved so far"}
 	}
 	return []figure{
 		saving,
-		{human.Number(coreRoutes), "core routes, in " + locators},
-		{human.Number(prefixes), "prefixes, from " + human.Count(origins, "origin")},
-		{human.Number(exits), "exits in use"},
+		{human.Number(f.CoreRoutes), "core routes, in " + f.LocatorPrefix},
+		{human.Number(f.Prefixes), "prefixes, from " + human.Count(f.Origins, "origin")},
+		{human.Number(f.Exits), "exits in use"},
 	}
 }
 

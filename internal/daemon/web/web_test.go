@@ -37,6 +37,19 @@ func TestTextStaysText(t *testing.T) {
 	}
 }
 
+func TestIPv6IsShownBesideIPv4(t *testing.T) {
+	d := &controltest.Daemon{State: control.Status{
+		Neighbors: []control.Neighbor{{Received: 1000}},
+		IPv6:      &control.Family{Prefixes: 154063, Neighbors: []control.Neighbor{{Received: 234}}, Counters: map[string]uint64{"drop_core_too_narrow": 1}},
+	}}
+	_, body := ask(Handler("box", d), "GET", "/")
+	for _, want := range []string{"<h2>IPv6</h2>", "154,063", "1,234", "drop_core_too_narrow (IPv6)", "1320 or more"} {
+		if !strings.Contains(body, want) {
+			t.Errorf("no %q in:\n%s", want, body)
+		}
+	}
+}
+
 func TestItOnlyReads(t *testing.T) {
 	d := &controltest.Daemon{State: control.Status{Ready: true}}
 	h := Handler("rs", d)

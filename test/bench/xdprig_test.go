@@ -3,6 +3,7 @@
 package bench
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -41,6 +42,8 @@ const rigBurst = 256
 type rig struct {
 	box, source *lab.Node
 	in, out     *net.Interface
+	// family is that of the packets.
+	family lab.Family
 	// poller is the thread that does the box's work.
 	poller  int
 	cpu     int
@@ -56,6 +59,14 @@ var rigGateways = lab.Addrs("10.0.2.11", "10.0.2.12", "10.0.2.13")
 func newRig(t *testing.T, prepare func(*rig)) *rig { return newRigOn(t, runtime.NumCPU()-1, prepare) }
 
 func newRigOn(t *testing.T, cpu int, prepare func(*rig)) *rig {
+	return buildRig(t, cpu, lab.IPv4, prepare)
+}
+
+func newRigIn(t *testing.T, family lab.Family, prepare func(*rig)) *rig {
+	return buildRig(t, runtime.NumCPU()-1, family, prepare)
+}
+
+func buildRig(t *testing.T, cpu int, family lab.Family, prepare func(*rig)) *rig {
 	// Kernel threads are found by the name of their port.
 	id := strconv.FormatInt(time.Now().UnixMicro()%(1<<25), 36)
 	l := lab.New(t, lab.Topology{
@@ -64,14 +75,15 @@ func newRigOn(t *testing.T, cpu int, prepare func(*rig)) *rig {
 			lab.Cable("source feed", "box i"+id+" 10.0.1.1/24"),
 			lab.Cable("box out 10.0.2.1/24", "sink s"+id+" 10.0.2.11/24 10.0.2.12/24 10.0.2.13/24"),
 		},
+		IPv6:     family == lab.IPv6,
 		Internet: []string{"sink"},
 		Inside:   []string{"10.0.0.0/16"},
 	})
 	sink := l.Node("sink")
-	r := &rig{cpu: cpu, box: l.Node("box"), source: l.Node("source")}
+	r := &rig{cpu: cpu, box: l.Node("box"), source: l.Node("source"), family: family}
 	r.in, r.out = portOf(r.box, "i"+id), portOf(r.box, "out")
 	for _, gateway := range rigGateways {
-		r.box.IP(fmt.Sprintf("neighbor add %s dev out lladdr %s", gateway, portOf(sink, "s"+id).HardwareAddr))
+		r.box.IP(fmt.Sprintf("neighbor add %s dev out lladdr %s", family.Addr(gateway), portOf(sink, "s"+id).HardwareAddr))
 	}
 	var err error
 	if r.arrived, err = ebpf.NewMap(&ebpf.MapSpec{Type: ebpf.Array, KeySize: 4, ValueSize: 8, MaxEntries: 1}); err != nil {
@@ -79,7 +91,7 @@ func newRigOn(t *testing.T, cpu int, prepare func(*rig)) *rig {
 	}
 	t.Cleanup(func() { r.arrived.Close() })
 	attachXDP(r.source, "wire", bareRedirect(portOf(r.source, "feed")))
-	attachXDP(sink, "s"+id, countAndDrop(r.arrived))
+	attachXDP(sink, "s"+id, countAndDrop(r.arrived, r.etherType()))
 	prepare(r)
 	r.pollInThread(t, sink, "s"+id)
 	r.poller = r.pollInThread(t, r.box, r.in.Name)
@@ -102,7 +114,7 @@ func (r *rig) addRoutes(routes []kernelRoute) {
 		// In address order the kernel would rebuild its trie over and over.
 		for _, i := range rand.New(rand.NewPCG(1, 1)).Perm(len(routes)) {
 			route := routes[i]
-			to := &net.IPNet{IP: route.prefix.Addr().AsSlice(), Mask: net.CIDRMask(route.prefix.Bits(), 32)}
+			to := &net.IPNet{IP: route.prefix.Addr().AsSlice(), Mask: net.CIDRMask(route.prefix.Bits(), route.prefix.Addr().BitLen())}
 			if err := handle.RouteReplace(&netlink.Route{Dst: to, Gw: route.gateway.AsSlice(), LinkIndex: r.out.Index}); err != nil {
 				return fmt.Errorf("adding %v: %w", route.prefix, err)
 			}
@@ -123,16 +135,20 @@ func bareRedirect(to *net.Interface) asm.Instructions {
 	return asm.Instructions{asm.Mov.Imm(asm.R1, int32(to.Index)), asm.Mov.Imm(asm.R2, 0), asm.FnRedirect.Call(), asm.Return()}
 }
 
-// countAndDrop counts IPv4 frames.
-func countAndDrop(counter *ebpf.Map) asm.Instructions {
-	const xdpDrop, ipv4 = 1, 0x0008
+func (r *rig) etherType() []byte {
+	return [...][]byte{lab.IPv4: {8, 0}, lab.IPv6: {0x86, 0xdd}}[r.family]
+}
+
+// countAndDrop counts the frames of one EtherType.
+func countAndDrop(counter *ebpf.Map, etherType []byte) asm.Instructions {
+	const xdpDrop = 1
 	return asm.Instructions{
 		asm.LoadMem(asm.R2, asm.R1, 0, asm.Word),
 		asm.LoadMem(asm.R3, asm.R1, 4, asm.Word),
 		asm.Add.Imm(asm.R2, 14),
 		asm.JGT.Reg(asm.R2, asm.R3, "drop"),
 		asm.LoadMem(asm.R2, asm.R2, -2, asm.Half),
-		asm.JNE.Imm(asm.R2, ipv4, "drop"),
+		asm.JNE.Imm(asm.R2, int32(binary.NativeEndian.Uint16(etherType)), "drop"),
 		asm.LoadMapValue(asm.R1, counter.FD(), 0),
 		asm.Mov.Imm(asm.R2, 1),
 		asm.StoreXAdd(asm.R1, asm.R2, asm.DWord),
@@ -188,7 +204,7 @@ func (r *rig) read() (spent time.Duration, arrived uint64, err error) {
 // cost sends the packets, and returns the box's CPU nanoseconds for each that
 // reached the sink.
 func (r *rig) cost(packets [][]byte) (nanoseconds float64) {
-	ethernet := slices.Concat([]byte(r.in.HardwareAddr), []byte{2, 0, 0, 0, 0, 1, 8, 0})
+	ethernet := slices.Concat([]byte(r.in.HardwareAddr), []byte{2, 0, 0, 0, 0, 1}, r.etherType())
 	port := portOf(r.source, "send")
 	r.source.Must(func() error {
 		fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)

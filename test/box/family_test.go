@@ -29,7 +29,6 @@ func everyDatapath(t *testing.T, f func(*testing.T, variant)) {
 func inIPv6(t *testing.T, f func(*testing.T, variant)) {
 	for _, datapath := range []string{"tun", "xdp"} {
 		t.Run(datapath+"-ipv6", func(t *testing.T) {
-			t.Skip("the daemon does not turn IPv6 on yet")
 			t.Parallel()
 			f(t, variant{datapath, "ipv6", 40})
 		})
@@ -72,7 +71,11 @@ func serverOf(c *lab.Chain) netip.Addr { return familyOf(c.Lab).Addr(serverAddre
 
 // counters returns a box's, for IPv6 if that is on.
 func counters(d *lab.Daemon) map[string]uint64 {
-	return d.Status().Counters
+	s := d.Status()
+	if s.IPv6 != nil {
+		return s.IPv6.Counters
+	}
+	return s.Counters
 }
 
 func is6(packet []byte) bool { return len(packet) >= 40 && packet[0]>>4 == 6 }
@@ -148,7 +151,7 @@ func (w wire) waitError(id uint16) icmpError {
 // inBothFamilies is for what one datapath alone does.
 func inBothFamilies(t *testing.T, datapath string, f func(*testing.T, variant)) {
 	t.Parallel()
-	for _, v := range []variant{{datapath, "ipip", 20}} {
+	for _, v := range []variant{{datapath, "ipip", 20}, {datapath, "ipv6", 40}} {
 		t.Run(v.family().String(), func(t *testing.T) {
 			t.Parallel()
 			f(t, v)

@@ -47,15 +47,19 @@ func restart(d *lab.Daemon) {
 }
 
 func TestXDPForwardsALearntTableThroughKillAndRestart(t *testing.T) {
-	t.Parallel()
-	s := lab.StartStandard(t, lab.StandardOptions{Datapath: "xdp", Routes: [3][]string{
-		{"203.0.113.0/26 65200", "100.100.0.0/16 65300"}, {"203.0.113.64/26 65200"}, {"203.0.113.128/25 65201"},
+	inBothFamilies(t, "xdp", testLearntTable)
+}
+
+func testLearntTable(t *testing.T, v variant) {
+	f := v.family()
+	s := lab.StartStandard(t, lab.StandardOptions{Datapath: "xdp", IPv6: v.ipv6(), Routes: [3][]string{
+		f.Texts("203.0.113.0/26 65200", "100.100.0.0/16 65300"), f.Texts("203.0.113.64/26 65200"), f.Texts("203.0.113.128/25 65201"),
 	}})
-	to := lab.Addrs("203.0.113.1", "203.0.113.65", "203.0.113.129")
+	to := f.Addrs("203.0.113.1", "203.0.113.65", "203.0.113.129")
 	for i, a := range to {
 		s.Host.WaitReach(s.Behind(lab.Upstreams[i].Address), a.String())
 	}
-	s.Host.WaitReach("srv1", "100.100.0.1")
+	s.Host.WaitReach("srv1", v.in("100.100.0.1"))
 
 	stream := s.Host.Stream(rate, to...)
 	for i, box := range s.Boxes {
@@ -63,8 +67,8 @@ func TestXDPForwardsALearntTableThroughKillAndRestart(t *testing.T) {
 		stream.Continue(200)
 		if i == 0 {
 			// What changes meanwhile must be in the table that is taken over.
-			s.Upstreams[0].Announce("203.0.113.0/26 65200")
-			s.Upstreams[2].Announce("203.0.113.128/25 65201", "100.100.0.0/16 65301")
+			s.Upstreams[0].Announce(f.Texts("203.0.113.0/26 65200")...)
+			s.Upstreams[2].Announce(f.Texts("203.0.113.128/25 65201", "100.100.0.0/16 65301")...)
 		}
 		restart(box)
 		stream.Continue(200)
@@ -76,7 +80,7 @@ func TestXDPForwardsALearntTableThroughKillAndRestart(t *testing.T) {
 			t.Errorf("packets to %v came out at %v; %v", a, path, report)
 		}
 	}
-	s.Host.WaitReach("srv3", "100.100.0.1")
+	s.Host.WaitReach("srv3", v.in("100.100.0.1"))
 }
 
 func TestPersistForwardsUntilCleanup(t *testing.T) {

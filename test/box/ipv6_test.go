@@ -92,7 +92,6 @@ func TestIPv6IsLeftAloneWhileItIsOff(t *testing.T) {
 }
 
 func TestAutoHeedsAnIPv6FilterOnceIPv6IsOn(t *testing.T) {
-	t.Skip("the daemon does not turn IPv6 on yet")
 	needPeerFeatures(t)
 	t.Parallel()
 	c := lab.NewChain(t, lab.ChainOptions{Datapath: [2]string{"auto", "tun"}, IPv6: true})

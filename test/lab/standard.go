@@ -232,11 +232,11 @@ func (s *Standard) Start() {
 }
 
 // Replay announces an MRT file from the node feed to the route servers.
-func (s *Standard) Replay(file string) {
+func (s *Standard) Replay(file string, flags ...string) {
 	s.t.Helper()
 	feed := s.Node("feed")
 	for _, address := range s.RouteServerAddresses() {
-		feed.start("replay", feed.Command(s.binary(), "replay", file, "--to", address, "--asn", fmt.Sprint(ASN)), true)
+		feed.start("replay", feed.Command(s.binary(), append([]string{"replay", file, "--to", address, "--asn", fmt.Sprint(ASN)}, flags...)...), true)
 	}
 }
 

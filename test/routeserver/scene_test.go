@@ -52,13 +52,33 @@ func eachDatapath(t *testing.T, test func(t *testing.T, datapath string)) {
 	}
 }
 
-// startTraffic starts a stream to the three destinations of dualHomed, once
-// each of them has its usual path.
-func startTraffic(s *lab.Standard) *lab.Stream {
-	for to, path := range unmoved {
-		s.Host.WaitReach(path[0], to.String())
+// everyDatapath is eachDatapath, and IPv6 on boxes of both kinds.
+func everyDatapath(t *testing.T, test func(t *testing.T, datapath string, f lab.Family)) {
+	eachDatapath(t, func(t *testing.T, datapath string) { test(t, datapath, lab.IPv4) })
+	t.Run("ipv6", func(t *testing.T) {
+		t.Parallel()
+		test(t, "xdp,tun,xdp", lab.IPv6)
+	})
+}
+
+// inFamily adds to routes their twins, if the family is IPv6.
+func inFamily(f lab.Family, routes [3][]string) [3][]string {
+	for i := range routes {
+		if f == lab.IPv6 {
+			routes[i] = slices.Concat(routes[i], f.Texts(routes[i]...))
+		}
 	}
-	stream := s.Host.Stream(rate, to1, to2, to3)
+	return routes
+}
+
+// startTraffic starts a stream to the three destinations of dualHomed, once
+// each of them has its usual path. In a dual-stack lab it goes to their twins.
+func startTraffic(s *lab.Standard) *lab.Stream {
+	in := slices.Max(s.Families()).Addr
+	for to, path := range unmoved {
+		s.Host.WaitReach(path[0], in(to).String())
+	}
+	stream := s.Host.Stream(rate, in(to1), in(to2), in(to3))
 	stream.Continue(100)
 	return stream
 }
@@ -71,7 +91,8 @@ func wantNoLoss(t *testing.T, stream *lab.Stream, want paths) {
 	}
 }
 
-// wantPaths ends a stream, and checks where its packets came out.
+// wantPaths ends a stream, and checks where its packets came out. Twins stand
+// in for the destinations of a stream in IPv6.
 func wantPaths(t *testing.T, stream *lab.Stream, want paths) lab.Report {
 	t.Helper()
 	stream.Continue(200)
@@ -81,6 +102,7 @@ func wantPaths(t *testing.T, stream *lab.Stream, want paths) lab.Report {
 		t.Errorf("want no duplicates, got %v", report)
 	}
 	for to, path := range want {
+		to = lab.FamilyOf(report.Packets[0].To).Addr(to)
 		if got := report.Path(to); !slices.Equal(got, path) {
 			t.Errorf("packets to %v came out at %v, want %v", to, got, path)
 		}

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"maps"
 	"net/netip"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -13,26 +14,26 @@ import (
 )
 
 func TestDrainsAndPins(t *testing.T) {
-	eachDatapath(t, func(t *testing.T, datapath string) {
-		s := lab.StartStandard(t, lab.StandardOptions{Datapath: datapath, Routes: dualHomed})
+	everyDatapath(t, func(t *testing.T, datapath string, f lab.Family) {
+		s := lab.StartStandard(t, lab.StandardOptions{Datapath: datapath, IPv6: f == lab.IPv6, Routes: inFamily(f, dualHomed)})
 		server := s.RouteServers[0]
 		// there checks that a rule moves one destination and no other, that it
 		// outlives the route server, and that the destination then comes back.
 		there := func(name string, to netip.Addr, at string, rule, undo []string) {
 			s.Run(name, func(t *testing.T) {
 				stream := startTraffic(s)
-				server.Run(rule...)
-				stream.WaitAt(at, to)
+				server.Run(f.Texts(rule...)...)
+				stream.WaitAt(at, f.Addr(to))
 				server.Kill()
 				server.Start()
 				s.WaitReady()
 				stream.Continue(rate)
-				stream.WaitAt(at, to)
+				stream.WaitAt(at, f.Addr(to))
 				if undo != nil {
-					server.Run(undo...)
+					server.Run(f.Texts(undo...)...)
 				}
 				home := unmoved[to][0]
-				stream.WaitAt(home, to)
+				stream.WaitAt(home, f.Addr(to))
 				stream.Continue(2 * rate) // until the origin locator is in use again
 				want := maps.Clone(unmoved)
 				want[to] = []string{home, at, home}
@@ -111,13 +112,16 @@ func TestBoxSaysWhenRouteServersSteerDifferently(t *testing.T) {
 // exit may carry 20 kbit/s, so it has room for one of them and not for both. A
 // load this light stays steady on a busy machine.
 func TestBalancerRelievesAnExit(t *testing.T) {
-	eachDatapath(t, func(t *testing.T, datapath string) {
+	everyDatapath(t, func(t *testing.T, datapath string, f lab.Family) {
+		// In IPv6 the packets have 56 bytes.
+		scale, to1, to2 := []float64{1, 56.0 / 36}[f], f.Addr(to1), f.Addr(to2)
 		s := lab.StartStandard(t, lab.StandardOptions{
 			Datapath:    datapath,
-			RouteServer: []string{"balance: {capacity: {" + exit1 + ": 25k, " + exit3 + ": 25k}, threshold: 80%, interval: 2s, hold: 4s}"},
-			Routes: [3][]string{
+			RouteServer: f.Texts(fmt.Sprintf("balance: {capacity: {%s: %.0f, %s: %.0[2]f}, threshold: 80%%, interval: 2s, hold: 4s}", exit1, 25e3*scale, exit3)),
+			IPv6:        f == lab.IPv6,
+			Routes: inFamily(f, [3][]string{
 				{"20.1.0.0/16 65200", "20.2.0.0/16 65300"}, {}, {"20.1.0.0/16 64999 65200", "20.2.0.0/16 64999 65300"},
-			},
+			}),
 		})
 		server := s.RouteServers[0]
 		s.Host.WaitReach("srv1", to1.String(), to2.String())
@@ -125,8 +129,9 @@ func TestBalancerRelievesAnExit(t *testing.T) {
 		s.Wait("both exits to be in use and under the threshold", func() error {
 			var exits []control.Exit
 			server.JSON(&exits, "exits")
+			exits = slices.DeleteFunc(exits, func(e control.Exit) bool { return lab.FamilyOf(e.Exit) != f })
 			for _, e := range exits {
-				if e.BitsPerSecond < 10e3 || e.BitsPerSecond > 20e3 {
+				if e.BitsPerSecond < 10e3*scale || e.BitsPerSecond > 20e3*scale {
 					return fmt.Errorf("%v carries %.0f bit/s", e.Exit, e.BitsPerSecond)
 				}
 			}

@@ -37,6 +37,7 @@ func Read(t need.T, family lab.Family, path string) Table {
 			Peer:   lab.Peer{Address: netip.MustParseAddr(f[3]), ASN: parseASN(f[4])},
 			Exit:   netip.MustParseAddr(f[8]),
 			Origin: uint8(slices.Index([]string{"IGP", "EGP", "INCOMPLETE"}, f[7])),
+			MED:    parseASN(f[10]),
 		}
 		for word := range strings.FieldsSeq(f[6]) {
 			r.ASPath = append(r.ASPath, parseASN(word))
@@ -66,11 +67,14 @@ func (t Table) Exits() []netip.Addr {
 type Model map[netip.Prefix]Route
 
 // Model returns the best routes of a router in the lab's AS, for a table
-// without LOCAL_PREF and MED. A path through that AS is a loop (RFC 4271,
+// without LOCAL_PREF. A path through that AS is a loop (RFC 4271,
 // section 9.1.2), and nobody else's route to our own prefix is believed.
 func (t Table) Model() Model {
 	m := make(Model, len(t)/2)
-	for _, r := range t {
+	for i, r := range t {
+		if t.losesOnMED(i) {
+			continue
+		}
 		own := lab.FamilyOf(r.Prefix.Addr()).Prefix(lab.OwnPrefix)
 		if slices.Contains(r.ASPath, lab.ASN) || r.Prefix.Bits() >= own.Bits() && own.Contains(r.Prefix.Addr()) {
 			continue
@@ -81,6 +85,20 @@ func (t Table) Model() Model {
 		}
 	}
 	return m
+}
+
+// losesOnMED reports whether the same neighboring AS offers a route that is as
+// good but for a lower MED. A prefix's routes have to be next to each other.
+func (t Table) losesOnMED(i int) bool {
+	r := t[i]
+	for _, step := range []int{-1, 1} {
+		for j := i + step; r.MED > 0 && j >= 0 && j < len(t) && t[j].Prefix == r.Prefix; j += step {
+			if o := t[j]; o.MED < r.MED && o.Peer.ASN == r.Peer.ASN && len(o.ASPath) == len(r.ASPath) && o.Origin == r.Origin {
+				return true
+			}
+		}
+	}
+	return false
 }
 
 // Lookup returns the route of the longest prefix that holds an address.

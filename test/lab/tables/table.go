@@ -27,6 +27,8 @@ type Route struct {
 	ASPath []uint32
 	// Origin is the ORIGIN attribute: 0 for IGP, 1 for EGP, 2 for incomplete.
 	Origin uint8
+	// MED is read from a dump, and never written.
+	MED uint32
 }
 
 // Options describe a table to generate.

@@ -22,9 +22,9 @@ static __always_inline const struct port *find_port(struct cpu *cpu, __u32 now, 
 }
 
 // A router forwards only the frames that are sent to it.
-static __always_inline bool is_sent_to(const struct port *port, const struct ethhdr *eth)
+static __always_inline bool is_sent_to(const struct port *port, const void *frame)
 {
-	return *(__u32 *)eth->h_dest == *(__u32 *)port->mac && *(__u16 *)&eth->h_dest[4] == *(__u16 *)&port->mac[4];
+	return *(__u32 *)frame == *(__u32 *)port->mac && ((__u16 *)frame)[2] == *(__u16 *)&port->mac[4];
 }
 
 static __always_inline void address_frame(void *frame, const struct hop *hop, __u16 ether_type)

@@ -56,7 +56,7 @@ static __always_inline int straight(struct xdp_md *ctx, const struct settings *s
 		return 0;
 	__u32 destination = bpf_ntohl(ip->destination), length = end - (void *)ip;
 	struct match m;
-	if (!read_entry(TABLE4, &m, destination >> 16))
+	if (!read_entry(TABLE4, &m, destination >> 16) || !read_slot(TABLE4, &m, destination >> 8))
 		return 0;
 
 	struct cpu *cpu = element(&cpus, bpf_get_smp_processor_id());
@@ -67,8 +67,6 @@ static __always_inline int straight(struct xdp_md *ctx, const struct settings *s
 	const struct recent_port *recent = &cpu->ports[ifindex % RECENT_PORTS];
 	const struct port *in = &recent->port;
 	if (unlikely(recent->ifindex != ifindex || recent->jiffy != now || !is_sent_to(in, frame) || !is_simple(ip, length)))
-		return 0;
-	if (!read_slot(TABLE4, &m, destination >> 8))
 		return 0;
 
 	if (unlikely(TTL_OF(outer) <= 1 || !is_ordinary(filter, destination) || !is_ordinary(filter, bpf_ntohl(ip->source))))

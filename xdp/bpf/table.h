@@ -11,12 +11,14 @@
 
 #define DEFAULT_ENTRY (1 << 16)
 #define UNIT_WORDS 8
+#define LINE_WORDS 16
 #define ROW_UNITS 64
 #define ROW_WORDS (ROW_UNITS * UNIT_WORDS)
 #define AT_COUNTS 8
 #define AT_LEAVES 10
 #define SLOT_IS_CHUNK 0xc0000000
-#define SLOT_UNIT 0x3fffff
+#define SLOT_UNIT 0x1fffff
+#define SLOT_LINES(slot) (((slot) >> 26 & 15) + 1)
 #define SLOT_INDEX 0xffffff
 
 #define TARGET_EXIT(word) ((word) >> 32 & (MAX_EXITS - 1))
@@ -131,6 +133,12 @@ static __always_inline bool read_slot(const struct table *t, struct match *m, __
 		return false;
 	__u32 first = m->slot % ROW_UNITS * UNIT_WORDS;
 	__u32 starts = READ_ONCE(row->words[first + next / 32]);
+	// The leaf is likely to lie about as far into the chunk as the byte is into its
+	// range. Fetching the lines around there now saves waiting a second time.
+	__u32 guess = first + AT_LEAVES + next * (SLOT_LINES(m->slot) - 1) * LINE_WORDS / 256;
+	READ_ONCE(row->words[guess % ROW_WORDS]);
+	READ_ONCE(row->words[(guess - LINE_WORDS) % ROW_WORDS]);
+	READ_ONCE(row->words[(guess + LINE_WORDS) % ROW_WORDS]);
 	__u8 earlier = READ_ONCE(((const __u8 *)row)[((first + AT_COUNTS) * 4 + next / 32) % sizeof(*row)]);
 	m->cell = &row->words[(first + AT_LEAVES + earlier + count_ones(starts << (~next & 31))) % ROW_WORDS];
 	m->slot = READ_ONCE(*m->cell);

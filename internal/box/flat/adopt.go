@@ -121,13 +121,11 @@ func (m *merge) entries(first, end int, empty bool) {
 // slot returns what is to stand in the place of a live slot.
 func (m *merge) slot(live, want slot, empty bool) slot {
 	if live.isChunk() || want.isChunk() {
-		var slots, wanted [chunkSlots]slot
-		m.trie.expand(live, &slots)
-		m.from.trie.expand(want, &wanted)
+		var slots [chunkSlots]slot
 		for i := range slots {
-			slots[i] = m.slot(slots[i], wanted[i], empty)
+			slots[i] = m.slot(m.trie.below(live, i), m.from.trie.below(want, i), empty)
 		}
-		return m.trie.store(live, &slots)
+		return m.trie.store(live, 0, slots[:])
 	}
 	if (want == 0) != empty {
 		return live

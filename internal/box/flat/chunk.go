@@ -32,50 +32,46 @@ func (c chunk) leaves() int {
 
 func (c chunk) units() int { return (atLeaves + c.leaves() + unitWords - 1) / unitWords }
 
-// slot is safe to call while the chunk's memory is being used again.
-func (c chunk) slot(i byte) slot {
+// leaf returns the word that has slot i. Like slot, it is safe to call while the
+// chunk's memory is being used again.
+func (c chunk) leaf(i byte) int {
 	earlier := byte(atomic.LoadUint32(&c[atCounts+i/128]) >> (i / 32 % 4 * 8))
-	at := atLeaves + int(earlier) + bits.OnesCount32(atomic.LoadUint32(&c[i/32])<<(31-i%32))
-	return slot(atomic.LoadUint32(&c[min(at, len(c)-1)]))
+	return min(atLeaves+int(earlier)+bits.OnesCount32(atomic.LoadUint32(&c[i/32])<<(31-i%32)), len(c)-1)
 }
 
-//go:norace
-func (c chunk) expand(slots *[chunkSlots]slot) {
-	at := atLeaves
-	for i, starts := range c[:atCounts] {
-		for j := range slots[i*32:][:32] {
-			at += int(starts & 1)
-			slots[i*32+j], starts = slot(c[at]), starts>>1
-		}
-	}
-}
+func (c chunk) slot(i byte) slot { return slot(atomic.LoadUint32(&c[c.leaf(i)])) }
 
-// compress returns the chunk for some slots, in room.
-//
-//go:norace
-func compress(slots *[chunkSlots]slot, room *[atLeaves + chunkSlots]uint32) chunk {
-	room[atCounts], room[atCounts+1] = 0, 0
-	last, previous := 0, slots[0]
-	for i := range atCounts {
-		room[atCounts+i/4] |= uint32(last) << (i % 4 * 8)
-		var starts uint32
-		for j, s := range slots[i*32:][:32] {
-			// No branch: one here would be mispredicted at every run.
-			differs := uint32((uint64(s^previous) + 1<<32 - 1) >> 32)
-			last += int(differs)
-			room[atLeaves+last], starts, previous = uint32(s), starts|differs<<j, s
-		}
-		room[i] = starts
+// splice appends to out a chunk that is c, but for some slots from first on.
+func (c chunk) splice(out chunk, first int, slots []slot) chunk {
+	if first == 0 {
+		out = append(append(out, c[:atLeaves]...), uint32(slots[0]))
+	} else {
+		out = append(out, c[:c.leaf(byte(first-1))+1]...)
 	}
-	return room[:atLeaves+last+1]
+	put := func(i int, s slot) {
+		if out[i/32] &^= 1 << (i % 32); uint32(s) != out[len(out)-1] {
+			out[i/32] |= 1 << (i % 32)
+			out = append(out, uint32(s))
+		}
+	}
+	for i, s := range slots {
+		put(first+i, s)
+	}
+	if end := first + len(slots); end < chunkSlots {
+		put(end, c.slot(byte(end)))
+		out = append(out, c[c.leaf(byte(end))+1:atLeaves+c.leaves()]...)
+	}
+	out[atCounts], out[atCounts+1] = 0, 0
+	earlier := 0
+	for i, starts := range out[:atCounts] {
+		out[atCounts+i/4] |= uint32(earlier) << (i % 4 * 8)
+		earlier += bits.OnesCount32(starts)
+	}
+	return out
 }
 
 // write copies a chunk with plain stores, hidden from the race detector. A
 // reader that meets them came by a slot that has changed, and will start again.
 //
 //go:norace
-func (c chunk) write(from chunk) {
-	for i, word := range from {
-		c[i] = word
-	}
-}
+func (c chunk) write(from chunk) { copy(c, from) }

@@ -43,14 +43,16 @@ const (
 type row [rowWords]uint32
 
 // slot says where the addresses that share 16, 24, 32... bits go. It is 0, or a
-// prefix's length above the index of its target, or chunkBits above a
-// generation and the first unit of a chunk.
+// prefix's length above the index of its target, or it names a chunk: below
+// chunkBits come its size in cache lines less one, a generation, and its first
+// unit. The size lets the XDP program fetch a leaf before it knows which.
 type slot uint32
 
 const (
 	indexBits        = 24
-	unitBits         = 22
-	generations      = 1 << 8
+	unitBits         = 21
+	generations      = 1 << 5
+	linesShift       = 26
 	chunkBits   slot = 3 << 30
 )
 

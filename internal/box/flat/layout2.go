@@ -49,7 +49,7 @@ func Upgrade(old Layout2, m Memory) {
 				slots[i] = 0
 			}
 		}
-		return t.trie.store(0, &slots)
+		return t.trie.store(0, 0, slots[:])
 	}
 	for i := range defaultEntry {
 		t.trie.commit(i, convert(blocks[i]))

@@ -14,10 +14,11 @@ import (
 // generation before the old one is freed. So a reader that finds that slot the
 // same afterwards has read nothing stale or torn.
 type trie struct {
-	arena      arena
-	generation slot
+	arena   arena
+	commits slot
 	// retired has the chunks to free once the directory's slot is written.
 	retired []slot
+	scratch [atLeaves + chunkSlots]uint32
 	// epoch goes up before a generation, a target, a set or an exit gets a new
 	// meaning. A goroutine can sleep for long enough to see that.
 	epoch atomic.Uint64
@@ -69,40 +70,40 @@ func (t *trie) lookup(k *key) uint32 {
 	}
 }
 
-// expand returns the slots that a slot stands for.
-func (t *trie) expand(s slot, slots *[chunkSlots]slot) {
+// below returns one of the 256 slots that a slot stands for.
+func (t *trie) below(s slot, i int) slot {
 	if s.isChunk() {
-		t.chunk(s).expand(slots)
-		return
+		return t.chunk(s).slot(byte(i))
 	}
-	for i := range slots {
-		slots[i] = s
-	}
+	return s
 }
 
-// store returns what is to stand in the place of old, for these slots.
-func (t *trie) store(old slot, slots *[chunkSlots]slot) slot {
-	var room [atLeaves + chunkSlots]uint32
-	fresh, s := compress(slots, &room), slots[0]
+// store returns what is to stand in the place of old, once some of the slots
+// below it, from first on, are replaced.
+func (t *trie) store(old slot, first int, slots []slot) slot {
+	live := chunk{atLeaves: uint32(old)}
 	if old.isChunk() {
-		if live := t.chunk(old); slices.Equal(live[:atCounts], fresh[:atCounts]) {
-			for i := atLeaves; i < len(fresh); i++ {
-				if live[i] != fresh[i] {
-					atomic.StoreUint32(&live[i], fresh[i])
-				}
-			}
-			return old
-		}
+		live = t.chunk(old)
 	}
+	fresh := live.splice(t.scratch[:0], first, slots)
+	if old.isChunk() && slices.Equal(live[:atCounts], fresh[:atCounts]) {
+		for i := live.leaf(byte(first)); i <= live.leaf(byte(first+len(slots)-1)); i++ {
+			if live[i] != fresh[i] {
+				atomic.StoreUint32(&live[i], fresh[i])
+			}
+		}
+		return old
+	}
+	s := slot(fresh[atLeaves])
 	if fresh.leaves() > 1 {
-		first, ok := t.arena.take(fresh.units())
+		unit, ok := t.arena.take(fresh.units())
 		if !ok {
-			// That takes 128 MB of chunks, twice what all the /24s of IPv4 can need.
+			// That takes 64 MB of chunks, or some 15 million prefixes.
 			// The change is left out, so nothing that it replaced may be freed.
 			t.retired = t.retired[:0]
 			return old
 		}
-		s = chunkBits | slot(first)
+		s = chunkBits | slot(min((len(fresh)-1)/16, 15))<<linesShift | slot(unit)
 		t.chunk(s).write(fresh)
 		if t.onHeap(s) {
 			t.spilled.Add(1)
@@ -120,13 +121,15 @@ func (t *trie) commit(i int, s slot) {
 	if s == old && len(t.retired) == 0 {
 		return
 	}
-	for s.isChunk() {
-		if t.generation++; t.generation%(generations/2) == 0 {
+	if s.isChunk() {
+		if t.commits++; t.commits%(generations/2) == 0 {
 			t.epoch.Add(1)
 		}
-		if s = chunkBits | t.generation%generations<<unitBits | slot(s.unit()); s != old {
-			break
+		generation := t.commits
+		if old.isChunk() {
+			generation = old>>unitBits + 1
 		}
+		s = s&^((generations-1)<<unitBits) | generation%generations<<unitBits
 	}
 	// A swap is a full barrier: no store to a freed chunk can overtake it.
 	atomic.SwapUint32(t.cell(i), uint32(s))
@@ -169,16 +172,14 @@ func (t *trie) cover(s slot, depth int, k *key, bits int, v slot) slot {
 	default:
 		return s
 	}
-	var slots [chunkSlots]slot
-	t.expand(s, &slots)
-	changed := false
-	for i := first; i < first+count; i++ {
-		if now := t.cover(slots[i], depth+8, k, bits, v); now != slots[i] {
-			slots[i], changed = now, true
-		}
+	slots, changed := make([]slot, 0, 16), false
+	for i := range count {
+		before := t.below(s, first+i)
+		slots = append(slots, t.cover(before, depth+8, k, bits, v))
+		changed = changed || slots[i] != before
 	}
 	if !changed {
 		return s
 	}
-	return t.store(s, &slots)
+	return t.store(s, first, slots)
 }

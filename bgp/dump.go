@@ -63,11 +63,12 @@ func NewDump(keep func(DumpPeer) bool) *Dump {
 	return &Dump{mrt.New(wire.IPv4.Only(), func(p mrt.Peer) bool { return keep == nil || keep(publicPeer(p)) })}
 }
 
-func publicPeer(p mrt.Peer) DumpPeer { return DumpPeer{p.Address, p.ASN, p.Routes} }
+func publicPeer(p mrt.Peer) DumpPeer { return DumpPeer{p.Address, p.ASN, p.Total()} }
 
 // Read applies one file on top of the earlier ones. It takes MRT (RFC 6396,
-// RFC 8050) or the output of `bgpdump -m`, plain or compressed with gzip or
-// bzip2. After a *DumpError the table holds what came before the fault.
+// RFC 8050) or a table as routers and tools print it, plain or compressed with
+// gzip, bzip2, xz or zstd. Of several dumps of one table in a file, the last
+// counts. After a *DumpError the table holds what came before the fault.
 func (d *Dump) Read(r io.Reader) (DumpCounts, error) {
 	counts, err := d.inner.Read(r)
 	if fault, ok := errors.AsType[*mrt.Error](err); ok {

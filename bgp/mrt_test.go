@@ -177,9 +177,9 @@ var mrtFaults = []struct {
 	file []byte
 	want string
 }{
-	{[]byte("hello, world\n"), `not an MRT file: it starts with "hello, world\n"`},
+	{[]byte("hello, world\n"), `not an MRT file: it starts with "hello, world"`},
 	{mrtGzip([]byte("<html><body>404")), "not an MRT file: it looks like a web page"},
-	{[]byte("\xfd7zXZ\x00\x00\x04\xe6\xd6\xb4\x46"), "xzcat"},
+	{[]byte("\xfd7zXZ\x00\x00\x04\xe6\xd6\xb4\x46"), "cut short"},
 	{make([]byte, 100), "not an MRT file"},
 	{slices.Concat(mrtTable[:8], mrt32(-1)), "damaged at offset 0: a record claims 4294967295 bytes"},
 	{slices.Concat(mrtIndex(), make([]byte, 12)), "damaged at offset 24: 0 is not an MRT record type"},
@@ -188,11 +188,11 @@ var mrtFaults = []struct {
 	{mrtRecord(13, 2, mrt32(0), []byte{33, 1, 2, 3, 4, 5}), "malformed IPv4 prefix"},
 	{mrtRecord(13, 1, mrt32(0), mrt16(0), mrt16(65535)), "shorter than its content"},
 	{append(bytes.TrimSuffix(mrtGzip(mrtIndex()), []byte{0}), 1), "damaged at offset 24 of the decompressed data"},
-	{mrtLines(mrtGoodLine, strings.Replace(mrtGoodLine, "/8", "/33", 1)), `damaged at offset 67 (line 2): "1.0.0.0/33" is not a prefix`},
-	{mrtLines(strings.Replace(mrtGoodLine, "1 7", "1 {7", 1)), "lacks its '}'"},
+	{mrtLines(mrtGoodLine, strings.Replace(mrtGoodLine, "/8", "/33", 1)), `unreadable at offset 67 (line 2): "1.0.0.0/33" is not a prefix`},
+	{mrtLines(strings.Replace(mrtGoodLine, "1 7", "1 {7", 1)), `lacks its "}"`},
 	{mrtLines(strings.Replace(mrtGoodLine, "1 7", "1 4294967296", 1)), "not a 32-bit number"},
 	{[]byte(mrtGoodLine + "\n" + mrtGoodLine[:55]), "cut short at offset 67"},
-	{append([]byte("BGP4MP|"), make([]byte, 70_000)...), "a line is longer"},
+	{append([]byte("BGP4MP|"), bytes.Repeat([]byte("1"), 70_000)...), "a line is longer"},
 }
 
 func TestDumpNamesWhatIsWrong(t *testing.T) {

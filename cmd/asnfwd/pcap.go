@@ -66,7 +66,7 @@ func (f *pcapFlags) translating(cmd *cobra.Command, c *config.Config) (capture.W
 	if err != nil {
 		return nil, err
 	}
-	return capture.Translating(c, source.Dump.Routes())
+	return capture.Translating(c, source.Routes())
 }
 
 func (f *pcapFlags) with(prepare func(*cobra.Command, *config.Config) (capture.Work, error)) func(*cobra.Command, []string) error {

@@ -17,22 +17,23 @@ func init() { register(newPlanCommand) }
 
 type planFlags struct {
 	dumpFlags
-	prefix, locators  string
-	maxRoutes         int
-	without           []string
-	table, core, html string
+	prefix, prefix6, locators, exits, roas string
+	maxRoutes                              int
+	without                                []string
+	outputs                                plan.Outputs
 }
 
 func newPlanCommand() *cobra.Command {
 	var f planFlags
 	cmd := &cobra.Command{
 		Use:   "plan FILE...",
-		Short: "Show what the core would hold, from MRT files",
+		Short: "Show what the core would hold, from a router's table",
 		Long: `Work out the core's routes for a routing table, and check that every prefix
 still leaves by the exit that it uses today. It needs no root and no network.
 
 ` + dumpHelp,
 		Example: `  asnfwd plan rib.mrt.gz
+  vtysh -c 'show bgp all json' | asnfwd plan - --exits nearest --roas vrps.json
   asnfwd plan rib.bz2 updates.*.bz2 --peer AS2497 --html plan.html
   asnfwd plan rib.mrt.gz --max-routes 8000 --without 192.0.2.1`,
 		Args: dumpOperands,
@@ -42,11 +43,16 @@ still leaves by the exit that it uses today. It needs no root and no network.
 	flags := cmd.Flags()
 	flags.StringVar(&f.prefix, "locator-prefix", fib.DefaultRange().String(), "the locator range, a `PREFIX`")
 	flags.StringVar(&f.locators, "locators", "origin", "the `KIND` of locators that the core gets: origin or exit")
+	flags.StringVar(&f.prefix6, "locator-prefix6", fib.DefaultRange6().String(), "the IPv6 locator range, a `PREFIX`")
+	flags.StringVar(&f.exits, "exits", "single", "`WHICH` of tied exits a prefix uses: single or nearest")
+	flags.StringVar(&f.roas, "roas", "", "show what origin validation would reject, by a validator's export in `FILE`")
 	flags.IntVar(&f.maxRoutes, "max-routes", 0, "give the core at most `N` routes (0: no limit)")
 	flags.StringSliceVar(&f.without, "without", nil, "show what draining this `EXIT` would move (repeatable)")
-	flags.StringVar(&f.table, "table", "", "write each prefix with its origin, exit and locator to `FILE`")
-	flags.StringVar(&f.core, "core", "", "write each locator with its exit to `FILE`")
-	flags.StringVar(&f.html, "html", "", "write the report as a web page to `FILE`")
+	flags.StringVar(&f.outputs.Table, "table", "", "write each prefix with its origin, exit and locator to `FILE`")
+	flags.StringVar(&f.outputs.Core, "core", "", "write each locator with its exit to `FILE`")
+	flags.StringVar(&f.outputs.Table6, "table6", "", "as --table, for IPv6, to `FILE`")
+	flags.StringVar(&f.outputs.Core6, "core6", "", "as --core, for IPv6, to `FILE`")
+	flags.StringVar(&f.outputs.HTML, "html", "", "write the report as a web page to `FILE`")
 	return withJSON(cmd)
 }
 
@@ -56,6 +62,12 @@ func (f *planFlags) settings() (s plan.Settings, err error) {
 	}
 	if s.ExitsOnly = strings.EqualFold(f.locators, "exit"); !s.ExitsOnly && !strings.EqualFold(f.locators, "origin") {
 		return s, usagef("--locators: %q is neither origin nor exit", f.locators)
+	}
+	if s.Range6, err = config.ParseRange6(f.prefix6); err != nil {
+		return s, usagef("--locator-prefix6: %w", err)
+	}
+	if s.Nearest = strings.EqualFold(f.exits, "nearest"); !s.Nearest && !strings.EqualFold(f.exits, "single") {
+		return s, usagef("--exits: %q is neither single nor nearest", f.exits)
 	}
 	if s.MaxRoutes = f.maxRoutes; s.MaxRoutes < 0 {
 		return s, usagef("--max-routes: %d is negative; 0 means no limit", s.MaxRoutes)
@@ -76,9 +88,15 @@ func (f *planFlags) run(cmd *cobra.Command, names []string) error {
 		return err
 	}
 	asJSON, _ := cmd.Flags().GetBool("json")
-	outputs := plan.Outputs{Table: f.table, Core: f.core, HTML: f.html, JSON: asJSON}
-	if err := outputs.Check(names); err != nil {
+	outputs := f.outputs
+	outputs.JSON = asJSON
+	if err := outputs.Check(append([]string{f.roas}, names...)); err != nil {
 		return usageError{err}
+	}
+	if f.roas != "" {
+		if settings.ROAs, err = plan.ReadROAs(f.roas); err != nil {
+			return fmt.Errorf("--roas: %w", err)
+		}
 	}
 	source, err := f.read(cmd, names)
 	if err != nil {
@@ -94,16 +112,17 @@ func (f *planFlags) run(cmd *cobra.Command, names []string) error {
 		}
 		return p.WriteText(w)
 	})
-	if err == nil && p.WrongExit > 0 {
-		err = fmt.Errorf("%d prefixes would leave by the wrong exit; that is a fault in asnfwd, so please report it with the input", p.WrongExit)
+	if wrong := p.WrongExit + p.IPv6.WrongExit; err == nil && wrong > 0 {
+		err = fmt.Errorf("%d prefixes would leave by the wrong exit; that is a fault in asnfwd, so please report it with the input", wrong)
 	}
 	return err
 }
 
-const dumpHelp = `Each FILE is an MRT table dump, a log of updates or the output of "bgpdump -m":
-plain, gzip or bzip2. Files apply in order, and - is standard input.`
+const dumpHelp = `Each FILE is an MRT dump or log of updates, or the output of "show ip bgp", FRR's
+"show bgp ipv4 unicast json", BIRD's "show route all", bgpdump -m, bgpreader or
+BGPKIT: plain, gzip, bzip2, xz or zstd. Files apply in order, and - is standard input.`
 
-// dumpFlags are the flags of the commands that read MRT files.
+// dumpFlags are the flags of the commands that read tables.
 type dumpFlags struct {
 	peers   []string
 	partial bool
@@ -116,7 +135,7 @@ func (f *dumpFlags) add(cmd *cobra.Command) {
 
 func dumpOperands(cmd *cobra.Command, args []string) error {
 	if len(args) == 0 {
-		return usagef("%s needs an MRT file, or - for standard input", cmd.Name())
+		return usagef("%s needs an MRT file or a router's table as text, or - for standard input", cmd.Name())
 	}
 	return nil
 }

@@ -3,17 +3,18 @@ package main
 import (
 	"cmp"
 	"log/slog"
+	"net"
 	"net/netip"
 	"os"
 	"os/signal"
 	"strconv"
-	"strings"
 	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/asnfwd/asnfwd/bgp"
+	"github.com/asnfwd/asnfwd/internal/bgp/policy"
+	"github.com/asnfwd/asnfwd/internal/bgp/speaker"
 	"github.com/asnfwd/asnfwd/internal/daemon/config"
 	"github.com/asnfwd/asnfwd/internal/offline/plan"
 )
@@ -22,15 +23,16 @@ func init() { register(newReplayCommand) }
 
 type replayFlags struct {
 	dumpFlags
-	to, listen, asn, remoteASN      string
-	routerID, localAddress, nextHop string
+	to, listen, asn, remoteASN string
+	routerID, localAddress     string
+	nextHops                   []string
 }
 
 func newReplayCommand() *cobra.Command {
 	var f replayFlags
 	cmd := &cobra.Command{
 		Use:   "replay FILE... --to ADDRESS --asn ASN",
-		Short: "Announce an MRT table to a BGP speaker, for trials",
+		Short: "Announce a dumped table to a BGP speaker, for trials",
 		Long: `Announce the best path of every prefix to one BGP speaker, and keep the session
 up until stopped. Routes that the speaker sends are ignored.
 
@@ -61,16 +63,16 @@ up until stopped. Routes that the speaker sends are ignored.
 	flags.StringVar(&f.listen, "listen", "", "wait at `ADDRESS[:PORT]` for the speaker to connect, instead of connecting")
 	flags.StringVar(&f.localAddress, "local-address", "", "connect from this `ADDRESS`")
 	flags.StringVar(&f.routerID, "router-id", "", "the BGP identifier, an `ADDRESS` (default: the local address)")
-	flags.StringVar(&f.nextHop, "next-hop", "", "replace every next hop with this `ADDRESS`")
+	flags.StringSliceVar(&f.nextHops, "next-hop", nil, "replace every next hop of its family with this `ADDRESS` (repeatable)")
 	return cmd
 }
 
-func (f *replayFlags) options() (o bgp.Options, err error) {
+func (f *replayFlags) options() (o speaker.Options, err error) {
 	if f.to == "" || f.asn == "" {
 		return o, usagef("replay needs --to ADDRESS, the BGP speaker to announce to, and --asn ASN, the AS to speak as")
 	}
 	var to netip.AddrPort
-	n := bgp.Neighbor{Feed: true, Passive: f.listen != "", Multihop: 255, HoldTime: 90 * time.Second}
+	n := policy.Neighbor{Feed: true, Passive: f.listen != "", Multihop: 255, HoldTime: 90 * time.Second}
 	err = cmp.Or(
 		parseFlag("to", f.to, parseEndpoint, &to),
 		parseFlag("listen", f.listen, parseEndpoint, &o.Listen),
@@ -78,16 +80,23 @@ func (f *replayFlags) options() (o bgp.Options, err error) {
 		parseFlag("remote-asn", cmp.Or(f.remoteASN, f.asn), config.ParseASN, &n.ASN),
 		parseFlag("router-id", f.routerID, config.ParseRouterID, &o.RouterID),
 		parseFlag("local-address", f.localAddress, config.ParseAddress, &n.LocalAddress),
-		parseFlag("next-hop", f.nextHop, config.ParseAddress, &n.NextHop),
 	)
+	for _, text := range f.nextHops {
+		var hop netip.Addr
+		if err = cmp.Or(err, parseFlag("next-hop", text, config.ParseAddress, &hop)); hop.Is6() {
+			n.NextHop6 = hop
+		} else {
+			n.NextHop = hop
+		}
+	}
 	if err == nil && to.Addr().IsUnspecified() {
-		err = usagef("--to: 0.0.0.0 names no speaker; give its address")
+		err = usagef("--to: %s names no speaker; give its address", to.Addr())
 	}
 	if at := o.Listen.Addr(); at.IsValid() && !at.IsUnspecified() {
 		n.LocalAddress = at
 	}
 	n.Address, n.Port = to.Addr(), to.Port()
-	o.Neighbors = []bgp.Neighbor{n}
+	o.Neighbors = []policy.Neighbor{n}
 	return o, err
 }
 
@@ -105,8 +114,8 @@ func parseFlag[T any](name, text string, parse func(string) (T, error), to *T) (
 // parseEndpoint reads an address whose port defaults to BGP's.
 func parseEndpoint(s string) (netip.AddrPort, error) {
 	host, digits := s, "179"
-	if strings.Count(s, ":") == 1 {
-		host, digits, _ = strings.Cut(s, ":")
+	if h, p, err := net.SplitHostPort(s); err == nil {
+		host, digits = h, p
 	}
 	port, err := strconv.ParseUint(digits, 10, 16)
 	if err != nil || port == 0 {

@@ -16,8 +16,11 @@ import (
 // MaxLine is the longest line that Text returns. JSON may have longer ones.
 const MaxLine = BufferSize
 
-// ErrLongLine refuses a line without reading all of it.
-var ErrLongLine = fmt.Errorf("a line is longer than %d bytes", MaxLine)
+// Errors for what is no text. A long line is refused without reading all of it.
+var (
+	ErrLongLine = fmt.Errorf("a line is longer than %d bytes", MaxLine)
+	ErrBinary   = errors.New("binary data follows the text; give the two as separate files")
+)
 
 // Text reads text as people save it: in UTF-8, UTF-16 or UTF-32, with any line
 // ends, and with what a terminal and a pager left in it.
@@ -28,6 +31,7 @@ type Text struct {
 	// afterCR is set if the last line ended in a CR, which an LF may follow.
 	afterCR bool
 	open    bool // the last piece did not end its line
+	failed  bool
 	lines   int
 	start   int64
 	offset  int64
@@ -78,6 +82,9 @@ func (t *Text) Offset() int64 { return t.start }
 // Unended reports whether the last line had no line end.
 func (t *Text) Unended() bool { return t.open }
 
+// Failed reports whether the file itself could not be read or decompressed.
+func (t *Text) Failed() bool { return t.failed }
+
 // Line returns the next line without its end, or io.EOF after the last.
 func (t *Text) Line() (string, error) {
 	if err := t.fill(); err != nil {
@@ -122,7 +129,12 @@ func (t *Text) fill() error {
 		t.lines++
 	}
 	if err != nil && !errors.Is(err, io.EOF) {
+		t.failed = true
 		return err
+	}
+	// A terminal pads with zeros, but not in the middle of a line.
+	if inside := bytes.Trim(piece, "\x00\r\n"); bytes.Count(inside, []byte{0}) > 3 {
+		return ErrBinary
 	}
 	t.discard(len(piece))
 	if t.open, t.afterCR = !ended, ended && piece[len(piece)-1] == '\r'; ended {

@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/bgp/wire"
 	"github.com/asnfwd/asnfwd/internal/box/flat"
 	"github.com/asnfwd/asnfwd/internal/daemon/config"
 	"github.com/asnfwd/asnfwd/internal/offline/capture"
@@ -38,7 +39,7 @@ func rigRoutes(t *testing.T) (routes []fib.Route) {
 		t.Fatal(err)
 	}
 	gateways := map[netip.Addr]netip.Addr{}
-	for route := range source.Dump.Routes() {
+	for route := range source.Dump.Routes(wire.IPv4) {
 		if len(route.Offers) == 0 {
 			continue
 		}

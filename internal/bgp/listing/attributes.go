@@ -4,14 +4,8 @@ import (
 	"strings"
 	"unicode"
 
-	gobgp "github.com/osrg/gobgp/v3/pkg/packet/bgp"
+	"github.com/asnfwd/asnfwd/internal/bgp/wire"
 )
-
-// Segment is a part of an AS path. Kind is its type on the wire.
-type Segment struct {
-	Kind uint8
-	ASNs []uint32
-}
 
 // brackets are those of the segments that are not a plain sequence. BIRD writes
 // a confederation's set in two pairs.
@@ -19,18 +13,18 @@ var brackets = []struct {
 	open, close string
 	kind        uint8
 }{
-	{"({", "})", gobgp.BGP_ASPATH_ATTR_TYPE_CONFED_SET},
-	{"[", "]", gobgp.BGP_ASPATH_ATTR_TYPE_CONFED_SET},
-	{"(", ")", gobgp.BGP_ASPATH_ATTR_TYPE_CONFED_SEQ},
-	{"{", "}", gobgp.BGP_ASPATH_ATTR_TYPE_SET},
+	{"({", "})", wire.SegmentConfedSet},
+	{"[", "]", wire.SegmentConfedSet},
+	{"(", ")", wire.SegmentConfedSequence},
+	{"{", "}", wire.SegmentSet},
 }
 
 // ParsePath reads an AS path such as "(1 2) [3,4] 5 6 {7,8}".
-func ParsePath(s string) ([]Segment, error) {
+func ParsePath(s string) (wire.ASPath, error) {
 	var v values
-	var path []Segment
+	var path []byte
 	for s != "" {
-		segment, members := Segment{Kind: gobgp.BGP_ASPATH_ATTR_TYPE_SEQ}, s
+		kind, members := byte(wire.SegmentSequence), s
 		switch end := strings.IndexAny(s, "{(["); {
 		case end < 0:
 			s = ""
@@ -42,34 +36,22 @@ func ParsePath(s string) ([]Segment, error) {
 					if members, s, ok = strings.Cut(inside, b.close); !ok {
 						v.failf("an AS path lacks its %q", b.close)
 					}
-					segment.Kind = b.kind
+					kind = b.kind
 					break
 				}
 			}
 		}
-		segment.ASNs = make([]uint32, 0, 1+strings.Count(members, " "))
+		asns := make([]uint32, 0, 16)
 		for word := range strings.FieldsFuncSeq(members, func(r rune) bool { return r == ' ' || r == ',' }) {
-			segment.ASNs = append(segment.ASNs, v.asn(word))
+			asns = append(asns, v.asn(word))
 		}
-		if len(segment.ASNs) > 0 {
-			path = append(path, segment)
-		}
+		path = wire.AppendSegments(path, kind, asns)
 	}
-	return path, v.err
+	return wire.ASPath(path), v.err
 }
 
-var namedCommunities = map[string]gobgp.WellKnownCommunity{
-	"internet":             gobgp.COMMUNITY_INTERNET,
-	"no-export":            gobgp.COMMUNITY_NO_EXPORT,
-	"no-advertise":         gobgp.COMMUNITY_NO_ADVERTISE,
-	"local-as":             gobgp.COMMUNITY_NO_EXPORT_SUBCONFED,
-	"no-export-sub-confed": gobgp.COMMUNITY_NO_EXPORT_SUBCONFED,
-	"no-peer":              gobgp.COMMUNITY_NO_PEER,
-	"blackhole":            gobgp.COMMUNITY_BLACKHOLE,
-	"graceful-shutdown":    gobgp.COMMUNITY_PLANNED_SHUT,
-	"llgr-stale":           gobgp.COMMUNITY_LLGR_STALE,
-	"no-llgr":              gobgp.COMMUNITY_NO_LLGR,
-}
+// otherNames are the tools' own for the well-known communities.
+var otherNames = map[string]uint32{"internet": 0, "local-as": wire.NoExportSubconfed, "no-export-sub-confed": wire.NoExportSubconfed}
 
 // ParseCommunities reads words such as "65000:1", "no-export" and "1:2:3". A
 // large community is three numbers. Other words with a name or in hex are
@@ -82,8 +64,12 @@ func ParseCommunities(s string) (standard, large []uint32, err error) {
 		b, c, isLarge := strings.Cut(rest, ":")
 		switch {
 		case strings.ContainsFunc(word, unicode.IsLetter) || strings.Contains(c, ":") || strings.Contains(word, "."):
-			if community, named := namedCommunities[strings.ToLower(word)]; named {
-				standard = append(standard, uint32(community))
+			community, named := wire.CommunityByName(word)
+			if !named {
+				community, named = otherNames[strings.ToLower(word)]
+			}
+			if named {
+				standard = append(standard, community)
 			}
 		case isLarge:
 			large = append(large, v.number(a, 32), v.number(b, 32), v.number(c, 32))

@@ -8,6 +8,7 @@ import (
 	"regexp"
 	"strings"
 
+	"github.com/asnfwd/asnfwd/internal/bgp/wire"
 	"github.com/asnfwd/asnfwd/internal/unpack"
 )
 
@@ -97,7 +98,7 @@ func (r *reader) birdLine(line string) (bool, error) {
 	if _, from, ok := strings.Cut(source, " from "); ok {
 		route.Peer = route.address("peer", from)
 	}
-	route.View, route.Prefix, route.LocalPref = b.view, b.prefix.Masked(), defaultLocalPref
+	route.View, route.Prefix, route.LocalPref = b.view, b.prefix.Masked(), wire.DefaultLocalPref
 	b.route = route
 	return true, route.err
 }

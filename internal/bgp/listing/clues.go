@@ -8,7 +8,11 @@ import (
 )
 
 // NoRoutes is the error for a text without any. It says what the text holds.
-type NoRoutes struct{ holds string }
+type NoRoutes struct {
+	holds string
+	// Empty is set if it is in a known form.
+	Empty bool
+}
 
 func (e *NoRoutes) Error() string { return e.holds }
 
@@ -69,17 +73,17 @@ func (c *clues) verdict(forms []string, cause error) error {
 	const wanted = "give an MRT dump, or the output of `show ip bgp`, FRR's JSON, BIRD's `show route all`, bgpdump -m, bgpreader or BGPKIT"
 	switch {
 	case len(forms) > 0:
-		return &NoRoutes{fmt.Sprintf("it is %s of an empty table", strings.Join(forms, " and "))}
+		return &NoRoutes{fmt.Sprintf("it is %s of an empty table", strings.Join(forms, " and ")), true}
 	case c.advice != "":
-		return &NoRoutes{c.advice}
+		return &NoRoutes{holds: c.advice}
 	case slices.Contains(c.keys, "roas"):
-		return &NoRoutes{"it is a list of ROAs; give it with --roas, beside a table"}
+		return &NoRoutes{holds: "it is a list of ROAs; give it with --roas, beside a table"}
 	case c.keys != nil:
-		return &NoRoutes{fmt.Sprintf("it is JSON with the keys %q and no \"routes\"; give FRR's `show bgp ipv4 unicast json`", c.keys)}
+		return &NoRoutes{holds: fmt.Sprintf("it is JSON with the keys %q and no \"routes\"; give FRR's `show bgp ipv4 unicast json`", c.keys)}
 	case cause != nil:
-		return &NoRoutes{fmt.Sprintf("%v; %s", cause, wanted)}
+		return &NoRoutes{holds: fmt.Sprintf("%v; %s", cause, wanted)}
 	case c.first != "":
-		return &NoRoutes{fmt.Sprintf("it starts with %.40q; %s", c.first, wanted)}
+		return &NoRoutes{holds: fmt.Sprintf("it starts with %.40q; %s", c.first, wanted)}
 	}
 	return nil
 }

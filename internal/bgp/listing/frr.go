@@ -8,6 +8,7 @@ import (
 	"regexp"
 	"strings"
 
+	"github.com/asnfwd/asnfwd/internal/bgp/wire"
 	"github.com/asnfwd/asnfwd/internal/unpack"
 )
 
@@ -23,15 +24,26 @@ type frrPath struct {
 	Path              *string
 	ASPath            frrText
 	Origin            string
-	Metric, MED       *uint32
-	LocPrf, LocalPref *uint32
-	Weight            uint32
+	Metric, MED       *frrNumber
+	LocPrf, LocalPref *frrNumber
+	Weight            frrNumber
 	PathFrom          string
 	PeerID            string
 	Peer              struct{ PeerID, Type string }
 	Community         frrText
 	LargeCommunity    frrText
 	Nexthops          []struct{ IP string }
+}
+
+// frrNumber may have been through a tool that quotes numbers, or gives them a point.
+type frrNumber uint32
+
+func (n *frrNumber) UnmarshalJSON(b []byte) error {
+	var v values
+	if string(b) != "null" {
+		*n = frrNumber(v.number(strings.Trim(string(b), `"`), 32))
+	}
+	return v.err
 }
 
 // frrText is a string, which the detailed form wraps in an object.
@@ -46,9 +58,10 @@ func (t *frrText) UnmarshalJSON(b []byte) error {
 
 // frrTable is what stands before the routes of one table.
 type frrTable struct {
-	routerID           string
-	vrf                json.Number
-	localAS, localPref uint32
+	routerID  string
+	vrf       json.Number
+	localAS   uint32
+	localPref frrNumber
 }
 
 // otherFamily matches the tables of `show bgp all json` that are not unicast.
@@ -124,9 +137,9 @@ func (r *reader) frrPath(t *frrTable, prefix netip.Prefix, p *frrPath) error {
 	if e.Path = *cmp.Or(p.Path, &p.ASPath.String); e.Path == "Local" {
 		e.Path = ""
 	}
-	e.LocalPref = *cmp.Or(p.LocPrf, p.LocalPref, new(cmp.Or(t.localPref, defaultLocalPref)))
+	e.LocalPref = uint32(*cmp.Or(p.LocPrf, p.LocalPref, new(cmp.Or(t.localPref, wire.DefaultLocalPref))))
 	if med := cmp.Or(p.Metric, p.MED); med != nil {
-		e.MED, e.HasMED = *med, true
+		e.MED, e.HasMED = uint32(*med), true
 	}
 	// The global next hop stands before the link-local one.
 	if len(p.Nexthops) > 0 {
@@ -142,6 +155,6 @@ func (r *reader) frrPath(t *frrTable, prefix netip.Prefix, p *frrPath) error {
 		e.PeerAS = firstAS(e.Path)
 	}
 	e.Peer = cmp.Or(e.Peer, e.NextHop, ownPeer)
-	r.noteChoice(&e, p.Valid, p.Weight)
+	r.noteChoice(&e, p.Valid, uint32(p.Weight))
 	return r.checked(&e, v)
 }

@@ -59,8 +59,6 @@ type Attributes struct {
 	Origin         uint8
 }
 
-const defaultLocalPref = 100
-
 // Reasons for leaving something out.
 const (
 	SkipFamily = "other_address_family"
@@ -85,6 +83,8 @@ type Summary struct {
 	// Notes say what the forms lack, and what else may make the result differ
 	// from the router's own choice.
 	Notes []string
+	// Warnings say where routes may be missing.
+	Warnings []string
 }
 
 // maxPreamble is how many lines may pass before the first route.
@@ -107,7 +107,7 @@ type reader struct {
 func Read(text *unpack.Text, h Handler) (Summary, error) {
 	r := &reader{text: text, handler: h}
 	err := r.readAll()
-	if r.Records == 0 && (err == nil || len(r.Forms) == 0 && errors.Is(err, unpack.ErrLongLine)) {
+	if r.Records == 0 && (err == nil || len(r.Forms) == 0 && (errors.Is(err, unpack.ErrLongLine) || errors.Is(err, unpack.ErrBinary))) {
 		err = r.other.verdict(r.Forms, err)
 	}
 	return r.Summary, err
@@ -160,7 +160,7 @@ func (r *reader) end() error {
 		return io.ErrUnexpectedEOF
 	}
 	if err == nil && r.Records > 0 && r.other.routeLike > 0 {
-		r.note(fmt.Sprintf("left out %s with a prefix but in no form that can be read, such as %.80q", human.Count(r.other.routeLike, "line"), r.other.firstRouteLike))
+		r.warn(fmt.Sprintf("left out %s with a prefix but in no form that can be read, such as %.80q", human.Count(r.other.routeLike, "line"), r.other.firstRouteLike))
 	}
 	return err
 }
@@ -188,12 +188,16 @@ func (r *reader) found(form string, notes ...string) {
 	}
 }
 
-// maxNotes bounds the notes that quote the text.
-const maxNotes = 20
-
 func (r *reader) note(note string) {
-	if len(r.Notes) < maxNotes && !slices.Contains(r.Notes, note) {
+	if !slices.Contains(r.Notes, note) {
 		r.Notes = append(r.Notes, note)
+	}
+}
+
+func (r *reader) warn(warning string) {
+	const most = 10
+	if len(r.Warnings) < most {
+		r.Warnings = append(r.Warnings, warning)
 	}
 }
 
@@ -206,8 +210,9 @@ func (v *values) failf(format string, args ...any) {
 	}
 }
 
+// number takes 100.0 too, as tools for tables write a column that has gaps.
 func (v *values) number(s string, bits int) uint32 {
-	n, err := strconv.ParseUint(s, 10, bits)
+	n, err := strconv.ParseUint(strings.TrimSuffix(s, ".0"), 10, bits)
 	if err != nil {
 		v.failf("%.40q is not a %d-bit number", s, bits)
 	}

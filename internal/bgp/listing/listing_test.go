@@ -13,7 +13,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/unpack"
 )
 
-// record writes down entries as "prefix peer [path] via next-hop local-pref/MED origin".
+// record writes down entries as "prefix peer <path> via next-hop local-pref/MED origin".
 type record struct{ lines []string }
 
 func (*record) Begin(string)         {}
@@ -22,7 +22,7 @@ func (r *record) Skip(reason string) { r.lines = append(r.lines, reason) }
 func (r *record) Entry(e *Entry) error {
 	path, err := ParsePath(e.Path)
 	standard, large, badCommunity := ParseCommunities(e.Communities)
-	line := fmt.Sprintf("%v %v %v via %v %d/%d %s", e.Prefix, e.Peer, path, e.NextHop, e.LocalPref, e.MED, origins[e.Origin])
+	line := fmt.Sprintf("%v %v <%v> via %v %d/%d %s", e.Prefix, e.Peer, path, e.NextHop, e.LocalPref, e.MED, origins[e.Origin])
 	switch {
 	case e.Action == Withdrawn:
 		line = fmt.Sprint(e.Prefix, " ", e.Peer, " withdrawn")
@@ -65,14 +65,14 @@ N* i                   192.0.2.2                     90      0 64513 1.10 e
  *>                    192.0.2.3                              0 64512
                                                                 64516 i
 route-views>ping 192.0.2.1
-`, `0.0.0.0/0 192.0.2.1 [{2 [64512]}] via 192.0.2.1 100/0 IGP
-3.0.0.0/8 192.0.2.1 [{2 [64512 80]}] via 192.0.2.1 100/5 IGP
-3.0.0.0/8 192.0.2.2 [{2 [64513 65546]}] via 192.0.2.2 90/0 EGP
-172.16.0.0/16 192.0.2.2 [{3 [65001]} {2 [80]} {1 [1 2]}] via 192.0.2.2 200/7 INCOMPLETE
+`, `0.0.0.0/0 192.0.2.1 <64512> via 192.0.2.1 100/0 IGP
+3.0.0.0/8 192.0.2.1 <64512 80> via 192.0.2.1 100/5 IGP
+3.0.0.0/8 192.0.2.2 <64513 65546> via 192.0.2.2 90/0 EGP
+172.16.0.0/16 192.0.2.2 <(65001) 80 {1,2}> via 192.0.2.2 200/7 INCOMPLETE
 damped_or_withdrawn
 198.51.100.128/25 own
-203.0.113.0/24 192.0.2.1 [{2 [64512 64513 64514 64515]}] via 192.0.2.1 100/0 IGP
-203.0.113.0/24 192.0.2.3 [{2 [64512 64516]}] via 192.0.2.3 100/0 IGP`},
+203.0.113.0/24 192.0.2.1 <64512 64513 64514 64515> via 192.0.2.1 100/0 IGP
+203.0.113.0/24 192.0.2.3 <64512 64516> via 192.0.2.3 100/0 IGP`},
 
 	{"FRR, with long numbers and addresses", `   Network          Next Hop            Metric LocPrf Weight Path
 *>i1.0.0.0/24       192.0.2.1(edge)          0 100000      0 7 i
@@ -82,25 +82,25 @@ damped_or_withdrawn
                                              9    100      0 7 i
 * i                 2001:db8:1234:5678::2
                                                   100      0 7 i
-`, `1.0.0.0/24 192.0.2.1 [{2 [7]}] via 192.0.2.1 100000/0 IGP
-1.0.0.0/24 192.0.2.2 [{2 [7]}] via 192.0.2.2 4294967295/5 IGP
-1.0.0.0/24 192.0.2.3 [{2 [7]}] via 192.0.2.3 10000000/0 IGP
-fd00::/8 2001:db8:1234:5678::1 [{2 [7]}] via 2001:db8:1234:5678::1 100/9 IGP
-fd00::/8 2001:db8:1234:5678::2 [{2 [7]}] via 2001:db8:1234:5678::2 100/0 IGP`},
+`, `1.0.0.0/24 192.0.2.1 <7> via 192.0.2.1 100000/0 IGP
+1.0.0.0/24 192.0.2.2 <7> via 192.0.2.2 4294967295/5 IGP
+1.0.0.0/24 192.0.2.3 <7> via 192.0.2.3 10000000/0 IGP
+fd00::/8 2001:db8:1234:5678::1 <7> via 2001:db8:1234:5678::1 100/9 IGP
+fd00::/8 2001:db8:1234:5678::2 <7> via 2001:db8:1234:5678::2 100/0 IGP`},
 
 	{"NX-OS", `   Network            Next Hop            Metric     LocPrf     Weight Path
 *>e1.0.0.0/24         192.0.2.1                5                     0 7 i
 * i                   192.0.2.2                          90          0 7 i
-`, "1.0.0.0/24 192.0.2.1 [{2 [7]}] via 192.0.2.1 100/5 IGP\n1.0.0.0/24 192.0.2.2 [{2 [7]}] via 192.0.2.2 90/0 IGP"},
+`, "1.0.0.0/24 192.0.2.1 <7> via 192.0.2.1 100/5 IGP\n1.0.0.0/24 192.0.2.2 <7> via 192.0.2.2 90/0 IGP"},
 
 	{"EOS", `          Network                Next Hop              Metric  AIGP       LocPref Weight  Path
  * >      1.0.0.0/24             192.0.2.1             5       -          90      0       7 i
-`, "1.0.0.0/24 192.0.2.1 [{2 [7]}] via 192.0.2.1 90/5 IGP"},
+`, "1.0.0.0/24 192.0.2.1 <7> via 192.0.2.1 90/5 IGP"},
 
 	{"OpenBGPD", `flags: * = Valid, > = Selected, I = via IBGP, A = Announced,
 flags ovs destination          gateway          lpref   med aspath origin
 *>      N 1.0.0.0/24           192.0.2.1           90     5 8 7 i
-`, "1.0.0.0/24 192.0.2.1 [{2 [8 7]}] via 192.0.2.1 90/5 IGP"},
+`, "1.0.0.0/24 192.0.2.1 <8 7> via 192.0.2.1 90/5 IGP"},
 
 	{"BIRD 1 and 3", `BIRD 1.6.8 ready.
 1.0.0.0/24         via 192.0.2.1 on eth0 [a 2020-01-01 10:00:00 from 192.0.2.9] * (100/10) [AS7i]
@@ -128,8 +128,8 @@ Table master6:
 Table roa4:
 1.0.0.0/24-24 AS7    [rpki1 10:00:00.000] * (100)
 	source: RPKI
-`, `1.0.0.0/24 192.0.2.9 [{2 [8]} {4 [1 2]} {2 [7]}] via 192.0.2.1 90/0 IGP [10002 ffff029a] [1 2 3]
-2001:db8::/32 2001:db8::9 [{2 [8 9 7]}] via 2001:db8::1 100/5 INCOMPLETE
+`, `1.0.0.0/24 192.0.2.9 <8 [1,2] 7> via 192.0.2.1 90/0 IGP [10002 ffff029a] [1 2 3]
+2001:db8::/32 2001:db8::9 <8 9 7> via 2001:db8::1 100/5 INCOMPLETE
 2001:db8::/32 own
 other_address_family`},
 
@@ -138,24 +138,28 @@ other_address_family`},
 "1.0.0.0/24":[{"valid":true,"med":5,"localpref":90,"peerId":"192.0.2.9","aspath":"8 7","origin":"incomplete","nexthops":[{"ip":"192.0.2.1"}]}]}},
 "ipv4Vpn":{"routes":{"2.0.0.0/8":[{"path":"7","origin":"IGP"}]}}}
 r1#
-`, "1.0.0.0/24 192.0.2.9 [{2 [8 7]}] via 192.0.2.1 90/5 INCOMPLETE\nother_address_family"},
+`, "1.0.0.0/24 192.0.2.9 <8 7> via 192.0.2.1 90/5 INCOMPLETE\nother_address_family"},
 
 	{"bgpdump -m -p", "TABLE_DUMP2|0|1700000000|B|192.0.2.9|8|1.0.0.0/24|8 7|IGP|192.0.2.1|90|5||NAG||\n" +
 		"BGP4MP|1|1700000000|W|192.0.2.9|8|1.0.0.0/24\nBGP4MP|2|1700000000|STATE|192.0.2.9|8|6|1\n",
-		"1.0.0.0/24 192.0.2.9 [{2 [8 7]}] via 192.0.2.1 90/5 IGP\n1.0.0.0/24 192.0.2.9 withdrawn\n192.0.2.9 down"},
+		"1.0.0.0/24 192.0.2.9 <8 7> via 192.0.2.1 90/5 IGP\n1.0.0.0/24 192.0.2.9 withdrawn\n192.0.2.9 down"},
+
+	{"bgpdump -m, from a spreadsheet", "TABLE_DUMP2,1,B,192.0.2.9,8,1.0.0.0/24,\"8 {6,7}\",IGP,192.0.2.1,90.0,5,,NAG,,\n,,,,,,\n" +
+		"\"BGP4MP\";\"1\";\"W\";\"192.0.2.9\";\"8\";\"1.0.0.0/24\"\nBGP4MP\t1\tSTATE\t192.0.2.9\t8\t6\t1\n",
+		"1.0.0.0/24 192.0.2.9 <8 {6,7}> via 192.0.2.1 90/5 IGP\n1.0.0.0/24 192.0.2.9 withdrawn\n192.0.2.9 down"},
 
 	{"BGPKIT", "A|1700000000.5|192.0.2.9|8|1.0.0.0/24|8 {6,7}|IGP|192.0.2.1|0|5|1:2 lg:1:2:3 ecas2:0:2:8:0000000A|false|||\n" +
 		"W|1700000001|192.0.2.9|8|1.0.0.0/24|||||||||\n" +
 		"type|timestamp|peer_ip|peer_asn|prefix|as_path|origin_asns|origin|next_hop|local_pref|med|communities|atomic|aggr_asn|aggr_ip\n" +
 		"A|1700000002|192.0.2.9|8|2.0.0.0/24|8 7|7|EGP|192.0.2.1|||no-export|false||\n",
-		"1.0.0.0/24 192.0.2.9 [{2 [8]} {1 [6 7]}] via 192.0.2.1 100/5 IGP [10002] [1 2 3]\n1.0.0.0/24 192.0.2.9 withdrawn\n" +
-			"2.0.0.0/24 192.0.2.9 [{2 [8 7]}] via 192.0.2.1 100/0 EGP [ffffff01] []"},
+		"1.0.0.0/24 192.0.2.9 <8 {6,7}> via 192.0.2.1 100/5 IGP [10002] [1 2 3]\n1.0.0.0/24 192.0.2.9 withdrawn\n" +
+			"2.0.0.0/24 192.0.2.9 <8 7> via 192.0.2.1 100/0 EGP [ffffff01] []"},
 
 	{"bgpreader 2 and 1", "R|B|1700000000.000000|ris|rrc00|||V|1700000000\n" +
 		"R|R|1700000000.000000|ris|rrc00|||8|192.0.2.9|1.0.0.0/24|192.0.2.1|8 7|7|||\n" +
 		"U|W|1700000001|ris|rrc00|8|192.0.2.9|1.0.0.0/24||||||\n" +
 		"U|S|1700000002.000000|ris|rrc00|||8|192.0.2.9||||||ESTABLISHED|IDLE\n",
-		"1.0.0.0/24 192.0.2.9 [{2 [8 7]}] via 192.0.2.1 100/0 IGP\n1.0.0.0/24 192.0.2.9 withdrawn\n192.0.2.9 down"},
+		"1.0.0.0/24 192.0.2.9 <8 7> via 192.0.2.1 100/0 IGP\n1.0.0.0/24 192.0.2.9 withdrawn\n192.0.2.9 down"},
 }
 
 func TestFormsHoweverTheyWereSaved(t *testing.T) {
@@ -221,7 +225,7 @@ func TestNotes(t *testing.T) {
 	const route = "*> 1.0.0.0/8        192.0.2.1                0           500 7 i\n"
 	_, summary, err := read(strings.NewReader(heading + route + "P 2.0.0.0/8 192.0.2.1\nDisplayed  2 routes and 2 total paths\n"))
 	for _, want := range []string{"names no peers", "have a weight", "displayed 2 prefixes, but the text has 1", "left out 1 line"} {
-		if !strings.Contains(strings.Join(summary.Notes, "\n"), want) || err != nil {
+		if !strings.Contains(fmt.Sprint(summary), want) || err != nil {
 			t.Errorf("no note %q in %q (%v)", want, summary.Notes, err)
 		}
 	}

@@ -2,25 +2,44 @@ package listing
 
 import (
 	"cmp"
+	"encoding/csv"
 	"errors"
 	"fmt"
 	"net/netip"
 	"strconv"
 	"strings"
+
+	"github.com/asnfwd/asnfwd/internal/bgp/wire"
 )
 
 // maxColumns is more than any of the tools prints.
 const maxColumns = 20
 
-// pipeLine takes a line whose first column is one that a tool starts with.
-func (r *reader) pipeLine(line string) (bool, error) {
-	var room [maxColumns]string
-	c := room[:0]
-	for column := range strings.SplitSeq(line, "|") {
+// splitColumns also reads a line that a spreadsheet has saved, with quotes or
+// another separator. That is the sign after the first column, which is a word.
+func splitColumns(c []string, line string) []string {
+	separator := "|"
+	if at := strings.IndexAny(line, "|;,\t"); at > 0 && strings.Count(line, line[at:at+1]) >= 5 && !strings.Contains(line[:at], "  ") {
+		separator = line[at : at+1]
+	}
+	if strings.Contains(line, `"`) {
+		quoted := csv.NewReader(strings.NewReader(line))
+		quoted.Comma, quoted.LazyQuotes = rune(separator[0]), true
+		if columns, err := quoted.Read(); err == nil {
+			line, separator = strings.Join(columns, "|"), "|"
+		}
+	}
+	for column := range strings.SplitSeq(line, separator) {
 		if len(c) < maxColumns {
 			c = append(c, strings.TrimSpace(column))
 		}
 	}
+	return c
+}
+
+// pipeLine takes a line whose first column is one that a tool starts with.
+func (r *reader) pipeLine(line string) (bool, error) {
+	c := splitColumns(make([]string, 0, maxColumns), line)
 	switch tag := c[0]; {
 	case len(c) > 1 && (strings.HasPrefix(tag, "TABLE_DUMP") || strings.HasPrefix(tag, "BGP4MP")):
 		return true, r.bgpdumpLine(c)
@@ -28,6 +47,8 @@ func (r *reader) pipeLine(line string) (bool, error) {
 		return true, r.bgpkitLine(c)
 	case len(c) > 1 && (tag == "R" || tag == "U"):
 		return true, r.bgpreaderLine(c)
+	case strings.Trim(line, "|;,\t\" ") == "":
+		return true, nil
 	case r.piped && r.text.Unended() && len(c) == 1 && startsTag(tag):
 		return true, errors.New("a line ends early")
 	case r.piped && len(c) > 5 && tag != "type" && !strings.HasPrefix(tag, "#"):
@@ -123,7 +144,7 @@ func (v *values) piped(c []string) Attributes {
 	if c[2] != "" && c[2] != "255.255.255.255" {
 		a.NextHop = v.address("next hop", c[2])
 	}
-	a.LocalPref = cmp.Or(v.number(cmp.Or(c[3], "0"), 32), defaultLocalPref)
+	a.LocalPref = cmp.Or(v.number(cmp.Or(c[3], "0"), 32), wire.DefaultLocalPref)
 	a.MED = v.number(cmp.Or(c[4], "0"), 32)
 	a.HasMED = a.MED != 0
 	return a

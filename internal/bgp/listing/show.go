@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/asnfwd/asnfwd/internal/bgp/wire"
 	"github.com/asnfwd/asnfwd/internal/unpack"
 )
 
@@ -183,7 +184,7 @@ func (r *reader) showHeading(line string) bool {
 	}
 	if m := trailerLine.FindStringSubmatch(line); m != nil {
 		if s.layout != nil && m[1] != fmt.Sprint(s.prefixes) {
-			r.note(fmt.Sprintf("the router says that it displayed %s prefixes, but the text has %d", m[1], s.prefixes))
+			r.warn(fmt.Sprintf("the router says that it displayed %s prefixes, but the text has %d", m[1], s.prefixes))
 		}
 		s.layout = nil
 	}
@@ -285,7 +286,7 @@ func (r *reader) showRoute(status, rest string) error {
 		e.Path = rest[path[0].end-len(path[0].text) : path[len(path)-1].end]
 	}
 	var v values
-	e.LocalPref = cmp.Or(s.localPref, defaultLocalPref)
+	e.LocalPref = cmp.Or(s.localPref, wire.DefaultLocalPref)
 	if columns.localPref != "" {
 		e.LocalPref = v.number(columns.localPref, 32)
 	}

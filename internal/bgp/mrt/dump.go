@@ -1,5 +1,5 @@
 // Package mrt reads the files that routers and collectors write of their tables
-// and sessions into RIBs.
+// and sessions into RIBs. Text is parsed by package listing.
 package mrt
 
 import (
@@ -12,6 +12,7 @@ import (
 	"slices"
 
 	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/bgp/listing"
 	"github.com/asnfwd/asnfwd/internal/bgp/rib"
 	"github.com/asnfwd/asnfwd/internal/bgp/wire"
 	"github.com/asnfwd/asnfwd/internal/compact"
@@ -19,10 +20,10 @@ import (
 
 // Reasons for leaving part of a file out.
 const (
-	skipFamily    = "other_address_family"
+	skipFamily    = listing.SkipFamily
 	skipPeer      = "other_peer"
 	skipType      = "other_record_type"
-	skipSent      = "sent_by_the_router"
+	skipSent      = listing.SkipSent
 	skipMalformed = "malformed"
 )
 
@@ -41,12 +42,16 @@ type Dump struct {
 	keep     func(Peer) bool
 	peers    map[netip.Addr]*dumpPeer
 
-	// These belong to the file being read.
-	counts  Counts
-	index   []*dumpPeer
-	changes []wire.Change
-	cache   compact.Pool[cached]
-	key     []byte
+	senders uint32
+
+	// These belong to the file being read. snapshot is nil among logged updates,
+	// and indexed is the one that index belongs to.
+	counts            Counts
+	views             map[string]*view
+	snapshot, indexed *snapshot
+	index             []*dumpPeer
+	cache             compact.Pool[cached]
+	key               []byte
 }
 
 // cached holds attributes in a table.
@@ -59,21 +64,29 @@ type cached struct {
 type Peer struct {
 	Address netip.Addr
 	ASN     uint32
-	Routes  int
+	Routes  [wire.NumFamilies]int
 }
+
+// Total returns the number of its routes in all families.
+func (p Peer) Total() int { return p.Routes[wire.IPv4] + p.Routes[wire.IPv6] }
 
 // Counts tells what one file held.
 type Counts struct {
-	// Records counts MRT records, or lines of text.
+	// Records counts MRT records, or the routes of a text.
 	Records int
 	// Skipped counts the records and routes that were left out, by reason.
 	Skipped map[string]int
+	// Forms names what it was written in, and Notes say what those forms lack.
+	Forms, Notes []string
+	// Warnings say where the table may not be the one that was meant.
+	Warnings []string
 }
 
 type dumpPeer struct {
 	addr    netip.Addr
-	number  uint32
-	sources [wire.NumFamilies]rib.Source
+	senders []*sender
+	latest  *sender
+	ids     pathIDs
 	asn     uint32
 	kept    bool
 	// unnumbered is set once a table has listed one of its paths without a path
@@ -92,7 +105,7 @@ type change struct {
 // New returns an empty table of some families. If keep is not nil, only the
 // routes of the peers that it accepts are taken.
 func New(families wire.Families, keep func(Peer) bool) *Dump {
-	d := &Dump{families: families, keep: keep, peers: map[netip.Addr]*dumpPeer{}}
+	d := &Dump{families: families, keep: keep, peers: map[netip.Addr]*dumpPeer{}, views: map[string]*view{}}
 	for f := range wire.AllFamilies.All() {
 		d.tables[f] = rib.NewStore(f)
 	}
@@ -103,25 +116,25 @@ func New(families wire.Families, keep func(Peer) bool) *Dump {
 func (d *Dump) Table(f wire.Family) *rib.Table { return d.tables[f] }
 
 // Read applies one file on top of the earlier ones. It takes MRT (RFC 6396,
-// RFC 8050) or the output of `bgpdump -m`, plain or compressed with gzip or
-// bzip2. After a *Error the table holds what came before the fault.
+// RFC 8050) and what package listing reads, plain or compressed. After a *Error
+// the table holds what came before the fault.
 func (d *Dump) Read(r io.Reader) (Counts, error) {
-	d.counts, d.index = Counts{Skipped: map[string]int{}}, nil
+	d.counts, d.index, d.indexed = Counts{Skipped: map[string]int{}}, nil, nil
 	f, err := openMRT(r)
 	if err != nil {
 		return d.counts, err
 	}
-	text, err := f.isText()
-	next := d.nextRecord
-	if text {
-		next = d.nextLine
+	for err == nil && !f.atText() {
+		if err = d.nextRecord(f); d.counts.Records == 1 {
+			d.counts.Forms = []string{"MRT"}
+		}
 	}
-	for err == nil {
-		err = next(f)
-	}
-	if errors.Is(err, io.EOF) {
+	if err == nil {
+		err = d.readText(f)
+	} else if errors.Is(err, io.EOF) {
 		err = nil
 	}
+	d.settleFile()
 	for _, p := range d.peers {
 		p.listed = change{}
 	}
@@ -149,9 +162,15 @@ func (d *Dump) Routes(f wire.Family) iter.Seq[fib.Route] {
 func (d *Dump) Peers() []Peer {
 	peers := make([]Peer, 0, len(d.peers))
 	for _, p := range d.peers {
-		peers = append(peers, Peer{p.addr, p.asn, p.sources[wire.IPv4].Paths + p.sources[wire.IPv6].Paths})
+		peer := Peer{Address: p.addr, ASN: p.asn}
+		for _, s := range p.senders {
+			for f := range peer.Routes {
+				peer.Routes[f] += s.sources[f].Paths
+			}
+		}
+		peers = append(peers, peer)
 	}
-	slices.SortFunc(peers, func(a, b Peer) int { return cmp.Or(b.Routes-a.Routes, a.Address.Compare(b.Address)) })
+	slices.SortFunc(peers, func(a, b Peer) int { return cmp.Or(b.Total()-a.Total(), a.Address.Compare(b.Address)) })
 	return peers
 }
 
@@ -159,8 +178,7 @@ func (d *Dump) peer(addr netip.Addr, asn uint32) *dumpPeer {
 	addr = addr.Unmap()
 	p := d.peers[addr]
 	if p == nil {
-		from := rib.Source{Addr: addr, File: true}
-		p = &dumpPeer{addr: addr, number: uint32(len(d.peers)), sources: [...]rib.Source{from, from}}
+		p = &dumpPeer{addr: addr}
 		d.peers[addr] = p
 	} else if p.asn == asn || asn == 0 || asn == uint32(wire.NarrowASN(p.asn)) {
 		// Before the OPEN, and in 2-byte records, the real number may be missing.
@@ -188,7 +206,7 @@ func (d *Dump) attrs(p *dumpPeer, f wire.Family, form byte, raw []byte, parse fu
 	if d.cache.Len() >= cacheSize {
 		d.forget()
 	}
-	d.key = append(binary.LittleEndian.AppendUint32(append(d.key[:0], byte(f), form), p.number), raw...)
+	d.key = append(binary.LittleEndian.AppendUint32(append(d.key[:0], byte(f), form), d.senderOf(p).number), raw...)
 	slot, isNew := d.cache.Intern(d.key)
 	c := d.cache.Value(slot)
 	if isNew {
@@ -221,7 +239,7 @@ func (d *Dump) intern(p *dumpPeer, f wire.Family, a wire.Attrs) rib.AttrsID {
 		d.skip(skipNextHop[f])
 		return 0
 	}
-	return d.tables[f].Intern(&p.sources[f], &a, class)
+	return d.tables[f].Intern(&d.senderOf(p).sources[f], &a, class)
 }
 
 func (d *Dump) forget() {
@@ -236,7 +254,7 @@ func (d *Dump) forget() {
 // prefix if its newest path has none, so a peer's paths that come without them
 // are numbered here, from 0 downward.
 func (d *Dump) list(p *dumpPeer, c change, numbered bool) {
-	if !numbered && c.attrs != 0 {
+	if d.countListed(p, c); !numbered && c.attrs != 0 {
 		if p.listed.attrs != 0 && p.listed.prefix == c.prefix {
 			c.id = p.listed.id - 1
 		}
@@ -258,21 +276,5 @@ func (d *Dump) update(p *dumpPeer, c change, numbered bool) {
 
 func (d *Dump) apply(p *dumpPeer, c change) (changed bool) {
 	f := wire.FamilyOf(c.prefix.Addr())
-	return d.tables[f].Apply(&p.sources[f], c.prefix, c.id, c.attrs) != 0
-}
-
-// established is the state of RFC 6396 §4.4.1 in which a session has routes.
-const established = 6
-
-// changeState ignores changes among the other states, since those may be a
-// second connection's, which fails while the session lives on.
-func (d *Dump) changeState(p *dumpPeer, from, to uint32) {
-	if from != established || to == established {
-		return
-	}
-	for f, t := range d.tables {
-		for at, gone := uint32(1), &p.sources[f]; gone.Paths > 0; at++ {
-			t.RemoveIf(at, func(q rib.Path) bool { return q.From == gone })
-		}
-	}
+	return d.tables[f].Apply(&d.senderOf(p).sources[f], c.prefix, c.id, c.attrs) != 0
 }

@@ -3,13 +3,12 @@ package mrt
 import (
 	"bufio"
 	"bytes"
-	"compress/bzip2"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 
-	"github.com/klauspost/compress/gzip"
+	"github.com/asnfwd/asnfwd/internal/unpack"
 )
 
 const (
@@ -37,6 +36,10 @@ type Error struct {
 	// CutShort tells a file that ends too early from a damaged one.
 	CutShort bool
 
+	// Refused is set for a text that is whole as far as anybody can tell, but has
+	// a line that cannot be read.
+	Refused bool
+
 	// Place says where, in words.
 	Place string
 	Cause error
@@ -45,6 +48,9 @@ type Error struct {
 func (e *Error) Error() string {
 	if e.CutShort {
 		return "cut short " + e.Place
+	}
+	if e.Refused {
+		return fmt.Sprintf("unreadable %s: %v", e.Place, e.Cause)
 	}
 	return fmt.Sprintf("damaged %s: %v", e.Place, e.Cause)
 }
@@ -58,7 +64,7 @@ type mrtFile struct {
 	compressed bool
 	offset     int64 // of the record or line being read
 	next       int64
-	lines      int
+	line       int // 0 unless text is being read
 	raw        countingReader
 	body       bytes.Buffer
 }
@@ -76,59 +82,42 @@ func (r *countingReader) Read(b []byte) (int, error) {
 
 // mrtRecord is valid until the next one is read.
 type mrtRecord struct {
+	time          int64
 	kind, subtype uint16
 	body          []byte
 }
 
-// openMRT tells the compression from the content, since names lie and
-// standard input has none.
-func openMRT(r io.Reader) (*mrtFile, error) {
-	f := &mrtFile{raw: countingReader{Reader: r}}
-	raw := bufio.NewReaderSize(&f.raw, 64<<10)
-	magic, err := raw.Peek(10)
-	if err != nil && !errors.Is(err, io.EOF) {
-		return nil, err
-	}
-	f.in = raw
+func openMRT(r io.Reader) (f *mrtFile, err error) {
+	f = &mrtFile{raw: countingReader{Reader: r}}
+	f.in, f.compressed, err = unpack.Open(&f.raw)
 	switch {
-	case bytes.HasPrefix(magic, []byte("\x1f\x8b\x08")):
-		f.compressed = true
-		z, err := gzip.NewReader(raw)
-		if err != nil {
-			return nil, f.fail(err)
-		}
-		f.in = bufio.NewReaderSize(z, 64<<10)
-	case isBzip2(magic):
-		f.compressed = true
-		f.in = bufio.NewReaderSize(bzip2.NewReader(raw), 64<<10)
+	case errors.Is(err, unpack.ErrLayers), err != nil && !f.compressed:
+		return nil, err
+	case err != nil:
+		return nil, f.fail(err)
+	}
+	head, _ := f.in.Peek(tarMagicEnd)
+	// A collector writes an empty file for a period without updates.
+	if len(head) == 0 || len(head) >= 6 && knownMRTType(binary.BigEndian.Uint16(head[4:])) {
+		return f, nil
+	}
+	if advice := guessFormat(head); advice != "" {
+		return nil, errors.New("not an MRT file: " + advice)
+	}
+	if !unpack.IsText(f.in) {
+		return nil, fmt.Errorf("not an MRT file: it starts with %.12q; give an MRT dump, or a router's table as text", head)
 	}
 	return f, nil
 }
 
-// isBzip2 looks past "BZh", which is also a timestamp of April 2005.
-func isBzip2(magic []byte) bool {
-	return bytes.HasPrefix(magic, []byte("BZh")) && (len(magic) < 5 || magic[4] != 0)
+// atText reports whether the rest of the file is text. A record's type has a zero.
+func (f *mrtFile) atText() bool {
+	head, _ := f.in.Peek(mrtHeaderLen)
+	if len(head) >= 6 && knownMRTType(binary.BigEndian.Uint16(head[4:])) {
+		return false
+	}
+	return len(head) > 0 && (f.next == 0 || len(head) == mrtHeaderLen) && unpack.IsText(f.in)
 }
-
-// isText reports whether the file holds the lines of `bgpdump -m`, and fails
-// if it holds neither those nor MRT.
-func (f *mrtFile) isText() (bool, error) {
-	head, err := f.in.Peek(mrtHeaderLen + len(byteOrderMark))
-	if err != nil && !errors.Is(err, io.EOF) && len(head) < mrtHeaderLen {
-		return false, f.fail(err)
-	}
-	// A collector writes an empty file for a period without updates.
-	if len(head) == 0 || len(head) >= 6 && knownMRTType(binary.BigEndian.Uint16(head[4:])) {
-		return false, nil
-	}
-	line := bytes.TrimPrefix(head, []byte(byteOrderMark))
-	if bytes.HasPrefix(line, []byte("TABLE_DUMP")) || bytes.HasPrefix(line, []byte("BGP4MP")) {
-		return true, nil
-	}
-	return false, fmt.Errorf("not an MRT file: %s", guessFormat(head))
-}
-
-const byteOrderMark = "\xef\xbb\xbf"
 
 // knownMRTType accepts the deprecated BGP types 5, 9 and 10, and OSPF and
 // IS-IS, whose records are counted and skipped.
@@ -140,22 +129,26 @@ func knownMRTType(t uint16) bool {
 	return false
 }
 
-// guessFormat names what people are likely to pass by mistake.
+const tarMagicEnd = 262
+
+// guessFormat names the binary files that people are likely to pass by mistake.
 func guessFormat(head []byte) string {
-	for _, g := range []struct{ magic, advice string }{
-		{"\xfd7zXZ", "it is compressed with xz; pipe it through xzcat and name the file -"},
-		{"\x28\xb5\x2f\xfd", "it is compressed with zstd; pipe it through zstdcat and name the file -"},
-		{"PK\x03\x04", "it is a zip archive; unpack it first"},
-		{"\x1f\x8b", "it is compressed twice; decompress it once first"},
-		{"TIME: ", "it is bgpdump's long format; use bgpdump -m, or the MRT file itself"},
-		{"\xff\xfe", "it is UTF-16 text; convert it to UTF-8, or use the MRT file itself"},
-		{"<", "it looks like a web page; check the download"},
+	if len(head) == tarMagicEnd && bytes.HasSuffix(head, []byte("ustar")) {
+		return "it is a tar archive; unpack it first, or pipe it through `tar -xO` and name the file -"
+	}
+	const capture = "it is a packet capture; `asnfwd pcap` reads those, and a router's table is what is needed here"
+	for magic, advice := range map[string]string{
+		"PK\x03\x04":       "it is a zip archive; unpack it first",
+		"7z\xbc\xaf":       "it is a 7z archive; unpack it first",
+		"\x04\x22\x4d\x18": "it is compressed with lz4; pipe it through lz4cat and name the file -",
+		"\x1f\x9d":         "it is compressed with compress; pipe it through zcat and name the file -",
+		"\xd4\xc3\xb2\xa1": capture, "\xa1\xb2\xc3\xd4": capture, "\n\r\r\n": capture,
 	} {
-		if bytes.HasPrefix(head, []byte(g.magic)) {
-			return g.advice
+		if bytes.HasPrefix(head, []byte(magic)) && bytes.IndexByte(head, 0) >= 0 {
+			return advice
 		}
 	}
-	return fmt.Sprintf("it starts with %q; give an MRT dump (plain, gzip or bzip2) or the output of bgpdump -m", head)
+	return ""
 }
 
 // record returns the next record, or io.EOF after the last.
@@ -168,7 +161,7 @@ func (f *mrtFile) record() (mrtRecord, error) {
 	if err != nil {
 		return mrtRecord{}, f.fail(err)
 	}
-	rec := mrtRecord{kind: binary.BigEndian.Uint16(head[4:]), subtype: binary.BigEndian.Uint16(head[6:])}
+	rec := mrtRecord{time: int64(binary.BigEndian.Uint32(head)), kind: binary.BigEndian.Uint16(head[4:]), subtype: binary.BigEndian.Uint16(head[6:])}
 	length := binary.BigEndian.Uint32(head[8:])
 	if length > maxMRTRecord {
 		return mrtRecord{}, f.fail(fmt.Errorf("a record claims %d bytes, and no real one has more than %d", length, maxMRTRecord))
@@ -200,26 +193,8 @@ func (f *mrtFile) take(n int) ([]byte, error) {
 	return b, err
 }
 
-// line returns the next line without its ending, or io.EOF after the last.
-// A last line with no newline is returned with whole false.
-func (f *mrtFile) line() (text []byte, whole bool, err error) {
-	f.offset = f.next
-	text, err = f.in.ReadSlice('\n')
-	f.next += int64(len(text))
-	f.lines++
-	switch {
-	case err == io.EOF && len(text) == 0:
-		return nil, false, io.EOF
-	case errors.Is(err, bufio.ErrBufferFull):
-		return nil, false, f.fail(fmt.Errorf("a line is longer than %d bytes", f.in.Size()))
-	case err != nil && err != io.EOF:
-		return nil, false, f.fail(err)
-	}
-	return bytes.TrimSpace(bytes.TrimPrefix(text, []byte(byteOrderMark))), err == nil, nil
-}
-
 // fail places cause at the record or line being read.
-func (f *mrtFile) fail(cause error) error {
+func (f *mrtFile) fail(cause error) *Error {
 	cut := errors.Is(cause, io.EOF) || errors.Is(cause, io.ErrUnexpectedEOF)
 	place := fmt.Sprintf("at offset %d", f.offset)
 	if f.compressed {
@@ -228,8 +203,8 @@ func (f *mrtFile) fail(cause error) error {
 	if cut {
 		cause = io.ErrUnexpectedEOF
 		place += fmt.Sprintf(" (the file ends after %d bytes)", f.raw.bytes)
-	} else if f.lines > 0 {
-		place += fmt.Sprintf(" (line %d)", f.lines)
+	} else if f.line > 0 {
+		place += fmt.Sprintf(" (line %d)", f.line)
 	}
 	return &Error{Offset: f.offset, CutShort: cut, Place: place, Cause: cause}
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"strings"
 
 	gobgp "github.com/osrg/gobgp/v3/pkg/packet/bgp"
 
@@ -21,20 +22,6 @@ const (
 	ribIPv6AddPath    = 10
 	ribGenericAddPath = 12
 )
-
-// bgp4mpSubtypes are those of RFC 6396 §4.4 and RFC 8050 §3.
-var bgp4mpSubtypes = map[uint16]struct{ state, as4, sent, addPath bool }{
-	0:  {state: true},
-	1:  {},
-	4:  {as4: true},
-	5:  {state: true, as4: true},
-	6:  {sent: true},
-	7:  {sent: true, as4: true},
-	8:  {addPath: true},
-	9:  {addPath: true, as4: true},
-	10: {addPath: true, sent: true},
-	11: {addPath: true, sent: true, as4: true},
-}
 
 var errRecordShort = errors.New("a record is shorter than its content")
 
@@ -85,14 +72,14 @@ func (d *Dump) nextRecord(f *mrtFile) error {
 	body := &fields{rest: rec.body}
 	switch rec.kind {
 	case mrtTableDump:
-		err = d.tableDump(rec.subtype, body)
+		err = d.tableDump(rec, body)
 	case mrtTableDumpV2:
-		err = d.tableDumpV2(rec.subtype, body)
+		err = d.tableDumpV2(rec, body)
 	case mrtBGP4MPET:
 		body.bytes(4) // microseconds
-		d.bgp4mp(rec.subtype, body)
+		d.bgp4mp(rec, body)
 	case mrtBGP4MP:
-		d.bgp4mp(rec.subtype, body)
+		d.bgp4mp(rec, body)
 	default:
 		d.skip(skipType)
 	}
@@ -104,10 +91,10 @@ func (d *Dump) nextRecord(f *mrtFile) error {
 }
 
 // tableDump reads the first table format (RFC 6396 §4.2).
-func (d *Dump) tableDump(subtype uint16, f *fields) error {
+func (d *Dump) tableDump(rec mrtRecord, f *fields) error {
 	// Some collectors used subtype 3 for IPv4 with 4-byte AS numbers.
-	as4 := subtype == 3
-	family, known := wire.FamilyByCode(subtype, gobgp.SAFI_UNICAST)
+	as4 := rec.subtype == 3
+	family, known := wire.FamilyByCode(rec.subtype, gobgp.SAFI_UNICAST)
 	if as4 {
 		family, known = wire.IPv4, true
 	}
@@ -115,7 +102,12 @@ func (d *Dump) tableDump(subtype uint16, f *fields) error {
 		d.skip(skipFamily)
 		return nil
 	}
-	f.bytes(4) // view and sequence number
+	name := ""
+	if number := f.uint(2); number != 0 {
+		name = fmt.Sprint("view ", number)
+	}
+	f.bytes(2) // sequence number
+	d.continueAt(d.viewCalled(name), rec.time)
 	for more := true; more; more = len(f.rest) > 0 {
 		first, bits := f.addr(family == wire.IPv6), int(f.uint(1))
 		f.bytes(5) // status and age
@@ -132,9 +124,10 @@ func (d *Dump) tableDump(subtype uint16, f *fields) error {
 	return nil
 }
 
-func (d *Dump) tableDumpV2(subtype uint16, f *fields) error {
+func (d *Dump) tableDumpV2(rec mrtRecord, f *fields) error {
+	subtype := rec.subtype
 	if subtype == peerIndexTable {
-		return d.peerIndex(f)
+		return d.peerIndex(rec.time, f)
 	}
 	f.bytes(4) // sequence number
 	family, known := wire.IPv4, subtype == ribIPv4 || subtype == ribIPv4AddPath
@@ -158,10 +151,10 @@ func (d *Dump) tableDumpV2(subtype uint16, f *fields) error {
 	return d.ribEntries(f, family, subtype >= ribIPv4AddPath, 0)
 }
 
-func (d *Dump) peerIndex(f *fields) error {
-	f.bytes(4)         // the collector's identifier
-	f.bytes(f.uint(2)) // the view's name
-	d.index = d.index[:0]
+func (d *Dump) peerIndex(time int64, f *fields) error {
+	collector, name := f.addr(false), f.bytes(f.uint(2))
+	d.begin(d.viewCalled(strings.TrimSpace(fmt.Sprintf("%s %s", collector, name))), true, time)
+	d.index, d.indexed = d.index[:0], d.snapshot
 	for n := f.uint(2); n > 0 && !f.short; n-- {
 		flags := f.uint(1)
 		f.bytes(4) // the peer's identifier
@@ -180,7 +173,7 @@ func (d *Dump) ribEntries(f *fields, family wire.Family, addPath bool, id uint32
 	if !ok {
 		return fmt.Errorf("a record has a malformed %v prefix", family)
 	}
-	f.rest = rest
+	f.rest, d.snapshot = rest, d.indexed
 	for n := f.uint(2); n > 0; n-- {
 		peer := int(f.uint(2))
 		f.bytes(4) // age
@@ -191,15 +184,28 @@ func (d *Dump) ribEntries(f *fields, family wire.Family, addPath bool, id uint32
 		if f.short {
 			break
 		}
-		if peer >= len(d.index) {
+		var p *dumpPeer
+		switch {
+		case peer < len(d.index):
+			p = d.index[peer]
+		case peer == len(d.index) && d.indexed != nil && d.isOwnEntry(family, raw):
+			p = d.peer(ownPeer, 0)
+		default:
 			return fmt.Errorf("%s names peer %d, but the file's peer index has %d", prefix, peer, len(d.index))
 		}
-		d.ribEntry(d.index[peer], change{prefix: prefix, id: id}, raw, true, addPath || id != 0)
+		d.ribEntry(p, change{prefix: prefix, id: id}, raw, true, addPath || id != 0)
 	}
 	if f.short {
 		return errRecordShort
 	}
 	return nil
+}
+
+// isOwnEntry judges a route whose peer is one past the index, which is what GoBGP
+// gives its own.
+func (d *Dump) isOwnEntry(family wire.Family, raw []byte) bool {
+	a, err := decodeEntry(family, raw, true)
+	return err == nil && len(raw) > 0 && (a.Path.Internal() || a.NextHop.IsUnspecified() || len(d.index) > 0 && d.index[0].addr.IsUnspecified())
 }
 
 func (d *Dump) ribEntry(p *dumpPeer, c change, raw []byte, as4, numbered bool) {
@@ -212,82 +218,19 @@ func (d *Dump) ribEntry(p *dumpPeer, c change, raw []byte, as4, numbered bool) {
 		form = formWide
 	}
 	var err error
-	c.attrs, err = d.attrs(p, family, form, raw, func() (*wire.Attrs, error) {
-		return (&wire.Decoder{Families: wire.AllFamilies, AS4: as4, File: true}).Entry(family, raw)
-	})
+	c.attrs, err = d.attrs(p, family, form, raw, func() (*wire.Attrs, error) { return decodeEntry(family, raw, as4) })
 	if err != nil {
 		d.skip(skipMalformed)
 	}
 	d.list(p, c, numbered)
 }
 
-// bgp4mp reads a logged message or change of state. What peers send is logged
-// even if it is nonsense, so a fault here is no sign of a damaged file.
-func (d *Dump) bgp4mp(subtype uint16, f *fields) {
-	form, known := bgp4mpSubtypes[subtype]
-	if !known {
-		d.skip(skipType)
-		return
+// decodeEntry reads a table's attributes. Some daemons write 4-byte AS numbers in
+// the forms that have only two.
+func decodeEntry(family wire.Family, raw []byte, as4 bool) (*wire.Attrs, error) {
+	a, err := (&wire.Decoder{Families: wire.AllFamilies, AS4: as4, File: true}).Entry(family, raw)
+	if err != nil && !as4 {
+		return decodeEntry(family, raw, true)
 	}
-	asn := f.asn(form.as4)
-	f.asn(form.as4) // the router's own
-	f.bytes(2)      // interface
-	family := f.uint(2)
-	addr := f.addr(family == gobgp.AFI_IP6)
-	f.addr(family == gobgp.AFI_IP6)
-	if f.short || family != gobgp.AFI_IP && family != gobgp.AFI_IP6 {
-		// Routers log the states of connections that have no addresses yet.
-		if !form.state {
-			d.skip(skipMalformed)
-		}
-		return
-	}
-	switch p := d.peer(addr, asn); {
-	case !p.kept:
-		d.skip(skipPeer)
-	case form.sent:
-		d.skip(skipSent)
-	case form.state:
-		if from, to := f.uint(2), f.uint(2); !f.short {
-			d.changeState(p, from, to)
-		}
-	default:
-		dec := wire.Decoder{Families: d.families, AS4: form.as4, File: true}
-		if form.addPath {
-			dec.AddPath = d.families
-		}
-		d.message(p, &dec, f)
-	}
-}
-
-func (d *Dump) message(p *dumpPeer, dec *wire.Decoder, f *fields) {
-	f.bytes(uint32(len(wire.Marker)))
-	size, kind := f.uint(2), f.uint(1)
-	body := f.bytes(size - wire.HeaderSize)
-	if f.short {
-		d.skip(skipMalformed)
-		return
-	}
-	if kind != gobgp.BGP_MSG_UPDATE {
-		return
-	}
-	changes, o, err := dec.Update(d.changes[:0], body)
-	d.changes = changes
-	switch {
-	case err != nil || o.Broken != 0:
-		d.skip(skipMalformed)
-		return
-	case o.Malformed != nil:
-		d.skip(skipMalformed)
-	case o.OtherFamily:
-		d.skip(skipFamily)
-	}
-	for _, c := range changes {
-		family, logged := wire.FamilyOf(c.Prefix.Addr()), change{prefix: c.Prefix, id: c.ID}
-		if c.Attrs != nil {
-			logged.attrs = d.intern(p, family, *c.Attrs)
-		}
-		d.update(p, logged, dec.AddPath != 0)
-		d.tables[family].Drop(logged.attrs)
-	}
+	return a, err
 }

@@ -1,207 +1,103 @@
 package mrt
 
 import (
-	"cmp"
+	"encoding/binary"
 	"errors"
 	"fmt"
-	"io"
 	"net/netip"
-	"slices"
-	"strconv"
-	"strings"
 
+	"github.com/asnfwd/asnfwd/internal/bgp/listing"
 	"github.com/asnfwd/asnfwd/internal/bgp/wire"
+	"github.com/asnfwd/asnfwd/internal/unpack"
 )
 
-// A line of `bgpdump -m` is one of these, and has a path identifier after the
-// prefix if its type ends in _AP:
-//
-//	type|time|STATE|peer|AS|old|new
-//	type|time|W|peer|AS|prefix
-//	type|time|A or B|peer|AS|prefix|path|origin|next hop|local pref|MED|communities|atomic|aggregator|
-const (
-	headColumns      = 6
-	attributeColumns = 9
-)
-
-var errFewColumns = errors.New("a line has too few columns for bgpdump -m")
-
-func (d *Dump) nextLine(f *mrtFile) error {
-	line, whole, err := f.line()
-	if err != nil || len(line) == 0 {
-		return err
-	}
-	if err := d.textLine(string(line)); err != nil {
-		if !whole {
-			err = io.ErrUnexpectedEOF
-		}
-		return f.fail(err)
-	}
-	d.counts.Records++
-	return nil
-}
-
-func (d *Dump) textLine(line string) error {
-	var head [headColumns]string
-	rest, ok := cutColumns(line, head[:])
-	if !ok {
-		return errFewColumns
-	}
-	form, action := head[0], head[2]
-	addr, err := netip.ParseAddr(head[3])
-	if err != nil {
-		return fmt.Errorf("peer %q is not an address", head[3])
-	}
-	var n numbers
-	p := d.peer(addr, n.asn(head[4]))
+// readText reads the rest of a file as text.
+func (d *Dump) readText(f *mrtFile) error {
+	text := unpack.NewText(f.in)
+	summary, err := listing.Read(text, &textHandler{Dump: d})
+	d.counts.Records += summary.Records
+	d.counts.Forms = append(d.counts.Forms, summary.Forms...)
+	d.counts.Notes = append(d.counts.Notes, summary.Notes...)
+	d.counts.Warnings = append(d.counts.Warnings, summary.Warnings...)
+	none, isNone := errors.AsType[*listing.NoRoutes](err)
 	switch {
-	case n.err != nil:
-	case !p.kept:
-		d.skip(skipPeer)
-	case strings.Contains(form, "_LOCAL"):
-		d.skip(skipSent)
-	case action == "STATE":
-		if from, to := n.uint(head[5], 16), n.uint(rest, 16); n.err == nil {
-			d.changeState(p, from, to)
-		}
-	case action == "A" || action == "B" || action == "W":
-		return d.textRoute(p, head[5], rest, strings.HasSuffix(form, "_AP"), action)
-	default:
-		return fmt.Errorf("the third column is %q, not A, B, W or STATE", action)
+	case err == nil, isNone && none.Empty && f.next > 0:
+		return nil
+	case isNone && none.Empty:
+		return err
+	case isNone && f.next == 0:
+		return fmt.Errorf("not an MRT file: %w", err)
+	case isNone:
+		f.offset = f.next
+		return f.fail(errors.New("what follows is neither MRT nor a table"))
 	}
-	return n.err
+	f.offset, f.line = f.next+text.Offset(), text.Lines()
+	fault := f.fail(err)
+	fault.Refused = !fault.CutShort && !text.Failed()
+	return fault
 }
 
-func (d *Dump) textRoute(p *dumpPeer, prefix, rest string, addPath bool, action string) error {
-	parsed, err := netip.ParsePrefix(prefix)
-	if err != nil {
-		return fmt.Errorf("%q is not a prefix", prefix)
-	}
-	family := wire.FamilyOf(parsed.Addr())
-	if !d.families.Has(family) {
-		d.skip(skipFamily)
+// textHandler puts what a text lists into the Dump.
+type textHandler struct {
+	*Dump
+	raw []byte
+}
+
+func (t *textHandler) Begin(view string)  { t.begin(t.viewCalled(view), false, 0) }
+func (t *textHandler) Skip(reason string) { t.skip(reason) }
+
+func (t *textHandler) Entry(e *listing.Entry) (err error) {
+	p, family := t.peer(e.Peer, e.PeerAS), wire.FamilyOf(e.Prefix.Addr())
+	switch {
+	case !p.kept:
+		t.skip(skipPeer)
 		return nil
+	case e.Action == listing.PeerDown:
+		t.endSession(p)
+		return nil
+	case !t.families.Has(family):
+		t.skip(skipFamily)
+		return nil
+	case e.Action == listing.Listed:
+		t.continueAt(t.viewCalled(e.View), e.Time)
+	default:
+		t.leaveTables()
 	}
-	c := change{prefix: parsed.Masked()}
-	if addPath {
-		var n numbers
-		var id string
-		id, rest, _ = strings.Cut(rest, "|")
-		if c.id = n.uint(id, 32); n.err != nil {
-			return n.err
-		}
-	}
-	if action != "W" {
-		if c.attrs, err = d.attrs(p, family, formText, []byte(rest), func() (*wire.Attrs, error) { return parseText(rest) }); err != nil {
+	c := change{prefix: e.Prefix, id: e.ID}
+	if e.Action != listing.Withdrawn {
+		t.raw = appendKey(t.raw[:0], &e.Attributes)
+		if c.attrs, err = t.attrs(p, family, formText, t.raw, func() (*wire.Attrs, error) { return attrsOf(&e.Attributes) }); err != nil {
 			return err
 		}
 	}
-	if action == "B" {
-		d.list(p, c, addPath)
+	if e.Action == listing.Listed {
+		t.list(p, c, e.Numbered)
 	} else {
-		d.update(p, c, addPath)
+		t.update(p, c, e.Numbered)
 	}
 	return nil
 }
 
-// cutColumns fills columns from the front of s.
-func cutColumns(s string, columns []string) (rest string, ok bool) {
-	more := true
-	for i := range columns {
-		if !more {
-			return "", false
-		}
-		columns[i], s, more = strings.Cut(s, "|")
+func appendKey(b []byte, a *listing.Attributes) []byte {
+	b = binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(append(b, a.Origin), a.LocalPref), a.MED)
+	if a.HasMED {
+		b[0] |= 0x80
 	}
-	return s, true
+	b = append(append(a.NextHop.AppendTo(b), '|'), a.Path...)
+	return append(append(b, '|'), a.Communities...)
 }
 
-func parseText(s string) (*wire.Attrs, error) {
-	var col [attributeColumns]string
-	if _, ok := cutColumns(s, col[:]); !ok {
-		return nil, errFewColumns
-	}
-	var n numbers
-	v := &wire.Attrs{Path: n.path(col[0])}
-	origin := slices.Index([]string{"IGP", "EGP", "INCOMPLETE"}, col[1])
-	if origin < 0 {
-		return nil, fmt.Errorf("origin %q is not IGP, EGP or INCOMPLETE", col[1])
-	}
-	v.Origin = uint8(origin)
-	nextHop, err := netip.ParseAddr(col[2])
+func attrsOf(a *listing.Attributes) (*wire.Attrs, error) {
+	path, err := listing.ParsePath(a.Path)
 	if err != nil {
-		return nil, fmt.Errorf("next hop %q is not an address", col[2])
+		return nil, err
 	}
-	// For a missing attribute bgpdump prints the broadcast address, or 0.
-	if col[2] != "255.255.255.255" {
-		v.NextHop = nextHop
-	}
-	v.LocalPref = cmp.Or(n.uint(col[3], 32), wire.DefaultLocalPref)
-	v.MED = n.uint(col[4], 32)
-	v.HasMED = v.MED != 0
-	v.Communities, v.Large = n.communities(col[5])
-	return v, n.err
+	standard, large, err := listing.ParseCommunities(a.Communities)
+	return &wire.Attrs{
+		Path: path, Communities: wire.Words(standard...), Large: wire.Words(large...),
+		NextHop: a.NextHop, LocalPref: a.LocalPref, MED: a.MED, HasMED: a.HasMED, Origin: a.Origin,
+	}, err
 }
 
-// numbers parses many and keeps the first error.
-type numbers struct{ err error }
-
-func (n *numbers) uint(s string, bits int) uint32 {
-	v, err := strconv.ParseUint(s, 10, bits)
-	if err != nil && n.err == nil {
-		n.err = fmt.Errorf("%q is not a %d-bit number", s, bits)
-	}
-	return uint32(v)
-}
-
-// asn also takes asdot, which old releases of bgpdump print.
-func (n *numbers) asn(s string) uint32 {
-	if high, low, dotted := strings.Cut(s, "."); dotted {
-		return n.uint(high, 16)<<16 | n.uint(low, 16)
-	}
-	return n.uint(s, 32)
-}
-
-// path reads an AS path such as "(1 2) [3,4] 5 6 {7,8}".
-func (n *numbers) path(s string) wire.ASPath {
-	const opening, closing = "{([", "})]"
-	kinds := [...]byte{wire.SegmentSet, wire.SegmentConfedSequence, wire.SegmentConfedSet}
-	var out []byte
-	for s != "" {
-		kind, members := byte(wire.SegmentSequence), s
-		if i := strings.IndexByte(opening, s[0]); i >= 0 {
-			var closed bool
-			if members, s, closed = strings.Cut(s[1:], closing[i:i+1]); !closed && n.err == nil {
-				n.err = fmt.Errorf("an AS path lacks its %q", closing[i])
-			}
-			kind = kinds[i]
-		} else if end := strings.IndexAny(s, opening); end >= 0 {
-			members, s = s[:end], s[end:]
-		} else {
-			s = ""
-		}
-		asns := make([]uint32, 0, 16)
-		for word := range strings.FieldsFuncSeq(members, func(r rune) bool { return r == ' ' || r == ',' }) {
-			asns = append(asns, n.asn(word))
-		}
-		out = wire.AppendSegments(out, kind, asns)
-	}
-	return wire.ASPath(out)
-}
-
-var namedCommunities = map[string]uint32{"internet": 0, "no-export": wire.NoExport, "no-advertise": wire.NoAdvertise, "local-AS": wire.NoExportSubconfed}
-
-func (n *numbers) communities(s string) (standard, large string) {
-	var short, long []uint32
-	for word := range strings.FieldsSeq(s) {
-		a, rest, _ := strings.Cut(word, ":")
-		if c, named := namedCommunities[word]; named {
-			short = append(short, c)
-		} else if b, c, isLarge := strings.Cut(rest, ":"); isLarge {
-			long = append(long, n.uint(a, 32), n.uint(b, 32), n.uint(c, 32))
-		} else {
-			short = append(short, n.uint(a, 16)<<16|n.uint(b, 16))
-		}
-	}
-	return wire.Words(short...), wire.Words(long...)
-}
+// ownPeer stands for the router that wrote a file.
+var ownPeer = netip.IPv4Unspecified()

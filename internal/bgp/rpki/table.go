@@ -171,6 +171,11 @@ func (t *Table) Validate(prefix netip.Prefix, origin uint32) State {
 	return state
 }
 
+// Rejects reports whether a route is invalid.
+func (t *Table) Rejects(prefix netip.Prefix, origin uint32) bool {
+	return t.Validate(prefix, origin) == Invalid
+}
+
 // Covers reports whether any ROA has a say about a prefix.
 func (t *Table) Covers(prefix netip.Prefix) bool { return t.Validate(prefix, 0) != NotFound }
 

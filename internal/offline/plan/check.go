@@ -12,39 +12,59 @@ import (
 // nothing of locators, so the result can be checked against it.
 type model struct {
 	drained []netip.Addr
+	nearest bool
 	entries []entry
-	// exits is indexed by hop, and hops is its inverse.
-	exits []netip.Addr
-	hops  map[netip.Addr]hop
-	// uses has each prefix's origin above its hop. Sorting them at the end is
-	// faster on a large table than counting in a map.
+	// exits has, by hop, the best exit and then those that may be used as well.
+	// hops is its inverse.
+	exits [][]netip.Addr
+	hops  map[string]hop
+	// uses has each prefix's origin above the hop of its best exit. Sorting them at
+	// the end is faster on a large table than counting in a map.
 	uses []uint64
+	key  []byte
 }
 
-func newModel(prefixes int, drained []netip.Addr) *model {
+func newModel(prefixes int, drained []netip.Addr, nearest bool) *model {
 	return &model{
-		drained: drained, entries: make([]entry, 0, prefixes), uses: make([]uint64, 0, prefixes),
-		exits: make([]netip.Addr, firstExit), hops: map[netip.Addr]hop{},
+		drained: drained, nearest: nearest, entries: make([]entry, 0, prefixes), uses: make([]uint64, 0, prefixes),
+		exits: make([][]netip.Addr, firstExit), hops: map[string]hop{},
 	}
 }
 
 // add takes routes in address order.
 func (m *model) add(route fib.Route) {
-	if route.Native {
+	switch {
+	case route.Native:
 		m.entries = append(m.entries, newEntry(route.Prefix, ownRoute))
-		return
+	case route.Discard:
+		m.entries = append(m.entries, newEntry(route.Prefix, discard))
+	case len(route.Offers) > 0:
+		open := func(o fib.Offer) bool { return !slices.Contains(m.drained, o.Exit) }
+		best := route.Offers[max(slices.IndexFunc(route.Offers, open), 0)]
+		exits := append(make([]netip.Addr, 0, 4), best.Exit)
+		if best.Origin != 0 {
+			m.uses = append(m.uses, uint64(best.Origin)<<32|uint64(m.hopOf(exits)))
+		}
+		for _, o := range route.Offers {
+			if m.nearest && o.Tie != 0 && o.Tie == best.Tie && o != best && open(o) {
+				exits = append(exits, o.Exit)
+			}
+		}
+		m.entries = append(m.entries, newEntry(route.Prefix, m.hopOf(exits)))
 	}
-	open := slices.IndexFunc(route.Offers, func(o fib.Offer) bool { return !slices.Contains(m.drained, o.Exit) })
-	best := route.Offers[max(open, 0)]
-	h, known := m.hops[best.Exit]
+}
+
+func (m *model) hopOf(exits []netip.Addr) hop {
+	m.key = m.key[:0]
+	for _, exit := range exits {
+		m.key, _ = exit.AppendBinary(m.key)
+	}
+	h, known := m.hops[string(m.key)]
 	if !known {
-		h, m.exits = hop(len(m.exits)), append(m.exits, best.Exit)
-		m.hops[best.Exit] = h
+		h, m.exits = hop(len(m.exits)), append(m.exits, slices.Clone(exits))
+		m.hops[string(m.key)] = h
 	}
-	m.entries = append(m.entries, newEntry(route.Prefix, h))
-	if best.Origin != 0 {
-		m.uses = append(m.uses, uint64(best.Origin)<<32|uint64(h))
-	}
+	return h
 }
 
 // originUse sums up an origin's prefixes.
@@ -78,8 +98,8 @@ func (m *model) origins() []originUse {
 // check goes the way of a packet for each prefix: the box's table gives a
 // locator, and the core's route to that gives the exit. If the two tables also
 // have the same prefixes, every address leaves as it does today.
-func (p *Plan) check(want *model, r fib.Range, progress *Progress) {
-	rest := want.entries
+func (p *Plan) check(want *model, progress *Progress) {
+	rest, r := want.entries, p.table.Range()
 	for e := range p.table.All() {
 		progress.step("checking every prefix", len(want.entries)-len(rest), len(want.entries))
 		here := newEntry(e.Prefix, noRoute)
@@ -90,18 +110,40 @@ func (p *Plan) check(want *model, r fib.Range, progress *Progress) {
 			p.WrongExit++
 			continue
 		}
-		if exit, routed := p.core[e.Locator]; exit != want.exits[rest[0].hop] || routed != e.Locator.IsValid() {
+		if !p.leadsTo(e, want.exits[rest[0].hop]) || e.Discard != (rest[0].hop == discard) {
 			p.WrongExit++
 		}
 		rest = rest[1:]
+		if r.Covers(e.Prefix) {
+			if p.InRange.add(e.Prefix); r.IsLocator(e.Prefix) {
+				p.Clashes.add(e.Prefix)
+			}
+		}
 		switch {
+		case e.Discard:
+			p.Discarded++
 		case !e.Locator.IsValid():
 			p.Plain++
-		case r.IsExit(e.Locator):
-			p.ByExitLocator++
-		default:
+		case !r.IsExit(e.Locator):
 			p.ByOriginLocator++
+		case p.core[e.Locator].Set != nil:
+			p.BySetLocator++
+		default:
+			p.ByExitLocator++
 		}
 	}
 	p.WrongExit += len(rest)
+}
+
+// leadsTo reports whether the core takes a prefix to just these exits, or to the
+// best alone if max_routes left its set out.
+func (p *Plan) leadsTo(e fib.Entry, exits []netip.Addr) bool {
+	r, routed := p.core[e.Locator]
+	switch {
+	case !routed:
+		return len(exits) == 0 && !e.Locator.IsValid()
+	case r.Set != nil:
+		return len(r.Set.Paths) == len(exits) && !slices.ContainsFunc(exits, func(a netip.Addr) bool { return !slices.Contains(r.Set.Paths, a) })
+	}
+	return len(exits) > 0 && r.Exit == exits[0] && (len(exits) == 1 || p.MaxRoutes > 0)
 }

@@ -5,12 +5,15 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"iter"
 	"net/netip"
 	"os"
 	"slices"
 	"strings"
 
-	"github.com/asnfwd/asnfwd/bgp"
+	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/bgp/mrt"
+	"github.com/asnfwd/asnfwd/internal/bgp/wire"
 	"github.com/asnfwd/asnfwd/internal/human"
 )
 
@@ -33,7 +36,7 @@ type PeerChoice struct {
 	ASN     uint32
 }
 
-func (c PeerChoice) matches(p bgp.DumpPeer) bool {
+func (c PeerChoice) matches(p mrt.Peer) bool {
 	if c.Address.IsValid() {
 		return c.Address == p.Address
 	}
@@ -49,7 +52,7 @@ func (c PeerChoice) String() string {
 
 // Source is the table that the files leave behind, and what each of them held.
 type Source struct {
-	Dump  *bgp.Dump
+	Dump  *mrt.Dump
 	Files []File
 }
 
@@ -62,19 +65,15 @@ func Read(in Input) (*Source, error) {
 			return nil, err
 		}
 	}
-	s := &Source{Dump: bgp.NewDump(func(p bgp.DumpPeer) bool {
+	s := &Source{Dump: mrt.New(wire.AllFamilies, func(p mrt.Peer) bool {
 		return len(in.Peers) == 0 || slices.ContainsFunc(in.Peers, func(c PeerChoice) bool { return c.matches(p) })
 	})}
-	records := 0
 	for _, name := range in.Names {
 		file, err := s.read(in, name)
 		if err != nil {
 			return nil, err
 		}
-		s.Files, records = append(s.Files, file), records+file.Records
-	}
-	if first := s.Files[0]; records == 0 && first.Error == "" {
-		return nil, fmt.Errorf("%s: empty, so not an MRT table; if a router is to write it, wait for the dump", first.Name)
+		s.Files = append(s.Files, file)
 	}
 	peers := s.Dump.Peers()
 	for _, c := range in.Peers {
@@ -82,7 +81,40 @@ func Read(in Input) (*Source, error) {
 			return nil, fmt.Errorf("--peer: no peer %s in the input (found: %s)", c, peerNames(peers))
 		}
 	}
+	if s.prefixes() == 0 {
+		return nil, s.Files[0].noRoutes(len(s.Files) - 1)
+	}
 	return s, nil
+}
+
+// Routes yields the prefixes of both families.
+func (s *Source) Routes() iter.Seq[fib.Route] {
+	return func(yield func(fib.Route) bool) {
+		for family := range wire.AllFamilies.All() {
+			for route := range s.Dump.Routes(family) {
+				if !yield(route) {
+					return
+				}
+			}
+		}
+	}
+}
+
+func (s *Source) prefixes() int { return s.Dump.Len(wire.IPv4) + s.Dump.Len(wire.IPv6) }
+
+// noRoutes says what a file held instead.
+func (f File) noRoutes(others int) error {
+	if f.Records == 0 && f.Error == "" && others == 0 {
+		return fmt.Errorf("%s: empty, so not an MRT table; if a router is to write it, wait for the dump", f.Name)
+	}
+	held := strings.Join(append(slices.Clone(f.Forms), f.Summary()), ", ")
+	if len(f.Skipped) == 0 && f.Error == "" && f.Records > 0 {
+		held += ": an empty table, or updates that leave no route"
+	}
+	if others > 0 {
+		held += fmt.Sprintf("; nor does any of %s", human.Count(others, "other file"))
+	}
+	return fmt.Errorf("%s: gives no IPv4 or IPv6 unicast routes (%s); give a dump of the router's table", f.Name, held)
 }
 
 func checkName(name string) error {
@@ -119,13 +151,19 @@ func (s *Source) read(in Input, name string) (File, error) {
 		}
 		r = f
 	}
-	counts, err := s.Dump.Read(in.Progress.reading(r, name, size, s.Dump.Len))
+	counts, err := s.Dump.Read(in.Progress.reading(r, name, size, s.prefixes))
 	file := File{Name: name, Records: counts.Records, Skipped: counts.Skipped}
-	fault, isFault := errors.AsType[*bgp.DumpError](err)
+	// JSON shows these as lists even when they are empty.
+	file.Forms, file.Notes, file.Warnings = append([]string{}, counts.Forms...), append([]string{}, counts.Notes...), append([]string{}, counts.Warnings...)
+	fault, isFault := errors.AsType[*mrt.Error](err)
 	switch {
+	case err == nil && file.Records > 0 && file.Records == file.Skipped["other_record_type"]:
+		return file, file.noRoutes(0)
 	case err == nil:
 	case !isFault:
 		return file, fmt.Errorf("%s: %w", name, err)
+	case !in.Partial && fault.Refused:
+		return file, fmt.Errorf("%s: %w; --partial uses the %s before that", name, fault, human.Count(counts.Records, "record"))
 	case !in.Partial:
 		return file, fmt.Errorf("%s: %w; get the file again, or pass --partial to use the %s before that",
 			name, fault, human.Count(counts.Records, "record"))
@@ -145,14 +183,19 @@ func (s *Source) Warnings() []string {
 		if n := f.Skipped["malformed"]; n > 0 {
 			lines = append(lines, fmt.Sprintf("%s: left out %s", f.Name, human.Count(n, "malformed update")))
 		}
-		if n := f.Skipped["no_ipv4_next_hop"]; n > 0 {
-			lines = append(lines, fmt.Sprintf("%s: left out %s with no IPv4 next hop", f.Name, human.Count(n, "route")))
+		for family := range wire.AllFamilies.All() {
+			if n := f.Skipped["no_"+strings.ToLower(family.String())+"_next_hop"]; n > 0 {
+				lines = append(lines, fmt.Sprintf("%s: left out %s with no %v next hop", f.Name, human.Count(n, "route"), family))
+			}
+		}
+		for _, warning := range f.Warnings {
+			lines = append(lines, f.Name+": "+warning)
 		}
 	}
 	return lines
 }
 
-func peerNames(peers []bgp.DumpPeer) string {
+func peerNames(peers []mrt.Peer) string {
 	var names []string
 	for _, p := range peers {
 		if !p.Address.IsUnspecified() {

@@ -1,6 +1,7 @@
 package plan
 
 import (
+	"cmp"
 	"encoding/binary"
 	"net/netip"
 	"slices"
@@ -8,35 +9,34 @@ import (
 )
 
 // hop is where a prefix leads: one of the values below, or a number above them
-// for each exit.
+// for each exit and set of exits.
 type hop uint32
 
 const (
 	noRoute hop = iota
 	ownRoute
+	discard
 	firstExit
 )
 
-// entry is a prefix of a forwarding table.
+// entry is a prefix of a forwarding table. An IPv4 address fills the top of it.
 type entry struct {
-	first uint32
-	bits  uint8
-	hop   hop
+	address [2]uint64
+	bits    uint8
+	hop     hop
 }
 
 func newEntry(p netip.Prefix, h hop) entry {
-	a := p.Addr().As4()
-	return entry{binary.BigEndian.Uint32(a[:]), uint8(p.Bits()), h}
-}
-
-func (e entry) prefix() netip.Prefix {
-	var a [4]byte
-	binary.BigEndian.PutUint32(a[:], e.first)
-	return netip.PrefixFrom(netip.AddrFrom4(a), int(e.bits))
+	a := p.Addr().As16()
+	high, low := binary.BigEndian.Uint64(a[:]), binary.BigEndian.Uint64(a[8:])
+	if p.Addr().Is4() {
+		high, low = low<<32, 0
+	}
+	return entry{[2]uint64{high, low}, uint8(p.Bits()), h}
 }
 
 func (e entry) before(other entry) bool {
-	return e.first < other.first || e.first == other.first && e.bits < other.bits
+	return cmp.Or(cmp.Compare(e.address[0], other.address[0]), cmp.Compare(e.address[1], other.address[1]), cmp.Compare(e.bits, other.bits)) < 0
 }
 
 // aggregatedSize returns the size of the smallest table that forwards every
@@ -71,7 +71,7 @@ func (a *aggregation) walk(table []entry, depth uint8, inherited hop) int {
 		a.stack = append(a.stack, inherited)
 		return 0
 	}
-	split := sort.Search(len(table), func(i int) bool { return table[i].first<<depth>>31 == 1 })
+	split := sort.Search(len(table), func(i int) bool { return table[i].address[depth/64]<<(depth%64)>>63 == 1 })
 	left := len(a.stack)
 	size := a.walk(table[:split], depth+1, inherited)
 	right := len(a.stack)

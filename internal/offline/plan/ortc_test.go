@@ -2,6 +2,7 @@ package plan
 
 import (
 	"math/rand/v2"
+	"net/netip"
 	"testing"
 )
 
@@ -40,7 +41,7 @@ func TestAggregationFindsTheSmallestTable(t *testing.T) {
 					continue
 				}
 				h := 1 + hop(rng.IntN(hops-1))
-				table = append(table, entry{uint32(first) << (32 - depth), uint8(bits), h})
+				table = append(table, entry{[2]uint64{uint64(first) << (64 - depth)}, uint8(bits), h})
 				for i := range span {
 					leaves[first+i] = h
 				}
@@ -53,8 +54,10 @@ func TestAggregationFindsTheSmallestTable(t *testing.T) {
 }
 
 func TestAggregationJoinsHostRoutes(t *testing.T) {
-	table := []entry{{0xfffffffe, 32, firstExit}, {0xffffffff, 32, firstExit}}
-	if got := aggregatedSize(table); got != 1 {
-		t.Errorf("two halves of a /31 aggregate to %d routes, want 1", got)
+	for _, pair := range [][2]string{{"255.255.255.254/32", "255.255.255.255/32"}, {"2001:db8::2/128", "2001:db8::3/128"}} {
+		table := []entry{newEntry(netip.MustParsePrefix(pair[0]), firstExit), newEntry(netip.MustParsePrefix(pair[1]), firstExit)}
+		if got := aggregatedSize(table); got != 1 {
+			t.Errorf("%s aggregate to %d routes, want 1", pair, got)
+		}
 	}
 }

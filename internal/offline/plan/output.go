@@ -11,7 +11,7 @@ import (
 // Outputs names the files that a plan is written to. Each may be empty, or "-"
 // to take the report's place on standard output.
 type Outputs struct {
-	Table, Core, HTML string
+	Table, Core, Table6, Core6, HTML string
 	// JSON is set if the report has been asked for as JSON.
 	JSON bool
 }
@@ -26,6 +26,8 @@ func (o Outputs) list() []output {
 	for _, out := range []output{
 		{"--table", o.Table, (*Plan).WriteTable},
 		{"--core", o.Core, (*Plan).WriteCore},
+		{"--table6", o.Table6, func(p *Plan, w io.Writer) error { return p.Plan6.WriteTable(w) }},
+		{"--core6", o.Core6, func(p *Plan, w io.Writer) error { return p.Plan6.WriteCore(w) }},
 		{"--html", o.HTML, (*Plan).WriteHTML},
 	} {
 		if out.name != "" {
@@ -48,7 +50,7 @@ func (o Outputs) Check(inputs []string) error {
 			}
 		}
 		for _, input := range inputs {
-			if input != "-" && sameFile(out.name, input) {
+			if input != "-" && input != "" && sameFile(out.name, input) {
 				return fmt.Errorf("%s would overwrite the input %s; name another file", out.flag, input)
 			}
 		}

@@ -1,9 +1,10 @@
-// Package plan works out, from MRT files, what the core would hold and where
-// traffic would leave, with the same code that a route server runs.
+// Package plan works out, from a router's table, what the core would hold and
+// where traffic would leave, with the same code that a route server runs.
 package plan
 
 import (
 	"bufio"
+	"cmp"
 	"fmt"
 	"io"
 	"maps"
@@ -12,50 +13,106 @@ import (
 	"strconv"
 
 	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/bgp/rpki"
+	"github.com/asnfwd/asnfwd/internal/bgp/wire"
 )
 
 // Settings are the route server's settings to preview.
 type Settings struct {
-	Range     fib.Range
-	ExitsOnly bool
-	MaxRoutes int
+	// Range and Range6 have their defaults if they are unset.
+	Range, Range6      fib.Range
+	ExitsOnly, Nearest bool
+	MaxRoutes          int
 	// Without are exits to drain.
 	Without []netip.Addr
+	// ROAs, unless nil, rank the invalid routes out.
+	ROAs *rpki.Table
 }
 
-// Plan is a table with its locators in place.
+// Plan is the table of IPv4 with its locators in place, and through Plan6 that
+// of IPv6.
 type Plan struct {
 	Report
+	Plan6 *Plan
+
 	table *fib.Table
-	core  map[netip.Addr]netip.Addr // exit by locator
+	core  map[netip.Addr]fib.LocatorRoute
 }
 
 // Make works out a plan and checks it against its source.
 func Make(source *Source, s Settings, progress *Progress) (*Plan, error) {
 	defer progress.Clear()
-	p := &Plan{table: fib.New(fib.Options{Range: s.Range, Core: &fib.CoreOptions{ExitsOnly: s.ExitsOnly, MaxRoutes: s.MaxRoutes}})}
-	p.describe(source, s)
-	want := newModel(source.Dump.Len(), s.Without)
-	for route := range source.Dump.Routes() {
-		progress.step("choosing locators", p.table.Len(), source.Dump.Len())
-		p.table.Apply(route)
-		want.add(route)
-	}
-	if err := p.drain(s.Without); err != nil {
-		return nil, err
-	}
-	routes, err := p.table.CoreChanges()
+	p, err := makeFamily(source, s, cmp.Or(s.Range, fib.DefaultRange()), progress)
 	if err != nil {
 		return nil, err
 	}
-	p.core = make(map[netip.Addr]netip.Addr, len(routes))
-	for _, r := range routes {
-		p.table.SetLocator(r)
-		p.core[r.Locator] = r.Exit
+	if p.Plan6, err = makeFamily(source, s, cmp.Or(s.Range6, fib.DefaultRange6()), progress); err != nil {
+		return nil, fmt.Errorf("IPv6: %w", err)
 	}
-	p.check(want, s.Range, progress)
-	p.survey(want, s.Range)
+	p.IPv6 = &p.Plan6.Report
 	return p, nil
+}
+
+func makeFamily(source *Source, s Settings, r fib.Range, progress *Progress) (*Plan, error) {
+	family := wire.FamilyOf(r.Prefix().Addr())
+	routes, prefixes := source.Dump.Table(family), source.Dump.Len(family)
+	options := fib.CoreOptions{ExitsOnly: s.ExitsOnly, MaxRoutes: s.MaxRoutes, Sets: s.Nearest}
+	p := &Plan{table: fib.New(fib.Options{Range: r, Core: &options, Index: routes.Index()}), core: map[netip.Addr]fib.LocatorRoute{}}
+	p.describe(source, s, r)
+	if s.ROAs != nil {
+		p.RPKI = validate(routes, s.ROAs)
+	}
+	without := slices.DeleteFunc(slices.Clone(s.Without), func(exit netip.Addr) bool { return !r.Serves(exit) })
+	want := newModel(prefixes, without, s.Nearest)
+	for route := range source.Dump.Routes(family) {
+		progress.step("choosing locators", p.table.Len(), prefixes)
+		p.table.Apply(route)
+		want.add(route)
+	}
+	if err := p.drain(without); err != nil {
+		return nil, err
+	}
+	if err := p.fillCore(options); err != nil {
+		return nil, err
+	}
+	p.check(want, progress)
+	p.survey(want)
+	return p, nil
+}
+
+// fillCore announces the locators, and tries the other choice of exits on the way.
+func (p *Plan) fillCore(options fib.CoreOptions) error {
+	follow := func(o fib.CoreOptions) error {
+		p.table.SetCore(o)
+		changes, err := p.table.CoreChanges()
+		for _, r := range changes {
+			p.table.SetLocator(r)
+			if p.core[r.Locator] = r; !r.Exit.IsValid() {
+				delete(p.core, r.Locator)
+			}
+		}
+		if o.Sets || p.RoutesNearest == 0 {
+			p.RoutesNearest = len(p.core)
+		}
+		return err
+	}
+	if !options.Sets && p.table.Ties().Sets > 0 {
+		// If the sets' members exceed max_routes, the plan itself still may not.
+		_ = follow(fib.CoreOptions{ExitsOnly: options.ExitsOnly, MaxRoutes: options.MaxRoutes, Sets: true})
+	}
+	return follow(options)
+}
+
+// exitsOf returns where the core leads a locator.
+func (p *Plan) exitsOf(locator netip.Addr) []netip.Addr {
+	switch r, routed := p.core[locator]; {
+	case !routed:
+		return nil
+	case r.Set != nil:
+		return r.Set.Paths
+	default:
+		return []netip.Addr{r.Exit}
+	}
 }
 
 func (p *Plan) drain(exits []netip.Addr) error {
@@ -118,11 +175,14 @@ func (p *Plan) WriteTable(w io.Writer) error {
 	return out.Flush()
 }
 
-// WriteCore writes a line for each of the core's routes: locator and exit.
+// WriteCore writes a line for each of the core's routes: locator and exit. A
+// set locator has one for each member.
 func (p *Plan) WriteCore(w io.Writer) error {
 	out := bufio.NewWriter(w)
 	for _, locator := range slices.SortedFunc(maps.Keys(p.core), netip.Addr.Compare) {
-		fmt.Fprintf(out, "%s\t%s\n", locator, p.core[locator])
+		for _, exit := range p.exitsOf(locator) {
+			fmt.Fprintf(out, "%s\t%s\n", locator, exit)
+		}
 	}
 	return out.Flush()
 }

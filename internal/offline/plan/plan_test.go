@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/bgp/rpki"
 	"github.com/asnfwd/asnfwd/internal/testkit/need"
 )
 
@@ -49,10 +50,12 @@ func fromText(text string) Input { return Input{Names: []string{"-"}, Stdin: str
 
 func planned(t *testing.T, in Input, s Settings) *Plan {
 	t.Helper()
-	if s.Range == (fib.Range{}) {
-		s.Range = fib.DefaultRange()
-	}
-	p, err := Make(read(t, in), s, nil)
+	return made(t, read(t, in), s)
+}
+
+func made(t *testing.T, source *Source, s Settings) *Plan {
+	t.Helper()
+	p, err := Make(source, s, nil)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -85,22 +88,38 @@ func contains(t *testing.T, text string, wanted ...string) {
 }
 
 func TestRealTables(t *testing.T) {
-	// Prefixes, origins, exits, and wrong exits with one route per origin, as
-	// found from the output of bgpdump.
-	for name, want := range map[string][4]int{
-		"rrc06-2010.mrt.gz":   {323_487, 34_546, 23, 15_218},
-		"full-size.mrt.gz":    {893_045, 72_597, 3, 86_050},
-		"ris-2002.mrt.gz":     {112_988, 13_409, 65, 1_317},
-		"updates-2016.mrt.gz": {1_595, 278, 22, 281},
-		"add-path.mrt.gz":     {31, 29, 2, 0},
-		"quagga.mrt":          {3, 1, 1, 0},
+	// Prefixes, origins, exits, wrong exits with one route per origin, tied
+	// prefixes and their sets, as found from the output of bgpdump.
+	type figures [6]int
+	for name, want := range map[string][2]figures{
+		"rrc06-2010.mrt.gz":            {{323_487, 34_546, 23, 15_218, 30_201, 25}},
+		"full-size.mrt.gz":             {{893_045, 72_597, 3, 86_050}},
+		"full-size6.mrt.gz":            {1: {154_063, 28_349, 3, 13_513}},
+		"ris-2002.mrt.gz":              {{112_988, 13_409, 65, 1_317, 332, 33}},
+		"updates-2016.mrt.gz":          {{1_595, 278, 22, 281, 1_092, 162}, {91, 40, 13, 14, 54, 32}},
+		"routeviews6-2015-cut.mrt.bz2": {1: {6_870, 2_894, 24, 956, 4_100, 626}},
+		"add-path.mrt.gz":              {{31, 29, 2, 0}},
+		"quagga.mrt":                   {{3, 1, 1, 0}, {3, 1, 1, 0}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			p := planned(t, Input{Names: []string{need.Shared(t, "data/"+name)}}, Settings{})
-			same(t, "figures", [4]int{p.Prefixes, p.Origins, p.Exits, p.OriginOnlyWrongExit}, want)
-			same(t, "wrong exits", p.WrongExit, 0)
-			same(t, "core routes", p.CoreRoutes, p.RoutesWithOrigins)
+			source := read(t, Input{Names: []string{need.Shared(t, "data/"+name)}, Partial: strings.Contains(name, "-cut")})
+			p := made(t, source, Settings{})
+			for i, r := range []*Report{&p.Report, p.IPv6} {
+				same(t, r.Family(), figures{r.Prefixes, r.Origins, r.Exits, r.OriginOnlyWrongExit, r.TiedPrefixes, r.ExitSets}, want[i])
+				same(t, "wrong exits", r.WrongExit, 0)
+				same(t, "core routes", r.CoreRoutes, r.RoutesWithOrigins)
+			}
+			same(t, "warnings", fmt.Sprint(p.Files[0].Warnings), "[]")
+			if p.ExitSets+p.IPv6.ExitSets == 0 {
+				return
+			}
+			nearest := made(t, source, Settings{Nearest: true})
+			for single, r := range map[*Report]*Report{&p.Report: &nearest.Report, p.IPv6: nearest.IPv6} {
+				same(t, "nearest: wrong exits, sets, their prefixes, core routes",
+					[4]int{r.WrongExit, r.SetLocators, r.BySetLocator, r.CoreRoutes}, [4]int{0, single.ExitSets, single.TiedPrefixes, single.RoutesNearest})
+				same(t, "nearest: the core, and what it gains", [2]int{r.RoutesWithOrigins, r.CoreRoutes - single.CoreRoutes}, [2]int{r.CoreRoutes, r.SetLocators})
+			}
 		})
 	}
 }
@@ -114,6 +133,7 @@ func TestDownloadCutShort(t *testing.T) {
 	in.Partial = true
 	p := planned(t, in, Settings{})
 	same(t, "records, as bgpdump counts them", p.Files[0].Records, 139_291)
+	same(t, "prefixes, tied, sets", [3]int{p.Prefixes, p.TiedPrefixes, p.ExitSets}, [3]int{3_507, 588, 106})
 	same(t, "partial, wrong exits", fmt.Sprint(p.Partial, p.WrongExit), "true 0")
 	contains(t, written(t, p.WriteText), "only part of the table")
 }
@@ -166,18 +186,20 @@ func TestCheckFindsAWrongResult(t *testing.T) {
 		spoil func(*Plan)
 		wrong int
 	}{
-		"a misdirected locator": {func(p *Plan) { p.core[netip.MustParseAddr("11.0.0.7")] = netip.MustParseAddr("192.0.2.2") }, 2},
-		"a missing locator":     {func(p *Plan) { delete(p.core, netip.MustParseAddr("11.128.2.2")) }, 3},
-		"a missing prefix":      {func(p *Plan) { p.table.Apply(fib.Route{Prefix: netip.MustParsePrefix("8.0.1.0/24")}) }, 1},
-		"an extra prefix":       {func(p *Plan) { p.table.Apply(fib.Route{Prefix: netip.MustParsePrefix("7.0.0.0/8"), Native: true}) }, 1},
+		"a misdirected locator": {func(p *Plan) {
+			p.core[netip.MustParseAddr("11.0.0.7")] = fib.LocatorRoute{Exit: netip.MustParseAddr("192.0.2.2")}
+		}, 2},
+		"a missing locator": {func(p *Plan) { delete(p.core, netip.MustParseAddr("11.128.2.2")) }, 3},
+		"a missing prefix":  {func(p *Plan) { p.table.Apply(fib.Route{Prefix: netip.MustParsePrefix("8.0.1.0/24")}) }, 1},
+		"an extra prefix":   {func(p *Plan) { p.table.Apply(fib.Route{Prefix: netip.MustParsePrefix("7.0.0.0/8"), Native: true}) }, 1},
 	} {
 		p := planned(t, fromText(sample), settings)
 		c.spoil(p)
-		want := newModel(0, nil)
-		for route := range read(t, fromText(sample)).Dump.Routes() {
+		want := newModel(0, nil, false)
+		for route := range read(t, fromText(sample)).Routes() {
 			want.add(route)
 		}
-		p.check(want, settings.Range, nil)
+		p.check(want, nil)
 		same(t, name, p.WrongExit, c.wrong)
 	}
 }
@@ -230,8 +252,92 @@ func TestPageKeepsNamesAsText(t *testing.T) {
 	}
 }
 
-func TestTableWithoutIPv4(t *testing.T) {
-	p := planned(t, fromText(table("2001:db8::/32 2001:db8::1 7")), Settings{})
-	contains(t, written(t, p.WriteText), "skipped 1 (other address family)", "0 prefixes from 0 origins")
-	contains(t, written(t, p.WriteHTML), "0 prefixes, 0 routes")
+func TestIPv6(t *testing.T) {
+	p := planned(t, fromText(table("2001:db8::/32 2001:db8::1 65200", "2001:db8:1::/48 2001:db8::1 4200000000")), Settings{})
+	same(t, "table", written(t, p.Plan6.WriteTable), "2001:db8::/32\t65200\t2001:db8::1\tfd0b::feb0\n2001:db8:1::/48\t4200000000\t2001:db8::1\tfd0b::fa56:ea00\n")
+	for _, report := range []string{written(t, p.WriteText), written(t, p.WriteHTML)} {
+		contains(t, report, "IPv6", "2 prefixes from 2 origins")
+		same(t, "it shows a table of zeros", strings.Contains(report, "0 origins"), false)
+	}
+}
+
+func TestNearest(t *testing.T) {
+	tied := table("8.0.0.0/8 192.0.2.1 1 7", "8.0.0.0/8 192.0.2.2 2 7", "8.0.0.0/8 192.0.2.3 3 7", "9.0.0.0/8 192.0.2.1 1 7", "10.0.0.0/8 192.0.2.2 2 8")
+	contains(t, written(t, planned(t, fromText(tied), Settings{}).WriteText), "Tied exits: 1 prefix (33.3%), in 1 set.", "the core holds 5 routes (+1)")
+	for _, c := range []struct {
+		settings Settings
+		members  string
+	}{
+		{Settings{}, "[192.0.2.1 192.0.2.2 192.0.2.3]"},
+		{Settings{Without: []netip.Addr{netip.MustParseAddr("192.0.2.1")}}, "[192.0.2.2 192.0.2.3]"},
+		{Settings{MaxRoutes: 2}, "[192.0.2.1]"},
+	} {
+		c.settings.Nearest = true
+		p := planned(t, fromText(tied), c.settings)
+		var members []string
+		locator := strings.Fields(written(t, p.WriteTable))[3]
+		for line := range strings.Lines(written(t, p.WriteCore)) {
+			if exit, ok := strings.CutPrefix(line, locator+"\t"); ok {
+				members = append(members, strings.TrimSpace(exit))
+			}
+		}
+		same(t, "members, wrong exits, prefixes without a set", fmt.Sprint(members, p.WrongExit, p.TiedWithoutSet), fmt.Sprint(c.members, " 0 ", min(c.settings.MaxRoutes, 1)))
+	}
+}
+
+func TestROAs(t *testing.T) {
+	roas, err := rpki.ReadExport(strings.NewReader("ASN,IP Prefix,Max Length\nAS7,8.0.0.0/8,16\nAS7,9.0.0.0/8,8\nAS7,198.51.100.0/24,24\n"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	p := planned(t, fromText(table(
+		"8.0.0.0/16 192.0.2.1 1 7",
+		"8.0.1.0/24 192.0.2.2 2 7",
+		"8.1.0.0/16 192.0.2.1 1 1 7", "8.1.0.0/16 192.0.2.2 666",
+		"9.0.0.0/8 192.0.2.2 2 {7}",
+		"12.0.0.0/8 192.0.2.2 2 8",
+		"198.51.100.0/24 10.0.0.1",
+	)), Settings{ROAs: roas})
+	same(t, "valid, not found, invalid, wrong exits", [4]int{p.RPKI.Valid, p.RPKI.NotFound, p.RPKI.Invalid, p.WrongExit}, [4]int{2, 1, 3, 0})
+	for _, report := range []string{written(t, p.WriteText), written(t, p.WriteHTML)} {
+		contains(t, report, "AS666", "another route: 1 prefix (8.1.0.0/16)", "shorter prefix: 1 prefix (8.0.1.0/24)", "no route: 1 prefix (9.0.0.0/8)")
+	}
+	same(t, "table", written(t, p.WriteTable), `8.0.0.0/16	7	192.0.2.1	11.0.0.7
+8.1.0.0/16	7	192.0.2.1	11.0.0.7
+12.0.0.0/8	8	192.0.2.2	11.0.0.8
+198.51.100.0/24	-	-	-
+`)
+}
+
+func TestOrdinaryFilesThatOthersWrite(t *testing.T) {
+	const tools = "198.51.100.0/24 192.0.2.1, 203.0.113.0/24 192.0.2.2"
+	for name, want := range map[string]string{
+		"appended-two-dumps.mrt":               "198.51.100.0/24 192.0.2.2, 203.0.113.128/25 192.0.2.2; holds 2 dumps of \"192.0.2.254\", and only the last counts",
+		"addpath-under-plain-subtype.mrt":      "198.51.100.0/24 192.0.2.1, 203.0.113.0/24 192.0.2.1",
+		"gobgp-local-route-index-past-end.mrt": "192.0.2.128/25 -, 198.51.100.0/24 192.0.2.1, 203.0.113.0/25 192.0.2.1",
+		"bgpdump-m-p.txt":                      "198.51.100.0/24 192.0.2.1, 203.0.113.0/25 192.0.2.1, 203.0.113.128/25 192.0.2.2",
+		"bgpkit-pipe.txt":                      tools,
+		"bgpreader-default.txt":                tools,
+		"show-ip-bgp.txt":                      tools,
+	} {
+		p := planned(t, Input{Names: []string{need.Shared(t, "cases/"+name)}}, Settings{})
+		var routes []string
+		for line := range strings.Lines(written(t, p.WriteTable)) {
+			routes = append(routes, strings.Fields(line)[0]+" "+strings.Fields(line)[2])
+		}
+		same(t, name, strings.Join(append([]string{strings.Join(routes, ", ")}, p.Files[0].Warnings...), "; "), want)
+	}
+}
+
+func TestInputWithoutRoutes(t *testing.T) {
+	for text, want := range map[string]string{
+		"BGP4MP|1|W|192.0.2.1|1|8.0.0.0/8\n":               "(bgpdump -m, 1 record: an empty table, or updates that leave no route)",
+		"\x00\x00\x00\x01\x00\x0b\x00\x00\x00\x00\x00\x00": "(MRT, 1 record; skipped 1 (other record type))",
+		"Table master4:\n":                                 "BIRD's show route of an empty table",
+		sample + "TABLE_DUMP2|1|B|nobody|1|8.0.0.0/8|\n":   "--partial uses the 9 records",
+	} {
+		_, err := Read(fromText(text))
+		contains(t, fmt.Sprint(err), want)
+		same(t, "it asks for the file again", strings.Contains(fmt.Sprint(err), "again"), false)
+	}
 }

@@ -1,21 +1,24 @@
 package plan
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 
 	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/bgp/wire"
 )
 
-func (p *Plan) describe(source *Source, s Settings) {
+func (p *Plan) describe(source *Source, s Settings, r fib.Range) {
 	p.Files, p.Peers = source.Files, []Peer{}
 	p.Partial = slices.ContainsFunc(p.Files, func(f File) bool { return f.Error != "" })
 	for _, peer := range source.Dump.Peers() {
-		if peer.Routes > 0 {
-			p.Peers = append(p.Peers, Peer(peer))
+		if routes := peer.Routes[wire.FamilyOf(r.Prefix().Addr())]; routes > 0 {
+			p.Peers = append(p.Peers, Peer{peer.Address, peer.ASN, routes})
 		}
 	}
-	p.LocatorPrefix, p.Locators, p.MaxRoutes = s.Range.Prefix(), "origin", s.MaxRoutes
+	slices.SortFunc(p.Peers, func(a, b Peer) int { return cmp.Or(b.Routes-a.Routes, a.Address.Compare(b.Address)) })
+	p.LocatorPrefix, p.Locators, p.MaxRoutes, p.Nearest = r.Prefix(), "origin", s.MaxRoutes, s.Nearest
 	if s.ExitsOnly {
 		p.Locators = "exit"
 	}
@@ -23,52 +26,55 @@ func (p *Plan) describe(source *Source, s Settings) {
 }
 
 // survey fills in the report's figures.
-func (p *Plan) survey(want *model, r fib.Range) {
+func (p *Plan) survey(want *model) {
+	r, ties := p.table.Range(), p.table.Ties()
 	p.Prefixes, p.CoreRoutes = len(want.entries), len(p.core)
 	if p.Prefixes > 0 {
 		p.Saving = 1 - float64(p.CoreRoutes)/float64(p.Prefixes)
 	}
-	p.RoutesAggregated = aggregatedSize(want.entries)
-	for _, e := range want.entries {
-		if prefix := e.prefix(); r.Covers(prefix) {
-			if p.InRange.add(prefix); r.IsLocator(prefix) {
-				p.Clashes.add(prefix)
-			}
-		}
+	p.TiedPrefixes, p.ExitSets = ties.Prefixes, ties.Sets
+	if p.Nearest {
+		p.TiedWithoutSet = ties.LeftOut
 	}
-	for locator := range p.core {
-		if r.IsExit(locator) {
+	p.RoutesAggregated = aggregatedSize(want.entries)
+	for locator, route := range p.core {
+		switch {
+		case route.Set != nil:
+			p.SetLocators++
+		case r.IsExit(locator):
 			p.ExitLocators++
-		} else {
+		default:
 			p.OriginLocators++
 		}
 	}
-	p.surveyExits(r)
+	p.surveyExits(want, r)
 	p.surveyOrigins(want.origins(), r)
 }
 
-func (p *Plan) surveyExits(r fib.Range) {
+func (p *Plan) surveyExits(want *model, r fib.Range) {
+	best := map[netip.Addr]bool{}
+	for _, exits := range want.exits[firstExit:] {
+		best[exits[0]] = true
+	}
 	p.LargestExits = []Exit{}
 	for _, e := range largestFirst(p.table.Exits()) {
 		if r.Contains(e.Address) {
-			p.Clashes.add(netip.PrefixFrom(e.Address, 32))
+			p.Clashes.add(netip.PrefixFrom(e.Address, e.Address.BitLen()))
 		}
-		if e.Prefixes == 0 {
+		if !best[e.Address] {
 			p.StandbyLocators++
-			continue
-		}
-		if p.Exits++; p.Exits <= listed {
+		} else if p.Exits++; p.Exits <= listed {
 			p.LargestExits = append(p.LargestExits, Exit{e.Address, e.Prefixes, e.Origins, e.Locator})
 		}
 	}
-	p.RoutesExitsOnly = p.Exits
+	p.RoutesExitsOnly = p.Exits + p.SetLocators
 	if p.MaxRoutes > 0 {
-		p.StandbyLocators = min(p.StandbyLocators, p.MaxRoutes-p.Exits)
+		p.StandbyLocators = min(p.StandbyLocators, p.MaxRoutes-p.RoutesExitsOnly)
 	}
 }
 
 func (p *Plan) surveyOrigins(origins []originUse, r fib.Range) {
-	p.Origins, p.RoutesWithOrigins, p.LargestOrigins, p.reach = len(origins), p.Exits, []Origin{}, []int{0}
+	p.Origins, p.RoutesWithOrigins, p.LargestOrigins, p.reach = len(origins), p.RoutesExitsOnly, []Origin{}, []int{0}
 	for _, o := range origins {
 		p.OriginOnlyWrongExit += o.prefixes - o.most
 		locator, ok := r.Origin(o.asn)
@@ -78,7 +84,7 @@ func (p *Plan) surveyOrigins(origins []originUse, r fib.Range) {
 		}
 		if len(p.LargestOrigins) < listed {
 			largest := Origin{ASN: o.asn, Prefixes: o.prefixes, Exits: o.exits}
-			if p.core[locator].IsValid() {
+			if p.core[locator].Exit.IsValid() {
 				largest.Locator = &locator
 			}
 			p.LargestOrigins = append(p.LargestOrigins, largest)

@@ -18,14 +18,36 @@ func (r *Report) WriteText(w io.Writer) error {
 	var out bytes.Buffer
 	tw := tabwriter.NewWriter(&out, 0, 0, 2, ' ', 0)
 	line := func(format string, args ...any) { _, _ = fmt.Fprintf(tw, format+"\n", args...) }
+	for _, f := range r.Files {
+		line("%s: %s", f.Name, f.Summary())
+		for _, note := range slices.Concat(f.Warnings, f.Notes) {
+			line("  note: %s", note)
+		}
+	}
+	families := r.families()
+	for _, family := range families {
+		if len(families) > 1 || family != r {
+			line("\n== %s ==", family.Family())
+		}
+		family.writeFamily(line)
+	}
+	if err := tw.Flush(); err != nil {
+		return err
+	}
+	var text strings.Builder
+	for l := range strings.Lines(out.String()) {
+		text.WriteString(strings.TrimRight(l, " \n") + "\n")
+	}
+	_, err := io.WriteString(w, text.String())
+	return err
+}
+
+func (r *Report) writeFamily(line func(format string, args ...any)) {
 	// Figures are padded alike, so that their columns align to the right.
 	width := max(len(human.Number(r.Prefixes)), len("prefixes"))
 	figure := func(n int) string { return fmt.Sprintf("%*s", width, human.Number(n)) }
 	heading := func(s string) string { return fmt.Sprintf("%*s", width, s) }
 
-	for _, f := range r.Files {
-		line("%s: %s", f.Name, f.Summary())
-	}
 	line("%s", r.tableSummary())
 
 	line("\nRoutes in the core\t%s\tsaving", heading("routes"))
@@ -41,12 +63,22 @@ func (r *Report) WriteText(w io.Writer) error {
 	}
 
 	line("\nHow prefixes cross the core\t%s", heading("prefixes"))
-	line("  by their origin's locator\t%s", figure(r.ByOriginLocator))
-	line("  by their exit's locator\t%s", figure(r.ByExitLocator))
-	line("  plain (our own routes)\t%s", figure(r.Plain))
+	for _, way := range r.Ways() {
+		line("  %s\t%s", way.Name, figure(way.Prefixes))
+	}
 	line("Leaving by the wrong exit\t")
 	line("  in this plan\t%s", figure(r.WrongExit))
 	line("  with one route per origin\t%s", figure(r.OriginOnlyWrongExit))
+
+	line("\n%s", strings.Join(r.tieNotes(), "\n"))
+	if v := r.RPKI; v != nil {
+		line("\nOrigin validation, by %s\t%s", human.Count(v.ROAs, "ROA"), heading("routes"))
+		line("  valid\t%s\n  not found\t%s\n  invalid, and so rejected\t%s", figure(v.Valid), figure(v.NotFound), figure(v.Invalid))
+		for _, route := range v.Rejected {
+			line("    %s from AS%d, by %s", route.Prefix, route.Origin, route.Exit)
+		}
+		line("Moved to another route: %s\nLeft to a shorter prefix: %s\nLeft with no route: %s", v.Replaced, v.Covered, v.Unreachable)
+	}
 
 	line("\nInside the locator range %s: %s", r.LocatorPrefix, r.InRange)
 	if note := r.rangeNote(); note != "" {
@@ -79,22 +111,29 @@ func (r *Report) WriteText(w io.Writer) error {
 		}
 		line("With no other exit, and so left in place: %s", wo.NoOtherExit)
 	}
+}
 
-	if err := tw.Flush(); err != nil {
-		return err
+// tieNotes says how much ties, and what the nearest exit costs.
+func (r *Report) tieNotes() []string {
+	if r.TiedPrefixes == 0 {
+		return []string{"No prefix has tied exits, so `exits: nearest` changes nothing."}
 	}
-	var text strings.Builder
-	for l := range strings.Lines(out.String()) {
-		text.WriteString(strings.TrimRight(l, " \n") + "\n")
+	notes := []string{fmt.Sprintf("Tied exits: %s (%.1f%%), in %s.",
+		human.Count(r.TiedPrefixes, "prefix"), percent(r.TiedPrefixes, r.Prefixes), human.Count(r.ExitSets, "set"))}
+	switch {
+	case !r.Nearest:
+		return append(notes, fmt.Sprintf("Each uses one exit for the whole network. With --exits nearest each router takes its nearest, and the core holds %s (%+d).",
+			human.Count(r.RoutesNearest, "route"), r.RoutesNearest-r.CoreRoutes))
+	case r.TiedWithoutSet > 0:
+		return append(notes, fmt.Sprintf("Each router takes its nearest, except for %s whose sets do not fit max_routes.", human.Count(r.TiedWithoutSet, "prefix")))
 	}
-	_, err := io.WriteString(w, text.String())
-	return err
+	return append(notes, fmt.Sprintf("Each router takes its nearest, by %s.", human.Count(r.SetLocators, "set locator")))
 }
 
 func (r *Report) rangeNote() string {
 	switch {
 	case r.Clashes.Prefixes > 0:
-		return fmt.Sprintf("A route server refuses host routes and next hops in the range, here %s; choose another with --locator-prefix.", r.Clashes)
+		return fmt.Sprintf("A route server refuses host routes and next hops in the range, here %s; choose another with --locator-prefix%s.", r.Clashes, map[string]string{"IPv6": "6"}[r.Family()])
 	case r.InRange.Prefixes > 0:
 		return "Such networks stay reachable: their packets are translated like any others."
 	}

@@ -64,7 +64,8 @@ func TestEveryFormOfALiveTable(t *testing.T) {
 		ends = append(ends, fmt.Sprintf("%s eth0 10.1.0.%d/24 fd00:1234:5678:9abc::%[2]d/64", name, host))
 	}
 	l := lab.New(t, lab.Topology{IPv6: true, Links: []lab.Link{lab.LAN("lan", ends...)}})
-	frrConfig := `bgp community-list standard high permit 1:200
+	frrConfig := `bgp route-map delay-timer 1
+bgp community-list standard high permit 1:200
 route-map in permit 10
  match community high
  set local-preference 200
@@ -93,9 +94,9 @@ router bgp 65000
 	for _, form := range []string{"table", "table-mp", "table-v2"} {
 		openConfig += fmt.Sprintf("dump %s \"/var/tmp/%[1]s-%%s\" 1\n", form)
 	}
-	frr, bird, open := l.Node("frr").StartFRR(frrConfig), l.Node("bird").StartBIRD(birdConfig), l.Node("openbgpd").StartOpenBGPD(openConfig)
 	l.Node("a").StartBIRD(formUpstream(11))
 	l.Node("b").StartBIRD(formUpstream(12))
+	frr, bird, open := l.Node("frr").StartFRR(frrConfig), l.Node("bird").StartBIRD(birdConfig), l.Node("openbgpd").StartOpenBGPD(openConfig)
 
 	file := func(router, pattern string) string {
 		// The last of several may be still in the writing.
@@ -112,7 +113,7 @@ router bgp 65000
 		}
 	}
 	frrMRT := func() string {
-		frr.Configure("dump bgp routes-mrt /var/tmp/table")
+		frr.Configure("no dump bgp routes-mrt", "dump bgp routes-mrt /var/tmp/table")
 		return file("frr", "table")
 	}
 	for _, form := range []struct {
@@ -144,9 +145,6 @@ router bgp 65000
 	} {
 		l.Wait(form.name, func() error {
 			dump := form.dump()
-			if dir := os.Getenv("KEEPFORMS"); dir != "" {
-				os.WriteFile(filepath.Join(dir, strings.NewReplacer(" ", "_", "'", "").Replace(form.name)), []byte(dump), 0o644)
-			}
 			source, err := Read(fromText(dump))
 			if err != nil {
 				return err

@@ -20,6 +20,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/fib"
 	"github.com/asnfwd/asnfwd/translate"
+	"github.com/asnfwd/asnfwd/xdp"
 )
 
 // skew draws from packets by Zipf's law: the nth destination gets 1/n of the
@@ -66,6 +67,21 @@ func twoCores(t *testing.T, name string, first *rig, packets [][]byte) contender
 		both.Wait()
 		ns := (costs[0] + costs[1]) / 2
 		return []float64{1000 / ns, ns}
+	}}
+}
+
+// amongEqualRoutes measures a rig that has a route per locator with the settings
+// of a daemon beside a BGP router, which cannot rule out multipath routes.
+func (r *rig) amongEqualRoutes(name string, packets [][]byte) contender {
+	configure := func(singlePath bool) {
+		r.box.Must(func() error {
+			return r.program.Configure(xdp.Settings{Range: rigRange, Protocol: 254, SinglePath: singlePath})
+		})
+	}
+	return contender{name, func() []float64 {
+		configure(false)
+		defer configure(true)
+		return r.contender(name, packets).run()
 	}}
 }
 

@@ -158,12 +158,14 @@ func TestXDPBox(t *testing.T) {
 	const linux, limit, perLocator = "Linux forwarding", "bare redirect", "translating, a route per locator"
 	const linuxSkewed, skewed = "Linux, skewed destinations", "translating, skewed destinations"
 	kernel, box, popular := newRig(t, func(r *rig) { r.addRoutes(everyPrefix) }), xdpRig(t, changes, translate.Edge), skew(plain)
+	sidecar := xdpRig(t, changes, translate.Edge, everyLocator...)
 	contenders := []contender{
 		kernel.contender(linux, plain),
 		redirectRig(t).contender(limit, plain),
 		box.contender("translating", plain),
 		xdpRig(t, changes, translate.Core).contender("restoring", translated),
-		xdpRig(t, changes, translate.Edge, everyLocator...).contender(perLocator, plain),
+		sidecar.contender(perLocator, plain),
+		sidecar.amongEqualRoutes("the same, allowing for equal routes", plain),
 		kernel.contender(linuxSkewed, popular),
 		box.contender(skewed, popular),
 	}

@@ -5,7 +5,6 @@ import (
 
 	"golang.org/x/time/rate"
 
-	"github.com/asnfwd/asnfwd/internal/box/flat"
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/tun"
 	"github.com/asnfwd/asnfwd/translate"
@@ -43,6 +42,7 @@ type worker struct {
 	scratch  []byte
 	counters [families][numCounters]atomic.Uint64
 	taken    atomic.Uint64
+	train    train
 }
 
 func newWorker(d *Datapath, port, returnTx int, limits [families]*rate.Limiter) (*worker, error) {
@@ -71,7 +71,10 @@ func (w *worker) count(c translate.Counter) { w.counters[w.family.index][c].Add(
 func (w *worker) Malformed() { w.count(translate.DropMalformed) }
 
 // Flush is part of tun.Handler.
-func (w *worker) Flush() { w.writer.Flush() }
+func (w *worker) Flush() {
+	w.train.book()
+	w.writer.Flush()
+}
 
 // Packet is part of tun.Handler.
 func (w *worker) Packet(buf []byte) {
@@ -163,7 +166,7 @@ func (w *worker) forward(buf []byte, from translate.Side) {
 	for c := range r.Counters.All() {
 		w.count(c)
 	}
-	flat.Count(w.family.table, r.Target, r.Exit, flat.Volume{Packets: 1, Bytes: uint64(r.Length)})
+	w.train.add(w.family.table, &r)
 }
 
 func (w *worker) reject(r *translate.Result) {

@@ -14,7 +14,9 @@ import (
 	"text/tabwriter"
 	"time"
 
+	"github.com/asnfwd/asnfwd/fib"
 	"github.com/asnfwd/asnfwd/internal/daemon/control"
+	"github.com/asnfwd/asnfwd/internal/testkit/sample"
 	"github.com/asnfwd/asnfwd/test/lab"
 	"github.com/asnfwd/asnfwd/test/lab/tables"
 )
@@ -34,13 +36,13 @@ func demo(r *runner, file string, keep bool) {
 	}
 
 	step("Building a sealed lab of network namespaces")
-	s := lab.NewStandard(r, lab.StandardOptions{Feed: true})
+	s := lab.NewStandard(r, lab.StandardOptions{Feed: true, IPv6: true})
 	step("Its files are in %s", s.Dir)
 	s.Patience = 5 * time.Minute
 	if file == "" {
 		step("Generating a table")
 		file = filepath.Join(s.Dir, "generated.mrt")
-		if err := tables.Generate(tables.Options{Seed: 1, Prefixes: 50_000}).WriteMRT(file); err != nil {
+		if err := generate(1, 50_000).WriteMRT(file); err != nil {
 			r.Fatalf("%v", err)
 		}
 	} else {
@@ -62,12 +64,22 @@ func demo(r *runner, file string, keep bool) {
 	}
 	step("Waiting for the boxes and the core to take their routes")
 	s.WaitReady()
-	destinations := choose(r, s, candidates)
+	var destinations, firsts []destination
+	for _, groups := range candidates {
+		if chosen := choose(s, groups); chosen != nil {
+			destinations, firsts = append(destinations, chosen...), append(firsts, chosen[0])
+		}
+	}
+	if destinations == nil {
+		r.Fatalf("the table has no route that the lab's AS %d could use; try another file", lab.ASN)
+	}
 	step("Ready")
 
 	fmt.Print(picture)
-	showRoutes(s)
-	showPacket(s, destinations[0])
+	for _, d := range firsts {
+		showRoutes(s, lab.FamilyOf(d.address))
+		showPacket(s, d)
+	}
 	showTraffic(s, destinations)
 	if keep {
 		showWayIn(s, destinations[0])
@@ -76,13 +88,24 @@ func demo(r *runner, file string, keep bool) {
 	}
 }
 
-// readPlan has `asnfwd plan` read the file, and returns an address in each
-// prefix, grouped by exit and kind of locator, the largest group first.
-func readPlan(r *runner, s *lab.Standard, file string) [][]netip.Addr {
-	path := filepath.Join(s.Dir, "plan.tsv")
-	if out, err := exec.Command(lab.Binary(r), "plan", "--table", path, "--", file).CombinedOutput(); err != nil {
+// generate returns a table with a fifth as many IPv6 prefixes as IPv4 ones.
+func generate(seed uint64, prefixes int) tables.Table {
+	return append(tables.Generate(tables.Options{Seed: seed, Prefixes: prefixes}),
+		tables.Generate(tables.Options{Seed: seed + 1, Prefixes: prefixes / 5, Family: lab.IPv6})...)
+}
+
+// readPlan has `asnfwd plan` read the file, and returns each family's groups.
+func readPlan(r *runner, s *lab.Standard, file string) [][][]netip.Addr {
+	path, path6 := filepath.Join(s.Dir, "plan.tsv"), filepath.Join(s.Dir, "plan6.tsv")
+	if out, err := exec.Command(lab.Binary(r), "plan", "--table", path, "--table6", path6, "--", file).CombinedOutput(); err != nil {
 		r.Fatalf("%s", cmp.Or(strings.TrimSpace(string(out)), err.Error()))
 	}
+	return [][][]netip.Addr{readGroups(r, path), readGroups(r, path6)}
+}
+
+// readGroups returns an address in each prefix of a plan's table, grouped by
+// exit and kind of locator, the largest group first.
+func readGroups(r *runner, path string) [][]netip.Addr {
 	text, err := os.ReadFile(path)
 	if err != nil {
 		r.Fatalf("%v", err)
@@ -104,7 +127,9 @@ func readPlan(r *runner, s *lab.Standard, file string) [][]netip.Addr {
 	return candidates
 }
 
-func isExitLocator(a netip.Addr) bool { return a.As4()[1] >= 128 }
+func isExitLocator(a netip.Addr) bool {
+	return fib.DefaultRange().IsExit(a) || fib.DefaultRange6().IsExit(a)
+}
 
 type destination struct {
 	address netip.Addr
@@ -112,7 +137,7 @@ type destination struct {
 }
 
 // choose takes an address that the box translates from each of the first groups.
-func choose(r *runner, s *lab.Standard, candidates [][]netip.Addr) []destination {
+func choose(s *lab.Standard, candidates [][]netip.Addr) []destination {
 	var chosen []destination
 	for _, group := range candidates[:min(len(candidates), 6)] {
 		for _, address := range group[len(group)/2:] {
@@ -122,18 +147,18 @@ func choose(r *runner, s *lab.Standard, candidates [][]netip.Addr) []destination
 			}
 		}
 	}
-	if chosen == nil {
-		r.Fatalf("the table has no IPv4 route that the lab's AS %d could use; try another file", lab.ASN)
-	}
 	return chosen
 }
 
 func newTable() *tabwriter.Writer { return tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0) }
 
-func showRoutes(s *lab.Standard) {
-	status, core := s.RouteServers[0].Status(), s.Node("r2").BGPRoutes()
+func showRoutes(s *lab.Standard, f lab.Family) {
+	both, core, locators := s.RouteServers[0].Status(), s.Node("r2").BGPRoutes(), s.Locators(s.Node("r2"))
+	status := [...]control.Family{lab.IPv4: both.IPv4(), lab.IPv6: *both.IPv6}[f]
+	maps.DeleteFunc(core, func(p netip.Prefix, _ netip.Addr) bool { return lab.FamilyOf(p.Addr()) != f })
+	maps.DeleteFunc(locators, func(a, _ netip.Addr) bool { return lab.FamilyOf(a) != f })
 	feed := status.Neighbors[slices.IndexFunc(status.Neighbors, func(n control.Neighbor) bool { return n.Address.String() == lab.FeedAddress })]
-	fmt.Println("\nRoutes")
+	fmt.Printf("\n%s routes\n", [...]string{lab.IPv4: "IPv4", lab.IPv6: "IPv6"}[f])
 	w := newTable()
 	fmt.Fprintf(w, "  in the feed\t%d prefixes, from %d origins, by %d exits\n", feed.Received, status.Origins, status.Exits)
 	for _, reason := range slices.Sorted(maps.Keys(feed.Rejected)) {
@@ -142,7 +167,7 @@ func showRoutes(s *lab.Standard) {
 		}
 	}
 	fmt.Fprintf(w, "  in r2's kernel\t%d, of which %d are locators: %.1f%% of the feed\n",
-		len(core), len(s.Locators(s.Node("r2"))), 100*float64(len(core))/float64(feed.Received))
+		len(core), len(locators), 100*float64(len(core))/float64(feed.Received))
 	sorted := slices.SortedFunc(maps.Keys(core), netip.Prefix.Compare)
 	for _, prefix := range slices.Compact([]netip.Prefix{sorted[0], sorted[len(sorted)/2], sorted[len(sorted)-1]}) {
 		fmt.Fprintf(w, "\t  %v via %v\n", prefix, core[prefix])
@@ -159,10 +184,11 @@ func showPacket(s *lab.Standard, d destination) {
 	fmt.Printf("\nOne packet to %v, in %s of AS %d (the boxes run on %s)\n", d.address, d.Prefix, d.Origin, s.Boxes[0].Status().Datapath)
 	w := newTable()
 	show := func(place string, capture *lab.Capture, to string) {
-		ip := capture.Wait("the packet "+place, func(f lab.Frame) bool { return f.Destination().String() == to }).IP()
-		fmt.Fprintf(w, "  %s\t%s\t%d bytes", place, describe(ip), len(ip))
-		if ip[9] == 254 {
-			fmt.Fprintf(w, ", holding %s", describe(ip[20:]))
+		ip := capture.Wait("the packet "+place, func(f lab.Frame) bool { return f.Destination().String() == to }).Data[14:]
+		outer, _ := sample.Decode(ip)
+		fmt.Fprintf(w, "  %s\t%s\t%d bytes", place, describe(outer), len(ip))
+		if inner, ok := sample.Decode(outer.Payload); ok && outer.Protocol != sample.UDP {
+			fmt.Fprintf(w, ", holding %s", describe(inner))
 		}
 		fmt.Fprintln(w)
 	}
@@ -172,12 +198,12 @@ func showPacket(s *lab.Standard, d destination) {
 	w.Flush()
 }
 
-func describe(ip []byte) string {
+func describe(p sample.Packet) string {
 	protocol := "UDP"
-	if ip[9] != 17 {
-		protocol = fmt.Sprint("protocol ", ip[9])
+	if p.Protocol != sample.UDP {
+		protocol = fmt.Sprint("protocol ", p.Protocol)
 	}
-	return fmt.Sprintf("%v > %v %s, TTL %d", netip.AddrFrom4([4]byte(ip[12:])), netip.AddrFrom4([4]byte(ip[16:])), protocol, ip[8])
+	return fmt.Sprintf("%v > %v %s, TTL %d", p.Source, p.Destination, protocol, p.TTL)
 }
 
 func showTraffic(s *lab.Standard, destinations []destination) {
@@ -196,7 +222,7 @@ func showTraffic(s *lab.Standard, destinations []destination) {
 			kind = "exit"
 		}
 		fmt.Fprintf(w, "  %s\tAS %d\t%s (%s)\t%v\t%v\t%s\tintact, %.0f Mbit/s\n",
-			address, d.Origin, d.Locator, kind, exit, s.ExitOf(s.Host.Probe(d.address)[d.address]), delay, size*8/1e6/took.Seconds())
+			address, d.Origin, d.Locator, kind, exit, lab.FamilyOf(exit).Addr(s.ExitOf(s.Host.Probe(d.address)[d.address])), delay, size*8/1e6/took.Seconds())
 	}
 	w.Flush()
 }
@@ -209,7 +235,7 @@ func showWayIn(s *lab.Standard, d destination) {
 	}
 	s.Wait("every upstream to offer "+shared, func() error {
 		return lab.Equal(slices.ContainsFunc(s.RouteServers[0].Status().Neighbors, func(n control.Neighbor) bool {
-			return slices.Contains(n.Roles, "feed") && n.Received == 0
+			return n.Address.Is4() && n.ASN != lab.ASN && n.Received == 0
 		}), false)
 	})
 	fmt.Printf(`

@@ -13,7 +13,6 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/testkit/need"
 	"github.com/asnfwd/asnfwd/test/lab"
-	"github.com/asnfwd/asnfwd/test/lab/tables"
 )
 
 // TestMain lets the tests start this binary as the demo.
@@ -48,14 +47,14 @@ func gone(out string) error {
 
 func TestKeptLabCanBeEnteredAndRemoved(t *testing.T) {
 	table := filepath.Join(t.TempDir(), "a table.mrt")
-	if err := tables.Generate(tables.Options{Seed: 2, Prefixes: 1000}).WriteMRT(table); err != nil {
+	if err := generate(2, 1000).WriteMRT(table); err != nil {
 		t.Fatal(err)
 	}
 	out, err := demoCommand(t, "-table", table, "-keep").CombinedOutput()
 	if err != nil {
 		t.Fatalf("%v:\n%s", err, out)
 	}
-	for _, want := range []string{"protocol 254", "(origin)", "(exit)", "100.64.2.11", "100.64.2.12", "100.64.3.13", "intact"} {
+	for _, want := range []string{"protocol 254", "protocol 41", "IPv6 routes", "fd0b::", "(origin)", "(exit)", "100.64.2.11", "100.64.2.12", "100.64.3.13", "intact"} {
 		if !strings.Contains(string(out), want) {
 			t.Errorf("no %q in:\n%s", want, out)
 		}

@@ -103,10 +103,10 @@ func TestRouteServerTakesAFeed(t *testing.T) {
 	}
 	got := compare(fmt.Sprintf("Taking a feed of %d prefixes, for %d locators", table.Len(), table.locators), commandUnits, 3, contenders...)
 	fmt.Printf("  the feed alone, %.0f MB into a reader that discards it: %.3f seconds\n", float64(len(f.updates))/1e6, feedAlone(t, table, f))
-	for _, ours := range []string{toBIRD, toFRR} {
-		atMost(ours+", to BIRD's time", got[ours][0]/got["BIRD"][0], 20)
-	}
-	atMost("the route server's memory to BIRD's", got[toFRR][2]/got["BIRD"][2], 11)
+	atMost(toBIRD+", to BIRD's time", got[toBIRD][0]/got["BIRD"][0], 1.5)
+	// FRR takes longer to put the locators into its kernel than BIRD takes for the feed.
+	atMost(toFRR+", to BIRD's time", got[toFRR][0]/got["BIRD"][0], 1.5)
+	atMost("the route server's memory to BIRD's", got[toFRR][2]/got["BIRD"][2], 1.5)
 }
 
 // frrWithoutKernel is how a route reflector that forwards nothing is set up.
@@ -234,4 +234,5 @@ func TestRouteServerWithThreeFeeds(t *testing.T) {
 			return run(r, server.Process, locators)
 		}})
 	atMost("the route server's memory to 6 GB", got["asnfwd"][2]/6000, 1)
+	atMost("a box's memory to 300 MB", got["asnfwd"][3]/300, 1)
 }

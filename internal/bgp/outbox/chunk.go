@@ -2,6 +2,7 @@ package outbox
 
 import (
 	"net/netip"
+	"sync"
 
 	"github.com/asnfwd/asnfwd/internal/bgp/rib"
 	"github.com/asnfwd/asnfwd/internal/bgp/wire"
@@ -19,6 +20,9 @@ type chunk struct {
 	locators bool
 	runs     []run
 	byKey    map[runKey]int
+	// announced are the paths of all runs. Each run's are linked through next.
+	announced []announced
+	scratch   []wire.Change
 	// gone are prefixes that lose all their paths, and fewer the last paths of others.
 	gone, fewer []wire.Change
 	unsent      []Unsent
@@ -37,11 +41,50 @@ type run struct {
 	from    *rib.Source
 	attrs   wire.Attrs
 	encoded wire.Encoded
-	changes []wire.Change
+	// first and last are places in chunk.announced, counted from 1.
+	first, last uint32
 }
 
+type announced struct {
+	prefix   netip.Prefix
+	id, next uint32
+}
+
+// chunks keeps a full table from leaving many times its size in garbage.
+var chunks = sync.Pool{New: func() any { return &chunk{byKey: map[runKey]int{}} }}
+
 func newChunk(q *Queue, locators bool) *chunk {
-	return &chunk{Queue: q, locators: locators, byKey: map[runKey]int{}}
+	c, _ := chunks.Get().(*chunk)
+	c.Queue, c.locators = q, locators
+	return c
+}
+
+func (c *chunk) done() {
+	clear(c.byKey)
+	clear(c.runs)
+	*c = chunk{byKey: c.byKey, runs: c.runs[:0], announced: c.announced[:0], scratch: c.scratch}
+	chunks.Put(c)
+}
+
+func (c *chunk) add(r *run, prefix netip.Prefix, id int) {
+	c.announced = append(c.announced, announced{prefix: prefix, id: uint32(id)})
+	place := uint32(len(c.announced))
+	if r.last == 0 {
+		r.first = place
+	} else {
+		c.announced[r.last-1].next = place
+	}
+	r.last = place
+}
+
+// changes returns a run's paths, which are valid until the next call.
+func (c *chunk) changes(r *run) []wire.Change {
+	c.scratch = c.scratch[:0]
+	for place := r.first; place != 0; place = c.announced[place-1].next {
+		a := &c.announced[place-1]
+		c.scratch = append(c.scratch, wire.Change{Prefix: a.prefix, ID: a.id, Attrs: &r.attrs})
+	}
+	return c.scratch
 }
 
 func (c *chunk) runOf(p *rib.Path, trimmed bool) *run {
@@ -74,7 +117,7 @@ func (c *chunk) announce(at uint32, prefix netip.Prefix) (count int) {
 			c.unsent = append(c.unsent, Unsent{prefix, "its attributes are too long for an UPDATE"})
 		default:
 			count++
-			r.changes = append(r.changes, wire.Change{Prefix: prefix, ID: uint32(count)})
+			c.add(r, prefix, count)
 		}
 	}
 	return count
@@ -94,9 +137,9 @@ func (c *chunk) withdraw(prefix netip.Prefix, has, had int) {
 // never without one. The core loses whole prefixes first, though, so that it
 // never holds more than max_routes.
 func (c *chunk) messages() []byte {
-	b := c.encoder.AppendUpdates(nil, wire.Encoded{}, c.gone)
-	for _, r := range c.runs {
-		b = c.encoder.AppendUpdates(b, r.encoded, r.changes)
+	b := c.encoder.AppendUpdates(make([]byte, 0, 9*len(c.announced)+96*len(c.runs)), wire.Encoded{}, c.gone)
+	for i := range c.runs {
+		b = c.encoder.AppendUpdates(b, c.runs[i].encoded, c.changes(&c.runs[i]))
 	}
 	return c.encoder.AppendUpdates(b, wire.Encoded{}, c.fewer)
 }
@@ -109,16 +152,15 @@ type Listed struct {
 
 // List returns what the neighbor has been sent of the prefixes that match.
 func (q *Queue) List(match func(netip.Prefix) bool) (listed []Listed) {
-	chunks := map[bool]*chunk{false: newChunk(q, false), true: newChunk(q, true)}
+	byKind := map[bool]*chunk{false: newChunk(q, false), true: newChunk(q, true)}
 	for at, prefix := range q.table.Index().All() {
 		if q.paths(at) > 0 && match(prefix) {
-			chunks[q.table.IsLocator(prefix)].announce(at, prefix)
+			byKind[q.table.IsLocator(prefix)].announce(at, prefix)
 		}
 	}
-	for _, c := range chunks {
+	for _, c := range byKind {
 		for i := range c.runs {
-			for _, change := range c.runs[i].changes {
-				change.Attrs = &c.runs[i].attrs
+			for _, change := range c.changes(&c.runs[i]) {
 				listed = append(listed, Listed{change, c.runs[i].from})
 			}
 		}

@@ -124,6 +124,7 @@ func (q *Queue) Pull(may Leave) (messages []byte, unsent []Unsent) {
 	for len(messages) == 0 && (may.Locators && len(q.urgent) > 0 || may.Prefixes && len(q.normal) > 0) {
 		c := q.pullChunk(len(q.urgent) > 0)
 		messages, unsent = c.messages(), append(unsent, c.unsent...)
+		c.done()
 	}
 	// Routes that may not leave at all are not waited for.
 	if !q.finished && may.EndOfRIB && (q.beforeEnd <= 0 && len(q.urgent) == 0 || !may.Locators) {

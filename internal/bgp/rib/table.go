@@ -28,7 +28,9 @@ type Table struct {
 	hops        hops
 	origins     map[originExit][]AttrsID
 
+	// Changed has yielded the first taken of changed.
 	changed []uint32
+	taken   int
 	sweep   sweep
 	bar     func(netip.Prefix, uint32) bool
 
@@ -186,11 +188,14 @@ func (t *Table) note(at uint32, what Touch) {
 // table must not be changed meanwhile.
 func (t *Table) Changed() iter.Seq2[uint32, Touch] {
 	return func(yield func(uint32, Touch) bool) {
-		for more := true; more && len(t.changed) > 0; t.changed = t.changed[1:] {
-			at := t.changed[0]
+		for more := true; more && t.taken < len(t.changed); t.taken++ {
+			at := t.changed[t.taken]
 			e := t.entries.At(at)
 			more, e.touched = yield(at, e.touched), 0
 			t.index.Release(at)
+		}
+		if t.taken == len(t.changed) {
+			t.changed, t.taken = t.changed[:0], 0
 		}
 	}
 }

@@ -57,7 +57,7 @@ func statusSummary(s control.Status) [][]any {
 	}
 	roles := strings.ReplaceAll(strings.Join(s.Roles, " and "), "_", " ")
 	rows := [][]any{{"asnfwd", fmt.Sprintf("%s, %s, up %s", s.Version, roles, human.Age(s.UptimeSeconds))}, {"state", state}}
-	if slices.Contains(s.Roles, "box") {
+	if slices.Contains(s.Roles, "box") || slices.Contains(s.Roles, "relay") {
 		rows = append(rows, []any{"datapath", strings.TrimSuffix(s.Datapath+": "+s.DatapathReason, ": ")})
 	}
 	if rows = append(rows, familyRows("", s.IPv4())...); s.IPv6 != nil {

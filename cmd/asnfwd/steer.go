@@ -55,11 +55,15 @@ func newUnpinCommand() *cobra.Command {
 
 // makesRule is steers for the commands whose effect has a start and an end.
 func makesRule(cmd *cobra.Command, req *control.SteerRequest) *cobra.Command {
-	cmd.Flags().Var(flagOf(&req.For, parseLifetime), "for", "end by itself after this `DURATION`, such as 30m or 2d")
-	cmd.Flags().Var(flagOf(&req.At, func(s string) (time.Time, error) { return config.ParseTime(s, time.Now()) }),
-		"at", "start at this `TIME`: 02:00, \"2031-05-04 02:00\", RFC 3339 or +1h")
+	timeFlags(cmd, &req.At, &req.For)
 	cmd.Flags().BoolVar(&req.Force, "force", false, "drain although some prefixes cannot move; a pin never needs it")
 	return steers(cmd, req)
+}
+
+func timeFlags(cmd *cobra.Command, at *time.Time, lifetime *time.Duration) {
+	cmd.Flags().Var(flagOf(lifetime, parseLifetime), "for", "end by itself after this `DURATION`, such as 30m or 2d")
+	cmd.Flags().Var(flagOf(at, func(s string) (time.Time, error) { return config.ParseTime(s, time.Now()) }),
+		"at", "start at this `TIME`: 02:00, \"2031-05-04 02:00\", RFC 3339 or +1h")
 }
 
 // parseLifetime refuses zero, which the daemon would take for no end at all.
@@ -106,18 +110,23 @@ func readDestination(req *control.SteerRequest, arg string) (err error) {
 	return err
 }
 
-func printSteering(w io.Writer, req control.SteerRequest, r control.SteerResult) {
-	verb, move := "Added", "moved"
-	switch undo := strings.HasPrefix(req.Action, "un"); {
-	case undo && r.DryRun:
-		verb, move = "Dry run, would remove", "would move"
+// steeringVerbs says what became of a rule, and of the traffic that it is about.
+func steeringVerbs(undo, dryRun bool, state string) (verb, move string) {
+	switch {
+	case undo && dryRun:
+		return "Dry run, would remove", "would move"
 	case undo:
-		verb = "Removed"
-	case r.DryRun:
-		verb, move = "Dry run, would add", "would move"
-	case r.Rule.State == "scheduled":
-		verb, move = "Scheduled", "will move"
+		return "Removed", "moved"
+	case dryRun:
+		return "Dry run, would add", "would move"
+	case state == "scheduled":
+		return "Scheduled", "will move"
 	}
+	return "Added", "moved"
+}
+
+func printSteering(w io.Writer, req control.SteerRequest, r control.SteerResult) {
+	verb, move := steeringVerbs(strings.HasPrefix(req.Action, "un"), r.DryRun, r.Rule.State)
 	fmt.Fprintf(w, "%s: %s\n", verb, r.Rule.Describe())
 	for _, m := range r.Moves {
 		fmt.Fprintf(w, "  %s %s from %s to %s: %s\n", human.Count(m.Prefixes, "prefix"), move, m.From, m.To, examples(m.Examples, m.Prefixes))

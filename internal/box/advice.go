@@ -11,9 +11,9 @@ import (
 	"github.com/asnfwd/asnfwd/internal/routeserver/steering"
 )
 
-// silent is how long a route server may be unheard before the others' advice
+// Silent is how long a route server may be unheard before the others' advice
 // counts without it; it is far shorter than a hold time.
-const silent = 3 * time.Second
+const Silent = 3 * time.Second
 
 // Advisers holds the latest advice of each route server.
 type Advisers map[netip.Addr]link.Advice
@@ -29,7 +29,7 @@ func (a Advisers) Merge(linkTo func(netip.Addr) (speaker.Link, bool), now time.T
 			delete(a, from)
 			continue
 		}
-		if all = append(all, a[from]); l.Up && now.Sub(l.Heard) < silent {
+		if all = append(all, a[from]); l.Up && now.Sub(l.Heard) < Silent {
 			heard = append(heard, a[from])
 		}
 	}

@@ -17,11 +17,20 @@ import (
 
 const sampleInterval = time.Second
 
+// Observer is something that must be ready for the datapath's packets.
+type Observer interface {
+	// Admit gets each step of a table before the datapath does, and may change it.
+	Admit(fib.Range, *fib.Changes)
+	// Synced is called once the tables are complete.
+	Synced()
+}
+
 // Box is a box's control side. Its methods belong to the table's goroutine.
 type Box struct {
 	cfg      *config.Box
 	tables   []*fib.Table
 	datapath *datapath.Datapath
+	observer Observer // or nil
 	meter    *traffic.Meter
 	leaving  bool
 	synced   bool
@@ -46,6 +55,9 @@ func (b *Box) AddTable(table *fib.Table) {
 	b.tables = append(b.tables, table)
 	b.Configure(b.cfg)
 }
+
+// Observe sets the observer, before the first Flush.
+func (b *Box) Observe(o Observer) { b.observer = o }
 
 // Configure applies new native and static prefixes.
 func (b *Box) Configure(cfg *config.Box) {
@@ -100,10 +112,16 @@ func (b *Box) Exit(address netip.Addr) (datapath.Exit, bool) {
 func (b *Box) Flush(complete bool) {
 	for _, table := range b.tables {
 		if changes := table.Changes(); !changes.Empty() {
+			if b.observer != nil {
+				b.observer.Admit(table.Range(), &changes)
+			}
 			b.datapath.Apply(table.Range(), changes)
 		}
 	}
 	if complete && !b.synced {
+		if b.observer != nil {
+			b.observer.Synced()
+		}
 		b.datapath.Synced()
 		b.followExits()
 		b.synced, b.report.Ready, b.unsent = true, true, true

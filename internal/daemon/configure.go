@@ -28,7 +28,7 @@ func announced(cfg *config.Config) []netip.Prefix {
 }
 
 func roles(cfg *config.Config) []string {
-	return named([]string{"box", "route_server"}, cfg.Box != nil, cfg.RouteServer != nil)
+	return named([]string{"box", "route_server", "relay"}, cfg.Box != nil, cfg.RouteServer != nil, cfg.Relay != nil)
 }
 
 // named returns the names whose flags are set.

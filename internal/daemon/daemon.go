@@ -18,6 +18,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/daemon/config"
 	"github.com/asnfwd/asnfwd/internal/daemon/control"
 	"github.com/asnfwd/asnfwd/internal/daemon/metrics"
+	"github.com/asnfwd/asnfwd/internal/fabric"
 	"github.com/asnfwd/asnfwd/internal/version"
 )
 
@@ -90,17 +91,22 @@ func (d *daemon) start() (err error) {
 	if d.router, err = newRouter(cfg, d.log); err != nil {
 		return err
 	}
+	if d.router.fabric, err = fabric.Open(cfg, d.router.speaker, d.log); err != nil {
+		d.router.speaker.Close(false)
+		return err
+	}
 	attrs := []any{"version", version.String(), "roles", roles(cfg)}
 	if cfg.Box != nil {
-		if d.datapath, err = datapath.Open(datapathOptions(cfg, d.log)); err != nil {
+		if d.datapath, err = datapath.Open(d.router.fabric.Adapt(datapathOptions(cfg, d.log))); err != nil {
 			d.router.speaker.Close(false)
-			return err
+			return errors.Join(err, d.router.fabric.Abandon())
 		}
 		s := d.datapath.Status()
 		attrs = append(attrs, "datapath", s.Kind, "why", s.Reason)
 	}
 	d.log.Info("started", attrs...)
 	d.router.attach(d.datapath)
+	d.router.fabric.Join(d.router.box, d.datapath)
 	d.running.Store(true)
 	return nil
 }
@@ -110,30 +116,33 @@ func (d *daemon) stop() error {
 	close(d.stopped)
 	if d.datapath == nil {
 		d.router.speaker.Close(true)
-		return nil
+		return d.router.fabric.Close(false)
 	}
 	d.router.box.Leave()
 	d.router.step(false)
 	// Neighbors may keep our routes only if something goes on forwarding by them.
-	d.router.speaker.Close(d.initial.Box.Persist && d.datapath.Status().Kind == "xdp")
-	return d.datapath.Close()
+	persists := d.initial.Box.Persist && d.datapath.Status().Kind == "xdp"
+	d.router.speaker.Close(persists)
+	return errors.Join(d.router.fabric.Close(persists), d.datapath.Close())
 }
 
 // Check finds what is wrong with a configuration on this machine, changing nothing.
 func Check(cfg *config.Config) error {
-	if cfg.Box == nil {
-		return nil
+	if err := fabric.Check(cfg); err != nil || cfg.Box == nil {
+		return err
 	}
 	return datapath.Check(datapathOptions(cfg, slog.New(slog.DiscardHandler)))
 }
 
-// Cleanup removes what a box left in the kernel.
+// Cleanup removes what a box or a relay left in the kernel.
 func Cleanup(cfg *config.Config, logs io.Writer) error {
-	if cfg.Box == nil {
-		return nil
+	if cfg.Box != nil {
+		log, _ := newLogger(cfg, logs)
+		if err := datapath.Cleanup(datapathOptions(cfg, log)); err != nil {
+			return err
+		}
 	}
-	log, _ := newLogger(cfg, logs)
-	return datapath.Cleanup(datapathOptions(cfg, log))
+	return fabric.Cleanup(cfg)
 }
 
 func datapathOptions(cfg *config.Config, log *slog.Logger) datapath.Options {

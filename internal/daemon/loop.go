@@ -36,6 +36,9 @@ func (d *daemon) loop(ctx context.Context, hangups <-chan os.Signal) {
 			r.speaker.Work()
 		case <-kernel:
 			r.followKernel()
+			r.fabric.FollowKernel()
+		case <-r.fabric.Changed():
+			r.fabric.Report(time.Now())
 		case f := <-d.calls:
 			f()
 		case <-hangups:

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"net/http"
 	"os"
 
@@ -16,5 +17,5 @@ func (d *daemon) page() http.Handler {
 	if id := d.initial.RouterID; id.IsValid() {
 		name = id.String()
 	}
-	return web.Handler(name, d)
+	return web.Handler(cmp.Or(d.initial.Name, name), d, d.fabricSections)
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/box"
 	"github.com/asnfwd/asnfwd/internal/box/datapath"
 	"github.com/asnfwd/asnfwd/internal/daemon/config"
+	"github.com/asnfwd/asnfwd/internal/fabric"
 	"github.com/asnfwd/asnfwd/internal/routeserver"
 	"github.com/asnfwd/asnfwd/internal/routeserver/link"
 	"github.com/asnfwd/asnfwd/internal/routeserver/nexthop"
@@ -40,6 +41,8 @@ type router struct {
 	server   *routeserver.Server
 	box      *box.Box
 	datapath *datapath.Datapath
+	// fabric is always there, and mostly off.
+	fabric *fabric.Fabric
 
 	asker   nexthop.Asker
 	lookout nexthop.Lookout
@@ -104,6 +107,7 @@ func (r *router) configure(cfg *config.Config) error {
 	if r.box != nil {
 		r.box.Configure(cfg.Box)
 	}
+	r.fabric.Configure(cfg)
 	return nil
 }
 
@@ -118,6 +122,7 @@ func (r *router) step(due bool) {
 	for _, note := range r.speaker.Notes() {
 		r.takeNote(note, now)
 	}
+	r.fabric.Step(now)
 	r.resolve(now)
 	if due {
 		r.tick(now)
@@ -144,6 +149,10 @@ func (r *router) takeRoutes() {
 func (r *router) takeNote(n speaker.Note, now time.Time) {
 	var err error
 	switch server := r.server != nil; {
+	case n.Topic == fabric.Topic:
+		err = r.fabric.Note(n.From, n.Text, now)
+	case r.box == nil && !server:
+		// A relay has no use for what a route server tells boxes.
 	case n.Topic == link.Topic && server:
 		err = read(n, func(report link.Report) { r.takeReport(n.From, report, now) })
 	case n.Topic == link.Topic:
@@ -214,7 +223,7 @@ func (r *router) effect(table *fib.Table) fib.Steering {
 func (r *router) tick(now time.Time) {
 	if r.server != nil {
 		r.server.Tick(now)
-	} else {
+	} else if r.box != nil {
 		r.followAdvice(now)
 	}
 	if !r.ready {

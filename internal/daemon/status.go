@@ -71,8 +71,12 @@ func (r *router) describe(s *control.Status, uptime time.Duration) {
 		own := slices.DeleteFunc(slices.Clone(rules), func(rule steering.Rule) bool { return cmp.Or(r.tableOf(rule.Exit), r.tables[0]) != table })
 		s.Steering = append(s.Steering, steering.Describe(own, r.effect(table), table, time.Now())...)
 	}
+	r.fabric.Complete(s)
 	for i, n := range neighbors {
-		if w := neighborWarning(r.cfg.BGP.Neighbors[i], n, uptime); w != "" {
+		c := r.cfg.BGP.Neighbors[i]
+		// A node of the fabric needs its route servers even with no routes to get.
+		c.Feed = c.Feed && (r.server != nil || r.cfg.Relay == nil && !r.cfg.Box.InFabric())
+		if w := neighborWarning(c, n, uptime); w != "" {
 			s.Warnings = append(s.Warnings, w)
 		}
 		for _, problem := range n.Problems {
@@ -136,6 +140,9 @@ func (r *router) prefixes(table *fib.Table) int {
 // waiting says what keeps the daemon from being ready, if anything. A route
 // server is ready once it serves the core; a box as soon as it has one table.
 func (r *router) waiting() string {
+	if why := r.fabric.Waiting(); why != "" || r.server == nil && r.box == nil {
+		return why
+	}
 	var missing []string
 	feeds, complete := 0, 0
 	for i, n := range r.speaker.Neighbors() {
@@ -145,7 +152,7 @@ func (r *router) waiting() string {
 		}
 		if c.Feed && n.Complete {
 			complete++
-		} else if !c.Box && !n.Complete {
+		} else if !c.Box && !c.Relay && !n.Complete {
 			missing = append(missing, n.Address.String())
 		}
 	}

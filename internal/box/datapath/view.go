@@ -53,7 +53,7 @@ func newView(o Options, links []kernel.Link) *view {
 	tcpAndIPHeaders := [families]int{ipv4: 40, ipv6: 60}
 	for i := range v.boxes {
 		if b := &v.boxes[i]; o.Box.ClampMSS && v.coreMTU != 0 {
-			b.MSS = uint16(min(v.coreMTU-b.Overhead()-tcpAndIPHeaders[i], 0xffff))
+			b.MSS = uint16(min(v.coreMTU-max(b.Overhead(), o.Box.LabelSize())-tcpAndIPHeaders[i], 0xffff))
 		}
 	}
 	for _, l := range links {

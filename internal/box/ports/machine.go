@@ -181,7 +181,7 @@ func (m *Machine) examineMTU(f *Findings) {
 	}
 	const ethernet = 1500
 	edge = cmp.Or(edge, ethernet)
-	needed := edge + m.widest.Overhead()
+	needed := edge + cmp.Or(m.box.LabelSize(), m.widest.Overhead())
 	if core == 0 {
 		return
 	} else if core >= needed {

@@ -23,7 +23,7 @@ func (l loader) readBox(section value) *Box {
 	section.section(keys{
 		"edge":   func(v value) { b.Edge = v.ports(b.Core) },
 		"core":   func(v value) { b.Core = v.ports(b.Edge) },
-		"format": func(v value) { b.Format = v.choice("ipip", "udp", "option") },
+		"format": func(v value) { b.Format = v.choice("ipip", "udp", "option", "key", "stack") },
 		"port":   func(v value) { b.Port = uint16(v.number(1, math.MaxUint16)) },
 		"protocol": func(v value) {
 			if v.choice("254", "4") == "4" {
@@ -36,6 +36,8 @@ func (l loader) readBox(section value) *Box {
 				b.CoreMTU = int(v.number(minCoreMTU, math.MaxUint16))
 			}
 		},
+		"costs":          func(value) {},
+		"capacity":       func(value) {},
 		"clamp_mss":      func(v value) { b.ClampMSS = v.boolean() },
 		"persist":        func(v value) { b.Persist = v.boolean() },
 		"probe_interval": func(v value) { b.ProbeInterval = v.durationOrOff(10*time.Millisecond, time.Hour) },
@@ -48,6 +50,7 @@ func (l loader) readBox(section value) *Box {
 	if len(b.Core) == 0 {
 		section.at("core").failf("no core port; name the interfaces toward the core routers, as in \"core: [eth1]\"")
 	}
+	readBoxLinks(section, b)
 	return b
 }
 

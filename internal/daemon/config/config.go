@@ -14,6 +14,7 @@ const DefaultControlSocket = "/run/asnfwd/control.sock"
 
 // Config is a checked configuration with every default filled in.
 type Config struct {
+	Name          string // in the fabric
 	ASN           uint32
 	RouterID      netip.Addr
 	Range         fib.Range
@@ -27,6 +28,7 @@ type Config struct {
 	BGP           BGP
 	RouteServer   *RouteServer // nil without a route_server section
 	Box           *Box         // nil without a box section
+	Relay         *Relay       // nil without a relay section
 }
 
 // IPv6 reports whether IPv6 is on.
@@ -65,6 +67,7 @@ type RouteServer struct {
 	// BoxTimeout is how long a box may be silent before its exits count as down.
 	BoxTimeout time.Duration
 	Balance    *Balance // nil: off
+	Fabric     *Fabric  // nil: off
 }
 
 // Balance is the route_server.balance section.
@@ -78,7 +81,7 @@ type Balance struct {
 // Box is the box section.
 type Box struct {
 	Edge, Core []string
-	Format     string // ipip, udp or option
+	Format     string // ipip, udp, option, or for the fabric key or stack
 	Protocol   uint8
 	Port       uint16 // 0: translate.DefaultPort
 	Datapath   string // auto, xdp or tun
@@ -90,4 +93,5 @@ type Box struct {
 	ProbeInterval time.Duration
 	Native        []netip.Prefix
 	Static        map[netip.Prefix]uint32
+	Links         Links // in the fabric
 }

@@ -72,6 +72,8 @@ func (l loader) readTop(top value) {
 	// These sections are checked against other keys, wherever those stand.
 	later := func(value) {}
 	top.section(keys{
+		"name":           func(v value) { l.Name = v.nodeName() },
+		"relay":          func(v value) { l.Relay = readRelay(v) },
 		"asn":            func(v value) { l.ASN = v.speakerASN() },
 		"router_id":      func(v value) { l.RouterID = v.routerID() },
 		"locator_prefix": func(v value) { l.Range = parsed(v, ParseRange) },
@@ -107,12 +109,13 @@ func (l loader) readTop(top value) {
 	if top.has("box") {
 		l.Box = l.readBox(top.at("box"))
 	}
-	if l.Box == nil && l.RouteServer == nil {
+	if l.Box == nil && l.RouteServer == nil && l.Relay == nil {
 		top.failf("there is nothing to run; add a box section, a route_server section or both")
 	}
 	if top.has("bgp") {
 		l.readBGP(top.at("bgp"))
 	}
+	defer l.completeFabric(top)
 	if l.RouteServer == nil && len(l.BGP.Neighbors) == 0 && (l.ASN == 0 || !l.RouterID.IsValid()) {
 		// A box with no neighbor and no identity speaks no BGP.
 		l.BGP.Listen = netip.AddrPort{}

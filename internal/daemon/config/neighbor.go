@@ -52,7 +52,9 @@ func (l loader) checkNeighbor(entry value, n Neighbor) {
 		entry.failf("this neighbor has no address; add one, as in \"address: 192.0.2.1\"")
 	case n.ASN == 0:
 		entry.failf("neighbor %s has no asn; add its AS number", n.Address)
-	case !n.Feed && !n.Core && !n.Box:
+	case n.Relay && l.ASN != 0 && n.ASN != l.ASN:
+		entry.at("asn").failf("relay %s must be in our own AS, %d", n.Address, l.ASN)
+	case !n.Feed && !n.Core && !n.Box && !n.Relay:
 		entry.failf("neighbor %s has no role; add \"role: feed\", core or box", n.Address)
 	case entry.has("password") && entry.has("password_file"):
 		entry.at("password_file").failf("neighbor %s has a password too; keep one of the two", n.Address)
@@ -107,13 +109,17 @@ func (l loader) readFamilies(v value) (families wire.Families) {
 
 func (l loader) readRoles(v value, n *Neighbor) {
 	for _, item := range v.words() {
-		role := item.choice("feed", "core", "box")
+		role := item.choice("feed", "core", "box", "relay")
 		if role != "feed" && l.RouteServer == nil {
 			item.failf("%s needs a route_server section; a box names its route servers with the role feed", quote(item.text))
 		}
 		n.Feed = n.Feed || role == "feed"
 		n.Core = n.Core || role == "core"
 		n.Box = n.Box || role == "box"
+		n.Relay = n.Relay || role == "relay"
+	}
+	if n.Relay && (n.Feed || n.Core || n.Box) {
+		v.failf("\"relay\" goes with no other role; give the relay and any router beside it an address and an entry each")
 	}
 	if n.Box && (n.Feed || n.Core) {
 		v.failf("\"box\" goes with no other role; give the box and the router beside it an address and an entry each")

@@ -9,7 +9,7 @@ import (
 
 // NeedsRestart returns the keys that differ between the running configuration
 // and the next one and that a reload cannot apply. A reload does apply
-// bgp.neighbors, box.static, box.native, log_level and all of route_server.
+// bgp.neighbors, box.static, box.native, log_level, costs, capacities and all of route_server.
 func NeedsRestart(running, next *Config) []string {
 	var changed []string
 	note := func(key string, differs bool) {
@@ -17,6 +17,7 @@ func NeedsRestart(running, next *Config) []string {
 			changed = append(changed, key)
 		}
 	}
+	note("name", running.Name != next.Name && running.RouterID == next.RouterID)
 	note("asn", running.ASN != next.ASN)
 	note("router_id", running.RouterID != next.RouterID)
 	note("locator_prefix", running.Range != next.Range)
@@ -32,6 +33,11 @@ func NeedsRestart(running, next *Config) []string {
 	note("bgp.stale_time", running.BGP.StaleTime != next.BGP.StaleTime)
 	note("route_server", (running.RouteServer == nil) != (next.RouteServer == nil))
 	note("box", (running.Box == nil) != (next.Box == nil))
+	note("relay", (running.Relay == nil) != (next.Relay == nil))
+	if a, b := running.Relay, next.Relay; a != nil && b != nil {
+		note("relay.ports", !slices.Equal(a.Ports, b.Ports))
+		note("relay.datapath", a.Datapath != b.Datapath)
+	}
 	if a, b := running.Box, next.Box; a != nil && b != nil {
 		note("box.edge", !samePorts(a.Edge, b.Edge))
 		note("box.core", !samePorts(a.Core, b.Core))

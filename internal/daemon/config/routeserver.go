@@ -14,6 +14,7 @@ func (l loader) readRouteServer(section value) *RouteServer {
 		"max_routes":  func(v value) { rs.MaxRoutes = int(v.number(0, math.MaxInt32)) },
 		"announce":    func(v value) { rs.Announce = l.prefixes(v) },
 		"box_timeout": func(v value) { rs.BoxTimeout = v.duration(100*time.Millisecond, time.Hour) },
+		"fabric":      func(v value) { rs.Fabric = readFabric(v) },
 		"balance":     func(v value) { rs.Balance = l.readBalance(v) },
 	})
 	return rs

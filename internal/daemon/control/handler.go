@@ -40,6 +40,7 @@ func newHandler(d Daemon) http.Handler {
 	answer(mux, exitsPath, func(ctx context.Context, _ none) ([]Exit, error) { return d.Exits(ctx) })
 	answer(mux, steerPath, d.Steer)
 	answer(mux, topPath, d.Top)
+	serveFabric(mux, d)
 	return mux
 }
 

@@ -39,6 +39,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	s := scrape{ch: ch}
 	s.daemon(status)
 	s.steering(status.Steering)
+	s.fabric(ctx, c.daemon)
 	for _, n := range status.Neighbors {
 		s.neighbor(n).session(n)
 	}

@@ -31,11 +31,23 @@ var remedies = map[string]string{
 	"drop_reverse_path":        "Strict rp_filter refused a source. Set it to 2 or 0 on the ports.",
 	"drop_queue_full":          "TUN cannot keep up. Use XDP, more cores or more boxes.",
 	"drop_send_failed":         "The kernel would not take a packet back. See the log, and the ports' state.",
+
+	"drop_label_no_path":     "Nothing, between slices. Otherwise a box is cut off: see the fabric's links.",
+	"drop_label_no_port":     "A label named a port that this relay lacks. Nothing, just after its ports changed; else find the sender.",
+	"drop_label_port_down":   "Nothing, if it stops: these were on their way when a link failed.",
+	"drop_label_hop_limit":   "A label led round in a loop. No box makes such a label, so find the sender.",
+	"drop_label_cut_short":   "A frame ended inside its label. Look for a faulty link or sender.",
+	"drop_label_no_key":      "This relay has no key. See that a route server names it with role: relay.",
+	"drop_label_too_big":     "Nothing, just after a path or an MTU changed. Otherwise give both ends of each link one MTU.",
+	"drop_label_from_edge":   "Somebody outside the fabric sent labelled frames. Nothing, unless that interface should be one of its ports.",
+	"drop_label_stray":       "A frame that was not for a box reached this one. Nothing, just after recabling; else find the sender.",
+	"drop_label_queue_full":  "The portable path cannot keep up. Use XDP.",
+	"drop_label_send_failed": "A port would not take a frame. See its state and its load.",
 }
 
 func dropSection(status control.Status) Section {
 	s := Section{ID: "drops", Title: "Drops", Note: "None.", Columns: []string{"Counter", "Packets", "What to do"}}
-	if !slices.Contains(status.Roles, "box") {
+	if !slices.Contains(status.Roles, "box") && !slices.Contains(status.Roles, "relay") {
 		s.Note = "A route server forwards nothing; each box shows its own."
 	}
 	add := func(family string, counters map[string]uint64) {

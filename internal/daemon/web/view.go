@@ -79,7 +79,7 @@ type figure struct{ Value, Label string }
 
 func newView(name string, s control.Status, now time.Time) *view {
 	about := strings.ReplaceAll(strings.Join(s.Roles, " and "), "_", " ")
-	if slices.Contains(s.Roles, "box") {
+	if slices.Contains(s.Roles, "box") || slices.Contains(s.Roles, "relay") {
 		about += " on " + s.Datapath
 	}
 	return &view{

@@ -1,7 +1,6 @@
 package node
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"maps"
@@ -70,15 +69,11 @@ func OpenBox(o Options, format label.Format) (*Box, error) {
 
 // Start begins the work. Survives says that the box's datapath forwards without
 // its daemon.
-func (b *Box) Start(edge Edge, survives bool) error {
+func (b *Box) Start(edge Edge, survives bool) {
 	for _, p := range b.ports {
 		p.Self.Survives = survives && b.reason == ""
 	}
-	ctx, stop := context.WithCancel(context.Background())
-	b.stop = stop
-	if err := b.start(ctx, func() { b.survey(edge) }); err != nil {
-		return err
-	}
+	ctx := b.start(func() { b.survey(edge) })
 	b.running.Go(func() {
 		for pause(ctx, note.Interval, b.linksChanged) {
 			b.followMaps()
@@ -89,7 +84,6 @@ func (b *Box) Start(edge Edge, survives bool) error {
 			b.writeRoutes()
 		}
 	})
-	return nil
 }
 
 // Take takes the maps of the controllers that are heard, in order of address.

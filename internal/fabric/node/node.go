@@ -88,8 +88,11 @@ func (n *node) init(o Options, facts lldp.Facts) {
 	n.setLinks(o.Links)
 }
 
-// loadForwarder tries XDP as the options say, and then the portable path.
+// loadForwarder opens the sockets. It tries XDP as the options say, and then the portable path.
 func loadForwarder[F forwarder](n *node, key string, create func(xdp bool) (F, error)) (f F, err error) {
+	if n.socket, err = ether.Open(lldp.EtherType, 0); err != nil {
+		return f, err
+	}
 	wanted := n.options.Datapath
 	n.reason = key + " is " + wanted
 	if wanted == "auto" || wanted == xdp {
@@ -108,11 +111,10 @@ func loadForwarder[F forwarder](n *node, key string, create func(xdp bool) (F, e
 }
 
 // start begins to speak and listen on the ports. It calls survey every second,
-// and when there is cause, on a goroutine that may wait for the kernel.
-func (n *node) start(ctx context.Context, survey func()) (err error) {
-	if n.socket, err = ether.Open(lldp.EtherType, 0); err != nil {
-		return err
-	}
+// and when there is cause, on a goroutine that may wait for the kernel. The
+// context ends with the node.
+func (n *node) start(survey func()) (ctx context.Context) {
+	ctx, n.stop = context.WithCancel(context.Background())
 	n.began, n.judged = time.Now(), time.Now()
 	n.socket.Serve(n.hear, func() {})
 	n.running.Go(func() { n.followLinks(ctx) })
@@ -126,7 +128,7 @@ func (n *node) start(ctx context.Context, survey func()) (err error) {
 			rest = max(note.Interval, 10*time.Since(began))
 		}
 	})
-	return nil
+	return ctx
 }
 
 // pause reports whether there is still reason to go on.

@@ -2,7 +2,6 @@ package node
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"slices"
@@ -53,12 +52,13 @@ func OpenRelay(o Options) (_ *Relay, err error) {
 	r.key = r.stored.Key
 	r.init(o, lldp.Facts{Key: r.key})
 	if r.relay, err = loadForwarder(&r.node, "relay.datapath", forward.NewRelay); err != nil {
+		r.close(true)
 		return nil, err
 	}
 	defer func() {
-		if err != nil {
+		if ours := r.relay.Program(); err != nil {
+			err = errors.Join(err, detach(func(id uint32) bool { return id == ours }))
 			r.close(true)
-			err = errors.Join(err, detach(func(id uint32) bool { return id == r.relay.Program() }))
 		}
 	}()
 	r.unloaded = r.reason
@@ -69,9 +69,8 @@ func OpenRelay(o Options) (_ *Relay, err error) {
 	if err := r.attach(links); err != nil && o.Datapath == xdp {
 		return nil, fmt.Errorf("relay.datapath: %w; or use datapath: auto", err)
 	}
-	ctx, stop := context.WithCancel(context.Background())
-	r.stop = stop
-	return r, r.start(ctx, r.survey)
+	r.start(r.survey)
+	return r, nil
 }
 
 func (r *Relay) survey() {

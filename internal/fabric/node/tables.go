@@ -76,15 +76,17 @@ func (t *tables) attach() error {
 
 // set names a set of tied exits, whose IDs are a family's own.
 type set struct {
-	id   fib.SetID
-	ipv6 bool
+	id fib.SetID
+	of fib.Range
 }
 
 // Admit prepares for a step of the box's table, before the datapath gets it. It
 // takes the origin locators out: the fabric knows only where exits are.
-func (t *tables) Admit(c *fib.Changes, ipv6 bool) {
+func (t *tables) Admit(r fib.Range, c *fib.Changes) {
 	for i := range c.Targets {
-		c.Targets[i].Target.OriginLocator = netip.Addr{}
+		if target := &c.Targets[i].Target; target.Exit.IsValid() {
+			target.OriginLocator = netip.Addr{}
+		}
 	}
 	if len(c.Exits)+len(c.Sets)+len(c.GoneExits)+len(c.GoneSets) == 0 {
 		return
@@ -96,10 +98,10 @@ func (t *tables) Admit(c *fib.Changes, ipv6 bool) {
 		t.locate(e.Exit, e.Locator, e.Exit)
 	}
 	for _, s := range c.Sets {
-		t.locate(set{s.ID, ipv6}, s.Locator, s.Members...)
+		t.locate(set{s.ID, r}, s.Locator, s.Members...)
 	}
 	for _, id := range c.GoneSets {
-		t.locate(set{id, ipv6}, netip.Addr{})
+		t.locate(set{id, r}, netip.Addr{})
 	}
 	for _, e := range c.GoneExits {
 		t.locate(e, netip.Addr{})

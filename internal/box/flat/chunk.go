@@ -74,4 +74,9 @@ func (c chunk) splice(out chunk, first int, slots []slot) chunk {
 // reader that meets them came by a slot that has changed, and will start again.
 //
 //go:norace
-func (c chunk) write(from chunk) { copy(c, from) }
+func (c chunk) write(from chunk) {
+	// The runtime reports what copy writes, whatever its caller's directive.
+	for i, word := range from { //nolint:staticcheck // see above
+		c[i] = word
+	}
+}

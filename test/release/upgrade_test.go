@@ -105,7 +105,9 @@ func (n network) exercise() {
 		stream := n.Host.Stream(100, lab.Addrs("20.9.0.1")...)
 		stream.WaitAt("srv2", lab.Addrs("20.9.0.1")...)
 		n.Wait("the route server to hear of the traffic", func() error {
-			var top struct{ Origins []struct{ Origin, Packets int } }
+			var top struct {
+				Origins []struct{ Origin, Packets int }
+			}
 			n.RouteServers[0].JSON(&top, "top")
 			for _, o := range top.Origins {
 				if o.Origin == 65900 && o.Packets > 0 {

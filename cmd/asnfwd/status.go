@@ -30,7 +30,7 @@ func newStatusCommand() *cobra.Command {
 		}
 		return report(cmd, s, func(w io.Writer) {
 			columns(w, statusSummary(s))
-			tables := [][][]any{neighborRows(s), counterRows("COUNTER", s.Counters)}
+			tables := [][][]any{portRows(s.Ports, true), neighborRows(s), counterRows("COUNTER", s.Counters)}
 			if s.IPv6 != nil {
 				tables = append(tables, counterRows("IPV6 COUNTER", s.IPv6.Counters))
 			}

@@ -121,7 +121,7 @@ func (d *daemon) stop() error {
 	d.router.box.Leave()
 	d.router.step(false)
 	// Neighbors may keep our routes only if something goes on forwarding by them.
-	persists := d.initial.Box.Persist && d.datapath.Status().Kind == "xdp"
+	persists := d.initial.Box.Persist && d.datapath.Status().Kind != "tun"
 	d.router.speaker.Close(persists)
 	return errors.Join(d.router.fabric.Close(persists), d.datapath.Close())
 }

@@ -40,7 +40,7 @@ func (d *daemon) Status(ctx context.Context) (control.Status, error) {
 	}
 	if d.datapath != nil {
 		p := d.datapath.Status()
-		s.Datapath, s.DatapathReason, s.Counters = p.Kind, p.Reason, p.Counters
+		s.Datapath, s.DatapathReason, s.Ports, s.Counters = p.Kind, p.Reason, p.Ports, p.Counters
 		if s.Warnings = append(s.Warnings, p.Warnings...); s.IPv6 != nil {
 			s.IPv6.Counters = p.Counters6
 		}

@@ -30,12 +30,12 @@ func (p *Plan) Update(m *Machine) {
 			continue
 		}
 		choice, known := before[port.Index]
-		if !known && port.Program != 0 {
-			if err := p.Foreign(port.Link); err != nil {
-				p.Refuse(port.Index, XDP, err)
-			}
-		}
 		if !known || choice.Hook == TC && (!port.Up || m.onVeth(port)) {
+			if port.Program != 0 {
+				if err := p.Foreign(port.Link); err != nil {
+					p.Refuse(port.Index, XDP, err)
+				}
+			}
 			choice = m.Choose(port, p.refused[port.Index])
 		}
 		p.Choices[port.Index] = choice

@@ -30,7 +30,7 @@ func (l loader) readBox(section value) *Box {
 				b.Protocol = 4
 			}
 		},
-		"datapath": func(v value) { b.Datapath = v.choice("auto", "xdp", "tun") },
+		"datapath": func(v value) { b.Datapath = v.choice("auto", "xdp", "tc", "tun") },
 		"core_mtu": func(v value) {
 			if v.word() != "0" {
 				b.CoreMTU = int(v.number(minCoreMTU, math.MaxUint16))

@@ -29,9 +29,11 @@ type Status struct {
 	Roles         []string `json:"roles"` // box, route_server
 	UptimeSeconds int64    `json:"uptime_seconds"`
 	LocatorPrefix string   `json:"locator_prefix"`
-	// Datapath is tun or xdp; none on a route server, and until one is attached.
+	// Datapath is xdp, tc or tun; none on a route server, and until one is attached.
 	Datapath       string `json:"datapath"`
 	DatapathReason string `json:"datapath_reason,omitempty"`
+	// Ports has the hook of each, of which Datapath is the slowest.
+	Ports []Port `json:"ports,omitempty"`
 	// Prefixes counts those learnt over BGP and the static ones, without locators.
 	Prefixes int `json:"prefixes"`
 	Origins  int `json:"origins"`

@@ -93,6 +93,11 @@ func (s scrape) daemon(st control.Status) {
 	s.count("warnings", "Warnings that status shows.", len(st.Warnings))
 	s.total("reloads", "Reloads of the configuration.", st.Reloads)
 	s.total("reload_failures", "Reloads that were refused.", st.FailedReloads)
+	for _, p := range st.Ports {
+		for hook, n := range map[string]uint64{"xdp": p.Packets.XDP, "tc": p.Packets.TC, "tun": p.Packets.TUN} {
+			s.with("port", p.Name).with("hook", hook).total("port_packets", "A port's transit packets, by where they were handled.", n)
+		}
+	}
 }
 
 func (s scrape) family(st control.Family, exits []control.Exit) {

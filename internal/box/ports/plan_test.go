@@ -1,0 +1,98 @@
+package ports
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"strings"
+	"testing"
+
+	"github.com/asnfwd/asnfwd/internal/box/kernel"
+	"github.com/asnfwd/asnfwd/internal/daemon/config"
+)
+
+// Physical interfaces, which no lab has. No link of the machine has these indexes.
+const (
+	nic0 = 1<<30 + iota
+	nic1
+	vlan
+)
+
+func physical(more ...kernel.Link) *Machine {
+	mac := net.HardwareAddr{2, 0, 0, 0, 0, 1}
+	links := append([]kernel.Link{
+		{Name: "eth0", Index: nic0, Kind: "device", MAC: mac, MTU: 1500, Up: true},
+		{Name: "eth1", Index: nic1, Kind: "device", MAC: mac, MTU: 1520, Up: true},
+	}, more...)
+	box := config.Box{Edge: []string{"eth0"}, Core: []string{"eth1"}, Datapath: "auto"}
+	native := kernel.XDPFeatures{Redirects: true, Transmits: true}
+	return &Machine{Ports: Find(box, links), Drivers: map[int]kernel.XDPFeatures{nic0: native, nic1: native}, box: box, links: links}
+}
+
+// hooksOf shows a port on XDP that is backed by tc as xdp+tc.
+func hooksOf(p *Plan, m *Machine) string {
+	p.Update(m)
+	var hooks []string
+	for _, port := range m.Ports {
+		hook := p.Choices[port.Index].Hook
+		if hook == XDP && p.BackedByTC(m, &port) {
+			hook += "+tc"
+		}
+		hooks = append(hooks, string(hook))
+	}
+	return fmt.Sprint(strings.Join(hooks, " "), ": ", p.Slowest(m).Hook)
+}
+
+func TestHooksOfPhysicalPorts(t *testing.T) {
+	tagged := kernel.Link{Name: "eth0.5", Index: vlan, Kind: "vlan", Parent: nic0}
+	with := func(change func(*Machine)) *Machine {
+		m := physical()
+		change(m)
+		return m
+	}
+	for name, c := range map[string]struct {
+		machine *Machine
+		want    string
+	}{
+		"plain":                 {physical(), "xdp xdp: xdp"},
+		"a jumbo MTU":           {with(func(m *Machine) { m.Ports[1].MTU = 9000 }), "xdp xdp+tc: xdp"},
+		"no native XDP":         {with(func(m *Machine) { m.Drivers[nic0] = kernel.XDPFeatures{} }), "tc xdp+tc: tc"},
+		"sends no XDP frames":   {with(func(m *Machine) { m.Drivers[nic1] = kernel.XDPFeatures{Redirects: true} }), "xdp+tc xdp+tc: xdp"},
+		"an old kernel":         {with(func(m *Machine) { clear(m.Drivers) }), "xdp xdp: xdp"},
+		"a VLAN on a port":      {physical(tagged), "tc xdp+tc: tc"},
+		"a macvlan on the port": {physical(kernel.Link{Name: "vrrp", Index: vlan, Kind: "macvlan", Parent: nic0, MAC: net.HardwareAddr{0, 0, 0x5e, 0, 1, 1}}), "xdp+tc xdp+tc tc: xdp"},
+	} {
+		if got := hooksOf(&Plan{}, c.machine); got != c.want {
+			t.Errorf("%s: %s, want %s", name, got, c.want)
+		}
+	}
+
+	// A link that is up is not reset for what changes later, in either direction.
+	for first, then := range map[*Machine]*Machine{physical(): physical(tagged), physical(tagged): physical()} {
+		p := &Plan{}
+		if before, after := hooksOf(p, first), hooksOf(p, then); before != after {
+			t.Errorf("%s became %s", before, after)
+		}
+	}
+}
+
+func TestRefusalsLeadDownToTUN(t *testing.T) {
+	p, m := &Plan{}, physical()
+	p.Update(m)
+	for _, step := range []struct {
+		index int
+		hook  Hook
+		want  string
+	}{{nic0, XDP, "tc xdp+tc: tc"}, {nic1, TC, "tc xdp: tc"}, {nic0, TC, "tun xdp: tun"}, {nic1, XDP, "tun tun: tun"}} {
+		why := errors.New("no " + string(step.hook))
+		if err := p.Check(m); err != nil || !p.Refuse(step.index, step.hook, why) || p.Refuse(step.index, step.hook, why) {
+			t.Errorf("before %s: a refusal is news once, and Check gave %v", step.want, err)
+		}
+		if got := hooksOf(p, m); got != step.want {
+			t.Errorf("got %s, want %s", got, step.want)
+		}
+	}
+	if err := p.Check(m); err == nil || err.Error() != "no xdp; no tc" {
+		t.Errorf("Check gave %v", err)
+	}
+}

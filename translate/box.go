@@ -36,6 +36,9 @@ type Box struct {
 	CoreMTU int
 	// MSS, unless 0, caps the maximum segment size in every TCP SYN in transit.
 	MSS uint16
+	// Labelled says that the core is a fabric, whose packets come plain. They are
+	// treated as restored ones: the box that they entered by has chosen their exit.
+	Labelled bool
 
 	// Table and Kernel are needed by Process only.
 	Table  Table
@@ -109,6 +112,9 @@ func (r *Result) end(v Verdict, c Counter) {
 	}
 }
 
+// byLabel stands for the locator of a packet that a fabric brought.
+var byLabel = netip.IPv6Unspecified()
+
 // Process decides the fate of the packet at buf[b.Headroom():] and rewrites
 // it in place. It came in by an Edge or a Core port, or from Other: the machine
 // itself, whose ICMP errors about translated packets are rewritten too.
@@ -124,6 +130,8 @@ func (b *Box) Process(buf []byte, from Side) (r Result) {
 		outer := h.destination()
 		if h, r.Counters = b.restore(h); r.Counters.Has(Restored) {
 			arrivedWith = outer
+		} else if b.Labelled {
+			arrivedWith = byLabel
 		}
 	case Other:
 		h, r.Counters = b.rewriteICMP(h)
@@ -173,7 +181,7 @@ func (b *Box) forward(r *Result, buf []byte, from Side, arrivedWith netip.Addr) 
 		return
 	}
 	exit, locator := target.choose(r.Packet, arrivedWith)
-	if exit != nil && (!arrivedWith.IsValid() || target.Set != nil && arrivedWith == target.Set.Locator) {
+	if exit != nil && (!arrivedWith.IsValid() || target.Set != nil && (arrivedWith == target.Set.Locator || arrivedWith == byLabel)) {
 		r.Target, r.Exit = target.ID, exit.Address
 	}
 	switch {
@@ -220,7 +228,8 @@ func (t *Target) choose(h header, arrivedWith netip.Addr) (*Exit, netip.Addr) {
 	}
 	// A box that sent a packet to our backup knows of a move before we do.
 	// Sending it back toward the old exit would lose it.
-	sentToBackup := restored && arrivedWith == t.Backup.Locator && t.Backup.Port != 0
+	forBackup := arrivedWith == t.Backup.Locator || arrivedWith == byLabel && t.Exit.Port == 0 && !t.Exit.Here
+	sentToBackup := restored && forBackup && t.Backup.Port != 0
 	if (sentToBackup || t.Exit.Down) && t.Backup.usable() {
 		return &t.Backup, t.Backup.Locator
 	}

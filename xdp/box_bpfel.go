@@ -127,7 +127,8 @@ type boxPort struct {
 	Cutter      uint32
 	IsCutter    uint8
 	HasTc       uint8
-	Unused      [2]uint8
+	Labelled    uint8
+	Unused      uint8
 }
 
 type boxRow struct {

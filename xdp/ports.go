@@ -29,6 +29,9 @@ type Port struct {
 	// NoRedirect says that the driver would drop frames redirected to it, so
 	// whatever leaves by this port is handed over.
 	NoRedirect bool
+	// Labelled marks a core port of a translate.Box that is Labelled. In the
+	// driver, the program also takes the label off a frame in the key format.
+	Labelled bool
 }
 
 // Hook says where a port runs the program.
@@ -67,6 +70,7 @@ func (p *Program) SetPorts(ports []Port) error {
 			Unfinished:  flag(port.Unfinished),
 			MultiBuffer: flag(port.MultiBuffer),
 			NoRedirect:  flag(port.NoRedirect || port.Hook == TC),
+			Labelled:    flag(port.Labelled),
 			HasTc:       flag(port.Hook != Driver),
 		}
 		copy(entry.Mac[:], port.MAC)

@@ -309,6 +309,8 @@ func testAgreement(t *testing.T, w *twin) {
 		s.Format, s.Protocol = translate.Format(round/2%3), sample.Pick[uint8](r, 4, 254)
 		s.Port = sample.Pick[uint16](r, 0, 0, 0, 7000)
 		s.CoreMTU, s.MSS, s.SinglePath = sample.Pick(r, 0, 1480), sample.Pick[uint16](r, 0, 1400), r.IntN(2) == 0
+		w.logic.Labelled = round%5 == 4
+		w.ports["core"].Labelled = w.logic.Labelled
 		w.useHook([]Hook{Driver, Driver, TC}[round%3])
 		destinations := w.fill(r)
 		if round == rounds/2 {

@@ -98,7 +98,8 @@ func (f *Fabric) Join(b *box.Box, d *datapath.Datapath) {
 	}
 	b.Observe(f.box)
 	ranges := f.cfg.Ranges()
-	f.box.Start(func() ([]netip.Prefix, []netip.Addr) { return behindEdge(d, ranges, *f.native.Load()) }, d.Survives())
+	// Only in the driver does the box's program take labels off.
+	f.box.Start(func() ([]netip.Prefix, []netip.Addr) { return behindEdge(d, ranges, *f.native.Load()) }, d.Survives() && d.Status().Kind == "xdp")
 }
 
 // Configure applies a configuration whose fixed keys are as before.

@@ -112,6 +112,7 @@ static __always_inline enum counter handle6(struct context *ctx, struct cpu *cpu
 #if ON_TC
 #include "tc.h"
 #else
+#include "label.h"
 #include "straight.h"
 
 #include "xdp.h"

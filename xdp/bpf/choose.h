@@ -20,13 +20,21 @@ struct way {
 	bool native;
 };
 
+// BY_LABEL stands for the locator of a packet that the fabric brought.
+#define BY_LABEL (~0ULL)
+
+static __always_inline __u64 brought_by(const struct port *in, __u64 locator)
+{
+	return locator ?: unlikely(in->labelled) ? BY_LABEL : 0;
+}
+
 // choose_member returns the member of a set that this box chooses, or 0. With
 // none, it sets the way's locator if the core is to choose.
 static __always_inline __u32 choose_member(const struct set *set, __u64 arrived_with, __u32 flow, struct way *w)
 {
 	__u64 state = READ_ONCE(set->state), locator = READ_ONCE(set->locator);
 	__u64 pick = (flow & 0xffff) * (state & 0xff) >> 16;
-	w->counted |= arrived_with == locator;
+	w->counted |= arrived_with == locator || arrived_with == BY_LABEL;
 	if (state & 0xff && pick < MAX_LOCAL) {
 		// The verifier needs the bound on the very register that is used.
 		asm volatile("" : "+r"(pick));
@@ -75,7 +83,8 @@ static __always_inline enum counter choose(const struct table *t, __u64 target, 
 		if (unlikely(!backup))
 			return HANDED_OVER;
 		__u64 its_place = READ_ONCE(backup->place), its_locator = READ_ONCE(backup->locator);
-		bool sent_to_backup = arrived_with && arrived_with == its_locator && (__u32)its_place;
+		bool for_backup = arrived_with == BY_LABEL ? !(place & ~EXIT_IS_DOWN) : arrived_with == its_locator;
+		bool sent_to_backup = arrived_with && for_backup && (__u32)its_place;
 		bool usable = !(its_place & EXIT_IS_DOWN) && (its_place || its_locator);
 		if (unlikely(sent_to_backup || place & EXIT_IS_DOWN) && usable) {
 			exit = backup;

@@ -122,7 +122,7 @@ static __always_inline enum counter forward(struct context *ctx, const struct se
 	if (needs_flow(s, target) && !flow_hash(ctx, p, &flow))
 		return HANDED_OVER;
 	struct way w = {};
-	if (unlikely((end = choose(TABLE4, target, p->arrived_with, flow, &w)) != GO_ON))
+	if (unlikely((end = choose(TABLE4, target, brought_by(in, p->arrived_with), flow, &w)) != GO_ON))
 		return end;
 
 	__u32 length = bpf_ntohs(p->h.tot_len), overhead = 0, toward = destination;

@@ -97,7 +97,7 @@ static __always_inline enum counter forward6(struct context *ctx, const struct s
 	if (unlikely(index < 0))
 		return HANDED_OVER;
 	struct way w = {};
-	if (unlikely((end = choose(TABLE6, mine->target, p->arrived_with, flow, &w)) != GO_ON))
+	if (unlikely((end = choose(TABLE6, mine->target, brought_by(in, p->arrived_with), flow, &w)) != GO_ON))
 		return end;
 
 	const __u32 after = w.locator ? IP6_HEADER : 0, size = p->length + after;

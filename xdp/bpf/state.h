@@ -54,7 +54,9 @@ struct port {
 	__u32 cutter;
 	__u8 is_cutter;
 	__u8 has_tc;
-	__u8 unused[2];
+	// labelled marks a core port of the fabric.
+	__u8 labelled;
+	__u8 unused;
 };
 
 struct recent_port {

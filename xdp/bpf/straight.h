@@ -86,7 +86,7 @@ static __always_inline int straight(struct xdp_md *ctx, const struct settings *s
 		}
 		if (unlikely(!(arrived_with = bpf_ntohl(outer->destination))))
 			return 0;
-	} else if (unlikely(in->unfinished || PROTOCOL_OF(ip) == IPPROTO_ICMP)) {
+	} else if (unlikely(in->unfinished | in->labelled || PROTOCOL_OF(ip) == IPPROTO_ICMP)) {
 		return 0;
 	}
 	if (unlikely(s->mss) && PROTOCOL_OF(ip) == IPPROTO_TCP) {

@@ -55,12 +55,19 @@ __noinline int general6(struct xdp_md *ctx)
 	return any_frame(ctx, IPV6);
 }
 
+static __always_inline bool has_type(const struct xdp_md *ctx, __u16 ether_type)
+{
+	const struct ethhdr *eth = start_of(ctx);
+	return (void *)(eth + 1) <= end_of(ctx) && eth->h_proto == bpf_htons(ether_type);
+}
+
 SEC("xdp.frags")
 int asnfwd(struct xdp_md *ctx)
 {
 	int action = try_straight(ctx);
 	if (action)
 		return action;
-	const struct ethhdr *eth = start_of(ctx);
-	return (void *)(eth + 1) <= end_of(ctx) && eth->h_proto == bpf_htons(ETH_P_IPV6) ? general6(ctx) : general(ctx);
+	if (unlikely(has_type(ctx, TYPE_KEY)))
+		unlabel(ctx);
+	return has_type(ctx, ETH_P_IPV6) ? general6(ctx) : general(ctx);
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/box/flat"
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
+	"github.com/asnfwd/asnfwd/translate"
 	"github.com/asnfwd/asnfwd/xdp"
 )
 
@@ -84,7 +85,7 @@ func (f *fastPath) noteRefusals(err error) (news bool) {
 func (f *fastPath) ports(m *ports.Machine) (all []xdp.Port) {
 	for i := range m.Ports {
 		p := &m.Ports[i]
-		port := xdp.Port{Index: p.Index, Side: p.Side, MAC: p.MAC, Hook: xdp.TC}
+		port := xdp.Port{Index: p.Index, Side: p.Side, MAC: p.MAC, Hook: xdp.TC, Labelled: p.Side == translate.Core && m.InFabric()}
 		switch f.plan.Choices[p.Index].Hook {
 		case ports.XDP:
 			features, known := m.Drivers[p.Index]

@@ -48,6 +48,9 @@ func (d *Datapath) openFastPath(plan *ports.Plan) error {
 func settings(v *view, all promises) xdp.Settings {
 	// The program's route lookups may see a link's MTU and not a route's.
 	coreMTU := func(family int) int {
+		if v.boxes[family].Labelled {
+			return v.boxes[family].CoreMTU // The fabric locks its routes' MTUs, and those are seen.
+		}
 		return kernel.LeastMTU(v.boxes[family].CoreMTU, kernel.LeastMTU(all[family].Cover.MTU, all[family].PartMTU))
 	}
 	b, survey := v.boxes[ipv4], all[ipv4]

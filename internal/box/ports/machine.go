@@ -220,3 +220,6 @@ func (m *Machine) examineRules(f *Findings, fast bool) {
 		f.Add(Fine, "rules", "no other routing rule applies to transit traffic")
 	}
 }
+
+// InFabric reports whether the core ports lead to a fabric.
+func (m *Machine) InFabric() bool { return m.box.InFabric() }

@@ -61,7 +61,7 @@ func (b *Box) Logic(r fib.Range) translate.Box {
 		return translate.Box{Range: r.Prefix(), Protocol: 254}
 	}
 	format := map[string]translate.Format{"option": translate.Option, "udp": translate.UDP}[b.Format]
-	return translate.Box{Range: r.Prefix(), Format: format, Protocol: b.Protocol, Port: b.Port}
+	return translate.Box{Range: r.Prefix(), Format: format, Protocol: b.Protocol, Port: b.Port, Labelled: b.InFabric()}
 }
 
 // ports reads interface names, none of which may be among the other side's.

@@ -1,0 +1,2 @@
+// Package fabric tests boxes, relays and controllers together, in namespaces.
+package fabric

@@ -22,7 +22,7 @@ import (
 // busyDaemon has something for every metric to show.
 func busyDaemon(exits int) *controltest.Daemon {
 	d := &controltest.Daemon{State: control.Status{
-		Ready: true, Prefixes: 893045,
+		Ready: true, Prefixes: 893045, Ports: []control.Port{{Name: "eth0", Hook: "xdp"}},
 		Counters: map[string]uint64{"translated": 7, "drop_malformed": 2, "pass_arp": 1},
 		Neighbors: []control.Neighbor{{
 			Address: netip.MustParseAddr("10.0.0.2"), ASN: 4200000000, Roles: []string{"feed", "core"},

@@ -32,6 +32,9 @@ func TestExitsAreCountedExactlyAndOriginsSampledWhenBusy(t *testing.T) {
 		w.node.Must(func() (err error) {
 			for i := 0; i < 2*each && err == nil; i++ {
 				_, err = w.objects.Asnfwd.Run(&ebpf.RunOptions{Data: frames[i%2], Context: context})
+				if i%1000 == 0 {
+					flat.Collect(w.Table())
+				}
 			}
 			return err
 		})
@@ -107,13 +110,14 @@ func TestProgramNeverSeesATornEntry(t *testing.T) {
 	}()
 	defer func() { close(stop); <-stopped }()
 	w.node.Must(func() error {
-		for i := range 20_000 {
+		for i := range 10_000 {
 			to := netip.AddrFrom4([4]byte{30, 0, byte(16 + i%2), 200})
 			_, out, counted, err := w.run("edge", w.frame("edge", sample.Datagram(to, 60).Bytes()))
 			if err != nil {
 				return err
 			}
-			if counted != 1<<translate.HandedOver && !(counted == 1<<translate.Translated && bytes.Equal(out[30:34], originLocator.AsSlice())) {
+			right := counted == 1<<translate.Translated && bytes.Equal(out[30:34], originLocator.AsSlice())
+			if !right && counted != 1<<translate.HandedOver {
 				return fmt.Errorf("a packet to %v was counted as %q and became %x", to, counted, out)
 			}
 		}

@@ -26,7 +26,7 @@ func Adopt(m Memory) *Table {
 	for i := range defaultEntry + 1 {
 		t.survey(t.trie.cell(i))
 	}
-	t.indexes.resume(1, uint32(len(t.targets.given)), func(i uint32) bool { return t.targets.given[i].Load() != 0 })
+	t.indexes.resume(uint32(len(t.targets.given)), func(i uint32) bool { return t.targets.given[i].Load() != 0 })
 	return t
 }
 
@@ -164,7 +164,7 @@ func (m *merge) freeTheRest() {
 			m.targets.given[i].Store(0)
 		}
 	}
-	m.indexes.resume(1, m.indexes.next, func(i uint32) bool { return tied[i] })
+	m.indexes.resume(m.indexes.next, func(i uint32) bool { return tied[i] })
 	m.exits.freeOrphanSets()
 	m.removeExits(slices.DeleteFunc(m.exits.list(), func(exit netip.Addr) bool {
 		_, wanted := m.from.exits[exit]

@@ -32,14 +32,21 @@ func (c chunk) leaves() int {
 
 func (c chunk) units() int { return (atLeaves + c.leaves() + unitWords - 1) / unitWords }
 
-// leaf returns the word that has slot i. Like slot, it is safe to call while the
-// chunk's memory is being used again.
-func (c chunk) leaf(i byte) int {
-	earlier := byte(atomic.LoadUint32(&c[atCounts+i/128]) >> (i / 32 % 4 * 8))
-	return min(atLeaves+int(earlier)+bits.OnesCount32(atomic.LoadUint32(&c[i/32])<<(31-i%32)), len(c)-1)
+// leafOf returns the word that has slot i, given the words that have its bit and
+// its count.
+func leafOf(i byte, starts, counts uint32) int {
+	return atLeaves + int(byte(counts>>(i/32%4*8))) + bits.OnesCount32(starts<<(31-i%32))
 }
 
-func (c chunk) slot(i byte) slot { return slot(atomic.LoadUint32(&c[c.leaf(i)])) }
+// leaf and slot are for the writer, and load for readers: it is safe to call while
+// the chunk's memory is being used again.
+func (c chunk) leaf(i byte) int  { return leafOf(i, c[i/32], c[atCounts+i/128]) }
+func (c chunk) slot(i byte) slot { return slot(c[c.leaf(i)]) }
+
+func (c chunk) load(i byte) slot {
+	at := leafOf(i, atomic.LoadUint32(&c[i/32]), atomic.LoadUint32(&c[atCounts+i/128]))
+	return slot(atomic.LoadUint32(&c[min(at, len(c)-1)]))
+}
 
 // splice appends to out a chunk that is c, but for some slots from first on.
 func (c chunk) splice(out chunk, first int, slots []slot) chunk {

@@ -54,14 +54,14 @@ func (x *indexes) exhausted(size int) bool { return len(x.freed) == 0 && int(x.n
 
 func (x *indexes) free(i uint32) { x.freed = append(x.freed, i) }
 
-// resume starts over with the indexes from first to before end, of which some
+// resume starts over with the indexes from 1 to before end, of which some
 // are taken.
-func (x *indexes) resume(first, end uint32, taken func(uint32) bool) {
-	for end > first && !taken(end-1) {
+func (x *indexes) resume(end uint32, taken func(uint32) bool) {
+	for end > 1 && !taken(end-1) {
 		end--
 	}
 	*x = indexes{next: end}
-	for i := first; i < end; i++ {
+	for i := uint32(1); i < end; i++ {
 		if !taken(i) {
 			x.free(i)
 		}

@@ -29,7 +29,7 @@ func (x *exits) init(f family, memory []exit, sets []set) {
 	x.family, x.entries = f, memory
 	x.index = map[netip.Addr]uint32{}
 	x.places = map[netip.Addr]translate.Place{}
-	x.ids.resume(1, uint32(len(memory)), func(i uint32) bool { return x.addressOf(i).IsValid() })
+	x.ids.resume(uint32(len(memory)), func(i uint32) bool { return x.addressOf(i).IsValid() })
 	for i := uint32(1); i < x.ids.next; i++ {
 		if a := x.addressOf(i); a.IsValid() {
 			x.index[a] = i

@@ -52,7 +52,9 @@ func Upgrade(old Layout2, m Memory) {
 		return t.trie.store(0, 0, slots[:])
 	}
 	for i := range defaultEntry {
-		t.trie.commit(i, convert(blocks[i]))
+		if blocks[i] != [chunkSlots]slot{} {
+			t.trie.commit(i, convert(blocks[i]))
+		}
 	}
 	t.trie.commit(defaultEntry, blocks[defaultEntry][0])
 }

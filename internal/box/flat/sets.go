@@ -28,7 +28,7 @@ type sets struct {
 func (x *exits) initSets(memory []set) {
 	s := &x.sets
 	s.entries, s.all, s.byID, s.naming = memory, map[uint32]fib.SetChange{}, map[fib.SetID]uint32{}, map[netip.Addr]map[uint32]bool{}
-	s.ids.resume(1, uint32(len(memory)), func(i uint32) bool { return memory[i].state.Load() != 0 })
+	s.ids.resume(uint32(len(memory)), func(i uint32) bool { return memory[i].state.Load() != 0 })
 	for i := uint32(1); i < s.ids.next; i++ {
 		state := memory[i].state.Load()
 		if state == 0 {

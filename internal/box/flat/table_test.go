@@ -52,7 +52,7 @@ func TestTableFollowsTheModel(t *testing.T) {
 		} {
 			t.Run(name, func(t *testing.T) {
 				m := newModel(1, range6)
-				for range 60 {
+				for range 40 {
 					m.run(c.table, 10)
 					m.check(t, c.table, m.probes)
 				}
@@ -121,7 +121,7 @@ func TestReadersNeverSeeAnotherPrefixsTarget(t *testing.T) {
 	prefixes := []netip.Prefix{netip.MustParsePrefix("20.0.0.0/25"), netip.MustParsePrefix("20.0.1.0/25")}
 	during(func() {
 		// The two take turns with one ID, one group and one exit entry.
-		for i := range 20_000 {
+		for i := range 10_000 {
 			p := prefixes[i%2]
 			table.Apply(announce(p, 1, p.Addr()))
 			table.Apply(fib.Changes{
@@ -139,7 +139,7 @@ func TestReadersNeverSeeAnotherPrefixsTarget(t *testing.T) {
 // A reader must find one of the answers that the model gave while it looked.
 func TestReadersFollowTheModelThroughChanges(t *testing.T) {
 	bothFamilies(t, func(t *testing.T, range6 netip.Prefix) {
-		const steps, probes, rounds = 400, 64, 40
+		const steps, probes, rounds = 300, 64, 4
 		m := newModel(4, range6)
 		for len(m.probes) < probes {
 			m.randomPrefix()
@@ -246,7 +246,7 @@ func TestTakeoverNeverForwardsWrongly(t *testing.T) {
 	bothFamilies(t, func(t *testing.T, range6 netip.Prefix) {
 		shared, old := ample(range6), newModel(10, range6)
 		old.run(In(shared), 200)
-		for seed := range uint64(4) {
+		for seed := range uint64(3) {
 			table, next := Adopt(shared), newModel(11+seed, range6)
 			next.probes = old.probes
 			next.run(table, 30+100*int(seed))

@@ -57,7 +57,7 @@ func (t *trie) lookup(k *key) uint32 {
 		fallback, top := t.entry(defaultEntry), t.entry(k.top())
 		s, sound := top, true
 		for next := directoryBits / 8; s.isChunk() && sound && next < len(k); next++ {
-			s = t.chunk(s).slot(k[next])
+			s = t.chunk(s).load(k[next])
 			sound = t.entry(k.top()) == top
 		}
 		switch {

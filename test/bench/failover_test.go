@@ -60,14 +60,18 @@ type failover struct {
 	t     *testing.T
 	feeds [2]routingTable
 	to    []netip.Addr
+	// nearest has the destinations tie, so that they use a set whose nearest member is cut.
+	nearest bool
 }
 
 // One round does for FRR, whose outage is long and leaves no doubt.
 func TestFailover(t *testing.T) {
 	const title, whole, part = "Outage to 1,000 destinations when the preferred upstream is cut, ", "full table", "a tenth of it"
 	units := []string{"ms until all are back", "packets lost, of 5,000 a second"}
-	full, tenth := newFailover(t, 1), newFailover(t, 10)
-	ours := compare(title+"with asnfwd", units, 3, contender{whole, full.withBoxes}, contender{part, tenth.withBoxes})
+	const sets = "full table, exits: nearest"
+	full, tenth, tied := newFailover(t, 1, false), newFailover(t, 10, false), newFailover(t, 1, true)
+	ours := compare(title+"with asnfwd", units, 3, contender{whole, full.withBoxes}, contender{part, tenth.withBoxes}, contender{sets, tied.withBoxes})
+	atMost("outage of a set's member to that of a single exit", ours[sets][0]/ours[whole][0], 1.1)
 	atMost("outage to one second", ours[whole][0]/1000, 1)
 	atMost("outage to that with a tenth of the table", ours[whole][0]/ours[part][0], 2)
 	theirs := compare(title+"with FRR alone", units, 1, contender{whole, full.withFRR}, contender{part, tenth.withFRR})
@@ -75,8 +79,8 @@ func TestFailover(t *testing.T) {
 }
 
 // newFailover keeps one prefix in every so many.
-func newFailover(t *testing.T, every int) *failover {
-	f := &failover{t: t}
+func newFailover(t *testing.T, every int, nearest bool) *failover {
+	f := &failover{t: t, nearest: nearest}
 	mrt, records := records2010(t)
 	for i := 0; i < len(records); i += every {
 		mrt = append(mrt, records[i]...)
@@ -86,6 +90,16 @@ func newFailover(t *testing.T, every int) *failover {
 		f.feeds[i] = readTable(t, bytes.NewReader(mrt), func(p bgp.DumpPeer) bool { return p.ASN == up.ASN })
 		for route := range f.feeds[i].Routes() {
 			offers[route.Prefix]++
+		}
+	}
+	if nearest {
+		both := readTable(t, bytes.NewReader(mrt), func(p bgp.DumpPeer) bool {
+			return p.ASN == failoverUpstreams[0].ASN || p.ASN == failoverUpstreams[1].ASN
+		})
+		for route := range both.Routes() {
+			if len(route.Offers) == 0 || route.Offers[0].Tie == 0 {
+				offers[route.Prefix] = 1
+			}
 		}
 	}
 	prefixes := slices.SortedFunc(maps.Keys(offers), netip.Prefix.Compare)
@@ -108,9 +122,14 @@ func (f *failover) withBoxes() []float64 {
 	core := r.Node("core").StartFRR(lab.FRRCore(ourAS, coreAddress, serverAddress))
 	r.Node("core").IP("route add default via 10.0.1.2")
 	others := r.kernelRoutes(core.Node)
-	server := r.Node("server").StartAsnfwd(daemonConfig(serverAddress, asRouteServer,
+	section, preference := asRouteServer, 200
+	if f.nearest {
+		section, preference = asNearestServer, 100
+		r.Node("core").IP("route add 10.0.12.0/24 via 10.0.3.2 metric 20", "route delete 10.0.12.0/24 metric 0")
+	}
+	server := r.Node("server").StartAsnfwd(daemonConfig(serverAddress, section,
 		coreAddress+" core", "10.0.1.2 box", "10.0.2.2 box", "10.0.3.2 box",
-		"{address: 10.0.21.2, asn: 2497, role: feed, passive: true, local_pref: 200}",
+		fmt.Sprintf("{address: 10.0.21.2, asn: 2497, role: feed, passive: true, local_pref: %d}", preference),
 		"{address: 10.0.22.2, asn: 4777, role: feed, passive: true}"))
 	preferred := f.announce(r, "10.0.21.1", "10.0.22.1")
 	processes := []*lab.Process{core.Daemons["bgpd"], core.Daemons["zebra"], server.Process}

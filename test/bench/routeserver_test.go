@@ -39,7 +39,7 @@ func startBIRD(r *trial, node, self, neighbor string, table routingTable) (*lab.
 	bird := r.Node(node).StartBIRD(fmt.Sprintf(`router id %s;
 protocol device {}
 protocol static { ipv4; %s }
-protocol bgp learnt { local as %d; neighbor %s internal; passive; ipv4 { import all; export none; }; }
+protocol bgp learnt { local as %d; neighbor %s internal; passive; ipv4 { import all; export none; add paths rx; }; }
 `, self, strings.Join(table.routesToExits("route %s/32 via 10.0.0.100;"), " "), ourAS, neighbor))
 	return bird.Process, func() int { return numberAfter("Routes:", bird.Control("show protocols all learnt")) }
 }
@@ -206,6 +206,20 @@ func TestRouteServerWithThreeFeeds(t *testing.T) {
 		r.settle(server)
 		return []float64{seconds, cpuSeconds(server) - before, peakMB(server), peakMB(boxes[0].Process)}
 	}
+	ours := func(section string) func() []float64 {
+		return func() []float64 {
+			r := newTrial(t, topology)
+			defer r.end()
+			neighbors := []string{coreAddress + " core", boxAddresses[0] + " box", boxAddresses[1] + " box"}
+			for _, f := range feeds {
+				neighbors = append(neighbors, fmt.Sprintf("{address: %s, asn: %d, role: feed, passive: true}", f.from.Address, f.from.ASN))
+			}
+			_, locators := startBIRD(r, "core", coreAddress, serverAddress, table)
+			server := r.Node("server").StartAsnfwd(daemonConfig(serverAddress, section, neighbors...))
+			r.waitSessions(server, 1)
+			return run(r, server.Process, locators)
+		}
+	}
 	got := compare("Three full feeds, until two boxes have them", append(commandUnits[:3:3], "a box's peak MB"), 1,
 		contender{"FRR as reflector", func() []float64 {
 			r := newTrial(t, topology)
@@ -221,18 +235,8 @@ func TestRouteServerWithThreeFeeds(t *testing.T) {
 			frr := r.Node("server").StartFRR("route-map NOTHING deny 10\nexit\n" + config)
 			return run(r, frr.Daemons["bgpd"], func() int { return table.locators })
 		}},
-		contender{"asnfwd", func() []float64 {
-			r := newTrial(t, topology)
-			defer r.end()
-			neighbors := []string{coreAddress + " core", boxAddresses[0] + " box", boxAddresses[1] + " box"}
-			for _, f := range feeds {
-				neighbors = append(neighbors, fmt.Sprintf("{address: %s, asn: %d, role: feed, passive: true}", f.from.Address, f.from.ASN))
-			}
-			_, locators := startBIRD(r, "core", coreAddress, serverAddress, table)
-			server := r.Node("server").StartAsnfwd(daemonConfig(serverAddress, asRouteServer, neighbors...))
-			r.waitSessions(server, 1)
-			return run(r, server.Process, locators)
-		}})
+		contender{"asnfwd", ours(asRouteServer)}, contender{"asnfwd, exits: nearest", ours(asNearestServer)})
+	atMost("the time with nearest to that with single", got["asnfwd, exits: nearest"][0]/got["asnfwd"][0], 1.1)
 	atMost("the route server's memory to 6 GB", got["asnfwd"][2]/6000, 1)
 	atMost("a box's memory to 300 MB", got["asnfwd"][3]/300, 1)
 }

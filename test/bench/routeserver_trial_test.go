@@ -153,8 +153,9 @@ func daemonConfig(routerID, section string, neighbors ...string) string {
 }
 
 const (
-	asRouteServer = "route_server: {}"
-	asBox         = "box: {edge: [edge], core: [core]}"
+	asRouteServer   = "route_server: {}"
+	asNearestServer = "route_server: {exits: nearest}"
+	asBox           = "box: {edge: [edge], core: [core]}"
 )
 
 // waitSessions waits until a daemon has so many sessions established.

@@ -38,6 +38,9 @@ type peer struct {
 	stale [wire.NumFamilies]stale
 	// link is what is known of it as a route server or box of ours.
 	link Link
+	// extended is set if its last OPEN had extended parameters. FRR then reads
+	// ours as if they were too.
+	extended bool
 	// onePath are the families in which its last session had no ADD-PATH from us.
 	onePath wire.Families
 
@@ -156,6 +159,7 @@ func (s *Speaker) open(p *peer, made connected) {
 		families |= f.id.Only()
 	}
 	ours := s.self.Open(p.Neighbor, families, s.self.Role == policy.RouteServer && !s.Complete())
+	ours.Extended = p.extended
 	c := &conn{
 		peer: p, since: time.Now(), dialed: made.called != nil,
 		unsentTopics: map[uint8]bool{}, warned: map[string]bool{}, problems: map[string]string{},
@@ -170,6 +174,7 @@ func (s *Speaker) open(p *peer, made connected) {
 
 // confirm settles whether a connection whose OPEN has come replaces a session.
 func (s *Speaker) confirm(c *conn) {
+	c.peer.extended = c.Open.Extended
 	if old := c.peer.conn; old != nil {
 		// A neighbor that restarted has forgotten the old one (RFC 4724 §4.2).
 		if c.dialed || !old.Open.Graceful {

@@ -19,6 +19,10 @@ const (
 	grNotify     = 0x04 // RFC 8538
 	grForwarding = 0x80
 	maxStaleTime = 1<<24 - 1
+
+	// openFixed is the size of an OPEN before its parameters. In place of the
+	// first one's type, openExtended announces the form of RFC 9072.
+	openFixed, openExtended = 9, 255
 )
 
 // LinkVersion is the newest version of the link. The first has no discards,
@@ -39,6 +43,8 @@ type Open struct {
 	ASN, RouterID uint32
 	HoldTime      time.Duration
 	AS4, Refresh  bool
+	// Extended is set if its parameters have the 2-byte lengths of RFC 9072.
+	Extended bool
 	// SendIDs and ReceiveIDs are the two directions of ADD-PATH.
 	Families, SendIDs, ReceiveIDs Families
 
@@ -96,7 +102,14 @@ func (o *Open) Append(b []byte) ([]byte, error) {
 	if err != nil {
 		return b, fmt.Errorf("encoding OPEN: %w", err)
 	}
-	return append(b, message...), nil
+	if !o.Extended {
+		return append(b, message...), nil
+	}
+	body := message[HeaderSize:]
+	list := body[openFixed+3:]
+	size := func(n int) []byte { return binary.BigEndian.AppendUint16(nil, uint16(n)) }
+	return AppendMessage(b, gobgp.BGP_MSG_OPEN, body[:openFixed], []byte{openExtended, openExtended}, size(3+len(list)),
+		[]byte{gobgp.BGP_OPT_CAPABILITY}, size(len(list)), list), nil
 }
 
 func openError(subcode uint8, format string, args ...any) error {
@@ -121,7 +134,7 @@ func (o *Open) Agree(body []byte, asn uint32) (theirs Open, err error) {
 			return theirs, openError(gobgp.BGP_ERROR_SUB_UNSUPPORTED_CAPABILITY, "it does not offer %v unicast; activate that family there", f)
 		}
 	}
-	theirs.ASN, theirs.HoldTime = asn, min(theirs.HoldTime, o.HoldTime)
+	theirs.ASN, theirs.HoldTime, theirs.Extended = asn, min(theirs.HoldTime, o.HoldTime), isExtended(body)
 	theirs.Families &= o.Families
 	theirs.SendIDs &= o.ReceiveIDs
 	theirs.ReceiveIDs &= o.SendIDs
@@ -140,6 +153,10 @@ func ParseOpen(body []byte) (Open, error) {
 	return readOpen(open)
 }
 
+func isExtended(body []byte) bool {
+	return len(body) >= openFixed+4 && body[openFixed] != 0 && body[openFixed+1] == openExtended
+}
+
 func decodeOpen(body []byte) (open *gobgp.BGPOpen, err error) {
 	malformed := openError(0, "its OPEN is malformed")
 	defer func() {
@@ -149,13 +166,12 @@ func decodeOpen(body []byte) (open *gobgp.BGPOpen, err error) {
 		}
 	}()
 	open = &gobgp.BGPOpen{}
-	const fixed, extended = 9, 255
-	if len(body) < fixed+4 || body[fixed] == 0 || body[fixed+1] != extended {
+	if !isExtended(body) {
 		return open, open.DecodeFromBytes(body)
 	}
 	// GoBGP does not know the 2-byte lengths of RFC 9072, so it is shown the parts.
-	rest, after, ok := cutField(body[fixed+2:])
-	if err := open.DecodeFromBytes(append(body[:fixed:fixed], 0)); err != nil || !ok || len(after) > 0 {
+	rest, after, ok := cutField(body[openFixed+2:])
+	if err := open.DecodeFromBytes(append(body[:openFixed:openFixed], 0)); err != nil || !ok || len(after) > 0 {
 		return nil, malformed
 	}
 	for len(rest) > 0 {

@@ -97,7 +97,7 @@ const extendedOpen = "04 feb0 005a 0a000002 ff ff 0012 02 0006 0104 00020001 02 
 func TestAnOpenWithExtendedParameters(t *testing.T) {
 	ours := Open{ASN: 65000, RouterID: 1, HoldTime: time.Minute, Families: AllFamilies}
 	got, err := ours.Agree(unhex(extendedOpen), 65200)
-	if want := (Open{ASN: 65200, RouterID: 0x0a000002, HoldTime: time.Minute, AS4: true, Families: IPv6.Only()}); err != nil || got != want {
+	if want := (Open{ASN: 65200, RouterID: 0x0a000002, HoldTime: time.Minute, AS4: true, Extended: true, Families: IPv6.Only()}); err != nil || got != want {
 		t.Errorf("got %+v, %v; want %+v", got, err, want)
 	}
 	for keep := range len(unhex(extendedOpen)) {

@@ -86,7 +86,9 @@ static __always_inline int straight(struct xdp_md *ctx, const struct settings *s
 		}
 		if (unlikely(!(arrived_with = bpf_ntohl(outer->destination))))
 			return 0;
-	} else if (unlikely(in->unfinished | in->labelled || PROTOCOL_OF(ip) == IPPROTO_ICMP)) {
+	} else if (unlikely(in->labelled || (PROTOCOL_OF(ip) == IPPROTO_ICMP && in->is_core))) {
+		return 0;
+	} else if (in->unfinished && checksum_needs((const struct iphdr *)ip, (const __u16 *)(ip + 1), end) != NEEDS_NOTHING) {
 		return 0;
 	}
 	if (unlikely(s->mss) && PROTOCOL_OF(ip) == IPPROTO_TCP) {

@@ -19,11 +19,12 @@ STATIC := CGO_ENABLED=0 GOFLAGS='$(GOFLAGS) -trimpath'
 
 RUN ?= .
 # The slowest start first, so that none is left to run alone at the end.
-PACKAGES ?= ./test/routeserver ./test/deploy ./test/soak ./test/box ./test/release ./...
+PACKAGES ?= ./test/routeserver ./test/deploy ./test/soak ./test/box ./test/twin ./test/release ./...
 DURATION ?= 15m
+SEEDS ?= 200
 FUZZTIME ?= 10m
 
-.PHONY: build build-race released test-packages test gate test-vm lint generate check-generated demo bench soak fuzz clean
+.PHONY: build build-race released test-packages test gate test-vm lint generate check-generated demo bench twin soak fuzz clean
 
 build:
 	$(STATIC) $(GO) build -o bin/asnfwd ./cmd/asnfwd
@@ -52,6 +53,7 @@ test-vm: build test-packages
 		-v -tags vm -p 1 -parallel 2 -timeout 1h -run '$(RUN)' ./xdp ./test/box
 
 lint: $(GOLANGCI_LINT)
+	sh .ci/sizes
 	$(STATIC) $(GO) vet -tags bench,vm ./...
 	$(STATIC) $(GOLANGCI_LINT) run --allow-parallel-runners
 
@@ -85,7 +87,10 @@ bin/gobgpd: go.mod
 	version=$$($(GO) list -m -f '{{.Version}}' $(GOBGP)) && \
 	GOBIN='$(CURDIR)/bin' $(GO) install $(GOBGP)/cmd/gobgpd@$$version $(GOBGP)/cmd/gobgp@$$version
 
-soak: build test-packages
+twin: build test-packages
+	$(GO_TEST) -v -timeout 0 -parallel 3 ./test/twin -args -seeds $(SEEDS) -shifts 3 -datapaths 'tun xdp' $(if $(SEED),-seed $(SEED))
+
+soak: build test-packages twin
 	$(GO_TEST) -v -timeout 0 -run TestSoak ./test/soak -args -duration $(DURATION) $(if $(SEED),-seed $(SEED))
 
 # Go fuzzes one target at a time.

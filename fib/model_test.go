@@ -42,7 +42,7 @@ type fate struct {
 }
 
 func (m *model) fate(a netip.Addr) fate {
-	for bits := 32; bits >= 0; bits-- {
+	for bits := a.BitLen(); bits >= 0; bits-- {
 		p := netip.PrefixFrom(a, bits).Masked()
 		r, learnt := m.routes[p]
 		asn, static := m.static[p]

@@ -30,12 +30,36 @@ var (
 	// last two collide at the end of the range.
 	someExits   = []netip.Addr{addr("10.0.2.1"), addr("192.0.2.1"), addr("193.0.2.1"), addr("192.0.2.2"), addr("9.127.255.255"), addr("99.255.255.255")}
 	someOrigins = []uint32{0, 1299, 15169, 23456, 64512, 600000, 4200000000}
-	someRanges  = []netip.Prefix{prefix("11.0.0.0/8"), prefix("240.0.0.0/4"), prefix("100.64.0.0/10"), prefix("172.16.0.0/12")}
 )
+
+// universe is what a property draws from, in one family.
+type universe struct {
+	prefixes, ranges []netip.Prefix
+	exits            []netip.Addr
+	newRange         func(netip.Prefix) (Range, error)
+}
+
+var universes = map[string]universe{
+	"ipv4": {
+		somePrefixes, []netip.Prefix{prefix("11.0.0.0/8"), prefix("240.0.0.0/4"), prefix("100.64.0.0/10"), prefix("172.16.0.0/12")},
+		someExits, NewRange,
+	},
+	"ipv6": {
+		[]netip.Prefix{
+			prefix("::/0"), prefix("2000::/3"), prefix("2001:db8::/32"), prefix("2001:db8:8::/48"), prefix("2001:db8:8::/64"), prefix("2001:db8:8::/65"),
+			prefix("2001:db8:8::8/128"), prefix("fd0b::/16"), prefix("fd0b::/96"), prefix("2001:db8:9::/48"), prefix("2001:db8:a::/48"), prefix("2001:db8:8::/46"),
+		},
+		[]netip.Prefix{prefix("fd0b::/64"), prefix("2001:db8:9:1::/64")},
+		// They share their low bits, as real ones do.
+		[]netip.Addr{addr("2001:db8:1::1"), addr("2001:db8:2::1"), addr("2001:db8:3::1"), addr("2001:db8:1::2"), addr("fd00::1"), addr("3fff::1")},
+		NewRange6,
+	},
+}
 
 // world is a table beside its model, the core that it feeds and a datapath.
 type world struct {
 	*model
+	universe
 	table    *Table
 	core     map[netip.Addr]netip.Addr
 	datapath *mirror
@@ -77,7 +101,7 @@ func (w *world) flush(t failer) {
 
 // send follows a packet through the datapath and the core.
 func (w *world) send(a netip.Addr) fate {
-	_, id := w.datapath.longest(netip.PrefixFrom(a, 32))
+	_, id := w.datapath.longest(netip.PrefixFrom(a, a.BitLen()))
 	switch target := w.datapath.targets[id]; {
 	case !target.Exit.IsValid():
 		return fate{native: target.Native, static: target.OriginLocator}
@@ -97,7 +121,7 @@ func (w *world) check(t *rapid.T) {
 	if limit := w.options.MaxRoutes; limit > 0 && len(w.core) > limit || (w.err != nil) != overflow {
 		t.Fatalf("%d routes and error %v with max_routes %d", len(w.core), w.err, limit)
 	}
-	for _, p := range somePrefixes {
+	for _, p := range w.prefixes {
 		for _, a := range []netip.Addr{p.Addr(), p.Addr().Next(), p.Addr().Prev()} {
 			if !a.IsValid() {
 				continue
@@ -122,30 +146,30 @@ func drawOptions(t *rapid.T) CoreOptions {
 	}
 }
 
-func drawRoute(t *rapid.T) Route {
-	r := Route{Prefix: rapid.SampledFrom(somePrefixes).Draw(t, "prefix")}
+func (u universe) drawRoute(t *rapid.T) Route {
+	r := Route{Prefix: rapid.SampledFrom(u.prefixes).Draw(t, "prefix")}
 	if r.Native = rapid.IntRange(0, 9).Draw(t, "native") == 9; r.Native {
 		return r
 	}
-	for _, e := range rapid.SliceOfNDistinct(rapid.SampledFrom(someExits), 0, 3, rapid.ID).Draw(t, "exits") {
+	for _, e := range rapid.SliceOfNDistinct(rapid.SampledFrom(u.exits), 0, 3, rapid.ID).Draw(t, "exits") {
 		r.Offers = append(r.Offers, Offer{Origin: rapid.SampledFrom(someOrigins).Draw(t, "origin"), Exit: e})
 	}
 	return r
 }
 
-func drawSteering(t *rapid.T) Steering {
-	exit := rapid.SampledFrom(someExits)
+func (u universe) drawSteering(t *rapid.T) Steering {
+	exit := rapid.SampledFrom(u.exits)
 	return Steering{
 		Down:       rapid.MapOfN(exit, rapid.Just(true), 0, 2).Draw(t, "down"),
 		Drained:    rapid.MapOfN(exit, rapid.Just(true), 0, 2).Draw(t, "drained"),
-		PrefixPins: rapid.MapOfN(rapid.SampledFrom(somePrefixes), exit, 0, 4).Draw(t, "prefix pins"),
+		PrefixPins: rapid.MapOfN(rapid.SampledFrom(u.prefixes), exit, 0, 4).Draw(t, "prefix pins"),
 		OriginPins: rapid.MapOfN(rapid.SampledFrom(someOrigins[1:]), exit, 0, 3).Draw(t, "origin pins"),
 	}
 }
 
 // steer also holds Preview to what then happens.
 func (w *world) steer(t *rapid.T) {
-	next := drawSteering(t)
+	next := w.drawSteering(t)
 	moves, stuck := w.table.Preview(next)
 	got, want := map[[2]netip.Addr]int{}, map[[2]netip.Addr]int{}
 	for _, m := range append(moves, stuck...) {
@@ -170,18 +194,25 @@ func (w *world) steer(t *rapid.T) {
 }
 
 func TestTableMatchesTheModelInAnyOrder(t *testing.T) {
+	for name, u := range universes {
+		t.Run(name, u.matchesTheModel)
+	}
+}
+
+func (u universe) matchesTheModel(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		rng, err := NewRange(rapid.SampledFrom(someRanges).Draw(t, "range"))
+		rng, err := u.newRange(rapid.SampledFrom(u.ranges).Draw(t, "range"))
 		if err != nil {
 			t.Fatal(err)
 		}
 		w := newWorld(rng, drawOptions(t))
+		w.universe = u
 		t.Repeat(map[string]func(*rapid.T){
 			"":      w.check,
-			"route": func(t *rapid.T) { w.apply(drawRoute(t)) },
+			"route": func(t *rapid.T) { w.apply(u.drawRoute(t)) },
 			"burst": func(t *rapid.T) {
 				for range rapid.IntRange(2, 12).Draw(t, "size") {
-					w.apply(drawRoute(t))
+					w.apply(u.drawRoute(t))
 				}
 			},
 			"steer": w.steer,
@@ -190,10 +221,10 @@ func TestTableMatchesTheModelInAnyOrder(t *testing.T) {
 				w.table.SetCore(w.options)
 			},
 			"local": func(t *rapid.T) {
-				w.native = rapid.SliceOfN(rapid.SampledFrom(somePrefixes), 0, 2).Draw(t, "native")
-				w.static = rapid.MapOfN(rapid.SampledFrom(somePrefixes), rapid.Just(uint32(65200)), 0, 2).Draw(t, "static")
+				w.native = rapid.SliceOfN(rapid.SampledFrom(u.prefixes), 0, 2).Draw(t, "native")
+				w.static = rapid.MapOfN(rapid.SampledFrom(u.prefixes), rapid.Just(uint32(65200)), 0, 2).Draw(t, "static")
 				w.table.SetNative(w.native)
-				w.unlessLearnt = rapid.SliceOfN(rapid.SampledFrom(somePrefixes), 0, 2).Draw(t, "native unless learnt")
+				w.unlessLearnt = rapid.SliceOfN(rapid.SampledFrom(u.prefixes), 0, 2).Draw(t, "native unless learnt")
 				w.table.SetNativeUnlessLearnt(w.unlessLearnt)
 				w.table.SetStatic(w.static)
 			},

@@ -5,6 +5,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/google/gopacket/layers"
+
 	"github.com/asnfwd/asnfwd/test/lab"
 )
 
@@ -100,4 +102,45 @@ func TestAutoHeedsAnIPv6FilterOnceIPv6IsOn(t *testing.T) {
 	if s := status(c.Boxes[0]); s.Datapath != "tun" || !strings.Contains(s.DatapathReason, "nftables") {
 		t.Errorf("%s, because %s", s.Datapath, s.DatapathReason)
 	}
+}
+
+// On the tc hook, aggregates and unfinished checksums pass the cutter first.
+func TestIPv6OnTheTCHook(t *testing.T) {
+	needPeerFeatures(t)
+	t.Parallel()
+	c := lab.NewChain(t, lab.ChainOptions{Datapath: [2]string{"auto", "auto"}, IPv6: true, Offloads: true})
+	c.Start()
+	host, server := variant{format: "ipv6"}.ends()
+	waitPing(c.Lab, c.Host, server)
+	if s := status(c.Boxes[0]); s.Datapath != "tc" {
+		t.Fatalf("%s, because %s", s.Datapath, s.DatapathReason)
+	}
+	if route := trace(c.Host, "default", server); strings.Contains(route, "*") {
+		t.Error(route)
+	}
+	freeze(t, c.Boxes...)
+	c.Host.Transfer(c.Server, server, 2e6)
+	c.Server.Transfer(c.Host, host, 1e6)
+	c.Host.Run("ping", "-n", "-c1", "-W20", "-s5000", server)
+}
+
+func TestProxyNeighborDiscoveryGoesOn(t *testing.T) {
+	t.Parallel()
+	inIPv6(t, func(t *testing.T, v variant) {
+		host, server := v.ends()
+		c := startChain(t, v.options())
+		box, from := c.Node("box1"), hostWire(c)
+		box.Sysctl("net.ipv6.conf.all.proxy_ndp", "1")
+		box.Sysctl("net.ipv6.conf.edge.proxy_ndp", "1")
+		box.IP("neighbor add proxy " + server + " dev edge")
+		// A host checks a neighbor by unicast, which looks like transit.
+		ip := header(host, server, 1, layers.IPProtocolICMPv6)
+		ip.TTL = 255
+		from.send(build(ip, &layers.ICMPv6{TypeCode: layers.CreateICMPv6TypeCode(layers.ICMPv6TypeNeighborSolicitation, 0)},
+			&layers.ICMPv6NeighborSolicitation{TargetAddress: ip.DstIP}))
+		from.Wait("the box's advertisement", func(f lab.Frame) bool {
+			p := f.IP6()
+			return !f.Outgoing && len(p) >= 64 && p[40] == layers.ICMPv6TypeNeighborAdvertisement && ip.DstIP.Equal(p[48:64])
+		})
+	})
 }

@@ -8,7 +8,8 @@
 #                                               + sidecar
 #
 # box1 and box2 are hops of their own. The sidecar shares the network namespace
-# of border, an FRR router. Static routes stand in for an IGP.
+# of border, an FRR router. Static routes stand in for an IGP. Every link has IPv6
+# too, and IPv6 routes travel on the IPv4 sessions but for upstream-b's.
 #
 # The lab is sealed: no container is on a Docker network. Each makes the ports
 # that its PORTS names and hands their other ends to the switch, so nothing is
@@ -27,6 +28,11 @@ x-node: &node
     net.ipv4.conf.default.rp_filter: 0
     # A router's own packet comes back through it once a box has translated it.
     net.ipv4.conf.all.accept_local: 1
+    net.ipv6.conf.all.forwarding: 1
+    # Docker turns IPv6 off where its own network has none.
+    net.ipv6.conf.all.disable_ipv6: 0
+    net.ipv6.conf.default.disable_ipv6: 0
+    net.ipv6.conf.default.accept_dad: 0
   volumes: ["./:/lab:ro"]
   command: [bash, /lab/node]
 
@@ -68,8 +74,8 @@ services:
     <<: *node
     hostname: host
     environment:
-      PORTS: lan=198.51.100.1/25
-      ROUTES: default via 198.51.100.126
+      PORTS: lan=198.51.100.1/25,2001:db8:100:1::1/64
+      ROUTES: default via 198.51.100.126, ::/0 via 2001:db8:100:1::126
 
   # asnfwd's image has no shell, so a node named ...-net holds its ports and routes.
   box1-net:
@@ -77,8 +83,8 @@ services:
     hostname: box1
     healthcheck: *has-ports
     environment:
-      PORTS: lan=198.51.100.126/25 c1-box1=10.0.1.2/24
-      ROUTES: 10.0.0.0/8 via 10.0.1.1, 11.0.0.0/8 via 10.0.1.1
+      PORTS: lan=198.51.100.126/25,2001:db8:100:1::126/64 c1-box1=10.0.1.2/24,2001:db8:0:1::2/64
+      ROUTES: 10.0.0.0/8 via 10.0.1.1, 11.0.0.0/8 via 10.0.1.1, 2001:db8::/48 via 2001:db8:0:1::1, fd0b::/64 via 2001:db8:0:1::1
   box1:
     <<: *box
     # This one runs on XDP, which takes BPF and PERFMON. Older Docker engines
@@ -92,7 +98,7 @@ services:
     <<: *node
     hostname: rs
     environment:
-      PORTS: c1-rs=10.0.2.2/24
+      PORTS: c1-rs=10.0.2.2/24,2001:db8:0:2::2/64
       ROUTES: default via 10.0.2.1
   rs:
     <<: *asnfwd
@@ -106,21 +112,23 @@ services:
     <<: *router
     hostname: core1
     environment:
-      PORTS: c1-box1=10.0.1.1/24 c1-rs=10.0.2.1/24 c1-c2=10.0.3.1/24
+      PORTS: c1-box1=10.0.1.1/24,2001:db8:0:1::1/64 c1-rs=10.0.2.1/24,2001:db8:0:2::1/64 c1-c2=10.0.3.1/24,2001:db8:0:3::1/64
 
   core2:
     <<: *router
     hostname: core2
     environment:
-      PORTS: c1-c2=10.0.3.2/24 c2-box2=10.0.4.1/24 c2-border=10.0.5.1/24
+      PORTS: c1-c2=10.0.3.2/24,2001:db8:0:3::2/64 c2-box2=10.0.4.1/24,2001:db8:0:4::1/64 c2-border=10.0.5.1/24,2001:db8:0:5::1/64
 
   box2-net:
     <<: *node
     hostname: box2
     healthcheck: *has-ports
     environment:
-      PORTS: c2-box2=10.0.4.2/24 up-a=100.64.1.2/24
-      ROUTES: 10.0.0.0/8 via 10.0.4.1, 11.0.0.0/8 via 10.0.4.1, 198.51.100.0/24 via 10.0.4.1
+      PORTS: c2-box2=10.0.4.2/24,2001:db8:0:4::2/64 up-a=100.64.1.2/24,2001:db8:64:1::2/64
+      ROUTES: >-
+        10.0.0.0/8 via 10.0.4.1, 11.0.0.0/8 via 10.0.4.1, 198.51.100.0/24 via 10.0.4.1,
+        2001:db8::/48 via 2001:db8:0:4::1, fd0b::/64 via 2001:db8:0:4::1, 2001:db8:100::/48 via 2001:db8:0:4::1
   box2:
     <<: *box
     network_mode: service:box2-net
@@ -132,11 +140,11 @@ services:
     hostname: border
     healthcheck: *has-ports
     environment:
-      PORTS: c2-border=10.0.5.2/24 up-b=100.64.2.2/24
-      ADDRESSES: 10.255.0.1/32
+      PORTS: c2-border=10.0.5.2/24,2001:db8:0:5::2/64 up-b=100.64.2.2/24,2001:db8:64:2::2/64
+      ADDRESSES: 10.255.0.1/32 2001:db8:0:ff::1/128
       # With the sidecar stopped, translated packets would follow upstream-b's
       # route to 11.2.0.0/16. The sidecar's own rules come before this one.
-      RULES: priority 1800 iif c2-border to 11.0.0.0/8 blackhole
+      RULES: priority 1800 iif c2-border to 11.0.0.0/8 blackhole, priority 1800 iif c2-border to fd0b::/64 blackhole
   sidecar:
     <<: *box
     network_mode: service:border
@@ -148,15 +156,15 @@ services:
     <<: *router
     hostname: upstream-a
     environment:
-      PORTS: up-a=100.64.1.1/24
-      ADDRESSES: 203.0.113.1/32 198.18.1.1/32 198.18.2.1/32 198.18.3.1/32
+      PORTS: up-a=100.64.1.1/24,2001:db8:64:1::1/64
+      ADDRESSES: 203.0.113.1/32 198.18.1.1/32 198.18.2.1/32 198.18.3.1/32 2001:db8:a::1/128
 
   upstream-b:
     <<: *router
     hostname: upstream-b
     environment:
-      PORTS: up-b=100.64.2.1/24
-      ADDRESSES: 203.0.113.129/32 198.18.1.1/32 198.18.4.1/32 11.2.3.4/32
+      PORTS: up-b=100.64.2.1/24,2001:db8:64:2::1/64
+      ADDRESSES: 203.0.113.129/32 198.18.1.1/32 198.18.4.1/32 11.2.3.4/32 2001:db8:b::1/128
 
   # "make lab PROFILE=gobgp" adds these two to upstream-a's link.
   gobgp:

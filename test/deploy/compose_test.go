@@ -172,6 +172,19 @@ func TestTheComposeLab(t *testing.T) {
 		c.waitPing("upstream-b", "-I 203.0.113.129 198.51.100.1")
 	})
 
+	c.Run("IPv6 crosses both placements, by locators", func(t *testing.T) {
+		for server, box := range map[string]string{"2001:db8:a::1": "box2", "2001:db8:b::1": "sidecar"} {
+			c.run(t, "host", "ping -c 1 -w 30 -s 1452 -M do "+server)
+			if n := parseStatus(t, c.run(t, box, "asnfwd status --json")).IPv6.Counters["restored"]; n == 0 {
+				t.Errorf("%s restored nothing", box)
+			}
+		}
+		got := destinations(c.run(t, "core1", "ip -6 route show proto bgp"))
+		if len(got) != 4 || !slices.Contains(got, "fd0b::feb0") || slices.ContainsFunc(got, func(d string) bool { return !strings.HasPrefix(d, "fd0b::") }) {
+			t.Errorf("core1 has %v, want the locators of two origins and two exits", got)
+		}
+	})
+
 	c.Run("the daemons are healthy and warn of nothing", func(t *testing.T) {
 		for _, service := range []string{"rs", "box1", "box2", "sidecar"} {
 			c.Wait(service+" to be healthy", func() error { return lab.Equal(c.inspect(t, service, "{{.State.Health.Status}}"), "healthy") })

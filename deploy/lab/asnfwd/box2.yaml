@@ -1,6 +1,7 @@
 # A hop of its own, between the core and upstream-a.
 asn: 65000
 router_id: 10.0.4.2
+locator_prefix6: fd0b::/64
 http: 127.0.0.1:9179
 bgp:
   listen: "off"
@@ -9,4 +10,4 @@ bgp:
 box:
   edge: [up-a]
   core: [c2-box2]
-  native: [198.51.100.0/24]
+  native: [198.51.100.0/24, 2001:db8:100::/48]

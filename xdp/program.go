@@ -13,7 +13,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"strings"
 	"sync"
 
 	"github.com/cilium/ebpf"
@@ -139,10 +138,8 @@ func (p *Program) sized(spec *ebpf.CollectionSpec, err error) (*ebpf.CollectionS
 	for _, name := range []string{"cpus", "lanes", "cpus6", "lanes6"} {
 		spec.Maps[name].MaxEntries = uint32(cpus)
 	}
-	for name, m := range spec.Maps {
-		if !p.ipv6 && strings.HasSuffix(name, "6") {
-			m.MaxEntries = 1
-		}
+	if !p.ipv6 {
+		leaveOutIPv6(spec)
 	}
 	return spec, nil
 }

@@ -20,6 +20,7 @@ STATIC := CGO_ENABLED=0 GOFLAGS='$(GOFLAGS) -trimpath'
 RUN ?= .
 # The slowest start first, so that none is left to run alone at the end.
 PACKAGES ?= ./test/routeserver ./test/deploy ./test/soak ./test/box ./test/twin ./test/release ./...
+VM_PACKAGES ?= ./xdp ./test/box
 DURATION ?= 15m
 SEEDS ?= 200
 FUZZTIME ?= 10m
@@ -50,7 +51,7 @@ gate: build released
 test-vm: build test-packages
 	@$(INSTALL_PACKAGES) qemu-system-x86 busybox-static kmod
 	$(STATIC) $(GO) test -count=1 -exec "$(AS_ROOT) $(CURDIR)/test/vm/run $(CURDIR)/bin/kernel" \
-		-v -tags vm -p 1 -parallel 2 -timeout 1h -run '$(RUN)' ./xdp ./test/box
+		-v -tags vm -p 1 -parallel 2 -timeout 1h -run '$(RUN)' $(VM_PACKAGES)
 
 lint: $(GOLANGCI_LINT)
 	sh .ci/sizes

@@ -52,6 +52,9 @@ func observe(t *testing.T, c *lab.Chain) map[string]string {
 	answerEveryProbe(c)
 	// A core router's own answers take its default, in the plain chain too.
 	for router, box := range map[string]string{"r1": "10.0.1.2", "r2": "10.0.2.2"} {
+		if strings.Contains(c.Node(router).Run("ip", familyFlag(f), "rule"), "lookup 100") {
+			continue
+		}
 		c.Node(router).Run("ip", familyFlag(f), "rule", "add", "iif", "lo", "table", "100")
 		c.Node(router).IP(f.Text("route add default via " + box + " table 100"))
 	}

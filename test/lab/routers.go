@@ -73,6 +73,9 @@ func (f *FRR) Start() {
 			names = append(names, protocol+"d")
 		}
 	}
+	if strings.Contains(f.config, " vrrp ") {
+		names = append(names, "vrrpd")
+	}
 	for _, name := range names {
 		if p := f.Daemons[name]; p != nil && p.Running() {
 			continue

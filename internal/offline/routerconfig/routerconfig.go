@@ -15,6 +15,7 @@ import (
 	"time"
 	"unicode"
 
+	"github.com/asnfwd/asnfwd/internal/bgp/wire"
 	"github.com/asnfwd/asnfwd/internal/daemon/config"
 )
 
@@ -77,10 +78,11 @@ func sessionOf(cfg *config.Config, n config.Neighbor, server netip.Addr) Session
 	if listen.IsUnspecified() {
 		listen = netip.Addr{}
 	}
+	families := n.Offered(wire.AllFamilies)
 	s := Session{
 		ASN: n.ASN, ServerASN: cfg.ASN, Local: n.Address, Server: cmp.Or(server, n.LocalAddress, listen, cfg.RouterID),
 		Port: unusual(cfg.BGP.Listen.Port()), LocalPort: unusual(n.Port), Passive: !cfg.BGP.Listen.IsValid(),
-		Password: n.Password, Border: n.Feed, IPv4: true, IPv6: cfg.IPv6(),
+		Password: n.Password, Border: n.Feed, IPv4: families.Has(wire.IPv4), IPv6: families.Has(wire.IPv6) && cfg.IPv6(),
 		Reserved: cfg.Range.Prefix().Addr().As4()[0] >= 240, StaleTime: cfg.BGP.StaleTime,
 	}
 	if s.External() {

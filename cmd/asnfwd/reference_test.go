@@ -40,7 +40,7 @@ func TestTheReferenceHasEveryJSONField(t *testing.T) {
 	reference := manual(t, "reference.md")
 	for _, reply := range []any{
 		control.Status{}, control.Neighbor{}, control.Lookup{}, control.Route{}, control.Exit{}, control.Rule{},
-		control.SteerResult{}, control.Move{}, control.Top{}, control.TopOrigin{}, control.TopExit{},
+		control.SteerResult{}, control.Move{}, control.Top{}, control.TopOrigin{}, control.TopExit{}, control.RPKI{}, control.Cache{},
 	} {
 		for _, field := range reflect.VisibleFields(reflect.TypeOf(reply)) {
 			if name, _, _ := strings.Cut(field.Tag.Get("json"), ","); name != "" && !strings.Contains(reference, "`"+name+"`") {

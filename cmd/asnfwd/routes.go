@@ -61,6 +61,9 @@ func routeAsText(w io.Writer, r control.Route, first bool) error {
 	if len(r.Communities) > 0 {
 		rest += " [" + strings.Join(r.Communities, " ") + "]"
 	}
+	if r.RPKI != nil {
+		rest += " (" + strings.ReplaceAll(*r.RPKI, "_", " ") + ")"
+	}
 	if r.Stale {
 		rest += " (stale)"
 	}

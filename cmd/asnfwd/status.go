@@ -63,6 +63,9 @@ func statusSummary(s control.Status) [][]any {
 	if rows = append(rows, familyRows("", s.IPv4())...); s.IPv6 != nil {
 		rows = append(rows, familyRows("IPv6 ", *s.IPv6)...)
 	}
+	if s.RPKI != nil {
+		rows = append(rows, []any{"rpki", s.RPKI.Summary()})
+	}
 	return rows
 }
 

@@ -24,12 +24,18 @@ bgp:
       role: feed
       # password_file: border.key
       # max_prefixes: 1500000
+      # import: {bogons: reject, max_length: 24, max_length6: 48}
 
     # A core router, which is sent the locators.
     - {address: 10.0.0.3, asn: 65000, role: core}
 
     # A box, which is sent both. A box names its route servers as feeds.
     - {address: 10.0.0.4, asn: 65000, role: box}
+
+# Origin validation, by the RTR port of your validators; off when absent.
+# rpki:
+#   caches: [127.0.0.1:3323]
+#   invalid: reject
 
 # This section makes a route server.
 route_server:

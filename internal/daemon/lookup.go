@@ -22,7 +22,7 @@ func (r *router) lookup(table *fib.Table, address netip.Addr) control.Lookup {
 	}
 	switch {
 	case !found:
-		l.Source, l.Rule, l.Reason = "none", "no_route", "no prefix matches, so it goes plain, by the kernel's routes"+asLocator(table, address)
+		l.Source, l.Rule, l.Reason = "none", "no_route", "no prefix matches, so it goes plain, by the kernel's routes"+r.rankedOut(address, e.Prefix)+asLocator(table, address)
 		return l
 	case e.Local && e.Origin != 0:
 		l.Source = "static"
@@ -30,11 +30,11 @@ func (r *router) lookup(table *fib.Table, address netip.Addr) control.Lookup {
 		l.Source = "native"
 	default:
 		if route, ok := r.speaker.Best(e.Prefix, e.Exit); ok {
-			l.Path, l.Neighbor = route.Path, orNull(route.Neighbor)
+			l.Path, l.Neighbor, l.RPKI = route.Path, orNull(route.Neighbor), r.judge()(route)
 		}
 	}
 	l.Rule, l.Reason = r.rule(table, e)
-	l.Reason += r.steered(table, e) + asLocator(table, address)
+	l.Reason += r.steered(table, e) + r.rankedOut(address, e.Prefix) + asLocator(table, address)
 	return l
 }
 

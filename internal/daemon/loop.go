@@ -20,6 +20,7 @@ var (
 func (d *daemon) loop(ctx context.Context, hangups <-chan os.Signal) {
 	r, ticker := d.router, time.NewTicker(speaker.TickInterval)
 	defer ticker.Stop()
+	defer r.startValidator()()
 	var kernel <-chan struct{}
 	if d.datapath != nil {
 		kernel = d.datapath.Changed()
@@ -39,6 +40,8 @@ func (d *daemon) loop(ctx context.Context, hangups <-chan os.Signal) {
 			r.fabric.FollowKernel()
 		case <-r.fabric.Changed():
 			r.fabric.Report(time.Now())
+		case <-r.validator.client.Changed():
+			r.takeROAs()
 		case f := <-d.calls:
 			f()
 		case <-hangups:

@@ -41,7 +41,9 @@ func (d *daemon) Lookup(ctx context.Context, address netip.Addr) (control.Lookup
 }
 
 func (d *daemon) Routes(ctx context.Context, req control.RoutesRequest, each func(control.Route) error) error {
+	var judge func(speaker.Route) *string
 	routes, err := ask(ctx, d, func(r *router) (iter.Seq[speaker.Route], error) {
+		judge = r.judge()
 		return r.speaker.Routes(req.Neighbor, req.Sent, req.Within)
 	})
 	if err != nil {
@@ -49,7 +51,7 @@ func (d *daemon) Routes(ctx context.Context, req control.RoutesRequest, each fun
 	}
 	for r := range routes {
 		if err := each(control.Route{
-			Prefix: r.Prefix, NextHop: r.NextHop, Path: r.Path, LocalPref: r.LocalPref, MED: r.MED, Communities: r.Communities, Stale: r.Stale,
+			Prefix: r.Prefix, NextHop: r.NextHop, Path: r.Path, LocalPref: r.LocalPref, MED: r.MED, Communities: r.Communities, Stale: r.Stale, RPKI: judge(r),
 		}); err != nil {
 			return err
 		}

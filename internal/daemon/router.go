@@ -44,8 +44,9 @@ type router struct {
 	// fabric is always there, and mostly off.
 	fabric *fabric.Fabric
 
-	asker   nexthop.Asker
-	lookout nexthop.Lookout
+	validator validator
+	asker     nexthop.Asker
+	lookout   nexthop.Lookout
 
 	// A box without a route server of its own is steered by its advisers.
 	advisers box.Advisers
@@ -101,6 +102,7 @@ func (r *router) configure(cfg *config.Config) error {
 		return err
 	}
 	r.cfg = cfg
+	r.configureValidator()
 	if r.server != nil {
 		r.server.Configure(cfg)
 	}
@@ -119,6 +121,7 @@ func (r *router) step(due bool) {
 		r.speaker.Tick(now)
 	}
 	r.takeRoutes()
+	r.awaitROAs()
 	for _, note := range r.speaker.Notes() {
 		r.takeNote(note, now)
 	}
@@ -221,6 +224,7 @@ func (r *router) effect(table *fib.Table) fib.Steering {
 }
 
 func (r *router) tick(now time.Time) {
+	r.countInvalid()
 	if r.server != nil {
 		r.server.Tick(now)
 	} else if r.box != nil {
@@ -241,7 +245,7 @@ func (r *router) flush(now time.Time) {
 		return
 	}
 	r.box.FollowClaims(r.adviceInForce().Bits)
-	if r.server == nil || !r.server.BoxesPaused(now) {
+	if r.server == nil || !r.server.BoxesPaused(now) && !r.validator.awaited {
 		r.box.Flush(r.speaker.Complete())
 	}
 	report, fresh := r.box.TakeReport(now)

@@ -83,6 +83,7 @@ func (r *router) describe(s *control.Status, uptime time.Duration) {
 			s.Warnings = append(s.Warnings, fmt.Sprintf("neighbor %s: %s", n.Address, problem))
 		}
 	}
+	r.describeRPKI(s, uptime)
 	if r.disagree {
 		s.Warnings = append(s.Warnings, "the route servers disagree on drains or pins; all are in force here, so give each the same commands")
 	}
@@ -159,6 +160,8 @@ func (r *router) waiting() string {
 	switch served := r.speaker.Complete(); {
 	case served && (feeds == 0 || complete > 0), r.server == nil && complete > 0:
 		return ""
+	case len(missing) == 0 && r.validator.awaited:
+		return "waiting for the ROAs of a cache"
 	case len(missing) == 0:
 		return "starting"
 	}

@@ -115,6 +115,8 @@ type Standard struct {
 	RouteServers []*Daemon
 	Core         [2]*FRR
 	Upstreams    [3]*Upstream
+	// RouteServerLines end each route server's configuration.
+	RouteServerLines string
 
 	options StandardOptions
 	// behind and gateway have, for each exit, its host and r2's way to it.
@@ -259,7 +261,8 @@ func (s *Standard) RouteServerConfig(i int) string {
 		neighbors = append(neighbors, "address: "+FeedAddress+", asn: 65000, role: feed, passive: true")
 	}
 	return s.config(s.RouteServerAddresses()[i], neighbors) +
-		"route_server:\n" + indented("  ", "announce: ["+strings.Join(s.withTwins([]string{OwnPrefix.String()}), ", ")+"]") + indented("  ", s.options.RouteServer...)
+		"route_server:\n" + indented("  ", "announce: ["+strings.Join(s.withTwins([]string{OwnPrefix.String()}), ", ")+"]") + indented("  ", s.options.RouteServer...) +
+		s.RouteServerLines
 }
 
 // BoxConfig returns the configuration of Boxes[i].

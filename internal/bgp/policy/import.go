@@ -29,11 +29,12 @@ type Imported struct {
 	class  rib.Class
 	// fromFeed is set if they are a feed's, and have never left our AS.
 	fromFeed bool
+	bogonAS  bool
 }
 
 // Import applies the neighbor's policy to the attributes of routes in a range's family.
 func (p *Peer) Import(rng fib.Range, a *wire.Attrs) Imported {
-	in := Imported{Attrs: *a, Reason: p.check(rng, a)}
+	in := Imported{Attrs: *a, Reason: p.check(rng, a), bogonAS: p.Checks.Bogons && hasBogonAS(a.Path)}
 	if p.LocalPref != nil {
 		in.LocalPref = *p.LocalPref
 	}
@@ -143,6 +144,15 @@ func (p *Peer) Admit(rng fib.Range, prefix netip.Prefix, in *Imported) (class ri
 		// A default leads out of the AS, whoever made it up.
 		class &^= rib.Own | rib.MayLeave
 	}
+	if in.Reason == "" && !rng.IsLocator(prefix) {
+		switch reason := p.Checks.refuse(prefix, class, in); {
+		case reason == RejectMaxLength && !p.direct():
+			// A blackhole is longer than any route (RFC 7999 §3.3).
+			return class | rib.OnlyDiscard, reason
+		case reason != "":
+			return class, reason
+		}
+	}
 	switch {
 	case in.Reason != "" || p.Self.Role != RouteServer:
 		return class, in.Reason
@@ -155,7 +165,7 @@ func (p *Peer) Admit(rng fib.Range, prefix netip.Prefix, in *Imported) (class ri
 	case !p.Self.Announce.Covers(prefix):
 	case class&rib.Reflected != 0:
 		return class &^ rib.MayLeave, ""
-	case p.External() && p.Multihop <= 1:
+	case p.direct():
 		return class, RejectOwnPrefix
 	default:
 		// Our own addresses are the ones that get blackholed under attack.
@@ -163,3 +173,7 @@ func (p *Peer) Admit(rng fib.Range, prefix netip.Prefix, in *Imported) (class ri
 	}
 	return class, ""
 }
+
+// direct reports whether the neighbor is another network's router on a link with
+// ours, which is in no position to blackhole anything here.
+func (p *Peer) direct() bool { return p.External() && p.Multihop <= 1 }

@@ -32,6 +32,7 @@ type Neighbor struct {
 	LocalPref *uint32
 	// MaxPrefixes limits what it sends of each family; 0 means no limit.
 	MaxPrefixes int
+	Checks      Checks
 	// Customers are the communities that mark a customer's route, from a
 	// neighbor that is both feed and core.
 	Customers      []uint32
@@ -62,7 +63,8 @@ func (n *Neighbor) SameSession(o *Neighbor) bool {
 
 // SameImport reports whether routes from one are taken as from the other.
 func (n *Neighbor) SameImport(o *Neighbor) bool {
-	return reflect.DeepEqual(n.LocalPref, o.LocalPref) && slices.Equal(n.Customers, o.Customers) && slices.Equal(n.LargeCustomers, o.LargeCustomers)
+	return reflect.DeepEqual(n.LocalPref, o.LocalPref) && reflect.DeepEqual(n.Checks, o.Checks) &&
+		slices.Equal(n.Customers, o.Customers) && slices.Equal(n.LargeCustomers, o.LargeCustomers)
 }
 
 // Role is what kind of speaker we are.

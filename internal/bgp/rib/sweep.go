@@ -76,8 +76,19 @@ func (t *Table) SetBar(bar func(p netip.Prefix, originAS uint32) bool) {
 }
 
 func (t *Table) barFor(p netip.Prefix, r *record) uint32 {
-	if t.bar != nil && r.class&Own == 0 && r.length > 0 && !t.IsLocator(p) && t.bar(p, r.originAS) {
+	if t.bar != nil && t.foreign(p, r) && t.bar(p, r.originAS) {
 		return barred
 	}
 	return 0
+}
+
+// foreign reports whether a route is one that a bar is asked about.
+func (t *Table) foreign(p netip.Prefix, r *record) bool {
+	return r.class&Own == 0 && r.length > 0 && !t.IsLocator(p)
+}
+
+// Bars reports whether bar, if it were set, would rank out a path of an entry.
+func (t *Table) Bars(bar func(p netip.Prefix, originAS uint32) bool, at uint32, path Path) bool {
+	p := t.index.Prefix(at)
+	return t.foreign(p, path.r) && bar(p, path.r.originAS)
 }

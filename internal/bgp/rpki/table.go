@@ -175,32 +175,3 @@ func (t *Table) Validate(prefix netip.Prefix, origin uint32) State {
 func (t *Table) Rejects(prefix netip.Prefix, origin uint32) bool {
 	return t.Validate(prefix, origin) == Invalid
 }
-
-// Covers reports whether any ROA has a say about a prefix.
-func (t *Table) Covers(prefix netip.Prefix) bool { return t.Validate(prefix, 0) != NotFound }
-
-// Difference returns the ROAs that only one of two tables has. A route's state
-// is the same in both unless that covers it.
-func Difference(a, b *Table) *Table {
-	switch {
-	case a == b:
-		return nil
-	case a.Len() == 0:
-		return b
-	case b.Len() == 0:
-		return a
-	}
-	var only []ROA
-	x, y := a.roas, b.roas
-	for len(x) > 0 && len(y) > 0 {
-		switch {
-		case x[0] == y[0]:
-			x, y = x[1:], y[1:]
-		case compare(x[0], y[0]) < 0:
-			only, x = append(only, x[0]), x[1:]
-		default:
-			only, y = append(only, y[0]), y[1:]
-		}
-	}
-	return NewTable(slices.Concat(only, x, y))
-}

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -59,16 +60,12 @@ func TestAgainstThePlainRule(t *testing.T) {
 			p := prefix()
 			roas = append(roas, plainROA{p, p.Bits() + r.IntN(p.Addr().BitLen()-p.Bits()+1), r.Uint32N(4)})
 		}
-		table, fewer := tableOf(t, append(roas, roas[:9]...)...), tableOf(t, roas[5:]...)
-		difference := Difference(table, fewer)
+		table := tableOf(t, append(roas, roas[:9]...)...)
 		for range 2000 {
 			route, origin := prefix(), r.Uint32N(4)
 			got, want := table.Validate(route, origin), judge(roas, route, origin)
 			if seen[got]++; got != want {
 				t.Fatalf("%s from AS %d is %s, want %s, by %v", route, origin, got, want, roas)
-			}
-			if got != fewer.Validate(route, origin) && !difference.Covers(route) || difference.Len() > 5 {
-				t.Fatalf("%s changed outside the difference of %d", route, difference.Len())
 			}
 		}
 	}
@@ -88,7 +85,7 @@ var exports = map[string]string{
 func TestExports(t *testing.T) {
 	want := tableOf(t, plainROA{netip.MustParsePrefix("192.0.2.0/24"), 25, 64500}, plainROA{netip.MustParsePrefix("2001:db8::/32"), 32, 64501})
 	for name, text := range exports {
-		if got, err := ReadExport(strings.NewReader(text)); err != nil || Difference(got, want).Len() != 0 {
+		if got, err := ReadExport(strings.NewReader(text)); err != nil || !slices.Equal(got.all(), want.all()) {
 			t.Errorf("%s: %v, %v", name, got.all(), err)
 		}
 	}

@@ -50,6 +50,10 @@ func newHold(s *Speaker) hold {
 // the wait for them has ended.
 func (f *Family) Complete() bool { return f.hold.complete }
 
+// Await keeps the tables from counting as whole, within StartupWait, while the
+// owner lacks something else that they depend on.
+func (s *Speaker) Await(lacking bool) { s.awaiting = lacking }
+
 func (f *Family) heldBack(c *conn) bool {
 	return f.hold.holding && f.s.self.Role == policy.RouteServer && (c.Core || c.Box)
 }
@@ -129,8 +133,10 @@ func (f *Family) checkComplete(now time.Time, cutOff bool) {
 		// With nothing to replace it by, a box keeps the table that it found.
 		expired = expired && now.Sub(h.since) > s.opts.StaleTime
 	}
-	if whole := feeds && h.coreComplete || server; !whole && !expired {
+	if whole := (feeds && h.coreComplete || server) && !s.awaiting; !whole && !expired {
 		return
+	} else if s.awaiting {
+		s.log.Warn("going on without the ROAs; the wait (bgp.startup_wait) is over", "family", f.id)
 	} else if !whole {
 		s.log.Warn("going on without every feed's table; the wait (bgp.startup_wait) is over", "family", f.id)
 	}

@@ -81,6 +81,7 @@ type Speaker struct {
 	notes    notes
 	hearing  hearing
 	news     bool
+	awaiting bool
 	// strangers counts connections from addresses that are no neighbor's.
 	strangers uint64
 }

@@ -168,13 +168,17 @@ type Route struct {
 	LocalPref, MED uint32
 	Communities    []string
 	Stale          bool
+	// Foreign is set if the path has left our AS, and OriginAS is then where it ends.
+	Foreign  bool
+	OriginAS uint32
 }
 
 func routeOf(l outbox.Listed, stale bool) Route {
 	a := l.Attrs
+	length, _, origin := a.Path.Summary()
 	return Route{
 		Prefix: l.Prefix, Neighbor: l.From.Addr, NextHop: a.NextHop, Path: a.Path.String(),
-		LocalPref: a.LocalPref, MED: a.MED, Communities: a.CommunityTexts(), Stale: stale,
+		LocalPref: a.LocalPref, MED: a.MED, Communities: a.CommunityTexts(), Stale: stale, Foreign: length > 0, OriginAS: origin,
 	}
 }
 

@@ -26,6 +26,7 @@ type Config struct {
 	LogLevel      string // debug, info, warn or error
 	LogFormat     string // text or json
 	BGP           BGP
+	RPKI          *RPKI        // nil without an rpki section
 	RouteServer   *RouteServer // nil without a route_server section
 	Box           *Box         // nil without a box section
 	Relay         *Relay       // nil without a relay section

@@ -97,6 +97,7 @@ func (l loader) readTop(top value) {
 		"log_level":    func(v value) { l.LogLevel = v.choice("debug", "info", "warn", "error") },
 		"log_format":   func(v value) { l.LogFormat = v.choice("text", "json") },
 		"route_server": later,
+		"rpki":         later,
 		"box":          later,
 		"bgp":          later,
 	})
@@ -105,6 +106,9 @@ func (l loader) readTop(top value) {
 	}
 	if top.has("route_server") {
 		l.RouteServer = l.readRouteServer(top.at("route_server"))
+	}
+	if top.has("rpki") {
+		l.RPKI = l.readRPKI(top.at("rpki"))
 	}
 	if top.has("box") {
 		l.Box = l.readBox(top.at("box"))

@@ -32,6 +32,7 @@ func (l loader) readNeighbor(entry value) Neighbor {
 			n.HoldTime = v.durationOrOff(3*time.Second, math.MaxUint16*time.Second).Truncate(time.Second)
 		},
 		"next_hop":          func(v value) { l.readNextHops(v, &n) },
+		"import":            func(v value) { n.Checks = readChecks(v) },
 		"families":          func(v value) { n.Families = l.readFamilies(v) },
 		"export":            func(v value) { n.Export = l.prefixes(v) },
 		"prepend":           func(v value) { n.Prepend = int(v.number(0, 32)) },
@@ -64,6 +65,8 @@ func (l loader) checkNeighbor(entry value, n Neighbor) {
 		entry.at("local_address").failf("%s cannot connect to %s; use an address of the neighbor's family", n.LocalAddress, n.Address)
 	case n.ExchangeLocators && !n.Feed:
 		entry.at("exchange_locators").failf("applies to feeds only; remove it, or give %s the role feed", n.Address)
+	case entry.has("import") && !n.Feed:
+		entry.at("import").failf("applies to feeds only; remove it, or give %s the role feed", n.Address)
 	case len(n.Export) > 0 && !n.Feed:
 		entry.at("export").failf("applies to feeds only; remove it, or give %s the role feed", n.Address)
 	case len(n.Customers)+len(n.LargeCustomers) > 0 && (!n.Feed || !n.Core):
@@ -175,10 +178,7 @@ func (l loader) readPasswordFile(v value) string {
 
 func readCommunities(v value) (standard []uint32, large [][3]uint32) {
 	for _, item := range v.items() {
-		// Inside braces the YAML library takes [65000:20] for a key and a value.
-		if c := item.children; item.kind == mapping && len(c) == 1 && c[0].node.kind == scalar {
-			item.node = &node{kind: scalar, text: c[0].key + ":" + c[0].node.text}
-		}
+		item = item.joined()
 		// Routers list communities with spaces between them.
 		for s := range strings.FieldsSeq(strings.ReplaceAll(item.word(), ",", " ")) {
 			if c, ok := wire.CommunityByName(s); ok {

@@ -15,9 +15,11 @@ var homes = []struct {
 	place string
 	keys  []string
 }{
-	{"at the top level, not indented", strings.Fields("name asn router_id locator_prefix locator_prefix6 control_socket state_dir http http_page log_level log_format bgp route_server box relay")},
+	{"at the top level, not indented", strings.Fields("name asn router_id locator_prefix locator_prefix6 control_socket state_dir http http_page log_level log_format rpki bgp route_server box relay")},
 	{"under bgp", strings.Fields("listen neighbors startup_wait restart_time stale_time")},
-	{"in an entry of bgp.neighbors", strings.Fields("address role port local_address passive password password_file multihop local_pref max_prefixes hold_time next_hop export prepend communities exchange_locators")},
+	{"in an entry of bgp.neighbors", strings.Fields("address role port local_address passive password password_file multihop local_pref max_prefixes import hold_time next_hop export prepend communities exchange_locators")},
+	{"under a neighbor's import", strings.Fields("bogons max_length max_length6 deny")},
+	{"under rpki", strings.Fields("caches invalid")},
 	{"under route_server", strings.Fields("locators max_routes announce box_timeout balance fabric")},
 	{"under route_server.balance", strings.Fields("capacity threshold hold interval")},
 	{"under route_server.fabric", strings.Fields("paths slices")},

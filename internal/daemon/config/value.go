@@ -116,6 +116,15 @@ func (v value) words() []value {
 	return out
 }
 
+// joined undoes the YAML library's habit of taking [65000:20], inside braces, for
+// a key and a value.
+func (v value) joined() value {
+	if c := v.children; v.kind == mapping && len(c) == 1 && c[0].node.kind == scalar {
+		v.node = &node{kind: scalar, text: c[0].key + ":" + c[0].node.text}
+	}
+	return v
+}
+
 func (v value) describe() string {
 	switch v.kind {
 	case list:

@@ -55,6 +55,8 @@ type Status struct {
 	FailedReloads uint64 `json:"failed_reloads"`
 	Goroutines    int    `json:"goroutines"`
 	HeapBytes     uint64 `json:"heap_bytes"` // live at the last collection
+	// RPKI is nil while that is off.
+	RPKI *RPKI `json:"rpki"`
 	// IPv6 is nil while that is off. The counts above are of IPv4.
 	IPv6 *Family `json:"ipv6,omitempty"`
 }
@@ -117,6 +119,8 @@ type Lookup struct {
 	Source   string      `json:"source"`
 	Path     string      `json:"path"`
 	Neighbor *netip.Addr `json:"neighbor"` // who sent the path
+	// RPKI is valid, invalid or not_found, or nil if that is off or does not apply.
+	RPKI *string `json:"rpki"`
 	// Rule is no_route, native, local_exit, origin_locator, exit_locator,
 	// set_locator, discard or no_locator.
 	Rule string `json:"rule"`
@@ -140,6 +144,7 @@ type Route struct {
 	LocalPref   uint32       `json:"local_pref"`
 	MED         uint32       `json:"med"`
 	Communities []string     `json:"communities"`
+	RPKI        *string      `json:"rpki"` // as in Lookup
 	Stale       bool         `json:"stale"`
 }
 

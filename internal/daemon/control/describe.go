@@ -69,7 +69,7 @@ func (l Lookup) Facts() [][2]string {
 	if l.Neighbor != nil {
 		source += ", from " + l.Neighbor.String()
 	}
-	return [][2]string{
+	facts := [][2]string{
 		{"address", l.Address.String()},
 		{"prefix", human.OrDash(l.Prefix)},
 		{"source", source},
@@ -80,4 +80,8 @@ func (l Lookup) Facts() [][2]string {
 		{"locator", human.OrDash(l.Locator)},
 		{"rule", l.Rule + ": " + l.Reason},
 	}
+	if l.RPKI != nil {
+		facts = append(facts, [2]string{"rpki", *l.RPKI})
+	}
+	return facts
 }

@@ -39,6 +39,9 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	s := scrape{ch: ch}
 	s.daemon(status)
 	s.steering(status.Steering)
+	if status.RPKI != nil {
+		s.rpki(status.RPKI)
+	}
 	s.fabric(ctx, c.daemon)
 	for _, n := range status.Neighbors {
 		s.neighbor(n).session(n)
@@ -122,6 +125,14 @@ func (s scrape) counters(counters map[string]uint64) {
 		} else {
 			s.with("action", name).total("packets", "Packets that the box worked on.", n)
 		}
+	}
+}
+
+func (s scrape) rpki(r *control.RPKI) {
+	s.count("rpki_roas", "ROAs in force.", r.ROAs)
+	s.count("rpki_invalid_routes", "Routes that the ROAs make invalid.", r.InvalidRoutes)
+	for _, c := range r.Caches {
+		s.with("cache", c.Address).flag("rpki_cache_up", "1 while the cache answers.", c.Up)
 	}
 }
 

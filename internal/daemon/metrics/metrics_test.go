@@ -35,6 +35,7 @@ func busyDaemon(exits int) *controltest.Daemon {
 		})
 	}
 	d.AllExits[0].Capacity = 8e9
+	d.State.RPKI = &control.RPKI{ROAs: 800_000, Caches: []control.Cache{{Address: "127.0.0.1:3323", Up: true}}}
 	d.State.IPv6 = &control.Family{Prefixes: 154063, Counters: map[string]uint64{"translated": 6, "drop_martian": 5, "pass_local": 4}, Neighbors: d.State.Neighbors}
 	d.AllExits = append(d.AllExits, control.Exit{Exit: netip.MustParseAddr("2001:db8::1"), Prefixes: 66, Capacity: 8e9})
 	return d

@@ -174,3 +174,15 @@ func steeringSection(rules []control.Rule) Section {
 	}
 	return s.limit("status")
 }
+
+func rpkiSection(r *control.RPKI) Section {
+	s := Section{ID: "rpki", Title: "Origin validation", Note: r.Summary() + ".", Columns: []string{"Cache", "State", "ROAs", "Last error"}}
+	for _, c := range r.Caches {
+		row := cells(c.Address, "down", human.Number(c.ROAs), c.LastError)
+		if row[1].Tone = Bad; c.Up {
+			row[1] = Cell{"up", Good}
+		}
+		s.Rows = append(s.Rows, row)
+	}
+	return s
+}

@@ -131,6 +131,9 @@ func (p *page) current(ctx context.Context) (view, error) {
 		}
 	}
 	v.Sections = []Section{originSection(p.top), steeringSection(status.Steering), dropSection(status)}
+	if status.RPKI != nil {
+		v.Sections = append(v.Sections, rpkiSection(status.RPKI))
+	}
 	for _, source := range p.sources {
 		sections, err := source(ctx)
 		missing("a section", err)

@@ -38,6 +38,7 @@ type worker struct {
 	boxes  [families]translate.Box
 	routeCache
 	writer   *tun.Writer
+	sender   tun.Sender
 	limits   [families]*rate.Limiter
 	scratch  []byte
 	counters [families][numCounters]atomic.Uint64
@@ -52,16 +53,18 @@ func newWorker(d *Datapath, port, returnTx int, limits [families]*rate.Limiter) 
 	}
 	w := &worker{d: d, port: port, family: d.families[ipv4], limits: limits, scratch: make([]byte, tun.Headroom+tun.MaxPacket)}
 	w.router, w.families = router, d.families
-	w.writer, err = tun.NewWriter(returnTx, kernel.ReturnMAC, func(n int) { w.counters[w.family.index][dropSendFailed].Add(uint64(n)) })
+	w.writer, err = tun.NewWriter(returnTx, kernel.ReturnMAC, kernel.ReturnSource(port), func(n int) { w.counters[w.family.index][dropSendFailed].Add(uint64(n)) })
 	if err != nil {
 		router.Close()
 		return nil, err
 	}
+	w.sender = tun.NewSender()
 	return w, nil
 }
 
 func (w *worker) close() {
 	_ = w.writer.Close()
+	w.sender.Close()
 	w.router.Close()
 }
 
@@ -142,12 +145,14 @@ func (w *worker) forward(buf []byte, from translate.Side) {
 		if way.side == translate.Nowhere {
 			w.count(translate.DropNoRoute) // and the kernel tells the source
 		}
-		w.writer.Write(r.Packet, way.mark)
+		if from != translate.Other || way.side != translate.Edge || !w.sendOwn(r.Packet, destination) {
+			w.writer.Write(r.Packet, way.mark)
+		}
 	case translate.ToExit:
-		if lane, ok := (*w.d.lanes.Load())[r.Via]; ok {
-			w.writer.Write(r.Packet, lane.mark)
-		} else {
+		if lane, ok := (*w.d.lanes.Load())[r.Via]; !ok {
 			w.count(translate.DropNoRoute)
+		} else if from != translate.Other || !w.sendOwn(r.Packet, r.Via) {
+			w.writer.Write(r.Packet, lane.mark)
 		}
 	case translate.ToLocator, translate.Split:
 		way := w.lookup(r.Via)

@@ -19,6 +19,12 @@ const (
 // ReturnMAC is the address of ReturnRx. Being set by us, udev leaves it alone.
 var ReturnMAC = net.HardwareAddr{0x02, 'a', 's', 'n', 'f', 1}
 
+// ReturnSource is the source address of the frames that return from the port in
+// a slot. By it a filter can tell where they came in.
+func ReturnSource(slot int) net.HardwareAddr {
+	return net.HardwareAddr{0x02, 'a', 's', 'n', byte(slot >> 8), byte(slot)}
+}
+
 // returnAddress is there because even loose reverse-path filtering rejects
 // what arrives on a link without an address. Nothing announces 127/8.
 var returnAddress = netip.MustParsePrefix("127.254.254.254/32")

@@ -51,9 +51,10 @@ type markControl struct {
 	mark   uint32
 }
 
-// NewWriter opens a Writer on a link whose peer has the given address. It
-// calls lost with the number of packets that the kernel would not take.
-func NewWriter(link int, peer net.HardwareAddr, lost func(packets int)) (*Writer, error) {
+// NewWriter opens a Writer on a link whose peer has the given address, for
+// frames from source. It calls lost with the number of packets that the kernel
+// would not take.
+func NewWriter(link int, peer, source net.HardwareAddr, lost func(packets int)) (*Writer, error) {
 	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
 	if err != nil {
 		return nil, fmt.Errorf("opening a packet socket: %w", err)
@@ -70,6 +71,7 @@ func NewWriter(link int, peer net.HardwareAddr, lost func(packets int)) (*Writer
 
 	w := &Writer{fd: fd, lost: lost, arena: make([]byte, 0, arenaLen), frames: make([]frame, 0, batchLen)}
 	copy(w.header[offloadLen:], peer)
+	copy(w.header[offloadLen+len(peer):], source)
 	for i := range w.messages {
 		w.marks[i].header = unix.Cmsghdr{Level: unix.SOL_SOCKET, Type: unix.SO_MARK}
 		w.marks[i].header.SetLen(unix.CmsgLen(4))

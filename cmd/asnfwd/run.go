@@ -80,7 +80,8 @@ func newCleanupCommand() *cobra.Command {
 		Use:   "cleanup",
 		Short: "Remove what a box left in the kernel",
 		Long: `Remove the XDP program, links, rules and routes that a box left after a crash,
-or after a stop with persist on. The box then no longer translates or restores.`,
+or after a stop with persist on. The box then no longer translates or restores.
+The table of box.firewall goes too, and the hosts inside are then unprotected.`,
 	}, func(cmd *cobra.Command, path string) error {
 		cfg, err := config.Load(path)
 		if err != nil {

@@ -52,7 +52,7 @@ func (d *daemon) reload() {
 	}
 	r := d.router
 	if err == nil {
-		err = r.configure(cfg)
+		err = d.configureWith(cfg)
 	}
 	if r.reloadError = err; err != nil {
 		r.failedReloads++

@@ -15,6 +15,8 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/internal/box/datapath"
+	"github.com/asnfwd/asnfwd/internal/box/firewall"
+	"github.com/asnfwd/asnfwd/internal/carry"
 	"github.com/asnfwd/asnfwd/internal/daemon/config"
 	"github.com/asnfwd/asnfwd/internal/daemon/control"
 	"github.com/asnfwd/asnfwd/internal/daemon/metrics"
@@ -35,6 +37,9 @@ type daemon struct {
 	calls   chan func()
 	stopped chan struct{}
 
+	// firewall is nil while that is off.
+	firewall atomic.Pointer[firewall.Firewall]
+
 	// The fields below may be read once running is set.
 	running  atomic.Bool
 	datapath *datapath.Datapath
@@ -42,7 +47,7 @@ type daemon struct {
 }
 
 // Run runs the daemon of a configuration file until ctx ends, and reloads the
-// file on SIGHUP. If it cannot start, it leaves nothing behind.
+// file on SIGHUP. If it cannot start, it leaves nothing behind but a firewall.
 func Run(ctx context.Context, path string, logs io.Writer) (err error) {
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
@@ -57,6 +62,10 @@ func Run(ctx context.Context, path string, logs io.Writer) (err error) {
 	defer profile(d.log)()
 	tuneCollector()
 
+	if err := d.startFirewall(); err != nil {
+		return err
+	}
+	defer d.closeFirewall()
 	socket, err := control.Listen(cfg.ControlSocket, d)
 	if err != nil {
 		return err
@@ -72,6 +81,7 @@ func Run(ctx context.Context, path string, logs io.Writer) (err error) {
 	if err := d.start(); err != nil {
 		return err
 	}
+	defer d.router.carry.Close()
 	d.loop(ctx, hangups)
 	return d.stop()
 }
@@ -95,10 +105,15 @@ func (d *daemon) start() (err error) {
 		d.router.speaker.Close(false)
 		return err
 	}
+	if d.router.carry, err = carry.Open(cfg, d.router.speaker, d.log); err != nil {
+		d.router.speaker.Close(false)
+		return errors.Join(err, d.router.fabric.Abandon())
+	}
 	attrs := []any{"version", version.String(), "roles", roles(cfg)}
 	if cfg.Box != nil {
 		if d.datapath, err = datapath.Open(d.router.fabric.Adapt(datapathOptions(cfg, d.log))); err != nil {
 			d.router.speaker.Close(false)
+			d.router.carry.Close()
 			return errors.Join(err, d.router.fabric.Abandon())
 		}
 		s := d.datapath.Status()
@@ -139,6 +154,9 @@ func Cleanup(cfg *config.Config, logs io.Writer) error {
 	if cfg.Box != nil {
 		log, _ := newLogger(cfg, logs)
 		if err := datapath.Cleanup(datapathOptions(cfg, log)); err != nil {
+			return err
+		}
+		if err := firewall.Remove(); err != nil {
 			return err
 		}
 	}

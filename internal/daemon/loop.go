@@ -42,6 +42,8 @@ func (d *daemon) loop(ctx context.Context, hangups <-chan os.Signal) {
 			r.fabric.Report(time.Now())
 		case <-r.validator.client.Changed():
 			r.takeROAs()
+		case <-r.carry.Mail():
+			r.carry.Flush(time.Now())
 		case f := <-d.calls:
 			f()
 		case <-hangups:

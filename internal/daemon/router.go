@@ -13,6 +13,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/bgp/speaker"
 	"github.com/asnfwd/asnfwd/internal/box"
 	"github.com/asnfwd/asnfwd/internal/box/datapath"
+	"github.com/asnfwd/asnfwd/internal/carry"
 	"github.com/asnfwd/asnfwd/internal/daemon/config"
 	"github.com/asnfwd/asnfwd/internal/fabric"
 	"github.com/asnfwd/asnfwd/internal/routeserver"
@@ -41,8 +42,9 @@ type router struct {
 	server   *routeserver.Server
 	box      *box.Box
 	datapath *datapath.Datapath
-	// fabric is always there, and mostly off.
+	// These are always there, and mostly off.
 	fabric *fabric.Fabric
+	carry  *carry.Carry
 
 	validator validator
 	asker     nexthop.Asker
@@ -110,6 +112,7 @@ func (r *router) configure(cfg *config.Config) error {
 		r.box.Configure(cfg.Box)
 	}
 	r.fabric.Configure(cfg)
+	r.carry.Configure(cfg)
 	return nil
 }
 
@@ -154,6 +157,8 @@ func (r *router) takeNote(n speaker.Note, now time.Time) {
 	switch server := r.server != nil; {
 	case n.Topic == fabric.Topic:
 		err = r.fabric.Note(n.From, n.Text, now)
+	case carry.Takes(n.Topic):
+		err = r.carry.Note(n, now)
 	case r.box == nil && !server:
 		// A relay has no use for what a route server tells boxes.
 	case n.Topic == link.Topic && server:
@@ -224,6 +229,7 @@ func (r *router) effect(table *fib.Table) fib.Steering {
 }
 
 func (r *router) tick(now time.Time) {
+	r.carry.Tick(now)
 	r.countInvalid()
 	if r.server != nil {
 		r.server.Tick(now)

@@ -45,6 +45,7 @@ func (d *daemon) Status(ctx context.Context) (control.Status, error) {
 			s.IPv6.Counters = p.Counters6
 		}
 	}
+	d.describeFirewall(&s)
 	err := d.do(ctx, func(r *router) { r.describe(&s, time.Since(d.started)) })
 	return s, err
 }
@@ -72,6 +73,7 @@ func (r *router) describe(s *control.Status, uptime time.Duration) {
 		s.Steering = append(s.Steering, steering.Describe(own, r.effect(table), table, time.Now())...)
 	}
 	r.fabric.Complete(s)
+	r.carry.Describe(s)
 	for i, n := range neighbors {
 		c := r.cfg.BGP.Neighbors[i]
 		// A node of the fabric needs its route servers even with no routes to get.

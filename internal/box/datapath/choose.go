@@ -10,14 +10,18 @@ import (
 	"github.com/asnfwd/asnfwd/internal/box/flat"
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
+	"github.com/asnfwd/asnfwd/internal/daemon/config"
 	"github.com/asnfwd/asnfwd/translate"
 	"github.com/asnfwd/asnfwd/xdp"
 )
 
 // planHooks returns the ports' hooks, or why the whole box is to run on TUN.
 // recorded holds the XDP programs that are known to be a box's.
-func planHooks(m *ports.Machine, datapath string, recorded map[uint32]bool) (*ports.Plan, error) {
-	if datapath == string(ports.TUN) {
+func planHooks(m *ports.Machine, box config.Box, recorded map[uint32]bool) (*ports.Plan, error) {
+	if box.Firewall != nil {
+		return nil, errors.New("box.firewall is set")
+	}
+	if box.Datapath == string(ports.TUN) {
 		return nil, errors.New("box.datapath is tun")
 	}
 	if missing := lacking(loadBPF, perfmon); missing != "" && !kernel.HasCapability(unix.CAP_SYS_ADMIN) {
@@ -34,7 +38,7 @@ func planHooks(m *ports.Machine, datapath string, recorded map[uint32]bool) (*po
 
 // chooseKind sets the tables, and attaches the program or notes why not.
 func (d *Datapath) chooseKind() error {
-	plan, err := planHooks(d.machine, d.options.Box.Datapath, d.inherited)
+	plan, err := planHooks(d.machine, d.options.Box, d.inherited)
 	if err == nil {
 		err = d.openFastPath(plan)
 	}

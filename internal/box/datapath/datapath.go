@@ -125,6 +125,11 @@ func (d *Datapath) start() (err error) {
 	if err := d.followLinks(); err != nil {
 		return err
 	}
+	if d.options.Box.Firewall != nil {
+		if err := d.Disinherit(); err != nil {
+			return err
+		}
+	}
 	d.keepUp()
 	d.checkHealth()
 	d.follow()

@@ -107,7 +107,7 @@ func (d *Datapath) tryPlan() (*ports.Plan, error) {
 	if err != nil {
 		return nil, err
 	}
-	plan, err := planHooks(d.machine, d.options.Box.Datapath, recorded)
+	plan, err := planHooks(d.machine, d.options.Box, recorded)
 	if err != nil {
 		return nil, err
 	}

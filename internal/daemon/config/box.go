@@ -42,6 +42,8 @@ func (l loader) readBox(section value) *Box {
 		"persist":        func(v value) { b.Persist = v.boolean() },
 		"probe_interval": func(v value) { b.ProbeInterval = v.durationOrOff(10*time.Millisecond, time.Hour) },
 		"native":         func(v value) { b.Native = l.prefixes(v) },
+		"carry":          func(v value) { b.Carry = readCarry(v) },
+		"firewall":       func(value) {},
 		"static":         func(v value) { b.Static = l.readStatic(v) },
 	})
 	if len(b.Edge) == 0 {
@@ -51,6 +53,9 @@ func (l loader) readBox(section value) *Box {
 		section.at("core").failf("no core port; name the interfaces toward the core routers, as in \"core: [eth1]\"")
 	}
 	readBoxLinks(section, b)
+	if section.has("firewall") {
+		b.Firewall = readFirewall(section.at("firewall"), b)
+	}
 	return b
 }
 

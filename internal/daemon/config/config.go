@@ -94,5 +94,7 @@ type Box struct {
 	ProbeInterval time.Duration
 	Native        []netip.Prefix
 	Static        map[netip.Prefix]uint32
+	Firewall      *Firewall // nil: off
+	Carry         []Architecture
 	Links         Links // in the fabric
 }

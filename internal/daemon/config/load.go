@@ -119,6 +119,7 @@ func (l loader) readTop(top value) {
 	if top.has("bgp") {
 		l.readBGP(top.at("bgp"))
 	}
+	l.checkCarry(top)
 	defer l.completeFabric(top)
 	if l.RouteServer == nil && len(l.BGP.Neighbors) == 0 && (l.ASN == 0 || !l.RouterID.IsValid()) {
 		// A box with no neighbor and no identity speaks no BGP.

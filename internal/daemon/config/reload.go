@@ -9,7 +9,7 @@ import (
 
 // NeedsRestart returns the keys that differ between the running configuration
 // and the next one and that a reload cannot apply. A reload does apply
-// bgp.neighbors, box.static, box.native, log_level, costs, capacities and all of route_server.
+// bgp.neighbors, box.static, box.native, box.firewall, log_level, costs, capacities and all of route_server.
 func NeedsRestart(running, next *Config) []string {
 	var changed []string
 	note := func(key string, differs bool) {
@@ -47,6 +47,7 @@ func NeedsRestart(running, next *Config) []string {
 		note("box.datapath", a.Datapath != b.Datapath)
 		note("box.core_mtu", a.CoreMTU != b.CoreMTU)
 		note("box.clamp_mss", a.ClampMSS != b.ClampMSS)
+		note("box.carry", !slices.Equal(a.Carry, b.Carry))
 		note("box.persist", a.Persist != b.Persist)
 		note("box.probe_interval", a.ProbeInterval != b.ProbeInterval)
 	}

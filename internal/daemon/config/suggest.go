@@ -24,7 +24,8 @@ var homes = []struct {
 	{"under route_server.balance", strings.Fields("capacity threshold hold interval")},
 	{"under route_server.fabric", strings.Fields("paths slices")},
 	{"under relay", strings.Fields("ports")},
-	{"under box", strings.Fields("edge core format protocol port datapath core_mtu clamp_mss persist probe_interval native static")},
+	{"under box", strings.Fields("edge core format protocol port datapath core_mtu clamp_mss persist probe_interval native static firewall carry")},
+	{"under box.firewall", strings.Fields("inside allow_inbound")},
 }
 
 // synonyms are other BGP speakers' words for our keys.

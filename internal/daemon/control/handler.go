@@ -41,6 +41,7 @@ func newHandler(d Daemon) http.Handler {
 	answer(mux, steerPath, d.Steer)
 	answer(mux, topPath, d.Top)
 	serveFabric(mux, d)
+	serveNames(mux, d)
 	return mux
 }
 

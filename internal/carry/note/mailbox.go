@@ -1,0 +1,53 @@
+package note
+
+import (
+	"encoding/json"
+	"net/netip"
+	"sync"
+)
+
+// Envelope is a note's topic, and the neighbor that it is from or for.
+type Envelope struct {
+	Topic    uint8
+	Neighbor netip.Addr
+}
+
+// Mailbox passes notes between goroutines, neither of which waits for the other.
+// It keeps the last one of each Envelope; a nil text takes a note back.
+type Mailbox struct {
+	mu    sync.Mutex
+	notes map[Envelope][]byte
+	wake  chan<- struct{}
+}
+
+// NewMailbox returns a mailbox that signals on wake, which needs room for one.
+func NewMailbox(wake chan<- struct{}) *Mailbox { return &Mailbox{wake: wake} }
+
+// Put leaves a note.
+func (m *Mailbox) Put(topic uint8, neighbor netip.Addr, text []byte) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.notes == nil {
+		m.notes = map[Envelope][]byte{}
+	}
+	m.notes[Envelope{topic, neighbor}] = text
+	select {
+	case m.wake <- struct{}{}:
+	default:
+	}
+}
+
+// Take empties the mailbox.
+func (m *Mailbox) Take() map[Envelope][]byte {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	notes := m.notes
+	m.notes = nil
+	return notes
+}
+
+// Text encodes one of this package's types, which cannot fail.
+func Text(value any) []byte {
+	text, _ := json.Marshal(value)
+	return text
+}

@@ -4,6 +4,7 @@ import (
 	"maps"
 	"math/rand/v2"
 	"net/netip"
+	"slices"
 	"testing"
 	"time"
 
@@ -127,5 +128,37 @@ func TestLingeringNeverPassesMaxRoutesAndChurnSettles(t *testing.T) {
 	}
 	if n.mostRoutes != limit {
 		t.Errorf("the core had up to %d routes", n.mostRoutes)
+	}
+}
+
+// Routers take a change at different moments, so a box may use a set locator only
+// while no change to it is on its way to the core.
+func TestNoBoxUsesASetLocatorWhileItChanges(t *testing.T) {
+	n, random := newNetwork(0), rand.New(rand.NewPCG(7, 8))
+	n.server.SetCore(fib.CoreOptions{Standby: true, Sets: true})
+	exits := []netip.Addr{netip.MustParseAddr("192.0.2.1"), netip.MustParseAddr("192.0.2.2"), netip.MustParseAddr("192.0.2.3")}
+	used := 0
+	for range 1000 {
+		r := fib.Route{Prefix: netip.MustParsePrefix("20.0.0.0/16")}
+		for _, e := range exits {
+			r.Offers = append(r.Offers, fib.Offer{Origin: 7, Exit: e, Tie: uint8(min(random.IntN(6), 1))})
+		}
+		steering := fib.Steering{Drained: map[netip.Addr]bool{exits[random.IntN(3)]: random.IntN(2) == 0}}
+		n.server.Steer(steering)
+		n.box.Steer(steering)
+		n.apply(r)
+		n.run(time.Duration(1+random.IntN(25))*100*time.Millisecond, func() {
+			e, _ := n.box.Lookup(r.Prefix.Addr())
+			if n.box.SetOf(e.Locator) == nil {
+				return
+			}
+			used++
+			if !n.core[e.Locator].IsValid() || slices.ContainsFunc(n.toCore, func(late lateRoute) bool { return late.Locator == e.Locator }) {
+				t.Fatalf("the box uses %v while the core has %v, and awaits %+v", e.Locator, n.core, n.toCore)
+			}
+		})
+	}
+	if used == 0 {
+		t.Error("no set locator was ever used")
 	}
 }

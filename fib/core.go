@@ -22,6 +22,8 @@ type CoreOptions struct {
 type core struct {
 	CoreOptions
 	changed []uint32 // origins
+	// round counts the calls of CoreChanges that had changes, and is never 0.
+	round   uint32
 	ranking ranking
 	shares  []share
 	// exchanged lists, for each origin, the neighboring ASes that announce its locator.
@@ -48,7 +50,7 @@ type share struct {
 }
 
 func newCore(t *Table, o CoreOptions) *core {
-	return &core{CoreOptions: o, ranking: newRanking(&t.origins), exchanged: map[uint32][]uint32{}}
+	return &core{CoreOptions: o, round: 1, ranking: newRanking(&t.origins), exchanged: map[uint32][]uint32{}}
 }
 
 func (c *core) touch(o *origin) {
@@ -146,7 +148,9 @@ func (t *Table) CoreChanges() ([]LocatorRoute, error) {
 		o.changed = false
 		t.tidy(o)
 	}
-	c.changed = nil
+	if c.changed != nil {
+		c.changed, c.round = nil, max(c.round+1, 1)
+	}
 	return append(added, removed...), c.err
 }
 

@@ -72,17 +72,28 @@ func (t *Table) All() iter.Seq[Entry] {
 		var e Entry
 		var last TargetID
 		var room []Offer
-		for p, id := range t.learnt.all() {
-			if e.Prefix = p; id != last {
-				if len(room) < 16 {
-					room = make([]Offer, 256)
+		for batch := range t.learnt.batches() {
+			t.warm(batch.ids)
+			for i, p := range batch.prefixes {
+				if id := TargetID(batch.ids[i]); id != last {
+					if len(room) < 16 {
+						room = make([]Offer, 256)
+					}
+					e, last = t.entry(p, id, false, room[:0]), id
+					room = room[min(len(e.Offers), len(room)):]
 				}
-				e, last = t.entry(p, id, false, room[:0]), id
-				room = room[min(len(e.Offers), len(room)):]
-			}
-			if !yield(e) {
-				return
+				if e.Prefix = p; !yield(e) {
+					return
+				}
 			}
 		}
+	}
+}
+
+// warm fetches some groups and their origins ahead; see compact.Pool.Warm.
+func (t *Table) warm(ids []uint32) {
+	t.groups.Warm(ids)
+	for _, id := range ids {
+		t.warmed += t.origins.Get(t.groups.Value(id).origin).asn
 	}
 }

@@ -29,8 +29,10 @@ type group struct {
 	tied SetID
 
 	previous, next TargetID // among its origin's groups
-	kind           groupKind
-	noted, ended   bool // it is in pending.targets, pending.ended
+	// touched is the round of the core in which its origin was last touched for it.
+	touched      uint32
+	kind         groupKind
+	noted, ended bool // it is in pending.targets, pending.ended
 }
 
 // offer is an Offer as a key holds it.
@@ -176,6 +178,10 @@ func (t *Table) count(g *group, by int) {
 	}
 	if c := t.core; c != nil {
 		c.exitsChanged = c.exitsChanged || c.crowded || e.prefixes == 0 || e.prefixes == by
-		c.touch(t.origin(g.origin))
+		// One more prefix should not cost a wait for the origin's memory.
+		if g.touched != c.round {
+			g.touched = c.round
+			c.touch(t.origin(g.origin))
+		}
 	}
 }

@@ -73,6 +73,7 @@ func (t *Table) enlist(g *group, asn uint32) {
 	} else if asn != 0 {
 		t.originsInUse++
 	}
+	g.touched = 0
 	g.asn, g.origin, g.previous, g.next, o.first = asn, o.id, 0, o.first, g.id
 }
 

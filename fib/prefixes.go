@@ -73,3 +73,26 @@ func (m *prefixes) all() iter.Seq2[netip.Prefix, TargetID] {
 		}
 	}
 }
+
+// batch is some prefixes and their targets.
+type batch struct {
+	prefixes []netip.Prefix
+	ids      []uint32
+}
+
+// batches is all, a few at a time. A batch is valid until the next.
+func (m *prefixes) batches() iter.Seq[batch] {
+	return func(yield func(batch) bool) {
+		var b batch
+		for p, id := range m.all() {
+			if b.prefixes, b.ids = append(b.prefixes, p), append(b.ids, uint32(id)); len(b.ids) < compact.WarmSize {
+				continue
+			}
+			if !yield(b) {
+				return
+			}
+			b = batch{b.prefixes[:0], b.ids[:0]}
+		}
+		yield(b)
+	}
+}

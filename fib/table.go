@@ -36,6 +36,7 @@ type Table struct {
 	groups compact.Pool[group] // by TargetID
 	key    []byte
 	offers []offer
+	warmed uint32
 	// last is the route last applied and its group. Prefixes come in runs.
 	last struct {
 		offers []Offer

@@ -9,13 +9,17 @@ import (
 // Pool interns byte strings: equal ones get one number, and with it one value.
 // The zero Pool is empty.
 type Pool[V any] struct {
-	// slots is a hash table with linear probing. Each has an item's hash above
-	// its number, so that a miss or a doubling reads no item.
-	slots   []uint64
+	// slots is a hash table with linear probing.
+	slots   []slot
 	items   Column[item[V]]
 	numbers Numbers
 	arena   arena
+	warmed  byte // keeps the compiler from dropping the reads of Warm
 }
+
+// slot has the hash, so that a miss or a doubling reads no item, and the key's
+// place, so that key and item are fetched at the same time.
+type slot struct{ hash, id, at uint32 }
 
 type item[V any] struct {
 	at, size uint32
@@ -37,27 +41,26 @@ func (p *Pool[V]) Intern(key []byte) (id uint32, isNew bool) {
 	}
 	hash := hashOf(key)
 	i := p.home(hash)
-	for ; p.slots[i] != 0; i = p.after(i) {
-		if s := p.slots[i]; uint32(s>>32) == hash && bytes.Equal(p.Key(uint32(s)), key) {
-			return uint32(s), false
+	for ; p.slots[i].id != 0; i = p.after(i) {
+		if s := p.slots[i]; s.hash == hash && int(p.items.At(s.id).size) == len(key) && bytes.HasPrefix(p.arena.bytes(s.at), key) {
+			return s.id, false
 		}
 	}
-	id = p.numbers.Take()
-	p.slots[i] = uint64(hash)<<32 | uint64(id)
-	*p.items.Reach(id) = item[V]{at: p.arena.take(len(key)), size: uint32(len(key))}
-	copy(p.Key(id), key)
-	return id, true
+	s := slot{hash, p.numbers.Take(), p.arena.take(len(key))}
+	p.slots[i], *p.items.Reach(s.id) = s, item[V]{at: s.at, size: uint32(len(key))}
+	copy(p.arena.bytes(s.at), key)
+	return s.id, true
 }
 
 func (p *Pool[V]) double() {
 	old := p.slots
-	p.slots = make([]uint64, max(2*len(old), 64))
+	p.slots = make([]slot, max(2*len(old), 64))
 	for _, s := range old {
-		if s == 0 {
+		if s.id == 0 {
 			continue
 		}
-		i := p.home(uint32(s >> 32))
-		for p.slots[i] != 0 {
+		i := p.home(s.hash)
+		for p.slots[i].id != 0 {
 			i = p.after(i)
 		}
 		p.slots[i] = s
@@ -67,17 +70,17 @@ func (p *Pool[V]) double() {
 // Remove frees a number and its key, and zeroes its value.
 func (p *Pool[V]) Remove(id uint32) {
 	hole := p.home(hashOf(p.Key(id)))
-	for uint32(p.slots[hole]) != id {
+	for p.slots[hole].id != id {
 		hole = p.after(hole)
 	}
 	// Whatever was pushed past the hole moves back, so no tombstone is needed.
 	mask := len(p.slots) - 1
-	for i := p.after(hole); p.slots[i] != 0; i = p.after(i) {
-		if (i-p.home(uint32(p.slots[i]>>32)))&mask >= (i-hole)&mask {
+	for i := p.after(hole); p.slots[i].id != 0; i = p.after(i) {
+		if (i-p.home(p.slots[i].hash))&mask >= (i-hole)&mask {
 			p.slots[hole], hole = p.slots[i], i
 		}
 	}
-	p.slots[hole] = 0
+	p.slots[hole] = slot{}
 	it := p.items.At(id)
 	p.arena.give(it.at, int(it.size))
 	*it = item[V]{}
@@ -98,6 +101,22 @@ func (p *Pool[V]) Key(id uint32) []byte {
 	it := p.items.At(id)
 	return p.arena.bytes(it.at)[:it.size:it.size]
 }
+
+// Warm has the processor fetch some numbers' values and keys all at once. Used
+// one by one, each would be waited for in turn, which is what a large table
+// otherwise spends its time on.
+func (p *Pool[V]) Warm(ids []uint32) {
+	var places [WarmSize]uint32
+	for i, id := range ids {
+		places[i] = p.items.At(id).at
+	}
+	for _, at := range places[:len(ids)] {
+		p.warmed += p.arena.bytes(at)[0]
+	}
+}
+
+// WarmSize is the most that Warm takes.
+const WarmSize = 64
 
 // Value returns the value of a number up to Last; it is zero if that is free.
 func (p *Pool[V]) Value(id uint32) *V { return &p.items.At(id).value }

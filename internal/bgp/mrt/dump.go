@@ -147,15 +147,7 @@ func (d *Dump) Len(f wire.Family) int { return d.tables[f].Index().Len() }
 
 // Routes yields every prefix of a family in address order, a prefix before those
 // inside it. A route's Offers are valid until the next is yielded.
-func (d *Dump) Routes(f wire.Family) iter.Seq[fib.Route] {
-	return func(yield func(fib.Route) bool) {
-		for at := range d.tables[f].Index().All() {
-			if !yield(d.tables[f].Route(at)) {
-				return
-			}
-		}
-	}
-}
+func (d *Dump) Routes(f wire.Family) iter.Seq[fib.Route] { return d.tables[f].Routes() }
 
 // Peers returns every peer that the files name, kept or not, the one with the
 // most routes first.

@@ -3,9 +3,11 @@ package rib
 import (
 	"bytes"
 	"cmp"
+	"iter"
 	"slices"
 
 	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/compact"
 )
 
 // MaxExits is the most exits of one prefix that can tie, and that a neighbor is sent.
@@ -216,4 +218,26 @@ func (t *Table) Route(at uint32) fib.Route {
 		route.Offers = t.offers
 	}
 	return route
+}
+
+// Routes yields every prefix's Route in address order, a prefix before those inside it.
+func (t *Table) Routes() iter.Seq[fib.Route] {
+	return func(yield func(fib.Route) bool) {
+		var entries, attrs []uint32
+		flush := func() bool {
+			t.attrs.Warm(attrs[:min(len(attrs), compact.WarmSize)])
+			stopped := slices.ContainsFunc(entries, func(at uint32) bool { return !yield(t.Route(at)) })
+			entries, attrs = entries[:0], attrs[:0]
+			return !stopped
+		}
+		for at := range t.index.All() {
+			for i := t.entries.Get(at).head; i != 0; i = t.paths.At(i).next &^ barred {
+				attrs = append(attrs, uint32(t.paths.At(i).attrs))
+			}
+			if entries = append(entries, at); len(attrs) >= compact.WarmSize*3/4 && !flush() {
+				return
+			}
+		}
+		flush()
+	}
 }

@@ -126,7 +126,7 @@ func (p *Plan) check(want *model, progress *Progress) {
 			p.Plain++
 		case !r.IsExit(e.Locator):
 			p.ByOriginLocator++
-		case p.core[e.Locator].Set != nil:
+		case p.table.SetOf(e.Locator) != nil:
 			p.BySetLocator++
 		default:
 			p.ByExitLocator++

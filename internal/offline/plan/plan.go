@@ -36,7 +36,15 @@ type Plan struct {
 	Plan6 *Plan
 
 	table *fib.Table
-	core  map[netip.Addr]fib.LocatorRoute
+	// core has one value for all the locators of an exit, which keeps it small
+	// enough for the processor's cache.
+	core map[netip.Addr]*way
+}
+
+// way is where the core leads a locator.
+type way struct {
+	Exit netip.Addr
+	Set  *fib.Set
 }
 
 // Make works out a plan and checks it against its source.
@@ -57,7 +65,7 @@ func makeFamily(source *Source, s Settings, r fib.Range, progress *Progress) (*P
 	family := wire.FamilyOf(r.Prefix().Addr())
 	routes, prefixes := source.Dump.Table(family), source.Dump.Len(family)
 	options := fib.CoreOptions{ExitsOnly: s.ExitsOnly, MaxRoutes: s.MaxRoutes, Sets: s.Nearest}
-	p := &Plan{table: fib.New(fib.Options{Range: r, Core: &options, Index: routes.Index()}), core: map[netip.Addr]fib.LocatorRoute{}}
+	p := &Plan{table: fib.New(fib.Options{Range: r, Core: &options, Index: routes.Index()}), core: map[netip.Addr]*way{}}
 	p.describe(source, s, r)
 	if s.ROAs != nil {
 		p.RPKI = validate(routes, s.ROAs)
@@ -82,12 +90,17 @@ func makeFamily(source *Source, s Settings, r fib.Range, progress *Progress) (*P
 
 // fillCore announces the locators, and tries the other choice of exits on the way.
 func (p *Plan) fillCore(options fib.CoreOptions) error {
+	ways := map[way]*way{}
 	follow := func(o fib.CoreOptions) error {
 		p.table.SetCore(o)
 		changes, err := p.table.CoreChanges()
 		for _, r := range changes {
 			p.table.SetLocator(r)
-			if p.core[r.Locator] = r; !r.Exit.IsValid() {
+			to := way{r.Exit, r.Set}
+			if ways[to] == nil {
+				ways[to] = new(to)
+			}
+			if p.core[r.Locator] = ways[to]; !r.Exit.IsValid() {
 				delete(p.core, r.Locator)
 			}
 		}

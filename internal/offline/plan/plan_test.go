@@ -187,7 +187,7 @@ func TestCheckFindsAWrongResult(t *testing.T) {
 		wrong int
 	}{
 		"a misdirected locator": {func(p *Plan) {
-			p.core[netip.MustParseAddr("11.0.0.7")] = fib.LocatorRoute{Exit: netip.MustParseAddr("192.0.2.2")}
+			p.core[netip.MustParseAddr("11.0.0.7")] = &way{Exit: netip.MustParseAddr("192.0.2.2")}
 		}, 2},
 		"a missing locator": {func(p *Plan) { delete(p.core, netip.MustParseAddr("11.128.2.2")) }, 3},
 		"a missing prefix":  {func(p *Plan) { p.table.Apply(fib.Route{Prefix: netip.MustParsePrefix("8.0.1.0/24")}) }, 1},

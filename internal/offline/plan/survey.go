@@ -84,7 +84,7 @@ func (p *Plan) surveyOrigins(origins []originUse, r fib.Range) {
 		}
 		if len(p.LargestOrigins) < listed {
 			largest := Origin{ASN: o.asn, Prefixes: o.prefixes, Exits: o.exits}
-			if p.core[locator].Exit.IsValid() {
+			if p.core[locator] != nil {
 				largest.Locator = &locator
 			}
 			p.LargestOrigins = append(p.LargestOrigins, largest)

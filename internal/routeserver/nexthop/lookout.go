@@ -45,7 +45,10 @@ func (s Sight) leads() bool { return s.Bits > 0 && !s.Discard }
 type Lookout struct {
 	questions map[netip.Addr][]netip.Addr // by who asks
 	answer    Answer
-	next      time.Time
+	// asked is set until a new question is answered, and next is when to look at
+	// the old next hops again.
+	asked bool
+	next  time.Time
 }
 
 // Ask replaces somebody's question.
@@ -53,8 +56,7 @@ func (l *Lookout) Ask(who netip.Addr, hops []netip.Addr) {
 	if l.questions == nil {
 		l.questions = map[netip.Addr][]netip.Addr{}
 	}
-	l.questions[who] = hops[:min(len(hops), MaxHops)]
-	l.Hurry()
+	l.questions[who], l.asked = hops[:min(len(hops), MaxHops)], true
 }
 
 // Hurry has the next Look ask the kernel, whose routes have changed.
@@ -63,7 +65,8 @@ func (l *Lookout) Hurry() { l.next = time.Time{} }
 // Look returns the answer, and whether it is new. It resolves the next hops a few
 // times a second, or less often if they are many.
 func (l *Lookout) Look(now time.Time, resolve func(netip.Addr) (s Sight, igp bool)) (Answer, bool) {
-	if now.Before(l.next) || l.questions == nil {
+	due := !now.Before(l.next)
+	if !due && !l.asked || l.questions == nil {
 		return l.answer, false
 	}
 	next := Answer{Hops: map[netip.Addr]Sight{}, IGP: l.answer.IGP}
@@ -72,13 +75,19 @@ func (l *Lookout) Look(now time.Time, resolve func(netip.Addr) (s Sight, igp boo
 			if _, done := next.Hops[hop]; done {
 				continue
 			}
+			before, known := l.answer.Hops[hop]
+			if known && !due {
+				next.Hops[hop] = before
+				continue
+			}
 			s, igp := resolve(hop)
-			before := l.answer.Hops[hop]
 			s.Lost = !s.leads() && (before.leads() || before.Lost)
 			next.Hops[hop], next.IGP = s, next.IGP || igp
 		}
 	}
-	l.next = now.Add(250*time.Millisecond + time.Duration(len(next.Hops))*time.Millisecond)
+	if l.asked = false; due {
+		l.next = now.Add(250*time.Millisecond + time.Duration(len(next.Hops))*time.Millisecond)
+	}
 	changed := l.answer.Hops == nil || next.IGP != l.answer.IGP || !maps.Equal(next.Hops, l.answer.Hops)
 	l.answer = next
 	return next, changed

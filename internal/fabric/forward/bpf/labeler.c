@@ -143,8 +143,14 @@ static __always_inline void carry_hop_limit(void *at, void *end, bool v6)
 
 static __always_inline bool push(struct xdp_md *ctx, const struct out *out, const struct path *path, __u64 overhead, __u16 type)
 {
-	if (overhead > 2 && overhead <= MAX_OVERHEAD && bpf_xdp_store_bytes(ctx, ETH_HLEN, (void *)path->header, overhead))
-		return false;
+	// The verifier needs the bounds on the very register that is used.
+	__u64 size = overhead - 1;
+	asm volatile("" : "+r"(size));
+	if (size < MAX_OVERHEAD) {
+		asm volatile("" : "+r"(size));
+		if (bpf_xdp_store_bytes(ctx, ETH_HLEN, (void *)path->header, size + 1))
+			return false;
+	}
 	__u32 *frame = start_of(ctx);
 	if ((void *)(frame + 4) > end_of(ctx))
 		return false;

@@ -37,7 +37,7 @@ func TestRing(t *testing.T) {
 	r.Run("hosts", r.hosts)
 	r.Run("bad frames", r.badFrames)
 	r.Run("what it shows", r.shows)
-	r.Run("a restarted box", r.restartedBox)
+	r.Run("restarts beside dead daemons", r.restarts)
 	r.Run("bad links", r.badLinks)
 	r.Run("cleanup", r.cleanup)
 }
@@ -184,14 +184,21 @@ func (r ring) shows(t *testing.T) {
 	}
 }
 
-func (r ring) restartedBox(t *testing.T) {
-	stream := r.Node("h1a").Stream(500, lab.Addrs("10.2.0.1")...)
-	back := r.Node("h2a").Stream(500, lab.Addrs("10.1.0.1")...)
+func (r ring) restarts(t *testing.T) {
+	stream := r.Node("h1a").Stream(200, lab.Addrs("10.2.0.1")...)
+	back := r.Node("h2a").Stream(200, lab.Addrs("10.1.0.1")...)
 	stream.Continue(20)
 	r.Daemons["s1"].Kill()
-	// For longer than its neighbor trusts a hello.
-	stream.Continue(1000)
+	r.Daemons["r1"].Kill()
+	// Each time for longer than a neighbor trusts a hello.
+	stream.Continue(400)
+	r.Daemons["r1"].Start()
+	stream.Continue(400)
+	r.Daemons["r1"].Kill()
 	r.Daemons["s1"].Start()
+	r.Daemons["s1"].WaitReady()
+	stream.Continue(400)
+	r.Daemons["r1"].Start()
 	r.WaitReady()
 	stream.Continue(20)
 	for _, report := range []lab.Report{stream.Stop(), back.Stop()} {

@@ -175,4 +175,9 @@ func (l loader) completeFabric(top value) {
 	case rs == nil && (l.Relay != nil || l.Box.InFabric()) && !slices.ContainsFunc(l.BGP.Neighbors, func(n Neighbor) bool { return n.ASN == l.ASN }):
 		node.failf("the fabric needs a controller; name a route server of our own AS under bgp.neighbors, with the role feed")
 	}
+	// The fabric has no use for origin locators, so only a router makes them worth having.
+	routers := slices.ContainsFunc(l.BGP.Neighbors, func(n Neighbor) bool { return n.Core || n.ExchangeLocators })
+	if rs := l.RouteServer; rs != nil && rs.Fabric != nil && !routers && !top.at("route_server").has("locators") {
+		rs.ExitsOnly = true
+	}
 }

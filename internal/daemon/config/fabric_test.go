@@ -29,6 +29,7 @@ func TestTheFabricsKeys(t *testing.T) {
 	box := fabricConfig(t, fabricNode+"box: {costs: {eth1: 10}, capacity: {eth2: 10G}, edge: eth0, core: [eth1, eth2], format: Stack}")
 	server := fabricConfig(t, fabricServer+"route_server:\n  fabric: {paths: 2, threshold: 50%, slices: {red: [s7, s1, s7]}}")
 	for _, pair := range [][2]any{
+		{server.RouteServer.ExitsOnly, true}, {fabricConfig(t, fabricServer+"route_server: {locators: origin}").RouteServer.ExitsOnly, false},
 		{relay.Name, "s7"}, {relay.Relay, &Relay{[]string{"eth2", "eth1"}, "portable", links}},
 		{box.Name, "10.0.0.7"}, {box.Box.Links, links}, {box.Box.InFabric(), true},
 		{server.RouteServer.Fabric, &Fabric{2, 0.5, map[string][]string{"red": {"s1", "s7"}}}},

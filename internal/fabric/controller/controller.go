@@ -130,6 +130,7 @@ func (c *Controller) Update(now time.Time) (changed bool) {
 	c.expireRules(now)
 	c.takeSurvey(now)
 	if c.settled = c.settled || len(c.reports) == len(c.options.Nodes) || now.Sub(c.started) > patience; !c.settled {
+		c.decided = now
 		return false
 	}
 	next, grants := c.draw(now)

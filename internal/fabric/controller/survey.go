@@ -44,7 +44,7 @@ func (s *survey) names() []string { return slices.Sorted(maps.Keys(s.members)) }
 func (s *survey) addHearsay(awaited func(box bool) bool) {
 	for _, name := range s.names() {
 		for _, p := range s.members[name].Ports {
-			if peer := p.Peer; peer.Node != "" && s.members[peer.Node] == nil {
+			if peer := p.Peer; peer.Node != "" && p.State != lldp.Down && s.members[peer.Node] == nil {
 				m := &member{stranger: !awaited(peer.Box)}
 				m.Node, m.ID = topology.Node{Name: peer.Node, Box: peer.Box, Key: peer.Key, Unheard: true}, peer.ID
 				s.members[peer.Node] = m
@@ -103,10 +103,14 @@ func (s *survey) cable(near topology.End, p note.Port) cable {
 	if fresh || !farFresh {
 		blame(p.State, near.Node, p.Name, p.Reason)
 	}
-	if far.Node == "" {
-		return c
-	}
 	switch other := s.members[far.Node]; {
+	case other == nil, p.State == lldp.Down && (other.stranger || other.ID != p.Peer.ID):
+		// Nothing was heard, or something that is no longer in the fabric.
+		c.B, c.ports[1] = topology.End{}, ""
+		if c.state == lldp.Up {
+			blame(lldp.Down, near.Node, p.Name, p.Reason)
+		}
+		return c
 	case other.ID != p.Peer.ID:
 		blame(lldp.Miswired, near.Node, p.Name, fmt.Sprintf("hears a second node named %s, with router ID %s", far.Node, p.Peer.ID))
 	case other.stranger:

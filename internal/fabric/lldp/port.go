@@ -75,6 +75,13 @@ func (p *Port) forget() {
 	}
 }
 
+// Recall gives a new port the hello that an earlier process last heard on it. A
+// relay must then prove itself by an echo. A box cannot, and is trusted only if
+// the link has been in use all along.
+func (p *Port) Recall(h Hello, uninterrupted bool) {
+	p.peers, p.working = []peer{{h, time.Unix(0, 0)}}, uninterrupted && h.Box
+}
+
 // Excuse takes a time in which this process did not run off everybody's silence.
 func (p *Port) Excuse(stall time.Duration) {
 	for i, peer := range p.peers {

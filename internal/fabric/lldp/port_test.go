@@ -185,3 +185,18 @@ func FuzzParse(f *testing.F) {
 		}
 	})
 }
+
+func TestARestartedNodeFindsANeighborWhoseDaemonIsDead(t *testing.T) {
+	for _, c := range []struct {
+		box, echoes, uninterrupted bool
+		want                       State
+	}{{false, true, false, Up}, {false, false, true, Down}, {true, false, true, Up}, {true, false, false, Down}} {
+		a, b := newPort("a", 1), newPort("b", 2)
+		b.Self.Box = c.box
+		a.Recall(b.Self, c.uninterrupted)
+		w := cable(t, a, b)
+		w.hears, w.echoes[b.Self.MAC] = map[*Port][]*Port{a: nil}, c.echoes
+		w.run(Interval)
+		w.want(a, c.want, "")
+	}
+}

@@ -53,6 +53,7 @@ func OpenBox(o Options, format label.Format) (*Box, error) {
 	}
 	b := &Box{sent: map[string]uint64{}, own: topology.Node{Name: o.Name, Box: true}}
 	b.node.init(o, lldp.Facts{Box: true})
+	b.recall(u.inherited)
 	b.linksChanged, b.rerouted = make(chan struct{}, 1), make(chan struct{}, 1)
 	labeler, err := loadForwarder(&b.node, "box.datapath", func(xdp bool) (*forward.Labeler, error) {
 		return forward.NewLabeler(u.far.Attrs().Index, uplinkMAC, xdp)

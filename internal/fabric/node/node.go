@@ -21,6 +21,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/fabric/forward"
 	"github.com/asnfwd/asnfwd/internal/fabric/lldp"
 	"github.com/asnfwd/asnfwd/internal/fabric/note"
+	"github.com/asnfwd/asnfwd/internal/statefile"
 )
 
 // The datapaths of a node.
@@ -60,6 +61,10 @@ type node struct {
 	changed, resurvey chan struct{}
 	// linksChanged, if set, is signalled too when a link's state changes.
 	linksChanged chan struct{}
+
+	// These belong to the goroutine that surveys.
+	memory     memory
+	memoryFile *statefile.File
 
 	stop    context.CancelFunc
 	running sync.WaitGroup
@@ -124,6 +129,7 @@ func (n *node) start(survey func()) (ctx context.Context) {
 			began := time.Now()
 			n.surveyDrivers()
 			survey()
+			n.memorize()
 			// Many prefixes make a survey slow, and it must not take a whole core.
 			rest = max(note.Interval, 10*time.Since(began))
 		}

@@ -7,11 +7,13 @@ import (
 	"slices"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
+	"github.com/asnfwd/asnfwd/internal/daemon/config"
 	"github.com/asnfwd/asnfwd/internal/fabric/ether"
 	"github.com/asnfwd/asnfwd/internal/fabric/forward"
 	"github.com/asnfwd/asnfwd/internal/fabric/lldp"
@@ -132,7 +134,7 @@ func (n *node) hear(from int, buf []byte) ([]byte, int) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	i := slices.IndexFunc(n.ports, func(p *port) bool { return p.Index == from })
-	if h, ok := lldp.Parse(buf[ether.Headroom:]); ok && i >= 0 {
+	if h, ok := lldp.Parse(buf[ether.Headroom:]); ok && i >= 0 && config.CheckName(h.Node) == nil && utf8.ValidString(h.Port) {
 		now := time.Now()
 		if n.ports[i].Hear(h, now) {
 			n.sayHello(n.ports[i], now)
@@ -146,6 +148,9 @@ func (n *node) sayHello(p *port, now time.Time) {
 	// One that cannot be sent goes unheard, which is all there is to say.
 	if p.Up {
 		_ = n.socket.Send(p.Index, p.Hello(now))
+		if echo := p.Echo(now); echo != nil && !p.Self.Leaving {
+			_ = n.socket.Send(p.Index, echo)
+		}
 	}
 }
 
@@ -158,9 +163,6 @@ func (n *node) speak(ctx context.Context) {
 		n.judge(now)
 		for _, p := range n.ports {
 			n.sayHello(p, now)
-			if echo := p.Echo(now); echo != nil && p.Up {
-				_ = n.socket.Send(p.Index, echo)
-			}
 		}
 		if elapsed := now.Sub(sampled); elapsed >= note.Interval {
 			totals := n.forwarder.Totals()
@@ -189,7 +191,9 @@ func (n *node) judge(now time.Time) {
 			p.Excuse(stall)
 		}
 		view := note.Port{Name: p.Self.Port, Cost: int(p.Self.Cost), MTU: p.MTU}
-		view.State, view.Reason = p.Judge(now)
+		if view.State, view.Reason = lldp.Down, "is missing"; p.seen {
+			view.State, view.Reason = p.Judge(now)
+		}
 		// A cable has one other end, so a frame for all reaches just that.
 		ports[i] = p.forwardPort
 		ports[i].Peer = broadcast

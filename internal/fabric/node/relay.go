@@ -66,6 +66,7 @@ func OpenRelay(o Options) (_ *Relay, err error) {
 	if err := r.relay.SetKey(r.key); err != nil {
 		return nil, err
 	}
+	r.recall(slices.ContainsFunc(links, func(l netlink.Link) bool { return forward.ProgramOn(l) != 0 }))
 	if err := r.attach(links); err != nil && o.Datapath == xdp {
 		return nil, fmt.Errorf("relay.datapath: %w; or use datapath: auto", err)
 	}

@@ -3,7 +3,7 @@
 //
 //	h1a, h1b, h1c -- lan1 -- s1 -- s5 -- ... -- s18 -- s2 -- lan2 -- h2a, h2b, h2c
 //	                          |     |            |      |
-//	                rs1, rs2, feed -------- mgmt --------
+//	                rs1, rs2, feeds ------- mgmt --------
 //
 // The nodes s1 to s4 are boxes, and the rest relays. A port is named for the node
 // that it leads to, and has no address. Box sN has 10.N.0.0/24 behind it, with
@@ -14,6 +14,7 @@ package fabriclab
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"net/netip"
@@ -26,8 +27,6 @@ import (
 
 // Ring is six relays, with a box at opposite ones.
 const Ring = "s1 r1\nr1 r2\nr2 r3\nr3 r4\nr4 r5\nr5 r6\nr6 r1\nr4 s2\n"
-
-const feedAddress = "10.255.0.200"
 
 // Options describe a fabric. Only Links is needed.
 type Options struct {
@@ -43,12 +42,15 @@ type Options struct {
 	IPv6 bool
 	// Capacity has that of some links, as in {"s7 s8": "10M"}.
 	Capacity map[string]string
-	// Fabric is the route servers' section, as in "paths: 2".
-	Fabric          string
-	TwoRouteServers bool
-	// Exits are next hops of the routes that Replay announces. Each gets a node
+	// Fabric is the route servers' section, as in "paths: 2", and RouteServer one
+	// more line beside it.
+	Fabric, RouteServer string
+	TwoRouteServers     bool
+	// Exits are the IPv4 next hops of the routes that Replay announces. Each gets a node
 	// behind a box other than s1, which owns every address outside the lab.
 	Exits []netip.Addr
+	// Feeds is how many the route servers wait for.
+	Feeds int
 }
 
 // Fabric is a running fabric.
@@ -106,32 +108,13 @@ func New(t lab.T, o Options) *Fabric {
 		}
 		topology.Links = append(topology.Links, lan)
 	}
-	if o.Exits != nil {
-		mgmt.Ends = append(mgmt.Ends, "feed mgmt "+feedAddress+"/24")
+	for feed := range o.Feeds {
+		mgmt.Ends = append(mgmt.Ends, fmt.Sprintf("feed%d mgmt %s/24", feed, feedAddress(feed)))
 	}
 	topology.Links = append(topology.Links, mgmt)
 	f.Lab = lab.New(t, topology)
 	f.addExits()
 	return f
-}
-
-func (f *Fabric) addExits() {
-	for i, exit := range f.Exits {
-		name, box := fmt.Sprint("exit", i+1), f.BoxOf(exit)
-		f.Behind[exit] = name
-		f.Add(lab.Topology{
-			Links:    []lab.Link{lab.LAN("lan"+box[1:], fmt.Sprintf("%s eth0 %v/%d", name, exit, exit.BitLen()))},
-			Routes:   map[string][]string{name: {fmt.Sprintf("default via 10.%s.0.254 dev eth0 onlink", box[1:])}, box: {fmt.Sprintf("%v dev edge", exit)}},
-			Internet: []string{name},
-			Inside:   []string{"10.0.0.0/8"},
-		})
-	}
-}
-
-// BoxOf returns the box that an exit is behind.
-func (f *Fabric) BoxOf(exit netip.Addr) string {
-	boxes := f.Boxes()[1:]
-	return boxes[max(slices.Index(f.Exits, exit), 0)%len(boxes)]
 }
 
 // Boxes returns the names of the boxes.
@@ -173,10 +156,10 @@ func (f *Fabric) Config(name string) string {
 		for _, relay := range f.Relays() {
 			neighbor(f.address(relay), "relay")
 		}
-		if f.Exits != nil {
-			neighbor(feedAddress, "feed, passive: true")
+		for feed := range f.Feeds {
+			neighbor(feedAddress(feed), "feed, passive: true")
 		}
-		return text + "route_server:\n  fabric: {" + f.Fabric + "}\n"
+		return text + "route_server:\n  fabric: {" + f.Fabric + "}\n  " + f.RouteServer + "\n"
 	}
 	for _, server := range f.routeServers() {
 		neighbor(f.address(server), "feed")
@@ -207,12 +190,6 @@ func (f *Fabric) Start() {
 	for _, name := range slices.Concat(f.routeServers(), f.names) {
 		f.Daemons[name] = f.Node(name).StartAsnfwd(f.Config(name))
 	}
-}
-
-// Replay announces an MRT file to the first route server.
-func (f *Fabric) Replay(file string) {
-	f.t.Helper()
-	f.Node("feed").Start(lab.FastBinary(f.t), "replay", file, "--to", f.address("rs1"), "--asn", fmt.Sprint(lab.ASN))
 }
 
 // Show returns the fabric as a daemon has it.
@@ -254,7 +231,7 @@ func (f *Fabric) WaitLink(a, b, state string) {
 				return lab.Equal(l.State, state)
 			}
 		}
-		return fmt.Errorf("it is not shown")
+		return errors.New("it is not shown")
 	})
 }
 

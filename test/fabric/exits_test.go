@@ -1,0 +1,99 @@
+package fabric
+
+import (
+	"fmt"
+	"net/netip"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/asnfwd/asnfwd/test/fabric/fabriclab"
+	"github.com/asnfwd/asnfwd/test/lab"
+	"github.com/asnfwd/asnfwd/test/lab/tables"
+)
+
+// The probes come from behind s1, and s3 is nearer than s2.
+//
+//	s1 -- r1 -- r2 -- s2
+//	      |
+//	      s3
+const fork = "s1 r1\nr1 r2\nr2 s2\nr1 s3"
+
+func TestExits(t *testing.T) {
+	t.Parallel()
+	exits := slices.Concat(lab.IPv4.Addrs("100.64.2.11", "100.64.3.13"), lab.IPv6.Addrs("100.64.2.11", "100.64.3.13"))
+	f := fabriclab.New(t, fabriclab.Options{
+		Links: fork, Format: "key,key,stack", Portable: []string{"r2", "s3"}, IPv6: true, Exits: exits[:2], Feeds: 2,
+		RouteServer: "exits: nearest\n  locators: origin",
+	})
+	f.UseFastBinary()
+	f.Start()
+	// Both feeds have two prefixes: one equally good, and one better by the first.
+	tied, preferred := netip.MustParsePrefix("203.0.113.0/25"), netip.MustParsePrefix("203.0.113.128/25")
+	var models []tables.Model
+	var files [2][]string
+	for i, family := range f.Families() {
+		peers := []lab.Peer{{Address: exits[2*i], ASN: 65101}, {Address: exits[2*i+1], ASN: 65103}}
+		generated := tables.Generate(tables.Options{Seed: 1, Prefixes: 1000, Peers: peers, Family: family})
+		models = append(models, generated.Model())
+		for feed, peer := range peers {
+			table := tables.Table{
+				{Prefix: family.Prefix(tied), Peer: peer, Exit: peer.Address, ASPath: []uint32{peer.ASN, 64500}},
+				{Prefix: family.Prefix(preferred), Peer: peer, Exit: peer.Address, ASPath: []uint32{peer.ASN, 64501, 64501}[:2+feed]},
+			}
+			if feed == 0 {
+				table = append(table, generated...)
+			}
+			files[feed] = append(files[feed], filepath.Join(f.Dir, fmt.Sprint(family, feed, ".mrt")))
+			if err := table.WriteMRT(files[feed][i]); err != nil {
+				t.Fatal(err)
+			}
+		}
+	}
+	f.Replay(0, files[0]...)
+	f.Replay(1, files[1]...)
+	f.WaitReady()
+	host, server := f.Node("h1a"), f.Daemons["rs1"]
+
+	f.Run("the model's exits, each packet counted once", func(*testing.T) {
+		probes := 0
+		for _, model := range models {
+			probes += f.CheckExits(model)
+		}
+		f.Wait("the traffic to be reported", func() error {
+			var exits []struct{ Packets int }
+			server.JSON(&exits, "exits")
+			total := 0
+			for _, e := range exits {
+				total += e.Packets
+			}
+			return lab.Equal(total, probes)
+		})
+	})
+	for i, family := range f.Families() {
+		far, near := exits[2*i], exits[2*i+1]
+		both := family.Addrs("203.0.113.1", "203.0.113.129")
+		f.Run(family.String()+": the nearer of tied exits, and drains of exits", func(t *testing.T) {
+			host.WaitReach(f.Behind[near], both[0].String())
+			host.WaitReach(f.Behind[far], both[1].String())
+			stream := host.Stream(1000, both...)
+			for _, c := range [][2]netip.Addr{{far, near}, {near, far}} {
+				server.Run("drain", c[0].String(), "--force")
+				stream.WaitAt(f.Behind[c[1]], both...)
+				server.Run("undrain", c[0].String())
+				stream.WaitAt(f.Behind[near], both[0])
+				stream.WaitAt(f.Behind[far], both[1])
+			}
+			if report := stream.Stop(); report.Lost > 0 {
+				t.Errorf("%v; %s", report, report.FirstLost())
+			}
+		})
+		f.Run(family.String()+": the MTU toward an exit", func(t *testing.T) {
+			host.Transfer(f.Node(f.Behind[far]), both[1].String(), 1<<20)
+			if route := host.Run("ip", "route", "get", both[1].String()); !strings.Contains(route, "mtu 1484") {
+				t.Errorf("the host has %s", route)
+			}
+		})
+	}
+}

@@ -19,13 +19,13 @@ STATIC := CGO_ENABLED=0 GOFLAGS='$(GOFLAGS) -trimpath'
 
 RUN ?= .
 # The slowest start first, so that none is left to run alone at the end.
-PACKAGES ?= ./test/routeserver ./test/deploy ./test/soak ./test/box ./test/twin ./test/release ./...
-VM_PACKAGES ?= ./xdp ./test/box
+PACKAGES ?= ./test/routeserver ./test/deploy ./test/soak ./test/box ./test/fabric ./test/twin ./test/release ./...
+VM_PACKAGES ?= ./xdp ./internal/fabric/forward ./test/box
 DURATION ?= 15m
 SEEDS ?= 200
 FUZZTIME ?= 10m
 
-.PHONY: build build-race released test-packages test gate test-vm lint generate check-generated demo bench twin soak fuzz clean
+.PHONY: build build-race released test-packages test gate test-vm lint generate check-generated demo demo-fabric bench twin soak fuzz clean
 
 build:
 	$(STATIC) $(GO) build -o bin/asnfwd ./cmd/asnfwd
@@ -78,6 +78,11 @@ demo: build
 	@$(INSTALL_PACKAGES) $(LAB_PACKAGES)
 	$(STATIC) $(GO) build -o bin/demo ./test/demo
 	@$(AS_ROOT) bin/demo -table "$$TABLE" $(if $(filter-out 0,$(KEEP)),-keep)
+
+demo-fabric: build
+	@$(INSTALL_PACKAGES) iproute2 ethtool iputils-ping
+	$(STATIC) $(GO) build -o bin/demo ./test/demo
+	@$(AS_ROOT) bin/demo -fabric $(if $(filter-out 0,$(KEEP)),-keep)
 
 bench: build test-packages bin/gobgpd
 	@$(INSTALL_PACKAGES) time

@@ -162,3 +162,70 @@ function asnfwd.prefs_changed()
     port = asnfwd.prefs.port
     udp_ports:add(port, tunnel)
 end
+
+-- The fabric's two formats.
+local TYPE_STACK, TYPE_KEY = 0x88b5, 0x88b6
+local fabric = Proto("asnfwd_fabric", "ASN-FWD fabric")
+local fabric_fields = {
+    inner = ProtoField.uint16("asnfwd_fabric.type", "Inner EtherType", base.HEX),
+    hop_limit = ProtoField.uint8("asnfwd_fabric.hop_limit", "Hop limit"),
+    label = ProtoField.string("asnfwd_fabric.label", "Label"),
+    port = ProtoField.uint16("asnfwd_fabric.port", "Port"),
+}
+fabric.fields = fabric_fields
+local cut_short = ProtoExpert.new("asnfwd_fabric.cut_short", "The frame ends inside its label",
+    expert.group.MALFORMED, expert.severity.ERROR)
+fabric.experts = { cut_short }
+
+-- Returns a number that is too large for Lua's, in decimal.
+local function decimal(bytes)
+    local digits = { 0 }
+    for at = 0, bytes:len() - 1 do
+        local carry, place = bytes(at, 1):uint(), 1
+        while place <= #digits or carry > 0 do
+            carry = carry + (digits[place] or 0) * 256
+            digits[place], carry, place = carry % 10, math.floor(carry / 10), place + 1
+        end
+    end
+    return table.concat(digits):reverse()
+end
+
+-- Each of these returns the size of the label, or nil if the frame ends first.
+local function describe_key(tvb, item)
+    if tvb:len() >= 16 then
+        local label = decimal(tvb(4, 12))
+        item:append_text(", label " .. label)
+        item:add(fabric_fields.hop_limit, tvb(2, 1))
+        item:add(fabric_fields.label, tvb(4, 12), label)
+        return 16
+    end
+end
+
+local function describe_stack(tvb, item)
+    item:append_text(", ports")
+    for at = 2, tvb:len() - 3, 3 do
+        item:append_text(" " .. tvb(at, 2):uint())
+        item:add(fabric_fields.port, tvb(at, 2))
+        if tvb(at + 2, 1):uint() ~= 0 then
+            return at + 3
+        end
+    end
+end
+
+local ethertypes = DissectorTable.get("ethertype")
+function fabric.dissector(tvb, pinfo, tree)
+    pinfo.cols.protocol = "ASN-FWD"
+    local item = tree:add(fabric, tvb())
+    local size = (pinfo.match_uint == TYPE_KEY and describe_key or describe_stack)(tvb, item)
+    if not size then
+        item:add_proto_expert_info(cut_short)
+        return
+    end
+    item:set_len(size)
+    item:add(fabric_fields.inner, tvb(0, 2))
+    if size < tvb:len() then
+        ethertypes:try(tvb(0, 2):uint(), tvb(size):tvb(), pinfo, tree)
+    end
+end
+ethertypes:add(TYPE_STACK, fabric)
+ethertypes:add(TYPE_KEY, fabric)

@@ -48,6 +48,8 @@ type rig struct {
 	poller  int
 	cpu     int
 	arrived *ebpf.Map
+	// label is the EtherType of the frames if they are not IP.
+	label []byte
 	// program is nil unless the box is ours.
 	program *xdp.Program
 }
@@ -91,8 +93,8 @@ func buildRig(t *testing.T, cpu int, family lab.Family, prepare func(*rig)) *rig
 	}
 	t.Cleanup(func() { r.arrived.Close() })
 	attachXDP(r.source, "wire", bareRedirect(portOf(r.source, "feed")))
-	attachXDP(sink, "s"+id, countAndDrop(r.arrived, r.etherType()))
 	prepare(r)
+	attachXDP(sink, "s"+id, countAndDrop(r.arrived, r.etherType()))
 	r.pollInThread(t, sink, "s"+id)
 	r.poller = r.pollInThread(t, r.box, r.in.Name)
 	return r
@@ -136,6 +138,9 @@ func bareRedirect(to *net.Interface) asm.Instructions {
 }
 
 func (r *rig) etherType() []byte {
+	if r.label != nil {
+		return r.label
+	}
 	return [...][]byte{lab.IPv4: {8, 0}, lab.IPv6: {0x86, 0xdd}}[r.family]
 }
 

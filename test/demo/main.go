@@ -1,5 +1,6 @@
 // Demo starts the standard lab on a routing table, and shows what the core
-// holds and how packets cross it. `make demo` runs it.
+// holds and how packets cross it. `make demo` runs it, and `make demo-fabric`
+// its other lab.
 package main
 
 import (
@@ -17,11 +18,16 @@ import (
 func main() {
 	table := flag.String("table", "", "an MRT file; without one, a table is generated")
 	keep := flag.Bool("keep", false, "leave the lab running")
+	fabric := flag.Bool("fabric", false, "show a core of relays instead")
 	flag.Parse()
 
 	interrupted, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	r := &runner{interrupted: interrupted}
-	r.run(func() { demo(r, *table, *keep) })
+	if *fabric {
+		r.run(func() { demoFabric(r, *keep) })
+	} else {
+		r.run(func() { demo(r, *table, *keep) })
+	}
 	if interrupted.Err() != nil {
 		fmt.Fprintln(os.Stderr, "\nInterrupted. The lab is removed.")
 		r.failed.Store(true)

@@ -31,7 +31,7 @@ func (d *daemon) openFirewall(section *config.Firewall) error {
 	if box.Firewall = section; box.InFabric() {
 		box.Core = slices.Concat(box.Core, []string{node.Uplink})
 	}
-	opened, err := firewall.Open(box, d.log)
+	opened, err := firewall.Open(box, d.initial.IPv6(), d.log)
 	d.firewall.Store(opened)
 	return err
 }

@@ -291,6 +291,17 @@ func TestFirewallTable(t *testing.T) {
 		box.Node.NFT(saved)
 		x.outside = hostAt(c.Lab, lab.IPv4, "guest", "192.0.2.129")
 		x.checkClosed(t)
+
+		// IPv6 is filtered even where the kernel forwards it without the box.
+		box.WriteConfig("box:\n  edge: [edge, guest]\n  core: [core]\n" + section)
+		box.Start()
+		box.WaitReady()
+		y := across(c, lab.IPv6)
+		y.outside = hostAt(c.Lab, lab.IPv6, "guest", "192.0.2.129")
+		y.connect(t, y.inside, y.outside, 0)()
+		y.checkClosed(t)
+		box.Kill()
+
 		box.WriteConfig(c.BoxConfig(0))
 		box.Start()
 		box.WaitReady()

@@ -29,6 +29,7 @@ var table = &nftables.Table{Family: nftables.TableFamilyINet, Name: "asnfwd_fire
 // Firewall is a table that is kept as configured. Any goroutine may use it.
 type Firewall struct {
 	log     *slog.Logger
+	ipv6    bool
 	watch   []*netlink.Conn
 	running sync.WaitGroup
 
@@ -46,8 +47,9 @@ type Firewall struct {
 
 // Open writes the table of a box that has a firewall section, in place of any
 // that is there, and writes it again whenever somebody else changes it.
-func Open(box config.Box, log *slog.Logger) (*Firewall, error) {
-	f := &Firewall{log: log, box: box}
+// ipv6 says whether the box takes that family too; it is filtered either way.
+func Open(box config.Box, ipv6 bool, log *slog.Logger) (*Firewall, error) {
+	f := &Firewall{log: log, box: box, ipv6: ipv6}
 	// Listening comes before writing, so that no change falls between them.
 	err := f.listen()
 	if err == nil {
@@ -117,7 +119,7 @@ func (f *Firewall) commit(wall config.Firewall, sides []side, anew bool) (err er
 		f.conn.AddTable(table)
 	}
 	f.conn.FlushTable(table)
-	addRules(f.conn, wall, sides)
+	addRules(f.conn, wall, sides, f.ipv6)
 	if err = f.conn.Flush(); err != nil {
 		f.hangUp() // Answers may be left unread.
 	}

@@ -23,7 +23,7 @@ const beforeReassembly = -450
 // the daemon and back, and is tracked once, where it is plain: the first time
 // if it comes from inside, else the second. Tracked twice, a reset that refuses
 // a connection would end its entry and then be dropped for lack of one.
-func addRules(c *nftables.Conn, wall config.Firewall, sides []side) {
+func addRules(c *nftables.Conn, wall config.Firewall, sides []side, ipv6 bool) {
 	hook := func(name string, hook *nftables.ChainHook, priority nftables.ChainPriority) *nftables.Chain {
 		return c.AddChain(&nftables.Chain{
 			Table: table, Name: name, Type: nftables.ChainTypeFilter, Hooknum: hook, Priority: &priority, Policy: new(nftables.ChainPolicyAccept),
@@ -37,10 +37,15 @@ func addRules(c *nftables.Conn, wall config.Firewall, sides []side) {
 	}
 	accept, untrack := part{&expr.Verdict{Kind: expr.VerdictAccept}}, part{&expr.Notrack{}}
 
+	// What the kernel forwards by itself has no second time.
+	taken := inTransit()
+	if !ipv6 {
+		taken = append(family(unix.NFPROTO_IPV4), taken...)
+	}
 	returning := map[int]bool{}
 	for _, s := range sides {
 		if !s.inside {
-			add(once, link(expr.MetaKeyIIFNAME, s.name), inTransit(), untrack)
+			add(once, link(expr.MetaKeyIIFNAME, s.name), taken, untrack)
 			continue
 		}
 		if !returning[s.slot] {

@@ -151,11 +151,12 @@ func (c *Carrier) run() {
 	for {
 		select {
 		case a := <-c.arrivals:
-			if len(a.frame) < ethernetLen {
+			switch {
+			case len(a.frame) < ethernetLen:
 				c.counters.count(dropMalformed)
-			} else if a.port != nil {
+			case a.port != nil:
 				c.fromEdge(a.port, a.frame, time.Now())
-			} else {
+			default:
 				c.fromCore(a.tunneled)
 			}
 		case <-c.mail:

@@ -21,6 +21,8 @@ const (
 	// answerTimeout is how long a cache may be silent while we wait for it.
 	answerTimeout = time.Minute
 
+	gathering = 2 * time.Millisecond
+
 	routerKeyPDU = 9
 	// endOfDataTimers is the length of version 1's End of Data, which GoBGP's
 	// codec reads only the start of.
@@ -77,19 +79,28 @@ type session struct {
 type patient struct {
 	net.Conn
 	wait time.Duration
+	// trickling is set if the last read found little.
+	trickling bool
 }
 
 func (p *patient) Read(b []byte) (int, error) {
+	// Caches write each PDU by itself. Waking for every one would take several
+	// times the work of all the rest.
+	if p.trickling {
+		time.Sleep(gathering)
+	}
 	if err := p.SetDeadline(time.Now().Add(p.wait)); err != nil {
 		return 0, err
 	}
-	return p.Conn.Read(b)
+	n, err := p.Conn.Read(b)
+	p.trickling = n < len(b)/2
+	return n, err
 }
 
 // run follows the cache until the connection fails, and calls synced after
 // each answer.
 func (s *session) run(synced func()) error {
-	reader := &patient{s.conn, answerTimeout}
+	reader := &patient{Conn: s.conn, wait: answerTimeout}
 	s.in = bufio.NewReaderSize(reader, maxPDU+1)
 	for {
 		err := s.query()

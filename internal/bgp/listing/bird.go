@@ -84,7 +84,7 @@ func (r *reader) birdLine(line string) (bool, error) {
 	}
 	r.found(birdForm)
 	route := &birdRoute{summary: strings.Trim(summary, " []"), recursive: strings.Contains(preference, "/")}
-	route.isBGP = strings.HasPrefix(route.summary, "AS") || len(route.summary) == 1 && strings.Contains("ie?", route.summary)
+	route.isBGP = strings.HasPrefix(route.summary, "AS") || len(route.summary) == 1 && strings.ContainsAny(route.summary, "ie?")
 	words := strings.Fields(before)
 	if len(words) > 0 && strings.ContainsAny(words[0], "0123456789") {
 		b.prefix, _ = netip.ParsePrefix(words[0])

@@ -145,14 +145,14 @@ func (d *Dump) settle(v *view) {
 		}
 	}
 	var gone []*sender
-	earlier = slices.DeleteFunc(earlier, func(s *snapshot) bool {
+	v.dumps = slices.DeleteFunc(earlier, func(s *snapshot) bool {
 		outdated := replaces.Has(wire.IPv4) && s.listed[wire.IPv4] > 0 || replaces.Has(wire.IPv6) && s.listed[wire.IPv6] > 0
 		if outdated {
 			gone = append(gone, s.senders...)
 		}
 		return outdated || s.listed == [wire.NumFamilies]int{}
 	})
-	if v.dumps = append(earlier, last); replaces == 0 {
+	if v.dumps = append(v.dumps, last); replaces == 0 {
 		return
 	}
 	v.replaced++

@@ -171,7 +171,7 @@ func (n *network) judge() (v verdict) {
 			// A kernel may lag behind its bgpd, and a probe may be late.
 			tied := view.asGood(trial.to)
 			if (fate != lost || tied != nil) && !slices.Contains(tied, fate) {
-				return fmt.Errorf("%+v: %s, where the router chooses among %v", trial, fate, tied)
+				return fmt.Errorf("from %s to %v: %s, where the router chooses among %v", trial.from, trial.to, fate, tied)
 			}
 			v[i] = append([]string{fate}, tied...)
 		}

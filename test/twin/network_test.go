@@ -44,12 +44,16 @@ func topology(ipv6 bool) lab.Topology {
 	for _, i := range sites {
 		at := strings.NewReplacer("#", fmt.Sprint(i), "+", fmt.Sprint(i%3+1)).Replace
 		cable := func(a, b string) lab.Link { return lab.Cable(at(a), at(b)) }
+		breakable := func(a, b string) lab.Link {
+			ends := strings.Fields(at(a))
+			return lab.LAN(link{ends[0], ends[1]}.patch(), at(a), at(b))
+		}
 		top.Links = append(top.Links,
 			cable("host# in# 10.#.0.2/24", "in# host# 10.#.0.1/24"),
 			cable("in# core# 10.#.1.2/24", "core# in# 10.#.1.1/24").WithMTU(1600),
-			cable("border# core# 10.#.2.2/24", "core# border# 10.#.2.1/24").WithMTU(1600),
+			breakable("border# core# 10.#.2.2/24", "core# border# 10.#.2.1/24").WithMTU(1600),
 			cable("local# border# 10.#.3.2/24", "border# local# 10.#.3.1/24"),
-			cable("core# core+ 10.0.#.1/24", "core+ core# 10.0.#.2/24").WithMTU(1600),
+			breakable("core# core+ 10.0.#.1/24", "core+ core# 10.0.#.2/24").WithMTU(1600),
 			lab.LAN(at("ix#"), at("border# ix# 100.64.#.1/24"), at("up#a eth0 100.64.#.11/24"), at("up#b eth0 100.64.#.12/24")))
 		top.Routes[at("host#")] = []string{at("default via 10.#.0.1")}
 		top.Routes[at("local#")] = []string{at("default via 10.#.3.1")}
@@ -259,7 +263,7 @@ func (n *network) apply(next state) {
 	before := n.now
 	n.now = next
 	for _, k := range before.down {
-		n.Node(k.from).IP("link set " + k.to + " up")
+		n.set(k, "up")
 	}
 	for _, k := range coreLinks() {
 		if next.costs[k] == before.costs[k] {
@@ -276,7 +280,20 @@ func (n *network) apply(next state) {
 		}
 	}
 	for _, k := range next.down {
-		n.Node(k.from).IP("link set " + k.to + " down")
+		n.set(k, "down")
+	}
+}
+
+// patch names the bridge in the middle of a link between two routers.
+func (k link) patch() string { return min(k.from, k.to) + "-" + max(k.from, k.to) }
+
+// set takes a link's carrier away, or gives it back. Were a router's own port set
+// down, the kernel would delete routes that zebra does not always put back.
+func (n *network) set(k link, state string) {
+	if strings.HasPrefix(k.from, "ix") {
+		n.Node(k.from).IP("link set " + k.to + " " + state)
+	} else {
+		n.Node(k.patch()).IP("link set "+k.from+" "+state, "link set "+k.to+" "+state)
 	}
 }
 

@@ -140,7 +140,9 @@ func (p *Program) attachTC(index int) error {
 		return p.tc.err
 	}
 	if p.attached[index]&onTC != 0 {
-		if found, err := kernel.ReadFilters(index); err != nil || found.Program != 0 {
+		// A listing that fails is no reason to give the hook up.
+		found, err := kernel.ReadFilters(index)
+		if gone := err == nil && found.Program == 0; !gone {
 			return nil
 		}
 	}

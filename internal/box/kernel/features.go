@@ -1,9 +1,9 @@
 package kernel
 
 import (
+	"cmp"
 	"fmt"
 
-	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 )
@@ -33,29 +33,34 @@ const (
 // ReadXDPFeatures asks a link's driver. Kernels before 6.3 cannot say, and
 // give an error.
 func ReadXDPFeatures(index int) (XDPFeatures, error) {
-	family, err := netlink.GenlFamilyGet("netdev")
+	family, err := askGeneric(unix.GENL_ID_CTRL, unix.CTRL_CMD_GETFAMILY, nl.NewRtAttr(unix.CTRL_ATTR_FAMILY_NAME, nl.ZeroTerminated("netdev")), unix.CTRL_ATTR_FAMILY_ID)
 	if err != nil {
 		return XDPFeatures{}, fmt.Errorf("finding the netdev netlink family: %w", err)
 	}
-	request := nl.NewNetlinkRequest(int(family.ID), 0)
-	request.AddRawData(append([]byte{netdevGet, 1, 0, 0}, nl.NewRtAttr(netdevIfindex, nl.Uint32Attr(uint32(index))).Serialize()...))
-	replies, err := request.Execute(unix.NETLINK_GENERIC, 0)
+	features, err := askGeneric(int(native.Uint16(family)), netdevGet, nl.NewRtAttr(netdevIfindex, nl.Uint32Attr(uint32(index))), netdevXDPFeatures)
 	if err != nil {
 		return XDPFeatures{}, fmt.Errorf("reading XDP features: %w", err)
 	}
-	var bits uint64
-	for _, m := range replies {
-		for kind, v := range attributes(m[nl.SizeofGenlmsg:]) {
-			if kind == netdevXDPFeatures {
-				bits = native.Uint64(v)
-			}
-		}
-	}
+	bits := native.Uint64(features)
 	return XDPFeatures{
 		Redirects:   bits&xdpBasic != 0 && bits&xdpRedirect != 0,
 		Transmits:   bits&xdpTransmit != 0,
 		MultiBuffer: bits&xdpTransmitSG != 0,
 	}, nil
+}
+
+// askGeneric returns one attribute of a generic netlink reply. The library's own
+// header reads two bytes past its struct, which belong to some other object.
+func askGeneric(family int, command byte, about *nl.RtAttr, wanted uint16) ([]byte, error) {
+	request := nl.NewNetlinkRequest(family, 0)
+	request.AddRawData(append([]byte{command, 1, 0, 0}, about.Serialize()...))
+	replies, err := request.Execute(unix.NETLINK_GENERIC, 0)
+	for _, m := range replies {
+		if v := attribute(m[nl.SizeofGenlmsg:], wanted); v != nil {
+			return v, nil
+		}
+	}
+	return nil, cmp.Or(err, error(unix.ENODATA))
 }
 
 // Driver returns the name of a link's driver, or nothing if it does not say.

@@ -10,6 +10,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
 	"github.com/asnfwd/asnfwd/internal/daemon/config"
+	"github.com/asnfwd/asnfwd/internal/fabric"
 )
 
 // Doubts returns what is valid in a configuration and probably wrong. If it is
@@ -73,7 +74,15 @@ func reachOf(hostPort string, thisMachine bool) string {
 func Diagnose(cfg *config.Config) (d datapath.Diagnosis, err error) {
 	if cfg.Box == nil {
 		d = datapath.Diagnosis{Healthy: true, Datapath: "none"}
-		d.Findings.Add(ports.Fine, "box", "the file has no box, and nothing else depends on the machine's ports")
+		if cfg.Relay == nil {
+			d.Findings.Add(ports.Fine, "box", "the file has no box, and nothing else depends on the machine's ports")
+		} else if missing := fabric.Check(cfg); missing != nil {
+			d.Healthy = false
+			d.Findings.Add(ports.Fault, "relay", "%v", missing)
+		} else {
+			d.Datapath = cfg.Relay.Datapath
+			d.Findings.Add(ports.Fine, "relay", "its ports are there; `asnfwd status` says which datapath they get")
+		}
 	} else if d, err = datapath.Diagnose(datapath.Options{Box: *cfg.Box, Range: cfg.Range, Range6: cfg.Range6}); err != nil {
 		return d, err
 	}

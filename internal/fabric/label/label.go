@@ -5,6 +5,8 @@ package label
 import (
 	"fmt"
 	"math/big"
+	"math/bits"
+	"slices"
 )
 
 // Hop is one relay of a path, and the port that the path leaves it by.
@@ -48,18 +50,36 @@ func sharedFactor(earlier []Hop, key uint32) error {
 // Then returns the label of a path that is one hop longer, by the Chinese
 // remainder theorem. It fails if the key shares a factor with an earlier one.
 func (l Label) Then(h Hop) (Label, bool) {
-	key, port := big.NewInt(int64(h.Key)), big.NewInt(int64(h.Port))
-	if l.value == nil || h.Key == 0 {
-		return Label{port, key}, h.Key != 0
+	key := uint64(h.Key)
+	if l.value == nil || key == 0 {
+		return Label{big.NewInt(int64(h.Port)), big.NewInt(int64(key))}, key != 0
 	}
-	// Adding multiples of the product keeps every earlier remainder.
-	inverse := new(big.Int).Mod(l.product, key)
-	if inverse.ModInverse(inverse, key) == nil {
+	inverse, ok := invert(remainder(l.product, key), key)
+	if !ok {
 		return l, false
 	}
-	v := new(big.Int).Sub(port, l.value)
-	v.Mod(v, key).Mul(v, inverse).Mod(v, key)
-	return Label{v.Mul(v, l.product).Add(v, l.value), key.Mul(key, l.product)}, true
+	// Adding multiples of the product keeps every earlier remainder.
+	times := (uint64(h.Port) + key - remainder(l.value, key)) % key * inverse % key
+	value := new(big.Int).Mul(l.product, big.NewInt(int64(times)))
+	return Label{value.Add(value, l.value), new(big.Int).Mul(l.product, big.NewInt(int64(key)))}, true
+}
+
+// remainder and invert spare a plan's million paths the allocations of math/big.
+func remainder(n *big.Int, key uint64) uint64 {
+	var r uint
+	for _, word := range slices.Backward(n.Bits()) {
+		_, r = bits.Div(r, uint(word), uint(key))
+	}
+	return uint64(r)
+}
+
+// invert is the extended Euclidean algorithm.
+func invert(n, key uint64) (inverse uint64, coprime bool) {
+	a, b, x, y := int64(key), int64(n), int64(0), int64(1)
+	for b != 0 {
+		a, b, x, y = b, a%b, y, x-a/b*y
+	}
+	return uint64(x+int64(key)) % key, a == 1
 }
 
 // Bits returns the size of the label.

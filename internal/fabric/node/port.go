@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net/netip"
@@ -53,7 +54,7 @@ func CheckPorts(key string, names []string) ([]netlink.Link, error) {
 					found = append(found, l.Attrs().Name)
 				}
 			}
-			return nil, fmt.Errorf("%s: no interface %q (found: %s); name one of those, or create it first", key, name, strings.Join(found, ", "))
+			return nil, fmt.Errorf("%s: no interface %q (found: %s); name one of those, or create it first", key, name, cmp.Or(strings.Join(found, ", "), "none"))
 		case link.Attrs().EncapType != "ether":
 			return nil, fmt.Errorf("%s: %s is not an Ethernet interface, which labels need", key, name)
 		case link.Attrs().MasterIndex != 0 && (link.Attrs().Slave == nil || link.Attrs().Slave.SlaveType() != "vrf"):

@@ -141,7 +141,8 @@ func (r *Report) addTree(router *topology.Router, from int, ends []int) {
 			r.Unlisted++
 			continue
 		}
-		path, _ := router.Path(tree.Path(to))
+		path := router.Unlabelled(tree.Path(to))
+		path.Label = labels[to]
 		r.Paths = append(r.Paths, path.Describe(label.Key))
 	}
 }

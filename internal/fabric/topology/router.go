@@ -155,7 +155,15 @@ func (r *Router) search(from, to string, count int, without ...[]int) (paths []P
 
 // Path names and labels a path of the graph, and reports whether a frame can
 // carry it.
-func (r *Router) Path(p graph.Path) (Path, bool) {
+func (r *Router) Path(p graph.Path) (path Path, ok bool) {
+	path = r.Unlabelled(p)
+	var err error
+	path.Label, err = label.Of(path.Hops)
+	return path, err == nil && path.Format(label.Key) != label.TooLong
+}
+
+// Unlabelled is Path for a caller that has the label.
+func (r *Router) Unlabelled(p graph.Path) Path {
 	path := Path{Cost: p.Cost}
 	for i, n := range p.Nodes {
 		path.Nodes = append(path.Nodes, r.Nodes[n].Name)
@@ -166,9 +174,7 @@ func (r *Router) Path(p graph.Path) (Path, bool) {
 			path.Hops = append(path.Hops, r.Hop(n, p.Edges[i]))
 		}
 	}
-	var err error
-	path.Label, err = label.Of(path.Hops)
-	return path, err == nil && path.Format(label.Key) != label.TooLong
+	return path
 }
 
 // Hop returns the hop that leaves a node of the graph by an edge.

@@ -196,15 +196,15 @@ func TestBadLinksAreShownAndNotUsed(t *testing.T) {
 		"one_way": func(n *campus) {
 			n.port("s8", "s7").State, *n.port("s7", "s8") = lldp.OneWay, note.Port{Name: "s8", State: lldp.Down}
 		},
-		"miswired":   func(n *campus) { n.port("s7", "s8").Peer.ID = netip.MustParseAddr("10.9.9.9") },
-		"miswired ":  func(n *campus) { n.port("s8", "s7").Peer = n.port("s8", "s11").Peer },
-		"from_later": func(n *campus) { n.port("s8", "s7").State = "from_later" },
+		"miswired":                 func(n *campus) { n.port("s7", "s8").Peer.ID = netip.MustParseAddr("10.9.9.9") },
+		"miswired, by the far end": func(n *campus) { n.port("s8", "s7").Peer = n.port("s8", "s11").Peer },
+		"from_later":               func(n *campus) { n.port("s8", "s7").State = "from_later" },
 	} {
 		n, c := running(t)
 		spoil(n)
 		n.run(1, c)
 		n.wantPath(c, detour)
-		n.wantLink(c, "s7", "s8", strings.TrimSpace(state), "")
+		n.wantLink(c, "s7", "s8", strings.Split(state, ",")[0], "")
 		if len(c.Warnings()) != 1 {
 			t.Errorf("%s: warnings %q", state, c.Warnings())
 		}

@@ -46,11 +46,12 @@ func drawing(s control.FabricShow) template.HTML {
 		gap := cmplx.Rect(nodeHeight*0.8, cmplx.Phase(b-a))
 		a, b = a+gap, b-gap
 		class, dashes, width := tone(l.State), "none", 1.0
-		if l.State != "up" && l.State != "congested" {
+		switch {
+		case l.State != "up" && l.State != "congested":
 			dashes = "5 4"
-		} else if l.AToB+l.BToA > 0 {
+		case l.AToB+l.BToA > 0:
 			width = 2.5 + 4*min(l.Load, 1)
-		} else {
+		default:
 			class = "note"
 		}
 		fmt.Fprintf(&svg, `<path class="%s" d="M%.0f %.0fL%.0f %.0f" stroke="currentColor" stroke-width="%.1f" stroke-dasharray="%s"/>`,

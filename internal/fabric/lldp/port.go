@@ -7,9 +7,10 @@ import (
 )
 
 const (
-	// Interval is the time between hellos, and Timeout how long one holds.
+	// Interval is the time between hellos.
 	Interval = 250 * time.Millisecond
-	Timeout  = 6 * Interval
+	// Timeout is how long a hello holds.
+	Timeout = 6 * Interval
 
 	// A link that is lost flaps times within flapTime is left out until it has
 	// not been lost for as long.

@@ -18,7 +18,7 @@ const (
 	// mostDrawn is as many nodes as a drawing can show legibly.
 	mostDrawn = 80
 	// In pixels.
-	linkLength, margin, nodeHeight, letterWidth = 84, 50, 24, 8
+	linkLength, margin, nodeHeight, letterWidth = 110, 50, 24, 8
 )
 
 // drawing returns an SVG of the fabric. It depends on the cabling alone, so it
@@ -124,7 +124,24 @@ func layout(nodes int, edges []graph.Edge) []complex128 {
 			places[i] = sum / weights
 		}
 	}
+	separate(places)
 	return places
+}
+
+// separate pushes apart the nodes that have much the same neighbors, and so
+// would cover each other.
+func separate(places []complex128) {
+	const closest = 0.6
+	for range 20 {
+		for i := range places {
+			for j := range i {
+				if apart := places[i] - places[j]; cmplx.Abs(apart) < closest {
+					push := cmplx.Rect((closest-cmplx.Abs(apart))/2, cmplx.Phase(apart))
+					places[i], places[j] = places[i]+push, places[j]-push
+				}
+			}
+		}
+	}
 }
 
 // fit scales places to pixels, and returns the size that holds them.

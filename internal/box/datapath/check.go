@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -51,31 +50,8 @@ func checkPorts(o Options) ([]kernel.Link, error) {
 	return links, err
 }
 
-type capability struct {
-	name   string
-	number int
-}
-
-var (
-	netAdmin = capability{"CAP_NET_ADMIN", unix.CAP_NET_ADMIN}
-	netRaw   = capability{"CAP_NET_RAW", unix.CAP_NET_RAW}
-	loadBPF  = capability{"CAP_BPF", unix.CAP_BPF}
-	perfmon  = capability{"CAP_PERFMON", unix.CAP_PERFMON}
-)
-
-// lacking names those of the capabilities that the process does not hold.
-func lacking(needed ...capability) string {
-	var names []string
-	for _, c := range needed {
-		if !kernel.HasCapability(c.number) {
-			names = append(names, c.name)
-		}
-	}
-	return strings.Join(names, " and ")
-}
-
 func checkCapabilities() error {
-	if missing := lacking(netAdmin, netRaw); missing != "" {
+	if missing := kernel.Lacking(unix.CAP_NET_ADMIN, unix.CAP_NET_RAW); missing != "" {
 		return fmt.Errorf("box: the process lacks %s; run it as root, or add that (docker: --cap-add, systemd: AmbientCapabilities=)", missing)
 	}
 	return nil

@@ -24,7 +24,7 @@ func planHooks(m *ports.Machine, box config.Box, recorded map[uint32]bool) (*por
 	if box.Datapath == string(ports.TUN) {
 		return nil, errors.New("box.datapath is tun")
 	}
-	if missing := lacking(loadBPF, perfmon); missing != "" && !kernel.HasCapability(unix.CAP_SYS_ADMIN) {
+	if missing := kernel.Lacking(unix.CAP_BPF, unix.CAP_PERFMON); missing != "" && !kernel.HasCapability(unix.CAP_SYS_ADMIN) {
 		return nil, fmt.Errorf("XDP needs %s, which the process lacks, and so does tc; run it as root, add that, or use datapath: tun", missing)
 	}
 	// Whoever insists gets these as warnings.

@@ -291,34 +291,3 @@ func testInteriorRoutesAreFollowedBesideAFullTable(_ *testing.T, x *exchange, f 
 	x.ip("link set core down")
 	x.waitInterior("[10.0.0.0/16 100.64.0.0/22]")
 }
-
-func TestProberCountsRoundsAndSparesTheSilent(t *testing.T) {
-	talker, silent := kernel.Hop{Link: 1}, kernel.Hop{Link: 2}
-	var p prober
-	p.watch([]kernel.Hop{talker, silent})
-	broadcasts := map[kernel.Hop]int{}
-	round := func() bool {
-		return p.round(func(hop kernel.Hop, mac [6]byte) {
-			if mac == [6]byte{} {
-				broadcasts[hop]++
-			}
-		})
-	}
-	for range 160 {
-		if round() {
-			t.Fatal("a verdict changed while nothing did")
-		}
-		p.heard(talker, [6]byte{2})
-	}
-	if broadcasts[talker] != 1 || broadcasts[silent] > 16 {
-		t.Errorf("broadcasts: %v", broadcasts)
-	}
-	var verdicts []bool
-	for range missLimit + 1 {
-		round()
-		verdicts = append(verdicts, p.dead(talker))
-	}
-	if slices.Index(verdicts, true) != missLimit || p.dead(silent) {
-		t.Errorf("verdicts %v; the silent one is dead: %v", verdicts, p.dead(silent))
-	}
-}

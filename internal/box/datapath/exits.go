@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
+	"github.com/asnfwd/asnfwd/internal/box/probe"
 	"github.com/asnfwd/asnfwd/translate"
 )
 
@@ -56,7 +57,7 @@ type exitSet struct {
 	all       map[netip.Addr]*exit
 	freeLanes []int
 	lastLane  int
-	prober    prober
+	prober    probe.Prober
 	claims    map[netip.Addr]int
 }
 
@@ -132,7 +133,7 @@ func (d *Datapath) placeExits(exits []*exit) {
 		e.claimed = d.exits.claims[e.Address]
 		e.locate(route, v)
 		e.several = len(route.Hops) > 1 && len(e.hops) > 0
-		e.used = slices.DeleteFunc(slices.Clone(e.hops), d.exits.prober.dead)
+		e.used = slices.DeleteFunc(slices.Clone(e.hops), d.exits.prober.Dead)
 		e.Up = route.Local || len(e.used) > 0
 		places[i] = translate.Place{Here: route.Local, Down: e.ours && !e.Up}
 		// An exit that only fails its probes keeps its lane: for a prefix with
@@ -210,10 +211,10 @@ func (d *Datapath) forgetRetiredExits() (freed bool) {
 // probe runs one round of probes.
 func (d *Datapath) probe() {
 	v, p := d.view.Load(), &d.exits.prober
-	p.watch(d.exits.gateways(v))
-	d.probes.Replies(p.heard)
+	p.Watch(d.exits.gateways(v))
+	d.probes.Replies(p.Heard)
 	// A probe that cannot be sent goes unanswered, which is all there is to say.
-	if p.round(func(hop kernel.Hop, mac [6]byte) { _ = d.probes.Ask(v.byIndex[hop.Link].Link, hop.Gateway, mac) }) {
+	if p.Round(func(hop kernel.Hop, mac [6]byte) { _ = d.probes.Ask(v.byIndex[hop.Link].Link, hop.Gateway, mac) }) {
 		d.placeAllExits()
 	}
 }

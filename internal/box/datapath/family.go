@@ -33,7 +33,7 @@ type family struct {
 	// interior belongs to the goroutine that reads routes.
 	interior kernel.Interior
 	// discards is nil while there is no interior discard route.
-	discards atomic.Pointer[discards]
+	discards atomic.Pointer[kernel.Discards]
 
 	// Datapath.mu guards the rest.
 	survey kernel.Survey

@@ -224,7 +224,7 @@ func (d *Datapath) readInterior(f *family, changed *kernel.Protocols) error {
 		signal(d.changed)
 	}
 	f.survey = survey
-	f.discards.Store(newDiscards(survey))
+	f.discards.Store(kernel.NewDiscards(survey))
 	d.epoch.Add(1)
 	if d.slow.icmp != 0 && len(d.view.Load().proxies) > 0 {
 		if err := kernel.Install(d.policies(true)...); err != nil {

@@ -3,7 +3,6 @@ package datapath
 import (
 	"encoding/binary"
 	"net/netip"
-	"slices"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/translate"
@@ -50,38 +49,6 @@ func (v *view) portBits(hops []kernel.Hop) (set uint64) {
 	return set
 }
 
-// discards tells which addresses the interior routes discard.
-type discards struct {
-	// routes holds every interior prefix, and lengths theirs, the longest first.
-	routes  map[netip.Prefix]bool
-	lengths []int
-	// whole is set if the kernel has no other routes.
-	whole bool
-}
-
-func newDiscards(survey kernel.Survey) *discards {
-	if len(survey.Discards) == 0 {
-		return nil
-	}
-	d := &discards{routes: make(map[netip.Prefix]bool, len(survey.Prefixes)), whole: survey.Whole}
-	for _, prefix := range survey.Prefixes {
-		if d.routes[prefix] = survey.Discards[prefix]; !slices.Contains(d.lengths, prefix.Bits()) {
-			d.lengths = append(d.lengths, prefix.Bits())
-		}
-	}
-	slices.SortFunc(d.lengths, func(a, b int) int { return b - a })
-	return d
-}
-
-func (d *discards) hold(a netip.Addr) bool {
-	for _, bits := range d.lengths {
-		if discard, found := d.routes[netip.PrefixFrom(a, bits).Masked()]; found {
-			return discard
-		}
-	}
-	return false
-}
-
 // Local is part of translate.Kernel.
 func (c *routeCache) Local(a netip.Addr) bool { return c.view.local[a] }
 
@@ -125,7 +92,7 @@ func (c *routeCache) flooded() bool {
 // The packet still goes by the kernel's routes, should one of BGP's be longer.
 func (c *routeCache) discarded(a netip.Addr) bool {
 	d := c.families[familyOf(a)].discards.Load()
-	return d != nil && (d.whole || c.flooded()) && !c.view.inRange(a) && d.hold(a)
+	return d != nil && (d.Whole || c.flooded()) && !c.view.inRange(a) && d.Hold(a)
 }
 
 func (v *view) wayOf(a netip.Addr, r kernel.Route) (w way) {

@@ -75,7 +75,7 @@ func TestAFloodToADiscardRouteSparesTheKernel(t *testing.T) {
 	for _, more := range []string{"default via 10.0.2.1", "blackhole 30.0.0.1 proto bgp"} {
 		d.route(append(routes, more)...)
 		c := &routeCache{router: d.router, view: d.view.Load(), epoch: 1, families: d.families}
-		d.families[ipv4].discards.Store(newDiscards(d.families[ipv4].survey))
+		d.families[ipv4].discards.Store(kernel.NewDiscards(d.families[ipv4].survey))
 		for i := range 6000 {
 			if side, _ := c.Route(netip.AddrFrom4([4]byte{20, byte(1 + i%3), byte(i >> 8), byte(i)})); side != translate.Nowhere {
 				t.Fatalf("packet %d has a route", i)

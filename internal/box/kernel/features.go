@@ -3,6 +3,7 @@ package kernel
 import (
 	"cmp"
 	"fmt"
+	"strings"
 
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
@@ -85,4 +86,19 @@ func HasCapability(capability int) bool {
 		return true // let the operation itself say
 	}
 	return sets[capability/32].Effective&(1<<(capability%32)) != 0
+}
+
+var capabilityNames = map[int]string{
+	unix.CAP_NET_ADMIN: "CAP_NET_ADMIN", unix.CAP_NET_RAW: "CAP_NET_RAW", unix.CAP_BPF: "CAP_BPF", unix.CAP_PERFMON: "CAP_PERFMON",
+}
+
+// Lacking names those of a box's capabilities that the process does not hold.
+func Lacking(needed ...int) string {
+	var names []string
+	for _, c := range needed {
+		if !HasCapability(c) {
+			names = append(names, capabilityNames[c])
+		}
+	}
+	return strings.Join(names, " and ")
 }

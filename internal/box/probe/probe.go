@@ -1,4 +1,5 @@
-package datapath
+// Package probe judges gateways by the probes that they answer. It sends none itself.
+package probe
 
 import (
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
@@ -7,10 +8,10 @@ import (
 // missLimit is how many probes in a row a gateway may leave unanswered.
 const missLimit = 3
 
-// prober tells which gateways have stopped answering. It counts rounds
+// Prober tells which gateways have stopped answering. It counts rounds
 // rather than time, and takes in the replies just before it judges, so a
 // process that was kept waiting blames nobody for that.
-type prober struct {
+type Prober struct {
 	gateways map[kernel.Hop]*gateway
 }
 
@@ -20,8 +21,8 @@ type gateway struct {
 	dead   bool
 }
 
-// watch sets the gateways to probe, keeping what is known of each.
-func (p *prober) watch(hops []kernel.Hop) {
+// Watch sets the gateways to probe, keeping what is known of each.
+func (p *Prober) Watch(hops []kernel.Hop) {
 	next := make(map[kernel.Hop]*gateway, len(hops))
 	for _, hop := range hops {
 		if next[hop] = p.gateways[hop]; next[hop] == nil {
@@ -31,15 +32,16 @@ func (p *prober) watch(hops []kernel.Hop) {
 	p.gateways = next
 }
 
-func (p *prober) heard(from kernel.Hop, mac [6]byte) {
+// Heard takes a gateway's answer.
+func (p *Prober) Heard(from kernel.Hop, mac [6]byte) {
 	if g := p.gateways[from]; g != nil {
 		g.mac, g.misses = mac, 0
 	}
 }
 
-// round judges each gateway, asks it again, and reports whether a verdict
+// Round judges each gateway, asks it again, and reports whether a verdict
 // changed. ask is given a zero address to broadcast.
-func (p *prober) round(ask func(kernel.Hop, [6]byte)) (changed bool) {
+func (p *Prober) Round(ask func(kernel.Hop, [6]byte)) (changed bool) {
 	for hop, g := range p.gateways {
 		// One that has never answered may simply not answer probes.
 		dead := g.misses >= missLimit && g.mac != [6]byte{}
@@ -60,7 +62,8 @@ func (p *prober) round(ask func(kernel.Hop, [6]byte)) (changed bool) {
 	return changed
 }
 
-func (p *prober) dead(hop kernel.Hop) bool {
+// Dead reports whether a gateway that once answered has stopped.
+func (p *Prober) Dead(hop kernel.Hop) bool {
 	g := p.gateways[hop]
 	return g != nil && g.dead
 }

@@ -59,7 +59,8 @@ func (r *reader) pipeLine(line string) (bool, error) {
 
 // startsTag reports whether s may be all that is left of a line.
 func startsTag(s string) bool {
-	return strings.HasPrefix("TABLE_DUMP2_AP", s) || strings.HasPrefix("BGP4MP_ET_AP", s) || strings.HasPrefix(s, "BGP4MP") || len(s) == 1 && strings.ContainsAny(s, "AWRU")
+	begins := func(longest string) bool { return strings.HasPrefix(longest, s) }
+	return begins("TABLE_DUMP2_AP") || begins("BGP4MP_ET_AP") || strings.HasPrefix(s, "BGP4MP") || len(s) == 1 && strings.ContainsAny(s, "AWRU")
 }
 
 func fewColumns(tool string) error { return fmt.Errorf("a line has too few columns for %s", tool) }

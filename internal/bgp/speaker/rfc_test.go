@@ -36,7 +36,8 @@ func (w *router) wantHops(want ...string) {
 		var got []string
 		for key, attrs := range w.table {
 			_, hop, _ := strings.Cut(attrs, "{Nexthop: ")
-			got = append(got, key+" by "+hop[:strings.Index(hop, "}")])
+			hop, _, _ = strings.Cut(hop, "}")
+			got = append(got, key+" by "+hop)
 		}
 		slices.Sort(got)
 		return w.endOfRIB && slices.Equal(got, want)

@@ -140,6 +140,9 @@ func testCarry(t *testing.T, datapath, controller string) {
 		lab.Cable("bystander eth0 192.0.2.1/24", "rs1 edge 192.0.2.254/24"),
 		lab.LAN("lan2", "member2 eth0"), lab.LAN("lan3", "member3 eth0"),
 	}})
+	if datapath == "xdp" {
+		s.UseFastBinary() // The same code carries frames on TUN, under the race detector.
+	}
 	s.Start()
 	server := s.RouteServers[0]
 	server.Stop()

@@ -74,9 +74,12 @@ func answerEveryProbe(l *lab.Lab, nodes ...string) {
 // toward it plain. TestFirewallInEveryFormat has both directions translated.
 func TestFirewallAcrossAnFRRCore(t *testing.T) {
 	t.Parallel()
-	s := lab.StartStandard(t, lab.StandardOptions{
+	s := lab.NewStandard(t, lab.StandardOptions{
 		IPv6: true, Datapath: "tun", Routes: [3][]string{{"20.1.0.0/16 65200", lab.IPv6.Text("20.1.0.0/16 65200")}},
 	})
+	s.UseFastBinary() // TestFirewallTable has the race detector.
+	s.Start()
+	s.WaitReady()
 	answerEveryProbe(s.Lab, "box1", "r1", "r2", "box2", "up1", "srv1")
 	box := s.Boxes[0]
 	for _, kind := range []string{"section", "own ruleset"} {
@@ -134,7 +137,9 @@ func TestFirewallAcrossAnFRRCore(t *testing.T) {
 func firewalled(t *testing.T, o lab.ChainOptions, lines string) (*lab.Chain, *lab.Daemon) {
 	o.IPv6, o.Datapath = true, [2]string{"auto", "tun"}
 	c := lab.NewChain(t, o)
-	c.Boxes = []*lab.Daemon{c.Node("box1").StartAsnfwd(c.BoxConfig(0) + lines), c.Node("box2").StartAsnfwd(c.BoxConfig(1))}
+	first := c.Node("box1").StartAsnfwd(c.BoxConfig(0) + lines)
+	c.UseFastBinary()
+	c.Boxes = []*lab.Daemon{first, c.Node("box2").StartAsnfwd(c.BoxConfig(1))}
 	for _, box := range c.Boxes {
 		box.WaitReady()
 	}

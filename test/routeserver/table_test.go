@@ -1,10 +1,12 @@
 package routeserver
 
 import (
+	"cmp"
 	"maps"
 	"math/rand/v2"
 	"net/netip"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -24,28 +26,44 @@ func TestRealTable(t *testing.T) {
 		t.Fatalf("the model has %d prefixes", len(model))
 	}
 	addresses := awkwardAddresses(t, table, model)
-	for _, datapath := range []string{"xdp", "tun"} {
-		t.Run(datapath, func(t *testing.T) {
-			s := lab.NewStandard(t, lab.StandardOptions{Datapath: datapath, Feed: true, Exits: exits})
-			s.Patience = 2 * time.Minute
-			s.UseFastBinary()
-			s.Start()
-			s.Replay(file)
-			s.WaitReady()
-			model.WaitHeld(s)
-			for _, router := range s.Core {
-				routes, locators := router.Node.BGPRoutes(), s.Locators(router.Node)
-				t.Logf("%s holds %d BGP routes", router.Node.Name, len(routes))
-				if len(routes) != len(locators) || len(locators) >= 34_600 {
-					t.Errorf("%s holds %d BGP routes, of which %d are locators", router.Node.Name, len(routes), len(locators))
-				}
-			}
-			if err := model.CheckExits(s, addresses); err != nil {
-				t.Error(err)
-			}
-			t.Logf("probed %d destinations", len(addresses))
+	s := lab.NewStandard(t, lab.StandardOptions{Datapath: "xdp", Feed: true, Exits: exits})
+	s.Patience = 2 * time.Minute
+	s.UseFastBinary()
+	s.Start()
+	s.Replay(file)
+	s.WaitReady()
+	model.WaitHeld(s)
+	for _, router := range s.Core {
+		routes, locators := router.Node.BGPRoutes(), s.Locators(router.Node)
+		t.Logf("%s holds %d BGP routes", router.Node.Name, len(routes))
+		if len(routes) != len(locators) || len(locators) >= 34_600 {
+			t.Errorf("%s holds %d BGP routes, of which %d are locators", router.Node.Name, len(routes), len(locators))
+		}
+	}
+	probe := func(t *testing.T) {
+		if err := model.CheckExits(s, addresses); err != nil {
+			t.Error(err)
+		}
+		t.Logf("probed %d destinations", len(addresses))
+	}
+	s.Run("xdp", probe)
+
+	prefixes := s.Boxes[0].Prefixes()
+	for i, box := range s.Boxes {
+		box.Stop()
+		box.WriteConfig(strings.Replace(s.BoxConfig(i), "datapath: xdp", "datapath: tun", 1))
+		box.Start()
+		box.WaitReady()
+	}
+	s.WaitReady()
+	for _, box := range s.Boxes {
+		s.Wait("the whole table on TUN", func() error {
+			return cmp.Or(lab.Equal(box.Status().Datapath, "tun"), lab.Equal(box.Prefixes(), prefixes))
 		})
 	}
+	// A box that stops takes its exits down, and their origins move away and back.
+	model.WaitInCore(s)
+	s.Run("tun", probe)
 }
 
 // awkwardAddresses returns an address in every prefix that is special in some

@@ -167,6 +167,11 @@ func (m Model) WaitHeld(s *lab.Standard) {
 	for _, box := range s.Boxes {
 		s.Wait(box.Node.Name+" to equal the model", func() error { return m.checkBox(s, box) })
 	}
+	m.WaitInCore(s)
+}
+
+// WaitInCore is the part of WaitHeld that concerns r2.
+func (m Model) WaitInCore(s *lab.Standard) {
 	want := m.OriginLocators()
 	gateways := map[netip.Addr]netip.Addr{}
 	for locator, exit := range want {
@@ -223,16 +228,13 @@ func (m Model) checkBox(s *lab.Standard, box *lab.Daemon) error {
 
 // CheckExits probes the addresses from the host, and reports any that did not
 // come out behind the model's exit. Those without a route must come out behind
-// none, and so must those of our own AS: with no AS path, and a next hop that is
-// no other route's exit. It leaves out the exits' own addresses.
+// none, as must those whose next hop is no exit of the lab's.
+// It leaves out the exits' own addresses.
 func (m Model) CheckExits(s *lab.Standard, addresses []netip.Addr) error {
 	addresses = slices.DeleteFunc(slices.Clone(addresses), func(a netip.Addr) bool { return s.Behind(a) != "" })
-	want, isExit := map[netip.Addr]string{}, map[netip.Addr]bool{}
-	for _, r := range m {
-		isExit[r.Exit] = isExit[r.Exit] || len(r.ASPath) > 0
-	}
+	want := map[netip.Addr]string{}
 	for _, address := range addresses {
-		if r, ok := m.Lookup(address); ok && isExit[r.Exit] {
+		if r, ok := m.Lookup(address); ok && s.Behind(r.Exit) != "" {
 			want[address] = s.Behind(r.Exit)
 		}
 	}

@@ -17,7 +17,7 @@ var mistakes = []struct {
 	{"neighbors:", "neighbours:", 15, `did you mean "neighbors"?`},
 	{"asn: 65200", "remote-as: 65200", 17, `did you mean "asn"?`},
 	{"  format: option", "  listen: off", 48, `box: unknown key "listen"; it belongs under bgp`},
-	{"  format: option", "  colour: red", 48, "the keys here are capacity, clamp_mss, core,"},
+	{"  format: option", "  colour: red", 48, "the keys here are capacity, carry, clamp_mss, core,"},
 	{"role: box}", "role=box}", 33, `write "role: " with a colon and a space`},
 	{"log_format: json", "log_level: info", 9, `duplicate key "log_level", first on line 8`},
 	{"10.0.0.3", "192.0.2.1", 33, "duplicate neighbor 192.0.2.1, first on line 16"},

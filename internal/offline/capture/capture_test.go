@@ -152,9 +152,9 @@ func TestOtherFormsOfAFile(t *testing.T) {
 	if _, err := z.Write(rawFile(sent)); err != nil || z.Close() != nil {
 		t.Fatal(err)
 	}
-	s := section{order: binary.BigEndian}
-	simple := slices.Concat(s.words(blockSection, 28, byteOrderMagic, 1<<16, 0, 0, 28, blockInterface, 20, 101<<16, 0, 20, blockSimple, 64, 47),
-		sent, []byte{0}, s.words(64))
+	order := binary.BigEndian
+	simple := slices.Concat(words(order, blockSection, 28, byteOrderMagic, 1<<16, 0, 0, 28, blockInterface, 20, 101<<16, 0, 20, blockSimple, 64, 47),
+		sent, []byte{0}, words(order, 64))
 	for name, file := range map[string][]byte{
 		"big-endian": pcapFile(binary.BigEndian, 101, nil, sent), "gzip": zipped.Bytes(), "simple block": simple,
 	} {
@@ -186,7 +186,7 @@ func TestBadFiles(t *testing.T) {
 		"cut pcap":         {pcap[:len(pcap)-1], "packet 2: the file is cut short"},
 		"cut after header": {pcap[:len(pcap)-len(sample.PrototypeTCP)], "packet 2: the file is cut short"},
 		"cut pcapng":       {pcapng[:len(pcapng)-1], "packet 2: the file is cut short"},
-		"absurd record":    {append(pcap[:len(pcap):len(pcap)], bytes.Repeat([]byte{0x7f}, 16)...), "packet 3: capture length exceeds"},
+		"absurd record":    {append(pcap[:len(pcap):len(pcap)], bytes.Repeat([]byte{0x7f}, 16)...), "packet 3: a pcap record is damaged"},
 		"absurd block":     {append(pcapng[:len(pcapng):len(pcapng)], bytes.Repeat([]byte{0x7c}, 16)...), "packet 3: a pcapng block is damaged"},
 		"Wi-Fi":            {pcapFile(binary.LittleEndian, 105, nil, sample.PrototypeUDP), "link type 105"},
 	} {

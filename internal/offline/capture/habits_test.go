@@ -77,11 +77,11 @@ func TestEverySnapshotLengthOfAnICMPError(t *testing.T) {
 }
 
 func TestAnInterfaceOfAnotherTypeIsCopied(t *testing.T) {
-	s, packet := section{order: binary.BigEndian}, sample.Datagram(sample.Server, 100).Bytes()
-	file := s.words(blockSection, 28, byteOrderMagic, 1<<16, 0, 0, 28)
+	order, packet := binary.BigEndian, sample.Datagram(sample.Server, 100).Bytes()
+	file := words(order, blockSection, 28, byteOrderMagic, 1<<16, 0, 0, 28)
 	for id, link := range []uint32{105, linkRaw} {
 		size := uint32(len(packet))
-		file = slices.Concat(file, s.words(blockInterface, 20, link<<16, 0, 20, blockEnhanced, 32+size, uint32(id), 0, 0, size, size), packet, s.words(32+size))
+		file = slices.Concat(file, words(order, blockInterface, 20, link<<16, 0, 20, blockEnhanced, 32+size, uint32(id), 0, 0, size, size), packet, words(order, 32+size))
 	}
 	if _, summary := rewrite(t, file, translating()["ipip"]); summary.Translated != 1 || summary.Reasons[otherLinkType] != 1 {
 		t.Errorf("%+v", summary)

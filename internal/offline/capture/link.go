@@ -5,8 +5,7 @@ import (
 	"encoding/binary"
 )
 
-// Link types of the tcpdump.org registry. They are plain numbers because some
-// do not fit gopacket's 8-bit LinkType.
+// Link types of the tcpdump.org registry.
 const (
 	linkNull       = 0 // loopback and tunnels of BSD, macOS and Npcap
 	linkEthernet   = 1

@@ -57,19 +57,11 @@ func rewritePcapng(in *bufio.Reader, out io.Writer, f *frames) error {
 		if err != nil {
 			return err
 		}
-		length := s.words(uint32(blockFraming + len(body)))
-		if _, err := out.Write(slices.Concat(s.words(kind), length, body, length)); err != nil {
+		length := words(s.order, uint32(blockFraming+len(body)))
+		if _, err := out.Write(slices.Concat(words(s.order, kind), length, body, length)); err != nil {
 			return err
 		}
 	}
-}
-
-func (s *section) words(values ...uint32) []byte {
-	b := make([]byte, 4*len(values))
-	for i, v := range values {
-		s.order.PutUint32(b[4*i:], v)
-	}
-	return b
 }
 
 func (s *section) read(in *bufio.Reader) (kind uint32, body []byte, err error) {
@@ -122,7 +114,7 @@ func (s *section) rewrite(kind uint32, body []byte, f *frames) (uint32, []byte, 
 		if snapshot := s.interfaces[0].snapshot; snapshot != 0 {
 			captured = min(original, snapshot)
 		}
-		return s.rewrite(blockEnhanced, append(s.words(0, 0, 0, captured), body...), f)
+		return s.rewrite(blockEnhanced, append(words(s.order, 0, 0, 0, captured), body...), f)
 	case blockEnhanced, blockObsolete:
 		body, err := s.rewritePacket(kind, body, f)
 		return kind, body, err
@@ -142,7 +134,7 @@ func (s *section) rewritePacket(kind uint32, body []byte, f *frames) ([]byte, er
 		return nil, errDamaged
 	}
 	frame, missing := f.rewrite(s.interfaces[id].link, body[atFrame:][:captured], max(original-captured, 0))
-	lengths := s.words(uint32(len(frame)), uint32(len(frame)+missing))
+	lengths := words(s.order, uint32(len(frame)), uint32(len(frame)+missing))
 	options := body[atFrame+captured+padding(captured):]
 	return slices.Concat(body[:atCaptured], lengths, frame, make([]byte, padding(len(frame))), options), nil
 }

@@ -19,7 +19,8 @@ type routeCache struct {
 	families []*family
 	// fruitless counts the questions that found no route in the epoch counted.
 	fruitless, counted uint32
-	ways               [1 << cacheBits]way
+	// ways is made at the first question, which most workers beside XDP never get.
+	ways *[1 << cacheBits]way
 }
 
 // way is what a worker needs of a route.
@@ -60,6 +61,9 @@ func (c *routeCache) Route(a netip.Addr) (translate.Side, int) {
 
 func (c *routeCache) lookup(a netip.Addr) *way {
 	const golden = 0x9e3779b97f4a7c15
+	if c.ways == nil {
+		c.ways = new([1 << cacheBits]way)
+	}
 	bytes := a.As16()
 	key := [2]uint64{binary.BigEndian.Uint64(bytes[:]), binary.BigEndian.Uint64(bytes[8:])}
 	w := &c.ways[(key[0]*golden>>16^key[1])*golden>>(64-cacheBits)]

@@ -17,7 +17,8 @@ import (
 
 // Either box1 to box3 are boxes around an FRR core, or box2, box3 and the core
 // are FRR routers with the full table and box1 forwards by a default route.
-// The route server has cables of its own to the upstreams.
+// The route server has cables of its own to the upstreams, whose next hops are
+// on other links, and so need multihop.
 //
 //	                     +-- box2 -- up1    preferred, and cut
 //	host -- box1 -- core +-- box3 -- up2
@@ -129,8 +130,8 @@ func (f *failover) withBoxes() []float64 {
 	}
 	server := r.Node("server").StartAsnfwd(daemonConfig(serverAddress, section,
 		coreAddress+" core", "10.0.1.2 box", "10.0.2.2 box", "10.0.3.2 box",
-		fmt.Sprintf("{address: 10.0.21.2, asn: 2497, role: feed, passive: true, local_pref: %d}", preference),
-		"{address: 10.0.22.2, asn: 4777, role: feed, passive: true}"))
+		fmt.Sprintf("{address: 10.0.21.2, asn: 2497, role: feed, passive: true, multihop: 2, local_pref: %d}", preference),
+		"{address: 10.0.22.2, asn: 4777, role: feed, passive: true, multihop: 2}"))
 	preferred := f.announce(r, "10.0.21.1", "10.0.22.1")
 	processes := []*lab.Process{core.Daemons["bgpd"], core.Daemons["zebra"], server.Process}
 	for i := 1; i <= 3; i++ {

@@ -40,9 +40,14 @@ released:
 test-packages:
 	@$(INSTALL_PACKAGES) $(TEST_PACKAGES) $(if $(shell command -v docker),,docker.io docker-compose)
 
-# Lab tests mostly wait, so more of them run at once than there may be cores.
+# Under test/, the race detector is in the daemons and not in the programs that
+# drive them. Those mostly wait, so more run at once than there may be cores.
+TEST_FLAGS = -vet=off -parallel 4 -timeout 20m -run '$(RUN)'
 test: build build-race released
-	$(GO_TEST) -race -parallel 4 -timeout 20m -run '$(RUN)' $(PACKAGES)
+	@all=$$($(GO) list $(PACKAGES)) || exit; failed=0; \
+	if units=$$(echo "$$all" | grep -v /asnfwd/test/); then $(GO_TEST) -race $(TEST_FLAGS) $$units || failed=1; fi; \
+	if labs=$$(echo "$$all" | grep /asnfwd/test/); then $(STATIC) ASNFWD_RACE=1 $(GO_TEST) $(TEST_FLAGS) $$labs || failed=1; fi; \
+	exit $$failed
 
 gate: build released
 	@$(INSTALL_PACKAGES) $(LAB_PACKAGES)

@@ -18,7 +18,7 @@ import (
 func doctor(t *testing.T, d *lab.Daemon) (found datapath.Diagnosis) {
 	t.Helper()
 	before := kernelState(t, d.Node)
-	out, err := d.Node.Command(lab.Binary(t), "doctor", "--json", "-c", d.Config).Output()
+	out, err := d.Node.Command(lab.FastBinary(t), "doctor", "--json", "-c", d.Config).Output()
 	if err := json.Unmarshal(out, &found); err != nil {
 		t.Fatalf("%v in %s", err, out)
 	}
@@ -61,7 +61,7 @@ func TestDoctorForetellsStatusAndItsCommandsMend(t *testing.T) {
 			t.Errorf("got %+v, but it was to be %+v", p, want)
 		}
 	}
-	text, _ := box.Command(lab.Binary(t), "doctor", "-c", d.Config).Output()
+	text, _ := box.Command(lab.FastBinary(t), "doctor", "-c", d.Config).Output()
 	for line := range strings.Lines(string(text)) {
 		if command, is := strings.CutPrefix(strings.TrimSpace(line), "$ "); is {
 			box.Run("sh", "-c", command)

@@ -11,19 +11,22 @@ import (
 	"github.com/asnfwd/asnfwd/internal/testkit/need"
 )
 
+const raceSuffix = "-race"
+
 var (
 	plainBinary = sync.OnceValues(func() (string, error) { return build("asnfwd") })
-	raceBinary  = sync.OnceValues(func() (string, error) { return build("asnfwd-race", "-race") })
+	raceBinary  = sync.OnceValues(func() (string, error) { return build("asnfwd"+raceSuffix, "-race") })
 )
 
 // Binary returns the path of asnfwd, built from this checkout, with the race
-// detector if the caller has it.
+// detector if the caller has it or ASNFWD_RACE is set.
 func Binary(t need.T) string {
 	t.Helper()
-	if raceEnabled {
+	plain := FastBinary(t) // which a daemon's commands use in any case
+	if raceEnabled || os.Getenv("ASNFWD_RACE") != "" {
 		return built(t, raceBinary)
 	}
-	return FastBinary(t)
+	return plain
 }
 
 // FastBinary is Binary without the race detector, for full tables.

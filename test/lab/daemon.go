@@ -72,7 +72,7 @@ func (d *Daemon) Reload(config string) {
 // Start starts the daemon, again after Kill or Stop, and waits until it answers.
 func (d *Daemon) Start() {
 	d.Node.lab.t.Helper()
-	d.Process = d.Node.start("asnfwd", quickExit(d.Node.Command(d.binary, "run", "-c", d.Config)), true)
+	d.Process = d.Node.start("asnfwd", command(d.binary, "run", "-c", d.Config), true)
 	d.Node.waitSocket(d.Socket)
 }
 
@@ -84,7 +84,10 @@ func quickExit(cmd *exec.Cmd) *exec.Cmd {
 
 // Try runs a command that talks to the daemon, such as "drain", "10.0.0.1".
 func (d *Daemon) Try(args ...string) (string, error) {
-	return output(quickExit(exec.Command(d.binary, append(args[:len(args):len(args)], "--socket", d.Socket)...)))
+	// A command has one goroutine, and starts several times as fast without the
+	// race detector.
+	client := strings.TrimSuffix(d.binary, raceSuffix)
+	return output(exec.Command(client, append(args[:len(args):len(args)], "--socket", d.Socket)...))
 }
 
 // Run is Try that fails the test on an error.

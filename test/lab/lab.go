@@ -58,13 +58,15 @@ type Lab struct {
 // downScript removes the lab whose directory it is in. It goes by the lab's
 // own namespaces, so it also finds what a daemon forked.
 const downScript = `#!/bin/sh
-dir=$(dirname "$(readlink -f "$0")")
-for path in /run/netns/"$(basename "$dir")"-*; do
-	[ -e "$path" ] || continue
-	ns=$(basename "$path")
-	for pid in $(ip netns pids "$ns"); do kill -9 "$pid" 2>/dev/null; done
-	ip netns delete "$ns"
-done
+script=$(readlink -f "$0")
+dir=${script%/*}
+each() {
+	for path in /run/netns/"${dir##*/}"-*; do
+		if [ -e "$path" ]; then echo "netns $1 ${path##*/}"; fi
+	done | ip -force -batch -
+}
+for pid in $(each pids); do kill -9 "$pid" 2>/dev/null; done
+each delete
 rm -rf "$dir"
 `
 

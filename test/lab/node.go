@@ -32,6 +32,10 @@ type Node struct {
 	lab    *Lab
 	handle netns.NsHandle
 	ports  int
+	// bridges is set on the node of a LAN.
+	bridges bool
+	// pending are `ip` commands that wait for the next ones.
+	pending []string
 }
 
 // Node returns the node of that name.
@@ -53,31 +57,40 @@ func (l *Lab) find(name string) *Node {
 	return nil
 }
 
-func (l *Lab) ensureNode(name string) (n *Node, made bool) {
+// ensureNodes makes those of the nodes that the lab lacks.
+func (l *Lab) ensureNodes(names []string) {
 	l.t.Helper()
-	if n := l.find(name); n != nil {
-		return n, false
-	}
-	n = &Node{Name: name, Namespace: l.name + "-" + name, Dir: filepath.Join(l.Dir, name), lab: l}
-	l.check(os.Mkdir(n.Dir, 0o755))
-	_, err := output(exec.Command(need.Program(l.t, "ip"), "netns", "add", n.Namespace))
-	l.check(err)
-	n.handle, err = netns.GetFromName(n.Namespace)
-	l.check(err)
-	l.nodes = append(l.nodes, n)
-	// A new namespace inherits some of these from the machine.
-	for _, key := range []string{"ip_forward", "conf.all.rp_filter", "conf.default.rp_filter", "icmp_ratelimit"} {
-		n.Sysctl("net.ipv4."+key, "0")
-	}
-	if l.ipv6 {
-		// As in IPv4, an address works at once and outlasts its link's going down.
-		for _, setting := range []string{"conf.default.disable_ipv6 0", "conf.all.accept_dad 0", "conf.default.accept_dad 0", "conf.default.keep_addr_on_down 1", "icmp.ratelimit 0"} {
-			key, value, _ := strings.Cut(setting, " ")
-			n.Sysctl("net.ipv6."+key, value)
+	known, lines := len(l.nodes), ""
+	for _, name := range names {
+		if l.find(name) == nil {
+			n := &Node{Name: name, Namespace: l.name + "-" + name, Dir: filepath.Join(l.Dir, name), lab: l, handle: netns.None()}
+			l.check(os.Mkdir(n.Dir, 0o755))
+			l.nodes, lines = append(l.nodes, n), lines+"netns add "+n.Namespace+"\n"
 		}
 	}
-	n.IP("link set lo up")
-	return n, true
+	if lines == "" {
+		return
+	}
+	cmd := exec.Command(need.Program(l.t, "ip"), "-batch", "-")
+	cmd.Stdin = strings.NewReader(lines)
+	_, err := output(cmd)
+	l.check(err)
+	for _, n := range l.nodes[known:] {
+		n.handle, err = netns.GetFromName(n.Namespace)
+		l.check(err)
+		// A new namespace inherits some of these from the machine.
+		for _, key := range []string{"ip_forward", "conf.all.rp_filter", "conf.default.rp_filter", "icmp_ratelimit"} {
+			n.Sysctl("net.ipv4."+key, "0")
+		}
+		if l.ipv6 {
+			// As in IPv4, an address works at once and outlasts its link's going down.
+			for _, setting := range []string{"conf.default.disable_ipv6 0", "conf.all.accept_dad 0", "conf.default.accept_dad 0", "conf.default.keep_addr_on_down 1", "icmp.ratelimit 0"} {
+				key, value, _ := strings.Cut(setting, " ")
+				n.Sysctl("net.ipv6."+key, value)
+			}
+		}
+		n.later("link set lo up")
+	}
 }
 
 func (n *Node) close() { n.handle.Close() }
@@ -108,19 +121,51 @@ func (n *Node) Must(f func() error) {
 	}
 }
 
-// Command prepares a command inside the node, with the node's own /sys.
+// Command prepares a command that enters the node by itself, for a caller that
+// has to start it.
 func (n *Node) Command(program string, args ...string) *exec.Cmd {
-	ip, _ := need.Find("ip")
+	return command("ip", append([]string{"netns", "exec", n.Namespace, command(program).Path}, args...)...)
+}
+
+func command(program string, args ...string) *exec.Cmd {
 	if path, ok := need.Find(program); ok {
 		program = path
 	}
-	return exec.Command(ip, append([]string{"netns", "exec", n.Namespace, program}, args...)...)
+	return exec.Command(program, args...)
+}
+
+// spawn is Do for a function that starts programs. They see the node's own /sys,
+// and in place of each of the private directories the node's of the same name.
+func (n *Node) spawn(private []string, f func() error) error {
+	return n.Do(func() error {
+		// Each step needs the one before, or it would change the machine's mounts.
+		if err := unix.Unshare(unix.CLONE_NEWNS); err != nil {
+			return fmt.Errorf("making a mount namespace: %w", err)
+		}
+		if err := unix.Mount("", "/", "", unix.MS_SLAVE|unix.MS_REC, ""); err != nil {
+			return fmt.Errorf("keeping mounts to the node: %w", err)
+		}
+		_ = unix.Unmount("/sys", unix.MNT_DETACH) // or else it is covered
+		if err := unix.Mount(n.Namespace, "/sys", "sysfs", 0, ""); err != nil {
+			return fmt.Errorf("mounting /sys: %w", err)
+		}
+		for _, dir := range private {
+			if err := unix.Mount(filepath.Join(n.Dir, filepath.Base(dir)), dir, "", unix.MS_BIND, ""); err != nil {
+				return fmt.Errorf("mounting %s: %w", dir, err)
+			}
+		}
+		return f()
+	})
 }
 
 // Try runs a command to its end and returns its standard output. An error
 // includes everything it printed.
-func (n *Node) Try(program string, args ...string) (string, error) {
-	return output(n.Command(program, args...))
+func (n *Node) Try(program string, args ...string) (out string, err error) {
+	err = n.spawn(nil, func() (err error) {
+		out, err = output(quickExit(command(program, args...)))
+		return err
+	})
+	return out, err
 }
 
 // Run is Try that fails the test on an error.
@@ -144,10 +189,17 @@ func output(cmd *exec.Cmd) (string, error) {
 // IP runs lines of `ip` commands, as in IP("link set eth0 down").
 func (n *Node) IP(lines ...string) {
 	n.lab.t.Helper()
+	if n.pending != nil {
+		lines, n.pending = append(n.pending, lines...), nil
+	}
 	if len(lines) > 0 {
 		n.configure(strings.Join(lines, "\n")+"\n", "ip", "-batch", "-")
 	}
 }
+
+// later leaves lines to the next call of IP. Starting programs is most of what
+// building a lab costs.
+func (n *Node) later(lines ...string) { n.pending = append(n.pending, lines...) }
 
 // Ethtool sets a port's offloads, as in Ethtool("eth0", "gro", "off").
 func (n *Node) Ethtool(port string, settings ...string) {

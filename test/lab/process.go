@@ -30,10 +30,10 @@ type Process struct {
 // Start runs a program in the background, at most until the lab ends.
 func (n *Node) Start(program string, args ...string) *Process {
 	n.lab.t.Helper()
-	return n.start(filepath.Base(program), n.Command(need.Program(n.lab.t, program), args...), false)
+	return n.start(filepath.Base(program), command(need.Program(n.lab.t, program), args...), false)
 }
 
-func (n *Node) start(name string, cmd *exec.Cmd, vital bool) *Process {
+func (n *Node) start(name string, cmd *exec.Cmd, vital bool, private ...string) *Process {
 	l := n.lab
 	l.t.Helper()
 	log, err := os.CreateTemp(n.Dir, name+"-*.log")
@@ -41,7 +41,7 @@ func (n *Node) start(name string, cmd *exec.Cmd, vital bool) *Process {
 	defer log.Close()
 	cmd.Stdout, cmd.Stderr = log, log
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
-	l.check(cmd.Start())
+	l.check(n.spawn(private, quickExit(cmd).Start))
 	p := &Process{lab: l, name: name + " in " + n.Name, log: log.Name(), cmd: cmd, done: make(chan struct{})}
 	p.vital.Store(vital)
 	go func() {

@@ -25,8 +25,7 @@ func (n *Node) startRouter(path string, args ...string) *Process {
 			n.lab.check(os.Chmod(dir, 0o777))
 		}
 	}
-	const script = `mount -n --bind "$0/tmp" /var/tmp && mount -n --bind "$0/lib" /var/lib && mount -n --bind "$0/run" /run && exec "$@"`
-	return n.start(filepath.Base(path), n.Command("sh", append([]string{"-c", script, n.Dir, path}, args...)...), true)
+	return n.start(filepath.Base(path), command(path, args...), true, "/var/tmp", "/var/lib", "/run")
 }
 
 func (n *Node) waitSocket(path string) {

@@ -238,7 +238,7 @@ func (s *Standard) Replay(file string, flags ...string) {
 	s.t.Helper()
 	feed := s.Node("feed")
 	for _, address := range s.RouteServerAddresses() {
-		feed.start("replay", feed.Command(s.binary(), append([]string{"replay", file, "--to", address, "--asn", fmt.Sprint(ASN)}, flags...)...), true)
+		feed.start("replay", command(s.binary(), append([]string{"replay", file, "--to", address, "--asn", fmt.Sprint(ASN)}, flags...)...), true)
 	}
 }
 

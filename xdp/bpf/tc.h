@@ -26,8 +26,26 @@ struct ticket {
 
 #define TICKET_MAGIC bpf_htons(0x02a5)
 
-// HEADERS is the most of a frame that the packet logic reads.
+// HEADERS is more of a frame than the packet logic reads.
 #define HEADERS 192
+// It reads this much of a TCP header: as far as the first option.
+#define TCP_READ 24
+
+// lacks_headers reports whether the first buffer may end too soon. Drivers and
+// the cutter end it just after the headers. To pull more into it would cost a
+// new buffer here, and keep the receiver from joining packets cheaply.
+static __always_inline bool lacks_headers(const struct __sk_buff *skb, const enum family family)
+{
+	const int plain = family == IPV4 ? IP_HEADER : IP6_HEADER, added = family == IPV4 ? UDP_OVERHEAD : IP6_HEADER;
+	const __u8 *ip = start_of(skb) + ETH_HLEN, *end = end_of(skb);
+	if (ip + added + plain + TCP_READ <= end)
+		return false;
+	if (ip + plain + TCP_READ > end)
+		return true;
+	if (family == IPV6)
+		return ((const struct header6 *)ip)->next != IPPROTO_TCP;
+	return ((const struct iphdr *)ip)->protocol != IPPROTO_TCP || ((const struct iphdr *)ip)->ihl != 5;
+}
 
 static __always_inline int cut(struct __sk_buff *skb, struct cpu *cpu, const struct port *in)
 {
@@ -68,7 +86,7 @@ static __always_inline int any_frame(struct __sk_buff *skb, const enum family fa
 			return TC_ACT_SHOT;
 	} else if (skb->pkt_type != PACKET_HOST || (ticket->magic == TICKET_MAGIC && ticket->port == skb->ifindex)) {
 		return TC_ACT_UNSPEC;
-	} else if (!skb->gso_size && start_of(skb) + HEADERS > end_of(skb)) {
+	} else if (!skb->gso_size && lacks_headers(skb, family)) {
 		// If this fails, the packet is handed over for want of its headers.
 		bpf_skb_pull_data(skb, skb->len < HEADERS ? skb->len : HEADERS);
 	}

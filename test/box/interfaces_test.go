@@ -74,6 +74,15 @@ func TestStrictReversePathFiltering(t *testing.T) {
 	})
 }
 
+func TestStrictReversePathFilteringTurnedOnLater(t *testing.T) {
+	t.Parallel()
+	c := startChain(t, lab.ChainOptions{Datapath: [2]string{"tun", "tun"}})
+	for _, name := range []string{"box1", "box2"} {
+		c.Node(name).Sysctl("net.ipv4.conf.all.rp_filter", "1")
+	}
+	waitPing(c.Lab, c.Host, server)
+}
+
 func TestSeveralPortsAndEqualCostRoutes(t *testing.T) {
 	t.Parallel()
 	everyVariant(t, func(t *testing.T, v variant) {

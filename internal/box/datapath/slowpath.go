@@ -121,6 +121,9 @@ func (s *slowPath) start(d *Datapath, count int) (err error) {
 			return err
 		}
 		s.queues = append(s.queues, queues...)
+		if len(queues) > 1 && kernel.HasCapability(unix.CAP_BPF) {
+			_ = queues[0].Steer() // or else the kernel's hash serves
+		}
 		if s.tuns[i], err = serve(tunName(i), i, &s.serving, queues...); err != nil {
 			return err
 		}

@@ -76,12 +76,21 @@ func prepareReturn() (int, error) {
 	if err != nil {
 		return 0, err
 	}
+	settings, err := readSettings()
+	if err != nil {
+		return 0, err
+	}
+	// The larger of a link's rp_filter and that of "all" applies, so only 2
+	// overrides a strict one. 0 saves a route lookup for each packet.
+	filter := uint32(0)
+	if settings[netconfAll].rpFilter != 0 {
+		filter = 2
+	}
 	tx, rx := ends[0], ends[1]
 	return tx.Attrs().Index, errors.Join(
 		netlink.AddrReplace(rx, &netlink.Addr{IPNet: ipNet(returnAddress), Scope: unix.RT_SCOPE_HOST}),
-		// The larger of a link's rp_filter and that of "all" applies, so only
-		// 2 overrides a strict one. Our ICMP errors have a local source.
-		setDevconf(rx.Attrs().Index, map[int]uint32{devconfForwarding: 1, devconfRPFilter: 2, devconfAcceptLocal: 1}),
+		// Our ICMP errors have a local source.
+		setDevconf(rx.Attrs().Index, map[int]uint32{devconfForwarding: 1, devconfRPFilter: filter, devconfAcceptLocal: 1}),
 		raise(rx), raise(tx))
 }
 

@@ -20,6 +20,10 @@ const Headroom = translate.MaxHeadroom
 // bounds the delay that batching adds.
 const burst = 64
 
+// longTrain is the fewest packets for which it pays to take the bell off. Even a
+// silent one costs the sender of each packet a lock.
+const longTrain = 4
+
 // lastBursts bounds the reading of a closed queue that packets still come to.
 const lastBursts = 256
 
@@ -97,8 +101,13 @@ func (q *Queue) Serve(h Handler) error {
 func (q *Queue) drain(r *reader, fd, bell uintptr) error {
 	var rung unix.EpollEvent
 	_, _, _ = unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, bell, uintptr(unsafe.Pointer(&rung)), 1, 0, 0, 0)
+	set := unix.EPOLL_CTL_MOD
 	for !q.closed.Load() {
-		switch packets, err := r.readBurst(fd); {
+		packets, err := r.readBurst(fd)
+		if packets >= longTrain && set == unix.EPOLL_CTL_MOD && unix.EpollCtl(int(bell), unix.EPOLL_CTL_DEL, int(fd), nil) == nil {
+			set = unix.EPOLL_CTL_ADD
+		}
+		switch {
 		case err == nil:
 		case !errors.Is(err, unix.EAGAIN):
 			return err
@@ -107,7 +116,7 @@ func (q *Queue) drain(r *reader, fd, bell uintptr) error {
 			// looking again is cheaper than sleeping and being woken.
 			_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
 		default:
-			return unix.EpollCtl(int(bell), unix.EPOLL_CTL_MOD, int(fd), &ringOnce)
+			return unix.EpollCtl(int(bell), set, int(fd), &ringOnce)
 		}
 	}
 	return os.ErrClosed

@@ -10,6 +10,9 @@ import (
 // that the packets of a batch do not compete for the same lines of the cache.
 const slotSize = (Headroom+MaxPacket)&^63 + 1536
 
+// slots is the most packets that one call reads.
+const slots = 64
+
 // worthBatching is the fewest reads for which a batch saves system calls.
 const worthBatching = 3
 
@@ -21,13 +24,13 @@ type batch struct {
 	// the kernel gives none, and they are then read one by one.
 	context uintptr
 	asked   bool
-	// slots are not on the heap, so only the pages that packets touch take memory.
-	slots    []byte
-	requests [burst]request
-	list     [burst]*request
-	events   [burst]event
+	// memory is not on the heap, so only the pages that packets touch count.
+	memory   []byte
+	requests [slots]request
+	list     [slots]*request
+	events   [slots]event
 	// results has the size of what each slot holds, or an error number's negative.
-	results [burst]int
+	results [slots]int
 }
 
 // request is struct iocb, for a read.
@@ -47,12 +50,12 @@ type event struct {
 }
 
 func newBatch() (*batch, error) {
-	slots, err := unix.Mmap(-1, 0, burst*slotSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
+	memory, err := unix.Mmap(-1, 0, slots*slotSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
 	if err != nil {
 		return nil, err
 	}
-	_ = unix.Madvise(slots, unix.MADV_NOHUGEPAGE) // best effort
-	b := &batch{slots: slots}
+	_ = unix.Madvise(memory, unix.MADV_NOHUGEPAGE) // best effort
+	b := &batch{memory: memory}
 	for i := range b.requests {
 		into := b.slot(i)[Headroom-offloadLen:]
 		b.requests[i] = request{data: uint64(i), buf: uint64(uintptr(unsafe.Pointer(&into[0]))), bytes: uint64(len(into))}
@@ -62,7 +65,7 @@ func newBatch() (*batch, error) {
 }
 
 func (b *batch) slot(i int) []byte {
-	return b.slots[i*slotSize:][: Headroom+MaxPacket : Headroom+MaxPacket]
+	return b.memory[i*slotSize:][: Headroom+MaxPacket : Headroom+MaxPacket]
 }
 
 // read tries to fill up to n slots, and returns their results. The descriptor
@@ -70,7 +73,7 @@ func (b *batch) slot(i int) []byte {
 func (b *batch) read(fd uintptr, n int) []int {
 	if n >= worthBatching && !b.asked {
 		b.asked = true
-		_, _, _ = unix.Syscall(unix.SYS_IO_SETUP, burst, uintptr(unsafe.Pointer(&b.context)), 0)
+		_, _, _ = unix.Syscall(unix.SYS_IO_SETUP, slots, uintptr(unsafe.Pointer(&b.context)), 0)
 	}
 	if n >= worthBatching && b.context != 0 {
 		for i := range n {
@@ -106,5 +109,5 @@ func (b *batch) close() {
 	if b.context != 0 {
 		_, _, _ = unix.Syscall(unix.SYS_IO_DESTROY, b.context, 0, 0)
 	}
-	_ = unix.Munmap(b.slots)
+	_ = unix.Munmap(b.memory)
 }

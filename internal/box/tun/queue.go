@@ -18,14 +18,14 @@ const Headroom = translate.MaxHeadroom
 
 // burst is how many reads may pass before the Handler is flushed, which
 // bounds the delay that batching adds.
-const burst = 64
+const burst = 256
 
 // longTrain is the fewest packets for which it pays to take the bell off. Even a
 // silent one costs the sender of each packet a lock.
 const longTrain = 4
 
 // lastBursts bounds the reading of a closed queue that packets still come to.
-const lastBursts = 256
+const lastBursts = 64
 
 // Handler takes the packets of one Queue.
 type Handler interface {
@@ -161,10 +161,10 @@ func (r *reader) readBurst(fd uintptr) (packets int, err error) {
 				r.handler.Malformed()
 			}
 		}
-		r.expected = min(2*r.expected, burst)
+		r.expected = min(2*r.expected, slots)
 	}
 	if err != nil {
-		r.expected = min(max(packets, r.expected/4, 1), burst)
+		r.expected = min(max(packets, r.expected/4, 1), slots)
 	}
 	return packets, err
 }

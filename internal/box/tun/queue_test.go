@@ -8,6 +8,8 @@ import (
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/asnfwd/asnfwd/internal/testkit/need"
 )
 
 // closer marks its queue closed at the first packet. Close itself would wait
@@ -38,6 +40,9 @@ func TestAClosedQueueGivesUpWhatWasWaiting(t *testing.T) {
 	defer q.file.Close()
 	defer q.bell.Close()
 	const waiting = 2*burst + 1
+	if err := unix.SetsockoptInt(ends[1], unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, 1<<20); err != nil {
+		need.Missing(t, "leave to enlarge a socket's buffer")
+	}
 	for range waiting {
 		if _, err := unix.Write(ends[1], []byte{offloadLen: 0x45, offloadLen + ipLen - 1: 0}); err != nil {
 			t.Fatal(err)
@@ -67,7 +72,7 @@ func TestPacketsAreReadInOrderWithOrWithoutBatches(t *testing.T) {
 			var got recorder
 			var want [][]byte
 			r := newReader(&got, b)
-			for _, train := range []int{1, 100, 2, 0, 7, burst, 1} {
+			for _, train := range []int{1, 100, 2, 0, 7, slots, 1} {
 				for range train {
 					packet := append([]byte{0x45, ipLen - 1: 0}, strconv.Itoa(len(want))...)
 					if _, err := unix.Write(ends[1], append(make([]byte, offloadLen), packet...)); err != nil {

@@ -13,8 +13,8 @@ const (
 	frameStart  = offloadLen + ethernetLen
 
 	// batchLen frames, or arenaLen bytes of them, go in one system call.
-	batchLen = 64
-	arenaLen = 192 << 10
+	batchLen = 256
+	arenaLen = 384 << 10
 )
 
 // Writer hands packets back to the kernel to forward. It sends them into one

@@ -74,6 +74,13 @@ func (d *Daemon) Start() {
 	d.Node.lab.t.Helper()
 	d.Process = d.Node.start("asnfwd", command(d.binary, "run", "-c", d.Config), true)
 	d.Node.waitSocket(d.Socket)
+	d.Node.lab.Wait("the daemon to start", func() error {
+		// Until then its status lacks whole sections.
+		if s := d.Status(); s.Waiting == "starting" && len(s.Neighbors) == 0 {
+			return errors.New(s.Waiting)
+		}
+		return nil
+	})
 }
 
 // quickExit spares a race-detecting binary its one-second pause at exit.

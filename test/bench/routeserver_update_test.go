@@ -25,20 +25,22 @@ func TestOneUpdateUntilForwarded(t *testing.T) {
 		contender{"table empty", updateTimer(t, feed{from: borderRouter}, 0)},
 		contender{"table full", func() func() []float64 {
 			table := readFullTable(t)
-			return updateTimer(t, table.record(t, borderRouter), table.Len())
+			return updateTimer(t, table.record(t, borderRouter), table.Len(), table.routesToExits("%s via 10.0.2.2")...)
 		}()})
 	atMost("table full to table empty", got["table full"][0]/got["table empty"][0], 2)
 }
 
 // updateTimer starts a lab on a feed, and returns what measures it.
-func updateTimer(t *testing.T, f feed, prefixes int) func() []float64 {
+func updateTimer(t *testing.T, f feed, prefixes int, toExits ...string) func() []float64 {
+	// A next hop counts only if a box has a route to it.
+	boxRoutes := append(toExits, "11.0.0.0/8 via 10.0.2.2", "10.9.0.0/24 via 10.0.2.2")
 	r := newTrial(t, lab.Topology{
 		Links: []lab.Link{
 			lab.LAN("lan", "server eth0 10.0.0.1/24", "box lan 10.0.0.21/24", "feed eth0 10.0.0.100/24").WithOffloads(),
 			lab.Cable("host eth0 10.0.1.2/24", "box edge 10.0.1.1/24"),
 			lab.Cable("box core 10.0.2.1/24", "core eth0 10.0.2.2/24").WithMTU(1600),
 		},
-		Routes:   map[string][]string{"host": {"default via 10.0.1.1"}, "box": {"11.0.0.0/8 via 10.0.2.2"}, "core": {"default via 10.0.2.1"}},
+		Routes:   map[string][]string{"host": {"default via 10.0.1.1"}, "box": boxRoutes, "core": {"default via 10.0.2.1"}},
 		Internet: []string{"core"},
 		Inside:   []string{"10.0.0.0/16"},
 	})

@@ -112,9 +112,9 @@ func (r *rig) whileChanging(name string, packets [][]byte, table fib.Changes) co
 				next = (next + len(some)) % len(changes)
 			}
 		})
+		defer writer.Wait()
+		defer done.Store(true)
 		ns := r.cost(packets)
-		done.Store(true)
-		writer.Wait()
 		return []float64{1000 / ns, ns}
 	}}
 }

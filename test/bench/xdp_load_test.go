@@ -89,8 +89,8 @@ func (r *rig) amongEqualRoutes(name string, packets [][]byte) contender {
 const feedRate = 400_000
 
 // whileChanging measures a rig while another CPU gives one prefix after another
-// a new target, at feedRate.
-func (r *rig) whileChanging(name string, packets [][]byte, table fib.Changes) contender {
+// of changed's table a new target, at feedRate.
+func (r *rig) whileChanging(name string, packets [][]byte, changed *rig, table fib.Changes) contender {
 	const step = 1000
 	changes, next := slices.Clone(table.Prefixes), 0
 	rand.New(rand.NewPCG(3, 3)).Shuffle(len(changes), func(i, j int) { changes[i], changes[j] = changes[j], changes[i] })
@@ -108,7 +108,7 @@ func (r *rig) whileChanging(name string, packets [][]byte, table fib.Changes) co
 				for i := range some {
 					some[i].ID = successor[some[i].ID]
 				}
-				r.program.Table().Apply(fib.Changes{Prefixes: some})
+				changed.program.Table().Apply(fib.Changes{Prefixes: some})
 				next = (next + len(some)) % len(changes)
 			}
 		})
@@ -125,10 +125,12 @@ func TestXDPWhileTheTableChanges(t *testing.T) {
 	}
 	routes := rigRoutes(t)
 	changes, plain := boxChanges(t, routes), spreadPackets(routes)
-	box := xdpRig(t, changes, translate.Edge)
+	// Changing a table that no packet reads shows what the CPUs cost each other.
+	box, idle := xdpRig(t, changes, translate.Edge), xdpRig(t, changes, translate.Edge)
 	for name, packets := range map[string][][]byte{"uniform": plain, "skewed": skew(plain)} {
 		m := compare(fmt.Sprintf("XDP box, %s destinations, while %d prefixes a second change their target", name, feedRate), rigUnits, rigRounds,
-			box.contender("at rest", packets), box.whileChanging("changing", packets, changes))
+			box.contender("at rest", packets), box.whileChanging("changing", packets, box, changes),
+			box.whileChanging("another box's changing", packets, idle, changes))
 		atMost("cost per packet, changing to at rest", m["changing"][1]/m["at rest"][1], 1.05)
 	}
 }

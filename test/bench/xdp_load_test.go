@@ -19,6 +19,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/box/flat"
 	"github.com/asnfwd/asnfwd/translate"
 	"github.com/asnfwd/asnfwd/xdp"
 )
@@ -89,8 +90,8 @@ func (r *rig) amongEqualRoutes(name string, packets [][]byte) contender {
 const feedRate = 400_000
 
 // whileChanging measures a rig while another CPU gives one prefix after another
-// of changed's table a new target, at feedRate.
-func (r *rig) whileChanging(name string, packets [][]byte, changed *rig, table fib.Changes) contender {
+// in changed a new target, at feedRate.
+func (r *rig) whileChanging(name string, packets [][]byte, changed *flat.Table, table fib.Changes) contender {
 	const step = 1000
 	changes, next := slices.Clone(table.Prefixes), 0
 	rand.New(rand.NewPCG(3, 3)).Shuffle(len(changes), func(i, j int) { changes[i], changes[j] = changes[j], changes[i] })
@@ -108,7 +109,7 @@ func (r *rig) whileChanging(name string, packets [][]byte, changed *rig, table f
 				for i := range some {
 					some[i].ID = successor[some[i].ID]
 				}
-				changed.program.Table().Apply(fib.Changes{Prefixes: some})
+				changed.Apply(fib.Changes{Prefixes: some})
 				next = (next + len(some)) % len(changes)
 			}
 		})
@@ -126,11 +127,12 @@ func TestXDPWhileTheTableChanges(t *testing.T) {
 	routes := rigRoutes(t)
 	changes, plain := boxChanges(t, routes), spreadPackets(routes)
 	// Changing a table that no packet reads shows what the CPUs cost each other.
-	box, idle := xdpRig(t, changes, translate.Edge), xdpRig(t, changes, translate.Edge)
+	box, unread := xdpRig(t, changes, translate.Edge), flat.New()
+	unread.Apply(changes)
 	for name, packets := range map[string][][]byte{"uniform": plain, "skewed": skew(plain)} {
 		m := compare(fmt.Sprintf("XDP box, %s destinations, while %d prefixes a second change their target", name, feedRate), rigUnits, rigRounds,
-			box.contender("at rest", packets), box.whileChanging("changing", packets, box, changes),
-			box.whileChanging("another box's changing", packets, idle, changes))
+			box.contender("at rest", packets), box.whileChanging("changing", packets, box.program.Table(), changes),
+			box.whileChanging("changing another table", packets, unread, changes))
 		atMost("cost per packet, changing to at rest", m["changing"][1]/m["at rest"][1], 1.05)
 	}
 }

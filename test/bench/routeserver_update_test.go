@@ -33,7 +33,7 @@ func TestOneUpdateUntilForwarded(t *testing.T) {
 // updateTimer starts a lab on a feed, and returns what measures it.
 func updateTimer(t *testing.T, f feed, prefixes int, toExits ...string) func() []float64 {
 	// A next hop counts only if a box has a route to it.
-	boxRoutes := append(toExits, "11.0.0.0/8 via 10.0.2.2", "10.9.0.0/24 via 10.0.2.2")
+	boxRoutes := append([]string{"11.0.0.0/8 via 10.0.2.2", "10.9.0.0/24 via 10.0.2.2"}, toExits...)
 	r := newTrial(t, lab.Topology{
 		Links: []lab.Link{
 			lab.LAN("lan", "server eth0 10.0.0.1/24", "box lan 10.0.0.21/24", "feed eth0 10.0.0.100/24").WithOffloads(),

@@ -44,12 +44,10 @@ test-packages:
 # drive them. Those mostly wait, so more run at once than there may be cores.
 TEST_FLAGS = -vet=off -parallel 4 -timeout 20m -run '$(RUN)'
 test: build build-race released
-	@all=$$($(GO) list $(PACKAGES)) || exit; failed=0; \
-	if units=$$(echo "$$all" | grep -v /asnfwd/test/); then $(GO_TEST) -race -p 1 $(TEST_FLAGS) $$units; fi & \
-	if labs=$$(echo "$$all" | grep /asnfwd/test/); then \
-		$(STATIC) ASNFWD_RACE=1 $(GO_TEST) -p $$(($$(nproc) + 1)) $(TEST_FLAGS) $$labs || failed=1; \
-	fi; \
-	wait $$! && exit $$failed
+	@all=$$($(GO) list $(PACKAGES)) || exit; failed=0; export GORACE=atexit_sleep_ms=0; \
+	if units=$$(echo "$$all" | grep -v /asnfwd/test/); then $(GO_TEST) -race -p $$(($$(nproc) + 1)) $(TEST_FLAGS) $$units || failed=1; fi; \
+	if labs=$$(echo "$$all" | grep /asnfwd/test/); then $(STATIC) ASNFWD_RACE=1 $(GO_TEST) $(TEST_FLAGS) $$labs || failed=1; fi; \
+	exit $$failed
 
 gate: build released
 	@$(INSTALL_PACKAGES) $(LAB_PACKAGES)

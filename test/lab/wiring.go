@@ -1,12 +1,14 @@
 package lab
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 	"strings"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/asnfwd/asnfwd/internal/box/kernel"
 )
 
 type end struct {
@@ -128,21 +130,6 @@ func (e end) enable() {
 
 // actAsCable does what `ethtool -K PORT tx off tso off gro on` does.
 func (e end) actAsCable() error {
-	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
-	if err != nil {
-		return err
-	}
-	defer unix.Close(fd)
-	for _, setting := range [][2]uint32{{unix.ETHTOOL_STXCSUM, 0}, {unix.ETHTOOL_STSO, 0}, {unix.ETHTOOL_SGRO, 1}} {
-		request := struct {
-			name  [unix.IFNAMSIZ]byte
-			value *[2]uint32
-			_     [16]byte
-		}{value: &setting}
-		copy(request.name[:], e.port)
-		if _, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(fd), unix.SIOCETHTOOL, uintptr(unsafe.Pointer(&request))); errno != 0 {
-			return fmt.Errorf("setting the offloads of %s: %w", e.port, errno)
-		}
-	}
-	return nil
+	return cmp.Or(kernel.SetOffload(e.port, unix.ETHTOOL_STXCSUM, 0), kernel.SetOffload(e.port, unix.ETHTOOL_STSO, 0),
+		kernel.SetOffload(e.port, unix.ETHTOOL_SGRO, 1))
 }

@@ -116,7 +116,7 @@ func PrepareCutter() (tx, rx int, err error) {
 	pair.Name, pair.PeerName, pair.MTU, pair.GSOMaxSegs = CutterTx, CutterRx, largestMTU, 1
 	ends, err := ensurePair(pair)
 	if err == nil && slices.ContainsFunc(ends[:], func(l netlink.Link) bool { return l.Attrs().RawFlags&unix.IFF_UP == 0 }) {
-		err = errors.Join(checksumInSoftware(CutterTx), raise(ends[1]), raise(ends[0]))
+		err = errors.Join(SetOffload(CutterTx, unix.ETHTOOL_STXCSUM, 0), raise(ends[1]), raise(ends[0]))
 	}
 	if err != nil {
 		return 0, 0, fmt.Errorf("setting up the veth pair %s and %s: %w", CutterTx, CutterRx, err)
@@ -127,8 +127,8 @@ func PrepareCutter() (tx, rx int, err error) {
 // RemoveCutter deletes the cutter if it is there.
 func RemoveCutter() error { return removePair(CutterTx) }
 
-// checksumInSoftware is `ethtool -K LINK tx off`.
-func checksumInSoftware(link string) error {
+// SetOffload is `ethtool -K`, for an offload that has a command of its own.
+func SetOffload(link string, command, value uint32) error {
 	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
 		return err
@@ -139,10 +139,10 @@ func checksumInSoftware(link string) error {
 		name  [unix.IFNAMSIZ]byte
 		value *[2]uint32
 		_     [16]byte
-	}{value: &[2]uint32{unix.ETHTOOL_STXCSUM, 0}}
+	}{value: &[2]uint32{command, value}}
 	copy(request.name[:], link)
 	if _, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(fd), unix.SIOCETHTOOL, uintptr(unsafe.Pointer(&request))); errno != 0 {
-		return fmt.Errorf("turning checksum offload off: %w", errno)
+		return fmt.Errorf("setting the offloads of %s: %w", link, errno)
 	}
 	return nil
 }

@@ -6,11 +6,11 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"unsafe"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/fabric/ether"
 )
 
@@ -111,24 +111,7 @@ func (u *uplink) raise() error {
 
 // finishChecksums turns a link's checksum offload off, and segmentation with it.
 // Past a label, no driver could find the headers to do that work on.
-func finishChecksums(link string) error {
-	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
-	if err != nil {
-		return err
-	}
-	defer unix.Close(fd)
-	var request struct {
-		name [unix.IFNAMSIZ]byte
-		data *[2]uint32
-		_    [24]byte
-	}
-	copy(request.name[:], link)
-	request.data = &[2]uint32{unix.ETHTOOL_STXCSUM, 0}
-	if _, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(fd), unix.SIOCETHTOOL, uintptr(unsafe.Pointer(&request))); errno != 0 {
-		return fmt.Errorf("turning checksum offload off: %w", errno)
-	}
-	return nil
-}
+func finishChecksums(link string) error { return kernel.SetOffload(link, unix.ETHTOOL_STXCSUM, 0) }
 
 func (u *uplink) readRoutes() error {
 	filter := &netlink.Route{LinkIndex: u.near.Attrs().Index, Protocol: routeProtocol}

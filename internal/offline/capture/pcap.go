@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"slices"
 )
 
 // A pcap file is not read through pcapgo either. Importing that would fill
@@ -66,7 +65,10 @@ func rewritePcap(in *bufio.Reader, out io.Writer, f *frames) error {
 		}
 		frame, missing := f.rewrite(uint16(link), buffer[:captured:captured], int(original-captured))
 		start := words(binary.LittleEndian, order.Uint32(record), order.Uint32(record[4:]), uint32(len(frame)), uint32(len(frame)+missing))
-		if _, err := out.Write(slices.Concat(start, frame)); err != nil {
+		if _, err := out.Write(start); err != nil {
+			return err
+		}
+		if _, err := out.Write(frame); err != nil {
 			return err
 		}
 	}

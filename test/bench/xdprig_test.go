@@ -209,16 +209,6 @@ func (r *rig) read() (spent time.Duration, arrived uint64, err error) {
 // cost sends the packets, and returns the box's CPU nanoseconds for each that
 // reached the sink.
 func (r *rig) cost(packets [][]byte) (nanoseconds float64) {
-	// If the scheduler holds up one of the rig's threads, its ring overflows.
-	const tries = 3
-	for try := 1; nanoseconds == 0; try++ {
-		nanoseconds = r.tryCost(packets, try == tries)
-	}
-	return nanoseconds
-}
-
-// tryCost gives 0 if many packets were lost, or fails if it is the last try.
-func (r *rig) tryCost(packets [][]byte, last bool) (nanoseconds float64) {
 	ethernet := slices.Concat([]byte(r.in.HardwareAddr), []byte{2, 0, 0, 0, 0, 1}, r.etherType())
 	port := portOf(r.source, "send")
 	r.source.Must(func() error {
@@ -240,11 +230,10 @@ func (r *rig) tryCost(packets [][]byte, last bool) (nanoseconds float64) {
 		}
 		yield()
 		spentNow, arrivedNow, err := r.read()
-		if arrived = arrivedNow - arrived; arrived >= uint64(len(packets))*95/100 {
-			nanoseconds = float64(spentNow-spent) / float64(arrived)
-		} else if last {
+		if arrived = arrivedNow - arrived; arrived < uint64(len(packets))*95/100 {
 			return errors.Join(err, fmt.Errorf("%d of %d packets arrived", arrived, len(packets)))
 		}
+		nanoseconds = float64(spentNow-spent) / float64(arrived)
 		return err
 	})
 	return nanoseconds

@@ -54,6 +54,8 @@ type Port struct {
 	working   bool
 	losses    []time.Time
 	heldUntil time.Time
+	// since is when the link began to work.
+	since time.Time
 }
 
 type peer struct {
@@ -153,7 +155,13 @@ func (p *Port) Echo(now time.Time) []byte {
 // after every change, since it counts the losses.
 func (p *Port) Judge(now time.Time) (State, string) {
 	state, reason := p.observe(now)
-	if p.working && state != Up {
+	if !p.working {
+		p.since = now
+	}
+	// The two ends notice a returning carrier at different moments. The later one
+	// then greets anew, hearing nobody, which is not another loss.
+	settling := state == OneWay && now.Sub(p.since) < Interval
+	if p.working && state != Up && !settling {
 		p.losses = append(slices.DeleteFunc(p.losses, func(t time.Time) bool { return now.Sub(t) > flapTime }), now)
 		if len(p.losses) >= flaps || now.Before(p.heldUntil) {
 			p.heldUntil = now.Add(flapTime)

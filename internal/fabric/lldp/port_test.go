@@ -200,3 +200,20 @@ func TestARestartedNodeFindsANeighborWhoseDaemonIsDead(t *testing.T) {
 		w.want(a, c.want, "")
 	}
 }
+
+func TestAnEndThatNoticesLateAddsNoLoss(t *testing.T) {
+	a, b := newPort("a", 1), newPort("b", 2)
+	w := cable(t, a, b)
+	w.run(time.Second)
+	for range flaps - 1 {
+		for _, p := range []*Port{a, b} {
+			p.SetCarrier(false)
+			p.Judge(w.now)
+			p.SetCarrier(true)
+			w.say(p)
+			w.say(b)
+		}
+		w.run(time.Second)
+		w.want(a, Up, "")
+	}
+}

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/asnfwd/asnfwd/internal/testkit/need"
+	"github.com/asnfwd/asnfwd/test/lab/sandbox"
 )
 
 const raceSuffix = "-race"
@@ -61,6 +62,6 @@ func build(name string, flags ...string) (string, error) {
 	path := filepath.Join(root.Name(), "bin", name)
 	cmd := exec.Command("go", append(append([]string{"build", "-buildvcs=false", "-o", path}, flags...), "./cmd/asnfwd")...)
 	cmd.Dir = root.Name()
-	_, err = output(cmd)
+	_, err = sandbox.Output(cmd)
 	return path, err
 }

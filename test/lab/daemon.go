@@ -13,6 +13,7 @@ import (
 	"syscall"
 
 	"github.com/asnfwd/asnfwd/internal/daemon/control"
+	"github.com/asnfwd/asnfwd/test/lab/sandbox"
 )
 
 // Daemon is asnfwd running in a node. If it ends unasked, the test fails.
@@ -72,7 +73,7 @@ func (d *Daemon) Reload(config string) {
 // Start starts the daemon, again after Kill or Stop, and waits until it answers.
 func (d *Daemon) Start() {
 	d.Node.lab.t.Helper()
-	d.Process = d.Node.start("asnfwd", command(d.binary, "run", "-c", d.Config), true)
+	d.Process = d.Node.start("asnfwd", sandbox.Command(d.binary, "run", "-c", d.Config), true)
 	d.Node.waitSocket(d.Socket)
 	d.Node.lab.Wait("the daemon to start", func() error {
 		// Until then its status lacks whole sections.
@@ -94,7 +95,7 @@ func (d *Daemon) Try(args ...string) (string, error) {
 	// A command has one goroutine, and starts several times as fast without the
 	// race detector.
 	client := strings.TrimSuffix(d.binary, raceSuffix)
-	return output(exec.Command(client, append(args[:len(args):len(args)], "--socket", d.Socket)...))
+	return sandbox.Output(exec.Command(client, append(args[:len(args):len(args)], "--socket", d.Socket)...))
 }
 
 // Run is Try that fails the test on an error.

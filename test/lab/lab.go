@@ -7,18 +7,14 @@ package lab
 
 import (
 	"fmt"
-	"io"
-	"os"
-	"os/exec"
-	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
-	"syscall"
 	"testing"
 	"time"
 
 	"github.com/asnfwd/asnfwd/internal/testkit/need"
+	"github.com/asnfwd/asnfwd/test/lab/sandbox"
 )
 
 // T is the part of testing.TB that a lab uses. The demo has its own.
@@ -38,7 +34,7 @@ type Lab struct {
 	Patience time.Duration
 
 	t       T
-	name    string
+	sandbox *sandbox.Sandbox
 	nodes   []*Node
 	ifindex int
 	port    int
@@ -50,25 +46,7 @@ type Lab struct {
 
 	mu        sync.Mutex
 	processes []*Process
-
-	janitor *exec.Cmd
-	leash   io.WriteCloser
 }
-
-// downScript removes the lab whose directory it is in. It goes by the lab's
-// own namespaces, so it also finds what a daemon forked.
-const downScript = `#!/bin/sh
-script=$(readlink -f "$0")
-dir=${script%/*}
-each() {
-	for path in /run/netns/"${dir##*/}"-*; do
-		if [ -e "$path" ]; then echo "netns $1 ${path##*/}"; fi
-	done | ip -force -batch -
-}
-for pid in $(each pids); do kill -9 "$pid" 2>/dev/null; done
-each delete
-rm -rf "$dir"
-`
 
 // New builds a topology. It is removed when the test ends, however that is.
 func New(t T, topology Topology) *Lab {
@@ -76,56 +54,31 @@ func New(t T, topology Topology) *Lab {
 	need.Root(t)
 	need.Program(t, "ip")
 	need.Program(t, "ethtool")
-	// Not under TMPDIR: the path of a Unix socket must stay short.
-	dir, err := os.MkdirTemp("/tmp", "asnfwd")
+	box, err := sandbox.New()
 	if err != nil {
 		t.Fatalf("lab: %v", err)
 	}
-	l := &Lab{Dir: dir, Patience: time.Minute, t: t, name: filepath.Base(dir), ifindex: 100, port: 20000}
+	l := &Lab{Dir: box.Dir, Patience: time.Minute, t: t, sandbox: box, ifindex: 100, port: 20000, ipv6: topology.IPv6}
 	t.Cleanup(l.close)
-	l.check(os.Chmod(dir, 0o755)) // routing daemons give up root
-	l.startJanitor()
-	l.ipv6 = topology.IPv6
 	l.Add(topology)
 	return l
-}
-
-// startJanitor leaves the removal to a process that waits for our end of a
-// pipe to close, which also happens on Ctrl-C, a panic or kill -9.
-func (l *Lab) startJanitor() {
-	script := filepath.Join(l.Dir, "down")
-	l.check(os.WriteFile(script, []byte(downScript), 0o755))
-	janitor := exec.Command("sh", "-c", `trap '' INT TERM HUP; read -r keep || exec sh "$0"`, script)
-	janitor.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
-	leash, err := janitor.StdinPipe()
-	l.check(err)
-	l.check(janitor.Start())
-	l.janitor, l.leash = janitor, leash
 }
 
 // Keep leaves the lab running after the program ends, and returns the command
 // that removes it.
 func (l *Lab) Keep() (down string) {
-	_, err := io.WriteString(l.leash, "keep\n")
+	down, err := l.sandbox.Keep()
 	l.check(err)
 	l.kept = true
-	return "sh " + filepath.Join(l.Dir, "down")
+	return down
 }
 
 func (l *Lab) close() {
-	if l.janitor == nil {
-		os.RemoveAll(l.Dir)
-		return
-	}
 	if !l.kept {
 		l.endProcesses()
 	}
-	for _, n := range l.nodes {
-		n.close()
-	}
-	l.leash.Close()
-	if err := l.janitor.Wait(); err != nil {
-		l.t.Errorf("lab: removing %s: %v", l.Dir, err)
+	if err := l.sandbox.Close(); err != nil {
+		l.t.Errorf("lab: %v", err)
 	}
 }
 

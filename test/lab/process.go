@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/internal/testkit/need"
+	"github.com/asnfwd/asnfwd/test/lab/sandbox"
 )
 
 // Process is a program running in a node. Its output is shown if the test
@@ -30,7 +31,7 @@ type Process struct {
 // Start runs a program in the background, at most until the lab ends.
 func (n *Node) Start(program string, args ...string) *Process {
 	n.lab.t.Helper()
-	return n.start(filepath.Base(program), command(need.Program(n.lab.t, program), args...), false)
+	return n.start(filepath.Base(program), sandbox.Command(need.Program(n.lab.t, program), args...), false)
 }
 
 func (n *Node) start(name string, cmd *exec.Cmd, vital bool, private ...string) *Process {
@@ -41,7 +42,7 @@ func (n *Node) start(name string, cmd *exec.Cmd, vital bool, private ...string) 
 	defer log.Close()
 	cmd.Stdout, cmd.Stderr = log, log
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
-	l.check(n.spawn(private, quickExit(cmd).Start))
+	l.check(n.Spawn(private, quickExit(cmd).Start))
 	p := &Process{lab: l, name: name + " in " + n.Name, log: log.Name(), cmd: cmd, done: make(chan struct{})}
 	p.vital.Store(vital)
 	go func() {

@@ -7,13 +7,14 @@ import (
 	"sync"
 
 	"github.com/asnfwd/asnfwd/internal/testkit/need"
+	"github.com/asnfwd/asnfwd/test/lab/sandbox"
 )
 
 // lacksCommit is how test/release/build ends in a checkout without history.
 const lacksCommit = 3
 
 var buildReleased = sync.OnceValue(func() error {
-	_, err := output(exec.Command("sh", filepath.Join(need.Checkout(), "test/release/build")))
+	_, err := sandbox.Output(exec.Command("sh", filepath.Join(need.Checkout(), "test/release/build")))
 	return err
 })
 

@@ -12,6 +12,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/offline/routerconfig"
 	"github.com/asnfwd/asnfwd/internal/testkit/need"
+	"github.com/asnfwd/asnfwd/test/lab/sandbox"
 )
 
 // startRouter runs a routing daemon with the node's own /run and /var/tmp,
@@ -25,7 +26,7 @@ func (n *Node) startRouter(path string, args ...string) *Process {
 			n.lab.check(os.Chmod(dir, 0o777))
 		}
 	}
-	return n.start(filepath.Base(path), command(path, args...), true, "/var/tmp", "/var/lib", "/run")
+	return n.start(filepath.Base(path), sandbox.Command(path, args...), true, "/var/tmp", "/var/lib", "/run")
 }
 
 func (n *Node) waitSocket(path string) {
@@ -150,7 +151,7 @@ func (f *FRR) vtysh(args ...string) string {
 	l.t.Helper()
 	cmd := exec.Command(need.Program(l.t, "vtysh"), append(f.Shell()[1:], args...)...)
 	cmd.Env = append(os.Environ(), "VTYSH_HISTFILE=/dev/null")
-	out, err := output(cmd)
+	out, err := sandbox.Output(cmd)
 	l.check(err)
 	return out
 }
@@ -195,7 +196,7 @@ func (r *Router) Start() {
 func (r *Router) Control(command string) string {
 	l := r.Node.lab
 	l.t.Helper()
-	out, err := output(exec.Command(need.Program(l.t, r.client), append([]string{"-s", r.socket}, strings.Fields(command)...)...))
+	out, err := sandbox.Output(exec.Command(need.Program(l.t, r.client), append([]string{"-s", r.socket}, strings.Fields(command)...)...))
 	l.check(err)
 	return out
 }

@@ -6,6 +6,8 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+
+	"github.com/asnfwd/asnfwd/test/lab/sandbox"
 )
 
 // The standard lab is AS 65000, which announces 198.51.100.0/24:
@@ -238,7 +240,7 @@ func (s *Standard) Replay(file string, flags ...string) {
 	s.t.Helper()
 	feed := s.Node("feed")
 	for _, address := range s.RouteServerAddresses() {
-		feed.start("replay", command(s.binary(), append([]string{"replay", file, "--to", address, "--asn", fmt.Sprint(ASN)}, flags...)...), true)
+		feed.start("replay", sandbox.Command(s.binary(), append([]string{"replay", file, "--to", address, "--asn", fmt.Sprint(ASN)}, flags...)...), true)
 	}
 }
 

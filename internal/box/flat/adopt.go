@@ -20,6 +20,8 @@ type aside struct {
 // died. Lookups see that table until Synced; changes are collected meanwhile.
 func Adopt(m Memory) *Table {
 	t := In(m)
+	t.exits.adopt()
+	t.resumeCounting()
 	t.aside = &aside{targets: map[fib.TargetID]fib.Target{}, sets: map[fib.SetID]fib.SetChange{}, exits: map[netip.Addr]netip.Addr{}}
 	t.aside.trie.arena.init(make([]row, directoryRows))
 

@@ -24,18 +24,23 @@ type exits struct {
 	sets     sets
 }
 
-// init takes in whatever exits the memory holds.
+// init starts with no exit and no set, and touches neither memory.
 func (x *exits) init(f family, memory []exit, sets []set) {
-	x.family, x.entries = f, memory
+	x.family, x.entries, x.ids.next = f, memory, 1
 	x.index = map[netip.Addr]uint32{}
 	x.places = map[netip.Addr]translate.Place{}
-	x.ids.resume(uint32(len(memory)), func(i uint32) bool { return x.addressOf(i).IsValid() })
+	x.sets.init(sets)
+}
+
+// adopt takes in whatever exits and sets the memory holds.
+func (x *exits) adopt() {
+	x.ids.resume(uint32(len(x.entries)), func(i uint32) bool { return x.addressOf(i).IsValid() })
 	for i := uint32(1); i < x.ids.next; i++ {
 		if a := x.addressOf(i); a.IsValid() {
 			x.index[a] = i
 		}
 	}
-	x.initSets(sets)
+	x.adoptSets()
 }
 
 func (x *exits) addressOf(i uint32) netip.Addr {

@@ -23,11 +23,15 @@ type sets struct {
 	unplaced int
 }
 
-// initSets takes in whatever sets the memory holds. Of their members it knows
+func (s *sets) init(memory []set) {
+	s.entries, s.ids.next = memory, 1
+	s.all, s.byID, s.naming = map[uint32]fib.SetChange{}, map[fib.SetID]uint32{}, map[netip.Addr]map[uint32]bool{}
+}
+
+// adoptSets takes in whatever sets the memory holds. Of their members it knows
 // only those that packets were being sent to.
-func (x *exits) initSets(memory []set) {
-	s := &x.sets
-	s.entries, s.all, s.byID, s.naming = memory, map[uint32]fib.SetChange{}, map[fib.SetID]uint32{}, map[netip.Addr]map[uint32]bool{}
+func (x *exits) adoptSets() {
+	s, memory := &x.sets, x.sets.entries
 	s.ids.resume(uint32(len(memory)), func(i uint32) bool { return memory[i].state.Load() != 0 })
 	for i := uint32(1); i < s.ids.next; i++ {
 		state := memory[i].state.Load()

@@ -61,8 +61,13 @@ type tally struct {
 func (t *Table) startCounting(lanes []lane) {
 	c := &t.traffic
 	c.lanes, c.tails, c.taken = lanes, make([]uint64, len(lanes)), map[uint32]Volume{}
-	for i := range lanes {
-		c.tails[i] = lanes[i].head.Load()
+}
+
+// resumeCounting passes over what the lanes counted for another process.
+func (t *Table) resumeCounting() {
+	c := &t.traffic
+	for i := range c.lanes {
+		c.tails[i] = c.lanes[i].head.Load()
 	}
 	for _, i := range t.exits.indexes() {
 		c.advance(i)

@@ -16,7 +16,6 @@ import (
 	"github.com/google/gopacket"
 	"github.com/google/gopacket/layers"
 
-	"github.com/asnfwd/asnfwd/internal/daemon/control"
 	"github.com/asnfwd/asnfwd/internal/testkit/need"
 	"github.com/asnfwd/asnfwd/test/lab"
 )
@@ -83,11 +82,6 @@ func waitPing(l *lab.Lab, from *lab.Node, to string, flags ...string) {
 	})
 }
 
-func status(d *lab.Daemon) (s control.Status) {
-	d.JSON(&s, "status")
-	return s
-}
-
 func waitCounter(l *lab.Lab, d *lab.Daemon, name string, atLeast uint64) {
 	l.Wait(fmt.Sprintf("%s to count %d of %s", d.Node.Name, atLeast, name), func() error {
 		if now := counters(d); now[name] < atLeast {
@@ -99,7 +93,7 @@ func waitCounter(l *lab.Lab, d *lab.Daemon, name string, atLeast uint64) {
 
 func waitWarning(l *lab.Lab, d *lab.Daemon, text string, present bool) {
 	l.Wait(fmt.Sprintf("the warning %q to be there: %v", text, present), func() error {
-		if warnings := strings.Join(status(d).Warnings, "\n"); strings.Contains(warnings, text) != present {
+		if warnings := strings.Join(d.Status().Warnings, "\n"); strings.Contains(warnings, text) != present {
 			return fmt.Errorf("the warnings are %q", warnings)
 		}
 		return nil

@@ -52,7 +52,7 @@ func TestDoctorForetellsStatusAndItsCommandsMend(t *testing.T) {
 	found := doctor(t, d)
 	d.Start()
 	d.WaitReady()
-	s := status(d)
+	s := d.Status()
 	if want := found.Findings.Warnings(); len(want) != 4 || !slices.Equal(s.Warnings, want) || s.Datapath != found.Datapath {
 		t.Errorf("on %s the warnings are %q, but were to be %q on %s", s.Datapath, s.Warnings, want, found.Datapath)
 	}
@@ -67,7 +67,7 @@ func TestDoctorForetellsStatusAndItsCommandsMend(t *testing.T) {
 			box.Run("sh", "-c", command)
 		}
 	}
-	c.Wait("the warnings to go", func() error { return lab.Equal(strings.Join(status(d).Warnings, "\n"), "") })
+	c.Wait("the warnings to go", func() error { return lab.Equal(strings.Join(d.Status().Warnings, "\n"), "") })
 	if found := doctor(t, d); !found.Healthy {
 		t.Errorf("after\n%s\nit finds %+v", text, found.Findings)
 	}

@@ -307,7 +307,7 @@ func TestLinksAreFollowed(t *testing.T) {
 			})
 			route("10.0.1.1")
 		})
-		c.Wait("the warnings to clear", func() error { return lab.Equal(strings.Join(status(c.Boxes[0]).Warnings, "; "), "") })
+		c.Wait("the warnings to clear", func() error { return lab.Equal(strings.Join(c.Boxes[0].Status().Warnings, "; "), "") })
 		if v.datapath == "xdp" {
 			freeze(t, c.Boxes...)
 			waitPing(c.Lab, c.Host, server)

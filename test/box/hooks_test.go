@@ -26,9 +26,9 @@ func TestEachPortGetsItsOwnHook(t *testing.T) {
 
 	c.Run("status says which, and why", func(t *testing.T) {
 		if p := portOf(d, "edge"); p.Hook != "tc" || !strings.Contains(p.Reason, "tc ingress filters") || portOf(d, "core").Hook != "xdp" {
-			t.Errorf("box1 has %+v", status(d).Ports)
+			t.Errorf("box1 has %+v", d.Status().Ports)
 		}
-		if s := status(c.Boxes[1]); s.Datapath != "tun" || !strings.Contains(s.DatapathReason, "tunnel is not an Ethernet") || portOf(c.Boxes[1], "core").Hook != "xdp" {
+		if s := c.Boxes[1].Status(); s.Datapath != "tun" || !strings.Contains(s.DatapathReason, "tunnel is not an Ethernet") || portOf(c.Boxes[1], "core").Hook != "xdp" {
 			t.Errorf("box2 has %+v", s)
 		}
 		if text := d.Run("status"); !strings.Contains(text, "tc ingress filters of edge") || !strings.Contains(text, "HOOK") {

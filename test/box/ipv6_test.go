@@ -99,7 +99,7 @@ func TestAutoHeedsAnIPv6FilterOnceIPv6IsOn(t *testing.T) {
 	c := lab.NewChain(t, lab.ChainOptions{Datapath: [2]string{"auto", "tun"}, IPv6: true})
 	c.Node("box1").NFT("table ip6 t { chain c { type filter hook forward priority 0; tcp dport 23 drop; }; }")
 	c.Start()
-	if s := status(c.Boxes[0]); s.Datapath != "tun" || !strings.Contains(s.DatapathReason, "nftables") {
+	if s := c.Boxes[0].Status(); s.Datapath != "tun" || !strings.Contains(s.DatapathReason, "nftables") {
 		t.Errorf("%s, because %s", s.Datapath, s.DatapathReason)
 	}
 }
@@ -112,7 +112,7 @@ func TestIPv6OnTheTCHook(t *testing.T) {
 	c.Start()
 	host, server := variant{format: "ipv6"}.ends()
 	waitPing(c.Lab, c.Host, server)
-	if s := status(c.Boxes[0]); s.Datapath != "tc" {
+	if s := c.Boxes[0].Status(); s.Datapath != "tc" {
 		t.Fatalf("%s, because %s", s.Datapath, s.DatapathReason)
 	}
 	if route := trace(c.Host, "default", server); strings.Contains(route, "*") {

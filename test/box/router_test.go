@@ -118,7 +118,7 @@ func TestALegacyFirewallIsNeverBypassedUnseen(t *testing.T) {
 		d.Process = box.Start("unshare", "--mount", "sh", "-c", `mount -t tmpfs none /dev/net && mknod -m 666 /dev/net/tun c 10 200 && exec "$@"`, "sh",
 			"setpriv", "--reuid=65534", "--regid=65534", groups, "--inh-caps", forXDP, "--ambient-caps", forXDP, program, "run", "-c", d.Config)
 		d.WaitOutput("started")
-		if s := status(d); s.Datapath != "tun" || !strings.Contains(s.DatapathReason, reason) {
+		if s := d.Status(); s.Datapath != "tun" || !strings.Contains(s.DatapathReason, reason) {
 			t.Errorf("with %s: %s, because %s", groups, s.Datapath, s.DatapathReason)
 		}
 		d.Stop()

@@ -24,7 +24,7 @@ func assertLikePlain(t *testing.T, c *lab.Chain, plain map[string]string, want [
 		}
 	}
 	for i, box := range c.Boxes {
-		s := status(box)
+		s := box.Status()
 		got, fast, slow := hooks{}, uint64(0), uint64(0)
 		for _, p := range s.Ports {
 			got[p.Name], fast, slow = p.Hook, fast+p.Packets.XDP+p.Packets.TC, slow+p.Packets.TUN
@@ -36,7 +36,7 @@ func assertLikePlain(t *testing.T, c *lab.Chain, plain map[string]string, want [
 }
 
 func portOf(d *lab.Daemon, name string) control.Port {
-	for _, p := range status(d).Ports {
+	for _, p := range d.Status().Ports {
 		if p.Name == name {
 			return p
 		}
@@ -71,8 +71,8 @@ func TestHostsNoticeNothingOnOtherKindsOfPort(t *testing.T) {
 		c.Start()
 		waitPing(c.Lab, c.Host, server)
 		assertLikePlain(t, c, plain, [2]hooks{{"edge": "tc", "vrrp": "tc", "core": "xdp"}, {"edge": "tc", "core": "tc"}})
-		if p := portOf(c.Boxes[0], "vrrp"); p.Packets.TC < 1000 || status(c.Boxes[0]).Counters["pass_other_host"] > 10 {
-			t.Errorf("the VRRP link did not take the host's packets: %+v", status(c.Boxes[0]))
+		if p := portOf(c.Boxes[0], "vrrp"); p.Packets.TC < 1000 || c.Boxes[0].Status().Counters["pass_other_host"] > 10 {
+			t.Errorf("the VRRP link did not take the host's packets: %+v", c.Boxes[0].Status())
 		}
 		freeze(t, c.Boxes...)
 		c.Host.Transfer(c.Server, server, 4e6)
@@ -92,7 +92,7 @@ func TestHostsNoticeNothingOnOtherKindsOfPort(t *testing.T) {
 		c.Wait("the VRRP link to get its hook", func() error { return lab.Equal(portOf(c.Boxes[0], "vrrp").Hook, "tc") })
 		waitPing(c.Lab, c.Host, serverOf(c).String())
 		c.Host.Transfer(c.Server, serverOf(c).String(), 2e6)
-		if s := status(c.Boxes[0]); portOf(c.Boxes[0], "vrrp").Packets.TC < 1000 || len(s.Warnings) > 0 {
+		if s := c.Boxes[0].Status(); portOf(c.Boxes[0], "vrrp").Packets.TC < 1000 || len(s.Warnings) > 0 {
 			t.Errorf("%+v", s)
 		}
 	})

@@ -106,7 +106,7 @@ func TestAnotherXDPProgramIsLeftAlone(t *testing.T) {
 	attachStranger(t, box, "core")
 	before := kernelState(t, box)
 	c.Start()
-	if s := status(c.Boxes[0]); s.Datapath != "tc" || !strings.Contains(s.DatapathReason, "another XDP program") {
+	if s := c.Boxes[0].Status(); s.Datapath != "tc" || !strings.Contains(s.DatapathReason, "another XDP program") {
 		t.Errorf("%s, because %s", s.Datapath, s.DatapathReason)
 	}
 	waitPing(c.Lab, c.Host, server)
@@ -144,7 +144,7 @@ func TestNamedCapabilitiesSufficeAndAStopLeavesNothing(t *testing.T) {
 			c.Node("box2").StartAsnfwd(c.BoxConfig(1)).WaitReady()
 			d := box.Asnfwd(c.BoxConfig(0))
 			startConfined(t, c.Lab, d, capabilities)
-			if s := status(d); s.Datapath != kind {
+			if s := d.Status(); s.Datapath != kind {
 				t.Errorf("%s, because %s", s.Datapath, s.DatapathReason)
 			}
 			waitPing(c.Lab, c.Host, server)

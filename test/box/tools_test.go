@@ -135,7 +135,7 @@ func TestOrdinaryToolsSeeAPlainNetwork(t *testing.T) {
 			}
 		}
 		for _, box := range c.Boxes {
-			if s := status(box); s.Datapath != v.datapath || len(s.Warnings) > 0 || counters(box)["translated"] == 0 || counters(box)["restored"] == 0 {
+			if s := box.Status(); s.Datapath != v.datapath || len(s.Warnings) > 0 || counters(box)["translated"] == 0 || counters(box)["restored"] == 0 {
 				t.Errorf("%s: %+v", box.Node.Name, s)
 			}
 		}

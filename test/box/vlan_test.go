@@ -25,7 +25,7 @@ func TestVLANSubinterfacesAsPorts(t *testing.T) {
 				}
 			}
 			for _, box := range c.Boxes {
-				if s := status(box); s.Datapath != "tc" || !strings.Contains(s.DatapathReason, "edge") || s.Counters["restored"] == 0 {
+				if s := box.Status(); s.Datapath != "tc" || !strings.Contains(s.DatapathReason, "edge") || s.Counters["restored"] == 0 {
 					t.Errorf("%s: %+v", box.Node.Name, s)
 				}
 			}

@@ -5,7 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"os"
+	"net/netip"
 	"os/exec"
 	"path/filepath"
 	"slices"
@@ -84,12 +84,6 @@ func (d *Daemon) Start() {
 	})
 }
 
-// quickExit spares a race-detecting binary its one-second pause at exit.
-func quickExit(cmd *exec.Cmd) *exec.Cmd {
-	cmd.Env = append(os.Environ(), "GORACE=atexit_sleep_ms=0")
-	return cmd
-}
-
 // Try runs a command that talks to the daemon, such as "drain", "10.0.0.1".
 func (d *Daemon) Try(args ...string) (string, error) {
 	// A command has one goroutine, and starts several times as fast without the
@@ -114,14 +108,26 @@ func (d *Daemon) JSON(v any, args ...string) {
 
 // Status returns the daemon's state.
 func (d *Daemon) Status() control.Status {
+	d.Node.lab.t.Helper()
+	return ask(d, (*control.Client).Status)
+}
+
+// ask spares waits, which ask often, from starting a command each time.
+func ask[A any](d *Daemon, question func(*control.Client, context.Context) (A, error)) A {
 	l := d.Node.lab
 	l.t.Helper()
-	// Waits ask often, so this spares them starting a process each time.
 	ctx, cancel := context.WithTimeout(context.Background(), l.Patience)
 	defer cancel()
-	s, err := control.NewClient(d.Socket).Status(ctx)
+	answer, err := question(control.NewClient(d.Socket), ctx)
 	l.check(err)
-	return s
+	return answer
+}
+
+// recast fills v with those fields of an answer that have the same JSON names.
+func (d *Daemon) recast(v, answer any) {
+	d.Node.lab.t.Helper()
+	text, err := json.Marshal(answer)
+	d.Node.lab.check(errors.Join(err, json.Unmarshal(text, v)))
 }
 
 // WaitReady waits until the daemon says that it is ready.
@@ -161,7 +167,9 @@ type Lookup struct {
 // Lookup returns what the daemon would do with a destination.
 func (d *Daemon) Lookup(address string) (answer Lookup) {
 	d.Node.lab.t.Helper()
-	d.JSON(&answer, "lookup", address)
+	d.recast(&answer, ask(d, func(c *control.Client, ctx context.Context) (control.Lookup, error) {
+		return c.Lookup(ctx, netip.MustParseAddr(address))
+	}))
 	return answer
 }
 
@@ -175,8 +183,7 @@ type sizes struct {
 // sizes returns the sums over both families.
 func (d *Daemon) sizes() (s sizes) {
 	d.Node.lab.t.Helper()
-	text, err := json.Marshal(d.Status())
-	d.Node.lab.check(errors.Join(err, json.Unmarshal(text, &s)))
+	d.recast(&s, d.Status())
 	if s.IPv6 != nil {
 		s.Prefixes += s.IPv6.Prefixes
 		s.CoreRoutes += s.IPv6.CoreRoutes

@@ -2,6 +2,7 @@ package lab
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -100,7 +101,7 @@ func (n *Node) Command(program string, args ...string) *exec.Cmd {
 // includes everything it printed.
 func (n *Node) Try(program string, args ...string) (out string, err error) {
 	err = n.Spawn(nil, func() (err error) {
-		out, err = sandbox.Output(quickExit(sandbox.Command(program, args...)))
+		out, err = sandbox.Output(withRaceOptions(sandbox.Command(program, args...)))
 		return err
 	})
 	return out, err
@@ -165,7 +166,7 @@ func (n *Node) WriteFile(name, text string) string {
 // Listen opens a TCP listener that is closed when the test ends.
 func (n *Node) Listen(address string) (listener net.Listener) {
 	n.lab.t.Helper()
-	n.Must(func() (err error) {
+	n.bind(address, func() (err error) {
 		listener, err = net.Listen(network("tcp", address), address)
 		return err
 	})
@@ -176,12 +177,25 @@ func (n *Node) Listen(address string) (listener net.Listener) {
 // ListenUDP opens a UDP socket that is closed when the test ends.
 func (n *Node) ListenUDP(address string) (conn *net.UDPConn) {
 	n.lab.t.Helper()
-	n.Must(func() (err error) {
+	n.bind(address, func() (err error) {
 		conn, err = net.ListenUDP(network("udp", address), net.UDPAddrFromAddrPort(netip.MustParseAddrPort(address)))
 		return err
 	})
 	n.lab.t.Cleanup(func() { conn.Close() })
 	return conn
+}
+
+// bind waits for a port that was closed a moment ago. A program that another test
+// is starting holds a copy of every socket until it runs.
+func (n *Node) bind(address string, open func() error) {
+	n.lab.t.Helper()
+	n.lab.Wait(address+" to be free in "+n.Name, func() error {
+		err := n.Do(open)
+		if !errors.Is(err, unix.EADDRINUSE) {
+			n.check(err)
+		}
+		return err
+	})
 }
 
 // DialContext connects from the node. It takes no host names: the resolver

@@ -78,7 +78,9 @@ func addRoute(to string, gateway net.IP) error {
 	if gateway == nil {
 		return errUnread
 	}
-	if to != "default" {
+	if host := net.ParseIP(to); host != nil {
+		route.Dst = netlink.NewIPNet(host)
+	} else if to != "default" {
 		var err error
 		if route.Dst, err = netlink.ParseIPNet(to); err != nil {
 			return err

@@ -45,6 +45,7 @@ func TestShortcutsDoWhatIPDoes(t *testing.T) {
 		"link set lo up", "link set dev b master bridge",
 		"address add dev a 10.0.1.1/24", "address add dev a 10.0.9.9/32", "address add dev a 2001:db8::1/64", "link set dev a up",
 		"route add default via 10.0.1.2", "route add 10.0.0.0/7 via 10.0.1.3", "route add ::/0 via 2001:db8::2", "route add fd0b::/64 via 2001:db8::3",
+		"route add 11.0.0.1 via 10.0.1.4", "route add fd0b::1 via 2001:db8::4",
 	}
 	both := spaces(t, "short", "long")
 	for _, line := range lines {

@@ -19,7 +19,7 @@ STATIC := CGO_ENABLED=0 GOFLAGS='$(GOFLAGS) -trimpath'
 
 RUN ?= .
 # The slowest start first, so that none is left to run alone at the end.
-PACKAGES ?= ./test/routeserver ./test/deploy ./test/soak ./test/box ./test/fabric ./test/twin ./test/release ./...
+PACKAGES ?= ./test/routeserver ./test/deploy ./test/box ./test/soak ./test/release ./test/twin ./test/fabric ./test/operator ./...
 VM_PACKAGES ?= ./xdp ./internal/fabric/forward ./test/box
 DURATION ?= 15m
 SEEDS ?= 200

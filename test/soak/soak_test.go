@@ -30,6 +30,7 @@ func TestSmallTable(t *testing.T) {
 }
 
 func soak(t *testing.T, table tables.Table, duration time.Duration, fast bool) {
+	t.Parallel()
 	model, exits := table.Model(), table.Exits()
 	s := lab.NewStandard(t, lab.StandardOptions{Datapath: "xdp,xdp,tun", TwoRouteServers: true, Feed: true, Exits: exits})
 	s.Patience = 2 * time.Minute

@@ -117,7 +117,7 @@ func TestALegacyFirewallIsNeverBypassedUnseen(t *testing.T) {
 	for groups, reason := range map[string]string{"--clear-groups": "SupplementaryGroups=root", "--groups=0": `the table "filter" of legacy iptables`} {
 		d.Process = box.Start("unshare", "--mount", "sh", "-c", `mount -t tmpfs none /dev/net && mknod -m 666 /dev/net/tun c 10 200 && exec "$@"`, "sh",
 			"setpriv", "--reuid=65534", "--regid=65534", groups, "--inh-caps", forXDP, "--ambient-caps", forXDP, program, "run", "-c", d.Config)
-		d.WaitOutput("started")
+		d.WaitStarted()
 		if s := d.Status(); s.Datapath != "tun" || !strings.Contains(s.DatapathReason, reason) {
 			t.Errorf("with %s: %s, because %s", groups, s.Datapath, s.DatapathReason)
 		}

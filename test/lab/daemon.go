@@ -74,6 +74,12 @@ func (d *Daemon) Reload(config string) {
 func (d *Daemon) Start() {
 	d.Node.lab.t.Helper()
 	d.Process = d.Node.start("asnfwd", sandbox.Command(d.binary, "run", "-c", d.Config), true)
+	d.WaitStarted()
+}
+
+// WaitStarted waits until the daemon answers in full.
+func (d *Daemon) WaitStarted() {
+	d.Node.lab.t.Helper()
 	d.Node.waitSocket(d.Socket)
 	d.Node.lab.Wait("the daemon to start", func() error {
 		// Until then its status lacks whole sections.

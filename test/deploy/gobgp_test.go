@@ -84,7 +84,7 @@ func TestGoBGPInFrontAndInTheCore(t *testing.T) {
 			stream.Continue(50)
 			change(stream)
 			stream.Continue(500)
-			if report := stream.Stop(); report.Lost > 0 || !slices.Equal(report.Path(to[0]), path) {
+			if report := stream.Stop(); report.Lost > 0 || !report.Took(to[0], path...) {
 				t.Errorf("%v; came out at %v, want %v", report, report.Path(to[0]), path)
 			}
 		})

@@ -117,7 +117,7 @@ func TestASafeFeed(t *testing.T) {
 		return lab.Equal(strings.Contains(fmt.Sprint(rs.Status().Warnings), "the last ROAs stay in force"), true)
 	})
 	stream.Continue(100)
-	if report := stream.Stop(); fmt.Sprint(report.Path(hijacked)) != "[srv1 srv3 srv1 srv3 srv1]" || report.Lost != 0 || sessions() != before {
+	if report := stream.Stop(); !report.Took(hijacked, "srv1", "srv3", "srv1", "srv3", "srv1") || report.Lost != 0 || sessions() != before {
 		t.Errorf("%v, by %v; sessions %s, and %s before", report, report.Path(hijacked), sessions(), before)
 	}
 

@@ -3,7 +3,6 @@ package release
 import (
 	"fmt"
 	"net/netip"
-	"slices"
 	"testing"
 
 	"github.com/asnfwd/asnfwd/test/lab"
@@ -77,7 +76,7 @@ func (n network) withoutLoss(name string, want paths, change func(*testing.T, *l
 			}
 		}
 		for to, path := range want {
-			if got := report.Path(to); !slices.Equal(got, path) {
+			if got := report.Path(to); !report.Took(to, path...) {
 				t.Errorf("packets to %v came out at %v, want %v", to, got, path)
 			}
 		}

@@ -103,8 +103,8 @@ func wantPaths(t *testing.T, stream *lab.Stream, want paths) lab.Report {
 	}
 	for to, path := range want {
 		to = lab.FamilyOf(report.Packets[0].To).Addr(to)
-		if got := report.Path(to); !slices.Equal(got, path) {
-			t.Errorf("packets to %v came out at %v, want %v", to, got, path)
+		if !report.Took(to, path...) {
+			t.Errorf("packets to %v came out at %v, want %v", to, report.Path(to), path)
 		}
 	}
 	return report

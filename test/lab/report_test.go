@@ -1,0 +1,38 @@
+package lab_test
+
+import (
+	"net/netip"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/asnfwd/asnfwd/test/lab"
+)
+
+func TestOnlyAMoveMayFallBack(t *testing.T) {
+	to := netip.MustParseAddr("203.0.113.1")
+	for _, c := range []struct {
+		// arrivals names a node for each packet, and these are 20 ms apart.
+		arrivals, path string
+		want           bool
+	}{
+		{"aabb", "ab", true},
+		{"aababb", "ab", true},
+		{"aababb", "abab", true},
+		{"aabbaabaa", "aba", true},
+		{"aabaaaaaab", "ab", false},
+		{"aabaa", "a", false},
+		{"aabba", "ab", false},
+		{"aabcb", "ab", false},
+		{"babb", "b", false},
+		{"aa", "ab", false},
+	} {
+		var r lab.Report
+		for i, at := range strings.Split(c.arrivals, "") {
+			r.Packets = append(r.Packets, lab.Packet{To: to, At: at, Sent: time.UnixMilli(int64(20 * i))})
+		}
+		if got := r.Took(to, strings.Split(c.path, "")...); got != c.want {
+			t.Errorf("%+v: got %v", c, got)
+		}
+	}
+}

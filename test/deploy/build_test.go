@@ -93,6 +93,7 @@ func needDocker(t *testing.T) {
 	need.Linux(t, 6, 3)
 	need.Root(t)
 	need.Program(t, "docker")
+	need.Program(t, "nsenter")
 	if _, err := try("docker", "version"); err != nil {
 		need.Missing(t, "a running Docker engine")
 	}

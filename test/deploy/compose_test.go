@@ -42,15 +42,19 @@ func isOurs(destination string) bool {
 type composeLab struct {
 	// Lab has no nodes. It is here for its way of waiting.
 	*lab.Lab
-	containers map[string]string
+	containers map[string]container
 }
 
-func listContainers(t *testing.T) map[string]string {
-	containers := map[string]string{}
-	for line := range strings.Lines(run(t, "docker", "ps", "--all", "--format", `{{.Label "com.docker.compose.service"}} {{.ID}}`,
-		"--filter", "label="+projectLabel)) {
-		service, id, _ := strings.Cut(strings.TrimSpace(line), " ")
-		containers[service] = id
+func listContainers(t *testing.T) map[string]container {
+	ids := strings.Fields(run(t, "docker", "ps", "--all", "--quiet", "--filter", "label="+projectLabel))
+	if len(ids) == 0 {
+		return nil
+	}
+	const format = `{{index .Config.Labels "com.docker.compose.service"}} {{.Id}} {{.NetworkSettings.SandboxKey}}`
+	containers := map[string]container{}
+	for line := range strings.Lines(run(t, append([]string{"docker", "inspect", "--format", format}, ids...)...)) {
+		f := strings.SplitN(strings.TrimSuffix(line, "\n"), " ", 3)
+		containers[f[0]] = container{id: f[1], network: f[2]}
 	}
 	return containers
 }
@@ -58,8 +62,8 @@ func listContainers(t *testing.T) map[string]string {
 func startComposeLab(t *testing.T) composeLab {
 	t.Cleanup(func() {
 		if t.Failed() {
-			for service, id := range listContainers(t) {
-				t.Logf("%s:\n%s", service, run(t, "docker", "logs", "--tail", "20", id))
+			for service, c := range listContainers(t) {
+				t.Logf("%s:\n%s", service, run(t, "docker", "logs", "--tail", "20", c.id))
 			}
 		}
 		must(t, makeInClone("lab-down"))
@@ -71,19 +75,25 @@ func startComposeLab(t *testing.T) composeLab {
 	return composeLab{lab.New(t, lab.Topology{}), listContainers(t)}
 }
 
-func (c composeLab) try(service, command string) (string, error) {
-	return try(append([]string{"docker", "exec", c.containers[service]}, strings.Fields(command)...)...)
+// try runs a tool in a node's network.
+func (c composeLab) try(node, command string) (string, error) {
+	return c.containers[node].inNetwork(command)
 }
 
-func (c composeLab) run(t *testing.T, service, command string) string {
+func (c composeLab) status(t *testing.T, daemon string) control.Status {
 	t.Helper()
-	out, err := c.try(service, command)
+	return parseStatus(t, run(t, "docker", "exec", c.containers[daemon].id, "asnfwd", "status", "--json"))
+}
+
+func (c composeLab) run(t *testing.T, node, command string) string {
+	t.Helper()
+	out, err := c.try(node, command)
 	must(t, err)
 	return out
 }
 
 func (c composeLab) inspect(t *testing.T, service, format string) string {
-	return strings.TrimSpace(run(t, "docker", "inspect", "--format", format, c.containers[service]))
+	return strings.TrimSpace(run(t, "docker", "inspect", "--format", format, c.containers[service].id))
 }
 
 // counter returns one of the kernel's counters in a service, as nstat names it.
@@ -157,7 +167,7 @@ func TestTheComposeLab(t *testing.T) {
 		} {
 			c.waitPing("host", way.server)
 			counts := func() [2]int {
-				restored := parseStatus(t, c.run(t, way.box, "asnfwd status --json")).Counters["restored"]
+				restored := c.status(t, way.box).Counters["restored"]
 				return [2]int{int(restored), c.counter(t, way.upstream, "IcmpInEchos")}
 			}
 			before := counts()
@@ -167,7 +177,7 @@ func TestTheComposeLab(t *testing.T) {
 			}
 		}
 		for box, datapath := range map[string]string{"box1": "xdp", "box2": "tun"} {
-			must(t, lab.Equal(parseStatus(t, c.run(t, box, "asnfwd status --json")).Datapath, datapath))
+			must(t, lab.Equal(c.status(t, box).Datapath, datapath))
 		}
 		c.waitPing("upstream-b", "-I 203.0.113.129 198.51.100.1")
 	})
@@ -175,7 +185,7 @@ func TestTheComposeLab(t *testing.T) {
 	c.Run("IPv6 crosses both placements, by locators", func(t *testing.T) {
 		for server, box := range map[string]string{"2001:db8:a::1": "box2", "2001:db8:b::1": "sidecar"} {
 			c.run(t, "host", "ping -c 1 -w 30 -s 1452 -M do "+server)
-			if n := parseStatus(t, c.run(t, box, "asnfwd status --json")).IPv6.Counters["restored"]; n == 0 {
+			if n := c.status(t, box).IPv6.Counters["restored"]; n == 0 {
 				t.Errorf("%s restored nothing", box)
 			}
 		}
@@ -188,7 +198,7 @@ func TestTheComposeLab(t *testing.T) {
 	c.Run("the daemons are healthy and warn of nothing", func(t *testing.T) {
 		for _, service := range []string{"rs", "box1", "box2", "sidecar"} {
 			c.Wait(service+" to be healthy", func() error { return lab.Equal(c.inspect(t, service, "{{.State.Health.Status}}"), "healthy") })
-			if s := parseStatus(t, c.run(t, service, "asnfwd status --json")); s.Version != version || len(s.Warnings) > 0 {
+			if s := c.status(t, service); s.Version != version || len(s.Warnings) > 0 {
 				t.Errorf("%s: version %s, warnings %q", service, s.Version, s.Warnings)
 			}
 		}
@@ -211,10 +221,10 @@ func TestTheComposeLab(t *testing.T) {
 func stopSidecar(t *testing.T, c composeLab) {
 	const internet = "ip route show proto bgp dev up-b"
 	table := c.run(t, "border", internet)
-	run(t, "docker", "pause", c.containers["rs"])
-	thaw := sync.OnceFunc(func() { run(t, "docker", "unpause", c.containers["rs"]) })
+	run(t, "docker", "pause", c.containers["rs"].id)
+	thaw := sync.OnceFunc(func() { run(t, "docker", "unpause", c.containers["rs"].id) })
 	defer thaw()
-	run(t, "docker", "stop", c.containers["sidecar"])
+	run(t, "docker", "stop", c.containers["sidecar"].id)
 	if status := c.inspect(t, "sidecar", "{{.State.ExitCode}}"); status != "0" {
 		t.Errorf("the sidecar ended with status %s", status)
 	}
@@ -239,6 +249,6 @@ func stopSidecar(t *testing.T, c composeLab) {
 	c.run(t, "border", "ip rule add "+guard)
 
 	thaw()
-	run(t, "docker", "start", c.containers["sidecar"])
+	run(t, "docker", "start", c.containers["sidecar"].id)
 	c.waitPing("host", "11.2.3.4")
 }

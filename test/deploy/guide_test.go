@@ -120,7 +120,7 @@ func startGuideLab(t *testing.T) guideLab {
 	for _, spec := range guideMachines {
 		m := boot(t, g.Lab, spec.name, spec.ports...)
 		g.machines[spec.name] = m
-		run(t, "docker", "cp", packageFile(runtime.GOARCH+".deb"), m.container+":/root/")
+		run(t, "docker", "cp", packageFile(runtime.GOARCH+".deb"), m.id+":/root/")
 		starts.Go(func() error {
 			_, err := m.try(spec.start)
 			return err
@@ -146,7 +146,9 @@ func (g guideLab) wantFullTable(t *testing.T) {
 
 // routes counts the Internet's prefixes and the locators in a router's kernel.
 func (g guideLab) routes(t *testing.T, router string) (table, locators int) {
-	for _, destination := range destinations(g.machines[router].run(t, "ip route")) {
+	routes, err := g.machines[router].inNetwork("ip route")
+	must(t, err)
+	for _, destination := range destinations(routes) {
 		if isLocator(destination) {
 			locators++
 		} else if !isOurs(destination) {

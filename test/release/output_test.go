@@ -23,8 +23,9 @@ import (
 func TestGateJSONRoutesAndMetrics(t *testing.T) {
 	t.Parallel()
 	released, current := lab.ReleasedBinary(t), lab.Binary(t)
-	before, after, mixed := surface{}, surface{}, surface{}
+	before, after := surface{}, surface{}
 	before.addOffline(t, released)
+	mixed := maps.Clone(before)
 	after.addOffline(t, lab.FastBinary(t))
 	before.addDaemon(t, released, released)
 	after.addDaemon(t, current, current)
@@ -32,7 +33,6 @@ func TestGateJSONRoutesAndMetrics(t *testing.T) {
 	wantKept(t, before, after)
 
 	// The released commands stand for any program that uses the control socket.
-	mixed.addOffline(t, released)
 	mixed.addDaemon(t, current, released)
 	wantKept(t, before, mixed)
 }

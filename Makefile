@@ -21,7 +21,7 @@ RUN ?= .
 # The slowest start first, so that none is left to run alone at the end, and then
 # those that mostly wait, so that they do it beside busy ones.
 PACKAGES ?= ./internal/offline/plan ./fib ./xdp \
-	./test/routeserver ./test/deploy ./test/twin ./test/fabric ./test/operator ./test/soak ./test/box ./test/release ./...
+	./test/routeserver ./test/deploy ./test/box ./test/soak ./test/twin ./test/fabric ./test/operator ./test/release ./...
 VM_PACKAGES ?= ./xdp ./internal/fabric/forward ./test/box
 DURATION ?= 15m
 SEEDS ?= 200
@@ -44,7 +44,7 @@ test-packages:
 
 # Under test/, the race detector is in the daemons and not in the programs that
 # drive them. Those mostly wait, so more run at once than there may be cores.
-TEST_FLAGS = -vet=off -p $$(($$(nproc) + 1)) -parallel 4 -timeout 20m -run '$(RUN)'
+TEST_FLAGS = -vet=off -p $$(($$(nproc) + 1)) -parallel 3 -timeout 20m -run '$(RUN)'
 test: build build-race released
 	@all=$$($(GO) list $(PACKAGES)) || exit; failed=0; export GORACE=atexit_sleep_ms=0; \
 	if units=$$(echo "$$all" | grep -v /asnfwd/test/); then $(GO_TEST) -race $(TEST_FLAGS) $$units || failed=1; fi; \

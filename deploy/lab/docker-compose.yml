@@ -36,11 +36,12 @@ x-node: &node
   volumes: ["./:/lab:ro"]
   command: [bash, /lab/node]
 
-# A box refuses to start before its ports exist.
+# A box refuses to start before its ports exist. The check goes on for as long as
+# the lab is up, and each run costs Docker a tenth of a second.
 x-has-ports: &has-ports
   test: [CMD, test, -e, /run/started]
-  interval: 3s
-  retries: 60
+  start_period: 3m
+  interval: 10s
 
 x-router: &router
   <<: *node

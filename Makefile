@@ -18,8 +18,7 @@ GO_TEST := $(GO) test -count=1 -exec "$(AS_ROOT)"
 STATIC := CGO_ENABLED=0 GOFLAGS='$(GOFLAGS) -trimpath'
 
 RUN ?= .
-# The slowest start first, so that none is left to run alone at the end, and then
-# those that mostly wait, so that they do it beside busy ones.
+# The slowest start first, so that none is left to run alone at the end.
 PACKAGES ?= ./internal/offline/plan ./fib ./xdp \
 	./test/routeserver ./test/deploy ./test/box ./test/soak ./test/twin ./test/fabric ./test/operator ./test/release ./...
 VM_PACKAGES ?= ./xdp ./internal/fabric/forward ./test/box
@@ -45,8 +44,11 @@ test-packages:
 # Under test/, the race detector is in the daemons and not in the programs that
 # drive them. Those mostly wait, so more run at once than there may be cores.
 TEST_FLAGS = -vet=off -p $$(($$(nproc) + 1)) -parallel 3 -timeout 20m -run '$(RUN)'
+# These change what the detector costs, and not what it finds: no pause at exit,
+# and a shadow of the memory in huge pages, cleared in place, for fewer page faults.
+RACE_OPTIONS := atexit_sleep_ms=0 no_huge_pages_for_shadow=0 clear_shadow_mmap_threshold=1000000000
 test: build build-race released
-	@all=$$($(GO) list $(PACKAGES)) || exit; failed=0; export GORACE=atexit_sleep_ms=0; \
+	@all=$$($(GO) list $(PACKAGES)) || exit; failed=0; export GORACE='$(RACE_OPTIONS)'; \
 	if units=$$(echo "$$all" | grep -v /asnfwd/test/); then $(GO_TEST) -race $(TEST_FLAGS) $$units || failed=1; fi; \
 	if labs=$$(echo "$$all" | grep /asnfwd/test/); then $(STATIC) ASNFWD_RACE=1 $(GO_TEST) $(TEST_FLAGS) $$labs || failed=1; fi; \
 	exit $$failed

@@ -36,13 +36,9 @@ func FastBinary(t need.T) string {
 	return built(t, plainBinary)
 }
 
-// raceOptions change what the race detector costs, and not what it finds. It
-// makes no pause at exit, and keeps its shadow of the memory in huge pages, which
-// it clears in place: page faults are most of what a daemon's start costs.
-const raceOptions = "atexit_sleep_ms=0 no_huge_pages_for_shadow=0 clear_shadow_mmap_threshold=1000000000"
-
-func withRaceOptions(cmd *exec.Cmd) *exec.Cmd {
-	cmd.Env = append(os.Environ(), "GORACE="+raceOptions)
+// quickExit spares a race-detecting binary its one-second pause at exit.
+func quickExit(cmd *exec.Cmd) *exec.Cmd {
+	cmd.Env = append(os.Environ(), "GORACE=atexit_sleep_ms=0 "+os.Getenv("GORACE"))
 	return cmd
 }
 

@@ -101,7 +101,7 @@ func (n *Node) Command(program string, args ...string) *exec.Cmd {
 // includes everything it printed.
 func (n *Node) Try(program string, args ...string) (out string, err error) {
 	err = n.Spawn(nil, func() (err error) {
-		out, err = sandbox.Output(withRaceOptions(sandbox.Command(program, args...)))
+		out, err = sandbox.Output(quickExit(sandbox.Command(program, args...)))
 		return err
 	})
 	return out, err

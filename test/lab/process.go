@@ -42,7 +42,7 @@ func (n *Node) start(name string, cmd *exec.Cmd, vital bool, private ...string) 
 	defer log.Close()
 	cmd.Stdout, cmd.Stderr = log, log
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
-	l.check(n.Spawn(private, withRaceOptions(cmd).Start))
+	l.check(n.Spawn(private, quickExit(cmd).Start))
 	p := &Process{lab: l, name: name + " in " + n.Name, log: log.Name(), cmd: cmd, done: make(chan struct{})}
 	p.vital.Store(vital)
 	go func() {

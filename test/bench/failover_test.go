@@ -13,6 +13,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/bgp"
 	"github.com/asnfwd/asnfwd/test/lab"
+	"github.com/asnfwd/asnfwd/test/lab/outcome"
 )
 
 // Either box1 to box3 are boxes around an FRR core, or box2, box3 and the core
@@ -198,7 +199,7 @@ func (f *failover) cut(r *trial, preferred *bgp.Announcer, processes []*lab.Proc
 	// What is lost while routes are tidied up, seconds later, counts too.
 	stream.Continue(8 * failoverRate)
 
-	packets := slices.DeleteFunc(stream.Stop().Packets, func(p lab.Packet) bool { return p.At == "" && p.Sent.Before(before) })
+	packets := slices.DeleteFunc(stream.Stop().Packets, func(p outcome.Packet) bool { return p.At == "" && p.Sent.Before(before) })
 	// The outage runs from the last packet that left by up1 to the first from
 	// which on all leave by up2, so a pause of the sender counts against it too.
 	from, to := 0, len(packets)-1
@@ -209,6 +210,6 @@ func (f *failover) cut(r *trial, preferred *bgp.Announcer, processes []*lab.Proc
 		to--
 	}
 	outage := packets[to].Sent.Sub(packets[from].Sent)
-	lost := len(slices.DeleteFunc(packets, func(p lab.Packet) bool { return p.At != "" }))
+	lost := len(slices.DeleteFunc(packets, func(p outcome.Packet) bool { return p.At != "" }))
 	return []float64{outage.Seconds() * 1000, float64(lost)}
 }

@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/asnfwd/asnfwd/test/lab/outcome"
 )
 
 const (
@@ -29,18 +31,13 @@ type Stream struct {
 	readers sync.WaitGroup
 
 	mu         sync.Mutex
-	packets    []Packet
+	packets    []outcome.Packet
 	arrived    int
 	duplicates int
 }
 
-// Packet is the fate of one numbered packet.
-type Packet struct {
-	To   netip.Addr
-	Sent time.Time
-	// At is the node that received it, or empty if it was lost.
-	At string
-}
+// Report is what a stream ends with.
+type Report = outcome.Report
 
 // Addrs parses addresses.
 func Addrs(texts ...string) []netip.Addr {
@@ -113,7 +110,7 @@ func (s *Stream) send(conn *net.UDPConn, port uint16, interval time.Duration, li
 		time.Sleep(time.Until(due))
 		to := s.to[number%len(s.to)]
 		s.mu.Lock()
-		s.packets = append(s.packets, Packet{To: to, Sent: time.Now()})
+		s.packets = append(s.packets, outcome.Packet{To: to, Sent: time.Now()})
 		s.mu.Unlock()
 		// A packet that cannot be sent counts as lost.
 		_, _ = conn.WriteToUDPAddrPort(binary.BigEndian.AppendUint64(nil, uint64(number)), netip.AddrPortFrom(to, port))

@@ -1,12 +1,10 @@
-package lab_test
+package outcome
 
 import (
 	"net/netip"
 	"strings"
 	"testing"
 	"time"
-
-	"github.com/asnfwd/asnfwd/test/lab"
 )
 
 func TestOnlyAMoveMayFallBack(t *testing.T) {
@@ -27,9 +25,9 @@ func TestOnlyAMoveMayFallBack(t *testing.T) {
 		{"babb", "b", false},
 		{"aa", "ab", false},
 	} {
-		var r lab.Report
+		var r Report
 		for i, at := range strings.Split(c.arrivals, "") {
-			r.Packets = append(r.Packets, lab.Packet{To: to, At: at, Sent: time.UnixMilli(int64(20 * i))})
+			r.Packets = append(r.Packets, Packet{To: to, At: at, Sent: time.UnixMilli(int64(20 * i))})
 		}
 		if got := r.Took(to, strings.Split(c.path, "")...); got != c.want {
 			t.Errorf("%+v: got %v", c, got)

@@ -1,10 +1,20 @@
-package lab
+// Package outcome says what became of a stream of numbered packets: what was
+// lost, for how long, and by which way the rest went.
+package outcome
 
 import (
 	"fmt"
 	"net/netip"
 	"time"
 )
+
+// Packet is the fate of one numbered packet.
+type Packet struct {
+	To   netip.Addr
+	Sent time.Time
+	// At is the node that received it, or empty if it was lost.
+	At string
+}
 
 // Report is the outcome of a stream.
 type Report struct {

@@ -2,6 +2,7 @@ package lab
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"os"
 	"strings"
@@ -130,6 +131,9 @@ func (e end) enable() {
 
 // actAsCable does what `ethtool -K PORT tx off tso off gro on` does.
 func (e end) actAsCable() error {
-	return cmp.Or(kernel.SetOffload(e.port, unix.ETHTOOL_STXCSUM, 0), kernel.SetOffload(e.port, unix.ETHTOOL_STSO, 0),
-		kernel.SetOffload(e.port, unix.ETHTOOL_SGRO, 1))
+	tso := kernel.SetOffload(e.port, unix.ETHTOOL_STSO, 0)
+	if errors.Is(tso, unix.EOPNOTSUPP) {
+		tso = nil // a running box has put XDP on the other end, which takes TSO away
+	}
+	return cmp.Or(tso, kernel.SetOffload(e.port, unix.ETHTOOL_STXCSUM, 0), kernel.SetOffload(e.port, unix.ETHTOOL_SGRO, 1))
 }

@@ -197,7 +197,7 @@ func TestAConfinedDaemonReplacesItsPredecessorsProgram(t *testing.T) {
 	stream := c.Host.Stream(rate, serverAddress)
 	for range 2 {
 		box.Kill()
-		startConfined(t, c.Lab, box, forXDP)
+		startConfined(t, box, forXDP)
 		stream.Continue(100)
 	}
 	assertNoLoss(t, stream)

@@ -27,13 +27,10 @@ const (
 	forXDP = forTUN + ",+bpf,+perfmon"
 )
 
-func startConfined(t *testing.T, l *lab.Lab, d *lab.Daemon, capabilities string) {
+func startConfined(t *testing.T, d *lab.Daemon, capabilities string) {
 	command := confined(t, d, capabilities, "true")
 	d.Process = d.Node.Start(command[0], command[1:]...)
-	l.Wait("the daemon to answer", func() error {
-		_, err := d.Try("status")
-		return err
-	})
+	d.WaitStarted()
 	d.WaitReady()
 }
 
@@ -143,7 +140,7 @@ func TestNamedCapabilitiesSufficeAndAStopLeavesNothing(t *testing.T) {
 			before := kernelState(t, box)
 			c.Node("box2").StartAsnfwd(c.BoxConfig(1)).WaitReady()
 			d := box.Asnfwd(c.BoxConfig(0))
-			startConfined(t, c.Lab, d, capabilities)
+			startConfined(t, d, capabilities)
 			if s := d.Status(); s.Datapath != kind {
 				t.Errorf("%s, because %s", s.Datapath, s.DatapathReason)
 			}

@@ -34,7 +34,7 @@ build:
 build-race: test-packages
 	$(GO) build -race -o bin/asnfwd-race ./cmd/asnfwd
 
-# The last release, from git, which the tests hold this checkout to.
+# The released versions, built from git. The tests hold this checkout to them.
 released:
 	@GO='$(GO)' test/release/build || [ $$? = 3 ]
 

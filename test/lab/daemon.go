@@ -42,8 +42,8 @@ func (l *Lab) binary() string {
 func (n *Node) Asnfwd(config string) *Daemon {
 	n.lab.t.Helper()
 	d := &Daemon{Node: n, Socket: filepath.Join(n.Dir, "control.sock"), StateDir: filepath.Join(n.Dir, "state"), binary: n.lab.binary()}
-	if slices.Contains(n.lab.released, n.Name) {
-		d.binary = ReleasedBinary(n.lab.t)
+	if release, ok := n.lab.releases[n.Name]; ok {
+		d.binary = release.Binary(n.lab.t)
 	}
 	d.WriteConfig(config)
 	return d

@@ -41,8 +41,8 @@ type Lab struct {
 	kept    bool
 	fast    bool
 	ipv6    bool
-	// released names the nodes whose daemons start as the last release.
-	released []string
+	// releases has the nodes whose daemons run a release instead of this checkout.
+	releases map[string]Release
 
 	mu        sync.Mutex
 	processes []*Process

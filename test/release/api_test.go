@@ -13,7 +13,6 @@ import (
 	"golang.org/x/exp/apidiff"
 
 	"github.com/asnfwd/asnfwd/internal/testkit/need"
-	"github.com/asnfwd/asnfwd/test/lab"
 )
 
 const module = "github.com/asnfwd/asnfwd/"
@@ -21,9 +20,10 @@ const module = "github.com/asnfwd/asnfwd/"
 // public lists the packages that others import, each after those it imports.
 var public = []string{"fib", "translate", "bgp", "xdp"}
 
-func TestGateGoAPI(t *testing.T) {
-	t.Parallel()
-	before, _ := outsideView(load(t, lab.ReleasedSource(t)))
+func TestGateGoAPI(t *testing.T) { forEachRelease(t, goAPIIsKept) }
+
+func goAPIIsKept(t *testing.T, r release) {
+	before, _ := outsideView(load(t, r.Source(t)))
 	after, nameless := outsideView(load(t, need.Checkout()))
 	for i, name := range public {
 		if before[i].Scope().Len() == 0 {

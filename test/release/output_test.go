@@ -20,45 +20,57 @@ import (
 	"github.com/asnfwd/asnfwd/test/lab/tables"
 )
 
-func TestGateJSONRoutesAndMetrics(t *testing.T) {
-	t.Parallel()
-	released, current := lab.ReleasedBinary(t), lab.Binary(t)
-	before, after := surface{}, surface{}
-	before.addOffline(t, released)
-	mixed := maps.Clone(before)
-	after.addOffline(t, lab.FastBinary(t))
-	before.addDaemon(t, released, released)
-	after.addDaemon(t, current, current)
-	wantComplete(t, before)
-	wantKept(t, before, after)
+// An offlineScene adds the output of commands that need no daemon.
+type offlineScene func(t *testing.T, s surface, binary string)
 
-	// The released commands stand for any program that uses the control socket.
-	mixed.addDaemon(t, current, released)
+// A daemonScene runs daemons of one build, and adds what they tell the commands
+// of another and what they serve over HTTP.
+type daemonScene func(t *testing.T, s surface, daemon, commands string)
+
+func TestGateJSONRoutesAndMetrics(t *testing.T) { forEachRelease(t, outputIsKept) }
+
+func outputIsKept(t *testing.T, r release) {
+	released, current := r.Binary(t), lab.Binary(t)
+	before, after := surface{}, surface{}
+	for _, scene := range r.offlineScenes {
+		scene(t, before, released)
+		scene(t, after, lab.FastBinary(t))
+	}
+	mixed := maps.Clone(before)
+	for _, scene := range r.daemonScenes {
+		scene(t, before, released, released)
+		scene(t, after, current, current)
+		// The released commands stand for any program that uses the control socket.
+		scene(t, mixed, current, released)
+	}
+	wantComplete(t, r, before)
+	wantKept(t, before, after)
 	wantKept(t, before, mixed)
 }
 
-// wantComplete checks the gate itself: a field or a metric that the scenes below
-// do not bring out could be lost unnoticed.
-func wantComplete(t *testing.T, seen surface) {
+// wantComplete checks the gate itself: a field or a metric that no scene brings
+// out could be lost unnoticed.
+func wantComplete(t *testing.T, r release, seen surface) {
 	t.Helper()
-	source, all := lab.ReleasedSource(t), strings.Join(slices.Collect(maps.Keys(seen)), "\n")+"\n"
+	source, all := r.Source(t), strings.Join(slices.Collect(maps.Keys(seen)), "\n")+"\n"
 	requestsOnly := []string{"within", "action", "at", "for", "force", "limit"}
-	for _, file := range []string{"internal/control/api.go", "internal/plan/report.go", "internal/capture/capture.go", "cmd/asnfwd/locator.go", "cmd/asnfwd/version.go"} {
+	for _, file := range r.jsonSources {
 		for _, tag := range regexp.MustCompile(`json:"(\w+)`).FindAllStringSubmatch(read(t, source+"/"+file), -1) {
 			if !strings.Contains(all, "."+tag[1]+"\n") && !slices.Contains(requestsOnly, tag[1]) {
 				t.Errorf("no scene shows the field %s of the released %s", tag[1], file)
 			}
 		}
 	}
-	for _, metric := range regexp.MustCompile(`asnfwd_\w+`).FindAllString(read(t, source+"/docs/reference.md"), -1) {
-		if !strings.Contains(all, " "+metric+" ") {
-			t.Errorf("no scene shows the released metric %s", metric)
+	for _, page := range r.metricPages {
+		for _, metric := range regexp.MustCompile(`asnfwd_\w+`).FindAllString(read(t, source+"/"+page), -1) {
+			if !strings.Contains(all, " "+metric+" ") {
+				t.Errorf("no scene shows the released metric %s", metric)
+			}
 		}
 	}
 }
 
-// addOffline adds the output of the commands that need no daemon.
-func (s surface) addOffline(t *testing.T, binary string) {
+func planAndCapture(t *testing.T, s surface, binary string) {
 	t.Helper()
 	dir := t.TempDir()
 	if err := tables.Generate(tables.Options{Seed: 1, Prefixes: 200, FullFeeds: true}).WriteMRT(dir + "/rib"); err != nil {
@@ -98,9 +110,8 @@ route_server:
 box: {edge: [edge], core: [core], static: {30.0.0.0/8: 65500}}
 `
 
-// addDaemon runs a daemon that is both box and route server, and adds what it
-// tells a build's commands, and what it serves over HTTP.
-func (s surface) addDaemon(t *testing.T, daemon, commands string) {
+// boxAndRouteServer runs one daemon that is both.
+func boxAndRouteServer(t *testing.T, s surface, daemon, commands string) {
 	t.Helper()
 	l := lab.New(t, lab.Topology{
 		Links: []lab.Link{

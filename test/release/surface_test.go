@@ -6,7 +6,6 @@ import (
 	"maps"
 	"os"
 	"os/exec"
-	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -90,54 +89,16 @@ func (s surface) addCommand(t *testing.T, binary string, words ...string) {
 	}
 }
 
-func TestGateCommandsAndFlags(t *testing.T) {
-	t.Parallel()
+func TestGateCommandsAndFlags(t *testing.T) { forEachRelease(t, commandsAreKept) }
+
+func commandsAreKept(t *testing.T, r release) {
 	before, after := surface{}, surface{}
-	before.addCommand(t, lab.ReleasedBinary(t))
+	before.addCommand(t, r.Binary(t))
 	after.addCommand(t, lab.FastBinary(t))
 	if !before["-c for --config of asnfwd pcap restore"] || !before["the switch --dry-run of asnfwd drain"] {
 		t.Fatalf("the released help was misread: %v", before)
 	}
 	wantKept(t, before, after)
-}
-
-// otherSpellings are edits to the release's file of every key, for the keys and
-// words that cannot stand in one file with those it has.
-var otherSpellings = [][2]string{
-	{"", ""},
-	{"password: 0123 sesame", "password_file: secret"},
-	{"log_level: debug", "log_level: info"}, {"log_level: debug", "log_level: warn"}, {"log_level: debug", "log_level: error"},
-	{"log_format: json", "log_format: text"},
-	{"http: 127.0.0.1:9179", "http: off"},
-	{"listen: 10.0.0.1:1179", "listen: 0.0.0.0:179"},
-	{"multihop: 3", "multihop: true"},
-	{"no-export,", "no-advertise, no-export-subconfed, no-peer, blackhole, graceful-shutdown,"},
-	{"locators: exit", "locators: origin"},
-	{"format: option", "format: ipip"},
-	{"protocol: 4", "protocol: 254"},
-	{"datapath: tun", "datapath: xdp"}, {"datapath: tun", "datapath: auto"},
-	{"probe_interval: 1s", "probe_interval: 0"},
-}
-
-func TestGateConfiguration(t *testing.T) {
-	t.Parallel()
-	source, dir := lab.ReleasedSource(t), t.TempDir()
-	files, _ := filepath.Glob(source + "/deploy/lab/asnfwd/*.yaml")
-	files = append(files, source+"/deploy/package/asnfwd.example.yaml")
-	everyKey := read(t, source+"/internal/config/testdata/every-key.yaml")
-	write(t, dir+"/secret", "sesame\n")
-	for i, edit := range otherSpellings {
-		if !strings.Contains(everyKey, edit[0]) {
-			t.Fatalf("the release's file of every key has no %q", edit[0])
-		}
-		files = append(files, write(t, fmt.Sprintf("%s/%d.yaml", dir, i), strings.Replace(everyKey, edit[0], edit[1], 1)))
-	}
-	for _, file := range files {
-		output(t, exec.Command(lab.ReleasedBinary(t), "check", "--file-only", "-c", file))
-		if out, err := exec.Command(lab.FastBinary(t), "check", "--file-only", "-c", file).CombinedOutput(); err != nil {
-			t.Errorf("a file that the release accepts is refused: %s", out)
-		}
-	}
 }
 
 func read(t *testing.T, path string) string {

@@ -34,11 +34,11 @@ var unmoved = paths{to1: {"srv1"}, to2: {"srv2"}, to3: {"srv3"}}
 // network is the standard lab, at first with the released binary on every node.
 type network struct{ *lab.Standard }
 
-func startReleased(t *testing.T, o lab.StandardOptions) network {
+func startReleased(t *testing.T, r release, o lab.StandardOptions) network {
 	// On a busy machine a box's restart must not pass for its death.
 	o.Routes, o.RouteServer, o.Box = routes, []string{"box_timeout: 1m"}, []string{"persist: true"}
 	s := lab.NewStandard(t, o)
-	s.UseReleased("rs1", "rs2", "box1", "box2", "box3")
+	s.UseRelease(r.Release, "rs1", "rs2", "box1", "box2", "box3")
 	s.Start()
 	s.WaitReady()
 	return network{s}
@@ -124,9 +124,10 @@ func (n network) exercise() {
 	})
 }
 
-func TestUpgradeTheBoxesFirst(t *testing.T) {
-	t.Parallel()
-	n := startReleased(t, lab.StandardOptions{Datapath: "xdp", TwoRouteServers: true})
+func TestUpgradeTheBoxesFirst(t *testing.T) { forEachRelease(t, upgradeTheBoxesFirst) }
+
+func upgradeTheBoxesFirst(t *testing.T, r release) {
+	n := startReleased(t, r, lab.StandardOptions{Datapath: "xdp", TwoRouteServers: true})
 	n.withoutLoss("each box in turn", unmoved, func(t *testing.T, stream *lab.Stream) {
 		for i, stop := range []func(){n.Boxes[0].Stop, n.Boxes[1].Kill, n.Boxes[2].Stop} {
 			n.replace(t, n.Boxes[i], stop, lab.Binary(t))
@@ -144,15 +145,16 @@ func TestUpgradeTheBoxesFirst(t *testing.T) {
 	// running program needs until it has its own. So this way is not free of loss.
 	n.Run("two boxes back to the release", func(t *testing.T) {
 		for _, box := range n.Boxes[:2] {
-			n.replace(t, box, box.Stop, lab.ReleasedBinary(t))
+			n.replace(t, box, box.Stop, r.Binary(t))
 		}
 	})
 	n.withoutLoss("the releases side by side", unmoved, func(*testing.T, *lab.Stream) {})
 }
 
-func TestUpgradeTheRouteServerFirst(t *testing.T) {
-	t.Parallel()
-	n := startReleased(t, lab.StandardOptions{Datapath: "xdp,tun,xdp"})
+func TestUpgradeTheRouteServerFirst(t *testing.T) { forEachRelease(t, upgradeTheRouteServerFirst) }
+
+func upgradeTheRouteServerFirst(t *testing.T, r release) {
+	n := startReleased(t, r, lab.StandardOptions{Datapath: "xdp,tun,xdp"})
 	server := n.RouteServers[0]
 	n.steer("pin", "20.1.0.0/16", "--via", exit3)
 	n.steer("pin", "65400", "--via", exit1, "--for", "1h")
@@ -173,6 +175,6 @@ func TestUpgradeTheRouteServerFirst(t *testing.T) {
 	// What the new build stored with released features alone opens in the release.
 	n.steer("drain", exit2, "--force")
 	n.withoutLoss("back to the release", paths{to1: {"srv1"}, to2: {"srv3"}, to3: {"srv3"}}, func(t *testing.T, _ *lab.Stream) {
-		n.replace(t, server, server.Stop, lab.ReleasedBinary(t))
+		n.replace(t, server, server.Stop, r.Binary(t))
 	})
 }

@@ -200,7 +200,7 @@ func TestNearestExit(t *testing.T) {
 			s.settle("set_locator", "west", "east")
 		})
 		s.lossless("a released box joins and leaves", func() {
-			s.UseReleased("old")
+			s.UseRelease(lab.FirstRelease, "old")
 			old := s.Node("old").StartAsnfwd(boxConfig(lab.ASN, "10.0.0.3", "10.0.0.2", "tun"))
 			s.warned("box 10.0.0.3 does not know sets")
 			s.settle("origin_locator", "west", "west")

@@ -22,7 +22,7 @@ linters:
     - usestdlibvars
     - wastedassign
   settings:
-    # The direction of imports; docs/architecture.md draws it.
+    # The direction of imports; docs/internals/architecture.md draws it.
     depguard:
       rules:
         pure:

@@ -1,4 +1,4 @@
-# One static binary and nothing else. docs/install.md lists the capabilities
+# One static binary and nothing else. docs/guide/install.md lists the capabilities
 # that each role needs.
 ARG GO_IMAGE=golang:1.26
 ARG BASE_IMAGE=scratch

@@ -10,7 +10,7 @@ import (
 // its counters the same way.
 type Counter uint8
 
-// The counters. docs/packets.md says what each one means and what to fix.
+// The counters. docs/internals/packets.md says what each one means and what to fix.
 const (
 	Translated Counter = iota
 	Restored

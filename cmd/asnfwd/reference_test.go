@@ -23,7 +23,7 @@ func manual(t *testing.T, pages ...string) (text string) {
 }
 
 func TestTheManualHasEveryCommandAndFlag(t *testing.T) {
-	reference, withPlan := manual(t, "reference.md"), manual(t, "reference.md", "plan.md")
+	reference, withPlan := manual(t, "reference/README.md"), manual(t, "reference/README.md", "features/plan.md")
 	for _, cmd := range newRoot().Commands() {
 		if !strings.Contains(reference, "`"+cmd.Name()) {
 			t.Errorf("the command %s is missing", cmd.Name())
@@ -37,7 +37,7 @@ func TestTheManualHasEveryCommandAndFlag(t *testing.T) {
 }
 
 func TestTheReferenceHasEveryJSONField(t *testing.T) {
-	reference := manual(t, "reference.md")
+	reference := manual(t, "reference/README.md")
 	for _, reply := range []any{
 		control.Status{}, control.Neighbor{}, control.Lookup{}, control.Route{}, control.Exit{}, control.Rule{},
 		control.SteerResult{}, control.Move{}, control.Top{}, control.TopOrigin{}, control.TopExit{}, control.RPKI{}, control.Cache{},

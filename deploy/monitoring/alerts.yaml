@@ -68,7 +68,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} drops packets: {{ $labels.reason }}"
-          description: troubleshooting.md says what each reason means.
+          description: docs/guide/troubleshooting.md says what each reason means.
 
       - alert: AsnfwdExitDown
         expr: asnfwd_exit_up == 0
@@ -132,7 +132,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "IPv6: {{ $labels.instance }} drops packets: {{ $labels.reason }}"
-          description: troubleshooting.md says what each reason means.
+          description: docs/guide/troubleshooting.md says what each reason means.
 
       - alert: AsnfwdIPv6ExitDown
         expr: asnfwd_ipv6_exit_up == 0

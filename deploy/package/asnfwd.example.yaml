@@ -1,12 +1,12 @@
 # Copy this to /etc/asnfwd/asnfwd.yaml, edit it, and try it with "asnfwd check".
 # As it stands it is a route server. A commented key shows its default, or an
-# example where it has none; reference.md describes them all.
+# example where it has none; docs/reference describes them all.
 
 asn: 65000
 router_id: 10.0.0.1
 
 # The same on every box and route server of a network. 11/8 is in use on the
-# Internet: deployment.md says how to choose.
+# Internet: docs/guide/small-core.md says how to choose.
 locator_prefix: 11.0.0.0/8
 
 # /metrics, /healthz and /readyz; off when absent.

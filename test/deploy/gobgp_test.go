@@ -15,7 +15,7 @@ import (
 
 // guideFile returns the block of the deployment guide that starts with a comment.
 func guideFile(t *testing.T, comment string) string {
-	text, err := os.ReadFile(filepath.Join(need.Checkout(), "docs/deployment.md"))
+	text, err := os.ReadFile(filepath.Join(need.Checkout(), "docs/guide/small-core.md"))
 	must(t, err)
 	_, rest, found := strings.Cut(string(text), "\n# "+comment+"\n")
 	if !found {

@@ -165,7 +165,7 @@ type step struct {
 }
 
 func readGuide(t *testing.T) []step {
-	text, err := os.ReadFile(filepath.Join(need.Checkout(), "docs/deployment.md"))
+	text, err := os.ReadFile(filepath.Join(need.Checkout(), "docs/guide/small-core.md"))
 	must(t, err)
 	var steps []step
 	var heading string

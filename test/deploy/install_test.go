@@ -23,7 +23,7 @@ func TestTheTarballHoldsAllThatAnOperatorNeeds(t *testing.T) {
 	dir := t.TempDir()
 	run(t, "tar", "-C", dir, "--strip-components=1", "-xf", packageFile("linux_"+runtime.GOARCH+".tar.gz"))
 	for _, name := range []string{
-		"lib/systemd/system/asnfwd.service", "share/doc/asnfwd/LICENSE", "share/doc/asnfwd/reference.md", "share/asnfwd/alerts.yaml",
+		"lib/systemd/system/asnfwd.service", "share/doc/asnfwd/LICENSE", "share/doc/asnfwd/docs/README.md", "share/asnfwd/alerts.yaml",
 		"share/zsh/site-functions/_asnfwd", "share/fish/vendor_completions.d/asnfwd.fish",
 	} {
 		_, err := os.Stat(filepath.Join(dir, name))

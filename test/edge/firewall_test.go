@@ -22,7 +22,7 @@ const (
 
 // manualRuleset returns the hand-written ruleset of the manual, for the lab's ports.
 func manualRuleset(t *testing.T) string {
-	page, err := os.ReadFile("../../docs/firewall.md")
+	page, err := os.ReadFile("../../docs/features/firewall.md")
 	must(t, err)
 	_, rest, _ := strings.Cut(string(page), "```nft\n")
 	rules, _, _ := strings.Cut(rest, "```")

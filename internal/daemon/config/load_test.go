@@ -239,7 +239,7 @@ func TestColonsInsideBracesAreText(t *testing.T) {
 }
 
 func TestTheReferenceAndTheSuggestionsKnowEveryKey(t *testing.T) {
-	reference, err := os.ReadFile("../../../docs/reference.md")
+	reference, err := os.ReadFile("../../../docs/reference/README.md")
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -249,7 +249,7 @@ func TestTheReferenceAndTheSuggestionsKnowEveryKey(t *testing.T) {
 	}
 	for _, m := range regexp.MustCompile(`(?m)^[ -]*([a-z_]+):`).FindAllStringSubmatch(everyKey(t)+"password_file:", -1) {
 		if key := m[1]; !strings.Contains(string(reference), "`"+key+"`") || !slices.Contains(suggested, key) {
-			t.Errorf("%s is missing from docs/reference.md or from homes", key)
+			t.Errorf("%s is missing from docs/reference/README.md or from homes", key)
 		}
 	}
 }

@@ -133,17 +133,17 @@ func TestABusyPortIsNamed(t *testing.T) {
 func TestAlertsDashboardAndReferenceNameRealMetrics(t *testing.T) {
 	_, scraped := request(t, busyDaemon(1), "GET", "/metrics")
 	names := regexp.MustCompile(`asnfwd_[a-z0-9_]+`)
-	for _, file := range []string{"deploy/monitoring/alerts.yaml", "deploy/monitoring/dashboard.json", "docs/reference.md"} {
+	for _, file := range []string{"deploy/monitoring/alerts.yaml", "deploy/monitoring/dashboard.json", "docs/reference/README.md"} {
 		for _, name := range names.FindAllString(read(t, file), -1) {
 			if !strings.Contains(scraped, "# TYPE "+name+" ") {
 				t.Errorf("%s names %s, which is not served", file, name)
 			}
 		}
 	}
-	reference := read(t, "docs/reference.md")
+	reference := read(t, "docs/reference/README.md")
 	for _, name := range names.FindAllString(scraped, -1) {
 		if !strings.Contains(reference, "`"+strings.Replace(name, "_ipv6_", "_", 1)+"`") {
-			t.Errorf("docs/reference.md lacks %s", name)
+			t.Errorf("docs/reference/README.md lacks %s", name)
 		}
 	}
 }

@@ -9,7 +9,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/human"
 )
 
-// remedies says what to do about each drop. docs/packets.md has the causes.
+// remedies says what to do about each drop. docs/internals/packets.md has the causes.
 var remedies = map[string]string{
 	"drop_malformed":           "A header, length or checksum was bad. If it rises steadily, look for a faulty link or sender.",
 	"drop_martian":             "The source or destination is one that no router forwards. Find the sender.",

@@ -102,7 +102,7 @@ linters:
             - {pkg: github.com/asnfwd/asnfwd/internal/routeserver, desc: *datapath}
         leaves:
           list-mode: lax
-          files: ["${config-path}/internal/daemon/config/*", "${config-path}/internal/daemon/control/**", "!$test"]
+          files: ["${config-path}/internal/config/*", "${config-path}/internal/control/**", "!$test"]
           deny:
             - {pkg: github.com/asnfwd/asnfwd/bgp, desc: &leaves "every part reads these, so they know no part"}
             - {pkg: github.com/asnfwd/asnfwd/xdp, desc: *leaves}
@@ -118,9 +118,9 @@ linters:
             - {pkg: github.com/spf13/cobra, desc: *daemon}
         fabric:
           list-mode: lax
-          files: ["$all", "!${config-path}/internal/fabric/**", "!${config-path}/internal/daemon/*", "!${config-path}/cmd/**", "!${config-path}/test/**", "!$test"]
+          files: ["$all", "!${config-path}/internal/features/fabric/**", "!${config-path}/internal/daemon/*", "!${config-path}/cmd/**", "!${config-path}/test/**", "!$test"]
           deny:
-            - {pkg: github.com/asnfwd/asnfwd/internal/fabric, desc: "only the wiring knows of the fabric"}
+            - {pkg: github.com/asnfwd/asnfwd/internal/features/fabric, desc: "only the wiring knows of the fabric"}
         gobgp:
           list-mode: lax
           files: ["$all", "!${config-path}/bgp/*", "!${config-path}/internal/bgp/**", "!${config-path}/test/**", "!$test"]

@@ -21,7 +21,7 @@ RUN ?= .
 # The slowest start first, so that none is left to run alone at the end.
 PACKAGES ?= ./internal/offline/plan ./fib ./xdp \
 	./test/routeserver ./test/deploy ./test/box ./test/soak ./test/twin ./test/fabric ./test/operator ./test/release ./...
-VM_PACKAGES ?= ./xdp ./internal/fabric/forward ./test/box
+VM_PACKAGES ?= ./xdp ./internal/features/fabric/forward ./test/box
 DURATION ?= 15m
 SEEDS ?= 200
 FUZZTIME ?= 10m
@@ -71,11 +71,11 @@ $(GOLANGCI_LINT):
 	@echo "Installing golangci-lint $(GOLANGCI_LINT_VERSION) in $(@D)" >&2
 	$(STATIC) GOBIN='$(CURDIR)/$(@D)' $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
 
-GENERATED := xdp/*_bpf* internal/fabric/forward/*_bpf*
+GENERATED := xdp/*_bpf* internal/features/fabric/forward/*_bpf*
 
 generate:
 	@$(INSTALL_PACKAGES) $(BPF_PACKAGES)
-	$(STATIC) $(GO) generate ./xdp ./internal/fabric/forward
+	$(STATIC) $(GO) generate ./xdp ./internal/features/fabric/forward
 
 check-generated:
 	@before=$$(cat $(GENERATED) | cksum) && $(MAKE) --no-print-directory generate && \

@@ -11,9 +11,9 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/box/datapath"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
+	"github.com/asnfwd/asnfwd/internal/config"
+	"github.com/asnfwd/asnfwd/internal/control"
 	"github.com/asnfwd/asnfwd/internal/daemon"
-	"github.com/asnfwd/asnfwd/internal/daemon/config"
-	"github.com/asnfwd/asnfwd/internal/daemon/control"
 	"github.com/asnfwd/asnfwd/internal/human"
 )
 

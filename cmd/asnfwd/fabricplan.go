@@ -10,9 +10,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/asnfwd/asnfwd/internal/daemon/config"
-	"github.com/asnfwd/asnfwd/internal/fabric/label"
-	"github.com/asnfwd/asnfwd/internal/fabric/plan"
+	"github.com/asnfwd/asnfwd/internal/config"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/label"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/plan"
 	"github.com/asnfwd/asnfwd/internal/human"
 )
 

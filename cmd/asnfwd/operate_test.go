@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/asnfwd/asnfwd/internal/daemon/control"
-	"github.com/asnfwd/asnfwd/internal/daemon/control/controltest"
+	"github.com/asnfwd/asnfwd/internal/control"
+	"github.com/asnfwd/asnfwd/internal/control/controltest"
 )
 
 var (

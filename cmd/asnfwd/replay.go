@@ -15,7 +15,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/bgp/policy"
 	"github.com/asnfwd/asnfwd/internal/bgp/speaker"
-	"github.com/asnfwd/asnfwd/internal/daemon/config"
+	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/offline/plan"
 )
 

@@ -10,7 +10,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/fib"
 	"github.com/asnfwd/asnfwd/internal/box/datapath"
-	"github.com/asnfwd/asnfwd/internal/daemon/config"
+	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/routeserver/link"
 	"github.com/asnfwd/asnfwd/internal/routeserver/traffic"
 )

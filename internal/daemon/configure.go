@@ -7,7 +7,7 @@ import (
 	"net/netip"
 	"strings"
 
-	"github.com/asnfwd/asnfwd/internal/daemon/config"
+	"github.com/asnfwd/asnfwd/internal/config"
 )
 
 func newLogger(cfg *config.Config, w io.Writer) (*slog.Logger, *slog.LevelVar) {

@@ -15,12 +15,12 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/internal/box/datapath"
-	"github.com/asnfwd/asnfwd/internal/box/firewall"
-	"github.com/asnfwd/asnfwd/internal/carry"
-	"github.com/asnfwd/asnfwd/internal/daemon/config"
-	"github.com/asnfwd/asnfwd/internal/daemon/control"
+	"github.com/asnfwd/asnfwd/internal/config"
+	"github.com/asnfwd/asnfwd/internal/control"
 	"github.com/asnfwd/asnfwd/internal/daemon/metrics"
-	"github.com/asnfwd/asnfwd/internal/fabric"
+	"github.com/asnfwd/asnfwd/internal/features/carry"
+	"github.com/asnfwd/asnfwd/internal/features/fabric"
+	"github.com/asnfwd/asnfwd/internal/features/firewall"
 	"github.com/asnfwd/asnfwd/internal/version"
 )
 

@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/bgp"
-	"github.com/asnfwd/asnfwd/internal/daemon/config"
-	"github.com/asnfwd/asnfwd/internal/daemon/control"
+	"github.com/asnfwd/asnfwd/internal/config"
+	"github.com/asnfwd/asnfwd/internal/control"
 )
 
 var (

@@ -9,8 +9,8 @@ import (
 	"github.com/asnfwd/asnfwd/internal/box/datapath"
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
-	"github.com/asnfwd/asnfwd/internal/daemon/config"
-	"github.com/asnfwd/asnfwd/internal/fabric"
+	"github.com/asnfwd/asnfwd/internal/config"
+	"github.com/asnfwd/asnfwd/internal/features/fabric"
 )
 
 // Doubts returns what is valid in a configuration and probably wrong. If it is

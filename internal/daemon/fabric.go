@@ -5,10 +5,10 @@ import (
 	"errors"
 	"time"
 
-	"github.com/asnfwd/asnfwd/internal/daemon/control"
-	"github.com/asnfwd/asnfwd/internal/daemon/web"
-	"github.com/asnfwd/asnfwd/internal/fabric"
-	"github.com/asnfwd/asnfwd/internal/fabric/display"
+	"github.com/asnfwd/asnfwd/internal/control"
+	"github.com/asnfwd/asnfwd/internal/features/fabric"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/display"
+	"github.com/asnfwd/asnfwd/internal/features/page"
 )
 
 func (d *daemon) FabricShow(ctx context.Context) (control.FabricShow, error) {
@@ -23,8 +23,8 @@ func (d *daemon) FabricSteer(ctx context.Context, req control.FabricSteerRequest
 	return ask(ctx, d, func(r *router) (control.FabricSteerResult, error) { return r.fabric.Steer(req, time.Now()) })
 }
 
-// fabricSections is a web.Source.
-func (d *daemon) fabricSections(ctx context.Context) ([]web.Section, error) {
+// fabricSections is a page.Source.
+func (d *daemon) fabricSections(ctx context.Context) ([]page.Section, error) {
 	switch show, err := d.FabricShow(ctx); {
 	case errors.Is(err, fabric.ErrOff):
 		return nil, nil

@@ -5,10 +5,10 @@ import (
 	"slices"
 
 	"github.com/asnfwd/asnfwd/internal/box/datapath"
-	"github.com/asnfwd/asnfwd/internal/box/firewall"
-	"github.com/asnfwd/asnfwd/internal/daemon/config"
-	"github.com/asnfwd/asnfwd/internal/daemon/control"
-	"github.com/asnfwd/asnfwd/internal/fabric/node"
+	"github.com/asnfwd/asnfwd/internal/config"
+	"github.com/asnfwd/asnfwd/internal/control"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/node"
+	"github.com/asnfwd/asnfwd/internal/features/firewall"
 )
 
 // startFirewall comes first of all, so that a box that fails to start has still

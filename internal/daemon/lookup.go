@@ -5,7 +5,7 @@ import (
 	"net/netip"
 
 	"github.com/asnfwd/asnfwd/fib"
-	"github.com/asnfwd/asnfwd/internal/daemon/control"
+	"github.com/asnfwd/asnfwd/internal/control"
 )
 
 func (r *router) lookup(table *fib.Table, address netip.Addr) control.Lookup {

@@ -3,8 +3,8 @@ package daemon
 import (
 	"context"
 
-	"github.com/asnfwd/asnfwd/internal/carry/names"
-	"github.com/asnfwd/asnfwd/internal/daemon/control"
+	"github.com/asnfwd/asnfwd/internal/control"
+	"github.com/asnfwd/asnfwd/internal/features/carry/names"
 )
 
 // names returns the map, whose methods need not wait for the loop.

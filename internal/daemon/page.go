@@ -5,7 +5,7 @@ import (
 	"net/http"
 	"os"
 
-	"github.com/asnfwd/asnfwd/internal/daemon/web"
+	"github.com/asnfwd/asnfwd/internal/features/page"
 )
 
 // page returns the status page, or nil while it is off.
@@ -17,5 +17,5 @@ func (d *daemon) page() http.Handler {
 	if id := d.initial.RouterID; id.IsValid() {
 		name = id.String()
 	}
-	return web.Handler(cmp.Or(d.initial.Name, name), d, d.fabricSections)
+	return page.Handler(cmp.Or(d.initial.Name, name), d, d.fabricSections)
 }

@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/internal/bgp/speaker"
-	"github.com/asnfwd/asnfwd/internal/daemon/control"
+	"github.com/asnfwd/asnfwd/internal/control"
 )
 
 // ask runs f where the table may be read.

@@ -13,8 +13,8 @@ import (
 	"github.com/asnfwd/asnfwd/fib"
 	"github.com/asnfwd/asnfwd/internal/bgp/speaker"
 	"github.com/asnfwd/asnfwd/internal/bgp/wire"
-	"github.com/asnfwd/asnfwd/internal/daemon/config"
-	"github.com/asnfwd/asnfwd/internal/daemon/control"
+	"github.com/asnfwd/asnfwd/internal/config"
+	"github.com/asnfwd/asnfwd/internal/control"
 	"github.com/asnfwd/asnfwd/internal/routeserver/steering"
 	"github.com/asnfwd/asnfwd/internal/version"
 )

@@ -9,7 +9,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/bgp/rib"
 	"github.com/asnfwd/asnfwd/internal/bgp/rpki"
 	"github.com/asnfwd/asnfwd/internal/bgp/speaker"
-	"github.com/asnfwd/asnfwd/internal/daemon/control"
+	"github.com/asnfwd/asnfwd/internal/control"
 	"github.com/asnfwd/asnfwd/internal/human"
 )
 

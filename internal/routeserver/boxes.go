@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/asnfwd/asnfwd/internal/daemon/config"
+	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/routeserver/link"
 )
 

@@ -12,7 +12,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/fib"
 	"github.com/asnfwd/asnfwd/internal/bgp/speaker"
-	"github.com/asnfwd/asnfwd/internal/daemon/config"
+	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/routeserver/link"
 	"github.com/asnfwd/asnfwd/internal/routeserver/nexthop"
 	"github.com/asnfwd/asnfwd/internal/routeserver/steering"

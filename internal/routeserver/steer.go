@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/fib"
-	"github.com/asnfwd/asnfwd/internal/daemon/control"
+	"github.com/asnfwd/asnfwd/internal/control"
 	"github.com/asnfwd/asnfwd/internal/routeserver/steering"
 )
 

@@ -17,9 +17,9 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"github.com/asnfwd/asnfwd/internal/fabric/ether"
-	"github.com/asnfwd/asnfwd/internal/fabric/forward"
-	"github.com/asnfwd/asnfwd/internal/fabric/label"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/ether"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/forward"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/label"
 	"github.com/asnfwd/asnfwd/internal/testkit/need"
 	"github.com/asnfwd/asnfwd/internal/testkit/sample"
 	"github.com/asnfwd/asnfwd/test/fabric/fabriclab"

@@ -17,7 +17,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/fib"
 	"github.com/asnfwd/asnfwd/internal/box/flat"
-	"github.com/asnfwd/asnfwd/internal/daemon/config"
+	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/offline/capture"
 	"github.com/asnfwd/asnfwd/internal/testkit/need"
 	"github.com/asnfwd/asnfwd/internal/testkit/sample"

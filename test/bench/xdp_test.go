@@ -15,7 +15,7 @@ import (
 	"github.com/asnfwd/asnfwd/fib"
 	"github.com/asnfwd/asnfwd/internal/bgp/wire"
 	"github.com/asnfwd/asnfwd/internal/box/flat"
-	"github.com/asnfwd/asnfwd/internal/daemon/config"
+	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/offline/capture"
 	"github.com/asnfwd/asnfwd/internal/offline/plan"
 	"github.com/asnfwd/asnfwd/internal/testkit/sample"

@@ -15,7 +15,7 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/fib"
-	"github.com/asnfwd/asnfwd/internal/daemon/control"
+	"github.com/asnfwd/asnfwd/internal/control"
 	"github.com/asnfwd/asnfwd/internal/testkit/sample"
 	"github.com/asnfwd/asnfwd/test/lab"
 	"github.com/asnfwd/asnfwd/test/lab/tables"

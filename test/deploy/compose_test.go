@@ -8,7 +8,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/asnfwd/asnfwd/internal/daemon/control"
+	"github.com/asnfwd/asnfwd/internal/control"
 	"github.com/asnfwd/asnfwd/test/lab"
 )
 

@@ -10,7 +10,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/asnfwd/asnfwd/internal/fabric/label"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/label"
 	"github.com/asnfwd/asnfwd/internal/testkit/need"
 	"github.com/asnfwd/asnfwd/test/fabric/fabriclab"
 	"github.com/asnfwd/asnfwd/test/lab"

@@ -11,8 +11,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/asnfwd/asnfwd/internal/fabric/ether"
-	"github.com/asnfwd/asnfwd/internal/fabric/lldp"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/ether"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/lldp"
 	"github.com/asnfwd/asnfwd/test/fabric/fabriclab"
 	"github.com/asnfwd/asnfwd/test/lab"
 )

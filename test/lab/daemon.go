@@ -12,7 +12,7 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/asnfwd/asnfwd/internal/daemon/control"
+	"github.com/asnfwd/asnfwd/internal/control"
 	"github.com/asnfwd/asnfwd/test/lab/sandbox"
 )
 

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/asnfwd/asnfwd/internal/daemon/control"
+	"github.com/asnfwd/asnfwd/internal/control"
 	"github.com/asnfwd/asnfwd/test/lab"
 )
 

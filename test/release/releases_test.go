@@ -31,7 +31,7 @@ var releases = map[lab.Release]release{
 		daemonScenes:   []daemonScene{boxAndRouteServer},
 	},
 	lab.SecondRelease: {
-		everyKey:       "internal/daemon/config/testdata/every-key.yaml",
+		everyKey:       "internal/config/testdata/every-key.yaml",
 		otherSpellings: firstSpellings,
 		offlineScenes:  []offlineScene{planAndCapture},
 		daemonScenes:   []daemonScene{boxAndRouteServer},

@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"github.com/asnfwd/asnfwd/bgp"
-	"github.com/asnfwd/asnfwd/internal/daemon/control"
+	"github.com/asnfwd/asnfwd/internal/control"
 	"github.com/asnfwd/asnfwd/internal/testkit/need"
 	"github.com/asnfwd/asnfwd/test/lab"
 )

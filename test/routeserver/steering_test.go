@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/asnfwd/asnfwd/internal/daemon/control"
+	"github.com/asnfwd/asnfwd/internal/control"
 	"github.com/asnfwd/asnfwd/test/lab"
 )
 

@@ -10,7 +10,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/box/flat"
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
-	"github.com/asnfwd/asnfwd/internal/daemon/config"
+	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/translate"
 	"github.com/asnfwd/asnfwd/xdp"
 )

@@ -16,7 +16,7 @@ import (
 	"github.com/asnfwd/asnfwd/fib"
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
-	"github.com/asnfwd/asnfwd/internal/daemon/config"
+	"github.com/asnfwd/asnfwd/internal/config"
 )
 
 // Options describe a box.

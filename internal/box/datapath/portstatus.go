@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"github.com/asnfwd/asnfwd/internal/box/ports"
-	"github.com/asnfwd/asnfwd/internal/daemon/control"
+	"github.com/asnfwd/asnfwd/internal/control"
 	"github.com/asnfwd/asnfwd/translate"
 )
 

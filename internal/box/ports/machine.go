@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
-	"github.com/asnfwd/asnfwd/internal/daemon/config"
+	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/translate"
 )
 

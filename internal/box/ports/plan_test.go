@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
-	"github.com/asnfwd/asnfwd/internal/daemon/config"
+	"github.com/asnfwd/asnfwd/internal/config"
 )
 
 // Physical interfaces, which no lab has. No link of the machine has these indexes.

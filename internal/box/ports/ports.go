@@ -9,7 +9,7 @@ import (
 	"strings"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
-	"github.com/asnfwd/asnfwd/internal/daemon/config"
+	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/translate"
 )
 

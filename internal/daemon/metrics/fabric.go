@@ -3,7 +3,7 @@ package metrics
 import (
 	"context"
 
-	"github.com/asnfwd/asnfwd/internal/daemon/control"
+	"github.com/asnfwd/asnfwd/internal/control"
 )
 
 // fabric sends nothing for a daemon that is no part of one.

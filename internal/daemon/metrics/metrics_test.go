@@ -14,8 +14,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/asnfwd/asnfwd/internal/daemon/control"
-	"github.com/asnfwd/asnfwd/internal/daemon/control/controltest"
+	"github.com/asnfwd/asnfwd/internal/control"
+	"github.com/asnfwd/asnfwd/internal/control/controltest"
 	"github.com/asnfwd/asnfwd/internal/testkit/need"
 )
 

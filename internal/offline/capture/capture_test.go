@@ -17,7 +17,7 @@ import (
 	"testing"
 
 	"github.com/asnfwd/asnfwd/fib"
-	"github.com/asnfwd/asnfwd/internal/daemon/config"
+	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/testkit/need"
 	"github.com/asnfwd/asnfwd/internal/testkit/sample"
 	"github.com/asnfwd/asnfwd/translate"

@@ -7,7 +7,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/fib"
 	"github.com/asnfwd/asnfwd/internal/box/flat"
-	"github.com/asnfwd/asnfwd/internal/daemon/config"
+	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/translate"
 )
 

@@ -16,7 +16,7 @@ import (
 	"unicode"
 
 	"github.com/asnfwd/asnfwd/internal/bgp/wire"
-	"github.com/asnfwd/asnfwd/internal/daemon/config"
+	"github.com/asnfwd/asnfwd/internal/config"
 )
 
 // Session is a session as the router sees it.

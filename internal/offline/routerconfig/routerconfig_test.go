@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/asnfwd/asnfwd/internal/daemon/config"
+	"github.com/asnfwd/asnfwd/internal/config"
 )
 
 // That the routers load these texts and work by them is tested in test/operator.

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/fib"
-	"github.com/asnfwd/asnfwd/internal/daemon/config"
+	"github.com/asnfwd/asnfwd/internal/config"
 )
 
 // site has origins 1 to 5 by exit A and then B, 6 by A alone, and 7 by B alone.

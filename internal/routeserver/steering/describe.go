@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/fib"
-	"github.com/asnfwd/asnfwd/internal/daemon/control"
+	"github.com/asnfwd/asnfwd/internal/control"
 )
 
 // Describe returns rules with their state, given the steering in force.

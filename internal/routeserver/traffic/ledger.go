@@ -5,7 +5,7 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/asnfwd/asnfwd/internal/daemon/control"
+	"github.com/asnfwd/asnfwd/internal/control"
 	"github.com/asnfwd/asnfwd/internal/routeserver/link"
 	"github.com/asnfwd/asnfwd/internal/routeserver/steering"
 )

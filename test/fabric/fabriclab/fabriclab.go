@@ -21,7 +21,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/asnfwd/asnfwd/internal/daemon/control"
+	"github.com/asnfwd/asnfwd/internal/control"
 	"github.com/asnfwd/asnfwd/test/lab"
 )
 

@@ -1,0 +1,110 @@
+package carrier
+
+import (
+	"bytes"
+	"encoding/binary"
+	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/asnfwd/asnfwd/internal/features/carry/note"
+)
+
+// A frame comes out unchanged, so nothing in it can stop a loop. Instead each LAN
+// is served by one edge port alone, and that never reads what it has sent. Ports
+// find each other by beacons.
+const (
+	// beaconType is that of the Ethernet loopback test, which hosts ignore.
+	beaconType = 0x9000
+	beaconLen  = 60
+	// beaconLife is six beacons: a port that took over too soon would make a loop.
+	beaconLife = 6 * tick
+	// maxStrangers bounds the beacons that are kept for boxes not yet in the directory.
+	maxStrangers = 64
+)
+
+// beaconGroup is a locally administered multicast address.
+var beaconGroup = []byte{0x03, 'a', 's', 'n', 'f', 'w'}
+
+// voice is who sent a beacon. The slot tells only this box's own ports apart.
+type voice struct {
+	token uint64
+	slot  int
+}
+
+func (c *Carrier) sendBeacon(p *port) {
+	frame := make([]byte, beaconLen)
+	copy(frame, beaconGroup)
+	copy(frame[6:12], p.mac)
+	binary.BigEndian.PutUint16(frame[12:], beaconType)
+	// The test's skip count and function stay 0, which asks for nothing.
+	binary.BigEndian.PutUint64(frame[ethernetLen+4:], c.hello.Token)
+	binary.BigEndian.PutUint16(frame[ethernetLen+12:], uint16(p.slot))
+	_ = p.write(frame) // The link may be down.
+}
+
+func isBeacon(frame []byte) bool {
+	return etherType(frame) == beaconType && len(frame) >= beaconLen && bytes.HasPrefix(frame, beaconGroup)
+}
+
+func (c *Carrier) takeBeacon(p *port, frame []byte, now time.Time) {
+	v := voice{token: binary.BigEndian.Uint64(frame[ethernetLen+4:])}
+	known := c.byToken[v.token] != nil
+	if v.token == c.hello.Token {
+		known, v.slot = true, min(int(binary.BigEndian.Uint16(frame[ethernetLen+12:])), len(c.ports))
+	}
+	_, again := p.heard[v]
+	if again || known || len(p.heard) < maxStrangers {
+		if p.heard[v] = now; !again {
+			// A newcomer then knows of us before it has any name to forward by.
+			c.sendBeacon(p)
+			c.elect()
+		}
+	}
+}
+
+func (p *port) forgetSilent(now time.Time) {
+	maps.DeleteFunc(p.heard, func(_ voice, at time.Time) bool { return now.Sub(at) > beaconLife })
+}
+
+// server returns the box that serves a port's LAN in its stead, if one does. The
+// first by name serves, by the first of its ports.
+func (c *Carrier) server(p *port, etherType uint16) (name string) {
+	for v := range p.heard {
+		var rival string
+		if v.token == c.hello.Token && v.slot < p.slot {
+			rival = c.hello.Name
+		} else if other := c.byToken[v.token]; other != nil && other.Name < c.hello.Name {
+			if _, carried := other.carries(etherType); carried {
+				rival = other.Name
+			}
+		}
+		if rival != "" && (name == "" || rival < name) {
+			name = rival
+		}
+	}
+	return name
+}
+
+// elect decides which ports stand by, and tells the route servers of any change.
+func (c *Carrier) elect() {
+	c.hello.Architectures = nil
+	for _, a := range c.architectures {
+		var standIns []string
+		for _, p := range c.ports {
+			name := c.server(p, a.EtherType)
+			if p.standby[a] != (name != "") {
+				c.log.Info("another port is on the same LAN, or has left it", "port", p.name, "architecture", a.Name, "served_by", name)
+			}
+			if p.standby[a] = name != ""; p.standby[a] && name != c.hello.Name && !slices.Contains(standIns, name) {
+				standIns = append(standIns, name)
+			}
+		}
+		c.hello.Architectures = append(c.hello.Architectures, note.Architecture{Name: a.Name, EtherType: a.EtherType, NameLength: a.Length, StandIns: standIns})
+	}
+	if text := note.Text(c.hello); !bytes.Equal(text, c.said) {
+		c.said = text
+		c.out.Put(note.TopicNames, netip.Addr{}, text)
+	}
+}

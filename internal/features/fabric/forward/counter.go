@@ -1,0 +1,98 @@
+package forward
+
+import (
+	"sync/atomic"
+
+	"github.com/asnfwd/asnfwd/internal/config"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/label"
+)
+
+type counter int
+
+// The BPF programs number theirs in the same way, up to dropNoPath.
+const (
+	relayed counter = iota
+	labelled
+	dropCutShort
+	dropHopLimit
+	dropNoKey
+	dropNoPort
+	dropPortDown
+	dropTooBig
+	dropNoPath
+
+	dropFromEdge
+	dropStray
+	dropSendFailed
+	dropQueueFull
+	numCounters
+)
+
+var counterNames = [numCounters]string{
+	relayed:        "relayed",
+	labelled:       "labelled",
+	dropCutShort:   "drop_label_cut_short",
+	dropHopLimit:   "drop_label_hop_limit",
+	dropNoKey:      "drop_label_no_key",
+	dropNoPort:     "drop_label_no_port",
+	dropPortDown:   "drop_label_port_down",
+	dropTooBig:     "drop_label_too_big",
+	dropNoPath:     "drop_label_no_path",
+	dropFromEdge:   "drop_label_from_edge",
+	dropStray:      "drop_label_stray",
+	dropSendFailed: "drop_label_send_failed",
+	dropQueueFull:  "drop_label_queue_full",
+}
+
+var faultCounters = [...]counter{label.CutShort: dropCutShort, label.HopLimitSpent: dropHopLimit, label.NoKey: dropNoKey}
+
+// tally is what the portable path has counted.
+type tally struct {
+	counters [numCounters]atomic.Uint64
+	bytes    [config.MaxPorts + 1]atomic.Uint64
+}
+
+// drop is for a Handler to return.
+func (t *tally) drop(why counter) ([]byte, int) {
+	t.counters[why].Add(1)
+	return nil, 0
+}
+
+// Totals is what both paths have counted since the daemon started.
+type Totals struct {
+	// Counters are by the names that status shows.
+	Counters map[string]uint64
+	// Bytes has what left by each port, by its number.
+	Bytes [config.MaxPorts + 1]uint64
+}
+
+// Totals returns the counts so far.
+func (p *plane) Totals() Totals {
+	var t Totals
+	var counters [numCounters]uint64
+	for c := range counters {
+		counters[c] = p.counters[c].Load()
+	}
+	for port := range t.Bytes {
+		t.Bytes[port] = p.bytes[port].Load()
+	}
+	for _, s := range p.sockets {
+		counters[dropQueueFull] += s.Dropped()
+	}
+	var cpus []relayTally
+	if p.xdp != nil && p.xdp.tallies.Lookup(uint32(0), &cpus) == nil {
+		for i := range cpus {
+			for c, n := range cpus[i].Counters {
+				counters[c] += n
+			}
+			for port, n := range &cpus[i].Bytes {
+				t.Bytes[port] += n
+			}
+		}
+	}
+	t.Counters = make(map[string]uint64, numCounters)
+	for c, n := range counters {
+		t.Counters[counterNames[c]] = n
+	}
+	return t
+}

@@ -1,0 +1,120 @@
+// Package lldp is how a node learns what is at the other end of each port: the
+// frames of IEEE 802.1AB, and the state of one port. It does no I/O and reads no
+// clock.
+package lldp
+
+import (
+	"bytes"
+	"encoding/binary"
+	"time"
+
+	"github.com/asnfwd/asnfwd/internal/features/fabric/ether"
+)
+
+// EtherType is LLDP's.
+const EtherType = 0x88cc
+
+// Group is the "nearest bridge" address, which no switch passes on.
+var Group = ether.MAC{0x01, 0x80, 0xc2, 0, 0, 0x0e}
+
+// The types and subtypes of IEEE 802.1AB, clause 8.
+const (
+	typeEnd          = 0
+	typeChassis      = 1
+	typePort         = 2
+	typeTTL          = 3
+	typeSystemName   = 5
+	typeOrganization = 127
+
+	chassisLocal  = 7
+	portInterface = 5
+
+	headerSize = 14
+	leastFrame = 60
+)
+
+// ours starts the TLV that holds Facts: a locally administered identifier, and
+// subtype 1. A later release may make the TLV longer.
+var ours = []byte{0x02, 'a', 's', 1}
+
+// Hello is what a node says on a port.
+type Hello struct {
+	Node, Port string
+	MAC        ether.MAC
+	// Leaving says that the node stops forwarding.
+	Leaving bool
+	Facts
+}
+
+// Facts is what the standard TLVs have no place for, in the order of the wire.
+type Facts struct {
+	Self Identity
+	// Hears is the port heard on this one: zero for none, and crowd for several.
+	Hears     Identity
+	Key, Cost uint32
+	MTU       uint16
+	Box       bool
+	// Survives says that the node forwards without its daemon.
+	Survives bool
+	// Starting says that it has not listened long enough to know Hears.
+	Starting bool
+}
+
+// Identity is a port, by its node's router ID and its number.
+type Identity struct {
+	Router [4]byte
+	Number uint16
+}
+
+var crowd = Identity{[4]byte{255, 255, 255, 255}, 0}
+
+// Frame returns the hello as a frame to an address: Group, or a silent relay's
+// own, whose XDP program sends it back.
+func (h Hello) Frame(to ether.MAC) []byte {
+	frame := binary.BigEndian.AppendUint16(append(to[:], h.MAC[:]...), EtherType)
+	add := func(kind int, value []byte) {
+		frame = append(binary.BigEndian.AppendUint16(frame, uint16(kind<<9|len(value))), value...)
+	}
+	ttl := byte((Timeout + time.Second - 1) / time.Second)
+	if h.Leaving {
+		ttl = 0
+	}
+	add(typeChassis, append([]byte{chassisLocal}, h.Node...))
+	add(typePort, append([]byte{portInterface}, h.Port...))
+	add(typeTTL, []byte{0, ttl})
+	add(typeSystemName, []byte(h.Node))
+	facts, _ := binary.Append(bytes.Clone(ours), binary.BigEndian, h.Facts) // Facts has a fixed size.
+	add(typeOrganization, facts)
+	add(typeEnd, nil)
+	return append(frame, make([]byte, max(0, leastFrame-len(frame)))...)
+}
+
+// Parse reads a node's hello. It refuses anybody else's LLDP, such as that of
+// an lldpd on the same machine.
+func Parse(frame []byte) (h Hello, ok bool) {
+	if len(frame) < headerSize {
+		return h, false
+	}
+	h.MAC = ether.MAC(frame[6:])
+	for rest := frame[headerSize:]; len(rest) >= 2; {
+		kind, size := int(rest[0]>>1), int(binary.BigEndian.Uint16(rest)&0x1ff)
+		if kind == typeEnd {
+			break
+		} else if len(rest) < 2+size {
+			return h, false
+		}
+		value := rest[2 : 2+size]
+		switch rest = rest[2+size:]; {
+		case kind == typeChassis && size > 1:
+			h.Node = string(value[1:])
+		case kind == typePort && size > 1:
+			h.Port = string(value[1:])
+		case kind == typeTTL && size == 2:
+			h.Leaving = value[0]|value[1] == 0
+		case kind == typeOrganization && bytes.HasPrefix(value, ours):
+			_, err := binary.Decode(value[len(ours):], binary.BigEndian, &h.Facts)
+			ok = err == nil
+		}
+	}
+	return h, ok && h.Node != "" && h.Self.Number != 0
+}

@@ -1,0 +1,234 @@
+package node
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+	"unicode/utf8"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/asnfwd/asnfwd/internal/box/kernel"
+	"github.com/asnfwd/asnfwd/internal/config"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/ether"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/forward"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/lldp"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/note"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/topology"
+)
+
+// listenTime is how long a starting node waits for a link to answer.
+const listenTime = 3 * lldp.Interval
+
+var broadcast = ether.MAC{255, 255, 255, 255, 255, 255}
+
+type forwardPort = forward.Port
+
+type port struct {
+	lldp.Port
+	forwardPort
+	// seen is set once the kernel has told of the interface.
+	seen bool
+	// view is the link as it was last judged, without its capacity and rate.
+	view           note.Port
+	capacity, rate float64
+	sent           uint64
+}
+
+// CheckPorts finds the interfaces that a key of the configuration names.
+func CheckPorts(key string, names []string) ([]netlink.Link, error) {
+	var ports []netlink.Link
+	for _, name := range names {
+		link, err := netlink.LinkByName(name)
+		switch {
+		case err != nil:
+			links, _ := netlink.LinkList()
+			var found []string
+			for _, l := range links {
+				if l.Attrs().EncapType == "ether" {
+					found = append(found, l.Attrs().Name)
+				}
+			}
+			return nil, fmt.Errorf("%s: no interface %q (found: %s); name one of those, or create it first", key, name, cmp.Or(strings.Join(found, ", "), "none"))
+		case link.Attrs().EncapType != "ether":
+			return nil, fmt.Errorf("%s: %s is not an Ethernet interface, which labels need", key, name)
+		case link.Attrs().MasterIndex != 0 && (link.Attrs().Slave == nil || link.Attrs().Slave.SlaveType() != "vrf"):
+			return nil, fmt.Errorf("%s: %s is part of a bridge or a bond, which takes its frames; name an interface that is not", key, name)
+		}
+		ports = append(ports, link)
+	}
+	return ports, nil
+}
+
+// followLinks takes the state of the ports from the kernel's own messages.
+// Asking instead would wait for the routing lock, which is busy just when a
+// link goes down.
+func (n *node) followLinks(ctx context.Context) {
+	for again := time.Duration(0); pause(ctx, again, nil); again = lldp.Interval {
+		updates := make(chan netlink.LinkUpdate, 64)
+		subscribed, cancel := context.WithCancel(ctx)
+		err := netlink.LinkSubscribeWithOptions(updates, subscribed.Done(), netlink.LinkSubscribeOptions{
+			ListExisting: true, ErrorCallback: func(error) { cancel() },
+		})
+		if n.note("following the ports", err); err == nil {
+			for u := range updates {
+				n.followLink(u)
+			}
+		}
+		cancel()
+	}
+}
+
+func (n *node) followLink(u netlink.LinkUpdate) {
+	if u.Family != unix.AF_UNSPEC {
+		return
+	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	a, now := u.Attrs(), time.Now()
+	for _, p := range n.ports {
+		before := p.forwardPort
+		switch {
+		case u.Header.Type == unix.RTM_NEWLINK && a.Name == p.Self.Port && len(a.HardwareAddr) == len(p.MAC):
+			const up = unix.IFF_UP | unix.IFF_LOWER_UP
+			p.Index, p.MAC, p.MTU, p.Up, p.seen = a.Index, ether.MAC(a.HardwareAddr), min(a.MTU, 0xffff), a.RawFlags&up == up, true
+		case a.Index == p.Index:
+			p.forwardPort = forward.Port{}
+		}
+		if p.forwardPort == before {
+			continue
+		}
+		p.Self.MAC, p.Self.MTU = p.MAC, uint16(p.MTU)
+		p.SetCarrier(p.Up)
+		if p.Index != before.Index && p.Index != 0 {
+			go n.socket.Join(p.Index, lldp.Group) //nolint:errcheck // It waits for the routing lock, and fails only if the link has gone again.
+		}
+		n.judge(now)
+		n.sayHello(p, now)
+		signal(n.resurvey)
+	}
+}
+
+// surveyDrivers asks which ports take XDP frames. For a veth that depends on
+// the peer, and nothing announces a change.
+func (n *node) surveyDrivers() {
+	for _, p := range n.ports {
+		n.mu.Lock()
+		index := p.Index
+		n.mu.Unlock()
+		features, err := kernel.ReadXDPFeatures(index)
+		n.mu.Lock()
+		// Before Linux 6.3 the kernel cannot say, and the operator's word counts.
+		p.TakesXDP, p.TakesMultiBuffer = features.Transmits || err != nil && n.options.Datapath == xdp, features.MultiBuffer
+		n.judge(time.Now())
+		n.mu.Unlock()
+	}
+}
+
+// hear is the handler of LLDP frames. It ignores all that came by no port.
+func (n *node) hear(from int, buf []byte) ([]byte, int) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	i := slices.IndexFunc(n.ports, func(p *port) bool { return p.Index == from })
+	if h, ok := lldp.Parse(buf[ether.Headroom:]); ok && i >= 0 && config.CheckName(h.Node) == nil && utf8.ValidString(h.Port) {
+		now := time.Now()
+		if n.ports[i].Hear(h, now) {
+			n.sayHello(n.ports[i], now)
+		}
+		n.judge(now)
+	}
+	return nil, 0
+}
+
+func (n *node) sayHello(p *port, now time.Time) {
+	// One that cannot be sent goes unheard, which is all there is to say.
+	if p.Up {
+		_ = n.socket.Send(p.Index, p.Hello(now))
+		if echo := p.Echo(now); echo != nil && !p.Self.Leaving {
+			_ = n.socket.Send(p.Index, echo)
+		}
+	}
+}
+
+// speak sends the hellos, and measures the ports' rates.
+func (n *node) speak(ctx context.Context) {
+	sampled := time.Now()
+	for pause(ctx, lldp.Interval, nil) {
+		n.mu.Lock()
+		now := time.Now()
+		n.judge(now)
+		for _, p := range n.ports {
+			n.sayHello(p, now)
+		}
+		if elapsed := now.Sub(sampled); elapsed >= note.Interval {
+			totals := n.forwarder.Totals()
+			for i, p := range n.ports {
+				p.rate, p.sent = rate(totals.Bytes[i+1]-p.sent, elapsed), totals.Bytes[i+1]
+			}
+			sampled = now
+			signal(n.changed)
+		}
+		n.mu.Unlock()
+	}
+}
+
+func rate(bytes uint64, in time.Duration) float64 {
+	return float64(uint64(float64(bytes) * 8 / in.Seconds()))
+}
+
+// judge brings the forwarder and the report up to date with the ports.
+func (n *node) judge(now time.Time) {
+	stall := now.Sub(n.judged) - 2*lldp.Interval
+	n.judged = now
+	answered, changed := true, false
+	ports := make([]forward.Port, len(n.ports))
+	for i, p := range n.ports {
+		if stall > 0 {
+			p.Excuse(stall)
+		}
+		view := note.Port{Name: p.Self.Port, Cost: int(p.Self.Cost), MTU: p.MTU}
+		if view.State, view.Reason = lldp.Down, "is missing"; p.seen {
+			view.State, view.Reason = p.Judge(now)
+		}
+		// A cable has one other end, so a frame for all reaches just that.
+		ports[i] = p.forwardPort
+		ports[i].Peer = broadcast
+		if h, ok := p.Port.Peer(); ok {
+			ports[i].Peer = h.MAC
+			view.Peer = note.Peer{
+				End: topology.End{Node: h.Node, Port: int(h.Self.Number)}, PortName: h.Port, ID: netip.AddrFrom4(h.Self.Router),
+				Box: h.Box, Key: h.Key, Cost: int(h.Cost), MTU: int(h.MTU),
+			}
+		}
+		n.logLink(p.view, view)
+		answered = answered && p.seen && (view.State == lldp.Up || !p.Up)
+		changed, p.view = changed || view != p.view, view
+	}
+	n.noteLocked("giving the XDP program its ports", n.forwarder.SetPorts(ports))
+	if !n.listened && (answered || now.Sub(n.began) > listenTime) {
+		n.listened, changed = true, true
+		for _, p := range n.ports {
+			p.Self.Starting = false
+		}
+		signal(n.resurvey)
+	}
+	if changed {
+		signal(n.linksChanged)
+		signal(n.changed)
+	}
+}
+
+func (n *node) logLink(was, now note.Port) {
+	switch {
+	case now.State == was.State:
+	case now.State == lldp.Up:
+		n.options.Log.Info("a link of the fabric is up", "port", now.Name, "neighbor", now.Peer.Node)
+	case was.State == lldp.Up || now.State == lldp.Miswired:
+		n.options.Log.Warn("a link of the fabric is not used", "port", now.Name, "neighbor", now.Peer.Node, "state", now.State, "reason", "it "+now.Reason)
+	}
+}

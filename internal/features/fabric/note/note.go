@@ -1,0 +1,68 @@
+// Package note defines what a node and a controller tell each other inside
+// their BGP session, besides the map that a box gets. Notes are JSON; each is
+// whole, and replaces the one before.
+package note
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/asnfwd/asnfwd/internal/features/fabric/lldp"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/topology"
+)
+
+// Interval is the time between reports, unless a link changes.
+const Interval = time.Second
+
+// Report is what a box or a relay tells its controllers.
+type Report struct {
+	topology.Node
+	ID netip.Addr `json:"id"`
+	// Datapath is xdp or portable.
+	Datapath string `json:"datapath"`
+	// Ports has port 1 first.
+	Ports []Port `json:"ports"`
+
+	// The rest is a box's.
+	Format string `json:"format,omitzero"`
+	// Rates has the bits per second that it sends to each box, but for what is pinned.
+	Rates map[string]float64 `json:"rates,omitempty"`
+	// Controller drew the map that the box uses. Keys, and the box's own Moves,
+	// are from that map. They are how another controller, or the same one after a
+	// restart, learns what it must not change.
+	Controller netip.Addr        `json:"controller,omitzero"`
+	Keys       map[string]uint32 `json:"keys,omitempty"`
+	Moves      []topology.Move   `json:"moves,omitempty"`
+}
+
+// Port is one end's view of a link.
+type Port struct {
+	Name   string     `json:"name"`
+	State  lldp.State `json:"state"`
+	Reason string     `json:"reason,omitzero"`
+	Cost   int        `json:"cost"`
+	MTU    int        `json:"mtu"`
+	// Peer is what was last heard, and is zero if nothing ever was.
+	Peer Peer `json:"peer,omitzero"`
+	// Capacity and Rate are in bits per second. Rate is what leaves in labels.
+	Capacity float64 `json:"capacity,omitzero"`
+	Rate     float64 `json:"rate,omitzero"`
+}
+
+// Peer is the other end of a link, as it describes itself.
+type Peer struct {
+	topology.End
+	PortName string     `json:"port_name"`
+	ID       netip.Addr `json:"id"`
+	Box      bool       `json:"box,omitzero"`
+	Key      uint32     `json:"key,omitzero"`
+	Cost     int        `json:"cost"`
+	MTU      int        `json:"mtu"`
+}
+
+// Grant is all that a relay is ever told. It takes the key only in place of the
+// one named, so that a controller that is behind cannot undo another's work.
+type Grant struct {
+	Key      uint32 `json:"key"`
+	Replaces uint32 `json:"replaces"`
+}

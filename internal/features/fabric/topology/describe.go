@@ -1,0 +1,61 @@
+package topology
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/asnfwd/asnfwd/internal/control"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/label"
+)
+
+// Describe returns the path as commands show it, from a box that prefers a format.
+func (p Path) Describe(f label.Format) control.FabricPath {
+	ports := make([]int, len(p.Hops))
+	for i, h := range p.Hops {
+		ports[i] = h.Port
+	}
+	return control.FabricPath{
+		Nodes: p.Nodes, Relays: p.Nodes[1 : len(p.Nodes)-1], Ports: ports, Cost: p.Cost,
+		Label: p.Label.String(), LabelBits: p.Label.Bits(), Format: string(p.Format(f)),
+	}
+}
+
+// CheckBox says why a name is not that of a box.
+func (m *Map) CheckBox(name string) error {
+	switch n, known := m.Node(name); {
+	case !known:
+		return fmt.Errorf("the fabric has no box %q; it has %.200s", name, strings.Join(m.Boxes(), ", "))
+	case !n.Box:
+		return fmt.Errorf("%s is a relay; name one of the boxes %.200s", name, strings.Join(m.Boxes(), ", "))
+	}
+	return nil
+}
+
+// Describe returns the ways from a box that prefers a format to another.
+func (r *Router) Describe(pair control.FabricPair, f label.Format) (control.FabricPaths, error) {
+	out := control.FabricPaths{Paths: []control.FabricPath{}, Detours: []control.FabricPath{}, Pins: []control.FabricPin{}}
+	for _, name := range []string{pair.From, pair.To} {
+		if err := r.CheckBox(name); err != nil {
+			return out, err
+		}
+	}
+	route := r.Route(pair.From, pair.To)
+	switch {
+	case pair.From == pair.To:
+		return out, fmt.Errorf("%s is both ends of the path; name two boxes", pair.From)
+	case r.Separated(pair.From, pair.To):
+		return out, fmt.Errorf("there is no path from %s to %s, because they share no slice", pair.From, pair.To)
+	case len(route.Paths) == 0:
+		return out, fmt.Errorf("there is no path from %s to %s that a label can hold; `asnfwd fabric show` lists the links", pair.From, pair.To)
+	}
+	for _, p := range route.Paths {
+		out.Paths = append(out.Paths, p.Describe(f))
+	}
+	for _, p := range route.Detours {
+		out.Detours = append(out.Detours, p.Describe(f))
+	}
+	for _, pin := range route.Pins {
+		out.Pins = append(out.Pins, control.FabricPin{Source: pin.Source, Destination: pin.Destination, FabricPath: pin.Path.Describe(f)})
+	}
+	return out, nil
+}

@@ -10,7 +10,9 @@ import (
 	"github.com/asnfwd/asnfwd/test/lab"
 )
 
-var firstSpellings = [][2]string{
+// otherSpellings are edits to a release's file of every key, for the keys and
+// words that cannot stand in one file with those it has.
+var otherSpellings = [][2]string{
 	{"", ""},
 	{"password: 0123 sesame", "password_file: secret"},
 	{"log_level: debug", "log_level: info"}, {"log_level: debug", "log_level: warn"}, {"log_level: debug", "log_level: error"},
@@ -31,11 +33,12 @@ func TestGateConfiguration(t *testing.T) { forEachRelease(t, configurationIsKept
 func configurationIsKept(t *testing.T, r release) {
 	source, dir := r.Source(t), t.TempDir()
 	files, _ := filepath.Glob(source + "/deploy/lab/asnfwd/*.yaml")
-	files = append(files, source+"/deploy/package/asnfwd.example.yaml")
+	added, _ := filepath.Glob("testdata/" + string(r.Release) + "/*.yaml")
+	files = append(append(files, added...), source+"/deploy/package/asnfwd.example.yaml")
 	// A status page needs an HTTP address, which one of the edits turns off.
 	everyKey := strings.Replace(read(t, source+"/"+r.everyKey), "http_page: true\n", "", 1)
 	write(t, dir+"/secret", "sesame\n")
-	for i, edit := range r.otherSpellings {
+	for i, edit := range otherSpellings {
 		if !strings.Contains(everyKey, edit[0]) {
 			t.Fatalf("the release's file of every key has no %q", edit[0])
 		}

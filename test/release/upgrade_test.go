@@ -3,6 +3,7 @@ package release
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 	"testing"
 
 	"github.com/asnfwd/asnfwd/test/lab"
@@ -36,7 +37,7 @@ type network struct{ *lab.Standard }
 
 func startReleased(t *testing.T, r release, o lab.StandardOptions) network {
 	// On a busy machine a box's restart must not pass for its death.
-	o.Routes, o.RouteServer, o.Box = routes, []string{"box_timeout: 1m"}, []string{"persist: true"}
+	o.Routes, o.RouteServer, o.Box = routes, []string{"box_timeout: 1m"}, append(o.Box, "persist: true")
 	s := lab.NewStandard(t, o)
 	s.UseRelease(r.Release, "rs1", "rs2", "box1", "box2", "box3")
 	s.Start()
@@ -176,5 +177,34 @@ func upgradeTheRouteServerFirst(t *testing.T, r release) {
 	n.steer("drain", exit2, "--force")
 	n.withoutLoss("back to the release", paths{to1: {"srv1"}, to2: {"srv3"}, to3: {"srv3"}}, func(t *testing.T, _ *lab.Stream) {
 		n.replace(t, server, server.Stop, r.Binary(t))
+	})
+}
+
+// The tc datapath and IPv6 came with the second release.
+func TestUpgradeDualStackBoxesOnTC(t *testing.T) {
+	t.Parallel()
+	n := startReleased(t, release{Release: lab.SecondRelease}, lab.StandardOptions{Datapath: "tc,xdp,tc", IPv6: true})
+	to6 := netip.MustParseAddr("2a00::1")
+	n.Upstreams[2].Announce(append(slices.Clone(routes[2]), "2a00::/32 65400")...)
+	n.Host.WaitReach("srv3", to6.String())
+	n.withoutLoss("each box in turn", unmoved, func(t *testing.T, stream *lab.Stream) {
+		stream6 := n.Host.Stream(rate, to6)
+		for i, stop := range []func(){n.Boxes[0].Stop, n.Boxes[1].Stop, n.Boxes[2].Kill} {
+			n.replace(t, n.Boxes[i], stop, lab.Binary(t))
+			stream.Continue(200)
+		}
+		if report := stream6.Stop(); report.Lost+report.Duplicates > 0 {
+			t.Errorf("want no loss of IPv6, got %v; %s", report, report.FirstLost())
+		}
+	})
+	n.Run("cleanup removes what either build attached", func(t *testing.T) {
+		box := n.Boxes[0]
+		box.Stop()
+		box.Node.Run(lab.Binary(t), "cleanup", "-c", box.Config)
+		for _, port := range []string{"edge", "core"} {
+			if left := box.Node.Run("tc", "filter", "show", "dev", port, "ingress"); left != "" {
+				t.Errorf("%s still has:\n%s", port, left)
+			}
+		}
 	})
 }

@@ -13,9 +13,9 @@ import (
 	"github.com/asnfwd/asnfwd/test/lab"
 )
 
-// guideFile returns the block of the deployment guide that starts with a comment.
+// guideFile returns the block of the page on GoBGP that starts with a comment.
 func guideFile(t *testing.T, comment string) string {
-	text, err := os.ReadFile(filepath.Join(need.Checkout(), "docs/guide/small-core.md"))
+	text, err := os.ReadFile(filepath.Join(need.Checkout(), "docs/features/gobgp.md"))
 	must(t, err)
 	_, rest, found := strings.Cut(string(text), "\n# "+comment+"\n")
 	if !found {

@@ -165,11 +165,15 @@ type step struct {
 }
 
 func readGuide(t *testing.T) []step {
-	text, err := os.ReadFile(filepath.Join(need.Checkout(), "docs/guide/small-core.md"))
-	must(t, err)
+	var text []byte
+	for _, tutorial := range []string{"plan.md", "small-core.md", "rollback.md"} {
+		page, err := os.ReadFile(filepath.Join(need.Checkout(), "docs/guide", tutorial))
+		must(t, err)
+		text = append(text, page...)
+	}
 	var steps []step
 	var heading string
-	for _, m := range regexp.MustCompile("(?ms)^###? ([^\n]*)$|^```sh\n(.*?)^```$").FindAllStringSubmatch(string(text), -1) {
+	for _, m := range regexp.MustCompile("(?ms)^#{1,3} ([^\n]*)$|^```sh\n(.*?)^```$").FindAllStringSubmatch(string(text), -1) {
 		if m[1] != "" {
 			heading = m[1]
 			continue

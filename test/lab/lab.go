@@ -41,6 +41,7 @@ type Lab struct {
 	kept    bool
 	fast    bool
 	ipv6    bool
+	routers Routers
 	// releases has the nodes whose daemons run a release instead of this checkout.
 	releases map[string]Release
 
@@ -58,7 +59,7 @@ func New(t T, topology Topology) *Lab {
 	if err != nil {
 		t.Fatalf("lab: %v", err)
 	}
-	l := &Lab{Dir: box.Dir, Patience: time.Minute, t: t, sandbox: box, ifindex: 100, port: 20000, ipv6: topology.IPv6}
+	l := &Lab{Dir: box.Dir, Patience: time.Minute, t: t, sandbox: box, ifindex: 100, port: 20000, ipv6: topology.IPv6, routers: defaultRouters()}
 	t.Cleanup(l.close)
 	l.Add(topology)
 	return l

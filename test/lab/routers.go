@@ -15,18 +15,23 @@ import (
 	"github.com/asnfwd/asnfwd/test/lab/sandbox"
 )
 
-// startRouter runs a routing daemon with the node's own /run and /var/tmp,
-// where such daemons keep files whatever their flags say.
+// startRouter runs a routing daemon with the node's own /run, /var/lib and
+// /var/tmp, where such daemons keep files whatever their flags say. FRR also gets
+// an empty /etc/frr, since FRR 10 has no flag that keeps it from reading there.
 func (n *Node) startRouter(path string, args ...string) *Process {
 	n.lab.t.Helper()
-	for _, dir := range []string{"run/frr", "run/bird", "run/openbgpd", "tmp", "lib"} {
+	for _, dir := range []string{"run/frr", "run/bird", "run/openbgpd", "tmp", "lib/frr", "frr"} {
 		dir = filepath.Join(n.Dir, dir)
 		n.lab.check(os.MkdirAll(dir, 0o755))
 		if !strings.HasSuffix(dir, "openbgpd") { // a chroot, which must not be writable
 			n.lab.check(os.Chmod(dir, 0o777))
 		}
 	}
-	return n.start(filepath.Base(path), sandbox.Command(path, args...), true, "/var/tmp", "/var/lib", "/run")
+	private := []string{"/var/tmp", "/var/lib", "/run"}
+	if _, err := os.Stat("/etc/frr"); err == nil {
+		private = append(private, "/etc/frr")
+	}
+	return n.start(filepath.Base(path), sandbox.Command(path, args...), true, private...)
 }
 
 func (n *Node) waitSocket(path string) {
@@ -46,13 +51,14 @@ type FRR struct {
 	// Daemons has zebra, bgpd, and those others that the configuration needs.
 	Daemons map[string]*Process
 	config  string
+	routers Routers
 }
 
 // StartFRR starts FRR with a configuration in the form of frr.conf. A line
 // that FRR refuses fails the test.
 func (n *Node) StartFRR(config string) *FRR {
 	n.lab.t.Helper()
-	f := &FRR{Node: n, Daemons: map[string]*Process{}, config: config}
+	f := &FRR{Node: n, Daemons: map[string]*Process{}, config: config, routers: n.lab.routers}
 	f.Start()
 	return f
 }
@@ -62,7 +68,7 @@ func (f *FRR) Start() {
 	n, t := f.Node, f.Node.lab.t
 	t.Helper()
 	names := []string{"zebra", "bgpd"}
-	if _, ok := need.Find("/usr/lib/frr/mgmtd"); ok { // since FRR 9 it configures the others
+	if _, ok := need.Find(f.routers.path(t, "/usr/lib/frr/mgmtd")); ok { // since FRR 9 it configures the others
 		names = append([]string{"mgmtd"}, names...)
 	}
 	if strings.Contains(f.config, "ip route ") || strings.Contains(f.config, "ipv6 route ") {
@@ -80,7 +86,7 @@ func (f *FRR) Start() {
 		if p := f.Daemons[name]; p != nil && p.Running() {
 			continue
 		}
-		f.Daemons[name] = n.startRouter(need.Program(t, "/usr/lib/frr/"+name), "-f", "/dev/null", "-P", "0", "--log", "stdout", "--log-level", "info")
+		f.Daemons[name] = n.startRouter(f.routers.Program(t, "/usr/lib/frr/"+name), "-P", "0", "--log", "stdout", "--log-level", "info")
 		n.waitSocket(filepath.Join(n.Dir, "run/frr", name+".vty"))
 	}
 	n.WriteFile("vtysh.conf", "")
@@ -143,13 +149,13 @@ func (f *FRR) NextHops(neighbor string) map[netip.Prefix]netip.Addr {
 
 // Shell returns the command line that opens this router's vtysh.
 func (f *FRR) Shell() []string {
-	return []string{"vtysh", "--config_dir", f.Node.Dir, "--vty_socket", filepath.Join(f.Node.Dir, "run/frr")}
+	return []string{f.routers.path(f.Node.lab.t, "vtysh"), "--config_dir", f.Node.Dir, "--vty_socket", filepath.Join(f.Node.Dir, "run/frr")}
 }
 
 func (f *FRR) vtysh(args ...string) string {
 	l := f.Node.lab
 	l.t.Helper()
-	cmd := exec.Command(need.Program(l.t, "vtysh"), append(f.Shell()[1:], args...)...)
+	cmd := exec.Command(f.routers.Program(l.t, "vtysh"), append(f.Shell()[1:], args...)...)
 	cmd.Env = append(os.Environ(), "VTYSH_HISTFILE=/dev/null")
 	out, err := sandbox.Output(cmd)
 	l.check(err)
@@ -167,11 +173,11 @@ type Router struct {
 	command []string
 }
 
-// StartBIRD starts BIRD 2.
+// StartBIRD starts BIRD.
 func (n *Node) StartBIRD(config string) *Router {
 	n.lab.t.Helper()
-	r := &Router{Node: n, client: "birdc", socket: filepath.Join(n.Dir, "bird.ctl"), file: "bird.conf", reload: "configure"}
-	r.command = []string{need.Program(n.lab.t, "bird"), "-f", "-s", r.socket, "-c", n.WriteFile(r.file, config)}
+	r := &Router{Node: n, client: n.lab.routers.path(n.lab.t, "birdc"), socket: filepath.Join(n.Dir, "bird.ctl"), file: "bird.conf", reload: "configure"}
+	r.command = []string{n.lab.routers.Program(n.lab.t, "bird"), "-f", "-s", r.socket, "-c", n.WriteFile(r.file, config)}
 	r.Start()
 	return r
 }

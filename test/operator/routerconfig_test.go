@@ -17,7 +17,10 @@ import (
 //	               +- frr2, bird2     eBGP
 //	               +- frr3, bird3     borders
 func TestRoutersWorkByWhatIsPrinted(t *testing.T) {
-	t.Parallel()
+	lab.EachRouterGeneration(t, routersWorkByWhatIsPrinted)
+}
+
+func routersWorkByWhatIsPrinted(t *testing.T, generation lab.Routers) {
 	routers := []struct{ name, keys string }{
 		{"frr", `asn: 65000, role: core, password: 'a#b!c;"$x'`},
 		{"bird", `asn: 65000, role: core, password: 'a#b c;\', port: 2179`},
@@ -46,6 +49,7 @@ bgp:
 	l := lab.New(t, lab.Topology{IPv6: true, Links: []lab.Link{
 		lab.LAN("lan", ends...), lab.LAN("ix", "rs edge 100.64.0.1/24", "up eth0 100.64.0.2/24", "up2 eth0 100.64.0.3/24"),
 	}})
+	l.UseRouters(generation)
 	rs := l.Node("rs").Asnfwd(config)
 	const toExits = "100.64.0.0/24 via 10.0.0.1"
 	for i, r := range routers {

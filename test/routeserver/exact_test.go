@@ -150,7 +150,7 @@ func TestRoutersAgreeOnTheFinePrint(t *testing.T) {
 			s.Wait("the border's paths", func() error {
 				var got []string
 				for _, hop := range []string{"10.0.0.1", "10.0.12.2"} {
-					if strings.Contains(border.Control("show route all"), "BGP.next_hop: "+hop+"\n") {
+					if strings.Contains(border.Control("show route all"), "next_hop: "+hop+"\n") {
 						got = append(got, hop)
 					}
 				}

@@ -162,9 +162,6 @@ func (n *network) bgp(router string) string {
 		}
 	}
 	text := policy() + fmt.Sprintf("router bgp 65000\n bgp router-id %s\n bgp deterministic-med\n no bgp default ipv4-unicast\n coalesce-time 0\n", loopback(router))
-	if !n.full {
-		text += " bgp graceful-restart\n"
-	}
 	for _, address := range inner {
 		text += strings.ReplaceAll(" neighbor @ remote-as 65000\n neighbor @ update-source "+loopback(router)+"\n neighbor @ timers connect 1\n", "@", address)
 	}

@@ -191,9 +191,9 @@ func TestFirewallTable(t *testing.T) {
 		},
 		Routes: map[string][]string{"second": {"default via 192.0.2.126"}, "guest": {"default via 192.0.2.254"}},
 	})
-	x, ruleset := across(c, lab.IPv4), func() string { return box.Node.Run("nft", "-s", "list", "ruleset") }
+	x, ruleset := across(c, lab.IPv4), func() string { return sortedRuleset(box.Node) }
 	config := strings.Replace(c.BoxConfig(0), "[edge]", "[guest, second, edge]", 1) + strings.Replace(section, "[edge]", "[edge, second]", 1)
-	box.Node.NFT("table inet theirs { chain in { type filter hook input priority 0; ct state established accept; }; }")
+	box.Node.NFT(theirConntrack)
 	theirs := ruleset()
 
 	c.Run("replaces a program that persists", func(t *testing.T) {

@@ -70,12 +70,12 @@ func (f *Firewall) repair(needed func() bool) bool {
 // of a table, chain, rule, set or object names the table in attribute 1.
 func (f *Firewall) tampers(m netlink.Message) bool {
 	const header = 4 // struct nfgenmsg
-	if m.Header.PID == f.sender || len(m.Data) < header || m.Data[0] != byte(table.Family) {
+	if m.Header.PID == f.main.portID || len(m.Data) < header || m.Data[0] != byte(mainTable.Family) {
 		return false
 	}
 	attributes, _ := netlink.UnmarshalAttributes(m.Data[header:])
 	return slices.ContainsFunc(attributes, func(a netlink.Attribute) bool {
-		return a.Type == unix.NFTA_TABLE_NAME && unix.ByteSliceToString(a.Data) == table.Name
+		return a.Type == unix.NFTA_TABLE_NAME && unix.ByteSliceToString(a.Data) == mainTable.Name
 	})
 }
 

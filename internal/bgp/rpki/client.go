@@ -77,7 +77,8 @@ func (c *Client) SetCaches(addresses []string) {
 	old := c.caches
 	c.caches = nil
 	for _, address := range addresses {
-		if i := slices.IndexFunc(old, func(k *cache) bool { return k.address == address }); i >= 0 {
+		i := slices.IndexFunc(old, func(k *cache) bool { return k.address == address })
+		if i >= 0 {
 			c.caches = append(c.caches, old[i])
 			old = slices.Delete(old, i, i+1)
 			continue
@@ -119,14 +120,16 @@ func (c *Client) merge() {
 	now := time.Now()
 	for _, k := range c.caches {
 		if k.table != nil && k.expires.After(now) {
-			if sources = append(sources, k.table); k.expires.After(expires) {
+			sources = append(sources, k.table)
+			if k.expires.After(expires) {
 				expires = k.expires
 			}
 		}
 	}
 	switch {
 	case len(sources) > 0:
-		if c.expires = expires; !slices.Equal(sources, c.sources) {
+		c.expires = expires
+		if !slices.Equal(sources, c.sources) {
 			c.table, c.sources = union(sources), sources
 		}
 	case len(c.caches) == 0:
@@ -167,8 +170,11 @@ func (c *Client) update(change func()) {
 
 func (c *Client) follow(ctx context.Context, k *cache) {
 	version, known, pause := uint8(1), defaultTimers, quickestRedial
+	// A cache that answers and then breaks the protocol would be asked for all its
+	// ROAs again and again, so an answer does not reset this second backoff.
+	faultPause := quickestRedial
 	for {
-		s := &session{version: version, timers: known}
+		s, began := &session{version: version, timers: known}, time.Now()
 		err := s.dial(ctx, k.address, func() {
 			pause = quickestRedial
 			c.update(func() {
@@ -191,16 +197,18 @@ func (c *Client) follow(ctx context.Context, k *cache) {
 			}
 			k.table, k.tried, k.lastError = nil, true, describe(err)
 		})
-		// A query that failed is repeated after the cache's own interval.
-		wait := min(pause, s.timers.retry)
+		if time.Since(began) > slowestRedial {
+			faultPause = quickestRedial
+		}
+		wait := pause
 		if errors.As(err, new(fault)) {
-			wait = s.timers.retry
+			wait, faultPause = faultPause, min(2*faultPause, slowestRedial)
 		}
 		version, known, pause = 1, s.timers, min(2*pause, slowestRedial)
 		select {
 		case <-ctx.Done():
 			return
-		case <-time.After(wait):
+		case <-time.After(min(wait, s.timers.retry)):
 		}
 	}
 }

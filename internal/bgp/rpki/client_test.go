@@ -48,6 +48,7 @@ func (s *scripted) answer(version, kind byte, reply ...[]byte) {
 	s.t.Helper()
 	var err error
 	if s.conn == nil {
+		_ = s.listener.(*net.TCPListener).SetDeadline(time.Now().Add(time.Minute))
 		if s.conn, err = s.listener.Accept(); err != nil {
 			s.t.Fatal(err)
 		}

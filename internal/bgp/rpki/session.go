@@ -2,6 +2,7 @@ package rpki
 
 import (
 	"bufio"
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -10,6 +11,7 @@ import (
 	"net/netip"
 	"os"
 	"slices"
+	"syscall"
 	"time"
 
 	"github.com/osrg/gobgp/v3/pkg/packet/rtr"
@@ -29,14 +31,6 @@ const (
 	endOfDataTimers   = 24
 	unexpectedVersion = 8
 )
-
-// leastLengths guards the codec, which trusts a PDU to be whole.
-var leastLengths = [...]int{
-	rtr.RTR_SERIAL_NOTIFY: rtr.RTR_SERIAL_NOTIFY_LEN, rtr.RTR_CACHE_RESPONSE: rtr.RTR_CACHE_RESPONSE_LEN,
-	rtr.RTR_IPV4_PREFIX: rtr.RTR_IPV4_PREFIX_LEN, rtr.RTR_IPV6_PREFIX: rtr.RTR_IPV6_PREFIX_LEN,
-	rtr.RTR_END_OF_DATA: rtr.RTR_END_OF_DATA_LEN, rtr.RTR_CACHE_RESET: rtr.RTR_CACHE_RESET_LEN,
-	routerKeyPDU: rtr.RTR_MIN_LEN, rtr.RTR_ERROR_REPORT: rtr.RTR_MIN_LEN + 8,
-}
 
 // timers are those of RFC 8210, section 6.
 type timers struct{ refresh, retry, expire time.Duration }
@@ -69,38 +63,17 @@ type session struct {
 	table  *Table
 	id     uint16
 	serial uint32
-	// notified is set when the cache has announced a serial that we lack.
+	// notified is set if a Serial Notify has come since the last query. It named
+	// latestID and latest.
 	notified bool
+	latestID uint16
 	latest   uint32
-}
-
-// patient gives each read a deadline of its own, so that a long answer may take
-// as long as it keeps coming.
-type patient struct {
-	net.Conn
-	wait time.Duration
-	// trickling is set if the last read found little.
-	trickling bool
-}
-
-func (p *patient) Read(b []byte) (int, error) {
-	// Caches write each PDU by itself. Waking for every one would take several
-	// times the work of all the rest.
-	if p.trickling {
-		time.Sleep(gathering)
-	}
-	if err := p.SetDeadline(time.Now().Add(p.wait)); err != nil {
-		return 0, err
-	}
-	n, err := p.Conn.Read(b)
-	p.trickling = n < len(b)/2
-	return n, err
 }
 
 // run follows the cache until the connection fails, and calls synced after
 // each answer.
 func (s *session) run(synced func()) error {
-	reader := &patient{Conn: s.conn, wait: answerTimeout}
+	reader := &timedReader{Conn: s.conn}
 	s.in = bufio.NewReaderSize(reader, maxPDU+1)
 	for {
 		err := s.query()
@@ -111,19 +84,27 @@ func (s *session) run(synced func()) error {
 		if err == nil {
 			synced()
 			// Data must not expire while its cache is there to refresh it.
-			reader.wait = min(s.timers.refresh, s.timers.expire/2)
+			reader.refreshAt = time.Now().Add(min(s.timers.refresh, s.timers.expire/2))
 			err = s.idle()
-			reader.wait = answerTimeout
+			reader.refreshAt = time.Time{}
 		}
 		if f, ok := errors.AsType[fault](err); ok {
 			report := rtr.NewRTRErrorReport(f.code, nil, []byte(f.text))
 			report.Version = s.version
 			_ = s.send(report) // The fault is the cause that counts.
 		}
+		// A cache that knows only version 0 may just hang up (RFC 8210, section 7).
+		if !s.agreed && s.version > 0 && hungUp(err) {
+			return errOlderVersion
+		}
 		if err != nil {
 			return err
 		}
 	}
+}
+
+func hungUp(err error) bool {
+	return errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE)
 }
 
 func (s *session) send(m rtr.RTRMessage) error {
@@ -139,7 +120,7 @@ func (s *session) send(m rtr.RTRMessage) error {
 
 // idle returns when it is time to ask again.
 func (s *session) idle() error {
-	for !s.notified || s.latest == s.serial {
+	for !s.notified || s.latest == s.serial && s.latestID == s.id {
 		pdu, err := s.read()
 		switch {
 		case errors.Is(err, os.ErrDeadlineExceeded):
@@ -154,55 +135,6 @@ func (s *session) idle() error {
 		}
 	}
 	return nil
-}
-
-// read returns the next PDU, which is valid until the next call. It notes a
-// Serial Notify, and makes an error of an Error Report.
-func (s *session) read() ([]byte, error) {
-	head, err := s.in.Peek(rtr.RTR_MIN_LEN)
-	if err != nil {
-		return nil, err
-	}
-	version, kind, length := head[0], int(head[1]), binary.BigEndian.Uint32(head[4:])
-	switch {
-	case kind >= len(leastLengths) || leastLengths[kind] == 0:
-		return nil, fault{rtr.UNSUPPORTED_PDU_TYPE, fmt.Sprintf("%q, which is not RTR; check the port", head)}
-	case length < uint32(leastLengths[kind]) || length > maxPDU:
-		return nil, fault{rtr.CORRUPT_DATA, fmt.Sprintf("a PDU of type %d and %d bytes", kind, length)}
-	}
-	pdu, err := s.in.Peek(int(length))
-	if err != nil {
-		return nil, err
-	}
-	_, _ = s.in.Discard(len(pdu))
-	switch {
-	case kind == rtr.RTR_ERROR_REPORT:
-		return nil, s.reported(pdu)
-	case kind == rtr.RTR_SERIAL_NOTIFY:
-		// Before the version is agreed it may have any (section 7).
-		s.notified, s.latest = true, binary.BigEndian.Uint32(pdu[8:])
-	case !s.agreed && version <= s.version:
-		s.agreed, s.version = true, version
-	case version != s.version:
-		return nil, fault{unexpectedVersion, fmt.Sprintf("version %d in a session of version %d", version, s.version)}
-	}
-	return pdu, nil
-}
-
-// reported reads an Error Report itself, since the codec trusts its lengths.
-func (s *session) reported(pdu []byte) error {
-	var text []byte
-	if quoted := uint64(binary.BigEndian.Uint32(pdu[8:])); quoted+16 <= uint64(len(pdu)) {
-		text = pdu[quoted+16:]
-	}
-	switch code := binary.BigEndian.Uint16(pdu[2:]); {
-	case code == rtr.NO_DATA_AVAILABLE:
-		return errNoData
-	case code == rtr.UNSUPPORTED_PROTOCOL_VERSION && s.version > 0:
-		return errOlderVersion
-	default:
-		return fmt.Errorf("it reports error %d: %.200q", code, text)
-	}
 }
 
 // query asks for all ROAs, or for the changes since serial, and takes the
@@ -227,8 +159,12 @@ func (s *session) query() error {
 		case kind == rtr.RTR_SERIAL_NOTIFY, kind == routerKeyPDU:
 		case kind == rtr.RTR_CACHE_RESET && s.table != nil:
 			return errOutOfStep
+		case kind == rtr.RTR_CACHE_RESPONSE && s.table != nil && sessionID(pdu) != s.id,
+			kind == rtr.RTR_END_OF_DATA && begun && sessionID(pdu) != s.id:
+			// Serial numbers mean nothing in another session (section 5.1).
+			return fault{rtr.CORRUPT_DATA, fmt.Sprintf("session ID %d in session %d", sessionID(pdu), s.id)}
 		case kind == rtr.RTR_CACHE_RESPONSE && !begun:
-			begun = true
+			begun, s.id = true, sessionID(pdu)
 		case kind == rtr.RTR_END_OF_DATA && begun:
 			return s.finish(pdu, announced, withdrawn)
 		case !begun || kind != rtr.RTR_IPV4_PREFIX && kind != rtr.RTR_IPV6_PREFIX:
@@ -265,8 +201,6 @@ func (s *session) finish(pdu []byte, announced, withdrawn []ROA) error {
 		return err
 	}
 	switch {
-	case s.table != nil && end.SessionID != s.id:
-		return errOutOfStep
 	case s.table == nil && len(withdrawn) > 0:
 		return fault{rtr.WITHDRAWAL_OF_UNKNOWN_RECORD, "a withdrawal in answer to a Reset Query"}
 	case s.table == nil:
@@ -278,14 +212,12 @@ func (s *session) finish(pdu []byte, announced, withdrawn []ROA) error {
 		}
 		s.table = NewTable(roas)
 	}
-	s.id, s.serial = end.SessionID, end.SerialNumber
+	s.serial = end.SerialNumber
 	if len(pdu) >= endOfDataTimers {
 		// The upper limits are section 6's. Its lower ones protect caches only.
 		timer := func(at int, absent, most time.Duration) time.Duration {
-			if seconds := binary.BigEndian.Uint32(pdu[at:]); seconds != 0 {
-				return min(time.Duration(seconds)*time.Second, most)
-			}
-			return absent
+			seconds := time.Duration(binary.BigEndian.Uint32(pdu[at:]))
+			return cmp.Or(min(seconds*time.Second, most), absent)
 		}
 		d := defaultTimers
 		s.timers = timers{timer(12, d.refresh, 24*time.Hour), timer(16, d.retry, 2*time.Hour), timer(20, d.expire, 48*time.Hour)}

@@ -126,7 +126,8 @@ func (o *Open) Agree(body []byte, asn uint32) (theirs Open, err error) {
 	if err != nil {
 		return theirs, err
 	}
-	if theirs, err = readOpen(open); err != nil {
+	theirs, err = readOpen(open)
+	if err != nil {
 		return theirs, err
 	}
 	if theirs.Families&o.Families == 0 {
@@ -138,119 +139,9 @@ func (o *Open) Agree(body []byte, asn uint32) (theirs Open, err error) {
 	theirs.Families &= o.Families
 	theirs.SendIDs &= o.ReceiveIDs
 	theirs.ReceiveIDs &= o.SendIDs
-	if theirs.Link = min(theirs.Link, o.Link); o.Side == 0 || theirs.Side == o.Side {
+	theirs.Link = min(theirs.Link, o.Link)
+	if o.Side == 0 || theirs.Side == o.Side {
 		theirs.Link = 0
 	}
 	return theirs, nil
-}
-
-// ParseOpen reads the body of an OPEN, and judges nothing.
-func ParseOpen(body []byte) (Open, error) {
-	open, err := decodeOpen(body)
-	if err != nil {
-		return Open{}, err
-	}
-	return readOpen(open)
-}
-
-func isExtended(body []byte) bool {
-	return len(body) >= openFixed+4 && body[openFixed] != 0 && body[openFixed+1] == openExtended
-}
-
-func decodeOpen(body []byte) (open *gobgp.BGPOpen, err error) {
-	malformed := openError(0, "its OPEN is malformed")
-	defer func() {
-		// GoBGP trusts some of the lengths inside capabilities.
-		if recover() != nil {
-			err = malformed
-		}
-	}()
-	open = &gobgp.BGPOpen{}
-	if !isExtended(body) {
-		return open, open.DecodeFromBytes(body)
-	}
-	// GoBGP does not know the 2-byte lengths of RFC 9072, so it is shown the parts.
-	rest, after, ok := cutField(body[openFixed+2:])
-	if err := open.DecodeFromBytes(append(body[:openFixed:openFixed], 0)); err != nil || !ok || len(after) > 0 {
-		return nil, malformed
-	}
-	for len(rest) > 0 {
-		kind := rest[0]
-		var value []byte
-		if value, rest, ok = cutField(rest[1:]); !ok {
-			return nil, malformed
-		}
-		if kind != gobgp.BGP_OPT_CAPABILITY {
-			open.OptParams = append(open.OptParams, &gobgp.OptionParameterUnknown{ParamType: kind})
-			continue
-		}
-		caps := &gobgp.OptionParameterCapability{ParamType: kind}
-		for ; len(value) > 0; value = value[2+int(value[1]):] {
-			c, err := gobgp.DecodeCapability(value[: 2+int(value[1]) : len(value)])
-			if err != nil {
-				return nil, err
-			}
-			caps.Capability = append(caps.Capability, c)
-		}
-		open.OptParams = append(open.OptParams, caps)
-	}
-	return open, nil
-}
-
-func readOpen(open *gobgp.BGPOpen) (Open, error) {
-	o := Open{ASN: uint32(open.MyAS), RouterID: binary.BigEndian.Uint32(open.ID), HoldTime: time.Duration(open.HoldTime) * time.Second}
-	multiprotocol := false
-	for _, param := range open.OptParams {
-		caps, ok := param.(*gobgp.OptionParameterCapability)
-		if !ok {
-			return o, openError(gobgp.BGP_ERROR_SUB_UNSUPPORTED_OPTIONAL_PARAMETER, "its OPEN has an unknown parameter")
-		}
-		for _, c := range caps.Capability {
-			multiprotocol = multiprotocol || c.Code() == gobgp.BGP_CAP_MULTIPROTOCOL
-			o.note(c)
-		}
-	}
-	if !multiprotocol {
-		o.Families = IPv4.Only()
-	}
-	return o, nil
-}
-
-// named returns the set that holds the family of an AFI and a SAFI, if a
-// condition is true and we know that family.
-func named(condition bool, afi uint16, safi uint8) Families {
-	if f, known := FamilyByCode(afi, safi); known && condition {
-		return f.Only()
-	}
-	return 0
-}
-
-func (o *Open) note(capability gobgp.ParameterCapabilityInterface) {
-	switch c := capability.(type) {
-	case *gobgp.CapMultiProtocol:
-		afi, safi := gobgp.RouteFamilyToAfiSafi(c.CapValue)
-		o.Families |= named(true, afi, safi)
-	case *gobgp.CapFourOctetASNumber:
-		o.AS4, o.ASN = true, c.CapValue
-	case *gobgp.CapRouteRefresh:
-		o.Refresh = true
-	case *gobgp.CapAddPath:
-		for _, t := range c.Tuples {
-			afi, safi := gobgp.RouteFamilyToAfiSafi(t.RouteFamily)
-			o.SendIDs |= named(t.Mode&gobgp.BGP_ADD_PATH_SEND != 0, afi, safi)
-			o.ReceiveIDs |= named(t.Mode&gobgp.BGP_ADD_PATH_RECEIVE != 0, afi, safi)
-		}
-	case *gobgp.CapGracefulRestart:
-		o.Graceful, o.Notify, o.Restarting = true, c.Flags&grNotify != 0, c.Flags&grRestarting != 0
-		o.RestartTime = time.Duration(c.Time) * time.Second
-		for _, t := range c.Tuples {
-			o.Preserved |= named(true, t.AFI, t.SAFI)
-			o.Forwarding |= named(t.Flags&grForwarding != 0, t.AFI, t.SAFI)
-		}
-	case *gobgp.CapUnknown:
-		v, n := string(c.CapValue), len(linkName)
-		if c.CapCode == capLink && len(v) == n+2 && v[:n] == linkName && v[n] >= '1' && v[n] <= '9' && (Side(v[n+1]) == SideServer || Side(v[n+1]) == SideBox) {
-			o.Side, o.Link = Side(v[n+1]), max(o.Link, int(v[n]-'0'))
-		}
-	}
 }

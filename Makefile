@@ -6,12 +6,12 @@ GOBGP := github.com/osrg/gobgp/v3
 # Debian packages. Each target installs those it needs and lacks.
 LAB_PACKAGES := iproute2 ethtool frr bird2 iputils-ping
 TEST_PACKAGES := $(LAB_PACKAGES) gcc libc6-dev git curl bzip2 xz-utils zstd openbgpd gobgpd nftables tshark tcpdump iperf3 \
-	traceroute iputils-tracepath bgpdump chromium stayrtr prometheus debootstrap
+	traceroute iputils-tracepath bgpdump chromium stayrtr prometheus debootstrap debian-archive-keyring
 BPF_PACKAGES := clang llvm libbpf-dev linux-libc-dev
 INSTALL_PACKAGES := sh .ci/install
 
 # Labs need root. Compiling does not, so only the test programs run under sudo.
-AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo -E) env 'PATH=$(PATH):/usr/sbin:/sbin' 'ASNFWD_BIN=$(CURDIR)/bin'
+AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo -E) env 'PATH=$(PATH):/usr/sbin:/sbin' 'ASNFWD_BIN=$(CURDIR)/bin' 'ASNFWD_ROUTERS=$(ROUTERS)'
 GO_TEST := $(GO) test -count=1 -exec "$(AS_ROOT)"
 
 # Tools are built as the binary is, so that they share its compiled packages.
@@ -26,7 +26,7 @@ DURATION ?= 15m
 SEEDS ?= 200
 FUZZTIME ?= 10m
 
-.PHONY: build build-race released test-packages test gate test-vm lint generate check-generated demo demo-fabric bench twin soak fuzz clean
+.PHONY: build build-race released routers test-packages check test gate test-vm lint generate check-generated demo demo-fabric bench twin soak fuzz clean
 
 build:
 	$(STATIC) $(GO) build -o bin/asnfwd ./cmd/asnfwd
@@ -38,20 +38,29 @@ build-race: test-packages
 released:
 	@GO='$(GO)' test/release/build || [ $$? = 3 ]
 
+# Debian 13's FRR 10 and BIRD 3, unpacked under bin/. Some tests always run on
+# these too, and ROUTERS=newer runs every lab on them.
+routers: test-packages
+	@test/lab/unpack-routers || [ $$? = 3 ]
+
 test-packages:
 	@$(INSTALL_PACKAGES) $(TEST_PACKAGES) $(if $(shell command -v docker),,docker.io docker-compose)
 
 # Under test/, the race detector is in the daemons and not in the programs that
 # drive them. Those mostly wait, so more run at once than there may be cores.
-TEST_FLAGS = -vet=off -p $$(($$(nproc) + 1)) -parallel 3 -timeout 20m -run '$(RUN)'
+TEST_FLAGS = -vet=off -p $$(($$(nproc) + 1)) -parallel 3 -timeout 30m -run '$(RUN)'
 # These change what the detector costs, and not what it finds: no pause at exit,
 # and a shadow of the memory in huge pages, cleared in place, for fewer page faults.
 RACE_OPTIONS := atexit_sleep_ms=0 no_huge_pages_for_shadow=0 clear_shadow_mmap_threshold=1000000000
-test: build build-race released
+test: build build-race released routers
 	@all=$$($(GO) list $(PACKAGES)) || exit; failed=0; export GORACE='$(RACE_OPTIONS)'; \
 	if units=$$(echo "$$all" | grep -v /asnfwd/test/); then $(GO_TEST) -race $(TEST_FLAGS) $$units || failed=1; fi; \
 	if labs=$$(echo "$$all" | grep /asnfwd/test/); then $(STATIC) ASNFWD_RACE=1 $(GO_TEST) $(TEST_FLAGS) $$labs || failed=1; fi; \
 	exit $$failed
+
+# What to run before a commit: lint, and every test that needs no lab.
+check: lint build released test-packages
+	$(STATIC) $(GO_TEST) -short $(TEST_FLAGS) $(PACKAGES)
 
 gate: build released
 	@$(INSTALL_PACKAGES) $(LAB_PACKAGES)

@@ -52,7 +52,7 @@ type Lab struct {
 // New builds a topology. It is removed when the test ends, however that is.
 func New(t T, topology Topology) *Lab {
 	t.Helper()
-	need.Root(t)
+	need.Lab(t)
 	need.Program(t, "ip")
 	need.Program(t, "ethtool")
 	box, err := sandbox.New()

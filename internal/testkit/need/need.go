@@ -9,6 +9,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"testing"
 )
 
 // T is the part of testing.TB that this package uses.
@@ -24,6 +25,16 @@ func Root(t T) {
 	if os.Geteuid() != 0 {
 		Missing(t, "root: run it with `make test`")
 	}
+}
+
+// Lab marks a test that builds a network or starts containers. `go test -short`,
+// which `make check` runs, skips such tests.
+func Lab(t T) {
+	t.Helper()
+	if testing.Testing() && testing.Short() {
+		t.Skipf("needs a lab, and -short asks for none")
+	}
+	Root(t)
 }
 
 // Linux needs a kernel of at least some version.

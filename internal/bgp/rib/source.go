@@ -22,8 +22,9 @@ type Source struct {
 	// Audience is set on our own announcements, which take no part in the decision.
 	Audience Audience
 
-	// Paths counts those in the table.
-	Paths int
+	// Paths counts those in the table, and CustomerPaths those among them that
+	// are Own although they come from another AS.
+	Paths, CustomerPaths int
 
 	id      uint32 // while it has records
 	records int
@@ -31,6 +32,13 @@ type Source struct {
 	exits             map[*hop]int
 	reflected         int
 	stale, dead, redo bool
+}
+
+func (s *Source) countPath(r *record, by int) {
+	s.Paths += by
+	if r.class&Own != 0 && r.length > 0 {
+		s.CustomerPaths += by
+	}
 }
 
 // Audience says whom one of our own announcements is for.

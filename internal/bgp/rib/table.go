@@ -108,7 +108,7 @@ func (t *Table) Apply(from *Source, p netip.Prefix, id uint32, attrs AttrsID) (a
 	}
 	e, r := t.entries.Reach(at), t.record(attrs)
 	r.holds++
-	from.Paths++
+	from.countPath(r, 1)
 	if e.head != 0 {
 		t.index.Release(at) // It has its hold already.
 	}
@@ -157,7 +157,8 @@ func (t *Table) RemoveIf(at uint32, match func(Path) bool) (removed bool) {
 }
 
 func (t *Table) unlinked(attrs AttrsID) {
-	t.sources.At(t.record(attrs).source).Paths--
+	r := t.record(attrs)
+	t.sources.At(r.source).countPath(r, -1)
 	t.Drop(attrs)
 }
 

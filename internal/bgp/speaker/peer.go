@@ -47,6 +47,8 @@ type peer struct {
 	established, unsent uint64
 	rejected            [wire.NumFamilies]map[string]uint64
 	lastError           string
+	// refusedOpen is set if it has answered our OPEN with an unexplained Cease since its last session.
+	refusedOpen bool
 }
 
 // conn is a session, and what we keep about it.
@@ -211,6 +213,7 @@ func (s *Speaker) end(c *conn, why error) {
 	p, now := c.peer, time.Now()
 	if p.conn != c {
 		p.opening = nil
+		p.refusedOpen = p.conn == nil && (p.refusedOpen || wire.IsUnexplainedCease(why))
 		p.retryLater()
 		if p.conn == nil && !wire.IsCollision(why) && (p.established == 0 || !wire.IsHangup(why)) && p.lastError != wire.Describe(why) {
 			p.lastError = wire.Describe(why)
@@ -222,7 +225,7 @@ func (s *Speaker) end(c *conn, why error) {
 		p.backoff = 0
 	}
 	p.retryLater()
-	p.conn, p.lastError = nil, wire.Describe(why)
+	p.conn, p.lastError, p.refusedOpen = nil, wire.Describe(why), false
 	p.link = Link{Heard: c.session.Heard(), HungUp: !errors.Is(why, wire.ErrHoldTimer)}
 	s.up, s.news = slices.DeleteFunc(slices.Clone(s.up), func(o *conn) bool { return o == c }), true
 	s.log.Warn("BGP session is down", "neighbor", p.Address, "reason", p.lastError)

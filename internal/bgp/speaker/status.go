@@ -32,7 +32,7 @@ type NeighborStatus struct {
 	Sessions uint64
 	// Unsent counts the routes that it could not be sent.
 	Unsent uint64
-	// Problems are those of a session that is up, each a clause about the neighbor.
+	// Problems are for the operator to mend, each a clause about the neighbor.
 	Problems  []string
 	LastError string
 }
@@ -77,6 +77,7 @@ func (s *Speaker) Neighbors() []NeighborStatus {
 		for f := range wire.AllFamilies.All() {
 			st.Routes[f] = p.counts(f)
 		}
+		st.Problems = append(st.Problems, s.diagnose(p)...)
 		out = append(out, st)
 	}
 	return out

@@ -79,6 +79,12 @@ func IsCollision(err error) bool {
 	return errors.Is(err, ErrCollision) || errors.As(err, &theirs) && theirs.is(gobgp.BGP_ERROR_SUB_CONNECTION_COLLISION_RESOLUTION)
 }
 
+// IsUnexplainedCease reports whether the neighbor sent a Cease with no subcode.
+func IsUnexplainedCease(err error) bool {
+	var theirs *notified
+	return errors.As(err, &theirs) && theirs.is(0)
+}
+
 // IsHard reports whether a session ended for good, so that neither side should
 // keep the other's routes (RFC 8538 §5.1).
 func IsHard(err error) bool {

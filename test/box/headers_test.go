@@ -86,42 +86,56 @@ func arrivals(c *lab.Chain, packets [][]byte) (got [][]byte) {
 	return got
 }
 
-// awkwardPackets wants them to arrive as they did on a plain chain.
-func awkwardPackets(t *testing.T, c *lab.Chain, want [][]byte) {
-	for i, got := range arrivals(c, awkward(familyOf(c.Lab))) {
-		if !bytes.Equal(got, want[i]) {
-			t.Errorf("packet %d:\n got %x\nwant %x", i, got, want[i])
-		}
+func TestAwkwardPacketsArriveAsThroughPlainRouters(t *testing.T) {
+	t.Parallel()
+	plain := map[lab.Family][][]byte{}
+	for _, f := range lab.Families {
+		plain[f] = arrivals(startChain(t, lab.ChainOptions{IPv6: f == lab.IPv6}), awkward(f))
 	}
+	everyVariant(t, func(t *testing.T, v variant) {
+		want := plain[v.family()]
+		for i, got := range arrivals(startChain(t, v.options()), awkward(v.family())) {
+			if !bytes.Equal(got, want[i]) {
+				t.Errorf("packet %d:\n got %x\nwant %x", i, got, want[i])
+			}
+		}
+	})
 }
 
-func congestionMarks(t *testing.T, c *lab.Chain, v variant) {
-	host, server := v.ends()
-	c.Node("r1").NFT("table inet t { chain c { type filter hook forward priority 0; ip ecn set ce; ip6 ecn set ce; }; }")
-	defer c.Node("r1").NFT("delete table inet t")
-	got := arrivals(c, [][]byte{datagram(host, server, 1, 10, withTOS(0xb8|2))})[0]
-	if tos := either(v, got[1], got[0]<<4|got[1]>>4); tos != 0xb8|3 {
-		t.Errorf("TOS is %#x, want EF with CE", tos)
-	}
-	if v.format != "option" {
-		// RFC 6040 section 4.2: only a loss means congestion to this sender.
-		hostWire(c).send(datagram(host, server, 2, 10))
-		waitCounter(c.Lab, c.Boxes[1], "drop_ecn", 1)
-	}
+func TestCongestionMarksFromTheCoreReachTheHost(t *testing.T) {
+	t.Parallel()
+	everyVariant(t, func(t *testing.T, v variant) {
+		host, server := v.ends()
+		c := startChain(t, v.options())
+		c.Node("r1").NFT("table inet t { chain c { type filter hook forward priority 0; ip ecn set ce; ip6 ecn set ce; }; }")
+		got := arrivals(c, [][]byte{datagram(host, server, 1, 10, withTOS(0xb8|2))})[0]
+		if tos := either(v, got[1], got[0]<<4|got[1]>>4); tos != 0xb8|3 {
+			t.Errorf("TOS is %#x, want EF with CE", tos)
+		}
+		if v.format != "option" {
+			// RFC 6040 section 4.2: only a loss means congestion to this sender.
+			hostWire(c).send(datagram(host, server, 2, 10))
+			waitCounter(c.Lab, c.Boxes[1], "drop_ecn", 1)
+		}
+	})
 }
 
 // The prototype's outer header repeats a fragment's flags and offset.
-func prototypesFragments(t *testing.T, c *lab.Chain, _ variant) {
-	core, socket := tap(c.Node("r2"), "box2", c.Node("box2"), "core"), c.Server.ListenUDP(server+":9")
-	whole := datagram(host, server, 5, 3000)
-	for _, piece := range fragments(whole, 1200) {
-		outer := wrapped(host, lab.ServerLocator, piece)
-		copy(outer[6:8], piece[6:8])
-		core.send(withTTL(outer, 62))
-	}
-	if got := receive(t, c.Lab, socket); !bytes.Equal(got, whole[28:]) {
-		t.Errorf("the server got %x", got)
-	}
+func TestThePrototypesFragmentsAreRestored(t *testing.T) {
+	t.Parallel()
+	eachDatapath(t, func(t *testing.T, v variant) {
+		c := startChain(t, v.options())
+		core, socket := tap(c.Node("r2"), "box2", c.Node("box2"), "core"), c.Server.ListenUDP(server+":9")
+		whole := datagram(host, server, 5, 3000)
+		for _, piece := range fragments(whole, 1200) {
+			outer := wrapped(host, lab.ServerLocator, piece)
+			copy(outer[6:8], piece[6:8])
+			core.send(withTTL(outer, 62))
+		}
+		if got := receive(t, c.Lab, socket); !bytes.Equal(got, whole[28:]) {
+			t.Errorf("the server got %x", got)
+		}
+	})
 }
 
 func TestOtherTrafficIsUntouchedAndCounted(t *testing.T) {
@@ -167,13 +181,17 @@ func TestOtherTrafficIsUntouchedAndCounted(t *testing.T) {
 
 // A frame tagged for a VLAN that the box lacks must go nowhere, and one with a
 // priority alone (VLAN 0) is ordinary traffic, as on a plain router.
-func taggedFrames(t *testing.T, c *lab.Chain, _ variant) {
-	from, at := hostWire(c), c.Server.Capture("eth0")
-	from.sendAs(uint16(layers.EthernetTypeDot1Q), append([]byte{0x00, 100, 0x08, 0x00}, datagram(host, server, 1, 10)...))
-	from.sendAs(uint16(layers.EthernetTypeDot1Q), append([]byte{0xa0, 0, 0x08, 0x00}, datagram(host, server, 2, 10)...))
-	waitPacket(at, 2)
-	waitCounter(c.Lab, c.Boxes[0], "pass_vlan", 2)
-	if count(at, received(1)) > 0 {
-		t.Error("a frame of VLAN 100 was forwarded")
-	}
+func TestTaggedFramesAreLeftToTheKernel(t *testing.T) {
+	t.Parallel()
+	eachVariant(t, func(t *testing.T, v variant) {
+		c := startChain(t, v.options())
+		from, at := hostWire(c), c.Server.Capture("eth0")
+		from.sendAs(uint16(layers.EthernetTypeDot1Q), append([]byte{0x00, 100, 0x08, 0x00}, datagram(host, server, 1, 10)...))
+		from.sendAs(uint16(layers.EthernetTypeDot1Q), append([]byte{0xa0, 0, 0x08, 0x00}, datagram(host, server, 2, 10)...))
+		waitPacket(at, 2)
+		waitCounter(c.Lab, c.Boxes[0], "pass_vlan", 2)
+		if count(at, received(1)) > 0 {
+			t.Error("a frame of VLAN 100 was forwarded")
+		}
+	})
 }

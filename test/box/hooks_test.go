@@ -7,9 +7,16 @@ import (
 	"github.com/asnfwd/asnfwd/test/lab"
 )
 
-func TestEachPortGetsItsOwnHook(t *testing.T) {
-	needPeerFeatures(t)
-	t.Parallel()
+// mixedHooks is a chain whose ports cannot all have XDP: box1 has an operator's tc
+// filter on its edge port, and box2 has a tunnel among its ports.
+type mixedHooks struct {
+	*lab.Chain
+	// state describes box1's kernel, and before is what it said before the box started.
+	state  func() string
+	before string
+}
+
+func startMixedHooks(t *testing.T) mixedHooks {
 	c := lab.NewChain(t, lab.ChainOptions{Datapath: [2]string{"auto", "auto"}, Box: []string{"persist: true", "clamp_mss: true"}})
 	box1, box2 := c.Node("box1"), c.Node("box2")
 	// An operator's filter, in classic BPF, that drops packets with a TTL of 7.
@@ -21,10 +28,16 @@ func TestEachPortGetsItsOwnHook(t *testing.T) {
 	before := state()
 	box2.IP("tuntap add tunnel mode tun", "link set tunnel up")
 	c.Boxes = []*lab.Daemon{box1.StartAsnfwd(c.BoxConfig(0)), box2.StartAsnfwd(strings.Replace(c.BoxConfig(1), "[edge]", "[edge, tunnel]", 1))}
-	d := c.Boxes[0]
 	waitPing(c.Lab, c.Host, server)
+	return mixedHooks{c, state, before}
+}
 
-	c.Run("status says which, and why", func(t *testing.T) {
+func TestEachPortGetsItsOwnHook(t *testing.T) {
+	needPeerFeatures(t)
+	t.Parallel()
+	scenario := lab.Scenarios(t, startMixedHooks)
+	scenario("status says which, and why", func(t *testing.T, c mixedHooks) {
+		d := c.Boxes[0]
 		if p := portOf(d, "edge"); p.Hook != "tc" || !strings.Contains(p.Reason, "tc ingress filters") || portOf(d, "core").Hook != "xdp" {
 			t.Errorf("box1 has %+v", d.Status().Ports)
 		}
@@ -35,15 +48,16 @@ func TestEachPortGetsItsOwnHook(t *testing.T) {
 			t.Error(text)
 		}
 	})
-	c.Run("the operator's filter comes first", func(t *testing.T) {
+	scenario("the operator's filter comes first", func(t *testing.T, c mixedHooks) {
 		at := c.Server.Capture("eth0")
-		hostWire(c).send(withTTL(datagram(host, server, 7, 10), 7), datagram(host, server, 8, 10))
-		if waitPacket(at, 8); count(at, received(7)) > 0 {
+		hostWire(c.Chain).send(withTTL(datagram(host, server, 7, 10), 7), datagram(host, server, 8, 10))
+		waitPacket(at, 8)
+		if count(at, received(7)) > 0 {
 			t.Error("a packet slipped past it")
 		}
 	})
-	c.Run("a fast path that handles nothing", func(t *testing.T) {
-		box2.IP("link set core xdp off")
+	scenario("a fast path that handles nothing is reported", func(t *testing.T, c mixedHooks) {
+		c.Node("box2").IP("link set core xdp off")
 		stream := c.Host.Stream(rate, serverAddress)
 		waitWarning(c.Lab, c.Boxes[1], "core is on xdp, but its last", true)
 		assertNoLoss(t, stream)
@@ -51,7 +65,8 @@ func TestEachPortGetsItsOwnHook(t *testing.T) {
 			t.Errorf("%+v", p)
 		}
 	})
-	c.Run("tc outlives the daemon", func(t *testing.T) {
+	scenario("tc outlives the daemon", func(t *testing.T, c mixedHooks) {
+		d := c.Boxes[0]
 		stream := c.Host.Stream(rate, serverAddress)
 		for _, end := range []func(){func() { d.Kill() }, func() { d.Stop() }} {
 			end()
@@ -62,8 +77,8 @@ func TestEachPortGetsItsOwnHook(t *testing.T) {
 		assertNoLoss(t, stream)
 		d.Stop()
 		cleanUp(t, d)
-		if after := state(); after != before {
-			t.Errorf("before:\n%s\nafter:\n%s", before, after)
+		if after := c.state(); after != c.before {
+			t.Errorf("before:\n%s\nafter:\n%s", c.before, after)
 		}
 	})
 }

@@ -160,20 +160,24 @@ func TestNeighborsThatAreUnknownOrChange(t *testing.T) {
 }
 
 // A packet that turns round in the box must not teach its sender a way past it.
-func noRedirect(t *testing.T, c *lab.Chain, _ variant) {
-	c.Node("box1").IP("route add 10.0.77.0/24 via " + host)
-	from := hostWire(c)
-	from.send(datagram(host, "10.0.77.1", 1, 10), datagram(host, "10.0.77.1", 2, 10, withOption(148, 0, 0)))
-	for _, id := range []uint16{1, 2} {
-		if p := waitPacket(from.Capture, id); p[8] != 63 {
-			t.Errorf("it came back with a TTL of %d", p[8])
+func TestNoRedirectIsSent(t *testing.T) {
+	t.Parallel()
+	eachVariant(t, func(t *testing.T, v variant) {
+		c := startChain(t, v.options())
+		c.Node("box1").IP("route add 10.0.77.0/24 via " + host)
+		from := hostWire(c)
+		from.send(datagram(host, "10.0.77.1", 1, 10), datagram(host, "10.0.77.1", 2, 10, withOption(148, 0, 0)))
+		for _, id := range []uint16{1, 2} {
+			if p := waitPacket(from.Capture, id); p[8] != 63 {
+				t.Errorf("it came back with a TTL of %d", p[8])
+			}
 		}
-	}
-	if count(from.Capture, func(f lab.Frame) bool {
-		return f.IP() != nil && f.IP()[9] == 1 && f.IP()[20] == layers.ICMPv4TypeRedirect
-	}) > 0 {
-		t.Error("the box sent a redirect")
-	}
+		if count(from.Capture, func(f lab.Frame) bool {
+			return f.IP() != nil && f.IP()[9] == 1 && f.IP()[20] == layers.ICMPv4TypeRedirect
+		}) > 0 {
+			t.Error("the box sent a redirect")
+		}
+	})
 }
 
 func TestAutoChoosesAndSaysWhy(t *testing.T) {

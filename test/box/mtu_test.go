@@ -91,14 +91,25 @@ func TestFullSizePacketsCrossANarrowCore(t *testing.T) {
 	})
 }
 
-// narrowEdge wants the answer of a plain router, and leaves the link narrow.
-func narrowEdge(t *testing.T, c *lab.Chain, v variant) {
-	c.Node("box2").IP("link set edge mtu 1300")
-	c.Node("r3").IP("link set box2 mtu 1300")
-	want := v.in("From 10.0.2.2 icmp_seq=1 ") + either(v, "Frag needed and DF set (mtu = 1300)", "Packet too big: mtu=1300")
-	if got := seen(c.Host, "ping", "-n", "-c1", "-W20", "-s1400", "-Mdo", serverOf(c).String()); !strings.Contains(got, want) {
-		t.Error(got)
+func TestANarrowEdgeLinkIsReportedAsByAPlainRouter(t *testing.T) {
+	t.Parallel()
+	answer := func(t *testing.T, o lab.ChainOptions) string {
+		c := startChain(t, o)
+		c.Node("box2").IP("link set edge mtu 1300")
+		c.Node("r3").IP("link set box2 mtu 1300")
+		return seen(c.Host, "ping", "-n", "-c1", "-W20", "-s1400", "-Mdo", serverOf(c).String())
 	}
+	want := [...]string{"From 10.0.2.2 icmp_seq=1 Frag needed and DF set (mtu = 1300)", lab.IPv6.Text("From 10.0.2.2 icmp_seq=1 Packet too big: mtu=1300")}
+	for _, f := range lab.Families {
+		if got := answer(t, lab.ChainOptions{IPv6: f == lab.IPv6}); !strings.Contains(got, want[f]) {
+			t.Fatalf("the plain chain: %s", got)
+		}
+	}
+	everyVariant(t, func(t *testing.T, v variant) {
+		if got := answer(t, v.options()); !strings.Contains(got, want[v.family()]) {
+			t.Error(got)
+		}
+	})
 }
 
 func TestTheMTUOfTheRouteToTheLocatorsCounts(t *testing.T) {
@@ -165,21 +176,24 @@ func TestOurOwnICMPIsLimited(t *testing.T) {
 	})
 }
 
-func icmpExtensions(t *testing.T, c *lab.Chain, v variant) {
-	from, router := hostWire(c), tap(c.Node("r1"), "box1", c.Node("box1"), "core")
-	const id = 40 // its own, since nothing waits for it to arrive
-	sent := datagram(host, server, id, 400)
-	from.send(sent)
-	// RFC 4884, with one MPLS label (RFC 4950).
-	extension := []byte{0x20, 0, 0xdd, 0xf4, 0, 8, 1, 1, 0, 1, 1, 1}
-	const quoted = 128
-	quote := waitPacket(router.Capture, id)[:quoted]
-	router.send(build(header("10.0.1.1", host, 2, layers.IPProtocolICMPv4),
-		&layers.ICMPv4{TypeCode: layers.CreateICMPv4TypeCode(11, 0), Id: quoted / 4}, gopacket.Payload(quote), gopacket.Payload(extension)))
+func TestICMPExtensionsFromTheCoreSurviveRewriting(t *testing.T) {
+	t.Parallel()
+	eachVariant(t, func(t *testing.T, v variant) {
+		c := startChain(t, v.options())
+		from, router := hostWire(c), tap(c.Node("r1"), "box1", c.Node("box1"), "core")
+		sent := datagram(host, server, 1, 400)
+		from.send(sent)
+		// RFC 4884, with one MPLS label (RFC 4950).
+		extension := []byte{0x20, 0, 0xdd, 0xf4, 0, 8, 1, 1, 0, 1, 1, 1}
+		const quoted = 128
+		quote := waitPacket(router.Capture, 1)[:quoted]
+		router.send(build(header("10.0.1.1", host, 2, layers.IPProtocolICMPv4),
+			&layers.ICMPv4{TypeCode: layers.CreateICMPv4TypeCode(11, 0), Id: quoted / 4}, gopacket.Payload(quote), gopacket.Payload(extension)))
 
-	got := from.Wait("time exceeded", func(f lab.Frame) bool { return errorAbout(id)(f) && f.IP()[20] == 11 }).IP()
-	want := slices.Concat(withTTL(sent, 63)[:quoted-v.overhead], make([]byte, v.overhead), extension)
-	if got[25] != quoted/4 || !bytes.Equal(got[28:], want) {
-		t.Errorf("the host got %x", got)
-	}
+		got := from.Wait("time exceeded", func(f lab.Frame) bool { return errorAbout(1)(f) && f.IP()[20] == 11 }).IP()
+		want := slices.Concat(withTTL(sent, 63)[:quoted-v.overhead], make([]byte, v.overhead), extension)
+		if got[25] != quoted/4 || !bytes.Equal(got[28:], want) {
+			t.Errorf("the host got %x", got)
+		}
+	})
 }

@@ -11,38 +11,50 @@ import (
 	"github.com/asnfwd/asnfwd/test/lab"
 )
 
-// Routers have rules and settings that a bare namespace lacks.
+// A router with VRFs looks its local table up after the other rules, unlike a bare
+// namespace.
 func TestABoxOnARouter(t *testing.T) {
 	t.Parallel()
 	eachDatapath(t, func(t *testing.T, v variant) {
-		c := lab.NewChain(t, v.options())
-		box := c.Node("box1")
-		box.IP("rule add priority 32765 table local", "rule del priority 0")
-		before := kernelState(t, box)
-		c.Start()
-
-		c.Run("the local table comes late", func(t *testing.T) {
-			for _, to := range []string{"198.51.100.254", "10.0.1.2", server} {
-				waitPing(c.Lab, c.Host, to)
-			}
-			// The machine's errors to itself are its own, too.
-			box.IP("neighbor flush all")
-			box.Sysctl("net.ipv4.neigh.edge.retrans_time_ms", "20")
-			if out := seen(box, "ping", "-n", "-c1", "-W20", "198.51.100.77"); !strings.Contains(out, "Host Unreachable") {
-				t.Error(out)
-			}
-			hostWire(c).send(datagram("10.0.1.2", server, 1, 10), datagram("127.0.0.1", server, 1, 10))
-			waitCounter(c.Lab, c.Boxes[0], "drop_martian", 2)
-		})
-		c.Run("the gateway is a macvlan", func(t *testing.T) { testRider(t, c) })
-		c.Boxes[0].Stop()
-		assertState(t, box, before)
-		c.Boxes[0].Start()
-		c.Run("proxy ARP", func(t *testing.T) { testProxyARP(t, c) })
+		newRouter := func(t *testing.T) *lab.Chain {
+			c := lab.NewChain(t, v.options())
+			c.Node("box1").IP("rule add priority 32765 table local", "rule del priority 0")
+			return c
+		}
+		scenario := lab.Scenarios(t, newRouter)
+		scenario("the local table comes late", leavesNoTrace(testLateLocalTable))
+		scenario("the gateway is a macvlan", leavesNoTrace(testMacvlanGateway))
+		scenario("proxy ARP", testProxyARP)
 	})
 }
 
-func testRider(t *testing.T, c *lab.Chain) {
+// leavesNoTrace starts the boxes for a scenario, and checks box1's kernel after they stop.
+func leavesNoTrace(scenario func(*testing.T, *lab.Chain)) func(*testing.T, *lab.Chain) {
+	return func(t *testing.T, c *lab.Chain) {
+		before := kernelState(t, c.Node("box1"))
+		c.Start()
+		scenario(t, c)
+		c.Boxes[0].Stop()
+		assertState(t, c.Node("box1"), before)
+	}
+}
+
+func testLateLocalTable(t *testing.T, c *lab.Chain) {
+	box := c.Node("box1")
+	for _, to := range []string{"198.51.100.254", "10.0.1.2", server} {
+		waitPing(c.Lab, c.Host, to)
+	}
+	// ICMP errors that the machine sends to itself must arrive too.
+	box.IP("neighbor flush all")
+	box.Sysctl("net.ipv4.neigh.edge.retrans_time_ms", "20")
+	if out := seen(box, "ping", "-n", "-c1", "-W20", "198.51.100.77"); !strings.Contains(out, "Host Unreachable") {
+		t.Error(out)
+	}
+	hostWire(c).send(datagram("10.0.1.2", server, 1, 10), datagram("127.0.0.1", server, 1, 10))
+	waitCounter(c.Lab, c.Boxes[0], "drop_martian", 2)
+}
+
+func testMacvlanGateway(t *testing.T, c *lab.Chain) {
 	box := c.Node("box1")
 	box.IP("link add vrrp link edge address 00:00:5e:00:01:05 up type macvlan mode bridge", "address add 198.51.100.250/24 dev vrrp",
 		"route add default via 10.0.1.1")
@@ -81,6 +93,7 @@ func answersARP(c *lab.Chain, address string) bool {
 }
 
 func testProxyARP(t *testing.T, c *lab.Chain) {
+	c.Start()
 	box := c.Node("box1")
 	wait := func(answers map[string]bool) {
 		t.Helper()

@@ -91,7 +91,7 @@ func must(t *testing.T, err error) {
 func needDocker(t *testing.T) {
 	t.Helper()
 	need.Linux(t, 6, 3)
-	need.Root(t)
+	need.Lab(t)
 	need.Program(t, "docker")
 	need.Program(t, "nsenter")
 	if _, err := try("docker", "version"); err != nil {

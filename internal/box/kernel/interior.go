@@ -8,6 +8,8 @@ import (
 	"slices"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/asnfwd/asnfwd/internal/linux"
 )
 
 // InteriorLimit is the most routes that one protocol may hold and still be
@@ -83,7 +85,7 @@ func (in *Interior) Read(changed *Protocols) (Survey, error) {
 	found := map[uint8][]netip.Prefix{}
 	for _, protocol := range in.wanted(changed) {
 		request := [unix.SizeofRtMsg]byte{0: byte(familyOf(in.Locators.Addr())), rtmTable: unix.RT_TABLE_MAIN, rtmProtocol: protocol}
-		err := s.ask(unix.RTM_GETROUTE, unix.NLM_F_DUMP, request[:], func(m []byte) { in.collect(m, found, &survey) })
+		err := linux.Dump(unix.RTM_GETROUTE, request[:], func(m []byte) { in.collect(m, found, &survey) })
 		// ENOENT: the main table does not exist before its first route.
 		if err != nil && !errors.Is(err, unix.ENOENT) {
 			return Survey{}, fmt.Errorf("reading the kernel's routes: %w", err)
@@ -127,7 +129,7 @@ func (in *Interior) wanted(changed *Protocols) (protocols []uint8) {
 
 func (in *Interior) collect(m []byte, found map[uint8][]netip.Prefix, survey *Survey) {
 	protocol, rest := m[rtmProtocol], m[unix.SizeofRtMsg:]
-	if in.Exterior[protocol] || m[rtmTable] != unix.RT_TABLE_MAIN || native.Uint32(m[rtmFlags:])&unix.RTM_F_CLONED != 0 {
+	if in.Exterior[protocol] || m[rtmTable] != unix.RT_TABLE_MAIN || isCached(m) {
 		return
 	}
 	prefixes := found[protocol]
@@ -167,6 +169,10 @@ func (in *Interior) collect(m []byte, found map[uint8][]netip.Prefix, survey *Su
 	}
 	found[protocol] = prefixes
 }
+
+// isCached reports whether a route message is only a cached exception, such as
+// the path MTU to one address.
+func isCached(m []byte) bool { return native.Uint32(m[rtmFlags:])&unix.RTM_F_CLONED != 0 }
 
 func (s *Survey) addLocatorRoute(part bool, route Cover) {
 	switch best := s.Cover; {

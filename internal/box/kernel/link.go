@@ -10,6 +10,8 @@ import (
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"github.com/asnfwd/asnfwd/internal/linux"
 )
 
 // Link is the state of one interface.
@@ -146,13 +148,8 @@ const (
 type setting struct{ forwarding, rpFilter, proxyARP uint32 }
 
 func readSettings() (map[int]setting, error) {
-	s, err := openSocket()
-	if err != nil {
-		return nil, err
-	}
-	defer s.close()
 	settings := map[int]setting{}
-	return settings, s.ask(unix.RTM_GETNETCONF, unix.NLM_F_DUMP, []byte{unix.AF_INET, 0, 0, 0}, func(m []byte) {
+	return settings, linux.Dump(unix.RTM_GETNETCONF, []byte{unix.AF_INET, 0, 0, 0}, func(m []byte) {
 		var index int
 		var one setting
 		for kind, v := range attributes(m[4:]) {

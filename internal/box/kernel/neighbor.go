@@ -5,6 +5,8 @@ import (
 
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"github.com/asnfwd/asnfwd/internal/linux"
 )
 
 // From linux/neighbor.h.
@@ -37,7 +39,7 @@ func KeepNeighbors(links map[int]bool, gateways []Hop, ipv6 bool) error {
 		return err
 	}
 	defer s.close()
-	known, err := readNeighbors(s)
+	known, err := readNeighbors()
 	if err != nil {
 		return fmt.Errorf("listing neighbors: %w", err)
 	}
@@ -75,10 +77,10 @@ func KeepNeighbors(links map[int]bool, gateways []Hop, ipv6 bool) error {
 	return nil
 }
 
-func readNeighbors(s *socket) (map[Hop]neighbor, error) {
+func readNeighbors() (map[Hop]neighbor, error) {
 	known := map[Hop]neighbor{}
 	request := [unix.SizeofNdMsg]byte{unix.AF_UNSPEC}
-	return known, s.ask(unix.RTM_GETNEIGH, unix.NLM_F_DUMP, request[:], func(m []byte) {
+	return known, linux.Dump(unix.RTM_GETNEIGH, request[:], func(m []byte) {
 		rest := m[unix.SizeofNdMsg:]
 		n := neighbor{state: native.Uint16(m[ndmState:])}
 		n.fixed = n.state&(unix.NUD_PERMANENT|unix.NUD_NOARP) != 0 || m[ndmFlags]&unix.NTF_EXT_LEARNED != 0

@@ -4,6 +4,8 @@ import (
 	"fmt"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/asnfwd/asnfwd/internal/linux"
 )
 
 // LastPriority is that of the last of the box's routing rules.
@@ -40,13 +42,8 @@ func OtherRules(ipv6 bool) ([]Rule, error) {
 func otherRules(f family) (rules []Rule, err error) {
 	// Offsets in struct fib_rule_hdr.
 	const table, action, flags, header = 4, 7, 8, 12
-	s, err := openSocket()
-	if err != nil {
-		return nil, err
-	}
-	defer s.close()
 	request := [header]byte{byte(f)}
-	err = s.ask(unix.RTM_GETRULE, unix.NLM_F_DUMP, request[:], func(m []byte) {
+	err = linux.Dump(unix.RTM_GETRULE, request[:], func(m []byte) {
 		r := Rule{family: f}
 		harmless := m[table] == unix.RT_TABLE_LOCAL || m[action] == unix.FR_ACT_NOP
 		for kind, v := range attributes(m[header:]) {

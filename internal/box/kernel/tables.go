@@ -6,6 +6,8 @@ import (
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/asnfwd/asnfwd/internal/linux"
 )
 
 // routeKey names a route in one of our tables.
@@ -66,19 +68,33 @@ func (k routeKey) route(hops []Hop) *netlink.Route {
 
 // ownRoutes returns the routes of our tables, as Policy.routes does.
 func ownRoutes(f family) (map[routeKey][]Hop, error) {
-	s, err := openSocket()
-	if err != nil {
-		return nil, err
-	}
-	defer s.close()
 	routes := map[routeKey][]Hop{}
 	request := [unix.SizeofRtMsg]byte{0: byte(f), rtmProtocol: ownProtocol}
-	return routes, s.ask(unix.RTM_GETROUTE, unix.NLM_F_DUMP, request[:], func(m []byte) {
+	return routes, linux.Dump(unix.RTM_GETROUTE, request[:], func(m []byte) {
 		rest := m[unix.SizeofRtMsg:]
 		if table := int(native.Uint32(attribute(rest, unix.RTA_TABLE))); m[rtmProtocol] == ownProtocol && table >= tableICMP {
 			routes[routeKey{table, destination(m)}] = appendHops(nil, 0, rest)
 		}
 	})
+}
+
+// RoutesOver passes on the main table's routes of one protocol that lead over a
+// link, in both families. An MTU is 0 unless the route sets one.
+func RoutesOver(link int, protocol uint8, each func(to netip.Prefix, mtu int)) error {
+	for _, f := range []family{inet, inet6} {
+		request := [unix.SizeofRtMsg]byte{0: byte(f), rtmProtocol: protocol}
+		err := linux.Dump(unix.RTM_GETROUTE, request[:], func(m []byte) {
+			rest := m[unix.SizeofRtMsg:]
+			hops := appendHops(nil, 0, rest)
+			if family(m[0]) == f && m[rtmProtocol] == protocol && m[rtmTable] == unix.RT_TABLE_MAIN && !isCached(m) && len(hops) == 1 && hops[0].Link == link {
+				each(destination(m), routeMTU(rest))
+			}
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // destination returns the prefix of a route message. A default has no RTA_DST.

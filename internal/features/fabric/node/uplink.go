@@ -114,17 +114,7 @@ func (u *uplink) raise() error {
 func finishChecksums(link string) error { return kernel.SetOffload(link, unix.ETHTOOL_STXCSUM, 0) }
 
 func (u *uplink) readRoutes() error {
-	filter := &netlink.Route{LinkIndex: u.near.Attrs().Index, Protocol: routeProtocol}
-	err := netlink.RouteListFilteredIter(netlink.FAMILY_ALL, filter, netlink.RT_FILTER_OIF|netlink.RT_FILTER_PROTOCOL, func(r netlink.Route) bool {
-		if p, err := netip.ParsePrefix(r.Dst.String()); err == nil {
-			u.routes[p] = r.MTU
-		}
-		return true
-	})
-	if errors.Is(err, netlink.ErrDumpInterrupted) {
-		return nil // A route that we miss is set again, or at worst leads to a counted drop.
-	}
-	return err
+	return kernel.RoutesOver(u.near.Attrs().Index, routeProtocol, func(to netip.Prefix, mtu int) { u.routes[to] = mtu })
 }
 
 func (u *uplink) route(p netip.Prefix, mtu int) *netlink.Route {

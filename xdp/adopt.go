@@ -76,7 +76,7 @@ func (p *Program) findEarlier(spec *ebpf.CollectionSpec, o Options) (maps map[st
 	}
 	for _, index := range filtered {
 		// Where filters cannot be listed, none can have been attached.
-		if found, _ := kernel.ReadFilters(index); found.Program != 0 {
+		if found, _ := kernel.ReadAttachment(index); found.Program != 0 {
 			p.earlier[index] |= onTC
 			program, _ := ebpf.NewProgramFromID(ebpf.ProgramID(found.Program)) // takes CAP_SYS_ADMIN
 			consider(program)

@@ -128,7 +128,7 @@ type boxPort struct {
 	IsCutter    uint8
 	HasTc       uint8
 	Labelled    uint8
-	Unused      uint8
+	Slowed      uint8
 }
 
 type boxRow struct {

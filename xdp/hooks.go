@@ -35,14 +35,16 @@ func (e *AttachError) Unwrap() error { return e.Err }
 // tcState is what the tc hook needs, and is made when a port first wants it.
 type tcState struct {
 	program *ebpf.Program
+	id      uint32
 	// tx and rx are the cutter's ends, and err says why they or program are missing.
 	tx, rx int
 	err    error
 }
 
-// prepareTC readies the tc hook if some port wants it.
+// prepareTC readies the tc hook if some port wants it. The cutter then stays as
+// long as there are ports, since packets may be on their way through it.
 func (p *Program) prepareTC() tcState {
-	needed := false
+	needed := p.tc.tx != 0 && len(p.wanted) > 0
 	for _, wanted := range p.wanted {
 		needed = needed || wanted&onTC != 0
 	}
@@ -50,45 +52,48 @@ func (p *Program) prepareTC() tcState {
 		return tcState{}
 	}
 	if p.tc.program == nil {
-		if p.tc.program, p.tc.err = p.loadTC(); p.tc.err != nil {
+		p.tc.err = p.loadTC()
+		if p.tc.err != nil {
 			return p.tc
 		}
 	}
-	if p.tc.tx, p.tc.rx, p.tc.err = kernel.PrepareCutter(); p.tc.err == nil {
+	p.tc.tx, p.tc.rx, p.tc.err = kernel.PrepareCutter()
+	if p.tc.err == nil {
 		p.wanted[p.tc.rx] = onTC
 	}
 	return p.tc
 }
 
 // loadTC loads the same source as built for the tc hook, on the same maps.
-func (p *Program) loadTC() (*ebpf.Program, error) {
+func (p *Program) loadTC() error {
 	spec, err := p.sized(loadTc())
 	if err != nil {
-		return nil, err
+		return err
 	}
 	var loaded tcPrograms
 	if err := spec.LoadAndAssign(&loaded, &ebpf.CollectionOptions{MapReplacements: p.maps}); err != nil {
-		return nil, fmt.Errorf("load the program for the tc hook: %w", err)
+		return fmt.Errorf("load the program for the tc hook: %w", err)
 	}
-	return loaded.Asnfwd, nil
+	info, err := loaded.Asnfwd.Info()
+	if err != nil {
+		return errors.Join(fmt.Errorf("read the ID of the program for the tc hook: %w", err), loaded.Close())
+	}
+	id, _ := info.ID()
+	p.tc.program, p.tc.id = loaded.Asnfwd, uint32(id)
+	return nil
 }
 
-// reconcile gives each interface the hooks that are wanted. The new come before
-// the old go, and the cutter is there while any port may send to it.
+// reconcile gives each interface the hooks that are wanted. New hooks are
+// attached before old ones are detached, and the cutter is there while any port
+// may send to it.
 func (p *Program) reconcile() error {
-	var errs []error
-	if cutter := p.tc.rx; p.wanted[cutter] != 0 {
-		p.tc.err = p.attach(cutter)
-	}
-	for index := range p.wanted {
-		if index != p.tc.rx {
-			errs = append(errs, p.attach(index))
-		}
-	}
+	errs := []error{p.attachWanted()}
 	for _, have := range []map[int]hooks{p.attached, p.earlier} {
 		for index := range have {
-			if p.wanted[index] == 0 && index != p.tc.rx {
-				errs = append(errs, p.detach(index, inDriver|onTC))
+			wanted := p.wanted[index]
+			replaced := wanted&^p.attached[index] == 0
+			if replaced && index != p.tc.rx {
+				errs = append(errs, p.detach(index, ^wanted))
 			}
 		}
 	}
@@ -97,6 +102,20 @@ func (p *Program) reconcile() error {
 		delete(p.earlier, cutter)
 		p.tc.tx, p.tc.rx = 0, 0
 		errs = append(errs, kernel.RemoveCutter())
+	}
+	return errors.Join(errs...)
+}
+
+// attachWanted starts with the cutter, since the ports send to it.
+func (p *Program) attachWanted() error {
+	if cutter := p.tc.rx; p.wanted[cutter] != 0 {
+		p.tc.err = p.attach(cutter)
+	}
+	var errs []error
+	for index := range p.wanted {
+		if index != p.tc.rx {
+			errs = append(errs, p.attach(index))
+		}
 	}
 	return errors.Join(errs...)
 }
@@ -111,8 +130,8 @@ func (p *Program) waitsOnTC() bool {
 	return false
 }
 
-// attach replaces an earlier program of ours in one step, so no packet falls
-// between the two.
+// attach replaces an earlier program of ours so that no packet falls between
+// the two.
 func (p *Program) attach(index int) error {
 	if p.waiting && p.earlier[index] != 0 {
 		return nil
@@ -130,23 +149,20 @@ func (p *Program) attach(index int) error {
 		}
 		p.attached[index] |= inDriver
 	}
-	return p.detach(index, ^wanted)
+	return nil
 }
 
-// attachTC looks again each time: scripts that set up queueing commonly begin
-// by deleting the qdisc, and the filter with it.
+// attachTC looks again each time. The operator may have added a filter or a tcx
+// program that ours must now follow, or deleted the qdisc that ours was in.
 func (p *Program) attachTC(index int) error {
 	if p.tc.err != nil {
 		return p.tc.err
 	}
-	if p.attached[index]&onTC != 0 {
-		// A listing that fails is no reason to give the hook up.
-		found, err := kernel.ReadFilters(index)
-		if gone := err == nil && found.Program == 0; !gone {
-			return nil
-		}
+	attach := kernel.AttachIngress
+	if index == p.tc.rx {
+		attach = kernel.AttachAsFilter
 	}
-	if err := kernel.AttachFilter(index, p.tc.program.FD()); err != nil {
+	if err := attach(index, p.tc.program.FD(), p.tc.id); err != nil {
 		return fmt.Errorf("attach the program to the tc hook: %w", err)
 	}
 	return nil
@@ -179,7 +195,7 @@ func (p *Program) detach(index int, which hooks) (err error) {
 		err = removeFromDriver(index, true)
 	}
 	if which&onTC != 0 {
-		err = errors.Join(err, kernel.DetachFilter(index))
+		err = errors.Join(err, kernel.DetachIngress(index))
 	}
 	delete(p.earlier, index)
 	if p.attached[index] &^= which; p.attached[index] == 0 {
@@ -192,7 +208,7 @@ func (p *Program) detach(index int, which hooks) (err error) {
 // other program, and does nothing if there is none or the interface is gone.
 // Options.Ours explains ours.
 func Remove(index int, ours bool) error {
-	return errors.Join(removeFromDriver(index, ours), kernel.DetachFilter(index))
+	return errors.Join(removeFromDriver(index, ours), kernel.DetachIngress(index))
 }
 
 func removeFromDriver(index int, ours bool) error {

@@ -11,6 +11,7 @@ import (
 	"github.com/cilium/ebpf"
 
 	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/testkit/need"
 	"github.com/asnfwd/asnfwd/internal/testkit/sample"
 	"github.com/asnfwd/asnfwd/test/lab"
@@ -136,7 +137,7 @@ func TestTheNextProcessTakesOverBetweenHooks(t *testing.T) {
 			t.Errorf("on hook %d, adopted is %v, and the hooks took %d and %d packets:\n%s", hook, f.Adopted(), driver, tc, links)
 		}
 	}
-	f.node.Run("tc", "qdisc", "del", "dev", "edge", "clsact")
+	f.node.Must(func() error { return kernel.DetachIngress(f.ports["edge"].Index) })
 	f.setPorts()
 	f.wantLocator(t, originLocator)
 

@@ -3,6 +3,7 @@ package xdp
 import (
 	"encoding/binary"
 	"fmt"
+	"maps"
 	"net"
 	"net/netip"
 	"sync/atomic"
@@ -32,6 +33,10 @@ type Port struct {
 	// Labelled marks a core port of a translate.Box that is Labelled. In the
 	// driver, the program also takes the label off a frame in the key format.
 	Labelled bool
+	// Standby keeps the program in the driver of a port whose Hook is TC or
+	// Kernel, where it passes every frame. The port can then return to the
+	// driver's hook without an attachment, which resets the link on some NICs.
+	Standby bool
 }
 
 // Hook says where a port runs the program.
@@ -44,18 +49,35 @@ const (
 	// DriverThenTC gives the tc hook what the driver's hands over.
 	DriverThenTC
 	TC
+	// Kernel leaves to the kernel all that enters or leaves by the port.
+	Kernel
 )
+
+// hooks returns where a port needs the program attached.
+func (p Port) hooks() hooks {
+	wanted := [...]hooks{Driver: inDriver, DriverThenTC: inDriver | onTC, TC: onTC, Kernel: 0}[p.Hook]
+	if p.Standby {
+		wanted |= inDriver
+	}
+	return wanted
+}
 
 // SetPorts attaches the program to these ports and detaches it from others. It
 // goes on past a port that fails, for which the error holds an *AttachError.
 func (p *Program) SetPorts(ports []Port) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	before := p.wanted
 	p.wanted = make(map[int]hooks, len(ports))
 	for _, port := range ports {
-		p.wanted[port.Index] = [...]hooks{Driver: inDriver, DriverThenTC: inDriver | onTC, TC: onTC}[port.Hook]
+		p.wanted[port.Index] = port.hooks()
 	}
 	cutter := p.prepareTC()
+	if len(before) > 0 && !maps.Equal(before, p.wanted) {
+		// A port's next hook is in place before its present one starts to pass
+		// frames, so that none takes the TUN path. reconcile reports any failure.
+		_ = p.attachWanted()
+	}
 	p.slots.assign(p, ports)
 	entries := make(map[uint32]boxPort, len(ports))
 	if cutter.rx != 0 {
@@ -71,7 +93,8 @@ func (p *Program) SetPorts(ports []Port) error {
 			MultiBuffer: flag(port.MultiBuffer),
 			NoRedirect:  flag(port.NoRedirect || port.Hook == TC),
 			Labelled:    flag(port.Labelled),
-			HasTc:       flag(port.Hook != Driver),
+			HasTc:       flag(port.hooks()&onTC != 0),
+			Slowed:      [...]uint8{TC: 1, Kernel: 2}[port.Hook],
 		}
 		copy(entry.Mac[:], port.MAC)
 		entries[entry.Ifindex] = entry
@@ -101,7 +124,9 @@ type slot struct {
 func (s slots) assign(p *Program, ports []Port) {
 	var taken [len(boxCpu{}.ByPort)]bool
 	for index, held := range s {
-		if taken[held.number] = p.wanted[index] != 0; !taken[held.number] {
+		if _, stays := p.wanted[index]; stays {
+			taken[held.number] = true
+		} else {
 			delete(s, index)
 		}
 	}

@@ -186,15 +186,23 @@ func (p *Program) Adopted() bool { return p.adopted }
 // Synced says that the tables are complete. An adopted table takes the
 // differences, and an earlier program with other maps is replaced.
 func (p *Program) Synced() error {
-	if p.table.Synced(); p.table6 != nil {
+	p.table.Synced()
+	if p.table6 != nil {
 		p.table6.Synced()
 	}
+	return p.ReplaceEarlier()
+}
+
+// ReplaceEarlier replaces, without waiting for Synced, an earlier program whose
+// maps could not be adopted.
+func (p *Program) ReplaceEarlier() error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if !p.waiting {
 		return nil
 	}
-	if p.waiting = false; p.wanted == nil {
+	p.waiting = false
+	if p.wanted == nil {
 		return nil // SetPorts is still to come
 	}
 	return p.reconcile()

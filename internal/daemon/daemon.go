@@ -164,5 +164,9 @@ func Cleanup(cfg *config.Config, logs io.Writer) error {
 }
 
 func datapathOptions(cfg *config.Config, log *slog.Logger) datapath.Options {
-	return datapath.Options{Box: *cfg.Box, Range: cfg.Range, Range6: cfg.Range6, RunDir: filepath.Dir(cfg.ControlSocket), Log: log}
+	o := datapath.Options{Box: *cfg.Box, Range: cfg.Range, Range6: cfg.Range6, RunDir: filepath.Dir(cfg.ControlSocket), Log: log}
+	if cfg.Box.Firewall != nil {
+		o.KernelPath = firewallIsSet
+	}
+	return o
 }

@@ -83,7 +83,7 @@ func Diagnose(cfg *config.Config) (d datapath.Diagnosis, err error) {
 			d.Datapath = cfg.Relay.Datapath
 			d.Findings.Add(ports.Fine, "relay", "its ports are there; `asnfwd status` says which datapath they get")
 		}
-	} else if d, err = datapath.Diagnose(datapath.Options{Box: *cfg.Box, Range: cfg.Range, Range6: cfg.Range6}); err != nil {
+	} else if d, err = datapath.Diagnose(datapathOptions(cfg, nil)); err != nil {
 		return d, err
 	}
 	for _, note := range cfg.Notes() {

@@ -43,17 +43,22 @@ func (d *daemon) setFirewall(next *config.Firewall) error {
 		return running.Replace(*next)
 	case running != nil:
 		d.firewall.Swap(nil).Close()
-		return firewall.Remove()
+		return errors.Join(firewall.Remove(), d.datapath.SetKernelPath(""))
 	case next == nil:
 		return nil
-	case d.datapath.Status().Kind != "tun":
-		return errors.New("adding box.firewall needs a restart, which moves the box to tun")
 	}
-	if err := d.datapath.Disinherit(); err != nil {
-		return err
+	err := d.datapath.SetKernelPath(firewallIsSet)
+	if err == nil {
+		err = d.openFirewall(next)
 	}
-	return d.openFirewall(next)
+	if err != nil {
+		return errors.Join(err, d.datapath.SetKernelPath(""))
+	}
+	return nil
 }
+
+// firewallIsSet is the reason that `status` gives for the ports' being on TUN.
+const firewallIsSet = "box.firewall is set"
 
 // configureWith changes the firewall and then the rest, or neither.
 func (d *daemon) configureWith(cfg *config.Config) error {

@@ -197,9 +197,6 @@ func TestFirewallTable(t *testing.T) {
 	theirs := ruleset()
 
 	c.Run("replaces a program that persists", func(t *testing.T) {
-		if warnings := reload(c.Lab, box, c.BoxConfig(0)+"  persist: true\n"+section); !strings.Contains(warnings, "needs a restart") {
-			t.Errorf("a firewall was added on XDP: %s", warnings)
-		}
 		box.Stop()
 		// A route server that never answers keeps the old program's table from being replaced.
 		box.WriteConfig("asn: 65000\nrouter_id: 10.0.1.2\nbgp: {neighbors: [{address: 10.0.1.1, asn: 65000, role: feed}]}\n" + config)

@@ -14,7 +14,7 @@ __noinline int unlabel(struct xdp_md *ctx)
 	struct cpu *cpu = element(&cpus, bpf_get_smp_processor_id());
 	const struct port *in = cpu ? find_port(cpu, bpf_jiffies64(), ctx->ingress_ifindex) : NULL;
 	struct ethhdr *eth = start_of(ctx), *plain = (void *)eth + KEY_OVERHEAD;
-	if (!in || !in->labelled || (void *)(plain + 1) > end_of(ctx))
+	if (!in || !in->labelled || in->slowed || (void *)(plain + 1) > end_of(ctx))
 		return 0;
 	__u16 inner = *(__u16 *)(eth + 1);
 	if (!is_ours(inner))

@@ -65,7 +65,7 @@ static __always_inline bool take_answer(struct hop *hop, const struct bpf_fib_lo
 		return true;
 	}
 	const struct port *port;
-	if (result != BPF_FIB_LKUP_RET_SUCCESS || !(port = element(&ports, fib->ifindex)))
+	if (result != BPF_FIB_LKUP_RET_SUCCESS || !(port = element(&ports, fib->ifindex)) || port->slowed == SLOWED_TO_KERNEL)
 		return false;
 	hop->ifindex = fib->ifindex;
 	hop->is_core = port->is_core;

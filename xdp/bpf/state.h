@@ -56,8 +56,12 @@ struct port {
 	__u8 has_tc;
 	// labelled marks a core port of the fabric.
 	__u8 labelled;
-	__u8 unused;
+	// slowed is 0 for a port on XDP. On any other, the XDP program may still be
+	// attached, and passes every frame.
+	__u8 slowed;
 };
+
+enum { SLOWED_TO_TC = 1, SLOWED_TO_KERNEL };
 
 struct recent_port {
 	__u32 ifindex;

@@ -66,7 +66,7 @@ static __always_inline int straight(struct xdp_md *ctx, const struct settings *s
 	__u32 now = bpf_jiffies64(), ifindex = ctx->ingress_ifindex;
 	const struct recent_port *recent = &cpu->ports[ifindex % RECENT_PORTS];
 	const struct port *in = &recent->port;
-	if (unlikely(recent->ifindex != ifindex || recent->jiffy != now || !is_sent_to(in, frame) || !is_simple(ip, length)))
+	if (unlikely(recent->ifindex != ifindex || recent->jiffy != now || in->slowed || !is_sent_to(in, frame) || !is_simple(ip, length)))
 		return 0;
 
 	if (unlikely(TTL_OF(outer) <= 1 || !is_ordinary(filter, destination) || !is_ordinary(filter, bpf_ntohl(ip->source))))

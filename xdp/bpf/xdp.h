@@ -23,7 +23,7 @@ static __always_inline int any_frame(struct xdp_md *ctx, const enum family famil
 		return XDP_PASS;
 	__u32 now = bpf_jiffies64();
 	const struct port *in = find_port(cpu, now, ctx->ingress_ifindex);
-	if (!in || !is_sent_to(in, eth))
+	if (!in || in->slowed || !is_sent_to(in, eth))
 		return XDP_PASS;
 
 	enum counter end = HANDED_OVER;

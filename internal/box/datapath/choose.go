@@ -1,8 +1,10 @@
 package datapath
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"maps"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -18,18 +20,11 @@ import (
 // planHooks returns the ports' hooks, or why the whole box is to run on TUN.
 // recorded holds the XDP programs that are known to be a box's.
 func planHooks(m *ports.Machine, box config.Box, recorded map[uint32]bool) (*ports.Plan, error) {
-	if box.Firewall != nil {
-		return nil, errors.New("box.firewall is set")
-	}
 	if box.Datapath == string(ports.TUN) {
 		return nil, errors.New("box.datapath is tun")
 	}
 	if missing := kernel.Lacking(unix.CAP_BPF, unix.CAP_PERFMON); missing != "" && !kernel.HasCapability(unix.CAP_SYS_ADMIN) {
 		return nil, fmt.Errorf("XDP needs %s, which the process lacks, and so does tc; run it as root, add that, or use datapath: tun", missing)
-	}
-	// Whoever insists gets these as warnings.
-	if bypassed := m.Bypassed(); len(bypassed) > 0 && !m.Insists() {
-		return nil, errors.New(bypassed[0].String())
 	}
 	plan := &ports.Plan{Foreign: func(l kernel.Link) error { return xdp.Inspect(l.Index, recorded[l.Program]) }}
 	plan.Update(m)
@@ -63,7 +58,11 @@ func oneLine(err error) string { return strings.ReplaceAll(err.Error(), "\n", ";
 // setPorts gives each port its hook, or the next one that the kernel accepts.
 func (f *fastPath) setPorts(m *ports.Machine) error {
 	for {
+		before := f.plan.Choices
 		f.plan.Update(m)
+		if !maps.Equal(before, f.plan.Choices) {
+			f.pulses = nil // What took TUN until now did not miss the new hook.
+		}
 		err := f.program.SetPorts(f.ports(m))
 		if !f.noteRefusals(err) {
 			return err
@@ -89,16 +88,20 @@ func (f *fastPath) noteRefusals(err error) (news bool) {
 func (f *fastPath) ports(m *ports.Machine) (all []xdp.Port) {
 	for i := range m.Ports {
 		p := &m.Ports[i]
-		port := xdp.Port{Index: p.Index, Side: p.Side, MAC: p.MAC, Hook: xdp.TC, Labelled: p.Side == translate.Core && m.InFabric()}
-		switch f.plan.Choices[p.Index].Hook {
+		choice := f.plan.Choices[p.Index]
+		port := xdp.Port{Index: p.Index, Side: p.Side, MAC: p.MAC, Standby: choice.InDriver, Labelled: p.Side == translate.Core && m.InFabric()}
+		switch choice.Hook {
 		case ports.XDP:
 			features, known := m.Drivers[p.Index]
 			port.Members, port.Unfinished = m.Receivers(p), m.Virtual(p)
 			port.MultiBuffer, port.NoRedirect = features.MultiBuffer, known && !features.Transmits
-			if port.Hook = xdp.Driver; f.plan.BackedByTC(m, p) {
+			if f.plan.BackedByTC(m, p) {
 				port.Hook = xdp.DriverThenTC
 			}
 		case ports.TC:
+			port.Hook = xdp.TC
+		case ports.TUN:
+			port.Hook = xdp.Kernel
 		default:
 			continue
 		}
@@ -110,7 +113,7 @@ func (f *fastPath) ports(m *ports.Machine) (all []xdp.Port) {
 // overall is the hook that the box as a whole is said to run on.
 func (d *Datapath) overall() ports.Choice {
 	if d.fast == nil {
-		return ports.Choice{Hook: ports.TUN, Reason: d.reason}
+		return ports.Choice{Hook: ports.TUN, Reason: cmp.Or(d.kernelPath, d.reason)}
 	}
 	return d.fast.plan.Slowest(d.machine)
 }
@@ -121,4 +124,55 @@ func (d *Datapath) choices() map[int]ports.Choice {
 		return nil
 	}
 	return d.fast.plan.Choices
+}
+
+// SetKernelPath moves every port to TUN, where its packets pass netfilter, and
+// gives the reason that `status` shows. With no reason, the ports go back to
+// their own hooks. Once it returns, no program bypasses the kernel: not even one
+// that an earlier process left forwarding.
+func (d *Datapath) SetKernelPath(reason string) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.kernelPath, d.machine.KernelPath = reason, reason
+	defer d.checkHealth()
+	switch {
+	case reason == "" && d.fast == nil:
+		return nil
+	case reason == "":
+		return d.fast.setPorts(d.machine)
+	case d.fast == nil:
+		return d.removeInherited()
+	}
+	return cmp.Or(d.fast.setPorts(d.machine), d.fast.program.ReplaceEarlier())
+}
+
+// followMachine looks for what the fast path would bypass, and moves each port
+// to the hook that is right for it now.
+func (d *Datapath) followMachine(c kernel.Change) {
+	v := d.view.Load()
+	machine := d.survey(v)
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.view.Load() != v {
+		return // The links were read again meanwhile, and the machine with them.
+	}
+	before := d.choices()
+	d.machine, machine.KernelPath = machine, d.kernelPath
+	if c.Filters {
+		d.fast.plan.RetryTC()
+	}
+	d.note("attaching the program", d.fast.setPorts(machine))
+	if maps.Equal(before, d.choices()) {
+		return
+	}
+	for _, p := range machine.Ports {
+		if now := d.choices()[p.Index]; now.Hook != before[p.Index].Hook {
+			d.options.Log.Info("a port has moved to another hook", "port", p.Name, "hook", now.Hook, "why", now.Reason)
+		}
+	}
+	d.checkHealth()
+}
+
+func (d *Datapath) survey(v *view) *ports.Machine {
+	return ports.Inspect(d.options.Box, v.links, v.boxes).Survey()
 }

@@ -27,6 +27,8 @@ type Options struct {
 	// RunDir is the directory of the control socket.
 	RunDir string
 	Log    *slog.Logger
+	// KernelPath is the reason that SetKernelPath is given at the start.
+	KernelPath string
 }
 
 // Datapath is a running box. Apply, Synced and TakeUsage belong to one goroutine;
@@ -47,14 +49,16 @@ type Datapath struct {
 	survives atomic.Bool
 
 	// mu guards the rest.
-	mu       sync.Mutex
-	machine  *ports.Machine
-	slow     slowPath
-	router   *kernel.Router
-	probes   *kernel.Prober
-	exits    exitSet
-	faults   map[string]string // what last failed, by activity
-	warnings []string
+	mu      sync.Mutex
+	machine *ports.Machine
+	// kernelPath is the reason that SetKernelPath was last given.
+	kernelPath string
+	slow       slowPath
+	router     *kernel.Router
+	probes     *kernel.Prober
+	exits      exitSet
+	faults     map[string]string // what last failed, by activity
+	warnings   []string
 	// inherited holds the programs that an earlier process left on the ports.
 	inherited map[uint32]bool
 	closed    bool
@@ -78,7 +82,7 @@ func Open(o Options) (*Datapath, error) {
 	if err != nil {
 		return nil, err
 	}
-	d := &Datapath{options: o, families: newFamilies(o), changed: make(chan struct{}, 1), faults: map[string]string{}}
+	d := &Datapath{options: o, kernelPath: o.KernelPath, families: newFamilies(o), changed: make(chan struct{}, 1), faults: map[string]string{}}
 	d.slow.lock = lock
 	d.lanes.Store(&map[netip.Addr]lane{})
 	d.setLinks(links)
@@ -125,8 +129,8 @@ func (d *Datapath) start() (err error) {
 	if err := d.followLinks(); err != nil {
 		return err
 	}
-	if d.options.Box.Firewall != nil {
-		if err := d.Disinherit(); err != nil {
+	if d.kernelPath != "" {
+		if err := d.SetKernelPath(d.kernelPath); err != nil {
 			return err
 		}
 	}

@@ -1,6 +1,7 @@
 package datapath
 
 import (
+	"cmp"
 	"os"
 	"slices"
 	"strings"
@@ -29,7 +30,7 @@ func Diagnose(o Options) (Diagnosis, error) {
 	if err != nil {
 		return Diagnosis{}, err
 	}
-	d := &Datapath{options: o, families: newFamilies(o)}
+	d := &Datapath{options: o, kernelPath: o.KernelPath, families: newFamilies(o)}
 	d.setLinks(links)
 	if d.router, err = kernel.NewRouter(); err != nil {
 		return Diagnosis{}, err
@@ -43,22 +44,21 @@ func Diagnose(o Options) (Diagnosis, error) {
 	found := d.obstacles(links)
 	var choices map[int]ports.Choice
 	var whole ports.Choice
-	if plan, err := d.tryPlan(); err == nil {
+	plan, err := d.tryPlan()
+	switch {
+	case err == nil:
 		choices, whole = plan.Choices, plan.Slowest(d.machine)
-	} else if whole = (ports.Choice{Hook: ports.TUN, Reason: oneLine(err)}); d.machine.Insists() {
-		whole.Hook = "none"
+	case d.machine.Insists():
+		whole = ports.Choice{Hook: "none", Reason: oneLine(err)}
 		found.Add(ports.Fault, "datapath", "box.datapath: %s", whole.Reason)
-	} else if o.Box.Datapath != string(ports.TUN) {
-		for _, cause := range d.machine.Bypassed() {
-			cause.Level, cause.Text = ports.Note, cause.Text+", so the box takes TUN"
-			found = append(found, cause)
-		}
+	default:
+		whole = ports.Choice{Hook: ports.TUN, Reason: cmp.Or(o.KernelPath, oneLine(err))}
 	}
 	described := describePorts(d.machine, choices, whole)
 	if slices.ContainsFunc(found, func(f ports.Finding) bool { return f.Level == ports.Fault }) {
 		whole = ports.Choice{Hook: "none"}
 	}
-	noteStop(&found, whole.Hook, o.Box.Persist)
+	d.noteStop(&found, whole.Hook, choices)
 	for _, f := range d.examine(choices) {
 		// A port that keeps the box from starting has been dealt with.
 		if !slices.ContainsFunc(found, func(fault ports.Finding) bool { return fault.Level == ports.Fault && fault.Subject == f.Subject }) {
@@ -118,13 +118,18 @@ func (d *Datapath) tryPlan() (*ports.Plan, error) {
 	return plan, program.Close()
 }
 
-func noteStop(found *ports.Findings, hook ports.Hook, persist bool) {
+func (d *Datapath) noteStop(found *ports.Findings, hook ports.Hook, choices map[int]ports.Choice) {
+	persist := d.options.Box.Persist
 	switch {
 	case hook == "none":
 	case hook == ports.TUN && persist:
 		found.Add(ports.Note, "persist", "a port on TUN stops forwarding with the daemon, whatever box.persist says")
 	case hook == ports.TUN:
 		found.Add(ports.Fine, "persist", "forwarding stops with the daemon")
+	case d.machine.FilteredFirst(choices, kernel.Accepts):
+		found.Add(ports.Note, "persist", "the packets that a tc filter accepts before the box's program sees them stop with the daemon")
+	case d.machine.FilteredFirst(choices, kernel.ProgramDecides):
+		found.Add(ports.Note, "persist", "any packets that another BPF program accepts before the box's sees them stop with the daemon")
 	case persist:
 		found.Add(ports.Fine, "persist", "forwarding goes on after a crash or a stop, until `asnfwd cleanup`")
 	default:

@@ -164,9 +164,9 @@ func (d *Datapath) inherit() error {
 		if recorded[l.Program] {
 			d.inherited[l.Program] = true
 		}
-		// A filter has our name on it, and needs no record.
-		if filters, _ := kernel.ReadFilters(l.Index); filters.Program != 0 {
-			d.inherited[filters.Program] = true
+		// A program on the tc hook is known for ours without a record.
+		if found, _ := kernel.ReadAttachment(l.Index); found.Program != 0 {
+			d.inherited[found.Program] = true
 		}
 	}
 	return removePrograms(others, recorded)
@@ -184,7 +184,7 @@ func removePrograms(links []kernel.Link, recorded map[uint32]bool) (err error) {
 		if l.Program != 0 && (recorded[l.Program] || kernel.HasCapability(unix.CAP_SYS_ADMIN)) {
 			err = cmp.Or(err, xdp.Remove(l.Index, recorded[l.Program]))
 		} else if !ports.IsOwn(l) {
-			err = cmp.Or(err, kernel.DetachFilter(l.Index))
+			err = cmp.Or(err, kernel.DetachIngress(l.Index))
 		}
 	}
 	return err

@@ -15,14 +15,6 @@ func Running() bool {
 	return err == nil
 }
 
-// Disinherit is for a box on TUN whose packets must meet netfilter. It removes at
-// once the program that an earlier process left forwarding.
-func (d *Datapath) Disinherit() error {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	return d.removeInherited()
-}
-
 // sendOwn sends an ICMP error of this machine's to the edge as its own packet, and
 // reports whether it went. A packet whose TTL ends here starts no tracked flow, so
 // on the forward hook the error about it would be invalid.

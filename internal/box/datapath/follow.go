@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
-	"github.com/asnfwd/asnfwd/internal/box/ports"
 )
 
 const (
@@ -46,6 +45,7 @@ func (b *backlog) add(c kernel.Change) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.change.Links = b.change.Links || c.Links
+	b.change.Filters = b.change.Filters || c.Filters
 	b.change.Missed = b.change.Missed || c.Missed
 	for p, changed := range &c.Routes {
 		if changed {
@@ -89,15 +89,31 @@ func pause(ctx context.Context, d time.Duration, wake <-chan struct{}) bool {
 func (d *Datapath) follow() {
 	ctx, stop := context.WithCancel(context.Background())
 	d.stop = stop
-	state := newBacklog()
+	state, filters := newBacklog(), newBacklog()
 	d.running.Go(func() {
 		state.serve(ctx, upkeep, func(c kernel.Change, due bool) { d.locked(func() { d.followState(c, due) }) })
 	})
+	if d.fast != nil {
+		// Nothing announces a tcx program, legacy iptables, or a change to a veth's
+		// peer, so the machine is also surveyed whenever upkeep is due.
+		d.running.Go(func() {
+			filters.serve(ctx, upkeep, func(c kernel.Change, due bool) {
+				if c.Filters || due {
+					d.followMachine(c)
+				}
+			})
+		})
+		// On a kernel without nftables there is nothing to hear.
+		if watcher, err := kernel.NewNFTablesWatcher(); err == nil {
+			context.AfterFunc(ctx, func() { _ = watcher.Close() })
+			d.running.Go(func() { d.watch(ctx, watcher, filters) })
+		}
+	}
 	for _, f := range d.families {
 		routes := newBacklog()
 		// The first survey came before our own links.
 		routes.add(kernel.Change{Links: true})
-		d.running.Go(func() { d.watch(ctx, f.watcher, state, routes) })
+		d.running.Go(func() { d.watch(ctx, f.watcher, state, routes, filters) })
 		d.running.Go(func() {
 			routes.serve(ctx, resurvey, func(c kernel.Change, due bool) { d.followInterior(f, c, due) })
 		})
@@ -122,11 +138,12 @@ func (d *Datapath) watch(ctx context.Context, watcher *kernel.Watcher, backlogs 
 			c = kernel.Change{Links: true, Missed: true}
 			pause(ctx, upkeep, nil)
 		}
-		if c != (kernel.Change{}) {
-			d.epoch.Add(1)
-			for _, b := range backlogs {
-				b.add(c)
-			}
+		if c == (kernel.Change{}) {
+			continue
+		}
+		d.epoch.Add(1)
+		for _, b := range backlogs {
+			b.add(c)
 		}
 	}
 }
@@ -138,6 +155,9 @@ func (d *Datapath) locked(work func()) {
 }
 
 func (d *Datapath) followState(c kernel.Change, due bool) {
+	if !due && c == (kernel.Change{Filters: true}) {
+		return
+	}
 	if v := d.view.Load(); due && !maps.Equal(v.proxies, answering(v.all)) {
 		c.Links = true
 	}
@@ -191,7 +211,8 @@ func (d *Datapath) setLinks(links []kernel.Link) *view {
 	v := newView(d.options, links)
 	d.view.Store(v)
 	d.epoch.Add(1)
-	d.machine = ports.Inspect(d.options.Box, links, v.boxes)
+	d.machine = d.survey(v)
+	d.machine.KernelPath = d.kernelPath
 	return v
 }
 
@@ -245,9 +266,6 @@ func (d *Datapath) keepUp() {
 	d.epoch.Add(1)
 	if d.fast != nil {
 		d.note("refreshing neighbors", d.refreshNeighbors())
-		// Nothing announces that a veth's peer has changed.
-		v := d.view.Load()
-		d.machine = ports.Inspect(d.options.Box, v.links, v.boxes)
-		d.note("attaching the program", cmp.Or(d.fast.setPorts(d.machine), d.fast.configure(v, d.promises())))
+		d.note("configuring the program", d.fast.configure(d.view.Load(), d.promises()))
 	}
 }

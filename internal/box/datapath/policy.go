@@ -37,7 +37,7 @@ func (d *Datapath) policy(f *family, serving bool) kernel.Policy {
 		if serving && f.index == ipv4 {
 			port.Subnets = v.subnets(p.Slot, f.survey)
 		}
-		if d.choices()[p.Index].Hook == ports.XDP || d.inherited[p.Program] {
+		if d.choices()[p.Index].InDriver || d.inherited[p.Program] {
 			port.Program = p.Program
 		}
 		policy.Ports = append(policy.Ports, port)

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
 	"github.com/asnfwd/asnfwd/internal/control"
 	"github.com/asnfwd/asnfwd/translate"
@@ -88,5 +89,6 @@ func (d *Datapath) Survives() bool { return d.survives.Load() }
 
 func (d *Datapath) judgeSurvival() {
 	onTUN := func(p ports.Port) bool { return d.fast.plan.Choices[p.Index].Hook == ports.TUN }
-	d.survives.Store(d.fast != nil && !slices.ContainsFunc(d.machine.Ports, onTUN) && !slices.ContainsFunc(d.fast.pulses, func(p pulse) bool { return p.stopped }))
+	d.survives.Store(d.fast != nil && !slices.ContainsFunc(d.machine.Ports, onTUN) && !d.machine.FilteredFirst(d.choices(), kernel.Accepts) &&
+		!slices.ContainsFunc(d.fast.pulses, func(p pulse) bool { return p.stopped }))
 }

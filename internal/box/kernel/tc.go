@@ -4,17 +4,23 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"unsafe"
+	"sync"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 )
 
-// Our program is a filter of a clsact qdisc, which unlike tcx every kernel has,
-// and which outlives the process without a pin.
+// The box's program runs last on a port's ingress, so that the operator's
+// programs and filters see every packet as they did without a box. It is
+// attached in one of two ways, and either outlives the process without a pin.
+//
+//   - By tcx (Linux 6.6), which needs no qdisc and so leaves the operator free
+//     to add an ingress or a clsact qdisc.
+//   - As a filter, where the kernel has no tcx or the operator has ingress
+//     filters: the kernel runs all tcx programs before the first filter.
 const (
 	filterName = "asnfwd"
-	// filterPriority puts it after the operator's filters, which tc numbers
+	// filterPriority puts our filter after the operator's, which tc numbers
 	// from 49152 down unless told otherwise.
 	filterPriority = 65000
 
@@ -23,126 +29,146 @@ const (
 	handleInOurs   = 2
 )
 
-// Filters describes a link's tc ingress filters.
-type Filters struct {
-	// Program is the ID of the box's program among them, or 0.
+// ownPrograms holds the IDs of the programs that are known to be a box's.
+//
+// Without CAP_SYS_ADMIN the kernel tells only the ID of a tcx program, not its
+// name. A filter does have a name, and the cutter always runs the ports' program
+// as a filter, so a new process learns there which ID is its predecessor's.
+var ownPrograms sync.Map
+
+// Attachment says how a link's ingress runs a box's program.
+type Attachment struct {
+	// Program is the ID of that program, or 0 if there is none.
 	Program uint32
-	// Others counts the rest.
-	Others int
-	handle uint32
+
+	filter ownFilter
+	// tcx lists all tcx programs, and is nil if the kernel has no tcx.
+	tcx *tcxChain
+	// theirs counts the operator's filters.
+	theirs int
 }
 
-// ReadFilters lists a link's ingress filters.
-func ReadFilters(index int) (f Filters, err error) {
-	all, err := whole(func() ([]netlink.Filter, error) {
-		return netlink.FilterList(byIndex(index), netlink.HANDLE_MIN_INGRESS)
-	})
+// ownFilter describes our filter on a link. It is zero if there is none.
+type ownFilter struct{ handle, program uint32 }
+
+// ReadAttachment looks for a box's program on a link's ingress.
+func ReadAttachment(index int) (Attachment, error) {
+	theirs, own, err := readFilters(index, netlink.HANDLE_MIN_INGRESS)
 	if err != nil {
-		return f, fmt.Errorf("listing tc filters: %w", err)
+		return Attachment{}, err
 	}
-	for _, filter := range all {
-		if ours, ok := filter.(*netlink.BpfFilter); ok && ours.Name == filterName && ours.Priority == filterPriority {
-			f.Program, f.handle = uint32(ours.Id), ours.Handle
-		} else if filter.Attrs().Priority != filterPriority {
-			f.Others++
+	a := Attachment{Program: own.program, filter: own, tcx: readTCX(index, unix.BPF_TCX_INGRESS), theirs: len(theirs)}
+	if a.tcx != nil {
+		if at := slices.IndexFunc(a.tcx.programs, isOwnProgram); at >= 0 {
+			a.Program = a.tcx.programs[at]
 		}
 	}
-	return f, nil
+	return a, nil
+}
+
+func isOwnProgram(id uint32) bool {
+	_, known := ownPrograms.Load(id)
+	if known {
+		return true
+	}
+	if cutter, err := netlink.LinkByName(CutterRx); err == nil {
+		_, own, _ := readFilters(cutter.Attrs().Index, netlink.HANDLE_MIN_INGRESS)
+		if own.program == id {
+			return true
+		}
+	}
+	return programName(id) == filterName
+}
+
+// AttachIngress makes a program, given by its descriptor and ID, the last on a
+// link's ingress, unless it already is. An earlier program of ours is removed
+// only once the new one is in place.
+func AttachIngress(index, fd int, id uint32) error {
+	ownPrograms.Store(id, true)
+	found, err := ReadAttachment(index)
+	if err != nil {
+		return err
+	}
+	if found.tcx == nil || found.theirs > 0 {
+		if err := found.attachFilter(index, fd, id); err != nil {
+			return err
+		}
+		return detachTCX(index, isOwnProgram)
+	}
+	if at := slices.Index(found.tcx.programs, id); at < 0 || at != len(found.tcx.programs)-1 {
+		// The kernel cannot move a program, nor hold it twice. For the moment
+		// between these two steps, packets take the TUN path.
+		if err := detachTCX(index, func(other uint32) bool { return other == id }); err != nil {
+			return err
+		}
+		if err := appendTCX(index, fd); err != nil {
+			return err
+		}
+	}
+	return errors.Join(detachTCX(index, func(other uint32) bool { return other != id && isOwnProgram(other) }), found.detachFilter(index))
+}
+
+// AttachAsFilter is AttachIngress for the cutter, where tcx is never used.
+func AttachAsFilter(index, fd int, id uint32) error {
+	found, err := ReadAttachment(index)
+	if err != nil {
+		return err
+	}
+	return found.attachFilter(index, fd, id)
+}
+
+// DetachIngress undoes AttachIngress, of any process.
+func DetachIngress(index int) error {
+	found, err := ReadAttachment(index)
+	if err != nil {
+		return err
+	}
+	return errors.Join(detachTCX(index, isOwnProgram), found.detachFilter(index))
 }
 
 func clsact(index int) netlink.Qdisc {
 	return &netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: index, Handle: netlink.MakeHandle(0xffff, 0), Parent: netlink.HANDLE_CLSACT}}
 }
 
-func ownFilter(index int, handle uint32, program int) netlink.Filter {
+func bpfFilter(index int, handle uint32, fd int) netlink.Filter {
 	return &netlink.BpfFilter{
 		FilterAttrs: netlink.FilterAttrs{LinkIndex: index, Parent: netlink.HANDLE_MIN_INGRESS, Handle: handle, Priority: filterPriority, Protocol: unix.ETH_P_ALL},
-		Fd:          program, Name: filterName, DirectAction: true,
+		Fd:          fd, Name: filterName, DirectAction: true,
 	}
 }
 
-// AttachFilter puts a program, given by its descriptor, on a link's ingress. It
-// replaces an earlier one of ours in one step.
-func AttachFilter(index, program int) error {
-	found, err := ReadFilters(index)
-	if err != nil {
-		return err
+func (a Attachment) attachFilter(index, fd int, id uint32) error {
+	if a.filter.program == id {
+		return nil
 	}
-	if found.handle != 0 {
-		return netlink.FilterReplace(ownFilter(index, found.handle, program))
+	if a.filter.handle != 0 {
+		return netlink.FilterReplace(bpfFilter(index, a.filter.handle, fd))
 	}
 	switch err := netlink.QdiscAdd(clsact(index)); {
 	case errors.Is(err, unix.EEXIST): // or an ingress qdisc, which serves as well
-		return netlink.FilterAdd(ownFilter(index, handleInTheirs, program))
+		return netlink.FilterAdd(bpfFilter(index, handleInTheirs, fd))
 	case err != nil:
 		return fmt.Errorf("adding a clsact qdisc: %w", err)
 	}
-	if err := netlink.FilterAdd(ownFilter(index, handleInOurs, program)); err != nil {
+	if err := netlink.FilterAdd(bpfFilter(index, handleInOurs, fd)); err != nil {
 		return errors.Join(err, netlink.QdiscDel(clsact(index)))
 	}
 	return nil
 }
 
-// DetachFilter undoes AttachFilter, of any process. It leaves a qdisc that
-// others have come to use.
-func DetachFilter(index int) error {
-	found, err := ReadFilters(index)
-	if err != nil || found.handle == 0 {
-		return err
+// detachFilter also removes the qdisc, if we made it and nobody else uses it.
+func (a Attachment) detachFilter(index int) error {
+	if a.filter.handle == 0 {
+		return nil
 	}
-	egress, err := netlink.FilterList(byIndex(index), netlink.HANDLE_MIN_EGRESS)
-	if found.handle == handleInOurs && found.Others == 0 && len(egress) == 0 && err == nil {
+	egress, _, err := readFilters(index, netlink.HANDLE_MIN_EGRESS)
+	if a.filter.handle == handleInOurs && a.theirs == 0 && len(egress) == 0 && err == nil {
 		err = netlink.QdiscDel(clsact(index))
 	} else {
-		err = netlink.FilterDel(ownFilter(index, 0, -1))
+		err = netlink.FilterDel(bpfFilter(index, 0, -1))
 	}
 	if err != nil && !errors.Is(err, unix.ENODEV) {
 		return fmt.Errorf("removing our tc filter: %w", err)
-	}
-	return nil
-}
-
-// The ends of the cutter: a veth pair that offloads nothing, so that the kernel
-// cuts an aggregate into packets and finishes their checksums on the way through.
-const (
-	CutterTx = "asnfwd-cut-tx"
-	CutterRx = "asnfwd-cut-rx"
-)
-
-// PrepareCutter makes the cutter, or repairs one that is there, and returns the
-// indexes of its ends.
-func PrepareCutter() (tx, rx int, err error) {
-	pair := netlink.NewVeth(netlink.NewLinkAttrs())
-	pair.Name, pair.PeerName, pair.MTU, pair.GSOMaxSegs = CutterTx, CutterRx, largestMTU, 1
-	ends, err := ensurePair(pair)
-	if err == nil && slices.ContainsFunc(ends[:], func(l netlink.Link) bool { return l.Attrs().RawFlags&unix.IFF_UP == 0 }) {
-		err = errors.Join(SetOffload(CutterTx, unix.ETHTOOL_STXCSUM, 0), raise(ends[1]), raise(ends[0]))
-	}
-	if err != nil {
-		return 0, 0, fmt.Errorf("setting up the veth pair %s and %s: %w", CutterTx, CutterRx, err)
-	}
-	return ends[0].Attrs().Index, ends[1].Attrs().Index, nil
-}
-
-// RemoveCutter deletes the cutter if it is there.
-func RemoveCutter() error { return removePair(CutterTx) }
-
-// SetOffload is `ethtool -K`, for an offload that has a command of its own.
-func SetOffload(link string, command, value uint32) error {
-	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
-	if err != nil {
-		return err
-	}
-	defer unix.Close(fd)
-	// struct ifreq, pointing to a struct ethtool_value.
-	request := struct {
-		name  [unix.IFNAMSIZ]byte
-		value *[2]uint32
-		_     [16]byte
-	}{value: &[2]uint32{command, value}}
-	copy(request.name[:], link)
-	if _, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(fd), unix.SIOCETHTOOL, uintptr(unsafe.Pointer(&request))); errno != 0 {
-		return fmt.Errorf("setting the offloads of %s: %w", link, errno)
 	}
 	return nil
 }

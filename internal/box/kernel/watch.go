@@ -16,6 +16,9 @@ type Change struct {
 	// rules and routes. Routes may have gone with them: the kernel does not
 	// announce those that it deletes with a link or an address.
 	Links bool
+	// Filters covers what else decides about transit traffic: qdiscs, tc
+	// filters, nftables and other people's routing rules.
+	Filters bool
 	// Routes holds the protocols whose routes changed.
 	Routes Protocols
 	// Missed is set if the kernel had more to say than we took in.
@@ -25,25 +28,35 @@ type Change struct {
 // Watcher hears of changes to the network state.
 type Watcher struct {
 	file     *os.File
-	locators netip.Prefix
+	locators netip.Prefix // zero in a watcher of nftables
 	buf      []byte
 }
 
 // NewWatcher starts listening, for the family of a locator range.
 func NewWatcher(locators netip.Prefix) (*Watcher, error) {
-	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_ROUTE)
-	if err != nil {
-		return nil, fmt.Errorf("opening a netlink socket: %w", err)
-	}
-	// Best effort: an overflow costs a second reading of everything, no more.
-	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 8<<20)
-	w := &Watcher{os.NewFile(uintptr(fd), "netlink"), locators, make([]byte, 32<<10)}
 	groups := uint32(unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV4_RULE |
-		1<<(unix.RTNLGRP_IPV4_NETCONF-1))
+		unix.RTMGRP_TC | 1<<(unix.RTNLGRP_IPV4_NETCONF-1))
 	if locators.Addr().Is6() {
 		groups = unix.RTMGRP_LINK | unix.RTMGRP_IPV6_IFADDR | unix.RTMGRP_IPV6_ROUTE | 1<<(unix.RTNLGRP_IPV6_RULE-1) |
 			1<<(unix.RTNLGRP_IPV6_NETCONF-1)
 	}
+	// An overflow costs a second reading of everything, no more.
+	return listen(unix.NETLINK_ROUTE, groups, 8<<20, locators)
+}
+
+// NewNFTablesWatcher starts listening for changes to the nftables ruleset.
+func NewNFTablesWatcher() (*Watcher, error) {
+	// An overflow says as much as the messages would.
+	return listen(unix.NETLINK_NETFILTER, 1<<(unix.NFNLGRP_NFTABLES-1), 64<<10, netip.Prefix{})
+}
+
+func listen(protocol int, groups uint32, buffer int, locators netip.Prefix) (*Watcher, error) {
+	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, protocol)
+	if err != nil {
+		return nil, fmt.Errorf("opening a netlink socket: %w", err)
+	}
+	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, buffer) // best effort
+	w := &Watcher{os.NewFile(uintptr(fd), "netlink"), locators, make([]byte, 32<<10)}
 	if err := unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK, Groups: groups}); err != nil {
 		return nil, errors.Join(fmt.Errorf("listening to netlink: %w", err), w.Close())
 	}
@@ -99,14 +112,24 @@ func (w *Watcher) Next() (Change, error) {
 	var c Change
 	n, err := w.file.Read(w.buf)
 	if errors.Is(err, unix.ENOBUFS) {
+		if !w.locators.IsValid() {
+			return Change{Filters: true}, nil
+		}
 		return Change{Links: true, Missed: true}, nil
 	}
 	for kind, m := range messages(w.buf[:n]) {
-		if kind != unix.RTM_NEWROUTE && kind != unix.RTM_DELROUTE {
-			c.Links = c.Links || kind != unix.RTM_NEWRULE
-		} else if p := m[unix.NLMSG_HDRLEN+rtmProtocol]; p != ownProtocol {
-			c.Routes[p] = true
-		} else if kind == unix.RTM_DELROUTE {
+		switch {
+		case kind == unix.RTM_NEWROUTE, kind == unix.RTM_DELROUTE:
+			protocol := m[unix.NLMSG_HDRLEN+rtmProtocol]
+			if protocol != ownProtocol {
+				c.Routes[protocol] = true
+			} else if kind == unix.RTM_DELROUTE {
+				c.Links = true
+			}
+		case kind == unix.RTM_NEWRULE, kind >= unix.RTM_NEWQDISC && kind <= unix.RTM_GETACTION,
+			kind == unix.RTM_NEWCHAIN, kind == unix.RTM_DELCHAIN, kind>>8 == unix.NFNL_SUBSYS_NFTABLES:
+			c.Filters = true
+		default:
 			c.Links = true
 		}
 	}

@@ -17,10 +17,27 @@ const (
 	TUN Hook = "tun"
 )
 
+// fasterThan is false for a missing port, whose hook is empty.
+func (h Hook) fasterThan(other Hook) bool {
+	speed := map[Hook]int{TUN: 1, TC: 2, XDP: 3}
+	return speed[h] > speed[other]
+}
+
+// faster names the hooks that are faster than a slow one.
+func (h Hook) faster() string {
+	if h == TC {
+		return "xdp"
+	}
+	return "xdp and tc"
+}
+
 // Choice is a port's hook, and why it got no faster one.
 type Choice struct {
 	Hook   Hook
 	Reason string
+	// InDriver says that the XDP program is attached. While Hook is a slower
+	// one it stays, and passes every frame: detaching resets some NICs' links.
+	InDriver bool
 }
 
 // Refusal holds the errors with which the kernel has refused a port's hooks.
@@ -30,20 +47,19 @@ type Refusal struct{ XDP, TC string }
 // made a socket buffer of it.
 var stacked = []string{"vlan", "bridge", "macvlan", "ipvlan", "team", "vxlan", "geneve", "gretap"}
 
-// Choose returns the fastest hook that serves a port rightly. With box.datapath
-// xdp it puts up with what would only be a warning.
-func (m *Machine) Choose(p *Port, refused Refusal) Choice {
+// mayRunXDP reports whether a port is there, and of a kind that can have native XDP.
+func (p *Port) mayRunXDP() bool { return p.MAC != nil && !slices.Contains(stacked, p.Kind) }
+
+// fastest returns the fastest hook that a port can run, obstacles aside. With
+// box.datapath xdp it puts up with what would only be a warning.
+func (m *Machine) fastest(p *Port, refused Refusal) Choice {
 	if p.MAC == nil {
-		return Choice{TUN, p.Name + " is not an Ethernet interface"}
+		return Choice{Hook: TUN, Reason: p.Name + " is not an Ethernet interface"}
 	}
-	why := m.againstXDP(p, refused)
-	switch {
-	case why == "":
-		return Choice{XDP, "its driver has native XDP"}
-	case refused.TC != "":
-		return Choice{TUN, why + "; " + refused.TC}
+	if why := m.againstXDP(p, refused); why != "" {
+		return Choice{Hook: TC, Reason: why}
 	}
-	return Choice{TC, why}
+	return Choice{Hook: XDP, Reason: "its driver has native XDP", InDriver: true}
 }
 
 func (m *Machine) againstXDP(p *Port, refused Refusal) string {
@@ -64,14 +80,6 @@ func (m *Machine) againstXDP(p *Port, refused Refusal) string {
 	case !f.Transmits && m.onVeth(p):
 		// A physical port's driver may offer to transmit only once it runs a program.
 		return fmt.Sprintf("the peer of %s would drop XDP frames, having neither GRO on nor a program", p.Name)
-	}
-	if vlan := m.vlanOn(p); vlan != "" {
-		return fmt.Sprintf("%s carries the VLAN %s, and XDP cannot see a tag that the driver strips", p.Name, vlan)
-	}
-	if filters, err := kernel.ReadFilters(p.Index); err != nil {
-		return fmt.Sprintf("XDP might take packets past tc filters (%v)", err)
-	} else if filters.Others > 0 {
-		return fmt.Sprintf("XDP would take packets past the tc ingress filters of %s", p.Name)
 	}
 	return ""
 }
@@ -108,11 +116,4 @@ func (m *Machine) Virtual(p *Port) bool {
 	return slices.ContainsFunc(m.hardware(p), func(l kernel.Link) bool {
 		return l.Kind == "veth" || l.Kind == "tuntap" || slices.Contains([]string{"virtio_net", "vif", "hv_netvsc", "vmxnet3"}, kernel.Driver(l.Name))
 	})
-}
-
-func (m *Machine) vlanOn(p *Port) string {
-	if at := slices.IndexFunc(m.links, func(l kernel.Link) bool { return p.Index != 0 && l.Parent == p.Index && l.Kind == "vlan" }); at >= 0 {
-		return m.links[at].Name
-	}
-	return ""
 }

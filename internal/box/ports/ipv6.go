@@ -31,7 +31,8 @@ func (m *Machine) ExamineIPv6() (f Findings) {
 	if mtu := m.box.CoreMTU; mtu != 0 && mtu < leastCoreMTU6 {
 		f.Add(Warning, "mtu", "box.core_mtu: %d is "+narrow, mtu, leastCoreMTU6).Advise("widen the core")
 	}
-	if kernel.Setting6("all", "forwarding") == "0" {
+	forwarding := kernel.Setting6("all", "forwarding") != "0"
+	if !forwarding {
 		f.Add(Warning, "ipv6", "IPv6 forwarding is off, so none passes through the box").Run("sysctl", "net.ipv6.conf.all.forwarding=1")
 	}
 	for _, p := range m.Ports {
@@ -42,6 +43,10 @@ func (m *Machine) ExamineIPv6() (f Findings) {
 				Advise("raise it at both ends").Run("ip", "link", "set", "dev", p.Name, "mtu", fmt.Sprint(leastCoreMTU6))
 		case kernel.Setting6(p.Name, "disable_ipv6") == "1":
 			f.Add(Warning, p.Name, "%s: IPv6 is disabled on %s", p.Key(), p.Name).Run("sysctl", "net/ipv6/conf/"+p.Name+"/disable_ipv6=0")
+		case forwarding && kernel.Setting6(p.Name, "forwarding") == "0":
+			// The kernel forwards by the setting for all links, but bpf_fib_lookup goes by the port's.
+			f.Add(Warning, p.Name, "%s has its own IPv6 forwarding off, so the kernel gives the fast path no routes and its IPv6 packets take TUN", p.Name).
+				Run("sysctl", "net/ipv6/conf/"+p.Name+"/forwarding=1")
 		}
 	}
 	return f

@@ -17,6 +17,13 @@ type Machine struct {
 	// Drivers holds what the ports' drivers can do, by interface index. A port
 	// is missing if the kernel cannot say.
 	Drivers map[int]kernel.XDPFeatures
+	// KernelPath, unless empty, is the reason why every port must be on TUN
+	// whatever box.datapath says.
+	KernelPath string
+
+	// Survey fills in these two.
+	obstacles      []Obstacle
+	trafficControl map[int]kernel.TrafficControl
 
 	box   config.Box
 	links []kernel.Link
@@ -41,33 +48,20 @@ func Inspect(box config.Box, links []kernel.Link, logic []translate.Box) *Machin
 
 func (m *Machine) hasIPv6() bool { return m.widest.Range.Addr().Is6() }
 
-// Bypassed finds what the fast path would not enforce, on either hook. Any of
-// it makes `auto` take TUN.
-func (m *Machine) Bypassed() (f Findings) {
-	if filter, err := kernel.TransitFilter(m.hasIPv6()); filter != "" {
-		f.Add(Warning, "filters", "the fast path takes packets past %s", filter).Advise("remove it if it is not meant for transit traffic")
-	} else if err != nil {
-		f.Add(Warning, "filters", "the fast path might take packets past a firewall (%v)", err).
-			Advise("run the box in the group root (systemd: SupplementaryGroups=root)")
-	}
-	for _, p := range m.Ports {
-		if p.Side == translate.Edge && p.StrictSource && p.Carrier == "" {
-			f.Add(Warning, p.Name, "the fast path does not enforce the strict rp_filter of %s", p.Name).
-				Advise("set it to 2 if you do not rely on it").Run(sysctl(p.Name, "rp_filter", "2")...)
-		}
-	}
-	return f
-}
-
 // Examine checks the ports and the machine's settings. choices has the ports'
 // hooks, and is empty on TUN.
 func (m *Machine) Examine(choices map[int]Choice) (f Findings) {
 	for i := range m.Ports {
 		p := &m.Ports[i]
 		m.examinePort(&f, p)
-		if choices[p.Index].Hook == XDP {
+		switch choices[p.Index].Hook {
+		case XDP:
 			m.examineXDP(&f, p)
+		case TC:
+			m.examineTC(&f, p)
+		case TUN:
 		}
+		m.examineDrivers(&f, p, choices[p.Index])
 	}
 	for _, l := range m.links {
 		if l.Forwarding && len(l.Addresses) > 0 && l.Name != "lo" && !l.InVRF && !IsOwn(l) && !m.isPort(l.Name) {
@@ -78,13 +72,7 @@ func (m *Machine) Examine(choices map[int]Choice) (f Findings) {
 	f = append(f, m.ExamineIPv6()...)
 	m.examineRules(&f, len(choices) > 0)
 	if len(choices) > 0 {
-		bypassed := m.Bypassed()
-		for i := range bypassed {
-			bypassed[i].Advice += "; or set box.datapath to tun"
-		}
-		if f = append(f, bypassed...); len(bypassed) == 0 {
-			f.Add(Fine, "filters", "no firewall or strict rp_filter applies to transit traffic")
-		}
+		m.examineObstacles(&f, choices)
 	}
 	return f
 }
@@ -132,12 +120,20 @@ func (m *Machine) examineXDP(f *Findings, p *Port) {
 	} else if known && !features.Transmits && p.Up && p.Program != 0 {
 		f.Add(Note, p.Name, "the driver of %s does not send XDP frames, so what leaves by it is handled on the tc hook", p.Name)
 	}
-	if vlan := m.vlanOn(p); vlan != "" {
-		f.Add(Warning, p.Name, "%s carries the VLAN %s, whose frames XDP takes for untagged ones if the driver strips tags", p.Name, vlan).
-			Advise("restart the box with datapath: auto")
-	}
+}
+
+// driverOf is kernel.Driver. Tests replace it, as no lab has a physical NIC.
+var driverOf = kernel.Driver
+
+// examineDrivers looks for the known habits of a port's NICs.
+func (m *Machine) examineDrivers(f *Findings, p *Port, c Choice) {
 	for _, l := range m.hardware(p) {
-		if driver := kernel.Driver(l.Name); slices.Contains(resetting, driver) && !m.box.Persist {
+		driver := driverOf(l.Name)
+		if driver == "i40e" && p.Side == translate.Core && m.InFabric() {
+			f.Add(Note, p.Name, "the firmware of %s (i40e, Intel X710) has an LLDP agent that by default consumes the frames by which the fabric finds its neighbors", l.Name).
+				Advise("turn the agent off").Run("ethtool", "--set-priv-flags", l.Name, "disable-fw-lldp", "on")
+		}
+		if c.InDriver && slices.Contains(resetting, driver) && !m.box.Persist {
 			f.Add(Note, p.Name, "the driver of %s (%s) may reset the link whenever the box starts or stops", l.Name, driver).
 				Advise("drain the box before its first start, and set box.persist")
 		}

@@ -14,61 +14,84 @@ import (
 type Plan struct {
 	// Foreign returns an error if the link's XDP program is not a box's.
 	Foreign func(kernel.Link) error
-	// Choices is by interface index.
+	// Choices is by interface index, as are the other maps.
 	Choices map[int]Choice
+	// fastest is what each port could run if there were no obstacles.
+	fastest map[int]Choice
 	refused map[int]Refusal
 }
 
-// Update chooses for the ports that are new. Attaching or detaching XDP resets
-// some links, so it chooses again only where a port cannot suffer from that.
+// Update chooses each port's hook for the machine as it is now.
 func (p *Plan) Update(m *Machine) {
-	before := p.Choices
-	p.Choices = map[int]Choice{}
+	before := p.fastest
+	p.fastest, p.Choices = map[int]Choice{}, map[int]Choice{}
 	for i := range m.Ports {
 		port := &m.Ports[i]
 		if port.Index == 0 {
 			continue
 		}
-		choice, known := before[port.Index]
-		if !known || choice.Hook == TC && (!port.Up || m.onVeth(port)) {
+		// Attaching or detaching XDP resets some links, so that is decided again
+		// only where a port cannot suffer from it.
+		fastest, known := before[port.Index]
+		if !known || fastest.Hook == TC && (!port.Up || m.onVeth(port)) {
 			if port.Program != 0 {
 				if err := p.Foreign(port.Link); err != nil {
 					p.Refuse(port.Index, XDP, err)
 				}
 			}
-			choice = m.Choose(port, p.refused[port.Index])
+			fastest = m.fastest(port, p.refused[port.Index])
+		}
+		p.fastest[port.Index] = fastest
+		choice := p.unlessRefused(port.Index, m.honor(port, fastest))
+		if m.KernelPath != "" {
+			choice.Hook, choice.Reason = TUN, m.KernelPath
 		}
 		p.Choices[port.Index] = choice
 	}
 	maps.DeleteFunc(p.refused, func(index int, _ Refusal) bool { return p.Choices[index].Hook == "" })
 }
 
-// Refuse rules a hook out for a port, which the next Update then chooses for
-// again. It reports whether that is news.
+// unlessRefused moves a port from tc to TUN if the kernel has refused it that hook.
+func (p *Plan) unlessRefused(index int, c Choice) Choice {
+	if refusal := p.refused[index].TC; c.Hook == TC && refusal != "" {
+		c.Hook, c.Reason = TUN, c.Reason+"; "+refusal
+	}
+	return c
+}
+
+// Refuse rules a hook out for a port, from the next Update on. It reports
+// whether that is news.
 func (p *Plan) Refuse(index int, hook Hook, why error) bool {
 	before := p.refused[index]
 	after := before
 	if hook == XDP {
 		after.XDP = cmp.Or(after.XDP, why.Error())
+		delete(p.fastest, index)
 	} else {
 		after.TC = cmp.Or(after.TC, why.Error())
 	}
 	if p.refused == nil {
 		p.refused = map[int]Refusal{}
 	}
-	if p.refused[index] = after; p.Choices[index].Hook == hook {
-		delete(p.Choices, index)
-	}
+	p.refused[index] = after
 	return after != before
 }
 
-// Check returns an error if a configured port lacks the hook that box.datapath
-// insists on, or if no port has a fast one.
+// RetryTC forgets the refusals of the tc hook. The kernel may have refused
+// because of a qdisc that has changed since.
+func (p *Plan) RetryTC() {
+	for index, refusal := range p.refused {
+		p.refused[index] = Refusal{XDP: refusal.XDP}
+	}
+}
+
+// Check returns an error if a configured port cannot run the hook that
+// box.datapath insists on, or if no port can ever run a fast one.
 func (p *Plan) Check(m *Machine) error {
 	var first error
 	fast := false
 	for _, port := range m.Ports {
-		c := p.Choices[port.Index]
+		c := p.unlessRefused(port.Index, p.fastest[port.Index])
 		switch {
 		case port.Carrier != "" || port.Index == 0:
 		case m.Insists() && string(c.Hook) != m.box.Datapath:
@@ -107,9 +130,10 @@ func (p *Plan) BackedByTC(m *Machine, port *Port) bool {
 // Slowest returns the choice of the first configured port with the slowest
 // hook, which is what the box as a whole is said to run on.
 func (p *Plan) Slowest(m *Machine) Choice {
-	order, slowest := []Hook{XDP, TC, TUN}, Choice{XDP, "every port supports native XDP"}
+	slowest := Choice{Hook: XDP, Reason: "every port supports native XDP"}
 	for _, port := range m.Ports {
-		if c := p.Choices[port.Index]; port.Carrier == "" && slices.Index(order, c.Hook) > slices.Index(order, slowest.Hook) {
+		c := p.Choices[port.Index]
+		if port.Carrier == "" && port.Index != 0 && slowest.Hook.fasterThan(c.Hook) {
 			slowest = c
 		}
 	}

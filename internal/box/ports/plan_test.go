@@ -26,7 +26,9 @@ func physical(more ...kernel.Link) *Machine {
 	}, more...)
 	box := config.Box{Edge: []string{"eth0"}, Core: []string{"eth1"}, Datapath: "auto"}
 	native := kernel.XDPFeatures{Redirects: true, Transmits: true}
-	return &Machine{Ports: Find(box, links), Drivers: map[int]kernel.XDPFeatures{nic0: native, nic1: native}, box: box, links: links}
+	m := &Machine{Ports: Find(box, links), Drivers: map[int]kernel.XDPFeatures{nic0: native, nic1: native}, box: box, links: links}
+	m.obstacles = m.vlanObstacles()
+	return m
 }
 
 // hooksOf shows a port on XDP that is backed by tc as xdp+tc.
@@ -66,12 +68,54 @@ func TestHooksOfPhysicalPorts(t *testing.T) {
 			t.Errorf("%s: %s, want %s", name, got, c.want)
 		}
 	}
+}
 
-	// A link that is up is not reset for what changes later, in either direction.
-	for first, then := range map[*Machine]*Machine{physical(): physical(tagged), physical(tagged): physical()} {
-		p := &Plan{}
-		if before, after := hooksOf(p, first), hooksOf(p, then); before != after {
-			t.Errorf("%s became %s", before, after)
+func TestALinkThatIsUpIsNeverReset(t *testing.T) {
+	plain, tagged := physical(), physical(kernel.Link{Name: "eth0.5", Index: vlan, Kind: "vlan", Parent: nic0})
+	held, incapable := physical(), physical()
+	held.KernelPath, incapable.Drivers[nic0] = "a firewall", kernel.XDPFeatures{}
+	p := &Plan{}
+	for _, step := range []struct {
+		machine *Machine
+		want    string
+	}{{tagged, "tc xdp+tc: tc"}, {plain, "xdp xdp: xdp"}, {held, "tun tun: tun"}, {tagged, "tc xdp+tc: tc"}, {plain, "xdp xdp: xdp"}} {
+		if got := hooksOf(p, step.machine); got != step.want || !p.Choices[nic0].InDriver {
+			t.Errorf("got %s with %+v, want %s and the program in the driver", got, p.Choices[nic0], step.want)
+		}
+	}
+	p = &Plan{}
+	if before, after := hooksOf(p, incapable), hooksOf(p, plain); before != after {
+		t.Errorf("%s became %s", before, after)
+	}
+}
+
+func TestTheMembersOfABondCount(t *testing.T) {
+	m := physical(kernel.Link{Name: "member", Index: vlan, Kind: "device", Master: nic1})
+	m.Ports[1].Kind = "bond"
+	m.trafficControl = map[int]kernel.TrafficControl{vlan: {Qdisc: "tbf"}}
+	m.obstacles = m.bypassedByXDP(&m.Ports[1])
+	p := &Plan{}
+	if got := hooksOf(p, m); got != "xdp+tc tc: tc" || !strings.Contains(p.Slowest(m).Reason, "tbf qdisc of member") {
+		t.Errorf("%s, because %s", got, p.Slowest(m).Reason)
+	}
+}
+
+func TestAnX710OnAFabricPortIsPointedOut(t *testing.T) {
+	driverOf = func(string) string { return "i40e" }
+	t.Cleanup(func() { driverOf = kernel.Driver })
+	for format, want := range map[string]string{"ipip": "", "stack": "ethtool --set-priv-flags eth1 disable-fw-lldp on"} {
+		m := physical()
+		m.box.Format = format
+		var found Findings
+		got := ""
+		for i := range m.Ports {
+			m.examineDrivers(&found, &m.Ports[i], Choice{Hook: TC})
+		}
+		for _, f := range found {
+			got += f.Command
+		}
+		if got != want {
+			t.Errorf("with format %s the remedy is %q, want %q", format, got, want)
 		}
 	}
 }

@@ -101,12 +101,15 @@ func (t *Text) Line() (string, error) {
 func (t *Text) AtJSON() bool {
 	for t.fill() == nil {
 		if start := bytes.TrimLeft(t.rest, " \t"); len(start) > 0 || t.open {
-			return len(start) > 0 && start[0] == '{'
+			return len(start) > 0 && start[0] == '{' && objectStart.Match(start)
 		}
 		t.rest = nil
 	}
 	return false
 }
+
+// objectStart tells JSON from an AS_SET, and from Junos's banner "{master:0}".
+var objectStart = regexp.MustCompile(`^\{\s*(?:["}]|$)`)
 
 // fill reads a line into rest, or as much of one as the buffer holds.
 func (t *Text) fill() error {
@@ -137,10 +140,15 @@ func (t *Text) fill() error {
 		return ErrBinary
 	}
 	t.discard(len(piece))
-	if t.open, t.afterCR = !ended, ended && piece[len(piece)-1] == '\r'; ended {
+	startsLine := !t.open
+	t.open, t.afterCR = !ended, ended && piece[len(piece)-1] == '\r'
+	if ended {
 		piece = piece[:len(piece)-1]
 	}
 	t.rest = clean(piece)
+	if startsLine {
+		t.rest = withoutTimestamp(t.rest)
+	}
 	return nil
 }
 
@@ -168,32 +176,4 @@ func (t *Text) piece() (piece []byte, ended bool, err error) {
 			return piece, false, err
 		}
 	}
-}
-
-var (
-	// A pager prints its mark, and rubs it out with backspaces and blanks.
-	pagerMark = regexp.MustCompile(`(?i) ?<?-{2,4} ?\(?more\b[^-\x08]{0,12}-{2,4}>?(?:\(\d+%\))?(?:[ \x08]*\x08)?`)
-	invisible = regexp.MustCompile(`\x1b(?:\[[0-9;?]*[ -/]*[@-~]|\][^\x07]*\x07|[=>])|[\x00\x07\x08\x1a\x{feff}\x{200b}]`)
-	wideSpace = regexp.MustCompile(`\p{Zs}`)
-)
-
-// clean returns what a line would show, and never nil.
-func clean(line []byte) []byte {
-	plain := true
-	for _, c := range line {
-		if c-' ' > '~'-' ' && c != '\t' {
-			plain = false
-			break
-		}
-	}
-	if bytes.Contains(line, []byte("--")) {
-		line = pagerMark.ReplaceAll(line, nil)
-	}
-	if !plain {
-		line = wideSpace.ReplaceAll(invisible.ReplaceAll(line, nil), []byte(" "))
-	}
-	if line == nil {
-		return []byte{}
-	}
-	return line
 }

@@ -59,7 +59,7 @@ var otherNames = map[string]uint32{"internet": 0, "local-as": wire.NoExportSubco
 func ParseCommunities(s string) (standard, large []uint32, err error) {
 	var v values
 	for word := range strings.FieldsSeq(s) {
-		word = strings.TrimPrefix(word, "lg:")
+		word = strings.TrimPrefix(strings.TrimPrefix(word, "lg:"), "large:")
 		a, rest, _ := strings.Cut(word, ":")
 		b, c, isLarge := strings.Cut(rest, ":")
 		switch {

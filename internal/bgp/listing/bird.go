@@ -99,6 +99,7 @@ func (r *reader) birdLine(line string) (bool, error) {
 		route.Peer = route.address("peer", from)
 	}
 	route.View, route.Prefix, route.LocalPref = b.view, b.prefix.Masked(), wire.DefaultLocalPref
+	route.Best = strings.HasPrefix(strings.TrimSpace(rest), "*")
 	b.route = route
 	return true, route.err
 }

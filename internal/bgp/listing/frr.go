@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/netip"
-	"regexp"
 	"strings"
 
 	"github.com/asnfwd/asnfwd/internal/bgp/wire"
@@ -17,33 +16,24 @@ const frrForm = "FRR's JSON"
 // frrPath is a path of `show bgp ipv4 unicast json`, with or without `detail`.
 // FRR has renamed some fields over the years, and JSON matches them in any case.
 type frrPath struct {
-	Valid, Removed, Damped, History bool
-	DampeningSuppressed             bool
-	DampeningHistoryEntry           bool
+	Valid                    *bool
+	Bestpath                 frrBest
+	Removed, Damped, History bool
+	DampeningSuppressed      bool
+	DampeningHistoryEntry    bool
 
 	Path              *string
 	ASPath            frrText
 	Origin            string
-	Metric, MED       *frrNumber
-	LocPrf, LocalPref *frrNumber
-	Weight            frrNumber
+	Metric, MED       *jsonNumber
+	LocPrf, LocalPref *jsonNumber
+	Weight            jsonNumber
 	PathFrom          string
 	PeerID            string
 	Peer              struct{ PeerID, Type string }
 	Community         frrText
 	LargeCommunity    frrText
 	Nexthops          []struct{ IP string }
-}
-
-// frrNumber may have been through a tool that quotes numbers, or gives them a point.
-type frrNumber uint32
-
-func (n *frrNumber) UnmarshalJSON(b []byte) error {
-	var v values
-	if string(b) != "null" {
-		*n = frrNumber(v.number(strings.Trim(string(b), `"`), 32))
-	}
-	return v.err
 }
 
 // frrText is a string, which the detailed form wraps in an object.
@@ -56,49 +46,27 @@ func (t *frrText) UnmarshalJSON(b []byte) error {
 	return json.Unmarshal(b, (*struct{ String string })(t))
 }
 
-// frrTable is what stands before the routes of one table.
-type frrTable struct {
-	routerID  string
-	vrf       json.Number
-	localAS   uint32
-	localPref frrNumber
+// frrBest is true or false, or in the detailed form an object.
+type frrBest struct{ Overall bool }
+
+func (best *frrBest) UnmarshalJSON(b []byte) error {
+	if b[0] == '{' {
+		return json.Unmarshal(b, (*struct{ Overall bool })(best))
+	}
+	return json.Unmarshal(b, &best.Overall)
 }
 
-// otherFamily matches the tables of `show bgp all json` that are not unicast.
-var otherFamily = regexp.MustCompile(`^(ipv[46](Multicast|Vpn|Encap|LabeledUnicast|Flowspec)|l2VpnEvpn)$`)
-
-func (r *reader) frrJSON() error { return r.frrObject(r.text.JSON()) }
-
-// frrObject finds the tables, which `all` and `vrf all` put in further objects.
-func (r *reader) frrObject(j *unpack.JSON) error {
-	var t frrTable
-	return j.Object(func(key string) error {
-		switch key {
-		case "routerId":
-			return j.Decode(&t.routerID)
-		case "vrfId":
-			return j.Decode(&t.vrf)
-		case "defaultLocPrf":
-			return j.Decode(&t.localPref)
-		case "localAS":
-			var asn any // a string in asdot notation
-			err := j.Decode(&asn)
-			t.localAS = firstAS(fmt.Sprint(asn))
-			return err
-		case "routes":
-			r.found(frrForm)
-			r.handler.Begin(viewOf(t.routerID, t.vrf.String()))
-			return j.Object(func(network string) error { return r.frrPrefix(j, &t, network) })
-		}
-		if r.other.seeKey(key); otherFamily.MatchString(key) {
-			r.skip(SkipFamily)
-			return j.Skip()
-		}
-		return r.frrObject(j)
-	})
+// frrRoutes reads the object "routes".
+func (r *reader) frrRoutes(j *unpack.JSON, t *jsonTable) error {
+	s := scope{family: r.command.family}
+	if t.vrfID != "0" {
+		s.vrf = vrfName(cmp.Or(t.vrfName, t.vrfID.String()))
+	}
+	r.beginTable(frrForm, t.routerID, s)
+	return j.Object(func(network string) error { return r.frrPrefix(j, t, s, network) })
 }
 
-func (r *reader) frrPrefix(j *unpack.JSON, t *frrTable, network string) error {
+func (r *reader) frrPrefix(j *unpack.JSON, t *jsonTable, s scope, network string) error {
 	prefix, err := netip.ParsePrefix(network)
 	if err != nil {
 		r.skip(SkipFamily) // a route distinguisher, or a flow
@@ -108,7 +76,7 @@ func (r *reader) frrPrefix(j *unpack.JSON, t *frrTable, network string) error {
 		var p frrPath
 		err := j.Decode(&p)
 		if err == nil {
-			err = r.frrPath(t, prefix.Masked(), &p)
+			err = r.frrPath(t, s, prefix.Masked(), &p)
 		}
 		if err != nil {
 			return fmt.Errorf("%s: %w", prefix, err)
@@ -123,18 +91,26 @@ func (r *reader) frrPrefix(j *unpack.JSON, t *frrTable, network string) error {
 	}, path)
 }
 
-func (r *reader) frrPath(t *frrTable, prefix netip.Prefix, p *frrPath) error {
+func (r *reader) frrPath(t *jsonTable, s scope, prefix netip.Prefix, p *frrPath) error {
 	switch {
 	case p.Origin == "" && p.Nexthops == nil && p.Path == nil && p.ASPath.String == "":
 		return nil // With `detail`, facts about the prefix come first.
+	case r.skipReason(s) != "":
+		r.skipIn(s)
+		return nil
 	case p.Removed || p.Damped || p.History || p.DampeningSuppressed || p.DampeningHistoryEntry:
 		r.skip(SkipUnused)
 		return nil
+	// The short form, which has "pathFrom", leaves "valid" out where it is false.
+	case p.Valid != nil && !*p.Valid, p.Valid == nil && p.PathFrom != "":
+		r.skip(SkipInvalid)
+		return nil
 	}
 	var v values
-	e := Entry{View: viewOf(t.routerID, t.vrf.String()), Prefix: prefix}
+	e := Entry{View: t.routerID, Prefix: prefix}
 	e.Origin, e.Communities = v.origin(p.Origin), strings.TrimSpace(p.Community.String+" "+p.LargeCommunity.String)
-	if e.Path = *cmp.Or(p.Path, &p.ASPath.String); e.Path == "Local" {
+	e.Path, e.Best = *cmp.Or(p.Path, &p.ASPath.String), p.Bestpath.Overall
+	if e.Path == "Local" {
 		e.Path = ""
 	}
 	e.LocalPref = uint32(*cmp.Or(p.LocPrf, p.LocalPref, new(cmp.Or(t.localPref, wire.DefaultLocalPref))))
@@ -155,6 +131,7 @@ func (r *reader) frrPath(t *frrTable, prefix netip.Prefix, p *frrPath) error {
 		e.PeerAS = firstAS(e.Path)
 	}
 	e.Peer = cmp.Or(e.Peer, e.NextHop, ownPeer)
-	r.noteChoice(&e, p.Valid, uint32(p.Weight))
+	r.setWeight(&e, uint32(p.Weight))
+	r.noteLinkLocal(&e)
 	return r.checked(&e, v)
 }

@@ -1,7 +1,7 @@
-// Package listing reads the routes that routers and tools print: `show ip bgp`,
-// FRR's JSON, BIRD's `show route all`, and the lines of bgpdump, bgpreader and
-// BGPKIT. It streams, and knows each form by its content, so a terminal's log
-// may hold several, among prompts and other output.
+// Package listing reads the routes that routers and tools print: the tables of
+// Cisco, Arista, Juniper, Nokia, FRR, BIRD and OpenBGPD, and the lines of bgpdump,
+// bgpreader and BGPKIT. It streams, and recognizes each form by its content, so a
+// terminal's log may hold several forms, among prompts and other output.
 package listing
 
 import (
@@ -10,7 +10,6 @@ import (
 	"io"
 	"net/netip"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/asnfwd/asnfwd/internal/human"
@@ -57,13 +56,19 @@ type Attributes struct {
 	LocalPref, MED uint32
 	HasMED         bool
 	Origin         uint8
+	// Best is set if the router marks the path as its best. Weighted is set if the
+	// router gives a neighbor's path a weight, which counts before LOCAL_PREF.
+	Best, Weighted bool
 }
 
 // Reasons for leaving something out.
 const (
-	SkipFamily = "other_address_family"
-	SkipSent   = "sent_by_the_router"
-	SkipUnused = "damped_or_withdrawn"
+	SkipFamily  = "other_address_family"
+	SkipSent    = "sent_by_the_router"
+	SkipUnused  = "damped_or_withdrawn"
+	SkipVRF     = "other_vrf"
+	SkipInvalid = "invalid"
+	SkipHidden  = "hidden"
 )
 
 // Handler is given what a text holds.
@@ -85,6 +90,8 @@ type Summary struct {
 	Notes []string
 	// Warnings say where routes may be missing.
 	Warnings []string
+	// SkippedTables names the first few VRFs and address families that were left out.
+	SkippedTables []string
 }
 
 // maxPreamble is how many lines may pass before the first route.
@@ -94,6 +101,13 @@ type reader struct {
 	Summary
 	text    *unpack.Text
 	handler Handler
+	// vrf is the VRF to read, or "" for the default one.
+	vrf string
+	// host is the router's name in the last prompt, and command is the table that
+	// the command after that prompt asked for.
+	host    string
+	command scope
+	section section
 	show    showTable
 	bird    birdTable
 	// piped is set once a line of pipe-separated columns has come.
@@ -102,10 +116,11 @@ type reader struct {
 	other clues
 }
 
-// Read reads text to its end. An error other than *NoRoutes is about the line
+// Read reads the unicast routes of one VRF, or with "" those of the default VRF.
+// An error other than *NoRoutes is about the line
 // that text has reached, and is io.ErrUnexpectedEOF if the text is cut short.
-func Read(text *unpack.Text, h Handler) (Summary, error) {
-	r := &reader{text: text, handler: h}
+func Read(text *unpack.Text, vrf string, h Handler) (Summary, error) {
+	r := &reader{text: text, handler: h, vrf: vrfName(vrf)}
 	err := r.readAll()
 	if r.Records == 0 && (err == nil || len(r.Forms) == 0 && (errors.Is(err, unpack.ErrLongLine) || errors.Is(err, unpack.ErrBinary))) {
 		err = r.other.verdict(r.Forms, err)
@@ -115,12 +130,11 @@ func Read(text *unpack.Text, h Handler) (Summary, error) {
 
 func (r *reader) readAll() error {
 	for r.Records > 0 || r.text.Lines() < maxPreamble {
-		// Inside a wrapped route, a brace starts an AS_SET.
 		if !r.show.pending() && r.text.AtJSON() {
-			if err := r.endBIRDRoute(); err != nil {
+			if err := r.endTable(); err != nil {
 				return err
 			}
-			if err := r.frrJSON(); err != nil {
+			if err := r.findTables(r.text.JSON(), ""); err != nil {
 				return err
 			}
 			continue
@@ -145,7 +159,12 @@ func (r *reader) line(line string) error {
 	if strings.TrimSpace(line) == "" {
 		return nil
 	}
-	for _, form := range [...]func(*reader, string) (bool, error){(*reader).birdLine, (*reader).pipeLine, (*reader).showLine} {
+	if !r.show.pending() && isPrompt(line) {
+		err := r.endTable()
+		r.readPrompt(line)
+		return err
+	}
+	for _, form := range [...]func(*reader, string) (bool, error){(*reader).sectionLine, (*reader).birdLine, (*reader).pipeLine, (*reader).showLine} {
 		if taken, err := form(r, line); taken || err != nil {
 			return err
 		}
@@ -155,8 +174,8 @@ func (r *reader) line(line string) error {
 }
 
 func (r *reader) end() error {
-	err := r.endBIRDRoute()
-	if r.show.pending() || errors.Is(err, errBIRDAttributes) {
+	err := r.endTable()
+	if r.show.pending() || errors.Is(err, errIncomplete) || errors.Is(err, errBIRDAttributes) {
 		return io.ErrUnexpectedEOF
 	}
 	if err == nil && r.Records > 0 && r.other.routeLike > 0 {
@@ -189,8 +208,23 @@ func (r *reader) found(form string, notes ...string) {
 }
 
 func (r *reader) note(note string) {
-	if !slices.Contains(r.Notes, note) {
+	const most = 20
+	if len(r.Notes) < most && !slices.Contains(r.Notes, note) {
 		r.Notes = append(r.Notes, note)
+	}
+}
+
+// setWeight records that a neighbor's path has a weight.
+func (r *reader) setWeight(e *Entry, weight uint32) {
+	e.Weighted = weight != 0 && e.Peer != ownPeer
+	if e.Weighted {
+		r.note("some paths have a weight, which counts here but which BGP does not carry to a route server; use LOCAL_PREF")
+	}
+}
+
+func (r *reader) noteLinkLocal(e *Entry) {
+	if e.NextHop.Is6() && e.NextHop.IsLinkLocalUnicast() {
+		r.note("some paths show only a link-local next hop, which stands for their exit; FRR's JSON and MRT have the global one")
 	}
 }
 
@@ -200,71 +234,3 @@ func (r *reader) warn(warning string) {
 		r.Warnings = append(r.Warnings, warning)
 	}
 }
-
-// values parses many and keeps the first error.
-type values struct{ err error }
-
-func (v *values) failf(format string, args ...any) {
-	if v.err == nil {
-		v.err = fmt.Errorf(format, args...)
-	}
-}
-
-// number takes 100.0 too, as tools for tables write a column that has gaps.
-func (v *values) number(s string, bits int) uint32 {
-	n, err := strconv.ParseUint(strings.TrimSuffix(s, ".0"), 10, bits)
-	if err != nil {
-		v.failf("%.40q is not a %d-bit number", s, bits)
-	}
-	return uint32(n)
-}
-
-// asn also takes asdot (RFC 5396).
-func (v *values) asn(s string) uint32 {
-	if high, low, dotted := strings.Cut(s, "."); dotted {
-		return v.number(high, 16)<<16 | v.number(low, 16)
-	}
-	return v.number(s, 32)
-}
-
-func (v *values) address(what, s string) netip.Addr {
-	a, err := netip.ParseAddr(s)
-	if err != nil {
-		v.failf("%s %.60q is not an address", what, s)
-	}
-	return a.Unmap().WithZone("")
-}
-
-func (v *values) prefix(s string) netip.Prefix {
-	p, err := netip.ParsePrefix(s)
-	if err != nil {
-		v.failf("%.60q is not a prefix", s)
-	}
-	return p.Masked()
-}
-
-var origins = [...]string{"IGP", "EGP", "INCOMPLETE"}
-
-func originOf(s string) int {
-	return slices.IndexFunc(origins[:], func(name string) bool { return strings.EqualFold(name, s) })
-}
-
-func (v *values) origin(s string) uint8 {
-	origin := originOf(s)
-	if origin < 0 {
-		v.failf("origin %.40q is not IGP, EGP or INCOMPLETE", s)
-	}
-	return uint8(origin)
-}
-
-// firstAS returns the AS that an external path starts with, or 0.
-func firstAS(path string) uint32 {
-	var v values
-	first, _, _ := strings.Cut(path, " ")
-	if first == "" || !isDigit(first[0]) {
-		return 0
-	}
-	return v.asn(first)
-}
-
-func isDigit(c byte) bool { return '0' <= c && c <= '9' }

@@ -33,19 +33,24 @@ func (r *record) Entry(e *Entry) error {
 	case len(standard)+len(large) > 0:
 		line += fmt.Sprintf(" %x %d", standard, large)
 	}
+	if e.Best && e.Peer != ownPeer {
+		line += " best"
+	}
 	r.lines = append(r.lines, line)
 	return errors.Join(err, badCommunity)
 }
 
 func read(r io.Reader) (string, Summary, error) {
 	var got record
-	summary, err := Read(unpack.NewText(bufio.NewReaderSize(r, unpack.BufferSize)), &got)
+	summary, err := Read(unpack.NewText(bufio.NewReaderSize(r, unpack.BufferSize)), "", &got)
 	return strings.Join(got.lines, "\n"), summary, err
 }
 
+type sample struct{ name, text, want string }
+
 // Live FRR and BIRD are read in package plan. These are other routers, other
 // releases, and what a terminal does to them.
-var samples = []struct{ name, text, want string }{
+var samples = append([]sample{
 	{"IOS, in a terminal", `route-views>show ip bgp
 BGP table version is 7, local router ID is 192.0.2.254
 Status codes: s suppressed, d damped, h history, * valid, > best, i - internal,
@@ -65,14 +70,14 @@ N* i                   192.0.2.2                     90      0 64513 1.10 e
  *>                    192.0.2.3                              0 64512
                                                                 64516 i
 route-views>ping 192.0.2.1
-`, `0.0.0.0/0 192.0.2.1 <64512> via 192.0.2.1 100/0 IGP
-3.0.0.0/8 192.0.2.1 <64512 80> via 192.0.2.1 100/5 IGP
+`, `0.0.0.0/0 192.0.2.1 <64512> via 192.0.2.1 100/0 IGP best
+3.0.0.0/8 192.0.2.1 <64512 80> via 192.0.2.1 100/5 IGP best
 3.0.0.0/8 192.0.2.2 <64513 65546> via 192.0.2.2 90/0 EGP
-172.16.0.0/16 192.0.2.2 <(65001) 80 {1,2}> via 192.0.2.2 200/7 INCOMPLETE
+172.16.0.0/16 192.0.2.2 <(65001) 80 {1,2}> via 192.0.2.2 200/7 INCOMPLETE best
 damped_or_withdrawn
 198.51.100.128/25 own
 203.0.113.0/24 192.0.2.1 <64512 64513 64514 64515> via 192.0.2.1 100/0 IGP
-203.0.113.0/24 192.0.2.3 <64512 64516> via 192.0.2.3 100/0 IGP`},
+203.0.113.0/24 192.0.2.3 <64512 64516> via 192.0.2.3 100/0 IGP best`},
 
 	{"FRR, with long numbers and addresses", `   Network          Next Hop            Metric LocPrf Weight Path
 *>i1.0.0.0/24       192.0.2.1(edge)          0 100000      0 7 i
@@ -82,25 +87,25 @@ damped_or_withdrawn
                                              9    100      0 7 i
 * i                 2001:db8:1234:5678::2
                                                   100      0 7 i
-`, `1.0.0.0/24 192.0.2.1 <7> via 192.0.2.1 100000/0 IGP
+`, `1.0.0.0/24 192.0.2.1 <7> via 192.0.2.1 100000/0 IGP best
 1.0.0.0/24 192.0.2.2 <7> via 192.0.2.2 4294967295/5 IGP
 1.0.0.0/24 192.0.2.3 <7> via 192.0.2.3 10000000/0 IGP
-fd00::/8 2001:db8:1234:5678::1 <7> via 2001:db8:1234:5678::1 100/9 IGP
+fd00::/8 2001:db8:1234:5678::1 <7> via 2001:db8:1234:5678::1 100/9 IGP best
 fd00::/8 2001:db8:1234:5678::2 <7> via 2001:db8:1234:5678::2 100/0 IGP`},
 
 	{"NX-OS", `   Network            Next Hop            Metric     LocPrf     Weight Path
 *>e1.0.0.0/24         192.0.2.1                5                     0 7 i
 * i                   192.0.2.2                          90          0 7 i
-`, "1.0.0.0/24 192.0.2.1 <7> via 192.0.2.1 100/5 IGP\n1.0.0.0/24 192.0.2.2 <7> via 192.0.2.2 90/0 IGP"},
+`, "1.0.0.0/24 192.0.2.1 <7> via 192.0.2.1 100/5 IGP best\n1.0.0.0/24 192.0.2.2 <7> via 192.0.2.2 90/0 IGP"},
 
 	{"EOS", `          Network                Next Hop              Metric  AIGP       LocPref Weight  Path
  * >      1.0.0.0/24             192.0.2.1             5       -          90      0       7 i
-`, "1.0.0.0/24 192.0.2.1 <7> via 192.0.2.1 90/5 IGP"},
+`, "1.0.0.0/24 192.0.2.1 <7> via 192.0.2.1 90/5 IGP best"},
 
 	{"OpenBGPD", `flags: * = Valid, > = Selected, I = via IBGP, A = Announced,
 flags ovs destination          gateway          lpref   med aspath origin
 *>      N 1.0.0.0/24           192.0.2.1           90     5 8 7 i
-`, "1.0.0.0/24 192.0.2.1 <8 7> via 192.0.2.1 90/5 IGP"},
+`, "1.0.0.0/24 192.0.2.1 <8 7> via 192.0.2.1 90/5 IGP best"},
 
 	{"BIRD 1 and 3", `BIRD 1.6.8 ready.
 1.0.0.0/24         via 192.0.2.1 on eth0 [a 2020-01-01 10:00:00 from 192.0.2.9] * (100/10) [AS7i]
@@ -128,8 +133,8 @@ Table master6:
 Table roa4:
 1.0.0.0/24-24 AS7    [rpki1 10:00:00.000] * (100)
 	source: RPKI
-`, `1.0.0.0/24 192.0.2.9 <8 [1,2] 7> via 192.0.2.1 90/0 IGP [10002 ffff029a] [1 2 3]
-2001:db8::/32 2001:db8::9 <8 9 7> via 2001:db8::1 100/5 INCOMPLETE
+`, `1.0.0.0/24 192.0.2.9 <8 [1,2] 7> via 192.0.2.1 90/0 IGP [10002 ffff029a] [1 2 3] best
+2001:db8::/32 2001:db8::9 <8 9 7> via 2001:db8::1 100/5 INCOMPLETE best
 2001:db8::/32 own
 other_address_family`},
 
@@ -160,7 +165,7 @@ r1#
 		"U|W|1700000001|ris|rrc00|8|192.0.2.9|1.0.0.0/24||||||\n" +
 		"U|S|1700000002.000000|ris|rrc00|||8|192.0.2.9||||||ESTABLISHED|IDLE\n",
 		"1.0.0.0/24 192.0.2.9 <8 7> via 192.0.2.1 100/0 IGP\n1.0.0.0/24 192.0.2.9 withdrawn\n192.0.2.9 down"},
-}
+}, vendorSamples...)
 
 func TestFormsHoweverTheyWereSaved(t *testing.T) {
 	utf16 := func(mark unicode.BOMPolicy) func(string) string {
@@ -170,12 +175,20 @@ func TestFormsHoweverTheyWereSaved(t *testing.T) {
 		}
 	}
 	for how, save := range map[string]func(string) string{
-		"as printed":       func(s string) string { return s },
-		"CR LF":            strings.NewReplacer("\n", "\r\n").Replace,
-		"CR":               strings.NewReplacer("\n", "\r").Replace,
-		"CR CR LF":         strings.NewReplacer("\n", "\r\r\n").Replace,
-		"blank lines":      strings.NewReplacer("\n", "\n\n").Replace,
-		"colors":           strings.NewReplacer("\n", "\x1b[m\n\x1b[K").Replace,
+		"as printed":  func(s string) string { return s },
+		"CR LF":       strings.NewReplacer("\n", "\r\n").Replace,
+		"CR":          strings.NewReplacer("\n", "\r").Replace,
+		"CR CR LF":    strings.NewReplacer("\n", "\r\r\n").Replace,
+		"blank lines": strings.NewReplacer("\n", "\n\n").Replace,
+		"colors":      strings.NewReplacer("\n", "\x1b[m\n\x1b[K").Replace,
+		"timestamps": func(s string) string {
+			return "[2024-03-02 10:00:00.123] " + strings.ReplaceAll(s, "\n", "\n[2024-03-02 10:00:00.123] ")
+		},
+		"a log's header":   func(s string) string { return "=~=~=~= PuTTY log 2024.03.02 10:00:00 =~=~=~=\n" + s },
+		"Cisco's pager":    strings.NewReplacer("\n", "\n --More-- \b\b\b\b\b\b\b\b\b         \b\b\b\b\b\b\b\b\b").Replace,
+		"NX-OS's pager":    strings.NewReplacer("\n", "\n\x1b[7m--More--\x1b[27m\r\x1b[K").Replace,
+		"Junos's pager":    strings.NewReplacer("\n", "\n---(more 45%)---\r                \r").Replace,
+		"Nokia's pager":    strings.NewReplacer("\n", "\nPress any key to continue (Q to quit)\x00\r          \r").Replace,
 		"no-break spaces":  strings.NewReplacer("  ", "\u00a0 ").Replace,
 		"a mark and title": func(s string) string { return "\ufeffOur table, as of Monday\n\n" + s },
 		"no last newline":  func(s string) string { return strings.TrimSuffix(s, "\n") },
@@ -203,7 +216,15 @@ func TestFaultsAreNamed(t *testing.T) {
 		`{"routes":{}}`:             "FRR's JSON of an empty table",
 		`{"warning":"no such VRF"}`: `the keys ["warning"]`,
 		`{"roas":[]}`:               "--roas",
-		"Dear diary\n":              `it starts with "Dear diary"`,
+		`{"TABLE_vrf":{}}`:          "the text of `show bgp all`",
+		`{"vrfs":{"default":{"routes":{"1.0.0.0/8":{}}}}}`: "`show ip bgp | json`",
+		"<rpc-reply>\n": "display json",
+		" BGP Router ID:192.0.2.254\nBGP IPv4 Routes\nNetwork        : 1.0.0.0/8\n":    "without `detail`",
+		"inet.0: 1 destinations, 1 routes\n  Prefix  Nexthop  MED  Lclpref  AS path\n": "`show route protocol bgp`",
+		"1.0.0.0/8 *[BGP/170] 1d\n2.0.0.0/8 *[BGP/170] 1d\n":                           "1.0.0.0/8: the path is incomplete",
+		"1.0.0.0/8 *[BGP/170] 1d\n AS path: 7 I\n":                                     "unexpected EOF",
+		"Flag  Network  LocalPref  MED\nu*>i  1.0.0.0/8  None  None\n  192.0.2.1":      "unexpected EOF",
+		"Dear diary\n": `it starts with "Dear diary"`,
 		"Codes: K - kernel route\nB>* 1.0.0.0/8 [20/0] via 192.0.2.1, eth0\n":                          "show ip route",
 		"1.0.0.0/8 unicast [a 10:00] * (100) [AS7i]\n2.0.0.0/8 unicast [a 10:00] * (100) [AS7i]\n":     "`show route all`",
 		heading + "*> 1.0.0.0/8 192.0.2.1 0 0 7 i\n":                                                   "cannot be told apart",

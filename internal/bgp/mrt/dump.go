@@ -37,12 +37,17 @@ const cacheSize = 1 << 12
 // Dump is the routing table that a series of files leaves behind. It is not safe
 // for concurrent use.
 type Dump struct {
+	// VRF is the VRF to read from a router's listing, or "" for the default one.
+	VRF string
+
 	families wire.Families
 	tables   [wire.NumFamilies]*rib.Table
 	keep     func(Peer) bool
 	peers    map[netip.Addr]*dumpPeer
 
 	senders uint32
+	// marksBest is set once a file has marked a path as the router's best.
+	marksBest bool
 
 	// These belong to the file being read. snapshot is nil among logged updates,
 	// and indexed is the one that index belongs to.
@@ -80,6 +85,8 @@ type Counts struct {
 	Forms, Notes []string
 	// Warnings say where the table may not be the one that was meant.
 	Warnings []string
+	// SkippedTables names the first few VRFs and address families that were left out.
+	SkippedTables []string
 }
 
 type dumpPeer struct {
@@ -194,11 +201,11 @@ const (
 // attrs returns the ID of attributes in some form, which is valid until the next
 // call. It is 0 for a route that names no exit, which counts as a withdrawal: FRR
 // dumps one with an IPv6 next hop (RFC 8950) that way.
-func (d *Dump) attrs(p *dumpPeer, f wire.Family, form byte, raw []byte, parse func() (*wire.Attrs, error)) (rib.AttrsID, error) {
+func (d *Dump) attrs(p *dumpPeer, f wire.Family, form byte, class rib.Class, raw []byte, parse func() (*wire.Attrs, error)) (rib.AttrsID, error) {
 	if d.cache.Len() >= cacheSize {
 		d.forget()
 	}
-	d.key = append(binary.LittleEndian.AppendUint32(append(d.key[:0], byte(f), form), d.senderOf(p).number), raw...)
+	d.key = append(binary.LittleEndian.AppendUint32(append(d.key[:0], byte(f), form, byte(class)), d.senderOf(p).number), raw...)
 	slot, isNew := d.cache.Intern(d.key)
 	c := d.cache.Value(slot)
 	if isNew {
@@ -207,7 +214,7 @@ func (d *Dump) attrs(p *dumpPeer, f wire.Family, form byte, raw []byte, parse fu
 			d.cache.Remove(slot)
 			return 0, err
 		}
-		c.id, c.family = d.intern(p, f, *a), f
+		c.id, c.family = d.intern(p, f, *a, class), f
 	} else if c.id == 0 {
 		d.skip(skipNextHop[f])
 	}
@@ -215,18 +222,17 @@ func (d *Dump) attrs(p *dumpPeer, f wire.Family, form byte, raw []byte, parse fu
 }
 
 // intern returns attributes that the caller must drop, or 0 if they name no exit.
-func (d *Dump) intern(p *dumpPeer, f wire.Family, a wire.Attrs) rib.AttrsID {
+func (d *Dump) intern(p *dumpPeer, f wire.Family, a wire.Attrs, class rib.Class) rib.AttrsID {
 	if a.NextHop.BitLen() != 8*f.Size() || a.NextHop.IsUnspecified() || a.NextHop.Is4In6() {
 		a.NextHop = netip.Addr{}
 	}
-	var class rib.Class
 	switch {
 	case a.Path.Internal():
-		class = rib.Own
+		class |= rib.Own
 	case a.NextHop.IsValid():
 	case p.addr.IsUnspecified():
 		// The router's own aggregates may have an AS path.
-		class = rib.Own | rib.Preferred
+		class |= rib.Own | rib.Preferred
 	default:
 		d.skip(skipNextHop[f])
 		return 0
@@ -263,7 +269,10 @@ func (d *Dump) update(p *dumpPeer, c change, numbered bool) {
 			gone.id--
 		}
 	}
-	d.apply(p, c)
+	// Once a prefix's paths change, the router's earlier choice says nothing.
+	if d.apply(p, c) && d.marksBest {
+		d.tables[wire.FamilyOf(c.prefix.Addr())].Unselect(c.prefix)
+	}
 }
 
 func (d *Dump) apply(p *dumpPeer, c change) (changed bool) {

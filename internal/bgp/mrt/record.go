@@ -218,7 +218,7 @@ func (d *Dump) ribEntry(p *dumpPeer, c change, raw []byte, as4, numbered bool) {
 		form = formWide
 	}
 	var err error
-	c.attrs, err = d.attrs(p, family, form, raw, func() (*wire.Attrs, error) { return decodeEntry(family, raw, as4) })
+	c.attrs, err = d.attrs(p, family, form, 0, raw, func() (*wire.Attrs, error) { return decodeEntry(family, raw, as4) })
 	if err != nil {
 		d.skip(skipMalformed)
 	}

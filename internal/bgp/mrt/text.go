@@ -7,6 +7,7 @@ import (
 	"net/netip"
 
 	"github.com/asnfwd/asnfwd/internal/bgp/listing"
+	"github.com/asnfwd/asnfwd/internal/bgp/rib"
 	"github.com/asnfwd/asnfwd/internal/bgp/wire"
 	"github.com/asnfwd/asnfwd/internal/unpack"
 )
@@ -14,11 +15,12 @@ import (
 // readText reads the rest of a file as text.
 func (d *Dump) readText(f *mrtFile) error {
 	text := unpack.NewText(f.in)
-	summary, err := listing.Read(text, &textHandler{Dump: d})
+	summary, err := listing.Read(text, d.VRF, &textHandler{Dump: d})
 	d.counts.Records += summary.Records
 	d.counts.Forms = append(d.counts.Forms, summary.Forms...)
 	d.counts.Notes = append(d.counts.Notes, summary.Notes...)
 	d.counts.Warnings = append(d.counts.Warnings, summary.Warnings...)
+	d.counts.SkippedTables = summary.SkippedTables
 	none, isNone := errors.AsType[*listing.NoRoutes](err)
 	switch {
 	case err == nil, isNone && none.Empty && f.next > 0:
@@ -63,10 +65,11 @@ func (t *textHandler) Entry(e *listing.Entry) (err error) {
 	default:
 		t.leaveTables()
 	}
+	t.marksBest = t.marksBest || e.Best
 	c := change{prefix: e.Prefix, id: e.ID}
 	if e.Action != listing.Withdrawn {
 		t.raw = appendKey(t.raw[:0], &e.Attributes)
-		if c.attrs, err = t.attrs(p, family, formText, t.raw, func() (*wire.Attrs, error) { return attrsOf(&e.Attributes) }); err != nil {
+		if c.attrs, err = t.attrs(p, family, formText, classOf(&e.Attributes), t.raw, func() (*wire.Attrs, error) { return attrsOf(&e.Attributes) }); err != nil {
 			return err
 		}
 	}
@@ -76,6 +79,17 @@ func (t *textHandler) Entry(e *listing.Entry) (err error) {
 		t.update(p, c, e.Numbered)
 	}
 	return nil
+}
+
+// classOf carries the router's own choices into the RIB.
+func classOf(a *listing.Attributes) (class rib.Class) {
+	if a.Best {
+		class |= rib.Selected
+	}
+	if a.Weighted {
+		class |= rib.Preferred
+	}
+	return class
 }
 
 func appendKey(b []byte, a *listing.Attributes) []byte {

@@ -110,7 +110,7 @@ func (d *Dump) loggedUpdate(p *dumpPeer, form bgp4mpForm, body []byte) {
 	for _, c := range u.changes {
 		family, logged := wire.FamilyOf(c.Prefix.Addr()), change{prefix: c.Prefix, id: c.ID}
 		if c.Attrs != nil {
-			logged.attrs = d.intern(p, family, *c.Attrs)
+			logged.attrs = d.intern(p, family, *c.Attrs, 0)
 		}
 		d.update(p, logged, u.numbered)
 		d.tables[family].Drop(logged.attrs)
@@ -232,7 +232,7 @@ func (d *Dump) mpEntry(p *dumpPeer, time int64, f *fields) {
 	}
 	a.NextHop = nextHop
 	d.continueAt(d.viewCalled(""), time)
-	c := change{prefix: prefix, attrs: d.intern(p, family, *a)}
+	c := change{prefix: prefix, attrs: d.intern(p, family, *a, 0)}
 	d.list(p, c, false)
 	d.tables[family].Drop(c.attrs)
 }

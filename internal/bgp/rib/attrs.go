@@ -31,6 +31,8 @@ const (
 	Preferred
 	// SetLocator is our own announcement of a set.
 	SetLocator
+	// Selected is a path that a router's listing marks as its best.
+	Selected
 
 	// The table itself takes these from the communities.
 	blackhole

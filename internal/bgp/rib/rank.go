@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"iter"
+	"net/netip"
 	"slices"
 
 	"github.com/asnfwd/asnfwd/fib"
@@ -51,11 +52,11 @@ func (p *Path) fate(interior bool) Fate {
 // The slice is valid until the next call.
 func (t *Table) Ranked(at uint32) []Path {
 	ps := t.ranking[:0]
-	med := false
+	med, selected := false, false
 	for i := t.entries.Get(at).head; i != 0; i = t.paths.At(i).next &^ barred {
 		if p := t.view(t.paths.At(i)); p.From.Audience == 0 {
 			p.Fate = p.fate(p.Is(Own) && t.IsInterior(t.index.Prefix(at)))
-			ps, med = append(ps, p), med || p.r.med != 0
+			ps, med, selected = append(ps, p), med || p.r.med != 0, selected || p.Is(Selected)
 		}
 	}
 	if t.ranking = ps; len(ps) > 1 {
@@ -63,8 +64,34 @@ func (t *Table) Ranked(at uint32) []Path {
 		if med {
 			applyMED(ps)
 		}
+		if selected {
+			moveSelectedFirst(ps)
+		}
 	}
 	return ps
+}
+
+// moveSelectedFirst follows the choice of the router that listed the paths,
+// which knows IGP costs and settings that its listing does not show.
+func moveSelectedFirst(ps []Path) {
+	i := slices.IndexFunc(ps, func(p Path) bool { return p.Is(Selected) && p.Fate != Unusable })
+	if i > 0 {
+		best := ps[i]
+		copy(ps[1:], ps[:i])
+		ps[0] = best
+	}
+}
+
+// Unselect removes the class Selected from a prefix's paths.
+func (t *Table) Unselect(prefix netip.Prefix) {
+	for _, p := range slices.Collect(t.Paths(t.index.Find(prefix))) {
+		if t.record(p.Attrs).class&Selected != 0 {
+			attrs := t.Attrs(p.Attrs)
+			id := t.Intern(p.From, &attrs, t.record(p.Attrs).class&^Selected)
+			t.Apply(p.From, prefix, p.ID, id)
+			t.Drop(id)
+		}
+	}
 }
 
 // compareBeforeMED is the decision process of RFC 4271 §9.1.2 up to MED, with
@@ -149,7 +176,7 @@ func (t *Table) Exits(ranked []Path) []Path {
 	run := 0
 	for i := range ranked {
 		p := &ranked[i]
-		if i > 0 && compareBeforeMED(&ranked[run], p) != 0 {
+		if i > 0 && (compareBeforeMED(&ranked[run], p) != 0 || p.beatsOnMED(&ranked[run])) {
 			run = i
 		}
 		p.tier = uint16(run)

@@ -75,6 +75,7 @@ router bgp 65000
  bgp router-id 10.1.0.1
  no bgp ebgp-requires-policy
  no bgp network import-check
+ bgp bestpath compare-routerid
  no bgp default ipv4-unicast
  address-family ipv4 unicast
   network 198.51.100.0/24

@@ -12,6 +12,7 @@ import (
 	"strings"
 
 	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/bgp/listing"
 	"github.com/asnfwd/asnfwd/internal/bgp/mrt"
 	"github.com/asnfwd/asnfwd/internal/bgp/wire"
 	"github.com/asnfwd/asnfwd/internal/human"
@@ -24,6 +25,8 @@ type Input struct {
 	Stdin io.Reader
 	// Peers, if there are any, are the only vantage points used.
 	Peers []PeerChoice
+	// VRF is the VRF to read from a router's listing, or "" for the default one.
+	VRF string
 	// Partial accepts what comes before a fault in a file.
 	Partial bool
 	// Progress may be nil.
@@ -68,6 +71,7 @@ func Read(in Input) (*Source, error) {
 	s := &Source{Dump: mrt.New(wire.AllFamilies, func(p mrt.Peer) bool {
 		return len(in.Peers) == 0 || slices.ContainsFunc(in.Peers, func(c PeerChoice) bool { return c.matches(p) })
 	})}
+	s.Dump.VRF = in.VRF
 	for _, name := range in.Names {
 		file, err := s.read(in, name)
 		if err != nil {
@@ -114,7 +118,11 @@ func (f File) noRoutes(others int) error {
 	if others > 0 {
 		held += fmt.Sprintf("; nor does any of %s", human.Count(others, "other file"))
 	}
-	return fmt.Errorf("%s: gives no IPv4 or IPv6 unicast routes (%s); give a dump of the router's table", f.Name, held)
+	advice := "give a dump of the router's table"
+	if f.Skipped[listing.SkipVRF] > 0 {
+		advice = "choose a VRF with --vrf"
+	}
+	return fmt.Errorf("%s: gives no IPv4 or IPv6 unicast routes (%s); %s", f.Name, held, advice)
 }
 
 func checkName(name string) error {
@@ -155,6 +163,7 @@ func (s *Source) read(in Input, name string) (File, error) {
 	file := File{Name: name, Records: counts.Records, Skipped: counts.Skipped}
 	// JSON shows these as lists even when they are empty.
 	file.Forms, file.Notes, file.Warnings = append([]string{}, counts.Forms...), append([]string{}, counts.Notes...), append([]string{}, counts.Warnings...)
+	file.SkippedTables = append([]string{}, counts.SkippedTables...)
 	fault, isFault := errors.AsType[*mrt.Error](err)
 	switch {
 	case err == nil && file.Records > 0 && file.Records == file.Skipped["other_record_type"]:

@@ -85,6 +85,8 @@ type File struct {
 	Records int    `json:"records"`
 	// Skipped counts what was not used, by reason.
 	Skipped map[string]int `json:"skipped"`
+	// SkippedTables names the first few VRFs and address families that were not used.
+	SkippedTables []string `json:"skipped_tables"`
 	// Forms names what it was written in. Notes say what those forms lack, and
 	// Warnings where the table may not be the one that was meant.
 	Forms    []string `json:"forms"`

@@ -180,6 +180,9 @@ func (f File) Summary() string {
 	for _, reason := range slices.Sorted(maps.Keys(f.Skipped)) {
 		s += fmt.Sprintf("; skipped %s (%s)", human.Number(f.Skipped[reason]), strings.ReplaceAll(reason, "_", " "))
 	}
+	if len(f.SkippedTables) > 0 {
+		s += "; tables not read: " + strings.Join(f.SkippedTables, ", ")
+	}
 	if f.Error != "" {
 		s += "; " + f.Error
 	}

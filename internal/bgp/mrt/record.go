@@ -1,9 +1,11 @@
 package mrt
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 	"strings"
 
 	gobgp "github.com/osrg/gobgp/v3/pkg/packet/bgp"
@@ -209,11 +211,14 @@ func (d *Dump) isOwnEntry(family wire.Family, raw []byte) bool {
 }
 
 func (d *Dump) ribEntry(p *dumpPeer, c change, raw []byte, as4, numbered bool) {
+	family, form := wire.FamilyOf(c.prefix.Addr()), byte(formNarrow)
+	if p.addr.IsUnspecified() {
+		p = cmp.Or(d.peerByNextHop(family, raw, as4), p)
+	}
 	if !p.kept {
 		d.skip(skipPeer)
 		return
 	}
-	family, form := wire.FamilyOf(c.prefix.Addr()), byte(formNarrow)
 	if as4 {
 		form = formWide
 	}
@@ -223,6 +228,25 @@ func (d *Dump) ribEntry(p *dumpPeer, c change, raw []byte, as4, numbered bool) {
 		d.skip(skipMalformed)
 	}
 	d.list(p, c, numbered)
+}
+
+// peerByNextHop guesses the peer of a learned route that the table lists without
+// one, as BIRD 3.1 lists every route. Later updates could not replace the route
+// otherwise. It returns nil for the router's own routes.
+func (d *Dump) peerByNextHop(family wire.Family, raw []byte, as4 bool) *dumpPeer {
+	const note = "the table names no peer for some learned routes, so their next hop stands for the peer"
+	a, err := decodeEntry(family, raw, as4)
+	if err != nil || a.Path.Internal() || !a.NextHop.IsValid() || a.NextHop.IsUnspecified() {
+		return nil
+	}
+	if !slices.Contains(d.counts.Notes, note) {
+		d.counts.Notes = append(d.counts.Notes, note)
+	}
+	if known := d.peers[a.NextHop.Unmap()]; known != nil {
+		return known
+	}
+	_, firstAS, _ := a.Path.Summary()
+	return d.peer(a.NextHop, firstAS)
 }
 
 // decodeEntry reads a table's attributes. Some daemons write 4-byte AS numbers in

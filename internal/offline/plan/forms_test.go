@@ -57,13 +57,15 @@ func formUpstream(host int) string {
 
 // FRR, BIRD and OpenBGPD hear the same two upstreams, and write their tables in
 // every form that they have.
-func TestEveryFormOfALiveTable(t *testing.T) {
-	t.Parallel()
+func TestEveryFormOfALiveTable(t *testing.T) { lab.EachRouterGeneration(t, everyFormOfALiveTable) }
+
+func everyFormOfALiveTable(t *testing.T, routers lab.Routers) {
 	var ends []string
 	for name, host := range map[string]int{"frr": 1, "bird": 2, "openbgpd": 3, "a": 11, "b": 12} {
 		ends = append(ends, fmt.Sprintf("%s eth0 10.1.0.%d/24 fd00:1234:5678:9abc::%[2]d/64", name, host))
 	}
 	l := lab.New(t, lab.Topology{IPv6: true, Links: []lab.Link{lab.LAN("lan", ends...)}})
+	l.UseRouters(routers)
 	frrConfig := `bgp route-map delay-timer 1
 bgp community-list standard high permit 1:200
 route-map in permit 10

@@ -35,12 +35,14 @@ func upstream(address string, asn int, options string, routes ...string) string 
 //
 //	frr  -+- old    AS 65101, 2-byte AS numbers only
 //	bird -+- new    AS 200002, with ADD-PATH
-func TestDumpsOfRealRouters(t *testing.T) {
-	t.Parallel()
+func TestDumpsOfRealRouters(t *testing.T) { lab.EachRouterGeneration(t, dumpsOfRealRouters) }
+
+func dumpsOfRealRouters(t *testing.T, routers lab.Routers) {
 	bgpdump := need.Program(t, "bgpdump")
 	l := lab.New(t, lab.Topology{Links: []lab.Link{
 		lab.LAN("lan", "frr eth0 10.1.0.1/24", "bird eth0 10.1.0.2/24", "old eth0 10.1.0.11/24", "new eth0 10.1.0.12/24"),
 	}})
+	l.UseRouters(routers)
 	frr := l.Node("frr").StartFRR(`dump bgp all-et /var/tmp/updates
 router bgp 65000
  bgp router-id 10.1.0.1

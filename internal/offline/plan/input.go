@@ -197,6 +197,9 @@ func (s *Source) Warnings() []string {
 				lines = append(lines, fmt.Sprintf("%s: left out %s with no %v next hop", f.Name, human.Count(n, "route"), family))
 			}
 		}
+		if len(f.SkippedTables) > 0 {
+			lines = append(lines, fmt.Sprintf("%s: skipped the routes of %s", f.Name, strings.Join(f.SkippedTables, ", ")))
+		}
 		for _, warning := range f.Warnings {
 			lines = append(lines, f.Name+": "+warning)
 		}

@@ -40,7 +40,7 @@ func TestVendorsTables(t *testing.T) {
 			same(t, "exits", exitsOf(t, in), want.exits)
 			source := read(t, in)
 			same(t, "skipped", fmt.Sprint(source.Files[0].Skipped, source.Files[0].SkippedTables), want.skipped)
-			same(t, "warnings", strings.Join(source.Warnings(), "\n"), "")
+			same(t, "warnings", len(source.Warnings()), min(1, len(source.Files[0].SkippedTables)))
 		})
 	}
 }

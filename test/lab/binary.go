@@ -23,7 +23,7 @@ var (
 // detector if the caller has it or ASNFWD_RACE is set.
 func Binary(t need.T) string {
 	t.Helper()
-	plain := FastBinary(t) // which a daemon's commands use in any case
+	plain := FastBinary(t) // commands such as status use this one in any case
 	if raceEnabled || os.Getenv("ASNFWD_RACE") != "" {
 		return built(t, raceBinary)
 	}
@@ -36,7 +36,7 @@ func FastBinary(t need.T) string {
 	return built(t, plainBinary)
 }
 
-// quickExit spares a race-detecting binary its one-second pause at exit.
+// quickExit turns off the race detector's one-second pause at exit.
 func quickExit(cmd *exec.Cmd) *exec.Cmd {
 	cmd.Env = append(os.Environ(), "GORACE=atexit_sleep_ms=0 "+os.Getenv("GORACE"))
 	return cmd
@@ -53,7 +53,8 @@ func built(t need.T, binary func() (string, error)) string {
 
 func build(name string, flags ...string) (string, error) {
 	// The Makefile builds first, so that Go need not run under sudo.
-	if dir := os.Getenv("ASNFWD_BIN"); dir != "" {
+	dir := os.Getenv("ASNFWD_BIN")
+	if dir != "" {
 		return filepath.Join(dir, name), nil
 	}
 	root, err := os.Open(need.Checkout())

@@ -45,16 +45,18 @@ func (f Frame) IP6() []byte {
 
 // Destination returns the outermost IP destination, if there is one.
 func (f Frame) Destination() netip.Addr {
-	if ip := f.IP6(); ip != nil {
+	ip := f.IP6()
+	if ip != nil {
 		return netip.AddrFrom16([16]byte(ip[24:]))
 	}
-	if ip := f.IP(); ip != nil {
+	ip = f.IP()
+	if ip != nil {
 		return netip.AddrFrom4([4]byte(ip[16:]))
 	}
 	return netip.Addr{}
 }
 
-// Capture starts recording. The kernel holds up to 64 MB between two looks.
+// Capture starts recording. The kernel holds up to 64 MB between two calls of Frames.
 func (n *Node) Capture(port string) *Capture {
 	n.lab.t.Helper()
 	c := &Capture{lab: n.lab}
@@ -63,7 +65,8 @@ func (n *Node) Capture(port string) *Capture {
 		if err != nil {
 			return err
 		}
-		if c.fd, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0); err != nil {
+		c.fd, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
+		if err != nil {
 			return err
 		}
 		all := binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, unix.ETH_P_ALL))

@@ -16,7 +16,7 @@ import (
 	"github.com/asnfwd/asnfwd/test/lab/sandbox"
 )
 
-// Daemon is asnfwd running in a node. If it ends unasked, the test fails.
+// Daemon is asnfwd running in a node. If it exits by itself, the test fails.
 type Daemon struct {
 	*Process
 	Node *Node
@@ -77,13 +77,14 @@ func (d *Daemon) Start() {
 	d.WaitStarted()
 }
 
-// WaitStarted waits until the daemon answers in full.
+// WaitStarted waits until the daemon has started, and its status is complete.
 func (d *Daemon) WaitStarted() {
 	d.Node.lab.t.Helper()
 	d.Node.waitSocket(d.Socket)
 	d.Node.lab.Wait("the daemon to start", func() error {
 		// Until then its status lacks whole sections.
-		if s := d.Status(); s.Waiting == "starting" && len(s.Neighbors) == 0 {
+		s := d.Status()
+		if s.Waiting == "starting" && len(s.Neighbors) == 0 {
 			return errors.New(s.Waiting)
 		}
 		return nil
@@ -115,11 +116,11 @@ func (d *Daemon) JSON(v any, args ...string) {
 // Status returns the daemon's state.
 func (d *Daemon) Status() control.Status {
 	d.Node.lab.t.Helper()
-	return ask(d, (*control.Client).Status)
+	return query(d, (*control.Client).Status)
 }
 
-// ask spares waits, which ask often, from starting a command each time.
-func ask[A any](d *Daemon, question func(*control.Client, context.Context) (A, error)) A {
+// query uses the control socket directly, which is cheaper for polling than starting a command.
+func query[A any](d *Daemon, question func(*control.Client, context.Context) (A, error)) A {
 	l := d.Node.lab
 	l.t.Helper()
 	ctx, cancel := context.WithTimeout(context.Background(), l.Patience)
@@ -129,8 +130,8 @@ func ask[A any](d *Daemon, question func(*control.Client, context.Context) (A, e
 	return answer
 }
 
-// recast fills v with those fields of an answer that have the same JSON names.
-func (d *Daemon) recast(v, answer any) {
+// copyByJSON copies the fields of an answer to those of v that have the same JSON names.
+func (d *Daemon) copyByJSON(v, answer any) {
 	d.Node.lab.t.Helper()
 	text, err := json.Marshal(answer)
 	d.Node.lab.check(errors.Join(err, json.Unmarshal(text, v)))
@@ -140,7 +141,8 @@ func (d *Daemon) recast(v, answer any) {
 func (d *Daemon) WaitReady() {
 	d.Node.lab.t.Helper()
 	d.Node.lab.Wait(d.name+" to be ready", func() error {
-		if s := d.Status(); !s.Ready {
+		s := d.Status()
+		if !s.Ready {
 			return errors.New(s.Waiting)
 		}
 		return nil
@@ -173,7 +175,7 @@ type Lookup struct {
 // Lookup returns what the daemon would do with a destination.
 func (d *Daemon) Lookup(address string) (answer Lookup) {
 	d.Node.lab.t.Helper()
-	d.recast(&answer, ask(d, func(c *control.Client, ctx context.Context) (control.Lookup, error) {
+	d.copyByJSON(&answer, query(d, func(c *control.Client, ctx context.Context) (control.Lookup, error) {
 		return c.Lookup(ctx, netip.MustParseAddr(address))
 	}))
 	return answer
@@ -189,7 +191,7 @@ type sizes struct {
 // sizes returns the sums over both families.
 func (d *Daemon) sizes() (s sizes) {
 	d.Node.lab.t.Helper()
-	d.recast(&s, d.Status())
+	d.copyByJSON(&s, d.Status())
 	if s.IPv6 != nil {
 		s.Prefixes += s.IPv6.Prefixes
 		s.CoreRoutes += s.IPv6.CoreRoutes

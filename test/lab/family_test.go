@@ -5,7 +5,8 @@ import "testing"
 func TestTwins(t *testing.T) {
 	const text = "default via 10.0.1.2, 10.0.1.2/24 in 10.0.0.0/16, 11.0.254.176/32 in 11.0.0.0/8"
 	const want = "::/0 via 2001:db8:a00:102::1, 2001:db8:a00:102::1/56 in 2001:db8:a00::/48, fd0b::feb0/128 in fd0b::/64"
-	if got := IPv6.Text(text); got != want || IPv4.Text(text) != text {
+	got := IPv6.Text(text)
+	if got != want || IPv4.Text(text) != text {
 		t.Error(got)
 	}
 }

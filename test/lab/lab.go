@@ -84,7 +84,7 @@ func (l *Lab) close() {
 }
 
 func (l *Lab) endProcesses() {
-	// Logs are read first, or they would end in what the killing causes.
+	// Read the logs first, so that they do not end in errors that the killing causes.
 	processes := l.started()
 	outputs := make([]string, len(processes))
 	for i, p := range processes {
@@ -112,14 +112,16 @@ func (l *Lab) started() []*Process {
 
 // lastLines shortens a log to its end, or to the start of a Go panic.
 func lastLines(s string, n int) string {
-	if i := strings.Index(s, "panic: "); i >= 0 {
+	i := strings.Index(s, "panic: ")
+	if i >= 0 {
 		return fmt.Sprintf("%.4000s", s[i:])
 	}
 	lines := strings.Split(strings.TrimRight(s, "\n"), "\n")
 	return strings.Join(lines[max(0, len(lines)-n):], "\n")
 }
 
-// Run runs a subtest, to which the lab reports its failures meanwhile.
+// Run runs a subtest on this lab, and reports the lab's failures to it. It is for
+// checks that leave the lab as it was; Scenarios gives each subtest a lab of its own.
 func (l *Lab) Run(name string, f func(t *testing.T)) bool {
 	parent := l.t
 	defer func() { l.t = parent }()
@@ -152,7 +154,7 @@ func (l *Lab) Wait(what string, condition func() error) {
 	}
 }
 
-// Equal is a condition's way to compare: it returns nil, or both values.
+// Equal returns nil if the values are equal, and otherwise an error that shows both.
 func Equal[V comparable](got, want V) error {
 	if got != want {
 		return fmt.Errorf("got %v, want %v", got, want)

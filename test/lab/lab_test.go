@@ -42,7 +42,8 @@ func TestStreamSeesPathAndLoss(t *testing.T) {
 	l.Node("r").NFT("table ip t { chain c { type filter hook forward priority 0; numgen inc mod 1000000 < 7 drop; }; }")
 	stream.Continue(50)
 	report := stream.Stop()
-	if path := report.Path(to); report.Lost != 7 || report.Outage() == 0 || !slices.Equal(path, []string{"b", "c"}) {
+	path := report.Path(to)
+	if report.Lost != 7 || report.Outage() == 0 || !slices.Equal(path, []string{"b", "c"}) {
 		t.Errorf("%v, by %v; want 7 lost, by b and then c", report, path)
 	}
 }
@@ -77,7 +78,8 @@ protocol bgp { local as 65000; neighbor 10.0.2.1 as 65000; direct; ipv4 { export
 	open := l.Node("c").StartOpenBGPD("AS 65000\nrouter-id 10.0.2.3\nnetwork 21.0.0.0/8\nneighbor 10.0.2.1 {\n remote-as 65000\n}\nallow to any\n")
 	l.Node("r").WaitRoute("20.0.0.0/8", "10.0.2.2")
 	l.Node("r").WaitRoute("21.0.0.0/8", "10.0.2.3")
-	if out := open.Control("show"); !strings.Contains(out, "10.0.2.1") {
+	out := open.Control("show")
+	if !strings.Contains(out, "10.0.2.1") {
 		t.Errorf("bgpctl does not list the neighbor:\n%s", out)
 	}
 }

@@ -21,14 +21,14 @@ import (
 // Node is one machine of a lab: a network namespace and a directory.
 type Node struct {
 	Name string
-	// The Space has Namespace, Dir and Do.
+	// Space provides Namespace, Dir and Do.
 	*sandbox.Space
 
 	lab   *Lab
 	ports int
-	// bridges is set on the node of a LAN.
-	bridges bool
-	// pending are `ip` commands that wait for the next ones.
+	// isBridge is set on the node that stands for a LAN's switch.
+	isBridge bool
+	// pending are queued `ip` commands, which the next call of IP runs first.
 	pending []string
 }
 
@@ -51,7 +51,7 @@ func (l *Lab) find(name string) *Node {
 	return nil
 }
 
-// ensureNodes makes those of the nodes that the lab lacks.
+// ensureNodes creates the named nodes that do not exist yet.
 func (l *Lab) ensureNodes(names []string) {
 	l.t.Helper()
 	var lacking []string
@@ -65,7 +65,7 @@ func (l *Lab) ensureNodes(names []string) {
 	// A new namespace inherits some of these from the machine.
 	settings := prefixed("net.ipv4.", []string{"ip_forward=0", "conf.all.rp_filter=0", "conf.default.rp_filter=0", "icmp_ratelimit=0"})
 	if l.ipv6 {
-		// As in IPv4, an address works at once and outlasts its link's going down.
+		// Make IPv6 addresses behave like IPv4 ones: usable at once, and kept while the link is down.
 		settings = append(settings, prefixed("net.ipv6.", []string{
 			"conf.default.disable_ipv6=0", "conf.all.accept_dad=0", "conf.default.accept_dad=0", "conf.default.keep_addr_on_down=1", "icmp.ratelimit=0",
 		})...)
@@ -74,7 +74,7 @@ func (l *Lab) ensureNodes(names []string) {
 		n := &Node{Name: lacking[i], Space: space, lab: l}
 		l.nodes = append(l.nodes, n)
 		n.check(space.Sysctl(settings...))
-		n.later("link set lo up")
+		n.queueIP("link set lo up")
 	}
 }
 
@@ -91,8 +91,7 @@ func (n *Node) check(err error) {
 	}
 }
 
-// Command prepares a command that enters the node by itself, for a caller that
-// has to start it.
+// Command returns a command that runs in the node, for the caller to start.
 func (n *Node) Command(program string, args ...string) *exec.Cmd {
 	return sandbox.Command("ip", append([]string{"netns", "exec", n.Namespace, sandbox.Command(program).Path}, args...)...)
 }
@@ -124,8 +123,8 @@ func (n *Node) IP(lines ...string) {
 	n.check(n.Space.IP(lines...))
 }
 
-// later leaves lines to the next call of IP.
-func (n *Node) later(lines ...string) { n.pending = append(n.pending, lines...) }
+// queueIP leaves lines to the next call of IP, so that building a node starts `ip` only once.
+func (n *Node) queueIP(lines ...string) { n.pending = append(n.pending, lines...) }
 
 // Ethtool sets a port's offloads, as in Ethtool("eth0", "gro", "off").
 func (n *Node) Ethtool(port string, settings ...string) {
@@ -185,8 +184,8 @@ func (n *Node) ListenUDP(address string) (conn *net.UDPConn) {
 	return conn
 }
 
-// bind waits for a port that was closed a moment ago. A program that another test
-// is starting holds a copy of every socket until it runs.
+// bind retries while the port is in use. A socket that was just closed can live on
+// for a moment in a child that another test has forked and not yet executed.
 func (n *Node) bind(address string, open func() error) {
 	n.lab.t.Helper()
 	n.lab.Wait(address+" to be free in "+n.Name, func() error {

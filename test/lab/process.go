@@ -24,8 +24,8 @@ type Process struct {
 	cmd  *exec.Cmd
 	done chan struct{}
 	err  error
-	// vital marks a daemon that nobody has asked to end.
-	vital atomic.Bool
+	// mustRun is set for a daemon until the test stops it. If it exits meanwhile, the test fails.
+	mustRun atomic.Bool
 }
 
 // Start runs a program in the background, at most until the lab ends.
@@ -34,7 +34,7 @@ func (n *Node) Start(program string, args ...string) *Process {
 	return n.start(filepath.Base(program), sandbox.Command(need.Program(n.lab.t, program), args...), false)
 }
 
-func (n *Node) start(name string, cmd *exec.Cmd, vital bool, private ...string) *Process {
+func (n *Node) start(name string, cmd *exec.Cmd, mustRun bool, private ...string) *Process {
 	l := n.lab
 	l.t.Helper()
 	log, err := os.CreateTemp(n.Dir, name+"-*.log")
@@ -44,7 +44,7 @@ func (n *Node) start(name string, cmd *exec.Cmd, vital bool, private ...string) 
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	l.check(n.Spawn(private, quickExit(cmd).Start))
 	p := &Process{lab: l, name: name + " in " + n.Name, log: log.Name(), cmd: cmd, done: make(chan struct{})}
-	p.vital.Store(vital)
+	p.mustRun.Store(mustRun)
 	go func() {
 		p.err = cmd.Wait()
 		close(p.done)
@@ -58,7 +58,7 @@ func (n *Node) start(name string, cmd *exec.Cmd, vital bool, private ...string) 
 // PID returns the process ID.
 func (p *Process) PID() int { return p.cmd.Process.Pid }
 
-// Running reports whether the process has yet to end.
+// Running reports whether the process is still running.
 func (p *Process) Running() bool {
 	select {
 	case <-p.done:
@@ -68,7 +68,7 @@ func (p *Process) Running() bool {
 	}
 }
 
-func (p *Process) crashed() bool { return p.vital.Load() && !p.Running() }
+func (p *Process) crashed() bool { return p.mustRun.Load() && !p.Running() }
 
 // Output returns all that the process has printed.
 func (p *Process) Output() string {
@@ -96,26 +96,26 @@ func (p *Process) Signal(signal syscall.Signal) {
 // Kill ends the process and its children as kill -9 does, and waits for it.
 func (p *Process) Kill() {
 	if p.Running() {
-		p.vital.Store(false)
+		p.mustRun.Store(false)
 		_ = syscall.Kill(-p.PID(), syscall.SIGKILL) // it may have just ended
 		<-p.done
 	}
 }
 
-// Stop sends SIGTERM, and fails the test unless the process then ends well.
+// Stop sends SIGTERM, and fails the test unless the process exits with status 0.
 func (p *Process) Stop() {
 	p.lab.t.Helper()
-	p.vital.Store(false)
+	p.mustRun.Store(false)
 	p.Signal(syscall.SIGTERM)
 	if err := p.Wait(); err != nil {
 		p.lab.t.Fatalf("stopping %s: %v", p.name, err)
 	}
 }
 
-// Wait waits for the process to end, and returns how it did.
+// Wait waits for the process to exit, and returns its exit status as an error.
 func (p *Process) Wait() error {
 	p.lab.t.Helper()
-	p.vital.Store(false)
+	p.mustRun.Store(false)
 	select {
 	case <-p.done:
 	case <-time.After(p.lab.Patience):

@@ -83,7 +83,8 @@ func (f *FRR) Start() {
 		names = append(names, "vrrpd")
 	}
 	for _, name := range names {
-		if p := f.Daemons[name]; p != nil && p.Running() {
+		p := f.Daemons[name]
+		if p != nil && p.Running() {
 			continue
 		}
 		f.Daemons[name] = n.startRouter(f.routers.Program(t, "/usr/lib/frr/"+name), "-P", "0", "--log", "stdout", "--log-level", "info")
@@ -96,7 +97,8 @@ func (f *FRR) Start() {
 // Kill ends every daemon as kill -9 does, so the kernel keeps their routes.
 func (f *FRR) Kill() {
 	for _, name := range []string{"zebra", "bgpd", "staticd", "ospfd", "ospf6d", "mgmtd"} {
-		if p := f.Daemons[name]; p != nil {
+		p := f.Daemons[name]
+		if p != nil {
 			p.Kill()
 		}
 	}
@@ -227,7 +229,7 @@ func FRRCore(asn uint32, routerID string, routeServers ...string) string {
 	return frrInALab(asn, routerID, sessions, routeServers)
 }
 
-// frrInALab adds what makes a router quick to connect, and its choices certain.
+// frrInALab adds short connect timers, and turns off ECMP so that tests can predict the path.
 func frrInALab(asn uint32, routerID, sessions string, routeServers []string) string {
 	text := fmt.Sprintf(`router bgp %[1]d
  bgp router-id %[2]s

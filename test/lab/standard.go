@@ -121,7 +121,7 @@ type Standard struct {
 	RouteServerLines string
 
 	options StandardOptions
-	// behind and gateway have, for each exit, its host and r2's way to it.
+	// For each exit, behind names the host where its packets come out, and gateway is r2's next hop.
 	behind  map[netip.Addr]string
 	gateway map[netip.Addr]netip.Addr
 }

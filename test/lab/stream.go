@@ -14,10 +14,10 @@ import (
 )
 
 const (
-	// A stream that nobody stops ends after this many packets or this long.
+	// A stream that is never stopped ends after this many packets, or after this time.
 	streamLimit    = 5_000_000
 	streamLifetime = time.Hour
-	// stragglerTime is how long a packet may be under way before it is lost.
+	// stragglerTime is how long a packet may be in flight before it counts as lost.
 	stragglerTime = 2 * time.Second
 )
 
@@ -183,7 +183,8 @@ func (s *Stream) waitSent(count int) {
 func (s *Stream) Stop() Report {
 	s.stop()
 	for deadline := time.Now().Add(stragglerTime); time.Now().Before(deadline); time.Sleep(5 * time.Millisecond) {
-		if sent, arrived := s.counts(); sent == arrived {
+		sent, arrived := s.counts()
+		if sent == arrived {
 			break
 		}
 	}

@@ -58,26 +58,26 @@ func (l *Lab) Add(topology Topology) {
 	l.t.Helper()
 	l.connect(topology.Links)
 	for name, routes := range topology.Routes {
-		l.Node(name).later(prefixed("route add ", l.withTwins(routes))...)
+		l.Node(name).queueIP(prefixed("route add ", l.withTwins(routes))...)
 	}
 	for _, name := range topology.Internet {
 		n := l.Node(name)
 		n.Sysctl("net.ipv4.conf.all.arp_ignore", "1") // or it would answer for its neighbors
 		// Any rule splits the kernel's merged local and main tables, so that
 		// throw leads from one to the other.
-		n.later("rule add priority 32765 table main", "route add table local local 0.0.0.0/0 dev lo")
-		n.later(prefixed("route add table local scope host throw ", topology.Inside)...)
+		n.queueIP("rule add priority 32765 table main", "route add table local local 0.0.0.0/0 dev lo")
+		n.queueIP(prefixed("route add table local scope host throw ", topology.Inside)...)
 		if l.ipv6 {
 			n.Sysctl("net.ipv6.ip_nonlocal_bind", "1")
-			n.later("route add table local local ::/0 dev lo", "route add table local throw fe80::/10")
-			n.later(prefixed("route add table local throw ", IPv6.Texts(topology.Inside...))...)
+			n.queueIP("route add table local local ::/0 dev lo", "route add table local throw fe80::/10")
+			n.queueIP(prefixed("route add table local throw ", IPv6.Texts(topology.Inside...))...)
 		}
 	}
-	l.catchUp()
+	l.flushIP()
 }
 
-// catchUp runs the commands that the nodes have left for later.
-func (l *Lab) catchUp() {
+// flushIP runs every node's queued `ip` commands.
+func (l *Lab) flushIP() {
 	l.t.Helper()
 	for _, n := range l.nodes {
 		n.IP()

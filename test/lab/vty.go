@@ -10,7 +10,7 @@ import (
 	"time"
 )
 
-// Ask gives commands to one of FRR's daemons, and returns what the last printed.
+// Ask sends commands to one of FRR's daemons, and returns what the last printed.
 // It speaks vtysh's protocol, since starting vtysh costs a tenth of a second.
 func (f *FRR) Ask(daemon string, commands ...string) (answer string) {
 	l := f.Node.lab
@@ -29,7 +29,8 @@ func (f *FRR) Ask(daemon string, commands ...string) (answer string) {
 		var end [3]byte
 		_, err = io.ReadFull(in, end[:])
 		l.check(err)
-		if answer = strings.TrimSuffix(answer, "\x00"); end[2] != 0 {
+		answer = strings.TrimSuffix(answer, "\x00")
+		if end[2] != 0 {
 			l.check(fmt.Errorf("%s in %s refused %q: %s", daemon, f.Node.Name, command, answer))
 		}
 	}

@@ -22,7 +22,7 @@ type end struct {
 type wiring struct {
 	*Lab
 	pairs []string
-	// cables are the ends that are to lose their offloads.
+	// cables are the ends whose offloads will be turned off.
 	cables []end
 }
 
@@ -55,13 +55,13 @@ func (l *Lab) connect(links []Link) {
 			w.lan(link)
 		}
 	}
-	// Each names its namespaces, so any node can make them.
+	// Each command names the namespaces of both ends, so any node can run them.
 	first := l.Node(names[0])
 	first.pending = append(w.pairs, first.pending...)
 	first.IP()
-	l.catchUp()
-	// Only now: an end that is down does not notice its peer's GRO, and then
-	// refuses XDP redirects.
+	l.flushIP()
+	// Offloads are set last: an end that is down when its peer turns GRO on
+	// misses the change, and then refuses XDP redirects.
 	for _, e := range w.cables {
 		e.node.Must(e.actAsCable)
 	}
@@ -71,7 +71,8 @@ func (w *wiring) parseEnd(text string) end {
 	w.t.Helper()
 	f := strings.Fields(text)
 	n := w.Node(f[0])
-	if n.ports++; n.ports == 2 {
+	n.ports++
+	if n.ports == 2 {
 		n.Forwarding(true)
 	}
 	return end{n, f[1], w.withTwins(f[2:])}
@@ -80,9 +81,9 @@ func (w *wiring) parseEnd(text string) end {
 func (w *wiring) lan(link Link) {
 	w.t.Helper()
 	bridge := w.Node(link.LAN)
-	if !bridge.bridges {
-		bridge.bridges = true
-		bridge.later("link add name bridge up type bridge mcast_snooping 0")
+	if !bridge.isBridge {
+		bridge.isBridge = true
+		bridge.queueIP("link add name bridge up type bridge mcast_snooping 0")
 		// With Docker's br_netfilter loaded, a bridge would rework IP headers.
 		if _, err := os.Stat("/proc/sys/net/bridge"); err == nil {
 			bridge.Sysctl("net.bridge.bridge-nf-call-iptables", "0")
@@ -92,16 +93,17 @@ func (w *wiring) lan(link Link) {
 	for _, text := range link.Ends {
 		e := w.parseEnd(text)
 		w.veth(link, e, end{node: bridge, port: e.node.Name})
-		bridge.later("link set dev " + e.node.Name + " master bridge")
+		bridge.queueIP("link set dev " + e.node.Name + " master bridge")
 	}
 }
 
 func (w *wiring) veth(link Link, a, b end) {
-	if tag := link.VLAN; tag != 0 {
+	tag := link.VLAN
+	if tag != 0 {
 		link.VLAN = 0
 		w.veth(link, end{node: a.node, port: a.port + "-trunk"}, end{node: b.node, port: b.port + "-trunk"})
 		for _, e := range []end{a, b} {
-			e.node.later(fmt.Sprintf("link add %s link %[1]s-trunk type vlan id %d", e.port, tag))
+			e.node.queueIP(fmt.Sprintf("link add %s link %[1]s-trunk type vlan id %d", e.port, tag))
 			e.enable()
 		}
 		return
@@ -126,7 +128,7 @@ func (w *wiring) veth(link Link, a, b end) {
 }
 
 func (e end) enable() {
-	e.node.later(append(prefixed("address add dev "+e.port+" ", e.addresses), "link set dev "+e.port+" up")...)
+	e.node.queueIP(append(prefixed("address add dev "+e.port+" ", e.addresses), "link set dev "+e.port+" up")...)
 }
 
 // actAsCable does what `ethtool -K PORT tx off tso off gro on` does.

@@ -1,5 +1,5 @@
 // Package outcome says what became of a stream of numbered packets: what was
-// lost, for how long, and by which way the rest went.
+// lost, for how long, and where the rest came out.
 package outcome
 
 import (

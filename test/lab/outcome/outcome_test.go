@@ -29,7 +29,8 @@ func TestOnlyAMoveMayFallBack(t *testing.T) {
 		for i, at := range strings.Split(c.arrivals, "") {
 			r.Packets = append(r.Packets, Packet{To: to, At: at, Sent: time.UnixMilli(int64(20 * i))})
 		}
-		if got := r.Took(to, strings.Split(c.path, "")...); got != c.want {
+		got := r.Took(to, strings.Split(c.path, "")...)
+		if got != c.want {
 			t.Errorf("%+v: got %v", c, got)
 		}
 	}

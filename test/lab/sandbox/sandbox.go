@@ -20,9 +20,9 @@ type Sandbox struct {
 	// Dir holds a directory for each Space.
 	Dir string
 
-	spaces  []*Space
-	janitor *exec.Cmd
-	leash   io.WriteCloser
+	spaces       []*Space
+	cleaner      *exec.Cmd
+	cleanerInput io.WriteCloser
 }
 
 // downScript removes the sandbox whose directory it is in. It goes by the
@@ -48,11 +48,11 @@ func New() (*Sandbox, error) {
 		return nil, err
 	}
 	s := &Sandbox{Dir: dir}
-	// Routing daemons give up root.
+	// Routing daemons drop root, and must still reach their files here.
 	if err := errors.Join(os.Chmod(dir, 0o755), os.WriteFile(s.script(), []byte(downScript), 0o755)); err != nil {
 		return nil, errors.Join(err, os.RemoveAll(dir))
 	}
-	if err := s.startJanitor(); err != nil {
+	if err := s.startCleaner(); err != nil {
 		return nil, errors.Join(err, os.RemoveAll(dir))
 	}
 	return s, nil
@@ -60,15 +60,16 @@ func New() (*Sandbox, error) {
 
 func (s *Sandbox) script() string { return filepath.Join(s.Dir, "down") }
 
-// startJanitor leaves the removal to a process that waits for our end of a
+// startCleaner leaves the removal to a process that waits for our end of a
 // pipe to close, which also happens on Ctrl-C, a panic or kill -9.
-func (s *Sandbox) startJanitor() (err error) {
-	s.janitor = exec.Command("sh", "-c", `trap '' INT TERM HUP; read -r keep || . "$0"`, s.script())
-	s.janitor.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
-	if s.leash, err = s.janitor.StdinPipe(); err != nil {
+func (s *Sandbox) startCleaner() (err error) {
+	s.cleaner = exec.Command("sh", "-c", `trap '' INT TERM HUP; read -r keep || . "$0"`, s.script())
+	s.cleaner.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+	s.cleanerInput, err = s.cleaner.StdinPipe()
+	if err != nil {
 		return err
 	}
-	return s.janitor.Start()
+	return s.cleaner.Start()
 }
 
 // Add makes a Space for each name.
@@ -92,7 +93,8 @@ func (s *Sandbox) Add(names ...string) ([]*Space, error) {
 	}
 	for _, space := range added {
 		var err error
-		if space.handle, err = netns.GetFromName(space.Namespace); err != nil {
+		space.handle, err = netns.GetFromName(space.Namespace)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -102,7 +104,7 @@ func (s *Sandbox) Add(names ...string) ([]*Space, error) {
 // Keep makes the sandbox outlive Close and the program, and returns the command
 // that removes it.
 func (s *Sandbox) Keep() (down string, err error) {
-	_, err = io.WriteString(s.leash, "keep\n")
+	_, err = io.WriteString(s.cleanerInput, "keep\n")
 	return "sh " + s.script(), err
 }
 
@@ -111,8 +113,8 @@ func (s *Sandbox) Close() error {
 	for _, space := range s.spaces {
 		space.handle.Close()
 	}
-	s.leash.Close()
-	if err := s.janitor.Wait(); err != nil {
+	s.cleanerInput.Close()
+	if err := s.cleaner.Wait(); err != nil {
 		return fmt.Errorf("removing %s: %w", s.Dir, err)
 	}
 	return nil

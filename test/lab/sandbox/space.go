@@ -36,7 +36,8 @@ func (s *Space) Do(f func() error) error {
 		runtime.LockOSThread()
 		err := fmt.Errorf("the function run in %s did not return", s.Namespace)
 		defer func() { done <- err }()
-		if failure := netns.Set(s.handle); failure != nil {
+		failure := netns.Set(s.handle)
+		if failure != nil {
 			err = fmt.Errorf("entering %s: %w", s.Namespace, failure)
 			return
 		}
@@ -46,8 +47,8 @@ func (s *Space) Do(f func() error) error {
 }
 
 // Spawn is Do for a function that starts programs. They see the namespace's own
-// /sys, and in place of each of the private directories that of the same name
-// in Dir.
+// /sys. Each private directory is replaced by the one in Dir with the same last
+// name, as /var/tmp is by Dir/tmp.
 func (s *Space) Spawn(private []string, f func() error) error {
 	return s.Do(func() error {
 		// Each step needs the one before, or it would change the machine's mounts.
@@ -57,7 +58,7 @@ func (s *Space) Spawn(private []string, f func() error) error {
 		if err := unix.Mount("", "/", "", unix.MS_SLAVE|unix.MS_REC, ""); err != nil {
 			return fmt.Errorf("keeping mounts to the node: %w", err)
 		}
-		_ = unix.Unmount("/sys", unix.MNT_DETACH) // or else it is covered
+		_ = unix.Unmount("/sys", unix.MNT_DETACH) // if this fails, the next mount hides it
 		if err := unix.Mount(s.Namespace, "/sys", "sysfs", 0, ""); err != nil {
 			return fmt.Errorf("mounting /sys: %w", err)
 		}
@@ -70,12 +71,21 @@ func (s *Space) Spawn(private []string, f func() error) error {
 	})
 }
 
-// Feed runs a program that never reads /sys, and gives it some input.
+// Feed runs a program in the namespace with input on its standard input. It is
+// cheaper than Spawn, but the program sees the machine's /sys.
 func (s *Space) Feed(input, program string, args ...string) error {
 	return s.Do(func() error { return feed(input, program, args...) })
 }
 
-// Sysctl makes some net.* settings, each given as "key=value".
+// IP runs lines of `ip` commands in order, and stops at the first that fails.
+func (s *Space) IP(lines ...string) error {
+	if len(lines) == 0 {
+		return nil
+	}
+	return s.Feed(strings.Join(lines, "\n")+"\n", "ip", "-batch", "-")
+}
+
+// Sysctl writes net.* settings, each given as "key=value".
 func (s *Space) Sysctl(settings ...string) error {
 	return s.Do(func() error {
 		for _, setting := range settings {

@@ -93,7 +93,8 @@ func (t Table) losesOnMED(i int) bool {
 	r := t[i]
 	for _, step := range []int{-1, 1} {
 		for j := i + step; r.MED > 0 && j >= 0 && j < len(t) && t[j].Prefix == r.Prefix; j += step {
-			if o := t[j]; o.MED < r.MED && o.Peer.ASN == r.Peer.ASN && len(o.ASPath) == len(r.ASPath) && o.Origin == r.Origin {
+			o := t[j]
+			if o.MED < r.MED && o.Peer.ASN == r.Peer.ASN && len(o.ASPath) == len(r.ASPath) && o.Origin == r.Origin {
 				return true
 			}
 		}
@@ -133,7 +134,8 @@ func (m Model) OriginLocators() map[netip.Addr]netip.Addr {
 	locators := map[netip.Addr]netip.Addr{}
 	for v, count := range votes {
 		leader := locators[v.locator]
-		if most := votes[vote{v.locator, leader}]; count > most || count == most && v.exit.Less(leader) {
+		most := votes[vote{v.locator, leader}]
+		if count > most || count == most && v.exit.Less(leader) {
 			locators[v.locator] = v.exit
 		}
 	}

@@ -97,7 +97,8 @@ func generatePrefixes(random *rand.Rand, count int) []netip.Prefix {
 	all := make([]netip.Prefix, 0, count)
 	for len(all) < count {
 		bits := 24
-		if roll := random.IntN(1000); roll < 2 {
+		roll := random.IntN(1000)
+		if roll < 2 {
 			bits = 25 + random.IntN(8)
 		} else if roll < 400 {
 			bits = max(23-int(random.ExpFloat64()*2.2), 12)

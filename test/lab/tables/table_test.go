@@ -13,7 +13,8 @@ func TestAnIPv6TableSurvivesItsFile(t *testing.T) {
 	if err := table.WriteMRT(file); err != nil {
 		t.Fatal(err)
 	}
-	if got := Read(t, lab.IPv6, file); !reflect.DeepEqual(got, table) {
+	got := Read(t, lab.IPv6, file)
+	if !reflect.DeepEqual(got, table) {
 		t.Errorf("got %v, want %v", got, table)
 	}
 }

@@ -84,7 +84,8 @@ func waitPing(l *lab.Lab, from *lab.Node, to string, flags ...string) {
 
 func waitCounter(l *lab.Lab, d *lab.Daemon, name string, atLeast uint64) {
 	l.Wait(fmt.Sprintf("%s to count %d of %s", d.Node.Name, atLeast, name), func() error {
-		if now := counters(d); now[name] < atLeast {
+		now := counters(d)
+		if now[name] < atLeast {
 			return fmt.Errorf("its counters are %v", now)
 		}
 		return nil
@@ -93,7 +94,8 @@ func waitCounter(l *lab.Lab, d *lab.Daemon, name string, atLeast uint64) {
 
 func waitWarning(l *lab.Lab, d *lab.Daemon, text string, present bool) {
 	l.Wait(fmt.Sprintf("the warning %q to be there: %v", text, present), func() error {
-		if warnings := strings.Join(d.Status().Warnings, "\n"); strings.Contains(warnings, text) != present {
+		warnings := strings.Join(d.Status().Warnings, "\n")
+		if strings.Contains(warnings, text) != present {
 			return fmt.Errorf("the warnings are %q", warnings)
 		}
 		return nil

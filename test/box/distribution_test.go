@@ -33,7 +33,8 @@ func TestTrunksBondsAndVRFs(t *testing.T) {
 
 	c.Run("hosts notice nothing", func(t *testing.T) {
 		assertLikePlain(t, c, plain, [2]hooks{{"edge": "tc", "core": "tc", "vrrp": "tc"}, {"edge": "xdp", "core": "xdp"}})
-		if p := portOf(c.Boxes[1], "core"); p.Packets.XDP < 10*p.Packets.TC {
+		p := portOf(c.Boxes[1], "core")
+		if p.Packets.XDP < 10*p.Packets.TC {
 			t.Errorf("the bond's frames missed the driver's hook: %+v", p)
 		}
 	})
@@ -41,11 +42,13 @@ func TestTrunksBondsAndVRFs(t *testing.T) {
 		guest := c.Node("guest")
 		guest.IP("route add default via " + server)
 		waitPing(c.Lab, guest, server)
-		if out := seen(guest, "ping", "-n", "-c1", "-W20", host); !strings.Contains(out, "From "+server+" icmp_seq=1 Destination Host Unreachable") {
+		out := seen(guest, "ping", "-n", "-c1", "-W20", host)
+		if !strings.Contains(out, "From "+server+" icmp_seq=1 Destination Host Unreachable") {
 			t.Error(out)
 		}
 		config := box1.WriteFile("tenant.yaml", strings.Replace(c.BoxConfig(0), "[edge]", "[tenant]", 1))
-		if out := seen(box1, lab.Binary(t), "check", "-c", config); !strings.Contains(out, "tenant is in the VRF red") {
+		out = seen(box1, lab.Binary(t), "check", "-c", config)
+		if !strings.Contains(out, "tenant is in the VRF red") {
 			t.Error(out)
 		}
 	})

@@ -53,11 +53,13 @@ func TestDoctorForetellsStatusAndItsCommandsMend(t *testing.T) {
 	d.Start()
 	d.WaitReady()
 	s := d.Status()
-	if want := found.Findings.Warnings(); len(want) != 4 || !slices.Equal(s.Warnings, want) || s.Datapath != found.Datapath {
+	want := found.Findings.Warnings()
+	if len(want) != 4 || !slices.Equal(s.Warnings, want) || s.Datapath != found.Datapath {
 		t.Errorf("on %s the warnings are %q, but were to be %q on %s", s.Datapath, s.Warnings, want, found.Datapath)
 	}
 	for i, p := range s.Ports {
-		if want := found.Ports[i]; p.Hook != want.Hook || p.Reason != want.Reason {
+		want := found.Ports[i]
+		if p.Hook != want.Hook || p.Reason != want.Reason {
 			t.Errorf("got %+v, but it was to be %+v", p, want)
 		}
 	}
@@ -68,7 +70,8 @@ func TestDoctorForetellsStatusAndItsCommandsMend(t *testing.T) {
 		}
 	}
 	c.Wait("the warnings to go", func() error { return lab.Equal(strings.Join(d.Status().Warnings, "\n"), "") })
-	if found := doctor(t, d); !found.Healthy {
+	found = doctor(t, d)
+	if !found.Healthy {
 		t.Errorf("after\n%s\nit finds %+v", text, found.Findings)
 	}
 

@@ -82,7 +82,8 @@ func is6(packet []byte) bool { return len(packet) >= 40 && packet[0]>>4 == 6 }
 
 // packetOf returns a frame from its IP header on, or nil.
 func packetOf(f lab.Frame) []byte {
-	if ip := f.IP6(); ip != nil {
+	ip := f.IP6()
+	if ip != nil {
 		return ip
 	}
 	return f.IP()
@@ -103,7 +104,8 @@ func header6(ip *layers.IPv4) *layers.IPv6 {
 // extended gives an IPv6 packet the extension headers that stand for an IPv4
 // header's fragment fields and options.
 func extended(packet []byte, ip *layers.IPv4) []byte {
-	if more := ip.Flags & layers.IPv4MoreFragments; more != 0 || ip.FragOffset != 0 {
+	more := ip.Flags & layers.IPv4MoreFragments
+	if more != 0 || ip.FragOffset != 0 {
 		packet = behind(packet, layers.IPProtocolIPv6Fragment, 0, byte(ip.FragOffset>>5), byte(ip.FragOffset<<3)|byte(more), 0, 0, 0, byte(ip.Id))
 	}
 	if len(ip.Options) > 0 {

@@ -76,7 +76,8 @@ func testLearntTable(t *testing.T, v variant) {
 	report := stream.Stop()
 	t.Log(report)
 	for i, a := range to {
-		if path := report.Path(a); report.Lost > 0 || len(path) != 1 || path[0] != s.Behind(lab.Upstreams[i].Address) {
+		path := report.Path(a)
+		if report.Lost > 0 || len(path) != 1 || path[0] != s.Behind(lab.Upstreams[i].Address) {
 			t.Errorf("packets to %v came out at %v; %v", a, path, report)
 		}
 	}
@@ -104,7 +105,8 @@ func testPersistForwardsUntilCleanup(t *testing.T, v variant) {
 	assertNoLoss(t, stream)
 
 	// The kernel alone keeps the program's gateways resolved.
-	if entry := box.Node.Run("ip", "neighbor", "show", v.in("10.0.1.1")); !strings.Contains(entry, "managed") {
+	entry := box.Node.Run("ip", "neighbor", "show", v.in("10.0.1.1"))
+	if !strings.Contains(entry, "managed") {
 		t.Errorf("the core router's entry is %q", entry)
 	}
 
@@ -146,7 +148,8 @@ func settingsOf(t *testing.T, n *lab.Node) (*ebpf.Map, ebpf.MapID) {
 			t.Fatal(err)
 		}
 		t.Cleanup(func() { m.Close() })
-		if about, err := m.Info(); err == nil && about.Name == "settings" {
+		about, err := m.Info()
+		if err == nil && about.Name == "settings" {
 			return m, id
 		}
 	}
@@ -166,7 +169,8 @@ func testMapsAreAdoptedUnlessTheirLayoutDiffers(t *testing.T, v variant) {
 
 	box.Kill()
 	restart(box)
-	if _, id := settingsOf(t, box.Node); id != first {
+	_, id := settingsOf(t, box.Node)
+	if id != first {
 		t.Error("maps of the same layout were not adopted")
 	}
 
@@ -180,7 +184,8 @@ func testMapsAreAdoptedUnlessTheirLayoutDiffers(t *testing.T, v variant) {
 		t.Fatal(err)
 	}
 	restart(box)
-	if _, id := settingsOf(t, box.Node); id == first {
+	_, id = settingsOf(t, box.Node)
+	if id == first {
 		t.Error("maps of another layout are still in use")
 	}
 	assertNoLoss(t, stream)
@@ -214,7 +219,8 @@ func TestTUNTakesOverFromADeadXDPBox(t *testing.T) {
 	box.WriteConfig(strings.Replace(c.BoxConfig(0), "xdp", "tun", 1))
 	restart(box)
 	assertNoLoss(t, stream)
-	if state := kernelState(t, box.Node); strings.Contains(state, "xdp true") {
+	state := kernelState(t, box.Node)
+	if strings.Contains(state, "xdp true") {
 		t.Error("the old program is still attached")
 	}
 }
@@ -235,7 +241,8 @@ func testARestartOnTUNRepairsWhatWasLeft(t *testing.T, v variant) {
 	box.Kill()
 	restart(box)
 	assertRecovery(t, c, stream)
-	if now := box.Node.Run("ip", familyFlag(v.family()), "rule"); now != rules {
+	now := box.Node.Run("ip", familyFlag(v.family()), "rule")
+	if now != rules {
 		t.Errorf("the rules were\n%s\nand are now\n%s", rules, now)
 	}
 	box.Stop()
@@ -265,8 +272,9 @@ func TestTwoBoxesShareTrafficAndOneCanGo(t *testing.T) {
 		// Replies by the other box.
 		steer("via 10.0.2.2", "via 100.64.3.1")
 		c.Host.Transfer(c.Server, server, 1e5)
-		if counters := counters(box3); counters["translated"] == 0 || counters["restored"] != 0 {
-			t.Errorf("box3: %v", counters)
+		counted := counters(box3)
+		if counted["translated"] == 0 || counted["restored"] != 0 {
+			t.Errorf("box3: %v", counted)
 		}
 
 		steer("nexthop via 10.0.2.2 nexthop via 10.0.3.2", "nexthop via 100.64.2.1 nexthop via 100.64.3.1")

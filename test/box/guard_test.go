@@ -69,7 +69,8 @@ func TestTheGuardDropsAndCounts(t *testing.T) {
 		// A good packet gets through after them, and is the only one to.
 		edge.send(datagram(host, server, 2, 10, withOption(148, 0, 0)))
 		waitPacket(core.Capture, 2)
-		if n := count(core.Capture, received(1)) + count(edge.Capture, received(1)); n > 0 {
+		n := count(core.Capture, received(1)) + count(edge.Capture, received(1))
+		if n > 0 {
 			t.Errorf("%d packets got past the box", n)
 		}
 		for name, n := range counters(c.Boxes[0]) {
@@ -104,13 +105,15 @@ func TestNothingLoopsOrLeaksWhenRoutesAreWrong(t *testing.T) {
 		}
 		stream.Stop()
 		waitCounter(c.Lab, c.Boxes[0], "drop_locator_not_by_core", 1)
-		if n := count(edge.Capture, func(f lab.Frame) bool { return f.Destination().String() == v.in(lab.ServerLocator) }); n > 0 {
+		n := count(edge.Capture, func(f lab.Frame) bool { return f.Destination().String() == v.in(lab.ServerLocator) })
+		if n > 0 {
 			t.Errorf("%d translated packets left by the edge port", n)
 		}
 
 		ip("route del default", "route del 11.0.0.0/8")
 		waitWarning(c.Lab, c.Boxes[0], "no route toward the locators", true)
-		if out := seen(c.Host, "ping", "-n", "-c1", "-W20", server); !strings.Contains(out, v.in("From 198.51.100.254 icmp_seq=1 Destination ")+either(v, "Net Unreachable", "unreachable: No route")) {
+		out := seen(c.Host, "ping", "-n", "-c1", "-W20", server)
+		if !strings.Contains(out, v.in("From 198.51.100.254 icmp_seq=1 Destination ")+either(v, "Net Unreachable", "unreachable: No route")) {
 			t.Error(out)
 		}
 	})
@@ -134,7 +137,8 @@ func TestNftablesFiltersApplyOnTUN(t *testing.T) {
 	}
 	from.send(datagram(host, server, 1, 10), datagram(host, server, 2, 10), datagram(host, server, 3, 10))
 	waitPacket(at, 3)
-	if n := count(at, received(1)) + count(at, received(2)); n > 0 {
+	n := count(at, received(1)) + count(at, received(2))
+	if n > 0 {
 		t.Errorf("%d packets slipped past a filter", n)
 	}
 }

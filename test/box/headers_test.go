@@ -44,7 +44,8 @@ func awkward(f lab.Family) [][]byte {
 	host, server, router := f.Text(host), f.Text(server), f.Text("10.0.1.1")
 	pieces := fragments(datagram(host, server, 30, 3000), 1200)
 	slices.Reverse(pieces)
-	if padding := []byte{0, 1, 4, 0, 0, 0, 0}; f == lab.IPv6 {
+	padding := []byte{0, 1, 4, 0, 0, 0, 0}
+	if f == lab.IPv6 {
 		pieces = append(pieces,
 			behind(datagram(host, server, 20, 10), layers.IPProtocolIPv6Destination, padding...),
 			behind(datagram(host, server, 21, 10), layers.IPProtocolIPv6Routing, 0, 253, 0, 0, 0, 0, 0),
@@ -109,7 +110,8 @@ func TestCongestionMarksFromTheCoreReachTheHost(t *testing.T) {
 		c := startChain(t, v.options())
 		c.Node("r1").NFT("table inet t { chain c { type filter hook forward priority 0; ip ecn set ce; ip6 ecn set ce; }; }")
 		got := arrivals(c, [][]byte{datagram(host, server, 1, 10, withTOS(0xb8|2))})[0]
-		if tos := either(v, got[1], got[0]<<4|got[1]>>4); tos != 0xb8|3 {
+		tos := either(v, got[1], got[0]<<4|got[1]>>4)
+		if tos != 0xb8|3 {
 			t.Errorf("TOS is %#x, want EF with CE", tos)
 		}
 		if v.format != "option" {
@@ -132,7 +134,8 @@ func TestThePrototypesFragmentsAreRestored(t *testing.T) {
 			copy(outer[6:8], piece[6:8])
 			core.send(withTTL(outer, 62))
 		}
-		if got := receive(t, c.Lab, socket); !bytes.Equal(got, whole[28:]) {
+		got := receive(t, c.Lab, socket)
+		if !bytes.Equal(got, whole[28:]) {
 			t.Errorf("the server got %x", got)
 		}
 	})
@@ -173,7 +176,8 @@ func TestOtherTrafficIsUntouchedAndCounted(t *testing.T) {
 		for _, class := range []string{"arp", "ipv6", "multicast", "local", "other"} {
 			waitCounter(c.Lab, c.Boxes[0], "pass_"+class, 1)
 		}
-		if counters := c.Boxes[0].Status().Counters; counters["pass_other"] != 1 || counters["translated"] != 0 || counters["drop_ttl_expired"] != 0 {
+		counters := c.Boxes[0].Status().Counters
+		if counters["pass_other"] != 1 || counters["translated"] != 0 || counters["drop_ttl_expired"] != 0 {
 			t.Errorf("counters: %v", counters)
 		}
 	})

@@ -38,13 +38,16 @@ func TestEachPortGetsItsOwnHook(t *testing.T) {
 	scenario := lab.Scenarios(t, startMixedHooks)
 	scenario("status says which, and why", func(t *testing.T, c mixedHooks) {
 		d := c.Boxes[0]
-		if p := portOf(d, "edge"); p.Hook != "tc" || !strings.Contains(p.Reason, "tc ingress filters") || portOf(d, "core").Hook != "xdp" {
+		p := portOf(d, "edge")
+		if p.Hook != "tc" || !strings.Contains(p.Reason, "tc ingress filters") || portOf(d, "core").Hook != "xdp" {
 			t.Errorf("box1 has %+v", d.Status().Ports)
 		}
-		if s := c.Boxes[1].Status(); s.Datapath != "tun" || !strings.Contains(s.DatapathReason, "tunnel is not an Ethernet") || portOf(c.Boxes[1], "core").Hook != "xdp" {
+		s := c.Boxes[1].Status()
+		if s.Datapath != "tun" || !strings.Contains(s.DatapathReason, "tunnel is not an Ethernet") || portOf(c.Boxes[1], "core").Hook != "xdp" {
 			t.Errorf("box2 has %+v", s)
 		}
-		if text := d.Run("status"); !strings.Contains(text, "tc ingress filters of edge") || !strings.Contains(text, "HOOK") {
+		text := d.Run("status")
+		if !strings.Contains(text, "tc ingress filters of edge") || !strings.Contains(text, "HOOK") {
 			t.Error(text)
 		}
 	})
@@ -61,7 +64,8 @@ func TestEachPortGetsItsOwnHook(t *testing.T) {
 		stream := c.Host.Stream(rate, serverAddress)
 		waitWarning(c.Lab, c.Boxes[1], "core is on xdp, but its last", true)
 		assertNoLoss(t, stream)
-		if p := portOf(c.Boxes[1], "core"); p.Packets.TUN < 64 {
+		p := portOf(c.Boxes[1], "core")
+		if p.Packets.TUN < 64 {
 			t.Errorf("%+v", p)
 		}
 	})
@@ -77,7 +81,8 @@ func TestEachPortGetsItsOwnHook(t *testing.T) {
 		assertNoLoss(t, stream)
 		d.Stop()
 		cleanUp(t, d)
-		if after := c.state(); after != c.before {
+		after := c.state()
+		if after != c.before {
 			t.Errorf("before:\n%s\nafter:\n%s", c.before, after)
 		}
 	})

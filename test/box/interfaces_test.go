@@ -32,7 +32,8 @@ func TestOffloadsMayStayAtTheirDefaults(t *testing.T) {
 		c.Server.Transfer(c.Host, host, 1e6)
 		c.Host.WaitReach("server", server)
 		for _, n := range []*lab.Node{c.Host, c.Server} {
-			if out := n.Run("nstat", "-as", "*CsumErrors"); strings.Contains(out, "Csum") {
+			out := n.Run("nstat", "-as", "*CsumErrors")
+			if strings.Contains(out, "Csum") {
 				t.Errorf("%s: %s", n.Name, out)
 			}
 		}
@@ -62,7 +63,8 @@ func TestStrictReversePathFiltering(t *testing.T) {
 		c.Start()
 		waitPing(c.Lab, c.Host, server)
 		c.Host.Transfer(c.Server, server, 1e5)
-		if out := c.Host.Run("traceroute", "-n", "-q1", "-N1", "-w20,0,0", server); strings.Contains(out, "*") {
+		out := c.Host.Run("traceroute", "-n", "-q1", "-N1", "-w20,0,0", server)
+		if strings.Contains(out, "*") {
 			t.Error(out)
 		}
 		if v.datapath == "xdp" {
@@ -112,7 +114,8 @@ func TestSeveralPortsAndEqualCostRoutes(t *testing.T) {
 		}
 		translated := func(f lab.Frame) bool { return f.Destination().String() == v.in(lab.ServerLocator) }
 		c.Wait("every flow", func() error { return lab.Equal(count(first, translated)+count(second, translated), flows) })
-		if n := count(first, translated); n == 0 || n == flows {
+		n := count(first, translated)
+		if n == 0 || n == flows {
 			t.Errorf("%d of %d flows took the first core port", n, flows)
 		}
 	})
@@ -168,7 +171,8 @@ func TestNoRedirectIsSent(t *testing.T) {
 		from := hostWire(c)
 		from.send(datagram(host, "10.0.77.1", 1, 10), datagram(host, "10.0.77.1", 2, 10, withOption(148, 0, 0)))
 		for _, id := range []uint16{1, 2} {
-			if p := waitPacket(from.Capture, id); p[8] != 63 {
+			p := waitPacket(from.Capture, id)
+			if p[8] != 63 {
 				t.Errorf("it came back with a TTL of %d", p[8])
 			}
 		}
@@ -208,7 +212,8 @@ func TestAutoChoosesAndSaysWhy(t *testing.T) {
 			chain := lab.NewChain(t, lab.ChainOptions{Datapath: [2]string{"auto", "xdp"}})
 			c.change(chain)
 			chain.Start()
-			if s := chain.Boxes[0].Status(); s.Datapath != c.kind || !strings.Contains(s.DatapathReason, c.reason) {
+			s := chain.Boxes[0].Status()
+			if s.Datapath != c.kind || !strings.Contains(s.DatapathReason, c.reason) {
 				t.Errorf("%s, because %s", s.Datapath, s.DatapathReason)
 			}
 			waitPing(chain.Lab, chain.Host, server)
@@ -228,7 +233,8 @@ func TestXDPFollowsWhatChangesAroundIt(t *testing.T) {
 
 	c.Node("r1").Ethtool("box1", "gro", "off")
 	waitWarning(c.Lab, c.Boxes[0], "the peer of core would drop XDP frames", true)
-	if at := c.Host.Probe(serverAddress); at[serverAddress] != "server" {
+	at := c.Host.Probe(serverAddress)
+	if at[serverAddress] != "server" {
 		t.Errorf("the probe came out at %q", at)
 	}
 }

@@ -25,10 +25,12 @@ func TestIPv6OnTheWire(t *testing.T) {
 		// Both datapaths give this flow label.
 		want := append([]byte{0x6b, 0x98, 0x85, 0x97, 0, 58, 41, 62}, sent[8:24]...)
 		want = append(append(want, lab.Addrs("fd0b::feb0")[0].AsSlice()...), sent...)
-		if got := waitPacket(core, 1); !bytes.Equal(got, want) {
+		got := waitPacket(core, 1)
+		if !bytes.Equal(got, want) {
 			t.Errorf("between r1 and r2:\n got %x\nwant %x", got, want)
 		}
-		if got := waitPacket(after, 1); !bytes.Equal(got, withTTL(sent, 60)) {
+		got = waitPacket(after, 1)
+		if !bytes.Equal(got, withTTL(sent, 60)) {
 			t.Errorf("after box2: %x", got)
 		}
 
@@ -48,11 +50,13 @@ func TestACoreLinkTooNarrowForIPv6IsReported(t *testing.T) {
 		box.Node.IP("link set core mtu 1319")
 		const warning = "core has an MTU of 1319, too narrow for IPv6"
 		waitWarning(c.Lab, box, warning, true)
-		if out := box.Node.Run(lab.Binary(t), "check", "-c", box.Config); !strings.Contains(out, warning) {
+		out := box.Node.Run(lab.Binary(t), "check", "-c", box.Config)
+		if !strings.Contains(out, warning) {
 			t.Errorf("check says %q", out)
 		}
 		from.send(datagram(host, server, 1, 1280-48), datagram(host, server, 2, 1400))
-		if e := from.waitError(2); e.kind != 2 || e.rest != 1280 {
+		e := from.waitError(2)
+		if e.kind != 2 || e.rest != 1280 {
 			t.Errorf("the host was told %+v", e)
 		}
 		waitCounter(c.Lab, box, "drop_core_too_narrow", 1)
@@ -78,16 +82,19 @@ func TestIPv6IsLeftAloneWhileItIsOff(t *testing.T) {
 		c.Boxes[0].WriteConfig("box: {edge: edge, core: core, static: {203.0.113.0/24: 65200}, datapath: " + v.datapath + "}")
 		restart(c.Boxes[0])
 		waitPing(c.Lab, c.Host, server)
-		if now := box.Run("ip", "-6", "rule"); now != rules {
+		now := box.Run("ip", "-6", "rule")
+		if now != rules {
 			t.Errorf("the IPv6 rules are\n%s", now)
 		}
 		core, sent := coreWire(c), datagram(v.in(host), v.in(lab.ServerLocator), 1, 10)
 		hostWire(c).send(sent)
-		if got := waitPacket(core.Capture, 1); !bytes.Equal(got, withTTL(sent, 63)) {
+		got := waitPacket(core.Capture, 1)
+		if !bytes.Equal(got, withTTL(sent, 63)) {
 			t.Errorf("forwarded as %x", got)
 		}
 		waitCounter(c.Lab, c.Boxes[0], "pass_ipv6", 1)
-		if out := c.Boxes[0].Run("status", "--json"); strings.Contains(out, "drop_core_too_narrow") || strings.Contains(out, `"ipv6": {`) {
+		out := c.Boxes[0].Run("status", "--json")
+		if strings.Contains(out, "drop_core_too_narrow") || strings.Contains(out, `"ipv6": {`) {
 			t.Errorf("status shows IPv6: %s", out)
 		}
 	})
@@ -99,7 +106,8 @@ func TestAutoHeedsAnIPv6FilterOnceIPv6IsOn(t *testing.T) {
 	c := lab.NewChain(t, lab.ChainOptions{Datapath: [2]string{"auto", "tun"}, IPv6: true})
 	c.Node("box1").NFT("table ip6 t { chain c { type filter hook forward priority 0; tcp dport 23 drop; }; }")
 	c.Start()
-	if s := c.Boxes[0].Status(); s.Datapath != "tun" || !strings.Contains(s.DatapathReason, "nftables") {
+	s := c.Boxes[0].Status()
+	if s.Datapath != "tun" || !strings.Contains(s.DatapathReason, "nftables") {
 		t.Errorf("%s, because %s", s.Datapath, s.DatapathReason)
 	}
 }
@@ -112,10 +120,12 @@ func TestIPv6OnTheTCHook(t *testing.T) {
 	c.Start()
 	host, server := variant{format: "ipv6"}.ends()
 	waitPing(c.Lab, c.Host, server)
-	if s := c.Boxes[0].Status(); s.Datapath != "tc" {
+	s := c.Boxes[0].Status()
+	if s.Datapath != "tc" {
 		t.Fatalf("%s, because %s", s.Datapath, s.DatapathReason)
 	}
-	if route := trace(c.Host, "default", server); strings.Contains(route, "*") {
+	route := trace(c.Host, "default", server)
+	if strings.Contains(route, "*") {
 		t.Error(route)
 	}
 	freeze(t, c.Boxes...)

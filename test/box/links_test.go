@@ -29,7 +29,8 @@ var linkChanges = map[string]func(*testing.T, *lab.Chain, variant){
 	"another MTU": func(t *testing.T, c *lab.Chain, v variant) {
 		c.Node("box1").IP("link set core mtu 1400")
 		waitWarning(c.Lab, c.Boxes[0], "core MTU of 1400", true)
-		if out := seen(c.Host, "ping", "-n", "-c1", "-W20", "-s1400", "-Mdo", v.in(server)); !strings.Contains(out, either(v, "mtu = 1380", "mtu=1360")) {
+		out := seen(c.Host, "ping", "-n", "-c1", "-W20", "-s1400", "-Mdo", v.in(server))
+		if !strings.Contains(out, either(v, "mtu = 1380", "mtu=1360")) {
 			t.Error(out)
 		}
 		assertNoLoss(t, c.Host.Stream(rate, serverOf(c)))

@@ -33,7 +33,8 @@ func forgetPathMTU(c *lab.Chain) {
 func assertPathMTU(t *testing.T, c *lab.Chain, want int) {
 	t.Helper()
 	for from, to := range map[*lab.Node]string{c.Host: server, c.Server: host} {
-		if out := from.Run("tracepath", "-n", familyOf(c.Lab).Text(to)); !strings.Contains(out, fmt.Sprintf("Resume: pmtu %d hops 6 back 6", want)) {
+		out := from.Run("tracepath", "-n", familyOf(c.Lab).Text(to))
+		if !strings.Contains(out, fmt.Sprintf("Resume: pmtu %d hops 6 back 6", want)) {
 			t.Errorf("want a path MTU of %d:\n%s", want, out)
 		}
 	}
@@ -51,7 +52,8 @@ func TestFullSizePacketsCrossANarrowCore(t *testing.T) {
 
 		big := datagram(host, server, 1, 1492-v.headerSize(), dontFragment)
 		from.send(big)
-		if e := from.waitError(1); [2]byte{e.kind, e.code} != either(v, [2]byte{3, 4}, [2]byte{2, 0}) || int(e.rest) != 1500-v.overhead ||
+		e := from.waitError(1)
+		if [2]byte{e.kind, e.code} != either(v, [2]byte{3, 4}, [2]byte{2, 0}) || int(e.rest) != 1500-v.overhead ||
 			e.from.String() != v.in("198.51.100.254") || !bytes.Equal(e.quote, big[:either(v, 576-28, 1280-48)]) {
 			t.Errorf("the answer to a packet that is too big: %+v", e)
 		}
@@ -59,10 +61,12 @@ func TestFullSizePacketsCrossANarrowCore(t *testing.T) {
 		// The box cuts an IPv4 packet. In IPv6 the host has to.
 		big = datagram(host, server, 2, 1472)
 		from.send(either(v, [][]byte{big}, fragments(big, 1400))...)
-		if got := receive(t, c.Lab, socket); !bytes.Equal(got, big[v.headerSize()+8:]) {
+		got := receive(t, c.Lab, socket)
+		if !bytes.Equal(got, big[v.headerSize()+8:]) {
 			t.Errorf("the server got %x", got)
 		}
-		if n := count(core, received(2)); n != 2 {
+		n := count(core, received(2))
+		if n != 2 {
 			t.Errorf("%d packets crossed the core, want 2 fragments", n)
 		}
 		forgetPathMTU(c)
@@ -85,7 +89,10 @@ func TestFullSizePacketsCrossANarrowCore(t *testing.T) {
 		from.send(big)
 		if v.format != "option" {
 			waitCounter(c.Lab, c.Boxes[1], "drop_core_fragment", 2)
-		} else if got := receive(t, c.Lab, socket); !bytes.Equal(got, big[28:]) {
+			return
+		}
+		got = receive(t, c.Lab, socket)
+		if !bytes.Equal(got, big[28:]) {
 			t.Errorf("the server got %x", got)
 		}
 	})
@@ -101,12 +108,14 @@ func TestANarrowEdgeLinkIsReportedAsByAPlainRouter(t *testing.T) {
 	}
 	want := [...]string{"From 10.0.2.2 icmp_seq=1 Frag needed and DF set (mtu = 1300)", lab.IPv6.Text("From 10.0.2.2 icmp_seq=1 Packet too big: mtu=1300")}
 	for _, f := range lab.Families {
-		if got := answer(t, lab.ChainOptions{IPv6: f == lab.IPv6}); !strings.Contains(got, want[f]) {
+		got := answer(t, lab.ChainOptions{IPv6: f == lab.IPv6})
+		if !strings.Contains(got, want[f]) {
 			t.Fatalf("the plain chain: %s", got)
 		}
 	}
 	everyVariant(t, func(t *testing.T, v variant) {
-		if got := answer(t, v.options()); !strings.Contains(got, want[v.family()]) {
+		got := answer(t, v.options())
+		if !strings.Contains(got, want[v.family()]) {
 			t.Error(got)
 		}
 	})
@@ -120,7 +129,8 @@ func TestTheMTUOfTheRouteToTheLocatorsCounts(t *testing.T) {
 		c.Node("box1").IP(v.in("route replace 11.0.0.0/8 via 10.0.1.1 mtu 1400"))
 		c.Start()
 		waitPing(c.Lab, c.Host, server)
-		if out := seen(c.Host, "ping", "-n", "-c1", "-W20", "-s1400", "-Mdo", server); !strings.Contains(out, fmt.Sprint(either(v, "mtu = ", "mtu="), 1400-v.overhead)) {
+		out := seen(c.Host, "ping", "-n", "-c1", "-W20", "-s1400", "-Mdo", server)
+		if !strings.Contains(out, fmt.Sprint(either(v, "mtu = ", "mtu="), 1400-v.overhead)) {
 			t.Error(out)
 		}
 	})
@@ -136,7 +146,8 @@ func TestClampingServesHostsThatFilterICMP(t *testing.T) {
 		}
 		c.Host.Transfer(c.Server, server, 1e6)
 		c.Server.Transfer(c.Host, host, 1e6)
-		if counters := counters(c.Boxes[0]); counters["mss_clamped"] == 0 || counters["drop_too_big"] != 0 {
+		counters := counters(c.Boxes[0])
+		if counters["mss_clamped"] == 0 || counters["drop_too_big"] != 0 {
 			t.Errorf("counters: %v", counters)
 		}
 	})

@@ -47,7 +47,8 @@ func testLateLocalTable(t *testing.T, c *lab.Chain) {
 	// ICMP errors that the machine sends to itself must arrive too.
 	box.IP("neighbor flush all")
 	box.Sysctl("net.ipv4.neigh.edge.retrans_time_ms", "20")
-	if out := seen(box, "ping", "-n", "-c1", "-W20", "198.51.100.77"); !strings.Contains(out, "Host Unreachable") {
+	out := seen(box, "ping", "-n", "-c1", "-W20", "198.51.100.77")
+	if !strings.Contains(out, "Host Unreachable") {
 		t.Error(out)
 	}
 	hostWire(c).send(datagram("10.0.1.2", server, 1, 10), datagram("127.0.0.1", server, 1, 10))
@@ -131,7 +132,8 @@ func TestALegacyFirewallIsNeverBypassedUnseen(t *testing.T) {
 		d.Process = box.Start("unshare", "--mount", "sh", "-c", `mount -t tmpfs none /dev/net && mknod -m 666 /dev/net/tun c 10 200 && exec "$@"`, "sh",
 			"setpriv", "--reuid=65534", "--regid=65534", groups, "--inh-caps", forXDP, "--ambient-caps", forXDP, program, "run", "-c", d.Config)
 		d.WaitStarted()
-		if s := d.Status(); s.Datapath != "tun" || !strings.Contains(s.DatapathReason, reason) {
+		s := d.Status()
+		if s.Datapath != "tun" || !strings.Contains(s.DatapathReason, reason) {
 			t.Errorf("with %s: %s, because %s", groups, s.Datapath, s.DatapathReason)
 		}
 		d.Stop()

@@ -19,7 +19,8 @@ type hooks map[string]string
 func assertLikePlain(t *testing.T, c *lab.Chain, plain map[string]string, want [2]hooks) {
 	t.Helper()
 	for tool, got := range observe(t, c) {
-		if want := plain[tool]; got != want {
+		want := plain[tool]
+		if got != want {
 			t.Errorf("%s shows\n%s\nbut on the plain chain\n%s", tool, got, want)
 		}
 	}
@@ -71,7 +72,8 @@ func TestHostsNoticeNothingOnOtherKindsOfPort(t *testing.T) {
 		c.Start()
 		waitPing(c.Lab, c.Host, server)
 		assertLikePlain(t, c, plain, [2]hooks{{"edge": "tc", "vrrp": "tc", "core": "xdp"}, {"edge": "tc", "core": "tc"}})
-		if p := portOf(c.Boxes[0], "vrrp"); p.Packets.TC < 1000 || c.Boxes[0].Status().Counters["pass_other_host"] > 10 {
+		p := portOf(c.Boxes[0], "vrrp")
+		if p.Packets.TC < 1000 || c.Boxes[0].Status().Counters["pass_other_host"] > 10 {
 			t.Errorf("the VRRP link did not take the host's packets: %+v", c.Boxes[0].Status())
 		}
 		freeze(t, c.Boxes...)
@@ -92,7 +94,8 @@ func TestHostsNoticeNothingOnOtherKindsOfPort(t *testing.T) {
 		c.Wait("the VRRP link to get its hook", func() error { return lab.Equal(portOf(c.Boxes[0], "vrrp").Hook, "tc") })
 		waitPing(c.Lab, c.Host, serverOf(c).String())
 		c.Host.Transfer(c.Server, serverOf(c).String(), 2e6)
-		if s := c.Boxes[0].Status(); portOf(c.Boxes[0], "vrrp").Packets.TC < 1000 || len(s.Warnings) > 0 {
+		s := c.Boxes[0].Status()
+		if portOf(c.Boxes[0], "vrrp").Packets.TC < 1000 || len(s.Warnings) > 0 {
 			t.Errorf("%+v", s)
 		}
 	})
@@ -171,7 +174,8 @@ func assertFlowsSpread(t *testing.T, c *lab.Chain) {
 	}
 	translated := func(f lab.Frame) bool { return f.Destination().String() == lab.ServerLocator && f.IP()[15] >= 10 }
 	c.Wait("every flow", func() error { return lab.Equal(count(first, translated)+count(second, translated), flows) })
-	if n := count(first, translated); n == 0 || n == flows {
+	n := count(first, translated)
+	if n == 0 || n == flows {
 		t.Errorf("%d of %d flows took the first core port", n, flows)
 	}
 }

@@ -82,7 +82,8 @@ func TestUDPSpreadsTheFlowsOfTwoHosts(t *testing.T) {
 				return lab.Equal(len(first)+len(second), flows)
 			})
 			t.Logf("%d flows by %s, %d by %s", len(first), pair[0], len(second), pair[1])
-			if n := len(first); n < flows*45/100 || n > flows*55/100 {
+			n := len(first)
+			if n < flows*45/100 || n > flows*55/100 {
 				t.Errorf("%s has %d of %d flows", pair[0], n, flows)
 			}
 		}
@@ -115,7 +116,8 @@ func flowsIn(c *lab.Capture) map[uint16]bool {
 	const inner = 28
 	ports := map[uint16]bool{}
 	for _, f := range c.Frames() {
-		if ip := f.IP(); len(ip) > inner+28 && f.Destination().String() == lab.ServerLocator && ip[inner+9] == 17 {
+		ip := f.IP()
+		if len(ip) > inner+28 && f.Destination().String() == lab.ServerLocator && ip[inner+9] == 17 {
 			ports[binary.BigEndian.Uint16(ip[inner+20:])] = true
 		}
 	}
@@ -201,7 +203,8 @@ func TestTwoBoxesShareTheLoadAndEitherCanGo(t *testing.T) {
 	}
 	for _, counter := range []string{"translated", "restored"} {
 		a, b := boxes[0].Status().Counters[counter], boxes[1].Status().Counters[counter]
-		if t.Logf("%s: %d and %d", counter, a, b); min(a, b) < (a+b)/4 {
+		t.Logf("%s: %d and %d", counter, a, b)
+		if min(a, b) < (a+b)/4 {
 			t.Errorf("the boxes %s %d and %d packets", counter, a, b)
 		}
 	}

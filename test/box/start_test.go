@@ -44,7 +44,8 @@ func assertRefused(t *testing.T, n *lab.Node, command []string, want ...string) 
 		t.Errorf("it ended with %v", err)
 	}
 	for _, text := range want {
-		if out := p.Output(); !strings.Contains(out, text) || strings.Count(out, "\n") != 1 {
+		out := p.Output()
+		if !strings.Contains(out, text) || strings.Count(out, "\n") != 1 {
 			t.Errorf("want one line with %q, got %q", text, out)
 		}
 	}
@@ -103,7 +104,8 @@ func TestAnotherXDPProgramIsLeftAlone(t *testing.T) {
 	attachStranger(t, box, "core")
 	before := kernelState(t, box)
 	c.Start()
-	if s := c.Boxes[0].Status(); s.Datapath != "tc" || !strings.Contains(s.DatapathReason, "another XDP program") {
+	s := c.Boxes[0].Status()
+	if s.Datapath != "tc" || !strings.Contains(s.DatapathReason, "another XDP program") {
 		t.Errorf("%s, because %s", s.Datapath, s.DatapathReason)
 	}
 	waitPing(c.Lab, c.Host, server)
@@ -141,7 +143,8 @@ func TestNamedCapabilitiesSufficeAndAStopLeavesNothing(t *testing.T) {
 			c.Node("box2").StartAsnfwd(c.BoxConfig(1)).WaitReady()
 			d := box.Asnfwd(c.BoxConfig(0))
 			startConfined(t, d, capabilities)
-			if s := d.Status(); s.Datapath != kind {
+			s := d.Status()
+			if s.Datapath != kind {
 				t.Errorf("%s, because %s", s.Datapath, s.DatapathReason)
 			}
 			waitPing(c.Lab, c.Host, server)

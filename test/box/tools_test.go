@@ -130,12 +130,14 @@ func TestOrdinaryToolsSeeAPlainNetwork(t *testing.T) {
 	everyVariant(t, func(t *testing.T, v variant) {
 		c := startChain(t, v.options())
 		for tool, got := range observe(t, c) {
-			if want := plain[v.family()][tool]; got != want {
+			want := plain[v.family()][tool]
+			if got != want {
 				t.Errorf("%s shows\n%s\nbut on the plain chain\n%s", tool, got, want)
 			}
 		}
 		for _, box := range c.Boxes {
-			if s := box.Status(); s.Datapath != v.datapath || len(s.Warnings) > 0 || counters(box)["translated"] == 0 || counters(box)["restored"] == 0 {
+			s := box.Status()
+			if s.Datapath != v.datapath || len(s.Warnings) > 0 || counters(box)["translated"] == 0 || counters(box)["restored"] == 0 {
 				t.Errorf("%s: %+v", box.Node.Name, s)
 			}
 		}

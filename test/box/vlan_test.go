@@ -20,12 +20,14 @@ func TestVLANSubinterfacesAsPorts(t *testing.T) {
 			o.VLAN, o.Offloads = 100, true
 			c := startChain(t, o)
 			for tool, got := range observe(t, c) {
-				if want := plain[tool]; got != want {
+				want := plain[tool]
+				if got != want {
 					t.Errorf("%s shows\n%s\nbut on the plain chain\n%s", tool, got, want)
 				}
 			}
 			for _, box := range c.Boxes {
-				if s := box.Status(); s.Datapath != "tc" || !strings.Contains(s.DatapathReason, "edge") || s.Counters["restored"] == 0 {
+				s := box.Status()
+				if s.Datapath != "tc" || !strings.Contains(s.DatapathReason, "edge") || s.Counters["restored"] == 0 {
 					t.Errorf("%s: %+v", box.Node.Name, s)
 				}
 			}
@@ -46,7 +48,8 @@ func TestAVLANOnAPortIsNotTranslated(t *testing.T) {
 		}
 		waitPing(c.Lab, c.Host, "10.7.0.2")
 		c.Host.IP("route add " + server + " via 10.7.0.2")
-		if out := seen(c.Host, "ping", "-n", "-c1", "-W20", server); !strings.Contains(out, "Unreachable") {
+		out := seen(c.Host, "ping", "-n", "-c1", "-W20", server)
+		if !strings.Contains(out, "Unreachable") {
 			t.Errorf("a VLAN that is no port reached the server:\n%s", out)
 		}
 		c.Host.IP("route del " + server)

@@ -69,7 +69,8 @@ func TestAVRRPFailoverKeepsAConnection(t *testing.T) {
 				t.Fatal(err)
 			}
 		}
-		if n := portOf(through, "vrrp").Packets.TC - before; n < lines/2 {
+		n := portOf(through, "vrrp").Packets.TC - before
+		if n < lines/2 {
 			t.Errorf("the fast path of %s took %d packets", through.Node.Name, n)
 		}
 	}

@@ -56,14 +56,16 @@ func TestThePrototypesPacketsAppearOnTheWire(t *testing.T) {
 			}
 			sent := withTTL(captured(t, p.sent), 64)
 			from.send(sent)
-			if got, want := waitPacket(core, idOf(sent)), captured(t, p.inCore); !bytes.Equal(got, want) {
+			got, want := waitPacket(core, idOf(sent)), captured(t, p.inCore)
+			if !bytes.Equal(got, want) {
 				t.Errorf("between r1 and r2:\n got %x\nwant %x", got, want)
 			}
-			want := withTTL(sent, 60)
+			want = withTTL(sent, 60)
 			if p.after != "" {
 				want = captured(t, p.after)
 			}
-			if got := waitPacket(after, idOf(sent)); !bytes.Equal(got, want) {
+			got = waitPacket(after, idOf(sent))
+			if !bytes.Equal(got, want) {
 				t.Errorf("after box2:\n got %x\nwant %x", got, want)
 			}
 		}

@@ -67,7 +67,8 @@ func startComposeLab(t *testing.T) composeLab {
 			}
 		}
 		must(t, makeInClone("lab-down"))
-		if left := listContainers(t); len(left) > 0 {
+		left := listContainers(t)
+		if len(left) > 0 {
 			t.Errorf("make lab-down left %v", left)
 		}
 	})
@@ -135,7 +136,8 @@ func TestTheComposeLab(t *testing.T) {
 				t.Errorf("%s: privileged and network are %s", service, got)
 			}
 		}
-		if got := c.inspect(t, "rs", "{{.HostConfig.CapDrop}} {{.HostConfig.CapAdd}}"); strings.ReplaceAll(got, "CAP_", "") != "[ALL] [NET_BIND_SERVICE]" {
+		got := c.inspect(t, "rs", "{{.HostConfig.CapDrop}} {{.HostConfig.CapAdd}}")
+		if strings.ReplaceAll(got, "CAP_", "") != "[ALL] [NET_BIND_SERVICE]" {
 			t.Errorf("the route server's capabilities are %s", got)
 		}
 	})
@@ -172,7 +174,8 @@ func TestTheComposeLab(t *testing.T) {
 			}
 			before := counts()
 			c.run(t, "host", "ping -c 5 -i 0.01 -w 30 "+way.server)
-			if after := counts(); after[0] < before[0]+5 || after[1] < before[1]+5 {
+			after := counts()
+			if after[0] < before[0]+5 || after[1] < before[1]+5 {
 				t.Errorf("%+v: restored and arrived went from %v to %v", way, before, after)
 			}
 		}
@@ -185,7 +188,8 @@ func TestTheComposeLab(t *testing.T) {
 	c.Run("IPv6 crosses both placements, by locators", func(t *testing.T) {
 		for server, box := range map[string]string{"2001:db8:a::1": "box2", "2001:db8:b::1": "sidecar"} {
 			c.run(t, "host", "ping -c 1 -w 30 -s 1452 -M do "+server)
-			if n := c.status(t, box).IPv6.Counters["restored"]; n == 0 {
+			n := c.status(t, box).IPv6.Counters["restored"]
+			if n == 0 {
 				t.Errorf("%s restored nothing", box)
 			}
 		}
@@ -198,7 +202,8 @@ func TestTheComposeLab(t *testing.T) {
 	c.Run("the daemons are healthy and warn of nothing", func(t *testing.T) {
 		for _, service := range []string{"rs", "box1", "box2", "sidecar"} {
 			c.Wait(service+" to be healthy", func() error { return lab.Equal(c.inspect(t, service, "{{.State.Health.Status}}"), "healthy") })
-			if s := c.status(t, service); s.Version != version || len(s.Warnings) > 0 {
+			s := c.status(t, service)
+			if s.Version != version || len(s.Warnings) > 0 {
 				t.Errorf("%s: version %s, warnings %q", service, s.Version, s.Warnings)
 			}
 		}
@@ -225,10 +230,12 @@ func stopSidecar(t *testing.T, c composeLab) {
 	thaw := sync.OnceFunc(func() { run(t, "docker", "unpause", c.containers["rs"].id) })
 	defer thaw()
 	run(t, "docker", "stop", c.containers["sidecar"].id)
-	if status := c.inspect(t, "sidecar", "{{.State.ExitCode}}"); status != "0" {
+	status := c.inspect(t, "sidecar", "{{.State.ExitCode}}")
+	if status != "0" {
 		t.Errorf("the sidecar ended with status %s", status)
 	}
-	if now := c.run(t, "border", internet); now != table || !strings.Contains(table, "11.2.0.0/16") {
+	now := c.run(t, "border", internet)
+	if now != table || !strings.Contains(table, "11.2.0.0/16") {
 		t.Errorf("the border's table was\n%s\nand is now\n%s", table, now)
 	}
 	c.run(t, "upstream-b", "ip address add 11.2.0.1/32 dev lo")
@@ -238,7 +245,8 @@ func stopSidecar(t *testing.T, c composeLab) {
 		_, _ = c.try("host", "ping -c 5 -i 0.01 -W 0.5 11.2.3.4")
 		return c.counter(t, "upstream-b", "IpInUnknownProtos") - before
 	}
-	if n := leaked(); n != 0 {
+	n := leaked()
+	if n != 0 {
 		t.Errorf("%d translated packets reached the upstream", n)
 	}
 	const guard = "priority 1800 iif c2-border to 11.0.0.0/8 blackhole"

@@ -25,14 +25,20 @@ func guideFile(t *testing.T, comment string) string {
 	return block
 }
 
+type goBGPLab struct {
+	*lab.Lab
+	front  *lab.GoBGP
+	server *lab.Daemon
+	up1    *lab.Upstream
+}
+
 // The speaker in front and the core's route reflector are gobgpd, configured as
 // the guide says.
 //
 //	host -- box1 -- core1 -- box2 -- ix -- up1, up2, front
 //	               /     \
 //	             rs     reflector
-func TestGoBGPInFrontAndInTheCore(t *testing.T) {
-	t.Parallel()
+func startGoBGPLab(t *testing.T) goBGPLab {
 	l := lab.New(t, lab.Topology{
 		Links: []lab.Link{
 			lab.Cable("host eth0 198.51.100.1/24", "box1 edge 198.51.100.254/24"),
@@ -66,61 +72,73 @@ func TestGoBGPInFrontAndInTheCore(t *testing.T) {
 	}
 	up1 := upstream("up1", "100.64.1.1", 65200, "20.1.0.0/16 64501")
 	upstream("up2", "100.64.1.3", 65300, "20.1.0.0/16 64999 64501", "20.2.0.0/16 200000")
-	host, to := l.Node("host"), lab.Addrs("20.1.0.1", "20.2.0.1")
-	wantLocators := func(want ...string) {
-		l.Wait("the core's kernel to hold the locators alone", func() error {
-			var got []string
-			for prefix := range l.Node("core1").BGPRoutes() {
-				got = append(got, prefix.Addr().String())
-			}
-			slices.Sort(got)
-			return lab.Equal(fmt.Sprint(got), fmt.Sprint(want))
-		})
-	}
-	// withoutLoss runs a change under traffic, and wants 20.1.0.1 to take a path.
-	withoutLoss := func(name string, change func(*lab.Stream), path ...string) {
-		l.Run(name, func(t *testing.T) {
-			stream := host.Stream(500, to...)
+	g := goBGPLab{l, front, server, up1}
+	g.wantLocators("11.0.251.245", "11.192.1.1", "11.192.1.3", "11.3.13.64")
+	l.Node("host").WaitReach("up1", "20.1.0.1")
+	l.Node("host").WaitReach("up2", "20.2.0.1")
+	return g
+}
+
+func (l goBGPLab) wantLocators(want ...string) {
+	l.Wait("the core's kernel to hold the locators alone", func() error {
+		var got []string
+		for prefix := range l.Node("core1").BGPRoutes() {
+			got = append(got, prefix.Addr().String())
+		}
+		slices.Sort(got)
+		return lab.Equal(fmt.Sprint(got), fmt.Sprint(want))
+	})
+}
+
+func TestGoBGPInFrontAndInTheCore(t *testing.T) {
+	t.Parallel()
+	scenario := lab.Scenarios(t, startGoBGPLab)
+	to := lab.Addrs("20.1.0.1", "20.2.0.1")
+	// withoutLoss makes a change under traffic, and wants 20.1.0.1 to take a path.
+	withoutLoss := func(name string, change func(goBGPLab, *lab.Stream), path ...string) {
+		scenario(name, func(t *testing.T, l goBGPLab) {
+			stream := l.Node("host").Stream(500, to...)
 			stream.Continue(50)
-			change(stream)
+			change(l, stream)
 			stream.Continue(500)
-			if report := stream.Stop(); report.Lost > 0 || !report.Took(to[0], path...) {
+			report := stream.Stop()
+			if report.Lost > 0 || !report.Took(to[0], path...) {
 				t.Errorf("%v; came out at %v, want %v", report, report.Path(to[0]), path)
 			}
 		})
 	}
 
-	l.Run("traffic passes both ways", func(t *testing.T) {
-		wantLocators("11.0.251.245", "11.192.1.1", "11.192.1.3", "11.3.13.64")
-		host.WaitReach("up1", "20.1.0.1")
-		host.WaitReach("up2", "20.2.0.1")
+	scenario("traffic passes both ways", func(t *testing.T, l goBGPLab) {
 		for _, up := range []string{"up1", "up2"} {
 			l.Node(up).WaitRoute("198.51.100.0/24", "100.64.1.2")
-			if routes := l.Node(up).BGPRoutes(); len(routes) != 1 {
+			routes := l.Node(up).BGPRoutes()
+			if len(routes) != 1 {
 				t.Errorf("%s was sent more than our aggregate: %v", up, routes)
 			}
 		}
-		host.Transfer(l.Node("up2"), "20.2.0.1", 1<<20)
+		l.Node("host").Transfer(l.Node("up2"), "20.2.0.1", 1<<20)
 	})
-	withoutLoss("a drain finds the path that GoBGP does not prefer", func(stream *lab.Stream) {
-		server.Run("drain", "100.64.1.1")
+	withoutLoss("a drain finds the path that GoBGP does not prefer", func(l goBGPLab, stream *lab.Stream) {
+		l.server.Run("drain", "100.64.1.1")
 		stream.WaitAt("up2", to[0])
-		server.Run("undrain", "100.64.1.1")
+		l.server.Run("undrain", "100.64.1.1")
 		stream.WaitAt("up1", to[0])
 	}, "up1", "up2", "up1")
-	withoutLoss("the route server is killed, and restarts", func(stream *lab.Stream) {
-		server.Kill()
+	withoutLoss("the route server is killed, and restarts", func(l goBGPLab, stream *lab.Stream) {
+		l.server.Kill()
 		stream.Continue(250)
-		server.Start()
-		server.WaitSettled()
+		l.server.Start()
+		l.server.WaitSettled()
 	}, "up1")
-	withoutLoss("a route is withdrawn", func(stream *lab.Stream) {
-		up1.Announce()
+	withoutLoss("a route is withdrawn", func(l goBGPLab, stream *lab.Stream) {
+		l.up1.Announce()
 		stream.WaitAt("up2", to[0])
-		wantLocators("11.0.251.245", "11.192.1.3", "11.3.13.64")
+		l.wantLocators("11.0.251.245", "11.192.1.3", "11.3.13.64")
 	}, "up1", "up2")
-	l.Run("an upstream is shut down", func(*testing.T) {
-		front.Control("neighbor 100.64.1.3 disable")
-		wantLocators()
+	scenario("an upstream is shut down", func(_ *testing.T, l goBGPLab) {
+		l.front.Control("neighbor 100.64.1.3 disable")
+		l.wantLocators("11.0.251.245", "11.192.1.1")
+		l.up1.Announce()
+		l.wantLocators()
 	})
 }

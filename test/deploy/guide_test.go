@@ -247,19 +247,22 @@ func TestTheDeploymentGuideLosesNoPacket(t *testing.T) {
 	}
 	// BIRD's small table is in the kernel under the same protocol as its own routes.
 	for address, rule := range map[string]string{"203.0.113.129": "local_exit", "198.18.1.1": "origin_locator", "10.255.0.1": "native"} {
-		if out := g.machines["border2"].run(t, "asnfwd lookup "+address); !strings.Contains(out, rule+":") {
+		out := g.machines["border2"].run(t, "asnfwd lookup "+address)
+		if !strings.Contains(out, rule+":") {
 			t.Errorf("border2 should use the rule %s, and says\n%s", rule, out)
 		}
 	}
 	for _, upstream := range []string{"up1", "up2"} {
-		if routes := g.Node(upstream).BGPRoutes(); len(routes) != 1 {
+		routes := g.Node(upstream).BGPRoutes()
+		if len(routes) != 1 {
 			t.Errorf("%s was sent more than our aggregate: %v", upstream, routes)
 		}
 	}
 
 	g.follow(t, steps[rollback:], stream)
 	g.wantFullTable(t)
-	if after := g.machines["border1"].run(t, kernelState); after != before {
+	after := g.machines["border1"].run(t, kernelState)
+	if after != before {
 		t.Errorf("border1 was\n%s\nand is now\n%s", before, after)
 	}
 
@@ -269,7 +272,8 @@ func TestTheDeploymentGuideLosesNoPacket(t *testing.T) {
 		t.Errorf("%v; %s", report, report.FirstLost())
 	}
 	for address, server := range g.exits {
-		if path := report.Path(address); !slices.Equal(path, []string{server}) {
+		path := report.Path(address)
+		if !slices.Equal(path, []string{server}) {
 			t.Errorf("packets to %v came out at %v, want %s", address, path, server)
 		}
 	}

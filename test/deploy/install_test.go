@@ -115,7 +115,8 @@ bgp:
 	start("in", granted, "router_id: 10.0.1.2"+box)
 	l.Node("in").Run(binary, "ready", "--wait", "1m", "--socket", filepath.Join(l.Node("in").Dir, "control.sock"))
 	stream.Continue(100)
-	if report := stream.Stop(); report.Lost > 0 {
+	report := stream.Stop()
+	if report.Lost > 0 {
 		t.Errorf("across a crash of the box: %v", report)
 	}
 

@@ -76,6 +76,8 @@ type neighborLab struct {
 	*lab.Lab
 	rs              *lab.Daemon
 	near, far, core *lab.FRR
+	// toNear and toCore capture the route server's ports from its start.
+	toNear, toCore *lab.Capture
 }
 
 func neighbor(t *testing.T, d *lab.Daemon, address string) control.Neighbor {
@@ -138,8 +140,10 @@ func opens(from string) func(lab.Frame) bool {
 	}
 }
 
-func TestEveryNeighborKeyAgainstFRR(t *testing.T) {
-	t.Parallel()
+// startNeighborLab waits for all three sessions, which shows that password,
+// password_file, port and local_address work: FRR wants a password on two of
+// them, and is passive on two.
+func startNeighborLab(t *testing.T) neighborLab {
 	l := neighborLab{Lab: lab.New(t, lab.Topology{
 		Links: []lab.Link{
 			lab.Cable("near eth0 100.64.1.1/24", "rs near 100.64.1.2/24"),
@@ -148,7 +152,7 @@ func TestEveryNeighborKeyAgainstFRR(t *testing.T) {
 		},
 		Routes: map[string][]string{"rs": {"100.64.2.0/24 via 10.0.0.1"}, "far": {"10.0.0.0/24 via 100.64.2.2"}, "core": {"100.64.1.0/24 via 10.0.0.2"}},
 	})}
-	toNear, toCore := l.Node("rs").Capture("near"), l.Node("rs").Capture("core")
+	l.toNear, l.toCore = l.Node("rs").Capture("near"), l.Node("rs").Capture("core")
 	l.Node("far").NFT(farPort)
 	l.near, l.far = l.Node("near").StartFRR(nearConfig), l.Node("far").StartFRR(farConfig)
 	l.core = l.Node("core").StartFRR(`router bgp 65000
@@ -161,26 +165,32 @@ func TestEveryNeighborKeyAgainstFRR(t *testing.T) {
   network 10.9.0.0/16`)
 	l.Node("rs").WriteFile("near.key", "near-sesame\n")
 	l.rs = l.Node("rs").StartAsnfwd(everyNeighborKey)
-
-	// FRR is passive toward us on two of these, and wants a password on two.
-	if !l.Run("password, password_file, port, local_address", func(t *testing.T) {
-		for _, address := range []string{nearAddress, farAddress, coreAddress} {
-			l.waitSession(t, address, 1)
-		}
-	}) {
-		return
+	for _, address := range []string{nearAddress, farAddress, coreAddress} {
+		l.waitSession(t, address, 1)
 	}
+	// FRR may send End-of-RIB before its own networks.
+	l.Wait("every neighbor's two routes", func() error {
+		return lab.Equal(neighbor(t, l.rs, nearAddress).Received+neighbor(t, l.rs, farAddress).Received+neighbor(t, l.rs, coreAddress).Received, 6)
+	})
+	return l
+}
+
+// These checks change nothing, so they share a lab and may run in any order.
+func TestEveryNeighborKeyAgainstFRR(t *testing.T) {
+	t.Parallel()
+	l := startNeighborLab(t)
 	l.Run("passive, multihop", func(t *testing.T) {
-		if slices.ContainsFunc(toNear.Frames(), opens("100.64.1.2")) {
+		if slices.ContainsFunc(l.toNear.Frames(), opens("100.64.1.2")) {
 			t.Error("we opened a connection to a passive neighbor")
 		}
-		must(t, lab.Equal(toCore.Wait("our connection to far", opens("10.0.0.2")).IP()[8], 5))
+		must(t, lab.Equal(l.toCore.Wait("our connection to far", opens("10.0.0.2")).IP()[8], 5))
 	})
 	l.Run("hold_time", func(*testing.T) { l.waitShows(l.near, "show bgp neighbor 100.64.1.2", "Hold time is 33") })
 	l.Run("next_hop, prepend, communities, export", func(t *testing.T) {
 		for _, prefix := range []string{"198.51.100.0/24", "198.19.1.0/24"} {
 			l.waitShows(l.near, "show bgp ipv4 "+prefix, "  65000 65000 65000\n", "100.64.1.9 from 100.64.1.2", "Community: 65000:7", "Large Community: 65000:1:2")
 		}
+		l.Wait("near's kernel", func() error { return lab.Equal(len(l.Node("near").BGPRoutes()) >= 2, true) })
 		must(t, lab.Equal(len(l.Node("near").BGPRoutes()), 2))
 	})
 	l.Run("local_pref beats a shorter path", func(t *testing.T) {
@@ -191,10 +201,16 @@ func TestEveryNeighborKeyAgainstFRR(t *testing.T) {
 		l.Node("core").WaitRoute("11.0.255.20/32", farAddress)
 	})
 	l.Run("routes", func(t *testing.T) {
+		l.Node("near").WaitRoute("198.51.100.0/24", "100.64.1.9")
 		must(t, lab.Equal(listed(t, l.rs, nearAddress), "198.18.0.0/24 by 100.64.1.1: 65200; 203.0.113.0/24 by 100.64.1.1: 65200 64500 64501"))
 		must(t, lab.Equal(listed(t, l.rs, nearAddress, "--sent", "--within", "198.51.0.0/16"), "198.51.100.0/24 by 100.64.1.9: 65000 65000 65000"))
 	})
-	l.Run("max_prefixes", func(t *testing.T) {
+}
+
+func TestSessionsEndAndReturnAgainstFRR(t *testing.T) {
+	t.Parallel()
+	scenario := lab.Scenarios(t, startNeighborLab)
+	scenario("max_prefixes", func(t *testing.T, l neighborLab) {
 		more := "network 198.18.1.0/24\n%[1]snetwork 198.18.2.0/24"
 		l.near.Configure("router bgp 65200", "address-family ipv4 unicast", fmt.Sprintf(more, ""))
 		l.waitNotified(l.near, "100.64.1.2")
@@ -204,7 +220,7 @@ func TestEveryNeighborKeyAgainstFRR(t *testing.T) {
 		l.rs.Run("neighbor", "reset", nearAddress)
 		l.Wait("the first exit", func() error { return lab.Equal(l.rs.Lookup("203.0.113.1").Exit, nearAddress) })
 	})
-	l.Run("neighbor reset", func(t *testing.T) {
+	scenario("neighbor reset", func(t *testing.T, l neighborLab) {
 		l.rs.Run("neighbor", "reset", farAddress)
 		l.waitNotified(l.far, "10.0.0.2")
 		l.waitSession(t, farAddress, 2)
@@ -213,7 +229,7 @@ func TestEveryNeighborKeyAgainstFRR(t *testing.T) {
 			t.Error("an unknown neighbor was reset")
 		}
 	})
-	l.Run("a wrong password gets no session, and no password is shown", func(t *testing.T) {
+	scenario("a wrong password gets no session, and no password is shown", func(t *testing.T, l neighborLab) {
 		l.rs.Reload(strings.Replace(everyNeighborKey, "core-sesame", "wrong-sesame", 1))
 		l.Wait("an attempt to fail", func() error { return has(neighbor(t, l.rs, coreAddress).LastError, "password") })
 		must(t, lab.Equal(neighbor(t, l.rs, coreAddress).Sessions <= 1, true))

@@ -11,75 +11,95 @@ import (
 	"github.com/asnfwd/asnfwd/test/lab"
 )
 
-func TestReloadDropsNoSessionAndNoPacket(t *testing.T) {
-	t.Parallel()
+// reloadLab is the standard lab, with the two daemons that are reloaded and their first configurations.
+type reloadLab struct {
+	*lab.Standard
+	rs, box             *lab.Daemon
+	rsConfig, boxConfig string
+}
+
+func startReloadLab(t *testing.T) reloadLab {
 	s := lab.StartStandard(t, lab.StandardOptions{Datapath: "tun,xdp,tun", Routes: [3][]string{
 		{"203.0.113.0/24 64500"}, {"198.18.2.0/24 64502"}, {"198.18.3.0/24 64503"},
 	}})
-	rs, box := s.RouteServers[0], s.Boxes[0]
-	rsConfig, boxConfig := s.RouteServerConfig(0), s.BoxConfig(0)
 	s.Host.WaitReach("srv1", "203.0.113.1")
 	s.Host.WaitReach("srv2", "198.18.2.1")
-	stream := s.Host.Stream(500, lab.Addrs("203.0.113.1", "198.18.2.1")...)
-	sessions := func() map[string]uint64 {
-		count := map[string]uint64{}
-		for _, n := range status(t, rs).Neighbors {
-			count[n.Address.String()] = n.Sessions
-		}
-		delete(count, "100.64.3.13")
-		return count
-	}
-	before := sessions()
-	warnings := func(d *lab.Daemon) string { return strings.Join(status(t, d).Warnings, "\n") }
+	s.Host.WaitReach("srv3", "198.18.3.1")
+	return reloadLab{s, s.RouteServers[0], s.Boxes[0], s.RouteServerConfig(0), s.BoxConfig(0)}
+}
 
-	s.Run("static and native", func(*testing.T) {
-		box.Reload(boxConfig + "  static: {198.19.0.0/24: 64500}\n  native: 198.18.3.128/25\n")
-		s.Wait("the static prefix", func() error { return lab.Equal(box.Lookup("198.19.0.1").Locator, "11.0.251.244") })
-		s.Wait("the native prefix", func() error { return lab.Equal(box.Lookup("198.18.3.129"), lab.Lookup{Prefix: "198.18.3.128/25"}) })
-		box.Reload(boxConfig)
-		s.Wait("the static prefix to go", func() error { return lab.Equal(box.Lookup("198.19.0.1"), lab.Lookup{}) })
-		s.Wait("the native prefix to go", func() error { return lab.Equal(box.Lookup("198.18.3.129").Origin, 64503) })
+// sessionCounts returns how often each session has come up, but for up3's, which one scenario removes.
+func (s reloadLab) sessionCounts() map[string]uint64 {
+	counts := map[string]uint64{}
+	for _, n := range s.rs.Status().Neighbors {
+		counts[n.Address.String()] = n.Sessions
+	}
+	delete(counts, "100.64.3.13")
+	return counts
+}
+
+func warnings(d *lab.Daemon) string { return strings.Join(d.Status().Warnings, "\n") }
+
+func TestReloadDropsNoSessionAndNoPacket(t *testing.T) {
+	t.Parallel()
+	scenario := lab.Scenarios(t, startReloadLab)
+	reload := func(name string, change func(*testing.T, reloadLab)) {
+		scenario(name, func(t *testing.T, s reloadLab) {
+			before := s.sessionCounts()
+			stream := s.Host.Stream(500, lab.Addrs("203.0.113.1", "198.18.2.1")...)
+			stream.Continue(50)
+			change(t, s)
+			stream.Continue(50)
+			report := stream.Stop()
+			if report.Lost > 0 {
+				t.Error(report)
+			}
+			after := s.sessionCounts()
+			if !maps.Equal(before, after) {
+				t.Errorf("the counts of sessions went from %v to %v", before, after)
+			}
+		})
+	}
+	reload("static and native", func(_ *testing.T, s reloadLab) {
+		s.box.Reload(s.boxConfig + "  static: {198.19.0.0/24: 64500}\n  native: 198.18.3.128/25\n")
+		s.Wait("the static prefix", func() error { return lab.Equal(s.box.Lookup("198.19.0.1").Locator, "11.0.251.244") })
+		s.Wait("the native prefix", func() error { return lab.Equal(s.box.Lookup("198.18.3.129"), lab.Lookup{Prefix: "198.18.3.128/25"}) })
+		s.box.Reload(s.boxConfig)
+		s.Wait("the static prefix to go", func() error { return lab.Equal(s.box.Lookup("198.19.0.1"), lab.Lookup{}) })
+		s.Wait("the native prefix to go", func() error { return lab.Equal(s.box.Lookup("198.18.3.129").Origin, 64503) })
 	})
-	s.Run("a neighbor goes and comes", func(*testing.T) {
-		lines := slices.DeleteFunc(strings.SplitAfter(rsConfig, "\n"), func(line string) bool { return strings.Contains(line, "100.64.3.13") })
-		rs.Reload(strings.Join(lines, ""))
-		s.Wait("its route to go", func() error { return lab.Equal(box.Lookup("198.18.3.1"), lab.Lookup{}) })
-		rs.Reload(rsConfig)
+	reload("a neighbor goes and comes", func(_ *testing.T, s reloadLab) {
+		lines := slices.DeleteFunc(strings.SplitAfter(s.rsConfig, "\n"), func(line string) bool { return strings.Contains(line, "100.64.3.13") })
+		s.rs.Reload(strings.Join(lines, ""))
+		s.Wait("its route to go", func() error { return lab.Equal(s.box.Lookup("198.18.3.1"), lab.Lookup{}) })
+		s.rs.Reload(s.rsConfig)
 		s.Host.WaitReach("srv3", "198.18.3.1")
 	})
-	s.Run("the route server's settings", func(*testing.T) {
+	reload("the route server's settings", func(_ *testing.T, s reloadLab) {
 		waitLocators := func(want int) {
 			s.Wait("the core's locators", func() error { return lab.Equal(len(s.Locators(s.Node("r1"))), want) })
 		}
-		rs.Reload(rsConfig + "  locators: exit\n")
+		s.rs.Reload(s.rsConfig + "  locators: exit\n")
 		waitLocators(3)
-		rs.Reload(strings.Replace(rsConfig, "198.51.100.0/24", "198.51.100.0/24, 198.19.9.0/24", 1) + "  max_routes: 5\n")
+		s.rs.Reload(strings.Replace(s.rsConfig, "198.51.100.0/24", "198.51.100.0/24, 198.19.9.0/24", 1) + "  max_routes: 5\n")
 		waitLocators(5)
 		s.Node("up1").WaitRoute("198.19.9.0/24", "100.64.2.1")
-		rs.Reload(rsConfig)
+		s.rs.Reload(s.rsConfig)
 		waitLocators(6)
 		s.Node("up1").WaitRoute("198.19.9.0/24", "")
 	})
-	s.Run("a bad file keeps the old configuration and says why", func(t *testing.T) {
-		rs.Reload(rsConfig + "  locators: exit\n  max_rotes: 1\n")
-		s.Wait("a warning", func() error { return has(warnings(rs), `did you mean "max_routes"`) })
-		rs.WaitOutput("max_rotes")
-		must(t, lab.Equal(rs.Status().CoreRoutes, 6))
-		rs.Reload(rsConfig)
-		s.Wait("the warning to go", func() error { return lab.Equal(warnings(rs), "") })
+	reload("a bad file keeps the old configuration and says why", func(t *testing.T, s reloadLab) {
+		s.rs.Reload(s.rsConfig + "  locators: exit\n  max_rotes: 1\n")
+		s.Wait("a warning", func() error { return has(warnings(s.rs), `did you mean "max_routes"`) })
+		s.rs.WaitOutput("max_rotes")
+		must(t, lab.Equal(s.rs.Status().CoreRoutes, 6))
+		s.rs.Reload(s.rsConfig)
+		s.Wait("the warning to go", func() error { return lab.Equal(warnings(s.rs), "") })
 	})
-	s.Run("a key that needs a restart says so", func(*testing.T) {
-		box.Reload(boxConfig + "  format: option\n")
-		s.Wait("a warning", func() error { return has(warnings(box), "box.format", "restart") })
+	reload("a key that needs a restart says so", func(_ *testing.T, s reloadLab) {
+		s.box.Reload(s.boxConfig + "  format: option\n")
+		s.Wait("a warning", func() error { return has(warnings(s.box), "box.format", "restart") })
 	})
-
-	stream.Continue(50)
-	if report := stream.Stop(); report.Lost > 0 {
-		t.Error(report)
-	}
-	if after := sessions(); !maps.Equal(before, after) {
-		t.Errorf("the counts of sessions went from %v to %v", before, after)
-	}
 }
 
 func TestStatusWarnsOfTheUsualMistakes(t *testing.T) {

@@ -24,8 +24,7 @@ type campus struct {
 	rs   *lab.Daemon
 }
 
-func TestCampus(t *testing.T) {
-	t.Parallel()
+func startCampus(t *testing.T) *campus {
 	links, err := os.ReadFile(need.Shared(t, "data/campus.links"))
 	if err != nil {
 		t.Fatal(err)
@@ -38,18 +37,18 @@ func TestCampus(t *testing.T) {
 	f.UseFastBinary()
 	f.Start()
 	f.WaitReady()
-	c := &campus{Fabric: f, rs: f.Daemons["rs1"]}
-	for _, step := range []struct {
-		name string
-		run  func(*testing.T)
-	}{
-		{"paths", c.paths}, {"a drain", c.drain}, {"a pin", c.pin}, {"congestion", c.congestion}, {"restarts", c.restarts}, {"slices", c.slices},
-	} {
-		f.Run(step.name, func(t *testing.T) {
-			c.taps = f.Tap()
-			step.run(t)
-		})
-	}
+	return &campus{Fabric: f, rs: f.Daemons["rs1"], taps: f.Tap()}
+}
+
+func TestCampus(t *testing.T) {
+	t.Parallel()
+	scenario := lab.Scenarios(t, startCampus)
+	scenario("frames follow the shortest paths", shortestPaths)
+	scenario("a drained link or relay is avoided", drainInCampus)
+	scenario("a pin moves one pair of hosts", pinInCampus)
+	scenario("a congested link is avoided", congestion)
+	scenario("restarts lose nothing", restartsInCampus)
+	scenario("slices stay apart", slicesStayApart)
 }
 
 // wantTrace checks the path of a datagram between the hosts of its two boxes.
@@ -59,13 +58,14 @@ func (c *campus) wantTrace(t *testing.T, fromHost, toHost int, want string) []fa
 	from, _ := fabriclab.Host(nodes[0], fromHost)
 	to, address := fabriclab.Host(nodes[len(nodes)-1], toHost)
 	hops := c.taps.Trace(from, to, address)
-	if got := fabriclab.Nodes(hops); got != want {
+	got := fabriclab.Nodes(hops)
+	if got != want {
 		t.Errorf("from %s to %s: captured %q, want %q", from, to, got, want)
 	}
 	return hops
 }
 
-func (c *campus) paths(t *testing.T) {
+func shortestPaths(t *testing.T, c *campus) {
 	for _, want := range []string{"s3 s19 s17 s15 s11 s8 s7 s5 s1", "s3 s19 s17 s18 s2", "s3 s19 s17 s15 s11 s8 s7 s6 s4", usual} {
 		hops := c.wantTrace(t, 0, 1, want)
 		for i, h := range hops {
@@ -75,27 +75,31 @@ func (c *campus) paths(t *testing.T) {
 			}
 		}
 	}
-	if one, other := c.Show("rs1"), c.Show("rs2"); fmt.Sprint(one.Nodes) != fmt.Sprint(other.Nodes) || len(one.Links) != 28 {
+	one, other := c.Show("rs1"), c.Show("rs2")
+	if fmt.Sprint(one.Nodes) != fmt.Sprint(other.Nodes) || len(one.Links) != 28 {
 		t.Errorf("the route servers have\n%+v and\n%+v", one, other)
 	}
-	if dot := c.rs.Run("fabric", "show", "--dot"); !strings.Contains(dot, `"s7" -- "s8"`) {
+	dot := c.rs.Run("fabric", "show", "--dot")
+	if !strings.Contains(dot, `"s7" -- "s8"`) {
 		t.Errorf("got %s", dot)
 	}
 }
 
-// lossless checks that nothing from h4a to an address is lost while it does something.
+// lossless checks that no packet from h4a to an address is lost while do runs.
 func (c *campus) lossless(t *testing.T, to string, do func()) {
 	t.Helper()
+	c.Node("h4a").Ping(to)
 	stream := c.Node("h4a").Stream(100, lab.Addrs(to)...)
 	stream.Continue(10)
 	do()
 	stream.Continue(10)
-	if report := stream.Stop(); report.Lost+report.Duplicates > 0 {
+	report := stream.Stop()
+	if report.Lost+report.Duplicates > 0 {
 		t.Errorf("%v; %s", report, report.FirstLost())
 	}
 }
 
-func (c *campus) drain(t *testing.T) {
+func drainInCampus(t *testing.T, c *campus) {
 	c.lossless(t, "10.2.0.1", func() {
 		for _, nodes := range [][]string{{"s7", "s8"}, {"s11"}} {
 			// The boxes use the first route server's map, and obey both.
@@ -112,7 +116,7 @@ func (c *campus) drain(t *testing.T) {
 	}
 }
 
-func (c *campus) pin(t *testing.T) {
+func pinInCampus(t *testing.T, c *campus) {
 	const own, pinned = "s4 s6 s7 s8 s11 s15 s17 s19 s3", "s4 s6 s13 s19 s3"
 	waitPins := func(want bool) {
 		c.Wait("the pin", func() error {
@@ -135,7 +139,7 @@ func (c *campus) pin(t *testing.T) {
 	}
 }
 
-func (c *campus) congestion(t *testing.T) {
+func congestion(t *testing.T, c *campus) {
 	// 400 frames of 66 bytes a second are twice the link's capacity.
 	stream := c.Node("h4a").Stream(400, lab.Addrs("10.2.0.1")...)
 	c.WaitPaths(detour)
@@ -154,7 +158,7 @@ func (c *campus) keys() map[string]uint32 {
 	return keys
 }
 
-func (c *campus) restarts(t *testing.T) {
+func restartsInCampus(t *testing.T, c *campus) {
 	keys := c.keys()
 	c.lossless(t, "10.2.0.1", func() {
 		// Both are on XDP, and on the path.
@@ -175,7 +179,7 @@ func (c *campus) restarts(t *testing.T) {
 	})
 }
 
-func (c *campus) slices(t *testing.T) {
+func slicesStayApart(t *testing.T, c *campus) {
 	var hosts [][2]string
 	for _, box := range c.Boxes() {
 		for n := range 3 {
@@ -203,10 +207,12 @@ func (c *campus) slices(t *testing.T) {
 			})
 		}
 	}
-	if pings.Wait(); answered.Load() != 60 {
+	pings.Wait()
+	if answered.Load() != 60 {
 		t.Errorf("%d of 132 pings were answered, want 60", answered.Load())
 	}
-	if got := c.Daemons["s4"].Status().Counters["drop_label_no_path"]; got != 18 {
+	got := c.Daemons["s4"].Status().Counters["drop_label_no_path"]
+	if got != 18 {
 		t.Errorf("s4 counted %d pings to the other slice, want 18", got)
 	}
 }

@@ -20,9 +20,18 @@ import (
 //	      s3
 const fork = "s1 r1\nr1 r2\nr2 s2\nr1 s3"
 
-func TestExits(t *testing.T) {
-	t.Parallel()
-	exits := slices.Concat(lab.IPv4.Addrs("100.64.2.11", "100.64.3.13"), lab.IPv6.Addrs("100.64.2.11", "100.64.3.13"))
+// exits has the far exit and the near one in IPv4, and then both in IPv6.
+var exits = slices.Concat(lab.IPv4.Addrs("100.64.2.11", "100.64.3.13"), lab.IPv6.Addrs("100.64.2.11", "100.64.3.13"))
+
+type fabricWithExits struct {
+	*fabriclab.Fabric
+	// models has the expected routes of each family.
+	models []tables.Model
+	host   *lab.Node
+	server *lab.Daemon
+}
+
+func startWithExits(t *testing.T) fabricWithExits {
 	f := fabriclab.New(t, fabriclab.Options{
 		Links: fork, Format: "key,key,stack", Portable: []string{"r2", "s3"}, IPv6: true, Exits: exits[:2], Feeds: 2,
 		RouteServer: "exits: nearest\n  locators: origin",
@@ -54,16 +63,20 @@ func TestExits(t *testing.T) {
 	f.Replay(0, files[0]...)
 	f.Replay(1, files[1]...)
 	f.WaitReady()
-	host, server := f.Node("h1a"), f.Daemons["rs1"]
+	return fabricWithExits{f, models, f.Node("h1a"), f.Daemons["rs1"]}
+}
 
-	f.Run("the model's exits, each packet counted once", func(*testing.T) {
+func TestExits(t *testing.T) {
+	t.Parallel()
+	scenario := lab.Scenarios(t, startWithExits)
+	scenario("the model's exits, each packet counted once", func(_ *testing.T, f fabricWithExits) {
 		probes := 0
-		for _, model := range models {
+		for _, model := range f.models {
 			probes += f.CheckExits(model)
 		}
 		f.Wait("the traffic to be reported", func() error {
 			var exits []struct{ Packets int }
-			server.JSON(&exits, "exits")
+			f.server.JSON(&exits, "exits")
 			total := 0
 			for _, e := range exits {
 				total += e.Packets
@@ -71,27 +84,30 @@ func TestExits(t *testing.T) {
 			return lab.Equal(total, probes)
 		})
 	})
-	for i, family := range f.Families() {
+	for i, family := range lab.Families {
 		far, near := exits[2*i], exits[2*i+1]
 		both := family.Addrs("203.0.113.1", "203.0.113.129")
-		f.Run(family.String()+": the nearer of tied exits, and drains of exits", func(t *testing.T) {
-			host.WaitReach(f.Behind[near], both[0].String())
-			host.WaitReach(f.Behind[far], both[1].String())
-			stream := host.Stream(1000, both...)
+		scenario(family.String()+": the nearer of tied exits, and drains of exits", func(t *testing.T, f fabricWithExits) {
+			f.host.WaitReach(f.Behind[near], both[0].String())
+			f.host.WaitReach(f.Behind[far], both[1].String())
+			stream := f.host.Stream(1000, both...)
 			for _, c := range [][2]netip.Addr{{far, near}, {near, far}} {
-				server.Run("drain", c[0].String(), "--force")
+				f.server.Run("drain", c[0].String(), "--force")
 				stream.WaitAt(f.Behind[c[1]], both...)
-				server.Run("undrain", c[0].String())
+				f.server.Run("undrain", c[0].String())
 				stream.WaitAt(f.Behind[near], both[0])
 				stream.WaitAt(f.Behind[far], both[1])
 			}
-			if report := stream.Stop(); report.Lost > 0 {
+			report := stream.Stop()
+			if report.Lost > 0 {
 				t.Errorf("%v; %s", report, report.FirstLost())
 			}
 		})
-		f.Run(family.String()+": the MTU toward an exit", func(t *testing.T) {
-			host.Transfer(f.Node(f.Behind[far]), both[1].String(), 1<<20)
-			if route := host.Run("ip", "route", "get", both[1].String()); !strings.Contains(route, "mtu 1484") {
+		scenario(family.String()+": the MTU toward an exit", func(t *testing.T, f fabricWithExits) {
+			f.host.WaitReach(f.Behind[far], both[1].String())
+			f.host.Transfer(f.Node(f.Behind[far]), both[1].String(), 1<<20)
+			route := f.host.Run("ip", "route", "get", both[1].String())
+			if !strings.Contains(route, "mtu 1484") {
 				t.Errorf("the host has %s", route)
 			}
 		})

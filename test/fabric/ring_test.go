@@ -21,28 +21,35 @@ const north, south = "s1 r1 r2 r3 r4 s2", "s1 r1 r6 r5 r4 s2"
 
 type ring struct{ *fabriclab.Fabric }
 
-//	r2 -- r3
+// startRing starts two boxes with two paths of equal cost between them:
 //
-// s1 -- r1      r4 -- s2
-//
-//	r6 -- r5
-func TestRing(t *testing.T) {
-	t.Parallel()
+//	         r2 -- r3
+//	s1 -- r1          r4 -- s2
+//	         r6 -- r5
+func startRing(t *testing.T) ring {
 	r := ring{fabriclab.New(t, fabriclab.Options{
 		Links: fabriclab.Ring, Format: "stack,key", Fabric: "paths: 2", Portable: []string{"r2", "r6", "s2"}, IPv6: true,
 	})}
 	r.Start()
 	r.WaitReady()
-	r.Run("flows spread and keep their order", r.spread)
-	r.Run("hosts", r.hosts)
-	r.Run("bad frames", r.badFrames)
-	r.Run("what it shows", r.shows)
-	r.Run("restarts beside dead daemons", r.restarts)
-	r.Run("bad links", r.badLinks)
-	r.Run("cleanup", r.cleanup)
+	return r
 }
 
-func (r ring) spread(t *testing.T) {
+func TestRing(t *testing.T) {
+	t.Parallel()
+	scenario := lab.Scenarios(t, startRing)
+	scenario("flows spread and keep their order", flowsSpread)
+	scenario("hosts see two routers and a smaller MTU", hostsSeeTwoRouters)
+	scenario("bad frames are dropped and counted", badFrames)
+	scenario("status, metrics and the page show the fabric", fabricIsShown)
+	scenario("daemons restart beside dead ones", restartsBesideDeadDaemons)
+	scenario("a one-way link is avoided", oneWayLink)
+	scenario("a miswired link is avoided", miswiredLink)
+	scenario("a flapping link is avoided", flappingLink)
+	scenario("cleanup leaves nothing", cleanupLeavesNothing)
+}
+
+func flowsSpread(t *testing.T, r ring) {
 	const flows, rounds, window = 1000, 4, 50
 	r.Node("h1a").Ping("10.2.0.1")
 	sides := []*lab.Capture{r.Node("r2").Capture("r1"), r.Node("r6").Capture("r1")}
@@ -50,7 +57,8 @@ func (r ring) spread(t *testing.T) {
 	clients := make([]*net.UDPConn, flows)
 	r.Node("h1a").Must(func() (err error) {
 		for i := 0; i < flows && err == nil; i++ {
-			if clients[i], err = net.DialUDP("udp4", &net.UDPAddr{Port: 20000 + i}, server.LocalAddr().(*net.UDPAddr)); err == nil {
+			clients[i], err = net.DialUDP("udp4", &net.UDPAddr{Port: 20000 + i}, server.LocalAddr().(*net.UDPAddr))
+			if err == nil {
 				t.Cleanup(func() { clients[i].Close() })
 			}
 		}
@@ -72,7 +80,8 @@ func (r ring) spread(t *testing.T) {
 				t.Fatal(err)
 			}
 			flow := binary.BigEndian.Uint16(got[4:])
-			if next[flow]++; got[6] != next[flow]-1 {
+			next[flow]++
+			if got[6] != next[flow]-1 {
 				t.Fatalf("flow %d: packet %d came as number %d", flow, got[6], next[flow]-1)
 			}
 		}
@@ -92,21 +101,24 @@ func (r ring) spread(t *testing.T) {
 			}
 		}
 	}
-	if t.Logf("the sides took %v flows", counts); counts[0]+counts[1] != flows || min(counts[0], counts[1]) < 450 {
+	t.Logf("the sides took %v flows", counts)
+	if counts[0]+counts[1] != flows || min(counts[0], counts[1]) < 450 {
 		t.Error("want 450 to 550 each")
 	}
 }
 
-func (r ring) hosts(t *testing.T) {
+func hostsSeeTwoRouters(t *testing.T, r ring) {
 	for _, family := range r.Families() {
 		// A stack of four adds 14 bytes, and a key 16.
 		for _, c := range [][4]string{{"h1a", "h2a", "10.2.0.1", "1486"}, {"h2a", "h1a", "10.1.0.1", "1484"}} {
 			from, address := r.Node(c[0]), family.Text(c[2])
 			from.Transfer(r.Node(c[1]), address, 1<<20)
-			if route := from.Run("ip", "route", "get", address); !strings.Contains(route, "mtu "+c[3]) {
+			route := from.Run("ip", "route", "get", address)
+			if !strings.Contains(route, "mtu "+c[3]) {
 				t.Errorf("%s has %s, want an MTU of %s", c[0], route, c[3])
 			}
-			if hops := strings.Split(strings.TrimSpace(from.Run("traceroute", "-n", "-q", "1", "-N", "1", "-w", "10,0,0", address)), "\n")[1:]; len(hops) != 3 || strings.Contains(fmt.Sprint(hops), "*") {
+			hops := strings.Split(strings.TrimSpace(from.Run("traceroute", "-n", "-q", "1", "-N", "1", "-w", "10,0,0", address)), "\n")[1:]
+			if len(hops) != 3 || strings.Contains(fmt.Sprint(hops), "*") {
 				t.Errorf("from %s, want the two boxes and the host: %q", c[0], hops)
 			}
 		}
@@ -116,7 +128,7 @@ func (r ring) hosts(t *testing.T) {
 	}
 }
 
-func (r ring) badFrames(t *testing.T) {
+func badFrames(t *testing.T, r ring) {
 	const key, stack = "\x88\xb6\x08\x00", "\x88\xb5\x08\x00"
 	const all, payload = "\xff\xff\xff\xff\xff\xff\x02\x00\x00\x00\x00\x01", "a payload that is long enough for Ethernet"
 	frames := map[string]string{
@@ -133,6 +145,10 @@ func (r ring) badFrames(t *testing.T) {
 		send("r2", "r3", "r3", counter, frame)
 		send("r3", "r2", "r2", counter, frame)
 	}
+	metrics := r.get(t, "r3", "/metrics")
+	if !strings.Contains(metrics, `asnfwd_dropped_packets_total{reason="label_no_port"} 1`) {
+		t.Errorf("r3's metrics lack the drop:\n%s", metrics)
+	}
 	core := r.Node("s2").Capture("r4")
 	for _, box := range r.Boxes() {
 		host, _ := fabriclab.Host(box, 0)
@@ -148,7 +164,8 @@ func (r ring) badFrames(t *testing.T) {
 			t.Errorf("a frame from the edge entered the fabric: %x", frame.Data)
 		}
 	}
-	if links := r.Show("s2").Links; len(links) != 1 || links[0].State != "up" {
+	links := r.Show("s2").Links
+	if len(links) != 1 || links[0].State != "up" {
 		t.Errorf("s2 has %+v", links)
 	}
 }
@@ -168,10 +185,9 @@ func (r ring) get(t *testing.T, node, path string) string {
 	return string(body)
 }
 
-func (r ring) shows(t *testing.T) {
+func fabricIsShown(t *testing.T, r ring) {
 	for _, c := range [][2]string{
 		{r.get(t, "rs1", "/metrics"), `asnfwd_fabric_link_up{neighbor="r2",node="r1",port="r2"} 1`},
-		{r.get(t, "r3", "/metrics"), `asnfwd_dropped_packets_total{reason="label_no_port"} 1`},
 		{r.get(t, "rs1", "/"), "Links of the fabric"},
 		{r.get(t, "r3", "/"), "relay on xdp"},
 		{r.Daemons["r2"].Run("status"), "portable"},
@@ -184,7 +200,8 @@ func (r ring) shows(t *testing.T) {
 	}
 }
 
-func (r ring) restarts(t *testing.T) {
+func restartsBesideDeadDaemons(t *testing.T, r ring) {
+	r.Node("h1a").Ping("10.2.0.1")
 	stream := r.Node("h1a").Stream(200, lab.Addrs("10.2.0.1")...)
 	back := r.Node("h2a").Stream(200, lab.Addrs("10.1.0.1")...)
 	stream.Continue(20)
@@ -208,42 +225,49 @@ func (r ring) restarts(t *testing.T) {
 	}
 }
 
-func (r ring) badLinks(*testing.T) {
-	works := func(paths string) {
-		r.WaitPaths(paths)
-		r.Node("h1a").WaitReach("h2a", "10.2.0.1")
-	}
+// waitTraffic waits until s1 has these paths, and packets cross them.
+func (r ring) waitTraffic(paths string) {
+	r.WaitPaths(paths)
+	r.Node("h1a").WaitReach("h2a", "10.2.0.1")
+}
+
+func oneWayLink(_ *testing.T, r ring) {
 	r.Node("r5").NFT("table netdev deaf { chain in { type filter hook ingress device r6 priority 0; policy drop; }; }")
 	r.WaitLink("r5", "r6", "one_way")
-	works(north)
+	r.waitTraffic(north)
 	r.Node("r5").NFT("delete table netdev deaf")
-	works(north + "; " + south)
+	r.waitTraffic(north + "; " + south)
+}
 
+func miswiredLink(_ *testing.T, r ring) {
 	r.Add(lab.Topology{Links: []lab.Link{lab.Cable("r2 loop1", "r2 loop2")}})
 	r.Daemons["r2"].Stop()
-	works(south)
+	r.waitTraffic(south)
 	r.Daemons["r2"].WriteConfig(strings.Replace(r.Config("r2"), "ports: [r1, r3]", "ports: [r3, loop1, r1, loop2]", 1))
 	r.Daemons["r2"].Start()
 	r.WaitLink("r2", "r2", "miswired")
-	works(north + "; " + south)
+	r.waitTraffic(north + "; " + south)
+}
 
+func flappingLink(_ *testing.T, r ring) {
 	for _, then := range []string{"up", "up", "flapping"} {
 		r.Node("r3").IP("link set r4 down")
-		works(south)
+		r.waitTraffic(south)
 		r.Node("r3").IP("link set r4 up")
 		r.WaitLink("r3", "r4", then)
 	}
-	works(south)
+	r.waitTraffic(south)
 }
 
-func (r ring) cleanup(t *testing.T) {
+func cleanupLeavesNothing(t *testing.T, r ring) {
 	r.Daemons["s2"].Stop()
 	for _, name := range []string{"s1", "r1"} {
 		r.Daemons[name].Kill()
 		r.Node(name).Run(lab.Binary(t), "cleanup", "-c", r.Daemons[name].Config)
 	}
 	for _, name := range []string{"s1", "s2", "r1"} {
-		if left := r.Node(name).Run("ip", "link"); strings.Contains(left, ": asnf") || strings.Contains(left, "xdp") {
+		left := r.Node(name).Run("ip", "link")
+		if strings.Contains(left, ": asnf") || strings.Contains(left, "xdp") {
 			t.Errorf("%s still has:\n%s", name, left)
 		}
 	}

@@ -105,7 +105,8 @@ func (l borderLab) waitExit(address, exit string) {
 
 func (l borderLab) waitWarning(phrase string) {
 	l.Wait("a warning that says "+phrase, func() error {
-		if warnings := l.server.Status().Warnings; !strings.Contains(strings.Join(warnings, "\n"), phrase) {
+		warnings := l.server.Status().Warnings
+		if !strings.Contains(strings.Join(warnings, "\n"), phrase) {
 			return fmt.Errorf("the warnings are %q", warnings)
 		}
 		return nil
@@ -139,7 +140,8 @@ func TestAStoppedFRRBorderIsNotUsed(t *testing.T) {
 		l.waitExit(destination, backupExit)
 		l.upstream.Control("enable session1")
 		l.waitExit(destination, borderAddress)
-		if after := l.capabilitiesSeenByUpstream(); after != before {
+		after := l.capabilitiesSeenByUpstream()
+		if after != before {
 			t.Errorf("the upstream was offered%s\nand is now offered%s", before, after)
 		}
 

@@ -9,37 +9,37 @@ import (
 
 func TestRouteChangesReachTheCoreAndThePackets(t *testing.T) {
 	eachDatapath(t, func(t *testing.T, datapath string) {
-		const cover = "20.0.0.0/8 65400"
-		s := lab.StartStandard(t, lab.StandardOptions{Datapath: datapath, Routes: [3][]string{
-			{"20.1.0.0/16 65200"}, {cover}, {},
-		}})
-		core := s.Node("r2").Capture("r1")
-		// want checks r2's table, besides the cover's two locators, and the packets.
-		want := func(locator, at string, routes map[string]string) {
+		// up2's covering prefix gives r2 two locators besides those of 20.1.0.0/16.
+		want := func(s *lab.Standard, locator, at string, routes map[string]string) {
 			routes[locator400], routes[exitLocator2] = viaBox2, viaBox2
 			waitCore(s.Lab, "r2", routes)
-			waitCarried(s.Lab, "host", "20.1.0.1", locator, at, core)
+			waitCarried(s.Lab, "host", "20.1.0.1", locator, at, s.Node("r2").Capture("r1"))
 		}
-		want(locator200, "srv1", map[string]string{locator200: viaBox2, exitLocator1: viaBox2})
+		scenario := lab.Scenarios(t, func(t *testing.T) *lab.Standard {
+			s := lab.StartStandard(t, lab.StandardOptions{Datapath: datapath, Routes: [3][]string{
+				{"20.1.0.0/16 64999 65200"}, {"20.0.0.0/8 65400"}, {},
+			}})
+			want(s, locator200, "srv1", map[string]string{locator200: viaBox2, exitLocator1: viaBox2})
+			return s
+		})
 
-		s.Run("change of origin", func(*testing.T) {
+		scenario("change of origin", func(_ *testing.T, s *lab.Standard) {
 			s.Upstreams[0].Announce("20.1.0.0/16 64999 65300")
-			want(locator300, "srv1", map[string]string{locator300: viaBox2, exitLocator1: viaBox2})
+			want(s, locator300, "srv1", map[string]string{locator300: viaBox2, exitLocator1: viaBox2})
 		})
-		s.Run("change of exit", func(*testing.T) {
-			s.Upstreams[2].Announce("20.1.0.0/16 65300")
-			want(locator300, "srv3", map[string]string{locator300: viaBox3, exitLocator1: viaBox2, exitLocator3: viaBox3})
-		})
-		s.Run("lost feed", func(*testing.T) {
+		scenario("change of exit, and back when that feed is lost", func(_ *testing.T, s *lab.Standard) {
+			s.Upstreams[2].Announce("20.1.0.0/16 65200")
+			want(s, locator200, "srv3", map[string]string{locator200: viaBox3, exitLocator1: viaBox2, exitLocator3: viaBox3})
 			s.Upstreams[2].Kill()
-			want(locator300, "srv1", map[string]string{locator300: viaBox2, exitLocator1: viaBox2})
+			want(s, locator200, "srv1", map[string]string{locator200: viaBox2, exitLocator1: viaBox2})
 		})
-		s.Run("withdrawal", func(t *testing.T) {
+		scenario("withdrawal", func(t *testing.T, s *lab.Standard) {
 			s.Upstreams[0].Announce()
-			want(locator400, "srv2", map[string]string{})
+			want(s, locator400, "srv2", map[string]string{})
 			s.Upstreams[1].Announce()
 			waitCore(s.Lab, "r2", nil)
-			if at := s.Host.Probe(to1); len(at) != 0 {
+			at := s.Host.Probe(to1)
+			if len(at) != 0 {
 				t.Errorf("without any route, a packet came out: %v", at)
 			}
 		})

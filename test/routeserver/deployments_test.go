@@ -43,7 +43,8 @@ func wantSitesTalk(t *testing.T, l *lab.Lab, router, port string) {
 	l.Node("host1").Ping("198.18.2.1")
 	l.Node("host2").Transfer(l.Node("host1"), "198.18.1.1", 1<<20)
 	for _, f := range link.Frames() {
-		if to := f.Destination().String(); to == "198.18.1.1" || to == "198.18.2.1" {
+		to := f.Destination().String()
+		if to == "198.18.1.1" || to == "198.18.2.1" {
 			t.Fatalf("a plain packet crossed between the ASes: %x", f.IP()[:20])
 		}
 	}
@@ -110,7 +111,8 @@ bgp:
 
 		wantSitesTalk(t, l, "r1", "border")
 		waitCore(l, "r1", map[string]string{locatorSite2: "100.64.0.2", locator200: "100.64.0.2"})
-		if out := server.Run("routes", "100.64.0.202"); !strings.Contains(out, "65002 65101 65200") {
+		out := server.Run("routes", "100.64.0.202")
+		if !strings.Contains(out, "65002 65101 65200") {
 			t.Errorf("the locator came without its AS path:\n%s", out)
 		}
 		border := l.Node("r1").Capture("border")

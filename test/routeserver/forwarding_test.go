@@ -45,11 +45,13 @@ func testTraffic(t *testing.T, datapath, format string) {
 	}
 	for i, box := range s.Boxes {
 		kinds := strings.Split(datapath, ",")
-		if got := box.Status().Datapath; got != kinds[i%len(kinds)] {
+		got := box.Status().Datapath
+		if got != kinds[i%len(kinds)] {
 			t.Fatalf("%s runs on %s", box.Node.Name, got)
 		}
 	}
 
+	// These checks only watch traffic, so they share the lab and may run in any order.
 	s.Run("top shows the locators that were used", func(*testing.T) {
 		server := s.RouteServers[0]
 		// AS 65200 has a locator, but its traffic to 20.1.2.1 does not use it.
@@ -72,14 +74,16 @@ func testTraffic(t *testing.T, datapath, format string) {
 		for _, d := range destinations {
 			s.Host.Ping(d.address)
 			s.Host.Transfer(s.Node(d.at), d.address, 1<<20)
-			if at := s.Host.Probe(lab.Addrs(d.address)...); at[netip.MustParseAddr(d.address)] != d.at {
+			at := s.Host.Probe(lab.Addrs(d.address)...)
+			if at[netip.MustParseAddr(d.address)] != d.at {
 				t.Errorf("UDP came out at %v, want %s", at, d.at)
 			}
 			want[fmt.Sprint(d.address, " as ", format, " to ", d.locator)] = true
 		}
 		got := map[string]bool{}
 		for _, f := range core.Frames() {
-			if original, format := unwrap(f); f.IP() != nil && netip.AddrFrom4([4]byte(f.IP()[12:])).String() == lab.HostAddress {
+			original, format := unwrap(f)
+			if f.IP() != nil && netip.AddrFrom4([4]byte(f.IP()[12:])).String() == lab.HostAddress {
 				got[fmt.Sprint(original, " as ", format, " to ", f.Destination())] = true
 			}
 		}

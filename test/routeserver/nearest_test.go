@@ -81,18 +81,18 @@ protocol static {
   route 100.64.1.0/24 via 10.0.12.1 { igp_metric = 20; };
   route 100.64.2.0/24 via 10.2.2.2 { igp_metric = 10; };
 }
-` + strings.Replace(session, "graceful restart on;", "graceful restart on; connect delay time 1; connect retry time 1; error wait time 1, 1;", 1)
+` + strings.Replace(session, "graceful restart aware;", "graceful restart aware; connect delay time 1; connect retry time 1; error wait time 1, 1;", 1)
 }
 
 func tiedPath(exit int) bgp.Path {
 	return bgp.Path{Prefix: netip.PrefixFrom(to1, 16).Masked(), NextHop: siteExits[exit], ASPath: []uint32{65101 + uint32(exit), 65200}}
 }
 
-func startSites(t *testing.T, datapath string) *sites {
+func startSites(t *testing.T, datapath, exits string) *sites {
 	s := &sites{Lab: lab.New(t, twoSites), t: t, boxes: map[string]*lab.Daemon{}}
 	s.Node("r1").StartFRR(lab.FRRCore(lab.ASN, "10.0.0.1", "10.0.0.2"))
 	s.r2 = s.Node("r2").StartBIRD(sitesBIRD(t))
-	s.server = s.Node("rs").StartAsnfwd(sitesServer("single"))
+	s.server = s.Node("rs").StartAsnfwd(sitesServer(exits))
 	for name, id := range map[string]string{"in1": "10.1.1.2", "in2": "10.2.1.2", "out1": "10.1.2.2", "out2": "10.2.2.2"} {
 		s.boxes[name] = s.Node(name).StartAsnfwd(boxConfig(lab.ASN, id, "10.0.0.2", datapath))
 	}
@@ -128,15 +128,21 @@ func (s *sites) settle(rule, first, second string) {
 	s.Node("host2").WaitReach(second, to1.String())
 }
 
-// lossless makes changes under traffic from both sites.
-func (s *sites) lossless(name string, changes func()) {
-	s.Run(name, func(t *testing.T) {
-		streams := []*lab.Stream{s.Node("host1").Stream(rate/2, to1), s.Node("host2").Stream(rate/2, to1)}
-		changes()
-		for _, stream := range streams {
-			wantNoLoss(t, stream, nil)
-		}
-	})
+// wantNoLossDuring makes changes under traffic from both sites.
+func (s *sites) wantNoLossDuring(changes func()) {
+	streams := []*lab.Stream{s.Node("host1").Stream(rate/2, to1), s.Node("host2").Stream(rate/2, to1)}
+	changes()
+	for _, stream := range streams {
+		wantNoLoss(s.t, stream, nil)
+	}
+	s.wantNoLoop()
+}
+
+func (s *sites) wantNoLoop() {
+	n := s.expired()
+	if n != 0 {
+		s.t.Errorf("%d packets went round until their TTL ran out", n)
+	}
 }
 
 func (s *sites) warned(text string) {
@@ -161,21 +167,35 @@ func (s *sites) expired() (count uint64) {
 	return count
 }
 
-func TestNearestExit(t *testing.T) {
+func TestTurningNearestExitsOnAddsOneRoute(t *testing.T) {
 	eachDatapath(t, func(t *testing.T, datapath string) {
-		s := startSites(t, datapath)
-		west, east := siteExits[0].String(), siteExits[1].String()
+		s := startSites(t, datapath, "single")
 		s.settle("origin_locator", "west", "west")
-		if st := s.server.Status(); st.TiedPrefixes != 1 || st.ExitSets != 1 || st.CoreRoutes != 3 {
+		s.Wait("both exits' routes", func() error { return lab.Equal(s.server.Status().TiedPrefixes, 1) })
+		st := s.server.Status()
+		if st.ExitSets != 1 || st.CoreRoutes != 3 {
 			t.Errorf("with single: %+v", st)
 		}
-
-		s.lossless("turning it on adds one route", func() {
+		s.wantNoLossDuring(func() {
 			s.server.Reload(sitesServer("nearest"))
 			s.settle("set_locator", "west", "east")
 			s.Wait("four locators", func() error { return lab.Equal(len(s.Node("r1").BGPRoutes()), 4) })
 		})
-		s.lossless("a drain", func() {
+	})
+}
+
+func TestNearestExit(t *testing.T) {
+	eachDatapath(t, func(t *testing.T, datapath string) {
+		west, east := siteExits[0].String(), siteExits[1].String()
+		scenario := lab.Scenarios(t, func(t *testing.T) *sites {
+			s := startSites(t, datapath, "nearest")
+			s.settle("set_locator", "west", "east")
+			return s
+		})
+		lossless := func(name string, changes func(*sites)) {
+			scenario(name, func(_ *testing.T, s *sites) { s.wantNoLossDuring(func() { changes(s) }) })
+		}
+		lossless("a drain", func(s *sites) {
 			s.server.Run("drain", west)
 			s.Node("host1").WaitReach("east", to1.String())
 			s.settle("set_locator", "east", "east")
@@ -183,13 +203,13 @@ func TestNearestExit(t *testing.T) {
 			s.Node("host1").WaitReach("west", to1.String())
 			s.settle("set_locator", "west", "east")
 		})
-		s.lossless("a pin", func() {
+		lossless("a pin", func(s *sites) {
 			s.server.Run("pin", "20.1.0.0/16", "--via", west)
 			s.settle("origin_locator", "west", "west")
 			s.server.Run("unpin", "20.1.0.0/16")
 			s.settle("set_locator", "west", "east")
 		})
-		s.lossless("a change of the set", func() {
+		lossless("a change of the set", func(s *sites) {
 			s.feeds[2].Announce(tiedPath(2))
 			s.feeds[1].Withdraw(tiedPath(1).Prefix)
 			s.Node("host2").WaitReach("far", to1.String())
@@ -199,7 +219,7 @@ func TestNearestExit(t *testing.T) {
 			s.Node("host2").WaitReach("east", to1.String())
 			s.settle("set_locator", "west", "east")
 		})
-		s.lossless("a released box joins and leaves", func() {
+		lossless("a released box joins and leaves", func(s *sites) {
 			s.UseRelease(lab.FirstRelease, "old")
 			old := s.Node("old").StartAsnfwd(boxConfig(lab.ASN, "10.0.0.3", "10.0.0.2", "tun"))
 			s.warned("box 10.0.0.3 does not know sets")
@@ -207,7 +227,7 @@ func TestNearestExit(t *testing.T) {
 			old.Stop()
 			s.settle("set_locator", "west", "east")
 		})
-		s.Run("a router without ADD-PATH joins and leaves", func(*testing.T) {
+		scenario("a router without ADD-PATH joins and leaves", func(_ *testing.T, s *sites) {
 			// It has no locators while its session restarts, so packets are lost.
 			first, second := s.Node("host1").Stream(rate/2, to1), s.Node("host2").Stream(rate/2, to1)
 			s.r2.Reconfigure(strings.Replace(sitesBIRD(t), "add paths rx;", "", 1))
@@ -217,12 +237,9 @@ func TestNearestExit(t *testing.T) {
 			s.settle("set_locator", "west", "east")
 			first.Stop()
 			second.Stop()
+			s.wantNoLoop()
 		})
-		if n := s.expired(); n != 0 {
-			t.Errorf("%d packets went round until their TTL ran out", n)
-		}
-
-		s.Run("a member's link and then a member's box are lost", func(t *testing.T) {
+		scenario("a member's link and then a member's box are lost", func(t *testing.T, s *sites) {
 			stream := s.Node("host1").Stream(rate, to1)
 			stream.Continue(50)
 			s.Node("west").IP("link set eth0 down")

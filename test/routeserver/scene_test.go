@@ -61,6 +61,11 @@ func everyDatapath(t *testing.T, test func(t *testing.T, datapath string, f lab.
 	})
 }
 
+// standardScenarios returns a function that runs each scenario on a standard lab of its own.
+func standardScenarios(t *testing.T, options lab.StandardOptions) func(string, func(*testing.T, *lab.Standard)) {
+	return lab.Scenarios(t, func(t *testing.T) *lab.Standard { return lab.StartStandard(t, options) })
+}
+
 // inFamily adds to routes their twins, if the family is IPv6.
 func inFamily(f lab.Family, routes [3][]string) [3][]string {
 	for i := range routes {
@@ -86,7 +91,8 @@ func startTraffic(s *lab.Standard) *lab.Stream {
 // wantNoLoss ends a stream, and checks that every packet arrived, once.
 func wantNoLoss(t *testing.T, stream *lab.Stream, want paths) {
 	t.Helper()
-	if report := wantPaths(t, stream, want); report.Lost != 0 {
+	report := wantPaths(t, stream, want)
+	if report.Lost != 0 {
 		t.Errorf("want no loss, got %v; %s", report, report.FirstLost())
 	}
 }
@@ -136,7 +142,8 @@ func waitCarried(l *lab.Lab, from, address, locator, at string, link *lab.Captur
 		stream.WaitAt(at, netip.MustParseAddr(address))
 		used := "nothing"
 		for _, f := range link.Frames()[seen:] {
-			if original, _ := unwrap(f); original.String() == address {
+			original, _ := unwrap(f)
+			if original.String() == address {
 				used = f.Destination().String()
 			}
 		}

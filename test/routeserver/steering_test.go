@@ -15,13 +15,12 @@ import (
 
 func TestDrainsAndPins(t *testing.T) {
 	everyDatapath(t, func(t *testing.T, datapath string, f lab.Family) {
-		s := lab.StartStandard(t, lab.StandardOptions{Datapath: datapath, IPv6: f == lab.IPv6, Routes: inFamily(f, dualHomed)})
-		server := s.RouteServers[0]
-		// there checks that a rule moves one destination and no other, that it
+		scenario := standardScenarios(t, lab.StandardOptions{Datapath: datapath, IPv6: f == lab.IPv6, Routes: inFamily(f, dualHomed)})
+		// moves checks that a rule moves one destination and no other, that it
 		// outlives the route server, and that the destination then comes back.
-		there := func(name string, to netip.Addr, at string, rule, undo []string) {
-			s.Run(name, func(t *testing.T) {
-				stream := startTraffic(s)
+		moves := func(name string, to netip.Addr, at string, rule, undo []string) {
+			scenario(name, func(t *testing.T, s *lab.Standard) {
+				server, stream := s.RouteServers[0], startTraffic(s)
 				server.Run(f.Texts(rule...)...)
 				stream.WaitAt(at, f.Addr(to))
 				server.Kill()
@@ -40,23 +39,27 @@ func TestDrainsAndPins(t *testing.T) {
 				wantNoLoss(t, stream, want)
 			})
 		}
-		there("drain and undrain", to1, "srv3", []string{"drain", exit1}, []string{"undrain", exit1})
-		there("a drain expires", to3, "srv1", []string{"drain", exit3, "--for", "12s"}, nil)
-		there("pin a prefix and unpin it", to2, "srv3", []string{"pin", "20.2.0.0/16", "--via", exit3}, []string{"unpin", "20.2.0.0/16"})
-		there("pin an origin and unpin it", to3, "srv1", []string{"pin", "65400", "--via", exit1}, []string{"unpin", "65400"})
+		moves("drain and undrain", to1, "srv3", []string{"drain", exit1}, []string{"undrain", exit1})
+		moves("a drain expires", to3, "srv1", []string{"drain", exit3, "--for", "12s"}, nil)
+		moves("pin a prefix and unpin it", to2, "srv3", []string{"pin", "20.2.0.0/16", "--via", exit3}, []string{"unpin", "20.2.0.0/16"})
+		moves("pin an origin and unpin it", to3, "srv1", []string{"pin", "65400", "--via", exit1}, []string{"unpin", "65400"})
 	})
 }
 
 func TestSteeringKeepsToWhatIsOffered(t *testing.T) {
 	t.Parallel()
-	s := lab.StartStandard(t, lab.StandardOptions{Routes: dualHomed})
-	server := s.RouteServers[0]
-	s.Upstreams[0].Announce(append([]string{"20.9.0.0/16 65200"}, dualHomed[0]...)...)
-	s.Host.WaitReach("srv1", "20.9.0.1")
+	// Only up1 has a route to this address.
 	only1 := netip.MustParseAddr("20.9.0.1")
+	scenario := lab.Scenarios(t, func(t *testing.T) *lab.Standard {
+		routes := dualHomed
+		routes[0] = append([]string{"20.9.0.0/16 65200"}, routes[0]...)
+		s := lab.StartStandard(t, lab.StandardOptions{Routes: routes})
+		s.Host.WaitReach("srv1", only1.String(), to1.String())
+		return s
+	})
 
-	s.Run("refusals and dry runs move nothing", func(t *testing.T) {
-		stream := startTraffic(s)
+	scenario("refusals and dry runs move nothing", func(t *testing.T, s *lab.Standard) {
+		server, stream := s.RouteServers[0], startTraffic(s)
 		if _, err := server.Try("drain", exit1); err == nil || !strings.Contains(err.Error(), "20.9.0.0/16") {
 			t.Errorf("draining a prefix's only exit: %v", err)
 		}
@@ -71,8 +74,8 @@ func TestSteeringKeepsToWhatIsOffered(t *testing.T) {
 		stream.Continue(rate)
 		wantNoLoss(t, stream, unmoved)
 	})
-	s.Run("a forced, scheduled drain leaves what has no other exit", func(t *testing.T) {
-		stream := s.Host.Stream(rate, to1, only1)
+	scenario("a forced, scheduled drain leaves what has no other exit", func(t *testing.T, s *lab.Standard) {
+		server, stream := s.RouteServers[0], s.Host.Stream(rate, to1, only1)
 		at := time.Now().Add(3 * time.Second).Truncate(time.Second)
 		server.Run("drain", exit1, "--force", "--at", at.Format(time.RFC3339))
 		stream.WaitAt("srv3", to1)
@@ -83,8 +86,8 @@ func TestSteeringKeepsToWhatIsOffered(t *testing.T) {
 		stream.WaitAt("srv1", to1)
 		wantNoLoss(t, stream, paths{to1: {"srv1", "srv3", "srv1"}, only1: {"srv1"}})
 	})
-	s.Run("a pin is suspended while its route is gone", func(t *testing.T) {
-		stream := startTraffic(s)
+	scenario("a pin is suspended while its route is gone", func(t *testing.T, s *lab.Standard) {
+		server, stream := s.RouteServers[0], startTraffic(s)
 		server.Run("pin", "20.2.0.0/16", "--via", exit3)
 		stream.WaitAt("srv3", to2)
 		s.Upstreams[2].Announce(dualHomed[2][:2]...)

@@ -3,7 +3,6 @@ package routeserver
 import (
 	"math/rand/v2"
 	"net/netip"
-	"strings"
 	"testing"
 	"time"
 
@@ -24,20 +23,14 @@ func TestRealIPv6Table(t *testing.T) {
 	if len(model) != 6870 {
 		t.Fatalf("the model has %d prefixes", len(model))
 	}
-	s := lab.NewStandard(t, lab.StandardOptions{Datapath: "xdp", IPv6: true, Feed: true, Exits: table.Exits()})
-	s.Patience = 2 * time.Minute
-	s.UseFastBinary()
-	s.Start()
-	s.Replay(file, "--partial")
 	for _, datapath := range []string{"xdp", "tun"} {
-		s.Run(datapath, func(t *testing.T) {
-			for i, box := range s.Boxes {
-				if box.Status().Datapath != datapath {
-					box.Stop()
-					box.WriteConfig(strings.Replace(s.BoxConfig(i), "xdp", datapath, 1))
-					box.Start()
-				}
-			}
+		t.Run(datapath, func(t *testing.T) {
+			t.Parallel()
+			s := lab.NewStandard(t, lab.StandardOptions{Datapath: datapath, IPv6: true, Feed: true, Exits: table.Exits()})
+			s.Patience = 2 * time.Minute
+			s.UseFastBinary()
+			s.Start()
+			s.Replay(file, "--partial")
 			s.WaitReady()
 			model.WaitHeld(s)
 			for _, router := range s.Core {

@@ -26,28 +26,40 @@ func TestRealTable(t *testing.T) {
 		t.Fatalf("the model has %d prefixes", len(model))
 	}
 	addresses := awkwardAddresses(t, table, model)
-	s := lab.NewStandard(t, lab.StandardOptions{Datapath: "xdp", Feed: true, Exits: exits})
-	s.Patience = 2 * time.Minute
-	s.UseFastBinary()
-	s.Start()
-	s.Replay(file)
-	s.WaitReady()
-	model.WaitHeld(s)
-	for _, router := range s.Core {
-		routes, locators := router.Node.BGPRoutes(), s.Locators(router.Node)
-		t.Logf("%s holds %d BGP routes", router.Node.Name, len(routes))
-		if len(routes) != len(locators) || len(locators) >= 34_600 {
-			t.Errorf("%s holds %d BGP routes, of which %d are locators", router.Node.Name, len(routes), len(locators))
+	scenario := lab.Scenarios(t, func(t *testing.T) *lab.Standard {
+		s := lab.NewStandard(t, lab.StandardOptions{Datapath: "xdp", Feed: true, Exits: exits})
+		s.Patience = 2 * time.Minute
+		s.UseFastBinary()
+		s.Start()
+		s.Replay(file)
+		s.WaitReady()
+		model.WaitHeld(s)
+		for _, router := range s.Core {
+			routes, locators := router.Node.BGPRoutes(), s.Locators(router.Node)
+			t.Logf("%s holds %d BGP routes", router.Node.Name, len(routes))
+			if len(routes) != len(locators) || len(locators) >= 34_600 {
+				t.Errorf("%s holds %d BGP routes, of which %d are locators", router.Node.Name, len(routes), len(locators))
+			}
 		}
-	}
-	probe := func(t *testing.T) {
+		return s
+	})
+	probe := func(t *testing.T, s *lab.Standard) {
 		if err := model.CheckExits(s, addresses); err != nil {
 			t.Error(err)
 		}
 		t.Logf("probed %d destinations", len(addresses))
 	}
-	s.Run("xdp", probe)
+	scenario("xdp", probe)
+	scenario("tun", func(t *testing.T, s *lab.Standard) {
+		restartOnTUN(s)
+		// A box that stops takes its exits down, and their origins move away and back.
+		model.WaitInCore(s)
+		probe(t, s)
+	})
+}
 
+// restartOnTUN restarts each XDP box on TUN, and waits until it has its whole table again.
+func restartOnTUN(s *lab.Standard) {
 	prefixes := s.Boxes[0].Prefixes()
 	for i, box := range s.Boxes {
 		box.Stop()
@@ -61,9 +73,6 @@ func TestRealTable(t *testing.T) {
 			return cmp.Or(lab.Equal(box.Status().Datapath, "tun"), lab.Equal(box.Prefixes(), prefixes))
 		})
 	}
-	// A box that stops takes its exits down, and their origins move away and back.
-	model.WaitInCore(s)
-	s.Run("tun", probe)
 }
 
 // awkwardAddresses returns an address in every prefix that is special in some
@@ -96,7 +105,8 @@ func awkwardAddresses(t *testing.T, table tables.Table, model tables.Model) []ne
 	prefixes := model.Prefixes()
 	exits := map[netip.Addr]bool{}
 	for i, n := range random.Perm(len(prefixes)) {
-		if exit := model[prefixes[n]].Exit; i < 2000 || !exits[exit] {
+		exit := model[prefixes[n]].Exit
+		if i < 2000 || !exits[exit] {
 			exits[exit] = true
 			chosen[tables.AddressIn(random, prefixes[n])] = true
 		}

@@ -13,6 +13,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/bgp/rib"
 	"github.com/asnfwd/asnfwd/internal/bgp/speaker"
 	"github.com/asnfwd/asnfwd/internal/bgp/standalone"
+	"github.com/asnfwd/asnfwd/internal/channel"
 )
 
 // ErrClosed is the answer of a speaker that has been closed.
@@ -66,7 +67,7 @@ func (s *Speaker) take(ticked bool) {
 			s.handler.Route(change.Route)
 		}
 	}
-	for _, note := range s.inner.Notes() {
+	for _, note := range s.inner.Channel().Received() {
 		if note.Topic == 0 {
 			s.handler.Note(note.From, note.Text)
 		}
@@ -95,7 +96,9 @@ func (s *Speaker) Reset(address netip.Addr) error { return s.inner.Reset(address
 
 // SetNote sends a message over every Link, now and whenever one comes up. A
 // note that has not left yet is replaced by the next.
-func (s *Speaker) SetNote(note []byte) { s.inner.SetNote(0, netip.Addr{}, note) }
+func (s *Speaker) SetNote(note []byte) {
+	s.inner.Channel().Send(channel.TopicSteering, channel.Everyone, note)
+}
 
 // TellCore announces a locator to the core, or withdraws it. The time of the
 // change is unset for the table that we start with. MED falls with that time, so
@@ -124,8 +127,8 @@ func (s *Speaker) Neighbors() []NeighborStatus { return statuses(s.inner.Neighbo
 // Link returns the state of the link to a neighbor, and false if there is no
 // such neighbor any more or its session is not a link.
 func (s *Speaker) Link(address netip.Addr) (Link, bool) {
-	l, ok := s.inner.Link(address)
-	return Link(l), ok
+	p := s.inner.Channel().Peer(address, time.Now())
+	return Link{Up: p.Connected(), Heard: p.Heard, HungUp: p.State == channel.Closed, Stale: s.inner.HasStaleRoutes(address)}, p.State != channel.Absent
 }
 
 // Best returns a prefix's best path by an exit, or by any if exit is unset.

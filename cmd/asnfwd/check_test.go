@@ -4,6 +4,8 @@ import (
 	"os"
 	"strings"
 	"testing"
+
+	"github.com/asnfwd/asnfwd/internal/cli"
 )
 
 func TestCheckSaysThatASidecarMustBePassive(t *testing.T) {
@@ -24,7 +26,7 @@ func TestCheckSaysThatASidecarMustBePassive(t *testing.T) {
 			t.Fatal(err)
 		}
 		var out strings.Builder
-		status := execute(t.Context(), strings.Fields("check --file-only -c file"), &out, &out)
+		status := cli.Execute(t.Context(), newRoot(), strings.Fields("check --file-only -c file"), &out, &out)
 		if notes, _ := strings.CutPrefix(out.String(), "file is valid\n"); status != 0 || !strings.Contains(notes, want) || want == "" && notes != "" {
 			t.Errorf("%s\ngave status %d and %q, want %q", config, status, out.String(), want)
 		}

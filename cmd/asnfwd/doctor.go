@@ -11,32 +11,33 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/box/datapath"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
-	"github.com/asnfwd/asnfwd/internal/config"
+	"github.com/asnfwd/asnfwd/internal/cli"
 	"github.com/asnfwd/asnfwd/internal/control"
 	"github.com/asnfwd/asnfwd/internal/daemon"
+	"github.com/asnfwd/asnfwd/internal/features"
 	"github.com/asnfwd/asnfwd/internal/human"
 )
 
 func init() { register(newDoctorCommand) }
 
 func newDoctorCommand() *cobra.Command {
-	return withJSON(readsConfig(&cobra.Command{
+	return cli.WithJSON(readsConfig(&cobra.Command{
 		Use:   "doctor",
 		Short: "Say what a box would do on this machine, and how to mend what is wrong",
 		Long: `Look at the machine as the daemon would, changing nothing. Print the hook that
 each port would get, and each setting that matters with the command that mends
 it. The exit status is 1 if there is a warning or an error.`,
 	}, func(cmd *cobra.Command, path string) error {
-		cfg, err := config.Load(path)
+		cfg, err := loadConfig(path)
 		if err != nil {
 			return err
 		}
-		d, err := daemon.Diagnose(cfg)
+		d, err := daemon.Diagnose(cfg, features.All)
 		if err != nil {
 			return err
 		}
-		d.Ports, d.Findings = orEmpty(d.Ports), orEmpty(d.Findings)
-		if err := report(cmd, d, func(w io.Writer) { printDiagnosis(w, d) }); err != nil || d.Healthy {
+		d.Ports, d.Findings = cli.OrEmpty(d.Ports), cli.OrEmpty(d.Findings)
+		if err := cli.Report(cmd, d, func(w io.Writer) { printDiagnosis(w, d) }); err != nil || d.Healthy {
 			return err
 		}
 		if d.Datapath == "none" {
@@ -64,7 +65,7 @@ func portRows(all []control.Port, counted bool) [][]any {
 
 func printDiagnosis(w io.Writer, d datapath.Diagnosis) {
 	if len(d.Ports) > 0 {
-		columns(w, portRows(d.Ports, false))
+		cli.Columns(w, portRows(d.Ports, false))
 		fmt.Fprintln(w)
 	}
 	var rows [][]any
@@ -82,5 +83,5 @@ func printDiagnosis(w io.Writer, d datapath.Diagnosis) {
 			}
 		}
 	}
-	columns(w, rows)
+	cli.Columns(w, rows)
 }

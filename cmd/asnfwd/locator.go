@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/cli"
 	"github.com/asnfwd/asnfwd/internal/config"
 )
 
@@ -33,18 +34,18 @@ func newLocatorCommand() *cobra.Command {
 outside the range is taken as an exit, and its exit locator is printed: the
 one that it has unless it collides with another exit.`,
 		Example: "  asnfwd locator 65200\n  asnfwd locator 11.0.254.176\n  asnfwd locator 192.0.2.1\n  asnfwd locator -6 65200\n  asnfwd locator fd0b::feb0",
-		Args:    operands("an AS number or an address"),
+		Args:    cli.Operands("an AS number or an address"),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			r, err := config.ParseRange(prefix)
 			if err != nil {
-				return usagef("--locator-prefix: %w", err)
+				return cli.Usagef("--locator-prefix: %w", err)
 			}
 			r6, err := config.ParseRange6(prefix6)
 			if err != nil {
-				return usagef("--locator-prefix6: %w", err)
+				return cli.Usagef("--locator-prefix6: %w", err)
 			}
 			if file != "" {
-				cfg, err := config.Load(file)
+				cfg, err := loadConfig(file)
 				if err != nil {
 					return err
 				}
@@ -63,7 +64,7 @@ one that it has unless it collides with another exit.`,
 			if err != nil {
 				return err
 			}
-			return report(cmd, c, func(w io.Writer) { fmt.Fprintln(w, c.answer) })
+			return cli.Report(cmd, c, func(w io.Writer) { fmt.Fprintln(w, c.answer) })
 		},
 	}
 	cmd.Flags().StringVar(&prefix, "locator-prefix", fib.DefaultRange().String(), "the locator range, a `PREFIX`")
@@ -72,13 +73,13 @@ one that it has unless it collides with another exit.`,
 	cmd.Flags().StringVarP(&file, "config", "c", "", "take the range from this configuration `FILE`")
 	cmd.MarkFlagsMutuallyExclusive("locator-prefix", "config")
 	cmd.MarkFlagsMutuallyExclusive("locator-prefix6", "config")
-	return withJSON(cmd)
+	return cli.WithJSON(cmd)
 }
 
 func convertASN(r fib.Range, arg string) (conversion, error) {
 	asn, err := config.ParseASN(arg)
 	if err != nil {
-		return conversion{}, usageError{err}
+		return conversion{}, cli.WrongCall(err)
 	}
 	locator, ok := r.Origin(asn)
 	if !ok {
@@ -93,7 +94,7 @@ func convertAddress(ranges *config.Config, arg string) (conversion, error) {
 	}
 	addr, err := config.ParseAddress(arg)
 	if err != nil {
-		return conversion{}, usageError{err}
+		return conversion{}, cli.WrongCall(err)
 	}
 	r := ranges.RangeOf(addr)
 	if asn, ok := r.ASN(addr); ok {

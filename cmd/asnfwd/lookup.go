@@ -5,6 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/asnfwd/asnfwd/internal/cli"
 	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/control"
 )
@@ -12,26 +13,26 @@ import (
 func init() { register(newLookupCommand) }
 
 func newLookupCommand() *cobra.Command {
-	return asksDaemon(&cobra.Command{
+	return cli.AsksDaemon(&cobra.Command{
 		Use:     "lookup ADDRESS",
 		Short:   "Show what happens to a destination, and why",
 		Example: "  asnfwd lookup 203.0.113.1",
-		Args:    operands("an address"),
-	}, func(cmd *cobra.Command, d control.Daemon, args []string) error {
+		Args:    cli.Operands("an address"),
+	}, func(cmd *cobra.Command, d *control.Client, args []string) error {
 		address, err := config.ParseAddress(args[0])
 		if err != nil {
-			return usageError{err}
+			return cli.WrongCall(err)
 		}
 		l, err := d.Lookup(cmd.Context(), address)
 		if err != nil {
 			return err
 		}
-		return report(cmd, l, func(w io.Writer) {
+		return cli.Report(cmd, l, func(w io.Writer) {
 			var rows [][]any
 			for _, fact := range l.Facts() {
 				rows = append(rows, []any{fact[0], fact[1]})
 			}
-			columns(w, rows)
+			cli.Columns(w, rows)
 		})
 	})
 }

@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/asnfwd/asnfwd/internal/cli/clitest"
 	"github.com/asnfwd/asnfwd/internal/control"
 	"github.com/asnfwd/asnfwd/internal/control/controltest"
 )
@@ -17,25 +18,9 @@ var (
 	somePrefix   = netip.MustParsePrefix("203.0.113.0/24")
 )
 
-// wantOutput runs a command line, and checks its exit status and that the
-// stream that goes with that status has each of the phrases, however spaced.
 func wantOutput(t *testing.T, line string, status int, phrases ...string) string {
 	t.Helper()
-	var stdout, stderr strings.Builder
-	got := execute(t.Context(), strings.Fields(line), &stdout, &stderr)
-	out := stdout.String()
-	if got != 0 {
-		out = stderr.String()
-	}
-	if got != status || got != 0 && strings.Count(out, "\n") != 1 {
-		t.Errorf("%s: status %d, want %d and at most one line of error:\n%s", line, got, status, out)
-	}
-	for _, phrase := range phrases {
-		if !strings.Contains(strings.Join(strings.Fields(out), " "), phrase) {
-			t.Errorf("%s: no %q in:\n%s", line, phrase, out)
-		}
-	}
-	return out
+	return clitest.WantOutput(t, newRoot(), line, status, phrases...)
 }
 
 func serveDaemon(t *testing.T, d *controltest.Daemon) *controltest.Daemon {

@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/asnfwd/asnfwd/internal/cli"
 	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/human"
 	"github.com/asnfwd/asnfwd/internal/offline/capture"
@@ -48,9 +49,9 @@ TTLs stay as they are, no MTU applies, and no packet is left out.`
 	}
 	group := &cobra.Command{Use: "pcap", Short: "Do a box's work on a capture file"}
 	for _, cmd := range []*cobra.Command{translate, restore} {
-		cmd.Args = operands("IN", "OUT")
+		cmd.Args = cli.Operands("IN", "OUT")
 		cmd.Flags().StringVarP(&f.config, "config", "c", "", "the box's configuration `FILE`")
-		group.AddCommand(withJSON(cmd))
+		group.AddCommand(cli.WithJSON(cmd))
 	}
 	return group
 }
@@ -72,16 +73,16 @@ func (f *pcapFlags) translating(cmd *cobra.Command, c *config.Config) (capture.W
 func (f *pcapFlags) with(prepare func(*cobra.Command, *config.Config) (capture.Work, error)) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
 		if f.config == "" {
-			return usagef("%s needs -c FILE", cmd.Name())
+			return cli.Usagef("%s needs -c FILE", cmd.Name())
 		}
 		if existing, err := os.Stat(args[1]); err == nil && existing.Mode().IsRegular() {
 			for _, name := range append([]string{args[0], f.config}, f.tables...) {
 				if input, err := os.Stat(name); err == nil && os.SameFile(input, existing) {
-					return usagef("OUT would overwrite the input %s; name another file", name)
+					return cli.Usagef("OUT would overwrite the input %s; name another file", name)
 				}
 			}
 		}
-		c, err := config.Load(f.config)
+		c, err := loadConfig(f.config)
 		if err != nil {
 			return err
 		}
@@ -99,7 +100,7 @@ func (f *pcapFlags) with(prepare func(*cobra.Command, *config.Config) (capture.W
 		if args[1] == "-" {
 			cmd.SetOut(cmd.ErrOrStderr())
 		}
-		return report(cmd, summary, func(w io.Writer) { printCaptureSummary(w, summary) })
+		return cli.Report(cmd, summary, func(w io.Writer) { printCaptureSummary(w, summary) })
 	}
 }
 
@@ -143,5 +144,5 @@ func printCaptureSummary(w io.Writer, s capture.Summary) {
 	for _, reason := range slices.Sorted(maps.Keys(s.Reasons)) {
 		add("unchanged: "+reason, s.Reasons[reason])
 	}
-	columns(w, rows)
+	cli.Columns(w, rows)
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/google/gopacket/layers"
 	"github.com/google/gopacket/pcapgo"
 
+	"github.com/asnfwd/asnfwd/internal/cli"
 	"github.com/asnfwd/asnfwd/internal/testkit/sample"
 )
 
@@ -49,7 +50,7 @@ func TestPcapCommands(t *testing.T) {
 		{"restore -c bare core out --json", 0, `"restored": 1`},
 	} {
 		var output strings.Builder
-		if status := execute(t.Context(), strings.Fields("pcap "+c.line), &output, &output); status != c.status || !strings.Contains(output.String(), c.output) {
+		if status := cli.Execute(t.Context(), newRoot(), strings.Fields("pcap "+c.line), &output, &output); status != c.status || !strings.Contains(output.String(), c.output) {
 			t.Errorf("%s: status %d with %q, want %d with %q", c.line, status, output.String(), c.status, c.output)
 		}
 	}

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/cli"
 	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/offline/plan"
 )
@@ -53,29 +54,29 @@ still leaves by the exit that it uses today. It needs no root and no network.
 	flags.StringVar(&f.outputs.Table6, "table6", "", "as --table, for IPv6, to `FILE`")
 	flags.StringVar(&f.outputs.Core6, "core6", "", "as --core, for IPv6, to `FILE`")
 	flags.StringVar(&f.outputs.HTML, "html", "", "write the report as a web page to `FILE`")
-	return withJSON(cmd)
+	return cli.WithJSON(cmd)
 }
 
 func (f *planFlags) settings() (s plan.Settings, err error) {
 	if s.Range, err = config.ParseRange(f.prefix); err != nil {
-		return s, usagef("--locator-prefix: %w", err)
+		return s, cli.Usagef("--locator-prefix: %w", err)
 	}
 	if s.ExitsOnly = strings.EqualFold(f.locators, "exit"); !s.ExitsOnly && !strings.EqualFold(f.locators, "origin") {
-		return s, usagef("--locators: %q is neither origin nor exit", f.locators)
+		return s, cli.Usagef("--locators: %q is neither origin nor exit", f.locators)
 	}
 	if s.Range6, err = config.ParseRange6(f.prefix6); err != nil {
-		return s, usagef("--locator-prefix6: %w", err)
+		return s, cli.Usagef("--locator-prefix6: %w", err)
 	}
 	if s.Nearest = strings.EqualFold(f.exits, "nearest"); !s.Nearest && !strings.EqualFold(f.exits, "single") {
-		return s, usagef("--exits: %q is neither single nor nearest", f.exits)
+		return s, cli.Usagef("--exits: %q is neither single nor nearest", f.exits)
 	}
 	if s.MaxRoutes = f.maxRoutes; s.MaxRoutes < 0 {
-		return s, usagef("--max-routes: %d is negative; 0 means no limit", s.MaxRoutes)
+		return s, cli.Usagef("--max-routes: %d is negative; 0 means no limit", s.MaxRoutes)
 	}
 	for _, arg := range f.without {
 		exit, err := config.ParseAddress(arg)
 		if err != nil {
-			return s, usagef("--without: %w", err)
+			return s, cli.Usagef("--without: %w", err)
 		}
 		s.Without = append(s.Without, exit)
 	}
@@ -91,7 +92,7 @@ func (f *planFlags) run(cmd *cobra.Command, names []string) error {
 	outputs := f.outputs
 	outputs.JSON = asJSON
 	if err := outputs.Check(append([]string{f.roas}, names...)); err != nil {
-		return usageError{err}
+		return cli.WrongCall(err)
 	}
 	if f.roas != "" {
 		if settings.ROAs, err = plan.ReadROAs(f.roas); err != nil {
@@ -108,7 +109,7 @@ func (f *planFlags) run(cmd *cobra.Command, names []string) error {
 	}
 	err = outputs.Write(p, cmd.OutOrStdout(), func(w io.Writer) error {
 		if asJSON {
-			return printJSON(w, p.Report)
+			return cli.PrintJSON(w, p.Report)
 		}
 		return p.WriteText(w)
 	})
@@ -135,7 +136,7 @@ func (f *dumpFlags) add(cmd *cobra.Command) {
 
 func dumpOperands(cmd *cobra.Command, args []string) error {
 	if len(args) == 0 {
-		return usagef("%s needs an MRT file or a router's table as text, or - for standard input", cmd.Name())
+		return cli.Usagef("%s needs an MRT file or a router's table as text, or - for standard input", cmd.Name())
 	}
 	return nil
 }
@@ -148,7 +149,7 @@ func (f *dumpFlags) read(cmd *cobra.Command, names []string) (*plan.Source, erro
 		} else if asn, err := config.ParseASN(arg); err == nil {
 			in.Peers = append(in.Peers, plan.PeerChoice{ASN: asn})
 		} else {
-			return nil, usagef("--peer: %q is neither an address nor an AS number", arg)
+			return nil, cli.Usagef("--peer: %q is neither an address nor an AS number", arg)
 		}
 	}
 	source, err := plan.Read(in)

@@ -5,6 +5,8 @@ import (
 	"os"
 	"strings"
 	"testing"
+
+	"github.com/asnfwd/asnfwd/internal/cli"
 )
 
 const planInput = `TABLE_DUMP2|1|B|192.0.2.1|64501|203.0.113.0/24|64501 65200|IGP|192.0.2.1|0|0||NAG||
@@ -21,7 +23,7 @@ func runOnDumps(t *testing.T, line string) (status int, stdout, stderr string) {
 		}
 	}
 	var out, errs strings.Builder
-	status = execute(t.Context(), strings.Fields(line), &out, &errs)
+	status = cli.Execute(t.Context(), newRoot(), strings.Fields(line), &out, &errs)
 	return status, out.String(), errs.String()
 }
 

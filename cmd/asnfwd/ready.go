@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/asnfwd/asnfwd/internal/cli"
 	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/control"
 )
@@ -19,10 +20,10 @@ func newReadyCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "ready",
 		Short: "Succeed if the daemon is ready; for scripts and health checks",
-		Args:  operands(),
+		Args:  cli.Operands(),
 	}
-	cmd.Flags().Var(flagOf(&wait, config.ParseDuration), "wait", "keep asking for up to this `DURATION`")
-	return asksDaemon(cmd, func(cmd *cobra.Command, d control.Daemon, _ []string) error {
+	cmd.Flags().Var(cli.FlagOf(&wait, config.ParseDuration), "wait", "keep asking for up to this `DURATION`")
+	return cli.AsksDaemon(cmd, func(cmd *cobra.Command, d *control.Client, _ []string) error {
 		deadline := time.Now().Add(wait)
 		err := askReady(cmd.Context(), d)
 		for err != nil && time.Now().Before(deadline) {
@@ -32,11 +33,11 @@ func newReadyCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return report(cmd, map[string]bool{"ready": true}, func(w io.Writer) { fmt.Fprintln(w, "ready") })
+		return cli.Report(cmd, map[string]bool{"ready": true}, func(w io.Writer) { fmt.Fprintln(w, "ready") })
 	})
 }
 
-func askReady(ctx context.Context, d control.Daemon) error {
+func askReady(ctx context.Context, d *control.Client) error {
 	s, err := d.Status(ctx)
 	if err == nil && !s.Ready {
 		return fmt.Errorf("not ready: %s", s.Waiting)

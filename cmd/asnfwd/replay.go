@@ -15,6 +15,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/bgp/policy"
 	"github.com/asnfwd/asnfwd/internal/bgp/speaker"
+	"github.com/asnfwd/asnfwd/internal/cli"
 	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/offline/plan"
 )
@@ -69,7 +70,7 @@ up until stopped. Routes that the speaker sends are ignored.
 
 func (f *replayFlags) options() (o speaker.Options, err error) {
 	if f.to == "" || f.asn == "" {
-		return o, usagef("replay needs --to ADDRESS, the BGP speaker to announce to, and --asn ASN, the AS to speak as")
+		return o, cli.Usagef("replay needs --to ADDRESS, the BGP speaker to announce to, and --asn ASN, the AS to speak as")
 	}
 	var to netip.AddrPort
 	n := policy.Neighbor{Feed: true, Passive: f.listen != "", Multihop: 255, HoldTime: 90 * time.Second}
@@ -90,7 +91,7 @@ func (f *replayFlags) options() (o speaker.Options, err error) {
 		}
 	}
 	if err == nil && to.Addr().IsUnspecified() {
-		err = usagef("--to: %s names no speaker; give its address", to.Addr())
+		err = cli.Usagef("--to: %s names no speaker; give its address", to.Addr())
 	}
 	if at := o.Listen.Addr(); at.IsValid() && !at.IsUnspecified() {
 		n.LocalAddress = at
@@ -106,7 +107,7 @@ func parseFlag[T any](name, text string, parse func(string) (T, error), to *T) (
 		return nil
 	}
 	if *to, err = parse(text); err != nil {
-		return usagef("--%s: %w", name, err)
+		return cli.Usagef("--%s: %w", name, err)
 	}
 	return nil
 }
@@ -119,7 +120,7 @@ func parseEndpoint(s string) (netip.AddrPort, error) {
 	}
 	port, err := strconv.ParseUint(digits, 10, 16)
 	if err != nil || port == 0 {
-		return netip.AddrPort{}, usagef("%q is not a port from 1 to 65535", digits)
+		return netip.AddrPort{}, cli.Usagef("%q is not a port from 1 to 65535", digits)
 	}
 	addr, err := config.ParseAddress(cmp.Or(host, "0.0.0.0"))
 	return netip.AddrPortFrom(addr, uint16(port)), err

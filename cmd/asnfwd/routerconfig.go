@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/asnfwd/asnfwd/internal/cli"
 	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/offline/routerconfig"
 )
@@ -30,19 +31,19 @@ included. With several route servers, load the text of each.`,
 	readsConfig(cmd, func(cmd *cobra.Command, path string) error {
 		router := strings.ToLower(cmd.Flags().Arg(0))
 		if !slices.Contains(routerconfig.Routers, router) {
-			return usagef("%q is not known; use frr or bird", router)
+			return cli.Usagef("%q is not known; use frr or bird", router)
 		}
 		addresses := map[string]netip.Addr{}
 		for _, name := range []string{"neighbor", "address"} {
 			if flag := cmd.Flag(name); flag.Changed {
 				a, err := config.ParseAddress(flag.Value.String())
 				if err != nil {
-					return usagef("--%s: %w", name, err)
+					return cli.Usagef("--%s: %w", name, err)
 				}
 				addresses[name] = a
 			}
 		}
-		cfg, err := config.Load(path)
+		cfg, err := loadConfig(path)
 		if err != nil {
 			return err
 		}
@@ -56,6 +57,6 @@ included. With several route servers, load the text of each.`,
 		}
 		_, err = io.WriteString(cmd.OutOrStdout(), text)
 		return err
-	}).Args = operands("frr or bird")
+	}).Args = cli.Operands("frr or bird")
 	return cmd
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/asnfwd/asnfwd/internal/cli"
 	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/control"
 )
@@ -22,14 +23,14 @@ func newRoutesCommand() *cobra.Command {
 		Use:               "routes NEIGHBOR",
 		Short:             "List the routes that a neighbor sent, or was sent",
 		Example:           "  asnfwd routes 192.0.2.1 --within 203.0.113.0/24\n  asnfwd routes 10.0.0.2 --sent",
-		Args:              operands("a neighbor's address"),
+		Args:              cli.Operands("a neighbor's address"),
 		ValidArgsFunction: completeNeighbor,
 	}
 	cmd.Flags().BoolVar(&req.Sent, "sent", false, "list what it was sent")
-	cmd.Flags().Var(flagOf(&req.Within, config.ParsePrefix), "within", "list only routes at or inside this `PREFIX`")
-	return asksDaemon(cmd, func(cmd *cobra.Command, d control.Daemon, args []string) (err error) {
+	cmd.Flags().Var(cli.FlagOf(&req.Within, config.ParsePrefix), "within", "list only routes at or inside this `PREFIX`")
+	return cli.AsksDaemon(cmd, func(cmd *cobra.Command, d *control.Client, args []string) (err error) {
 		if req.Neighbor, err = config.ParseAddress(args[0]); err != nil {
-			return usageError{err}
+			return cli.WrongCall(err)
 		}
 		write, ending := routeAsText, func(int) string { return "" }
 		if asJSON, _ := cmd.Flags().GetBool("json"); asJSON {
@@ -72,7 +73,7 @@ func routeAsText(w io.Writer, r control.Route, first bool) error {
 }
 
 func routeAsJSON(w io.Writer, r control.Route, first bool) error {
-	r.Communities = orEmpty(r.Communities)
+	r.Communities = cli.OrEmpty(r.Communities)
 	object, err := json.Marshal(r)
 	if err != nil {
 		return err

@@ -10,8 +10,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/asnfwd/asnfwd/internal/config"
+	"github.com/asnfwd/asnfwd/internal/cli"
 	"github.com/asnfwd/asnfwd/internal/daemon"
+	"github.com/asnfwd/asnfwd/internal/features"
 )
 
 func init() {
@@ -25,7 +26,7 @@ func readsConfig(cmd *cobra.Command, run func(cmd *cobra.Command, path string) e
 	path := cmd.Flags().StringP("config", "c", "/etc/asnfwd/asnfwd.yaml", "the configuration `FILE`")
 	cmd.Args = func(_ *cobra.Command, args []string) error {
 		if len(args) > 0 {
-			return usagef("unexpected argument %q; name the configuration with -c", args[0])
+			return cli.Usagef("unexpected argument %q; name the configuration with -c", args[0])
 		}
 		return nil
 	}
@@ -43,7 +44,7 @@ the file. SIGINT or SIGTERM stops cleanly, and a second one stops at once.`,
 		ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
 		defer stop()
 		context.AfterFunc(ctx, stop)
-		return daemon.Run(ctx, path, cmd.ErrOrStderr())
+		return daemon.Run(ctx, path, features.All, cmd.ErrOrStderr())
 	})
 }
 
@@ -54,16 +55,16 @@ func newCheckCommand() *cobra.Command {
 		Short: "Validate a configuration and warn of what is probably wrong, changing nothing",
 	}
 	cmd.Flags().BoolVar(&fileOnly, "file-only", false, "do not look at this machine's ports and routes, as for another machine's file")
-	return withJSON(readsConfig(cmd, func(cmd *cobra.Command, path string) error {
-		cfg, err := config.Load(path)
+	return cli.WithJSON(readsConfig(cmd, func(cmd *cobra.Command, path string) error {
+		cfg, err := loadConfig(path)
 		if err == nil && !fileOnly {
-			err = daemon.Check(cfg)
+			err = daemon.Check(cfg, features.All)
 		}
 		if err != nil {
 			return err
 		}
-		notes, warnings := cfg.Notes(), daemon.Doubts(cfg, !fileOnly)
-		return report(cmd, map[string]any{"file": path, "valid": true, "warnings": warnings, "notes": notes}, func(w io.Writer) {
+		notes, warnings := cfg.Notes(), daemon.Warnings(cfg, features.All, !fileOnly)
+		return cli.Report(cmd, map[string]any{"file": path, "valid": true, "warnings": warnings, "notes": notes}, func(w io.Writer) {
 			fmt.Fprintln(w, path, "is valid")
 			for _, warning := range warnings {
 				fmt.Fprintln(w, "warning:", warning)
@@ -83,10 +84,10 @@ func newCleanupCommand() *cobra.Command {
 or after a stop with persist on. The box then no longer translates or restores.
 The table of box.firewall goes too, and the hosts inside are then unprotected.`,
 	}, func(cmd *cobra.Command, path string) error {
-		cfg, err := config.Load(path)
+		cfg, err := loadConfig(path)
 		if err != nil {
 			return err
 		}
-		return daemon.Cleanup(cfg, cmd.ErrOrStderr())
+		return daemon.Cleanup(cfg, features.All, cmd.ErrOrStderr())
 	})
 }

@@ -8,28 +8,30 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/asnfwd/asnfwd/internal/cli"
 	"github.com/asnfwd/asnfwd/internal/control"
+	"github.com/asnfwd/asnfwd/internal/features"
 	"github.com/asnfwd/asnfwd/internal/human"
 )
 
 func init() { register(newStatusCommand) }
 
 func newStatusCommand() *cobra.Command {
-	return asksDaemon(&cobra.Command{
+	return cli.AsksDaemon(&cobra.Command{
 		Use:   "status",
 		Short: "Show the daemon's state: neighbors, routes, drops and warnings",
-		Args:  operands(),
-	}, func(cmd *cobra.Command, d control.Daemon, _ []string) error {
+		Args:  cli.Operands(),
+	}, func(cmd *cobra.Command, d *control.Client, _ []string) error {
 		s, err := d.Status(cmd.Context())
 		if err != nil {
 			return err
 		}
-		s.Neighbors, s.Steering, s.Warnings = orEmpty(s.Neighbors), orEmpty(s.Steering), orEmpty(s.Warnings)
+		s.Neighbors, s.Steering, s.Warnings = cli.OrEmpty(s.Neighbors), cli.OrEmpty(s.Steering), cli.OrEmpty(s.Warnings)
 		if s.Counters == nil {
 			s.Counters = map[string]uint64{}
 		}
-		return report(cmd, s, func(w io.Writer) {
-			columns(w, statusSummary(s))
+		return cli.Report(cmd, s, func(w io.Writer) {
+			cli.Columns(w, statusSummary(s))
 			tables := [][][]any{portRows(s.Ports, true), neighborRows(s), counterRows("COUNTER", s.Counters)}
 			if s.IPv6 != nil {
 				tables = append(tables, counterRows("IPV6 COUNTER", s.IPv6.Counters))
@@ -37,7 +39,7 @@ func newStatusCommand() *cobra.Command {
 			for _, rows := range append(tables, ruleRows(s.Steering), warningRows(s.Warnings)) {
 				if len(rows) > 1 {
 					fmt.Fprintln(w)
-					columns(w, rows)
+					cli.Columns(w, rows)
 				}
 			}
 		})
@@ -57,14 +59,17 @@ func statusSummary(s control.Status) [][]any {
 	}
 	roles := strings.ReplaceAll(strings.Join(s.Roles, " and "), "_", " ")
 	rows := [][]any{{"asnfwd", fmt.Sprintf("%s, %s, up %s", s.Version, roles, human.Age(s.UptimeSeconds))}, {"state", state}}
-	if slices.Contains(s.Roles, "box") || slices.Contains(s.Roles, "relay") {
+	if s.Forwards() {
 		rows = append(rows, []any{"datapath", strings.TrimSuffix(s.Datapath+": "+s.DatapathReason, ": ")})
 	}
-	if rows = append(rows, familyRows("", s.IPv4())...); s.IPv6 != nil {
+	rows = append(rows, familyRows("", s.IPv4())...)
+	if s.IPv6 != nil {
 		rows = append(rows, familyRows("IPv6 ", *s.IPv6)...)
 	}
-	if s.RPKI != nil {
-		rows = append(rows, []any{"rpki", s.RPKI.Summary()})
+	for _, f := range features.All {
+		if f.Summary != nil && f.Summary(s) != "" {
+			rows = append(rows, []any{f.Name, f.Summary(s)})
+		}
 	}
 	return rows
 }

@@ -3,11 +3,12 @@ package main
 import (
 	"fmt"
 	"io"
+	"net/netip"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/asnfwd/asnfwd/internal/cli"
 	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/control"
 	"github.com/asnfwd/asnfwd/internal/human"
@@ -43,7 +44,7 @@ func newPinCommand() *cobra.Command {
 route there, and is suspended while the route is gone.`,
 		Example: "  asnfwd pin 203.0.113.0/24 --via 192.0.2.5\n  asnfwd pin AS65200 --via 192.0.2.5 --for 1d",
 	}
-	cmd.Flags().Var(flagOf(&req.Exit, config.ParseAddress), "via", "the `EXIT` to use")
+	cmd.Flags().Var(cli.FlagOf(&req.Exit, config.ParseAddress), "via", "the `EXIT` to use")
 	cobra.CheckErr(cmd.MarkFlagRequired("via"))
 	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("via", completeExit))
 	return makesRule(cmd, &req)
@@ -55,44 +56,29 @@ func newUnpinCommand() *cobra.Command {
 
 // makesRule is steers for the commands whose effect has a start and an end.
 func makesRule(cmd *cobra.Command, req *control.SteerRequest) *cobra.Command {
-	timeFlags(cmd, &req.At, &req.For)
+	cli.TimeFlags(cmd, &req.At, &req.For)
 	cmd.Flags().BoolVar(&req.Force, "force", false, "drain although some prefixes cannot move; a pin never needs it")
 	return steers(cmd, req)
-}
-
-func timeFlags(cmd *cobra.Command, at *time.Time, lifetime *time.Duration) {
-	cmd.Flags().Var(flagOf(lifetime, parseLifetime), "for", "end by itself after this `DURATION`, such as 30m or 2d")
-	cmd.Flags().Var(flagOf(at, func(s string) (time.Time, error) { return config.ParseTime(s, time.Now()) }),
-		"at", "start at this `TIME`: 02:00, \"2031-05-04 02:00\", RFC 3339 or +1h")
-}
-
-// parseLifetime refuses zero, which the daemon would take for no end at all.
-func parseLifetime(s string) (time.Duration, error) {
-	d, err := config.ParseDuration(s)
-	if err == nil && d == 0 {
-		err = fmt.Errorf("%q is no time at all; leave --for out for no end", s)
-	}
-	return d, err
 }
 
 func steers(cmd *cobra.Command, req *control.SteerRequest) *cobra.Command {
 	req.Action = cmd.Name()
 	readOperand := readDestination
-	cmd.Args = operands("a prefix or an AS number")
+	cmd.Args = cli.Operands("a prefix or an AS number")
 	if strings.HasSuffix(req.Action, "drain") {
-		readOperand, cmd.Args, cmd.ValidArgsFunction = readExit, operands("an exit's address"), completeExit
+		readOperand, cmd.Args, cmd.ValidArgsFunction = readExit, cli.Operands("an exit's address"), completeExit
 	}
 	cmd.Flags().BoolVar(&req.DryRun, "dry-run", false, "say what would move, and change nothing")
-	return asksDaemon(cmd, func(cmd *cobra.Command, d control.Daemon, args []string) error {
+	return cli.AsksDaemon(cmd, func(cmd *cobra.Command, d *control.Client, args []string) error {
 		if err := readOperand(req, args[0]); err != nil {
-			return usageError{err}
+			return cli.WrongCall(err)
 		}
 		result, err := d.Steer(cmd.Context(), *req)
 		if err != nil {
 			return err
 		}
-		result.Moves, result.StayingExamples = orEmpty(result.Moves), orEmpty(result.StayingExamples)
-		return report(cmd, result, func(w io.Writer) { printSteering(w, *req, result) })
+		result.Moves, result.StayingExamples = cli.OrEmpty(result.Moves), cli.OrEmpty(result.StayingExamples)
+		return cli.Report(cmd, result, func(w io.Writer) { printSteering(w, *req, result) })
 	})
 }
 
@@ -110,23 +96,8 @@ func readDestination(req *control.SteerRequest, arg string) (err error) {
 	return err
 }
 
-// steeringVerbs says what became of a rule, and of the traffic that it is about.
-func steeringVerbs(undo, dryRun bool, state string) (verb, move string) {
-	switch {
-	case undo && dryRun:
-		return "Dry run, would remove", "would move"
-	case undo:
-		return "Removed", "moved"
-	case dryRun:
-		return "Dry run, would add", "would move"
-	case state == "scheduled":
-		return "Scheduled", "will move"
-	}
-	return "Added", "moved"
-}
-
 func printSteering(w io.Writer, req control.SteerRequest, r control.SteerResult) {
-	verb, move := steeringVerbs(strings.HasPrefix(req.Action, "un"), r.DryRun, r.Rule.State)
+	verb, move := cli.SteeringVerbs(strings.HasPrefix(req.Action, "un"), r.DryRun, r.Rule.State)
 	fmt.Fprintf(w, "%s: %s\n", verb, r.Rule.Describe())
 	for _, m := range r.Moves {
 		fmt.Fprintf(w, "  %s %s from %s to %s: %s\n", human.Count(m.Prefixes, "prefix"), move, m.From, m.To, examples(m.Examples, m.Prefixes))
@@ -144,4 +115,15 @@ func printSteering(w io.Writer, req control.SteerRequest, r control.SteerResult)
 			fmt.Fprintln(w, "  so without --force it would be refused")
 		}
 	}
+}
+
+func examples(prefixes []netip.Prefix, of int) string {
+	var words []string
+	for _, p := range prefixes {
+		words = append(words, p.String())
+	}
+	if of > len(prefixes) {
+		words = append(words, "...")
+	}
+	return strings.Join(words, ", ")
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/asnfwd/asnfwd/internal/cli"
 	"github.com/asnfwd/asnfwd/internal/control"
 	"github.com/asnfwd/asnfwd/internal/human"
 )
@@ -22,16 +23,16 @@ func trafficCells(t control.Traffic) []any {
 }
 
 func newExitsCommand() *cobra.Command {
-	return asksDaemon(&cobra.Command{
+	return cli.AsksDaemon(&cobra.Command{
 		Use:   "exits",
 		Short: "List each exit with its state, prefixes, origins and traffic",
-		Args:  operands(),
-	}, func(cmd *cobra.Command, d control.Daemon, _ []string) error {
+		Args:  cli.Operands(),
+	}, func(cmd *cobra.Command, d *control.Client, _ []string) error {
 		exits, err := d.Exits(cmd.Context())
 		if err != nil {
 			return err
 		}
-		return report(cmd, orEmpty(exits), func(w io.Writer) {
+		return cli.Report(cmd, cli.OrEmpty(exits), func(w io.Writer) {
 			rows := [][]any{append([]any{"EXIT", "LOCATOR", "STATE", "PREFIXES", "ORIGINS", "LOAD"}, trafficHeader...)}
 			for _, e := range exits {
 				load := "-"
@@ -41,7 +42,7 @@ func newExitsCommand() *cobra.Command {
 				row := []any{e.Exit, human.OrDash(e.Locator), e.State, human.Number(e.Prefixes), human.Number(e.Origins), load}
 				rows = append(rows, append(row, trafficCells(e.Traffic)...))
 			}
-			columns(w, rows)
+			cli.Columns(w, rows)
 		})
 	})
 }
@@ -51,20 +52,20 @@ func newTopCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "top",
 		Short: "Show the busiest origins and exits",
-		Args:  operands(),
+		Args:  cli.Operands(),
 	}
 	cmd.Flags().IntVarP(&req.Limit, "limit", "n", 10, "show `N` of each")
 	cmd.Flags().BoolVar(&req.Reset, "reset", false, "afterwards, start these counts again from zero")
-	return asksDaemon(cmd, func(cmd *cobra.Command, d control.Daemon, _ []string) error {
+	return cli.AsksDaemon(cmd, func(cmd *cobra.Command, d *control.Client, _ []string) error {
 		if req.Limit < 1 {
-			return usagef("--limit is %d; use 1 or more", req.Limit)
+			return cli.Usagef("--limit is %d; use 1 or more", req.Limit)
 		}
 		top, err := d.Top(cmd.Context(), req)
 		if err != nil {
 			return err
 		}
-		top.Origins, top.Exits = orEmpty(top.Origins), orEmpty(top.Exits)
-		return report(cmd, top, func(w io.Writer) {
+		top.Origins, top.Exits = cli.OrEmpty(top.Origins), cli.OrEmpty(top.Exits)
+		return cli.Report(cmd, top, func(w io.Writer) {
 			printTop(w, top)
 			if req.Reset {
 				fmt.Fprintln(w, "\nThe counts start again from zero.")
@@ -95,7 +96,7 @@ func printTop(w io.Writer, top control.Top) {
 	for _, e := range top.Exits {
 		rows = append(rows, append([]any{e.Exit, human.OrDash(e.Locator)}, trafficCells(e.Traffic)...))
 	}
-	columns(w, rows)
+	cli.Columns(w, rows)
 	if sampled {
 		fmt.Fprintln(w, "\n~ An estimate: a busy box samples origins. Exits are counted exactly.")
 	}

@@ -7,23 +7,24 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/asnfwd/asnfwd/internal/cli"
 	"github.com/asnfwd/asnfwd/internal/version"
 )
 
 func init() { register(newVersionCommand) }
 
 func newVersionCommand() *cobra.Command {
-	return withJSON(&cobra.Command{
+	return cli.WithJSON(&cobra.Command{
 		Use:   "version",
 		Short: "Print the version",
-		Args:  operands(),
+		Args:  cli.Operands(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			v := struct {
 				Version  string `json:"version"`
 				Go       string `json:"go"`
 				Platform string `json:"platform"`
 			}{version.String(), runtime.Version(), runtime.GOOS + "/" + runtime.GOARCH}
-			return report(cmd, v, func(w io.Writer) {
+			return cli.Report(cmd, v, func(w io.Writer) {
 				fmt.Fprintf(w, "asnfwd %s (%s, %s)\n", v.Version, v.Go, v.Platform)
 			})
 		},

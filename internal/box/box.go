@@ -1,5 +1,5 @@
-// Package box keeps a datapath in step with the table, and speaks for it to the
-// route servers.
+// Package box keeps a datapath in step with the table, and reports its exits and
+// its traffic to the route servers.
 package box
 
 import (
@@ -10,14 +10,16 @@ import (
 
 	"github.com/asnfwd/asnfwd/fib"
 	"github.com/asnfwd/asnfwd/internal/box/datapath"
+	"github.com/asnfwd/asnfwd/internal/channel/message"
 	"github.com/asnfwd/asnfwd/internal/config"
-	"github.com/asnfwd/asnfwd/internal/routeserver/link"
+	"github.com/asnfwd/asnfwd/internal/routeserver/nexthop"
 	"github.com/asnfwd/asnfwd/internal/routeserver/traffic"
 )
 
 const sampleInterval = time.Second
 
-// Observer is something that must be ready for the datapath's packets.
+// Observer is a feature that must prepare for a change of the table before the
+// datapath forwards by it.
 type Observer interface {
 	// Admit gets each step of a table before the datapath does, and may change it.
 	Admit(fib.Range, *fib.Changes)
@@ -32,28 +34,24 @@ type Box struct {
 	datapath *datapath.Datapath
 	observer Observer // or nil
 	meter    *traffic.Meter
+	nextHops nexthop.Server
 	leaving  bool
 	synced   bool
 
 	exits  []datapath.Exit
 	claims map[netip.Addr]int
 	// report is the latest; unsent is set until TakeReport has returned it.
-	report     link.Report
+	report     message.Report
 	unsent     bool
 	nextSample time.Time
 }
 
-// New puts the native and static prefixes into the table.
-func New(cfg *config.Box, table *fib.Table, d *datapath.Datapath) *Box {
-	b := &Box{cfg: cfg, datapath: d, meter: traffic.NewMeter(time.Now())}
-	b.AddTable(table)
+// New returns a box that forwards by one table for each family that the datapath
+// has on. It puts the native and static prefixes into them.
+func New(cfg *config.Box, tables []*fib.Table, d *datapath.Datapath) *Box {
+	b := &Box{tables: tables, datapath: d, meter: traffic.NewMeter(time.Now())}
+	b.Configure(cfg)
 	return b
-}
-
-// AddTable makes the box forward one more family, which the datapath has on.
-func (b *Box) AddTable(table *fib.Table) {
-	b.tables = append(b.tables, table)
-	b.Configure(b.cfg)
 }
 
 // Observe sets the observer, before the first Flush.
@@ -77,6 +75,7 @@ func (b *Box) FollowKernel() {
 		table.SetNativeUnlessLearnt(doubtful)
 	}
 	b.followExits()
+	b.nextHops.Invalidate()
 }
 
 func (b *Box) followExits() {
@@ -91,7 +90,7 @@ func (b *Box) followExits() {
 	}
 }
 
-// FollowClaims takes the Bits of the advice in force.
+// FollowClaims takes the length of the longest route that any box has to each exit.
 func (b *Box) FollowClaims(bits map[netip.Addr]int) {
 	if !maps.Equal(bits, b.claims) {
 		b.claims = bits
@@ -101,17 +100,20 @@ func (b *Box) FollowClaims(bits map[netip.Addr]int) {
 
 // Exit returns an exit if it is behind this box.
 func (b *Box) Exit(address netip.Addr) (datapath.Exit, bool) {
-	if i := slices.IndexFunc(b.exits, func(e datapath.Exit) bool { return e.Address == address }); i >= 0 {
-		return b.exits[i], true
+	for _, e := range b.exits {
+		if e.Address == address {
+			return e, true
+		}
 	}
 	return datapath.Exit{}, false
 }
 
-// Flush gives the datapath the table's changes. Complete says that the feeds
-// are, so that a table left by an earlier process may be replaced.
+// Flush gives the datapath the table's changes. complete says that the feeds have
+// sent their tables, so that a table left by an earlier process may be replaced.
 func (b *Box) Flush(complete bool) {
 	for _, table := range b.tables {
-		if changes := table.Changes(); !changes.Empty() {
+		changes := table.Changes()
+		if !changes.Empty() {
 			if b.observer != nil {
 				b.observer.Admit(table.Range(), &changes)
 			}
@@ -129,7 +131,7 @@ func (b *Box) Flush(complete bool) {
 }
 
 // TakeReport returns a report every second, and as soon as an exit has changed.
-func (b *Box) TakeReport(now time.Time) (link.Report, bool) {
+func (b *Box) TakeReport(now time.Time) (message.Report, bool) {
 	b.datapath.Collect()
 	if !now.Before(b.nextSample) {
 		for _, table := range b.tables {
@@ -154,8 +156,18 @@ func (b *Box) readUsage(r fib.Range) {
 	}
 }
 
-// Remember keeps the exits of all boxes for a route server that has forgotten them.
-func (b *Box) Remember(exits map[netip.Addr]bool) { b.report.Remembered, b.unsent = exits, true }
+// TrackNextHops replaces the next hops that a route server wants tracked.
+func (b *Box) TrackNextHops(from netip.Addr, request nexthop.Request) {
+	b.nextHops.Track(from, request.Hops)
+}
+
+// ResolveNextHops returns the kernel's routes to them, and whether those have changed.
+func (b *Box) ResolveNextHops(now time.Time) (nexthop.Reply, bool) {
+	return b.nextHops.Resolve(now, func(hop netip.Addr) (nexthop.Route, bool) {
+		route := b.datapath.Resolve(hop)
+		return nexthop.Route{Bits: route.Bits, Discard: route.Discard, Edge: route.Edge}, route.IGP
+	})
+}
 
 // Leave makes the next report say whether forwarding outlasts a clean stop.
 func (b *Box) Leave() {

@@ -18,43 +18,35 @@ const (
 	minCoreMTU = 576
 )
 
-func (l loader) readBox(section value) *Box {
+func (l loader) readBox(section Value) *Box {
 	b := &Box{Format: "ipip", Protocol: 254, Datapath: "auto", ProbeInterval: 300 * time.Millisecond}
-	section.section(keys{
-		"edge":   func(v value) { b.Edge = v.ports(b.Core) },
-		"core":   func(v value) { b.Core = v.ports(b.Edge) },
-		"format": func(v value) { b.Format = v.choice("ipip", "udp", "option", "key", "stack") },
-		"port":   func(v value) { b.Port = uint16(v.number(1, math.MaxUint16)) },
-		"protocol": func(v value) {
-			if v.choice("254", "4") == "4" {
+	l.readOwn(section, Keys{
+		"edge":   func(v Value) { b.Edge = v.Ports(b.Core) },
+		"core":   func(v Value) { b.Core = v.Ports(b.Edge) },
+		"format": func(v Value) { b.Format = v.Choice("ipip", "udp", "option", "key", "stack") },
+		"port":   func(v Value) { b.Port = uint16(v.Number(1, math.MaxUint16)) },
+		"protocol": func(v Value) {
+			if v.Choice("254", "4") == "4" {
 				b.Protocol = 4
 			}
 		},
-		"datapath": func(v value) { b.Datapath = v.choice("auto", "xdp", "tc", "tun") },
-		"core_mtu": func(v value) {
-			if v.word() != "0" {
-				b.CoreMTU = int(v.number(minCoreMTU, math.MaxUint16))
+		"datapath": func(v Value) { b.Datapath = v.Choice("auto", "xdp", "tc", "tun") },
+		"core_mtu": func(v Value) {
+			if v.Word() != "0" {
+				b.CoreMTU = int(v.Number(minCoreMTU, math.MaxUint16))
 			}
 		},
-		"costs":          func(value) {},
-		"capacity":       func(value) {},
-		"clamp_mss":      func(v value) { b.ClampMSS = v.boolean() },
-		"persist":        func(v value) { b.Persist = v.boolean() },
-		"probe_interval": func(v value) { b.ProbeInterval = v.durationOrOff(10*time.Millisecond, time.Hour) },
-		"native":         func(v value) { b.Native = l.prefixes(v) },
-		"carry":          func(v value) { b.Carry = readCarry(v) },
-		"firewall":       func(value) {},
-		"static":         func(v value) { b.Static = l.readStatic(v) },
+		"clamp_mss":      func(v Value) { b.ClampMSS = v.Boolean() },
+		"persist":        func(v Value) { b.Persist = v.Boolean() },
+		"probe_interval": func(v Value) { b.ProbeInterval = v.DurationOrOff(10*time.Millisecond, time.Hour) },
+		"native":         func(v Value) { b.Native = l.prefixes(v) },
+		"static":         func(v Value) { b.Static = l.readStatic(v) },
 	})
 	if len(b.Edge) == 0 {
-		section.at("edge").failf("no edge port; name the interfaces toward plain IP, as in \"edge: [eth0]\"")
+		section.At("edge").Failf("no edge port; name the interfaces toward plain IP, as in \"edge: [eth0]\"")
 	}
 	if len(b.Core) == 0 {
-		section.at("core").failf("no core port; name the interfaces toward the core routers, as in \"core: [eth1]\"")
-	}
-	readBoxLinks(section, b)
-	if section.has("firewall") {
-		b.Firewall = readFirewall(section.at("firewall"), b)
+		section.At("core").Failf("no core port; name the interfaces toward the core routers, as in \"core: [eth1]\"")
 	}
 	return b
 }
@@ -69,15 +61,15 @@ func (b *Box) Logic(r fib.Range) translate.Box {
 	return translate.Box{Range: r.Prefix(), Format: format, Protocol: b.Protocol, Port: b.Port, Labelled: b.InFabric()}
 }
 
-// ports reads interface names, none of which may be among the other side's.
-func (v value) ports(otherSide []string) []string {
+// Ports reads interface names, none of which may be among the other side's.
+func (v Value) Ports(otherSide []string) []string {
 	var out []string
-	for _, item := range v.words() {
+	for _, item := range v.Words() {
 		switch name := item.text; {
 		case len(name) > maxPortName || strings.ContainsAny(name, "/: "):
-			item.failf("%s is not an interface name; use names from \"ip link\", as in [eth0, eth1]", quote(name))
+			item.Failf("%s is not an interface name; use names from \"ip link\", as in [eth0, eth1]", Quote(name))
 		case slices.Contains(otherSide, name):
-			item.failf("%s is both an edge port and a core port; keep it in one list", quote(name))
+			item.Failf("%s is both an edge port and a core port; keep it in one list", Quote(name))
 		case !slices.Contains(out, name):
 			out = append(out, name)
 		}
@@ -85,16 +77,16 @@ func (v value) ports(otherSide []string) []string {
 	return out
 }
 
-func (l loader) readStatic(section value) map[netip.Prefix]uint32 {
+func (l loader) readStatic(section Value) map[netip.Prefix]uint32 {
 	var static map[netip.Prefix]uint32
-	section.pairs("203.0.113.0/24: 65200", func(key, origin value) {
-		p, asn := l.prefix(key), parsed(origin, ParseASN)
+	section.Pairs("203.0.113.0/24: 65200", func(key, origin Value) {
+		p, asn := l.prefix(key), Parsed(origin, ParseASN)
 		locators := l.RangeOf(p.Addr())
 		if _, ok := locators.Origin(asn); !ok {
-			origin.failf("AS %s has no origin locator in %s; use an AS that has one (not 0 or 23456), or a wider locator_prefix", quote(origin.text), locators)
+			origin.Failf("AS %s has no origin locator in %s; use an AS that has one (not 0 or 23456), or a wider locator_prefix", Quote(origin.text), locators)
 		}
 		if _, twice := static[p]; twice {
-			key.failf("duplicate prefix %s; keep one origin for it", p)
+			key.Failf("duplicate prefix %s; keep one origin for it", p)
 		}
 		if static == nil {
 			static = map[netip.Prefix]uint32{}
@@ -103,3 +95,10 @@ func (l loader) readStatic(section value) map[netip.Prefix]uint32 {
 	})
 	return static
 }
+
+// InFabric reports whether there is a box, and it sends labels.
+func (b *Box) InFabric() bool { return b != nil && b.LabelSize() > 0 }
+
+// LabelSize returns the most that the box's format adds to a frame, or 0 if that
+// is not one of the fabric's.
+func (b *Box) LabelSize() int { return map[string]int{"key": 16, "stack": 50}[b.Format] }

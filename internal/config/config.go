@@ -14,7 +14,7 @@ const DefaultControlSocket = "/run/asnfwd/control.sock"
 
 // Config is a checked configuration with every default filled in.
 type Config struct {
-	Name          string // in the fabric
+	Name          string // what other machines and the status page call this one
 	ASN           uint32
 	RouterID      netip.Addr
 	Range         fib.Range
@@ -22,14 +22,30 @@ type Config struct {
 	ControlSocket string
 	StateDir      string
 	HTTP          string // host:port, or empty for off
-	HTTPPage      bool   // the status page, at / of HTTP
 	LogLevel      string // debug, info, warn or error
 	LogFormat     string // text or json
 	BGP           BGP
-	RPKI          *RPKI        // nil without an rpki section
 	RouteServer   *RouteServer // nil without a route_server section
 	Box           *Box         // nil without a box section
-	Relay         *Relay       // nil without a relay section
+
+	// ExtraRoles are those that features give the daemon, such as relay.
+	ExtraRoles []string
+	// FeedsMayBeEmpty is set by a feature that needs the route servers even if they send no routes.
+	FeedsMayBeEmpty bool
+
+	sections []Section
+}
+
+// Roles returns what the daemon runs as.
+func (c *Config) Roles() []string {
+	roles := []string{}
+	if c.Box != nil {
+		roles = append(roles, "box")
+	}
+	if c.RouteServer != nil {
+		roles = append(roles, "route_server")
+	}
+	return append(roles, c.ExtraRoles...)
 }
 
 // IPv6 reports whether IPv6 is on.
@@ -68,7 +84,6 @@ type RouteServer struct {
 	// BoxTimeout is how long a box may be silent before its exits count as down.
 	BoxTimeout time.Duration
 	Balance    *Balance // nil: off
-	Fabric     *Fabric  // nil: off
 }
 
 // Balance is the route_server.balance section.
@@ -82,19 +97,18 @@ type Balance struct {
 // Box is the box section.
 type Box struct {
 	Edge, Core []string
-	Format     string // ipip, udp, option, or for the fabric key or stack
-	Protocol   uint8
-	Port       uint16 // 0: translate.DefaultPort
-	Datapath   string // auto, xdp or tun
-	CoreMTU    int    // 0: the core ports' own
-	ClampMSS   bool
-	Persist    bool
+	// VirtualCore are core ports that a feature creates when the daemon starts.
+	VirtualCore []string
+	Format      string // ipip, udp, option, or for the fabric key or stack
+	Protocol    uint8
+	Port        uint16 // 0: translate.DefaultPort
+	Datapath    string // auto, xdp or tun
+	CoreMTU     int    // 0: the core ports' own
+	ClampMSS    bool
+	Persist     bool
 	// ProbeInterval is the time between probes of an exit behind an edge
 	// port; 0 turns probing off.
 	ProbeInterval time.Duration
 	Native        []netip.Prefix
 	Static        map[netip.Prefix]uint32
-	Firewall      *Firewall // nil: off
-	Carry         []Architecture
-	Links         Links // in the fabric
 }

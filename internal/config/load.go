@@ -23,25 +23,27 @@ const (
 
 // Load reads and checks a configuration file. An error is one line that names
 // the file, the line, the offending text and a remedy, and never a password.
-func Load(path string) (*Config, error) {
+// The sections are those of the features, and are filled in too.
+func Load(path string, sections ...Section) (*Config, error) {
 	data, err := readFile(path)
 	if err != nil {
 		return nil, fmt.Errorf("cannot read the configuration %s: %w; name the file with -c", path, err)
 	}
-	cfg, err := parse(data, filepath.Dir(path))
+	cfg, err := Parse(data, filepath.Dir(path), sections...)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	return cfg, nil
 }
 
-// loader fills a Config. Relative paths start at dir.
+// loader fills a Config.
 type loader struct {
 	*Config
 	dir string
 }
 
-func parse(data []byte, dir string) (*Config, error) {
+// Parse is Load for the content of a file. Relative paths in it start at dir.
+func Parse(data []byte, dir string, sections ...Section) (*Config, error) {
 	text, err := decodeText(data)
 	if err != nil {
 		return nil, err
@@ -60,120 +62,117 @@ func parse(data []byte, dir string) (*Config, error) {
 		LogLevel:      "info",
 		LogFormat:     "text",
 		BGP:           BGP{StartupWait: time.Minute, RestartTime: 2 * time.Minute, StaleTime: 10 * time.Minute},
+		sections:      sections,
 	}}
-	l.readTop(value{node: root, line: 1, err: &err})
-	if err != nil {
-		return nil, err
+	f := &file{sections: sections}
+	l.readTop(Value{node: root, line: 1, file: f})
+	if f.err != nil {
+		return nil, f.err
 	}
 	return l.Config, nil
 }
 
-func (l loader) readTop(top value) {
-	// These sections are checked against other keys, wherever those stand.
-	later := func(value) {}
-	top.section(keys{
-		"name":           func(v value) { l.Name = v.nodeName() },
-		"relay":          func(v value) { l.Relay = readRelay(v) },
-		"asn":            func(v value) { l.ASN = v.speakerASN() },
-		"router_id":      func(v value) { l.RouterID = v.routerID() },
-		"locator_prefix": func(v value) { l.Range = parsed(v, ParseRange) },
-		"locator_prefix6": func(v value) {
-			if !v.off() {
-				l.Range6 = parsed(v, ParseRange6)
+func (l loader) readTop(top Value) {
+	l.readOwn(top, Keys{
+		"name":           func(v Value) { l.Name = v.Name() },
+		"asn":            func(v Value) { l.ASN = v.speakerASN() },
+		"router_id":      func(v Value) { l.RouterID = v.routerID() },
+		"locator_prefix": func(v Value) { l.Range = Parsed(v, ParseRange) },
+		"locator_prefix6": func(v Value) {
+			if !v.Off() {
+				l.Range6 = Parsed(v, ParseRange6)
 			}
 		},
-		"control_socket": func(v value) {
-			if l.ControlSocket = l.path(v); len(l.ControlSocket) > maxSocketPath {
-				v.failf("%s is longer than the %d bytes that a socket's path may have; choose a shorter one", quote(l.ControlSocket), maxSocketPath)
+		"control_socket": func(v Value) {
+			l.ControlSocket = l.path(v)
+			if len(l.ControlSocket) > maxSocketPath {
+				v.Failf("%s is longer than the %d bytes that a socket's path may have; choose a shorter one", Quote(l.ControlSocket), maxSocketPath)
 			}
 		},
-		"state_dir": func(v value) { l.StateDir = l.path(v) },
-		"http": func(v value) {
-			if v.kind != empty && !v.off() {
-				l.HTTP = parsed(v, parseHostPort)
+		"state_dir": func(v Value) { l.StateDir = l.path(v) },
+		"http": func(v Value) {
+			if v.kind != empty && !v.Off() {
+				l.HTTP = Parsed(v, ParseHostPort)
 			}
 		},
-		"http_page":    func(v value) { l.HTTPPage = v.boolean() },
-		"log_level":    func(v value) { l.LogLevel = v.choice("debug", "info", "warn", "error") },
-		"log_format":   func(v value) { l.LogFormat = v.choice("text", "json") },
-		"route_server": later,
-		"rpki":         later,
-		"box":          later,
-		"bgp":          later,
+		"log_level":    func(v Value) { l.LogLevel = v.Choice("debug", "info", "warn", "error") },
+		"log_format":   func(v Value) { l.LogFormat = v.Choice("text", "json") },
+		"route_server": readLater,
+		"box":          readLater,
+		"bgp":          readLater,
 	})
-	if l.HTTPPage && l.HTTP == "" {
-		top.at("http_page").failf("the page has no address; add a top-level line such as \"http: 127.0.0.1:9179\"")
+	if top.Has("route_server") {
+		l.RouteServer = l.readRouteServer(top.At("route_server"))
 	}
-	if top.has("route_server") {
-		l.RouteServer = l.readRouteServer(top.at("route_server"))
+	if top.Has("box") {
+		l.Box = l.readBox(top.At("box"))
 	}
-	if top.has("rpki") {
-		l.RPKI = l.readRPKI(top.at("rpki"))
+	if top.Has("bgp") {
+		l.readBGP(top.At("bgp"))
 	}
-	if top.has("box") {
-		l.Box = l.readBox(top.at("box"))
+	l.checkIdentity(top)
+	l.readFeatures(top)
+	if len(l.Roles()) == 0 {
+		top.Failf("there is nothing to run; add a box section, a route_server section or both")
 	}
-	if l.Box == nil && l.RouteServer == nil && l.Relay == nil {
-		top.failf("there is nothing to run; add a box section, a route_server section or both")
-	}
-	if top.has("bgp") {
-		l.readBGP(top.at("bgp"))
-	}
-	l.checkCarry(top)
-	defer l.completeFabric(top)
+}
+
+func (l loader) checkIdentity(top Value) {
 	if l.RouteServer == nil && len(l.BGP.Neighbors) == 0 && (l.ASN == 0 || !l.RouterID.IsValid()) {
 		// A box with no neighbor and no identity speaks no BGP.
 		l.BGP.Listen = netip.AddrPort{}
 		return
 	}
-	needs := top.at("route_server")
-	if top.has("bgp") {
-		needs = top.at("bgp")
+	needs := top.At("route_server")
+	if top.Has("bgp") {
+		needs = top.At("bgp")
 	}
 	if l.ASN == 0 {
-		needs.failf("needs our AS number; add a top-level line such as \"asn: 65000\"")
+		needs.Failf("needs our AS number; add a top-level line such as \"asn: 65000\"")
 	}
 	if !l.RouterID.IsValid() {
-		needs.failf("needs a BGP identifier; add a top-level line such as \"router_id: 10.0.0.1\"")
+		needs.Failf("needs a BGP identifier; add a top-level line such as \"router_id: 10.0.0.1\"")
 	}
 }
 
-func (l loader) readBGP(section value) {
+func (l loader) readBGP(section Value) {
 	b := &l.BGP
 	b.Listen = netip.AddrPortFrom(netip.IPv4Unspecified(), bgpPort)
-	var neighbors []value
-	section.section(keys{
-		"listen": func(v value) {
-			if b.Listen = (netip.AddrPort{}); !v.off() {
-				b.Listen = parsed(v, parseListen)
+	var neighbors []Value
+	l.readOwn(section, Keys{
+		"listen": func(v Value) {
+			b.Listen = netip.AddrPort{}
+			if !v.Off() {
+				b.Listen = Parsed(v, parseListen)
 			}
 		},
-		"startup_wait": func(v value) { b.StartupWait = v.duration(0, time.Hour) },
-		"restart_time": func(v value) { b.RestartTime = v.duration(time.Second, maxRestartTime) },
-		"stale_time":   func(v value) { b.StaleTime = v.duration(0, 30*day) },
-		"neighbors":    func(v value) { neighbors = v.items() },
+		"startup_wait": func(v Value) { b.StartupWait = v.Duration(0, time.Hour) },
+		"restart_time": func(v Value) { b.RestartTime = v.Duration(time.Second, maxRestartTime) },
+		"stale_time":   func(v Value) { b.StaleTime = v.Duration(0, 30*day) },
+		"neighbors":    func(v Value) { neighbors = v.Items() },
 	})
-	if v := section.at("restart_time"); !section.has("restart_time") {
+	v := section.At("restart_time")
+	if !section.Has("restart_time") {
 		b.RestartTime = b.StartupWait + time.Minute
 	} else if b.RestartTime <= b.StartupWait {
-		v.failf("%s would end before a restarted daemon speaks; make it longer than startup_wait, %s", quote(v.text), b.StartupWait)
+		v.Failf("%s would end before a restarted daemon speaks; make it longer than startup_wait, %s", Quote(v.text), b.StartupWait)
 	}
 	lines := map[netip.Addr]int{}
 	for _, v := range neighbors {
 		n := l.readNeighbor(v)
-		at := v.at("address")
+		at := v.At("address")
 		if first, twice := lines[n.Address]; twice {
-			at.failf("duplicate neighbor %s, first on line %d; keep one entry, with a list of roles if it has two", n.Address, first)
+			at.Failf("duplicate neighbor %s, first on line %d; keep one entry, with a list of roles if it has two", n.Address, first)
 		}
 		lines[n.Address] = at.line
 		b.Neighbors = append(b.Neighbors, n)
 	}
 }
 
-func (l loader) path(v value) string {
-	p := v.word()
+func (l loader) path(v Value) string {
+	p := v.Word()
 	if p == "" {
-		v.failf("the path is empty; give one or remove the key")
+		v.Failf("the path is empty; give one or remove the key")
 	}
 	if filepath.IsAbs(p) {
 		return p
@@ -181,47 +180,48 @@ func (l loader) path(v value) string {
 	return filepath.Join(l.dir, p)
 }
 
-func (v value) speakerASN() uint32 {
-	asn := parsed(v, ParseASN)
+func (v Value) speakerASN() uint32 {
+	asn := Parsed(v, ParseASN)
 	if asn == 0 || asn == asTrans {
-		v.failf("%s is reserved; use the real AS number, from 1 to 4294967295", quote(v.text))
+		v.Failf("%s is reserved; use the real AS number, from 1 to 4294967295", Quote(v.text))
 	}
 	return asn
 }
 
-func (v value) routerID() netip.Addr {
-	id := parsed(v, ParseRouterID)
+func (v Value) routerID() netip.Addr {
+	id := Parsed(v, ParseRouterID)
 	if id.IsUnspecified() {
-		v.failf("0.0.0.0 cannot be a BGP identifier; use one of this machine's addresses")
+		v.Failf("0.0.0.0 cannot be a BGP identifier; use one of this machine's addresses")
 	}
 	return id
 }
 
 // needFamily refuses a prefix or an exit that would be ignored.
-func (l loader) needFamily(v value, a netip.Addr) {
+func (l loader) needFamily(v Value, a netip.Addr) {
 	if a.Is6() && !l.IPv6() {
-		v.failf("%s is IPv6, which is off; add a top-level line such as \"locator_prefix6: %s\"", quote(v.text), fib.DefaultRange6())
+		v.Failf("%s is IPv6, which is off; add a top-level line such as \"locator_prefix6: %s\"", Quote(v.text), fib.DefaultRange6())
 	}
 }
 
-func (l loader) prefix(v value) netip.Prefix {
-	p := parsed(v, ParsePrefix)
+func (l loader) prefix(v Value) netip.Prefix {
+	p := Parsed(v, ParsePrefix)
 	l.needFamily(v, p.Addr())
 	return p
 }
 
-func (l loader) exit(v value) netip.Addr {
-	a := parsed(v, ParseAddress)
+func (l loader) exit(v Value) netip.Addr {
+	a := Parsed(v, ParseAddress)
 	l.needFamily(v, a)
 	return a
 }
 
 // prefixes reads a list of prefixes, leaving out repeats.
-func (l loader) prefixes(v value) []netip.Prefix {
+func (l loader) prefixes(v Value) []netip.Prefix {
 	var out []netip.Prefix
 	seen := map[netip.Prefix]bool{}
-	for _, item := range v.words() {
-		if p := l.prefix(item); !seen[p] {
+	for _, item := range v.Words() {
+		p := l.prefix(item)
+		if !seen[p] {
 			seen[p] = true
 			out = append(out, p)
 		}

@@ -5,7 +5,6 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -21,11 +20,12 @@ import (
 )
 
 var (
-	addr      = netip.MustParseAddr
-	prefix    = netip.MustParsePrefix
-	byValue   = cmpopts.EquateComparable(netip.Addr{}, netip.AddrPort{}, netip.Prefix{}, fib.Range{})
-	staticBox = "box: {edge: eth0, core: eth1}\n"
-	identity  = "asn: 65000\nrouter_id: 10.0.0.1\n"
+	addr       = netip.MustParseAddr
+	prefix     = netip.MustParsePrefix
+	byValue    = cmpopts.EquateComparable(netip.Addr{}, netip.AddrPort{}, netip.Prefix{}, fib.Range{})
+	noSections = cmpopts.IgnoreUnexported(Config{})
+	staticBox  = "box: {edge: eth0, core: eth1}\n"
+	identity   = "asn: 65000\nrouter_id: 10.0.0.1\n"
 )
 
 func everyKey(t testing.TB) string {
@@ -49,7 +49,7 @@ func edited(t testing.TB, old, replacement string) string {
 
 func mustParse(t *testing.T, text string) *Config {
 	t.Helper()
-	cfg, err := parse([]byte(text), "/etc/asnfwd")
+	cfg, err := Parse([]byte(text), "/etc/asnfwd")
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -58,7 +58,7 @@ func mustParse(t *testing.T, text string) *Config {
 
 func wantSame(t *testing.T, want, got any) {
 	t.Helper()
-	if diff := cmp.Diff(want, got, byValue); diff != "" {
+	if diff := cmp.Diff(want, got, byValue, noSections); diff != "" {
 		t.Errorf("(-want +got):\n%s", diff)
 	}
 }
@@ -69,7 +69,7 @@ func TestEveryKeyIsRead(t *testing.T) {
 	wantSame(t, &Config{
 		ASN: 262154, RouterID: addr("10.0.0.1"), Range: locators,
 		ControlSocket: "/run/test/control.sock", StateDir: "/var/lib/test",
-		HTTP: "127.0.0.1:9179", HTTPPage: true, LogLevel: "debug", LogFormat: "json",
+		HTTP: "127.0.0.1:9179", LogLevel: "debug", LogFormat: "json",
 		BGP: BGP{
 			Listen:      netip.MustParseAddrPort("10.0.0.1:1179"),
 			StartupWait: 30 * time.Second, RestartTime: 5 * time.Minute, StaleTime: time.Hour,
@@ -238,18 +238,43 @@ func TestColonsInsideBracesAreText(t *testing.T) {
 		[]any{cfg.BGP.Listen.String(), n.Password, n.Communities, n.LargeCommunities})
 }
 
-func TestTheReferenceAndTheSuggestionsKnowEveryKey(t *testing.T) {
-	reference, err := os.ReadFile("../../docs/reference/README.md")
+func TestTheSuggestionsKnowEveryKey(t *testing.T) {
+	places := keyPlaces(nil)
+	for _, m := range regexp.MustCompile(`(?m)^[ -]*([a-z_]+):`).FindAllStringSubmatch(everyKey(t)+"password_file:", -1) {
+		if len(places[m[1]]) == 0 {
+			t.Errorf("%s is in no section", m[1])
+		}
+	}
+}
+
+// quota is a feature's settings, with a key at the top level and one on a neighbor.
+type quota struct {
+	total      uint64
+	byNeighbor map[netip.Addr]uint64
+}
+
+func (q *quota) Keys(c *Config) Keys {
+	return Keys{
+		"quota": func(v Value) { v.Section(Keys{"total": func(v Value) { q.total = v.Number(1, 9) }}) },
+		"bgp.neighbors.quota": func(v Value) {
+			if !v.Failed() {
+				q.byNeighbor[c.Neighbor(v).Address] = v.Number(1, 9)
+			}
+		},
+	}
+}
+
+func TestAFeatureReadsItsOwnKeys(t *testing.T) {
+	const neighbors = "bgp:\n  neighbors:\n    - {address: 10.0.0.2, asn: 1}\n    - {quota: 3, address: 10.0.0.3, asn: 1}\n"
+	cfg, err := Parse([]byte(identity+staticBox+neighbors+"quota: {total: 5}"), "/", &quota{byNeighbor: map[netip.Addr]uint64{}})
 	if err != nil {
 		t.Fatal(err)
 	}
-	var suggested []string
-	for _, home := range homes {
-		suggested = append(suggested, home.keys...)
-	}
-	for _, m := range regexp.MustCompile(`(?m)^[ -]*([a-z_]+):`).FindAllStringSubmatch(everyKey(t)+"password_file:", -1) {
-		if key := m[1]; !strings.Contains(string(reference), "`"+key+"`") || !slices.Contains(suggested, key) {
-			t.Errorf("%s is missing from docs/reference/README.md or from homes", key)
+	q := SectionOf[quota](cfg)
+	wantSame(t, []any{uint64(5), map[netip.Addr]uint64{addr("10.0.0.3"): 3}}, []any{q.total, q.byNeighbor})
+	for text, want := range map[string]string{"total: 5": "it belongs under quota", "quota: {total: 50}": "line 2: quota.total: "} {
+		if _, err := Parse([]byte(staticBox+text), "/", new(quota)); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%s: got %v, want %q", text, err, want)
 		}
 	}
 }

@@ -13,32 +13,32 @@ import (
 // maxPassword is Linux's limit on a TCP MD5 key.
 const maxPassword = 80
 
-func (l loader) readNeighbor(entry value) Neighbor {
+func (l loader) readNeighbor(entry Value) Neighbor {
 	n := Neighbor{Port: bgpPort, HoldTime: 90 * time.Second}
-	entry.section(keys{
-		"address":       func(v value) { n.Address = l.unicast(v) },
-		"asn":           func(v value) { n.ASN = v.speakerASN() },
-		"role":          func(v value) { l.readRoles(v, &n) },
-		"port":          func(v value) { n.Port = uint16(v.number(1, math.MaxUint16)) },
-		"local_address": func(v value) { n.LocalAddress = l.unicast(v) },
-		"passive":       func(v value) { n.Passive = v.boolean() },
-		"password":      func(v value) { n.Password = v.checkPassword(v.verbatim()) },
-		"password_file": func(v value) { n.Password = l.readPasswordFile(v) },
-		"multihop":      func(v value) { n.Multihop = v.ttl() },
-		"local_pref":    func(v value) { n.LocalPref = new(uint32(v.number(0, math.MaxUint32))) },
-		"max_prefixes":  func(v value) { n.MaxPrefixes = int(v.number(0, math.MaxInt32)) },
+	l.readOwn(entry, Keys{
+		"address":       func(v Value) { n.Address = l.unicast(v) },
+		"asn":           func(v Value) { n.ASN = v.speakerASN() },
+		"role":          func(v Value) { l.readRoles(v, &n) },
+		"port":          func(v Value) { n.Port = uint16(v.Number(1, math.MaxUint16)) },
+		"local_address": func(v Value) { n.LocalAddress = l.unicast(v) },
+		"passive":       func(v Value) { n.Passive = v.Boolean() },
+		"password":      func(v Value) { n.Password = v.checkPassword(v.verbatim()) },
+		"password_file": func(v Value) { n.Password = l.readPasswordFile(v) },
+		"multihop":      func(v Value) { n.Multihop = v.ttl() },
+		"local_pref":    func(v Value) { n.LocalPref = new(uint32(v.Number(0, math.MaxUint32))) },
+		"max_prefixes":  func(v Value) { n.MaxPrefixes = int(v.Number(0, math.MaxInt32)) },
 		// RFC 4271, section 4.2: zero, or at least three seconds.
-		"hold_time": func(v value) {
-			n.HoldTime = v.durationOrOff(3*time.Second, math.MaxUint16*time.Second).Truncate(time.Second)
+		"hold_time": func(v Value) {
+			n.HoldTime = v.DurationOrOff(3*time.Second, math.MaxUint16*time.Second).Truncate(time.Second)
 		},
-		"next_hop":          func(v value) { l.readNextHops(v, &n) },
-		"import":            func(v value) { n.Checks = readChecks(v) },
-		"families":          func(v value) { n.Families = l.readFamilies(v) },
-		"export":            func(v value) { n.Export = l.prefixes(v) },
-		"prepend":           func(v value) { n.Prepend = int(v.number(0, 32)) },
-		"communities":       func(v value) { n.Communities, n.LargeCommunities = readCommunities(v) },
-		"customers":         func(v value) { n.Customers, n.LargeCustomers = readCommunities(v) },
-		"exchange_locators": func(v value) { n.ExchangeLocators = v.boolean() },
+		"next_hop":          func(v Value) { l.readNextHops(v, &n) },
+		"import":            func(v Value) { n.Checks = readChecks(v) },
+		"families":          func(v Value) { n.Families = l.readFamilies(v) },
+		"export":            func(v Value) { n.Export = l.prefixes(v) },
+		"prepend":           func(v Value) { n.Prepend = int(v.Number(0, 32)) },
+		"communities":       func(v Value) { n.Communities, n.LargeCommunities = readCommunities(v) },
+		"customers":         func(v Value) { n.Customers, n.LargeCustomers = readCommunities(v) },
+		"exchange_locators": func(v Value) { n.ExchangeLocators = v.Boolean() },
 	})
 	if l.RouteServer == nil {
 		n.Feed = true
@@ -47,32 +47,32 @@ func (l loader) readNeighbor(entry value) Neighbor {
 	return n
 }
 
-func (l loader) checkNeighbor(entry value, n Neighbor) {
+func (l loader) checkNeighbor(entry Value, n Neighbor) {
 	switch {
 	case !n.Address.IsValid():
-		entry.failf("this neighbor has no address; add one, as in \"address: 192.0.2.1\"")
+		entry.Failf("this neighbor has no address; add one, as in \"address: 192.0.2.1\"")
 	case n.ASN == 0:
-		entry.failf("neighbor %s has no asn; add its AS number", n.Address)
+		entry.Failf("neighbor %s has no asn; add its AS number", n.Address)
 	case n.Relay && l.ASN != 0 && n.ASN != l.ASN:
-		entry.at("asn").failf("relay %s must be in our own AS, %d", n.Address, l.ASN)
+		entry.At("asn").Failf("relay %s must be in our own AS, %d", n.Address, l.ASN)
 	case !n.Feed && !n.Core && !n.Box && !n.Relay:
-		entry.failf("neighbor %s has no role; add \"role: feed\", core or box", n.Address)
-	case entry.has("password") && entry.has("password_file"):
-		entry.at("password_file").failf("neighbor %s has a password too; keep one of the two", n.Address)
+		entry.Failf("neighbor %s has no role; add \"role: feed\", core or box", n.Address)
+	case entry.Has("password") && entry.Has("password_file"):
+		entry.At("password_file").Failf("neighbor %s has a password too; keep one of the two", n.Address)
 	case n.Passive && !l.BGP.Listen.IsValid():
-		entry.at("passive").failf("%s could never connect, because bgp.listen is off; remove one of the two", n.Address)
+		entry.At("passive").Failf("%s could never connect, because bgp.listen is off; remove one of the two", n.Address)
 	case n.LocalAddress.IsValid() && n.LocalAddress.Is4() != n.Address.Is4():
-		entry.at("local_address").failf("%s cannot connect to %s; use an address of the neighbor's family", n.LocalAddress, n.Address)
+		entry.At("local_address").Failf("%s cannot connect to %s; use an address of the neighbor's family", n.LocalAddress, n.Address)
 	case n.ExchangeLocators && !n.Feed:
-		entry.at("exchange_locators").failf("applies to feeds only; remove it, or give %s the role feed", n.Address)
-	case entry.has("import") && !n.Feed:
-		entry.at("import").failf("applies to feeds only; remove it, or give %s the role feed", n.Address)
+		entry.At("exchange_locators").Failf("applies to feeds only; remove it, or give %s the role feed", n.Address)
+	case entry.Has("import") && !n.Feed:
+		entry.At("import").Failf("applies to feeds only; remove it, or give %s the role feed", n.Address)
 	case len(n.Export) > 0 && !n.Feed:
-		entry.at("export").failf("applies to feeds only; remove it, or give %s the role feed", n.Address)
+		entry.At("export").Failf("applies to feeds only; remove it, or give %s the role feed", n.Address)
 	case len(n.Customers)+len(n.LargeCustomers) > 0 && (!n.Feed || !n.Core):
-		entry.at("customers").failf("applies to a border that is both feed and core; remove it, or give %s the role [feed, core]", n.Address)
+		entry.At("customers").Failf("applies to a border that is both feed and core; remove it, or give %s the role [feed, core]", n.Address)
 	case l.needsNextHop(n):
-		entry.failf("eBGP feed %s has no next_hop, and a route server forwards nothing; set it to the edge address of the box that faces this feed", n.Address)
+		entry.Failf("eBGP feed %s has no next_hop, and a route server forwards nothing; set it to the edge address of the box that faces this feed", n.Address)
 	}
 }
 
@@ -86,35 +86,38 @@ func (l loader) needsNextHop(n Neighbor) bool {
 }
 
 // readNextHops takes an address, or a list with one of each family.
-func (l loader) readNextHops(v value, n *Neighbor) {
-	for _, item := range v.words() {
+func (l loader) readNextHops(v Value, n *Neighbor) {
+	for _, item := range v.Words() {
 		a, field := l.unicast(item), &n.NextHop
 		if a.Is6() {
 			field = &n.NextHop6
 		}
 		if field.IsValid() {
-			item.failf("%s and %s are of one address family; keep one of the two", *field, a)
+			item.Failf("%s and %s are of one address family; keep one of the two", *field, a)
 		}
 		*field = a
 	}
 }
 
-func (l loader) readFamilies(v value) (families wire.Families) {
-	for _, item := range v.words() {
-		if item.choice("ipv4", "ipv6") == "ipv4" {
+func (l loader) readFamilies(v Value) (families wire.Families) {
+	for _, item := range v.Words() {
+		if item.Choice("ipv4", "ipv6") == "ipv4" {
 			families |= wire.IPv4.Only()
-		} else if families |= wire.IPv6.Only(); !l.IPv6() {
-			item.failf("IPv6 is off; set locator_prefix6, as in \"locator_prefix6: fd0b::/64\"")
+			continue
+		}
+		families |= wire.IPv6.Only()
+		if !l.IPv6() {
+			item.Failf("IPv6 is off; set locator_prefix6, as in \"locator_prefix6: fd0b::/64\"")
 		}
 	}
 	return families
 }
 
-func (l loader) readRoles(v value, n *Neighbor) {
-	for _, item := range v.words() {
-		role := item.choice("feed", "core", "box", "relay")
+func (l loader) readRoles(v Value, n *Neighbor) {
+	for _, item := range v.Words() {
+		role := item.Choice("feed", "core", "box", "relay")
 		if role != "feed" && l.RouteServer == nil {
-			item.failf("%s needs a route_server section; a box names its route servers with the role feed", quote(item.text))
+			item.Failf("%s needs a route_server section; a box names its route servers with the role feed", Quote(item.text))
 		}
 		n.Feed = n.Feed || role == "feed"
 		n.Core = n.Core || role == "core"
@@ -122,65 +125,65 @@ func (l loader) readRoles(v value, n *Neighbor) {
 		n.Relay = n.Relay || role == "relay"
 	}
 	if n.Relay && (n.Feed || n.Core || n.Box) {
-		v.failf("\"relay\" goes with no other role; give the relay and any router beside it an address and an entry each")
+		v.Failf("\"relay\" goes with no other role; give the relay and any router beside it an address and an entry each")
 	}
 	if n.Box && (n.Feed || n.Core) {
-		v.failf("\"box\" goes with no other role; give the box and the router beside it an address and an entry each")
+		v.Failf("\"box\" goes with no other role; give the box and the router beside it an address and an entry each")
 	}
 }
 
-func (l loader) unicast(v value) netip.Addr {
-	a := parsed(v, ParseAddress)
+func (l loader) unicast(v Value) netip.Addr {
+	a := Parsed(v, ParseAddress)
 	switch {
 	case a.IsUnspecified() || a.IsMulticast() || a == netip.AddrFrom4([4]byte{255, 255, 255, 255}):
-		v.failf("%s is no host's address; use a unicast one", a)
+		v.Failf("%s is no host's address; use a unicast one", a)
 	case a.Is6() && a.IsLinkLocalUnicast():
-		v.failf("%s is link-local; use a global or unique local address", a)
+		v.Failf("%s is link-local; use a global or unique local address", a)
 	case l.RangeOf(a).Contains(a):
-		v.failf("%s is inside the locator range %s; choose a range that this network does not use", a, l.RangeOf(a))
+		v.Failf("%s is inside the locator range %s; choose a range that this network does not use", a, l.RangeOf(a))
 	}
 	return a
 }
 
-func (v value) ttl() uint8 {
-	if on, ok := parseBool(v.word()); ok {
+func (v Value) ttl() uint8 {
+	if on, ok := parseBool(v.Word()); ok {
 		if on {
 			return math.MaxUint8
 		}
 		return 0
 	}
-	return uint8(v.number(0, math.MaxUint8))
+	return uint8(v.Number(0, math.MaxUint8))
 }
 
-func (v value) checkPassword(password string) string {
+func (v Value) checkPassword(password string) string {
 	if password == "" || len(password) > maxPassword || strings.Contains(password, "\n") {
-		v.failf("a password is one line of 1 to %d bytes; correct it or remove the key", maxPassword)
+		v.Failf("a password is one line of 1 to %d bytes; correct it or remove the key", maxPassword)
 	}
 	return password
 }
 
-func (l loader) readPasswordFile(v value) string {
+func (l loader) readPasswordFile(v Value) string {
 	path := l.path(v)
-	if v.failed() {
+	if v.Failed() {
 		return ""
 	}
 	data, err := readFile(path)
 	if err != nil {
-		v.failf("cannot read %s: %w; make it a file that the daemon's user may read", path, err)
+		v.Failf("cannot read %s: %w; make it a file that the daemon's user may read", path, err)
 		return ""
 	}
 	text, err := decodeText(data)
 	if err != nil || strings.Contains(text, "\ufffd") {
-		v.failf("%s is not UTF-8 text; save it as that", path)
+		v.Failf("%s is not UTF-8 text; save it as that", path)
 	}
 	return v.checkPassword(strings.TrimRight(text, "\n"))
 }
 
-func readCommunities(v value) (standard []uint32, large [][3]uint32) {
-	for _, item := range v.items() {
-		item = item.joined()
+func readCommunities(v Value) (standard []uint32, large [][3]uint32) {
+	for _, item := range v.Items() {
+		item = item.Joined()
 		// Routers list communities with spaces between them.
-		for s := range strings.FieldsSeq(strings.ReplaceAll(item.word(), ",", " ")) {
+		for s := range strings.FieldsSeq(strings.ReplaceAll(item.Word(), ",", " ")) {
 			if c, ok := wire.CommunityByName(s); ok {
 				standard = append(standard, c)
 			} else if p := splitNumbers(s, 16); len(p) == 2 {
@@ -188,7 +191,7 @@ func readCommunities(v value) (standard []uint32, large [][3]uint32) {
 			} else if p := splitNumbers(s, 32); len(p) == 3 {
 				large = append(large, [3]uint32(p))
 			} else {
-				item.failf("%s is not a community; write 65000:100 (each part up to 65535), 65000:1:100 or a name such as no-export", quote(s))
+				item.Failf("%s is not a community; write 65000:100 (each part up to 65535), 65000:1:100 or a name such as no-export", Quote(s))
 			}
 		}
 	}

@@ -30,7 +30,7 @@ func ParseASN(s string) (uint32, error) {
 			return uint32(h<<16 | l), nil
 		}
 	}
-	return 0, fmt.Errorf("%s is not an AS number; write one up to 4294967295 as 65200, AS65200 or 4.10", quote(s))
+	return 0, fmt.Errorf("%s is not an AS number; write one up to 4294967295 as 65200, AS65200 or 4.10", Quote(s))
 }
 
 // ParseAddress reads an address of either family. An IPv6 one may stand in
@@ -44,15 +44,15 @@ func ParseAddress(s string) (netip.Addr, error) {
 	p, notPrefix := netip.ParsePrefix(text)
 	switch {
 	case err == nil && a.Zone() != "":
-		return netip.Addr{}, fmt.Errorf("%s names an interface; use a global or unique local address, without the %%", quote(s))
+		return netip.Addr{}, fmt.Errorf("%s names an interface; use a global or unique local address, without the %%", Quote(s))
 	case err == nil:
 		return a.Unmap(), nil
 	case notPrefix == nil:
-		return netip.Addr{}, fmt.Errorf("%s is a prefix; write the address alone, %s", quote(s), p.Addr())
+		return netip.Addr{}, fmt.Errorf("%s is a prefix; write the address alone, %s", Quote(s), p.Addr())
 	case looksIPv6(s):
-		return netip.Addr{}, fmt.Errorf("%s is not an IPv6 address; write eight groups of hex digits, or fewer around one ::, as in 2001:db8::1", quote(s))
+		return netip.Addr{}, fmt.Errorf("%s is not an IPv6 address; write eight groups of hex digits, or fewer around one ::, as in 2001:db8::1", Quote(s))
 	}
-	return netip.Addr{}, fmt.Errorf("%s is not an IPv4 address; write four numbers up to 255 with no leading zeros, as in 192.0.2.1", quote(s))
+	return netip.Addr{}, fmt.Errorf("%s is not an IPv4 address; write four numbers up to 255 with no leading zeros, as in 192.0.2.1", Quote(s))
 }
 
 func looksIPv6(s string) bool { return strings.Count(s, ":") > 1 }
@@ -62,7 +62,7 @@ func looksIPv6(s string) bool { return strings.Count(s, ":") > 1 }
 func ParseRouterID(s string) (netip.Addr, error) {
 	a, err := ParseAddress(s)
 	if a.Is6() {
-		return netip.Addr{}, fmt.Errorf("%s is IPv6, and a BGP identifier has 32 bits; write it as an IPv4 address, as in 10.0.0.1", quote(s))
+		return netip.Addr{}, fmt.Errorf("%s is IPv6, and a BGP identifier has 32 bits; write it as an IPv4 address, as in 10.0.0.1", Quote(s))
 	}
 	return a, err
 }
@@ -73,16 +73,16 @@ func ParsePrefix(s string) (netip.Prefix, error) {
 	switch {
 	case err != nil:
 		if a, err := ParseAddress(s); err == nil {
-			return netip.Prefix{}, fmt.Errorf("%s has no length; add one, as in %s/%d", quote(s), a, a.BitLen())
+			return netip.Prefix{}, fmt.Errorf("%s has no length; add one, as in %s/%d", Quote(s), a, a.BitLen())
 		}
 		if looksIPv6(s) {
-			return netip.Prefix{}, fmt.Errorf("%s is not an IPv6 prefix; write an address and a length up to 128, as in 2001:db8::/32", quote(s))
+			return netip.Prefix{}, fmt.Errorf("%s is not an IPv6 prefix; write an address and a length up to 128, as in 2001:db8::/32", Quote(s))
 		}
-		return netip.Prefix{}, fmt.Errorf("%s is not an IPv4 prefix; write an address and a length up to 32, as in 203.0.113.0/24", quote(s))
+		return netip.Prefix{}, fmt.Errorf("%s is not an IPv4 prefix; write an address and a length up to 32, as in 203.0.113.0/24", Quote(s))
 	case p.Addr().Is4In6():
-		return netip.Prefix{}, fmt.Errorf("%s is IPv4 in IPv6's notation; write it as IPv4, as in 203.0.113.0/24", quote(s))
+		return netip.Prefix{}, fmt.Errorf("%s is IPv4 in IPv6's notation; write it as IPv4, as in 203.0.113.0/24", Quote(s))
 	case p != p.Masked():
-		return netip.Prefix{}, fmt.Errorf("%s has host bits set; did you mean %s?", quote(s), p.Masked())
+		return netip.Prefix{}, fmt.Errorf("%s has host bits set; did you mean %s?", Quote(s), p.Masked())
 	}
 	return p, nil
 }
@@ -121,7 +121,7 @@ func ParseDuration(s string) (time.Duration, error) {
 	}
 	d, err := time.ParseDuration(rest)
 	if err != nil || d < 0 || days+d < 0 {
-		return 0, fmt.Errorf("%s is not a length of time; write it as 300ms, 90s, 10m, 1h30m or 2d", quote(s))
+		return 0, fmt.Errorf("%s is not a length of time; write it as 300ms, 90s, 10m, 1h30m or 2d", Quote(s))
 	}
 	return days + d, nil
 }
@@ -150,19 +150,19 @@ func parseNumber(s string) (uint64, bool) {
 // A capital B would mean bytes, so only the prefix may be in either case.
 var ratePattern = regexp.MustCompile(`^(\d+(?:\.\d+)?) ?([kKmMgGtT]?)(?:bit/s|bit|bps|b/s|b)?$`)
 
-// parseRate returns bits per second.
-func parseRate(s string) (float64, error) {
+// ParseRate reads a rate such as 10G, and returns bits per second.
+func ParseRate(s string) (float64, error) {
 	if m := ratePattern.FindStringSubmatch(s); m != nil {
 		scale := map[string]float64{"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}[strings.ToLower(m[2])]
 		if n, _ := strconv.ParseFloat(m[1], 64); n*scale >= 1e3 && !math.IsInf(n*scale, 0) {
 			return n * scale, nil
 		}
 	}
-	return 0, fmt.Errorf("%s is not a capacity; write bits per second, 1k or more, as in 500M or 10G", quote(s))
+	return 0, fmt.Errorf("%s is not a capacity; write bits per second, 1k or more, as in 500M or 10G", Quote(s))
 }
 
-// parseShare reads 80% or 0.8. A bare 80 can only mean per cent.
-func parseShare(s string) (float64, error) {
+// ParseShare reads 80% or 0.8. A bare 80 can only mean per cent.
+func ParseShare(s string) (float64, error) {
 	digits, percent := strings.CutSuffix(s, "%")
 	n, err := strconv.ParseFloat(strings.TrimSpace(digits), 64)
 	if percent || n > 1 {
@@ -171,7 +171,7 @@ func parseShare(s string) (float64, error) {
 	if err == nil && n > 0 && n <= 1 {
 		return n, nil
 	}
-	return 0, fmt.Errorf("%s is out of range; use a share above 0%% and up to 100%%, as in 80%%", quote(s))
+	return 0, fmt.Errorf("%s is out of range; use a share above 0%% and up to 100%%, as in 80%%", Quote(s))
 }
 
 // parseListen reads ADDRESS:PORT, where either part may be left out.
@@ -192,15 +192,16 @@ func parseListen(s string) (netip.AddrPort, error) {
 	addr, err := ParseAddress(host)
 	n, ok := parsePort(port)
 	if err != nil || !ok {
-		return netip.AddrPort{}, fmt.Errorf("%s is not an address with a port from 1 to 65535; write 0.0.0.0:179, \"[::]:179\" or \"off\"", quote(s))
+		return netip.AddrPort{}, fmt.Errorf("%s is not an address with a port from 1 to 65535; write 0.0.0.0:179, \"[::]:179\" or \"off\"", Quote(s))
 	}
 	return netip.AddrPortFrom(addr, n), nil
 }
 
-func parseHostPort(s string) (string, error) {
+// ParseHostPort checks a host name or address with a port.
+func ParseHostPort(s string) (string, error) {
 	host, port, err := net.SplitHostPort(s)
 	if _, ok := parsePort(port); err != nil || !ok || strings.ContainsAny(host, "/ ") {
-		return "", fmt.Errorf("%s is not an address with a port from 1 to 65535; write it as 127.0.0.1:9179", quote(s))
+		return "", fmt.Errorf("%s is not an address with a port from 1 to 65535; write it as 127.0.0.1:9179", Quote(s))
 	}
 	return s, nil
 }

@@ -17,7 +17,7 @@ var mistakes = []struct {
 	{"neighbors:", "neighbours:", 15, `did you mean "neighbors"?`},
 	{"asn: 65200", "remote-as: 65200", 17, `did you mean "asn"?`},
 	{"  format: option", "  listen: off", 48, `box: unknown key "listen"; it belongs under bgp`},
-	{"  format: option", "  colour: red", 48, "the keys here are capacity, carry, clamp_mss, core,"},
+	{"  format: option", "  colour: red", 48, "the keys here are clamp_mss, core,"},
 	{"role: box}", "role=box}", 33, `write "role: " with a colon and a space`},
 	{"log_format: json", "log_level: info", 9, `duplicate key "log_level", first on line 8`},
 	{"10.0.0.3", "192.0.2.1", 33, "duplicate neighbor 192.0.2.1, first on line 16"},
@@ -80,7 +80,7 @@ var mistakes = []struct {
 
 func refusal(t *testing.T, text string) string {
 	t.Helper()
-	_, err := parse([]byte(text), "/etc/asnfwd")
+	_, err := Parse([]byte(text), "/etc/asnfwd")
 	if err == nil {
 		t.Fatal("accepted")
 	}
@@ -148,7 +148,7 @@ func FuzzParse(f *testing.F) {
 		if strings.Contains(string(data), "_file: /") {
 			t.Skip("would read a file outside the test's directory")
 		}
-		cfg, err := parse(data, dir)
+		cfg, err := Parse(data, dir)
 		if err != nil {
 			if strings.Contains(err.Error(), "\n") {
 				t.Fatalf("the error is not one line: %q", err)

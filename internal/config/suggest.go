@@ -1,31 +1,38 @@
 package config
 
 import (
+	"errors"
 	"fmt"
+	"reflect"
 	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 
+	"github.com/asnfwd/asnfwd/fib"
 	"github.com/asnfwd/asnfwd/internal/human"
 )
 
-// homes says where a key belongs, for one that is indented wrongly.
-var homes = []struct {
-	place string
-	keys  []string
-}{
-	{"at the top level, not indented", strings.Fields("name asn router_id locator_prefix locator_prefix6 control_socket state_dir http http_page log_level log_format rpki bgp route_server box relay")},
-	{"under bgp", strings.Fields("listen neighbors startup_wait restart_time stale_time")},
-	{"in an entry of bgp.neighbors", strings.Fields("address role port local_address passive password password_file multihop local_pref max_prefixes import hold_time next_hop export prepend communities exchange_locators")},
-	{"under a neighbor's import", strings.Fields("bogons max_length max_length6 deny")},
-	{"under rpki", strings.Fields("caches invalid")},
-	{"under route_server", strings.Fields("locators max_routes announce box_timeout balance fabric")},
-	{"under route_server.balance", strings.Fields("capacity threshold hold interval")},
-	{"under route_server.fabric", strings.Fields("paths slices")},
-	{"under relay", strings.Fields("ports")},
-	{"under box", strings.Fields("edge core format protocol port datapath core_mtu clamp_mss persist probe_interval native static firewall carry")},
-	{"under box.firewall", strings.Fields("inside allow_inbound")},
+// keyPlaces returns the sections in which each key may stand. It finds them by
+// running every reader on an empty file, so no list has to be kept in step.
+func keyPlaces(sections []Section) map[string][]string {
+	f := &file{err: errors.New("no file"), places: map[string][]string{}}
+	l := loader{Config: &Config{Range: fib.DefaultRange()}}
+	for _, s := range sections {
+		l.sections = append(l.sections, reflect.New(reflect.TypeOf(s).Elem()).Interface().(Section))
+	}
+	l.readTop(Value{node: &node{}, file: f})
+	return f.places
+}
+
+func describePlace(section string) string {
+	switch section {
+	case "":
+		return "at the top level, not indented"
+	case neighborPath:
+		return "in an entry of bgp.neighbors"
+	}
+	return "under " + strings.Replace(section, neighborPath+".", "a neighbor's ", 1)
 }
 
 // synonyms are other BGP speakers' words for our keys.
@@ -35,24 +42,22 @@ var synonyms = map[string]string{
 	"local_preference": "local_pref", "community": "communities", "networks": "announce", "mtu": "core_mtu",
 }
 
-func unknownKey(key string, known []string) string {
+func unknownKey(key string, known []string, places map[string][]string) string {
 	if i := strings.IndexAny(key, ":= "); i > 0 && slices.Contains(known, key[:i]) {
-		return fmt.Sprintf("unknown key %s; write \"%s: \" with a colon and a space", quote(key), key[:i])
+		return fmt.Sprintf("unknown key %s; write \"%s: \" with a colon and a space", Quote(key), key[:i])
 	}
-	hint := didYouMean(key, known)
-	for _, home := range homes {
-		if slices.Contains(home.keys, key) {
-			hint += "it belongs " + home.place + "; "
-		}
+	hint := DidYouMean(key, known)
+	for _, section := range slices.Compact(slices.Sorted(slices.Values(places[key]))) {
+		hint += "it belongs " + describePlace(section) + "; "
 	}
 	if hint == "" {
 		hint = "the keys here are " + strings.Join(known, ", ")
 	}
-	return fmt.Sprintf("unknown key %s; %s", quote(key), strings.TrimRight(hint, "; "))
+	return fmt.Sprintf("unknown key %s; %s", Quote(key), strings.TrimRight(hint, "; "))
 }
 
-// didYouMean names the choice that is a slip of the hand away from word.
-func didYouMean(word string, choices []string) string {
+// DidYouMean suggests the choice of which word seems to be a misspelling, if there is one.
+func DidYouMean(word string, choices []string) string {
 	word = strings.NewReplacer("-", "_", " ", "_").Replace(strings.ToLower(word))
 	if slices.Contains(choices, synonyms[word]) {
 		word = synonyms[word]
@@ -64,19 +69,23 @@ func didYouMean(word string, choices []string) string {
 	return fmt.Sprintf("did you mean %q? ", best)
 }
 
-func oneOf(choices []string) string {
+// OneOf lists choices as "a, b or c".
+func OneOf(choices []string) string {
 	last := len(choices) - 1
+	if last < 1 {
+		return strings.Join(choices, "")
+	}
 	return strings.Join(choices[:last], ", ") + " or " + choices[last]
 }
 
 // passwordKey matches the password key, misspelt too. A line that is indented
-// wrongly or lacks its colon becomes part of another value, secret and all.
+// wrongly or lacks its colon becomes part of another Value, secret and all.
 var passwordKey = regexp.MustCompile(`(?i)pas+w[a-z_]*`)
 
 func mentionsPassword(s string) bool { return passwordKey.MatchString(s) }
 
-// quote shows offending text on one short line, and never a password.
-func quote(s string) string {
+// Quote shows offending text on one short line, and never a password.
+func Quote(s string) string {
 	if at := passwordKey.FindStringIndex(s); at != nil && at[1] < len(s) {
 		s = s[:at[1]] + "..."
 	}

@@ -32,10 +32,10 @@ func ParseTime(s string, now time.Time) (time.Time, error) {
 			}
 			// A script that passes the present time is a little late.
 			if t.Before(now.Add(-time.Minute)) {
-				return time.Time{}, fmt.Errorf("%s has passed; it is now %s", quote(s), now.Format(time.RFC3339))
+				return time.Time{}, fmt.Errorf("%s has passed; it is now %s", Quote(s), now.Format(time.RFC3339))
 			}
 			return t, nil
 		}
 	}
-	return time.Time{}, fmt.Errorf("%s is not a time; write 02:00, \"2031-05-04 02:00\", 2031-05-04T02:00:00Z or +1h", quote(s))
+	return time.Time{}, fmt.Errorf("%s is not a time; write 02:00, \"2031-05-04 02:00\", 2031-05-04T02:00:00Z or +1h", Quote(s))
 }

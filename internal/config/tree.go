@@ -99,7 +99,7 @@ func syntaxError(text string, err error) error {
 		return fmt.Errorf("line %d: not valid YAML; check the indentation, and put the password in single quotes", n)
 	}
 	return fmt.Errorf("line %d: not valid YAML at %s (%s); check the indentation, brackets and quotes, and the space after each colon",
-		n, quote(strings.TrimSpace(line)), strings.Join(strings.Fields(showColons(yamlErr.GetMessage())), " "))
+		n, Quote(strings.TrimSpace(line)), strings.Join(strings.Fields(showColons(yamlErr.GetMessage())), " "))
 }
 
 func lineOf(n ast.Node) int { return n.GetToken().Position.Line }
@@ -174,7 +174,7 @@ func (b treeBuilder) buildMapping(entries []*ast.MappingValueNode) (*node, error
 		case e.Key.IsMergeKey():
 			merged = append(merged, v)
 		case twice:
-			return nil, fmt.Errorf("line %d: duplicate key %s, first on line %d; keep one of them", line, quote(key.text), first)
+			return nil, fmt.Errorf("line %d: duplicate key %s, first on line %d; keep one of them", line, Quote(key.text), first)
 		default:
 			lines[key.text] = line
 			out.children = append(out.children, child{key.text, line, v})

@@ -3,6 +3,7 @@ package control
 
 import (
 	"context"
+	"encoding/json"
 	"net/netip"
 	"time"
 )
@@ -55,10 +56,10 @@ type Status struct {
 	FailedReloads uint64 `json:"failed_reloads"`
 	Goroutines    int    `json:"goroutines"`
 	HeapBytes     uint64 `json:"heap_bytes"` // live at the last collection
-	// RPKI is nil while that is off.
-	RPKI *RPKI `json:"rpki"`
 	// IPv6 is nil while that is off. The counts above are of IPv4.
 	IPv6 *Family `json:"ipv6,omitempty"`
+	// Features has the fields that features add. In JSON they stand beside the others.
+	Features map[string]json.RawMessage `json:"-"`
 }
 
 // Ties says how much of a table has several best exits.

@@ -39,49 +39,51 @@ func NewClient(path string) *Client {
 
 // Status implements Daemon.
 func (c *Client) Status(ctx context.Context) (Status, error) {
-	return call[Status](ctx, c, statusPath, none{})
+	return Call[Status](ctx, c, statusPath, None{})
 }
 
 // Lookup implements Daemon.
 func (c *Client) Lookup(ctx context.Context, address netip.Addr) (Lookup, error) {
-	return call[Lookup](ctx, c, lookupPath, address)
+	return Call[Lookup](ctx, c, lookupPath, address)
 }
 
 // Routes implements Daemon.
 func (c *Client) Routes(ctx context.Context, req RoutesRequest, each func(Route) error) error {
-	return receive(ctx, c, routesPath, req, each)
+	return Receive(ctx, c, routesPath, req, each)
 }
 
 // ResetNeighbor implements Daemon.
 func (c *Client) ResetNeighbor(ctx context.Context, address netip.Addr) error {
-	_, err := call[none](ctx, c, resetPath, address)
+	_, err := Call[None](ctx, c, resetPath, address)
 	return err
 }
 
 // Exits implements Daemon.
 func (c *Client) Exits(ctx context.Context) ([]Exit, error) {
-	return call[[]Exit](ctx, c, exitsPath, none{})
+	return Call[[]Exit](ctx, c, exitsPath, None{})
 }
 
 // Steer implements Daemon.
 func (c *Client) Steer(ctx context.Context, req SteerRequest) (SteerResult, error) {
-	return call[SteerResult](ctx, c, steerPath, req)
+	return Call[SteerResult](ctx, c, steerPath, req)
 }
 
 // Top implements Daemon.
 func (c *Client) Top(ctx context.Context, req TopRequest) (Top, error) {
-	return call[Top](ctx, c, topPath, req)
+	return Call[Top](ctx, c, topPath, req)
 }
 
-func call[R any](ctx context.Context, c *Client, path string, req any) (result R, err error) {
-	err = receive(ctx, c, path, req, func(r R) error {
+// Call asks a route that was added with Answer.
+func Call[R any](ctx context.Context, c *Client, path string, req any) (result R, err error) {
+	err = Receive(ctx, c, path, req, func(r R) error {
 		result = r
 		return nil
 	})
 	return result, err
 }
 
-func receive[R any](ctx context.Context, c *Client, path string, req any, each func(R) error) error {
+// Receive asks a route that was added with Stream, and calls each for every result.
+func Receive[R any](ctx context.Context, c *Client, path string, req any, each func(R) error) error {
 	body, err := json.Marshal(req)
 	if err != nil {
 		return err

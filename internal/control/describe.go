@@ -85,3 +85,8 @@ func (l Lookup) Facts() [][2]string {
 	}
 	return facts
 }
+
+// Forwards reports whether the daemon has a role that handles packets.
+func (s Status) Forwards() bool {
+	return slices.ContainsFunc(s.Roles, func(role string) bool { return role != "route_server" })
+}

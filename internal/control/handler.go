@@ -29,24 +29,26 @@ type line[T any] struct {
 	Done   bool   `json:"done,omitempty"`
 }
 
-type none struct{}
+// None is a request or a result with no content.
+type None struct{}
 
-func newHandler(d Daemon) http.Handler {
+// NewMux returns the routes of the control socket. Features add theirs with
+// Answer and Stream.
+func NewMux(d Daemon) *http.ServeMux {
 	mux := http.NewServeMux()
-	answer(mux, statusPath, func(ctx context.Context, _ none) (Status, error) { return d.Status(ctx) })
-	answer(mux, lookupPath, d.Lookup)
-	stream(mux, routesPath, d.Routes)
-	answer(mux, resetPath, func(ctx context.Context, a netip.Addr) (none, error) { return none{}, d.ResetNeighbor(ctx, a) })
-	answer(mux, exitsPath, func(ctx context.Context, _ none) ([]Exit, error) { return d.Exits(ctx) })
-	answer(mux, steerPath, d.Steer)
-	answer(mux, topPath, d.Top)
-	serveFabric(mux, d)
-	serveNames(mux, d)
+	Answer(mux, statusPath, func(ctx context.Context, _ None) (Status, error) { return d.Status(ctx) })
+	Answer(mux, lookupPath, d.Lookup)
+	Stream(mux, routesPath, d.Routes)
+	Answer(mux, resetPath, func(ctx context.Context, a netip.Addr) (None, error) { return None{}, d.ResetNeighbor(ctx, a) })
+	Answer(mux, exitsPath, func(ctx context.Context, _ None) ([]Exit, error) { return d.Exits(ctx) })
+	Answer(mux, steerPath, d.Steer)
+	Answer(mux, topPath, d.Top)
 	return mux
 }
 
-func answer[Q, R any](mux *http.ServeMux, path string, ask func(context.Context, Q) (R, error)) {
-	stream(mux, path, func(ctx context.Context, req Q, each func(R) error) error {
+// Answer adds a route whose reply is one result.
+func Answer[Q, R any](mux *http.ServeMux, path string, ask func(context.Context, Q) (R, error)) {
+	Stream(mux, path, func(ctx context.Context, req Q, each func(R) error) error {
 		result, err := ask(ctx, req)
 		if err != nil {
 			return err
@@ -55,13 +57,28 @@ func answer[Q, R any](mux *http.ServeMux, path string, ask func(context.Context,
 	})
 }
 
-func stream[Q, R any](mux *http.ServeMux, path string, ask func(context.Context, Q, func(R) error) error) {
+// Stream adds a route whose reply is any number of results.
+func Stream[Q, R any](mux *http.ServeMux, path string, ask func(context.Context, Q, func(R) error) error) {
+	serve(mux, path, false, ask)
+}
+
+// Watch is Stream for results that come over time: each is sent at once.
+func Watch[Q, R any](mux *http.ServeMux, path string, ask func(context.Context, Q, func(R) error) error) {
+	serve(mux, path, true, ask)
+}
+
+func serve[Q, R any](mux *http.ServeMux, path string, flush bool, ask func(context.Context, Q, func(R) error) error) {
 	mux.HandleFunc("POST "+path, func(w http.ResponseWriter, r *http.Request) {
 		enc := json.NewEncoder(w)
 		var req Q
 		err := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxRequest)).Decode(&req)
 		if err == nil {
-			err = ask(r.Context(), req, func(result R) error { return enc.Encode(line[R]{Result: &result}) })
+			err = ask(r.Context(), req, func(result R) error {
+				if err := enc.Encode(line[R]{Result: &result}); err != nil || !flush {
+					return err
+				}
+				return http.NewResponseController(w).Flush()
+			})
 		}
 		last := line[R]{Done: err == nil}
 		if err != nil {

@@ -6,15 +6,16 @@ import (
 	"fmt"
 	"io/fs"
 	"net"
+	"net/http"
 	"os"
 	"path/filepath"
 	"syscall"
 )
 
-// Listen serves d on a Unix socket that only its owner may open. It makes the
+// Listen serves the routes of NewMux on a Unix socket that only its owner may open. It makes the
 // directory, replaces a socket that a dead daemon left, and refuses a live one.
 // Closing the server removes the socket.
-func Listen(path string, d Daemon) (*Server, error) {
+func Listen(path string, routes http.Handler) (*Server, error) {
 	listener, err := listen(path)
 	if errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EROFS) {
 		return nil, fmt.Errorf("control_socket: %w; run as root, or choose a path that this user may write", err)
@@ -22,7 +23,7 @@ func Listen(path string, d Daemon) (*Server, error) {
 	if err != nil {
 		return nil, fmt.Errorf("control_socket: %w", err)
 	}
-	return Serve(listener, newHandler(d)), nil
+	return Serve(listener, routes), nil
 }
 
 func listen(path string) (net.Listener, error) {

@@ -41,7 +41,7 @@ func TestOnlyTheOwnerMayOpenTheSocket(t *testing.T) {
 
 func TestALiveSocketIsRefusedAndKeepsWorking(t *testing.T) {
 	path := controltest.Serve(t, new(controltest.Daemon))
-	_, err := control.Listen(path, new(controltest.Daemon))
+	_, err := control.Listen(path, control.NewMux(new(controltest.Daemon)))
 	wantError(t, err, "already running on "+path)
 	_, err = control.NewClient(path).Status(t.Context())
 	must(t, err)
@@ -57,7 +57,7 @@ func TestAStaleSocketIsReplacedAndCloseRemovesOurs(t *testing.T) {
 	_, err = control.NewClient(path).Status(t.Context())
 	wantError(t, err, "no daemon is running")
 
-	server, err := control.Listen(path, new(controltest.Daemon))
+	server, err := control.Listen(path, control.NewMux(new(controltest.Daemon)))
 	must(t, err)
 	_, err = control.NewClient(path).Status(t.Context())
 	must(t, err)
@@ -70,7 +70,7 @@ func TestAStaleSocketIsReplacedAndCloseRemovesOurs(t *testing.T) {
 func TestAFileInTheSocketsPlaceIsKept(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "notes")
 	must(t, os.WriteFile(path, []byte("keep"), 0o600))
-	_, err := control.Listen(path, new(controltest.Daemon))
+	_, err := control.Listen(path, control.NewMux(new(controltest.Daemon)))
 	wantError(t, err, "is not a socket")
 	if text, _ := os.ReadFile(path); string(text) != "keep" {
 		t.Errorf("the file holds %q", text)
@@ -94,7 +94,7 @@ func (d *endless) Routes(_ context.Context, _ control.RoutesRequest, each func(c
 
 func TestCloseEndsAListingAndTheClientKnowsItWasCut(t *testing.T) {
 	path, d := controltest.SocketPath(t), new(endless)
-	server, err := control.Listen(path, d)
+	server, err := control.Listen(path, control.NewMux(d))
 	must(t, err)
 	closed := false
 	err = control.NewClient(path).Routes(t.Context(), control.RoutesRequest{}, func(control.Route) error {

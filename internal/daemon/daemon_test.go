@@ -13,7 +13,6 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/bgp"
-	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/control"
 )
 
@@ -74,16 +73,13 @@ func (s *site) write(text string) {
 }
 
 func (s *site) boot() {
-	cfg, err := config.Load(s.path)
-	if err != nil {
+	var err error
+	if s.daemon, err = newDaemon(s.path, nil, s.t.Output()); err != nil {
 		s.t.Fatal(err)
 	}
-	s.daemon = &daemon{path: s.path, initial: cfg, started: time.Now()}
-	s.log, s.level = newLogger(cfg, s.t.Output())
 	if st := s.status(); st.Ready || st.Waiting != "starting" {
 		s.t.Fatalf("before the start: %+v", st)
 	}
-	s.calls, s.stopped = make(chan func()), make(chan struct{})
 	if err := s.start(); err != nil {
 		s.t.Fatal(err)
 	}
@@ -256,13 +252,13 @@ func TestAReloadIsWholeOrNotAtAll(t *testing.T) {
 	exitsOnly := strings.Replace(s.text, "{}", "{locators: exit}", 1)
 	for text, want := range map[string]string{exitsOnly + "locator_prefix: 12.0.0.0/8\n": "locator_prefix needs a restart", exitsOnly + "boks: 1\n": "boks"} {
 		s.write(text)
-		_ = s.do(context.Background(), func(*router) { s.reload() })
+		_ = s.do(context.Background(), s.reload)
 		if st := s.status(); st.CoreRoutes != 4 || !strings.Contains(fmt.Sprint(st.Warnings), want) {
 			t.Errorf("want %q: %+v", want, st)
 		}
 	}
 	s.write(exitsOnly)
-	_ = s.do(context.Background(), func(*router) { s.reload() })
+	_ = s.do(context.Background(), s.reload)
 	if st := s.status(); st.CoreRoutes != 2 || len(st.Warnings) != 0 || st.Reloads != 1 || st.FailedReloads != 2 || st.Neighbors[0].Sessions != 1 {
 		t.Errorf("%+v", st)
 	}

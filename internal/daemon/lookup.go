@@ -5,12 +5,14 @@ import (
 	"net/netip"
 
 	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/bgp/speaker"
 	"github.com/asnfwd/asnfwd/internal/control"
 )
 
-func (r *router) lookup(table *fib.Table, address netip.Addr) control.Lookup {
+// lookup also returns the BGP route in use, if there is one.
+func (r *router) lookup(table *fib.Table, address netip.Addr) (l control.Lookup, inUse *speaker.Route) {
 	e, found := table.Lookup(address)
-	l := control.Lookup{
+	l = control.Lookup{
 		Address: address, Prefix: orNull(e.Prefix), Origin: orNull(e.Origin), Exit: orNull(e.Exit),
 		Locator: orNull(e.Locator), Backup: orNull(e.Backup), Source: "bgp", Exits: e.Tied(),
 	}
@@ -22,20 +24,20 @@ func (r *router) lookup(table *fib.Table, address netip.Addr) control.Lookup {
 	}
 	switch {
 	case !found:
-		l.Source, l.Rule, l.Reason = "none", "no_route", "no prefix matches, so it goes plain, by the kernel's routes"+r.rankedOut(address, e.Prefix)+asLocator(table, address)
-		return l
+		l.Source, l.Rule, l.Reason = "none", "no_route", "no prefix matches, so it goes plain, by the kernel's routes"
+		return l, nil
 	case e.Local && e.Origin != 0:
 		l.Source = "static"
 	case e.Local:
 		l.Source = "native"
 	default:
 		if route, ok := r.speaker.Best(e.Prefix, e.Exit); ok {
-			l.Path, l.Neighbor, l.RPKI = route.Path, orNull(route.Neighbor), r.judge()(route)
+			l.Path, l.Neighbor, inUse = route.Path, orNull(route.Neighbor), &route
 		}
 	}
 	l.Rule, l.Reason = r.rule(table, e)
-	l.Reason += r.steered(table, e) + r.rankedOut(address, e.Prefix) + asLocator(table, address)
-	return l
+	l.Reason += r.steered(table, e)
+	return l, inUse
 }
 
 func (r *router) rule(table *fib.Table, e fib.Entry) (rule, reason string) {
@@ -43,7 +45,8 @@ func (r *router) rule(table *fib.Table, e fib.Entry) (rule, reason string) {
 		if r.box == nil {
 			break
 		}
-		switch x, here := r.box.Exit(exit); {
+		x, here := r.box.Exit(exit)
+		switch {
 		case here && x.Up && x.Port == "":
 			return "local_exit", "its exit is this machine, so it goes plain, by the kernel's routes"
 		case here && x.Up:
@@ -67,7 +70,8 @@ func (r *router) rule(table *fib.Table, e fib.Entry) (rule, reason string) {
 		return "no_locator", "no locator leads to its exit, so it goes plain, by the kernel's routes"
 	}
 	why := fmt.Sprintf("the locator of AS %d leads to another exit", e.Origin)
-	if locator, ok := table.Range().Origin(e.Origin); e.Origin == 0 {
+	locator, ok := table.Range().Origin(e.Origin)
+	if e.Origin == 0 {
 		why = "its path names no single origin"
 	} else if !ok {
 		why = fmt.Sprintf("AS %d has no locator in %s", e.Origin, table.Range())
@@ -83,7 +87,8 @@ func asLocator(table *fib.Table, address netip.Addr) string {
 	if !exit.IsValid() {
 		return ""
 	}
-	if set := table.SetOf(address); set != nil {
+	set := table.SetOf(address)
+	if set != nil {
 		return fmt.Sprintf("; inside the core this address is the locator of the nearest of exits %v", set.Members)
 	}
 	if asn, ok := table.Range().ASN(address); ok {

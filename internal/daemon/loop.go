@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -8,6 +9,7 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/internal/bgp/speaker"
+	"github.com/asnfwd/asnfwd/internal/component"
 )
 
 var (
@@ -16,17 +18,16 @@ var (
 )
 
 // loop owns the RIBs, the tables and all that follows from them. Each turn takes
-// one event, whose work is bounded, and moves its effects on: see router.step.
+// one event, whose work is bounded, and moves its effects on: see step.
 func (d *daemon) loop(ctx context.Context, hangups <-chan os.Signal) {
 	r, ticker := d.router, time.NewTicker(speaker.TickInterval)
 	defer ticker.Stop()
-	defer r.startValidator()()
 	var kernel <-chan struct{}
 	if d.datapath != nil {
 		kernel = d.datapath.Changed()
 	}
 	for due := true; ctx.Err() == nil; {
-		r.step(due)
+		d.step(due)
 		due = false
 		select {
 		case e := <-r.speaker.Urgent():
@@ -36,14 +37,8 @@ func (d *daemon) loop(ctx context.Context, hangups <-chan os.Signal) {
 		case <-r.speaker.Busy():
 			r.speaker.Work()
 		case <-kernel:
-			r.followKernel()
-			r.fabric.FollowKernel()
-		case <-r.fabric.Changed():
-			r.fabric.Report(time.Now())
-		case <-r.validator.client.Changed():
-			r.takeROAs()
-		case <-r.carry.Mail():
-			r.carry.Flush(time.Now())
+			r.box.FollowKernel()
+			d.components.Notify(component.KernelChanged{})
 		case f := <-d.calls:
 			f()
 		case <-hangups:
@@ -55,14 +50,57 @@ func (d *daemon) loop(ctx context.Context, hangups <-chan os.Signal) {
 	}
 }
 
+// step moves the effects of an event one way: from the RIBs to the tables, from
+// those to the locators and the datapath, and then out to the neighbors.
+func (d *daemon) step(tickDue bool) {
+	r, now := d.router, time.Now()
+	tickDue = r.speaker.News() || tickDue
+	if tickDue {
+		r.speaker.Tick(now)
+	}
+	r.takeRoutes()
+	for _, m := range r.speaker.Channel().Received() {
+		if err := cmp.Or(r.receive(m, now), d.components.Deliver(m, now)); err != nil {
+			d.log.Debug("ignoring a message that cannot be read", "neighbor", m.From, "error", err)
+		}
+	}
+	r.trackNextHops(now)
+	if tickDue {
+		d.tick(now)
+	}
+	r.flush(now)
+	r.speaker.Send()
+}
+
+func (d *daemon) tick(now time.Time) {
+	d.components.Notify(component.Tick{Now: now})
+	if d.router.control != nil {
+		d.router.control.Tick(now)
+	}
+	if !d.ready && d.waiting() == "" {
+		d.ready = true
+		d.log.Info("ready", "prefixes", d.router.prefixes(d.router.tables[0]))
+	}
+}
+
+// waiting says what keeps the daemon from being ready, if anything.
+func (d *daemon) waiting() string {
+	var features component.Readiness
+	d.components.Notify(&features)
+	if len(features.Waiting) > 0 {
+		return features.Waiting[0]
+	}
+	return d.router.waiting()
+}
+
 // do runs f on the loop, and waits until its effects are on their way.
-func (d *daemon) do(ctx context.Context, f func(*router)) error {
+func (d *daemon) do(ctx context.Context, f func()) error {
 	if !d.running.Load() {
 		return errStarting
 	}
 	done := make(chan struct{})
 	select {
-	case d.calls <- func() { f(d.router); d.router.step(false); close(done) }:
+	case d.calls <- func() { f(); d.step(false); close(done) }:
 		<-done
 		return nil
 	case <-d.stopped:

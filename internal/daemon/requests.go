@@ -12,12 +12,13 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/internal/bgp/speaker"
+	"github.com/asnfwd/asnfwd/internal/component"
 	"github.com/asnfwd/asnfwd/internal/control"
 )
 
-// ask runs f where the table may be read.
+// ask runs f on the loop, where the tables may be read.
 func ask[T any](ctx context.Context, d *daemon, f func(*router) (T, error)) (answer T, err error) {
-	failed := d.do(ctx, func(r *router) { answer, err = f(r) })
+	failed := d.do(ctx, func() { answer, err = f(d.router) })
 	return answer, cmp.Or(failed, err)
 }
 
@@ -36,23 +37,30 @@ func (d *daemon) Lookup(ctx context.Context, address netip.Addr) (control.Lookup
 		if table == nil {
 			return control.Lookup{}, fmt.Errorf("%s is an IPv6 address, and IPv6 is off; set locator_prefix6", address)
 		}
-		return r.lookup(table, address), nil
+		l, route := r.lookup(table, address)
+		d.components.Notify(&component.Explain{Lookup: &l, Route: route})
+		l.Reason += asLocator(table, address)
+		return l, nil
 	})
 }
 
 func (d *daemon) Routes(ctx context.Context, req control.RoutesRequest, each func(control.Route) error) error {
-	var judge func(speaker.Route) *string
 	routes, err := ask(ctx, d, func(r *router) (iter.Seq[speaker.Route], error) {
-		judge = r.judge()
 		return r.speaker.Routes(req.Neighbor, req.Sent, req.Within)
 	})
+	var features component.ListRoutes
+	if err == nil {
+		err = d.host.Ask(ctx, &features)
+	}
 	if err != nil {
 		return err
 	}
 	for r := range routes {
-		if err := each(control.Route{
-			Prefix: r.Prefix, NextHop: r.NextHop, Path: r.Path, LocalPref: r.LocalPref, MED: r.MED, Communities: r.Communities, Stale: r.Stale, RPKI: judge(r),
-		}); err != nil {
+		line := control.Route{Prefix: r.Prefix, NextHop: r.NextHop, Path: r.Path, LocalPref: r.LocalPref, MED: r.MED, Communities: r.Communities, Stale: r.Stale}
+		for _, annotate := range features.Annotate {
+			annotate(r, &line)
+		}
+		if err := each(line); err != nil {
 			return err
 		}
 	}
@@ -65,12 +73,13 @@ func (d *daemon) ResetNeighbor(ctx context.Context, address netip.Addr) error {
 }
 
 func (d *daemon) Steer(ctx context.Context, req control.SteerRequest) (control.SteerResult, error) {
-	return ask(ctx, d, func(r *router) (control.SteerResult, error) {
-		if r.server == nil {
-			return control.SteerResult{}, errors.New("this daemon is a box, which follows its route servers; give the command to them")
-		}
-		return r.server.Steer(req, time.Now())
-	})
+	if !d.running.Load() {
+		return control.SteerResult{}, errStarting
+	}
+	if d.router.server == nil {
+		return control.SteerResult{}, errors.New("this daemon is a box, which follows its route servers; give the command to them")
+	}
+	return d.router.server.Steer(ctx, d.do, req)
 }
 
 func (d *daemon) Exits(ctx context.Context) ([]control.Exit, error) {
@@ -94,7 +103,7 @@ func (d *daemon) Exits(ctx context.Context) ([]control.Exit, error) {
 		if r.server != nil {
 			for _, hop := range r.server.Unresolved() {
 				x := control.Exit{Exit: hop, Locator: byAddress[hop].Locator, State: "unresolved"}
-				if _, behindBox := r.server.Advice().Exits[hop]; behindBox {
+				if _, behindBox := r.server.Steering().Exits[hop]; behindBox {
 					x.State = "down"
 				}
 				byAddress[hop] = x
@@ -103,8 +112,8 @@ func (d *daemon) Exits(ctx context.Context) ([]control.Exit, error) {
 		out := []control.Exit{}
 		for _, address := range slices.SortedFunc(maps.Keys(byAddress), netip.Addr.Compare) {
 			x := byAddress[address]
-			if rs := r.cfg.RouteServer; rs != nil && rs.Balance != nil {
-				x.Capacity = rs.Balance.Capacity[address]
+			if r.server != nil && r.cfg.RouteServer.Balance != nil {
+				x.Capacity = r.cfg.RouteServer.Balance.Capacity[address]
 			}
 			x.Traffic = traffic[address]
 			out = append(out, x)
@@ -142,11 +151,7 @@ func (d *daemon) Top(ctx context.Context, req control.TopRequest) (control.Top, 
 
 // busiest returns the keys with the most traffic; all of them if limit is 0.
 func busiest[K comparable](traffic map[K]control.Traffic, limit int, tie func(a, b K) int) []K {
-	keys := make([]K, 0, len(traffic))
-	for k := range traffic {
-		keys = append(keys, k)
-	}
-	slices.SortFunc(keys, func(a, b K) int {
+	keys := slices.SortedFunc(maps.Keys(traffic), func(a, b K) int {
 		x, y := traffic[a], traffic[b]
 		return cmp.Or(cmp.Compare(y.BitsPerSecond, x.BitsPerSecond), cmp.Compare(y.Bytes, x.Bytes), tie(a, b))
 	})

@@ -1,10 +1,8 @@
 package daemon
 
 import (
-	"encoding/json"
 	"log/slog"
 	"net/netip"
-	"slices"
 	"time"
 
 	"github.com/asnfwd/asnfwd/fib"
@@ -13,55 +11,48 @@ import (
 	"github.com/asnfwd/asnfwd/internal/bgp/speaker"
 	"github.com/asnfwd/asnfwd/internal/box"
 	"github.com/asnfwd/asnfwd/internal/box/datapath"
+	"github.com/asnfwd/asnfwd/internal/channel"
+	"github.com/asnfwd/asnfwd/internal/channel/message"
 	"github.com/asnfwd/asnfwd/internal/config"
-	"github.com/asnfwd/asnfwd/internal/features/carry"
-	"github.com/asnfwd/asnfwd/internal/features/fabric"
 	"github.com/asnfwd/asnfwd/internal/routeserver"
-	"github.com/asnfwd/asnfwd/internal/routeserver/link"
 	"github.com/asnfwd/asnfwd/internal/routeserver/nexthop"
 	"github.com/asnfwd/asnfwd/internal/routeserver/steering"
 	"github.com/asnfwd/asnfwd/internal/routeserver/traffic"
 )
 
-// reportedFlows bounds a report to the route servers; smaller flows are of no
-// use to the balancer, and still count in their exit's total.
-const reportedFlows = 2000
+// controlPlane is what steers the daemon's tables: its own route server, or else
+// the route servers at the other end of a box's control channel.
+type controlPlane interface {
+	Receive(channel.Message, time.Time) error
+	Tick(time.Time)
+	// Report and NextHops take what the daemon's own box has to say.
+	Report(from netip.Addr, r message.Report, now time.Time)
+	NextHops(from netip.Addr, r nexthop.Reply, now time.Time)
+	Steering() message.SteeringState
+	Rules() []steering.Rule
+	Warnings() []string
+}
 
-// router joins the parts. It passes routes from the speaker to the one table of
-// each family that the route server and the box share, and notes between them and
-// their neighbors.
+// router passes routes from the speaker to the one table of each family, which the
+// route server and the box share.
 type router struct {
 	cfg     *config.Config
-	log     *slog.Logger
 	speaker *speaker.Speaker
 	// ribs and tables have one for each family that is on, IPv4 first.
-	ribs   []*rib.Table
-	tables []*fib.Table
-	ledger *traffic.Ledger
-	// Either may be nil.
-	server   *routeserver.Server
-	box      *box.Box
-	datapath *datapath.Datapath
-	// These are always there, and mostly off.
-	fabric *fabric.Fabric
-	carry  *carry.Carry
+	ribs     []*rib.Table
+	tables   []*fib.Table
+	ledger   *traffic.Ledger
+	nextHops nexthop.Client
 
-	validator validator
-	asker     nexthop.Asker
-	lookout   nexthop.Lookout
-
-	// A box without a route server of its own is steered by its advisers.
-	advisers box.Advisers
-	advice   link.Advice
-	disagree bool
-
-	ready                  bool
-	reloads, failedReloads uint64
-	reloadError            error
+	// Each of these is nil in a daemon that lacks the role. control is server or remote.
+	server  *routeserver.Server
+	box     *box.Box
+	remote  *box.Remote
+	control controlPlane
 }
 
 func newRouter(cfg *config.Config, log *slog.Logger) (r *router, err error) {
-	r = &router{cfg: cfg, log: log, ledger: traffic.NewLedger(time.Now()), advisers: box.Advisers{}}
+	r = &router{cfg: cfg, ledger: traffic.NewLedger(time.Now())}
 	role, options := policy.Box, fib.Options{Record: cfg.Box != nil}
 	if cfg.RouteServer != nil {
 		role, options.Core = policy.RouteServer, routeserver.CoreOptions(cfg.RouteServer)
@@ -79,22 +70,33 @@ func newRouter(cfg *config.Config, log *slog.Logger) (r *router, err error) {
 	return r, err
 }
 
-func (r *router) attach(d *datapath.Datapath) {
-	if r.cfg.RouteServer != nil {
-		r.server = routeserver.New(r.cfg, r.speaker, r.tables, r.ledger, r.log)
+func announced(cfg *config.Config) []netip.Prefix {
+	if cfg.RouteServer == nil {
+		return nil
 	}
-	if r.datapath = d; d != nil {
-		r.box = box.New(r.cfg.Box, r.tables[0], d)
-		for _, table := range r.tables[1:] {
-			r.box.AddTable(table)
-		}
+	return cfg.RouteServer.Announce
+}
+
+func (r *router) attach(d *datapath.Datapath, log *slog.Logger) {
+	if r.cfg.RouteServer != nil {
+		r.server = routeserver.New(r.cfg, r.speaker, r.tables, r.ledger, log)
+		r.control = r.server
+	}
+	if d != nil {
+		r.box = box.New(r.cfg.Box, r.tables, d)
+	}
+	if r.box != nil && r.server == nil {
+		r.remote = box.NewRemote(r.box, r.speaker, r.ledger)
+		r.control = r.remote
 	}
 }
 
 // tableOf returns nil for an address whose family is off.
 func (r *router) tableOf(a netip.Addr) *fib.Table {
-	if i := slices.IndexFunc(r.tables, func(t *fib.Table) bool { return t.Range().Serves(a) }); i >= 0 {
-		return r.tables[i]
+	for _, table := range r.tables {
+		if table.Range().Serves(a) {
+			return table
+		}
 	}
 	return nil
 }
@@ -104,37 +106,13 @@ func (r *router) configure(cfg *config.Config) error {
 		return err
 	}
 	r.cfg = cfg
-	r.configureValidator()
 	if r.server != nil {
 		r.server.Configure(cfg)
 	}
 	if r.box != nil {
 		r.box.Configure(cfg.Box)
 	}
-	r.fabric.Configure(cfg)
-	r.carry.Configure(cfg)
 	return nil
-}
-
-// step moves the effects of an event one way: from the RIBs to the tables, from
-// those to the locators and the datapath, and then out to the neighbors.
-func (r *router) step(due bool) {
-	now := time.Now()
-	if due = r.speaker.News() || due; due {
-		r.speaker.Tick(now)
-	}
-	r.takeRoutes()
-	r.awaitROAs()
-	for _, note := range r.speaker.Notes() {
-		r.takeNote(note, now)
-	}
-	r.fabric.Step(now)
-	r.resolve(now)
-	if due {
-		r.tick(now)
-	}
-	r.flush(now)
-	r.speaker.Send()
 }
 
 func (r *router) takeRoutes() {
@@ -152,97 +130,41 @@ func (r *router) takeRoutes() {
 	}
 }
 
-func (r *router) takeNote(n speaker.Note, now time.Time) {
-	var err error
-	switch server := r.server != nil; {
-	case n.Topic == fabric.Topic:
-		err = r.fabric.Note(n.From, n.Text, now)
-	case carry.Takes(n.Topic):
-		err = r.carry.Note(n, now)
-	case r.box == nil && !server:
-		// A relay has no use for what a route server tells boxes.
-	case n.Topic == link.Topic && server:
-		err = read(n, func(report link.Report) { r.takeReport(n.From, report, now) })
-	case n.Topic == link.Topic:
-		err = read(n, func(advice link.Advice) {
-			r.advisers[n.From] = advice
-			r.followAdvice(now)
-		})
-	case n.Topic == nexthop.Topic && server:
-		err = read(n, func(a nexthop.Answer) { r.server.Answer(n.From, a, now) })
-	case n.Topic == nexthop.Topic:
-		err = read(n, func(q nexthop.Question) { r.lookout.Ask(n.From, q.Hops) })
+// receive takes a message, if it is in one of the daemon's own topics.
+func (r *router) receive(m channel.Message, now time.Time) error {
+	if r.control == nil || m.Topic != channel.TopicSteering && m.Topic != channel.TopicNextHops {
+		return nil
 	}
-	if err != nil {
-		r.log.Debug("ignoring a note that cannot be read", "neighbor", n.From, "error", err)
-	}
+	return r.control.Receive(m, now)
 }
 
-func read[T any](n speaker.Note, take func(T)) error {
-	var value T
-	err := json.Unmarshal(n.Text, &value)
-	if err == nil {
-		take(value)
+// trackNextHops asks the boxes about the RIBs' next hops, and passes on our own box's reply.
+func (r *router) trackNextHops(now time.Time) {
+	request, changed := r.nextHops.Next(r.ribs)
+	if changed && r.server != nil {
+		r.speaker.Channel().Send(channel.TopicNextHops, channel.Everyone, channel.Encode(request))
 	}
-	return err
-}
-
-// tell sends a box's note to its route servers.
-func (r *router) tell(topic uint8, value any) {
-	if text, err := json.Marshal(value); err == nil {
-		r.speaker.SetNote(topic, netip.Addr{}, text)
+	if r.box == nil {
+		return
 	}
-}
-
-func (r *router) takeReport(from netip.Addr, report link.Report, now time.Time) {
-	r.ledger.Enter(from, report, now)
-	if r.server != nil {
-		r.server.Report(from, report, now)
+	if changed {
+		r.box.TrackNextHops(channel.Local, request)
 	}
-}
-
-func (r *router) followAdvice(now time.Time) {
-	next, disagree := r.advisers.Merge(r.speaker.Link, now)
-	next.Down = append(next.Down, r.speaker.Lost()...)
-	slices.SortFunc(next.Down, netip.Addr.Compare)
-	r.disagree = disagree
-	if !next.Equal(r.advice) {
-		r.advice = next
-		r.box.Remember(next.Exits)
-		for _, table := range r.tables {
-			table.Steer(r.effect(table))
-		}
+	if reply, ok := r.box.ResolveNextHops(now); ok {
+		r.control.NextHops(channel.Local, reply, now)
 	}
-}
-
-func (r *router) adviceInForce() link.Advice {
-	if r.server != nil {
-		return r.server.Advice()
-	}
-	return r.advice
 }
 
 // effect returns the steering in force in a table.
 func (r *router) effect(table *fib.Table) fib.Steering {
-	advice := r.adviceInForce()
-	return steering.Effect(table.Range(), advice.Rules, advice.Down)
+	var state message.SteeringState
+	if r.control != nil {
+		state = r.control.Steering()
+	}
+	return steering.Effect(table.Range(), state.Rules, state.Down)
 }
 
-func (r *router) tick(now time.Time) {
-	r.carry.Tick(now)
-	r.countInvalid()
-	if r.server != nil {
-		r.server.Tick(now)
-	} else if r.box != nil {
-		r.followAdvice(now)
-	}
-	if !r.ready {
-		if r.ready = r.waiting() == ""; r.ready {
-			r.log.Info("ready", "prefixes", r.prefixes(r.tables[0]))
-		}
-	}
-}
-
+// flush passes the tables' changes on to the core and to the datapath.
 func (r *router) flush(now time.Time) {
 	if r.server != nil {
 		r.server.Flush(now)
@@ -250,19 +172,12 @@ func (r *router) flush(now time.Time) {
 	if r.box == nil {
 		return
 	}
-	r.box.FollowClaims(r.adviceInForce().Bits)
-	if r.server == nil || !r.server.BoxesPaused(now) && !r.validator.awaited {
+	r.box.FollowClaims(r.control.Steering().Bits)
+	if r.server == nil || !r.server.BoxesPaused(now) && r.speaker.Awaiting() == "" {
 		r.box.Flush(r.speaker.Complete())
 	}
-	report, fresh := r.box.TakeReport(now)
-	if !fresh {
-		return
-	}
-	r.takeReport(netip.Addr{}, report, now)
-	if r.server != nil {
+	if report, ok := r.box.TakeReport(now); ok {
+		r.control.Report(channel.Local, report, now)
 		r.flush(now) // The report may have changed the steering.
-		return
 	}
-	report.Flows = report.Flows[:min(len(report.Flows), reportedFlows)]
-	r.tell(link.Topic, report)
 }

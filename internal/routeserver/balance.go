@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	lookInterval = time.Second
+	sampleInterval = time.Second
 	// afterMove is how long the boxes' reports may still show the load as it
 	// was before a move.
 	afterMove = 2500 * time.Millisecond
@@ -20,37 +20,38 @@ const (
 // balancing feeds the balancer with the boxes' counters.
 type balancing struct {
 	steering.Balancer
-	average          traffic.Average
-	nextLook, decide time.Time
+	average                  traffic.Average
+	nextSample, nextDecision time.Time
 	// problem is why the exits are not being kept under the threshold.
 	problem string
 }
 
 func (s *Server) rebalance(f *family, now time.Time) {
 	cfg, b := s.cfg.RouteServer.Balance, &f.balance
-	if cfg == nil || now.Before(b.nextLook) || !f.bgp.Complete() {
+	if cfg == nil || now.Before(b.nextSample) || !f.bgp.Complete() {
 		return
 	}
-	b.nextLook = now.Add(lookInterval)
+	b.nextSample = now.Add(sampleInterval)
 	for _, n := range s.cfg.BGP.Neighbors {
-		if n.Box && !s.ledger.Fresh(n.Address, now) {
-			b.average, b.decide = traffic.Average{}, time.Time{}
+		if n.Box && !s.traffic.Fresh(n.Address, now) {
+			b.average, b.nextDecision = traffic.Average{}, time.Time{}
 			b.problem = fmt.Sprintf("balancing is paused: the counters of box %s are stale", n.Address)
 			return
 		}
 	}
-	if b.decide.IsZero() {
-		b.decide = now.Add(cfg.Interval)
+	if b.nextDecision.IsZero() {
+		b.nextDecision = now.Add(cfg.Interval)
 	}
-	if b.average.Look(s.ledger); now.Before(b.decide) {
+	b.average.Add(s.traffic)
+	if now.Before(b.nextDecision) {
 		return
 	}
-	operator := slices.DeleteFunc(slices.Clone(s.advice.Rules), func(r steering.Rule) bool { return r.Kind == steering.Balance })
+	operator := slices.DeleteFunc(slices.Clone(s.steering.Rules), func(r steering.Rule) bool { return r.Kind == steering.Balance })
 	load, rng := b.average.Take(), f.table.Range()
 	load.Keep(rng)
-	b.decide = time.Time{}
-	for _, d := range b.Decide(now, *cfg, load, steering.Effect(rng, operator, s.advice.Down), f.table) {
-		b.nextLook = now.Add(afterMove)
+	b.nextDecision = time.Time{}
+	for _, d := range b.Decide(now, *cfg, load, steering.Effect(rng, operator, s.steering.Down), f.table) {
+		b.nextSample = now.Add(afterMove)
 		message := "balancing moves an origin"
 		if d.Undone {
 			message = "balancing moves an origin back"
@@ -63,7 +64,8 @@ func (s *Server) rebalance(f *family, now time.Time) {
 			over = append(over, exit)
 		}
 	}
-	if b.problem = ""; len(over) > 0 {
+	b.problem = ""
+	if len(over) > 0 {
 		slices.SortFunc(over, netip.Addr.Compare)
 		b.problem = fmt.Sprintf("exits %v are over the balancing threshold, and no other has room for an origin that may be moved", over)
 	}

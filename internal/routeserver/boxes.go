@@ -6,18 +6,12 @@ import (
 	"slices"
 	"time"
 
+	"github.com/asnfwd/asnfwd/internal/channel"
+	"github.com/asnfwd/asnfwd/internal/channel/message"
 	"github.com/asnfwd/asnfwd/internal/config"
-	"github.com/asnfwd/asnfwd/internal/routeserver/link"
 )
 
-// stall is a gap between ticks that means that we were not running, and so
-// cannot judge anyone's silence.
-const stall = time.Second
-
-// reconnectTime is the longest that a living box takes to find us again.
-const reconnectTime = 5 * time.Second
-
-// boxState is the last word of a box about its exits.
+// boxState is what a box last reported about its exits.
 type boxState struct {
 	exits    map[netip.Addr]bool
 	bits     map[netip.Addr]int
@@ -26,33 +20,26 @@ type boxState struct {
 	dead bool
 }
 
-// Report takes a box's report; the address is unset for this daemon's own box.
-func (s *Server) Report(from netip.Addr, r link.Report, now time.Time) {
+// Report takes a box's report; this daemon's own box is channel.Local.
+func (s *Server) Report(from netip.Addr, r message.Report, now time.Time) {
+	s.traffic.Enter(from, r, now)
 	if r.Ready {
 		s.boxes[from] = &boxState{exits: r.Exits, bits: r.Bits, survives: r.Survives}
 		maps.Copy(s.remembered, r.Remembered)
-		s.advise(now)
+		s.publishSteering(now)
 	}
 }
 
-func (s *Server) watchBoxes(now time.Time) {
-	stalled := now.Sub(s.lastTick) > stall
-	s.lastTick = now
+func (s *Server) checkBoxes(now time.Time) {
+	timers := channel.BoxTimers{Silence: s.cfg.RouteServer.BoxTimeout, Restart: s.cfg.BGP.RestartTime}
 	for address, b := range s.boxes {
-		if !address.IsValid() {
-			continue
-		}
-		l, ok := s.speaker.Link(address)
-		silence := now.Sub(l.Heard)
 		switch {
-		case !ok:
+		case address == channel.Local:
+		case s.channel.Peer(address, now).State == channel.Absent:
 			delete(s.boxes, address)
-			s.ledger.Forget(address)
-		case l.Up:
-			b.dead = b.dead || !stalled && silence > s.cfg.RouteServer.BoxTimeout
+			s.traffic.Forget(address)
 		default:
-			// A closed connection shows that the machine lives, and XDP with it.
-			b.dead = b.dead || !l.HungUp || !b.survives || silence > s.cfg.BGP.RestartTime
+			b.dead = b.dead || s.channel.BoxFailed(address, b.survives, timers, now)
 		}
 	}
 }
@@ -72,14 +59,15 @@ func (s *Server) exits(now time.Time) map[netip.Addr]bool {
 		}
 	}
 	// A box that has restarted does not know the exits behind a dead link.
-	for exit := range s.advice.Exits {
+	for exit := range s.steering.Exits {
 		orphan(exit)
 	}
 	// A box that we have not heard since our start may have died before it.
 	awaited := slices.ContainsFunc(s.cfg.BGP.Neighbors, func(n config.Neighbor) bool { return n.Box && s.boxes[n.Address] == nil })
 	for exit, wasUp := range s.remembered {
 		if !wasUp || s.overdue(now) {
-			if delete(s.remembered, exit); awaited {
+			delete(s.remembered, exit)
+			if awaited {
 				orphan(exit)
 			}
 		}
@@ -89,7 +77,7 @@ func (s *Server) exits(now time.Time) map[netip.Addr]bool {
 
 // overdue reports whether every living box has had the time to find us.
 func (s *Server) overdue(now time.Time) bool {
-	return now.Sub(s.started) > reconnectTime+s.cfg.RouteServer.BoxTimeout
+	return now.Sub(s.started) > channel.ReconnectTime+s.cfg.RouteServer.BoxTimeout
 }
 
 func (s *Server) mayNeedBox(exit netip.Addr) bool {
@@ -119,10 +107,11 @@ func (s *Server) logExits(down []netip.Addr) {
 	missing := func(from, in []netip.Addr) []netip.Addr {
 		return slices.DeleteFunc(slices.Clone(from), func(e netip.Addr) bool { return slices.Contains(in, e) || !s.offered(e) })
 	}
-	if exits := missing(down, s.advice.Down); len(exits) > 0 {
-		s.log.Warn("exits are down; their prefixes use the next best", "exits", exits)
+	failed, recovered := missing(down, s.steering.Down), missing(s.steering.Down, down)
+	if len(failed) > 0 {
+		s.log.Warn("exits are down; their prefixes use the next best", "exits", failed)
 	}
-	if exits := missing(s.advice.Down, down); len(exits) > 0 {
-		s.log.Info("exits are up again", "exits", exits)
+	if len(recovered) > 0 {
+		s.log.Info("exits are up again", "exits", recovered)
 	}
 }

@@ -111,7 +111,7 @@ func (l *locators) servesExit(r fib.LocatorRoute) bool {
 
 // told returns a locator's route as the core has it.
 func (l *locators) told(locator netip.Addr) (r fib.LocatorRoute, ok bool) {
-	if shared := l.inCore[locator]; shared != nil {
+	if shared, found := l.inCore[locator]; found {
 		r, ok = *shared, true
 	}
 	r.Locator = locator
@@ -203,7 +203,8 @@ func (l *locators) pause(now time.Time, length time.Duration) {
 	if now.Sub(l.pauseUntil) > slack {
 		l.pauseStart = now
 	}
-	if until := l.pauseStart.Add(min(now.Sub(l.pauseStart)+length, maxPause)); until.After(l.pauseUntil) {
+	until := l.pauseStart.Add(min(now.Sub(l.pauseStart)+length, maxPause))
+	if until.After(l.pauseUntil) {
 		l.pauseUntil = until
 		l.to.PauseBoxes(until)
 	}
@@ -218,7 +219,8 @@ func (l *locators) advance(p plan, now time.Time) {
 	locator := p.steps[0].route.Locator
 	for !now.Before(p.due) {
 		l.tell(p.steps[0], now)
-		if p.steps = p.steps[1:]; len(p.steps) == 0 {
+		p.steps = p.steps[1:]
+		if len(p.steps) == 0 {
 			delete(l.plans, locator)
 			return
 		}
@@ -262,7 +264,8 @@ func (l *locators) makeRoom(wanted int) {
 			if l.limit == 0 || len(l.inCore)+wanted <= l.limit {
 				return
 			}
-			if r, _ := l.told(locator); l.servesExit(r) == exits {
+			r, _ := l.told(locator)
+			if l.servesExit(r) == exits {
 				delete(l.plans, locator)
 				l.tellAll(fib.LocatorRoute{Locator: locator})
 			}

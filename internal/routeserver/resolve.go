@@ -1,49 +1,42 @@
 package routeserver
 
 import (
-	"encoding/json"
 	"fmt"
 	"net/netip"
 	"slices"
 	"time"
 
 	"github.com/asnfwd/asnfwd/internal/bgp/rib"
+	"github.com/asnfwd/asnfwd/internal/channel"
 	"github.com/asnfwd/asnfwd/internal/routeserver/nexthop"
 )
 
-// Ask sends the boxes the next hops to resolve.
-func (s *Server) Ask(q nexthop.Question) {
-	if note, err := json.Marshal(q); err == nil {
-		s.speaker.SetNote(nexthop.Topic, netip.Addr{}, note)
-	}
-}
-
-// Answer takes a box's answer; the address is unset for this daemon's own box.
-func (s *Server) Answer(from netip.Addr, a nexthop.Answer, now time.Time) {
-	s.answers[from] = a
+// NextHops takes a box's routes to the next hops; this daemon's own box is channel.Local.
+func (s *Server) NextHops(from netip.Addr, a nexthop.Reply, now time.Time) {
+	s.nextHopReplies[from] = a
 	s.resolve(now)
 }
 
 // resolve tells the RIBs which next hops packets can get to, and the boxes
 // which exits that takes down.
 func (s *Server) resolve(now time.Time) {
-	e := nexthop.Evidence{Exits: s.advice.Exits, Vouches: s.speaker.Vouches}
-	if own, ok := s.answers[netip.Addr{}]; ok {
-		e.Answers = append(e.Answers, own)
+	e := nexthop.Evidence{Exits: s.steering.Exits, Vouches: s.speaker.Vouches}
+	if own, ok := s.nextHopReplies[channel.Local]; ok {
+		e.Replies = append(e.Replies, own)
 	}
 	for _, n := range s.cfg.BGP.Neighbors {
 		if !n.Box {
 			continue
 		}
-		l, _ := s.speaker.Link(n.Address)
-		answer, answered := s.answers[n.Address]
-		switch b := s.boxes[n.Address]; {
-		case l.Up && !s.speaker.Marked(n.Address):
-			e.Blind = true
-			delete(s.answers, n.Address)
-		case b != nil && b.dead || b == nil && !l.Up && s.overdue(now):
+		peer, b := s.channel.Peer(n.Address, now), s.boxes[n.Address]
+		answer, answered := s.nextHopReplies[n.Address]
+		switch {
+		case peer.Connected() && peer.Version < 2:
+			e.Untracked = true
+			delete(s.nextHopReplies, n.Address)
+		case b != nil && b.dead || b == nil && !peer.Connected() && s.overdue(now):
 		case answered:
-			e.Answers = append(e.Answers, answer)
+			e.Replies = append(e.Replies, answer)
 		default:
 			e.Awaited = true
 		}
@@ -52,17 +45,19 @@ func (s *Server) resolve(now time.Time) {
 		t := f.bgp.Table()
 		states := e.Judge(t)
 		for hop := range t.Hops() {
-			if next := states[hop.Addr].Verdict; next != hop.Verdict {
+			next := states[hop.Addr].Verdict
+			if next != hop.Verdict {
 				s.logVerdict(hop, next)
 			}
 		}
 		t.SetHops(states)
 	}
-	s.advise(now)
+	s.publishSteering(now)
 }
 
 func (s *Server) logVerdict(hop rib.Hop, next rib.Verdict) {
-	switch hop.Verdict = next; {
+	hop.Verdict = next
+	switch {
 	case next == rib.Discarding:
 		s.log.Info("a next hop leads to a discard route; the boxes drop its prefixes' packets", "next_hop", hop.Addr)
 	case next == rib.Reachable:

@@ -3,7 +3,6 @@
 package routeserver
 
 import (
-	"encoding/json"
 	"fmt"
 	"log/slog"
 	"net/netip"
@@ -12,11 +11,13 @@ import (
 
 	"github.com/asnfwd/asnfwd/fib"
 	"github.com/asnfwd/asnfwd/internal/bgp/speaker"
+	"github.com/asnfwd/asnfwd/internal/channel"
+	"github.com/asnfwd/asnfwd/internal/channel/message"
 	"github.com/asnfwd/asnfwd/internal/config"
-	"github.com/asnfwd/asnfwd/internal/routeserver/link"
 	"github.com/asnfwd/asnfwd/internal/routeserver/nexthop"
 	"github.com/asnfwd/asnfwd/internal/routeserver/steering"
 	"github.com/asnfwd/asnfwd/internal/routeserver/traffic"
+	"github.com/asnfwd/asnfwd/internal/schedule"
 )
 
 // Server is a route server. Its methods belong to the daemon's loop.
@@ -25,19 +26,20 @@ type Server struct {
 	log      *slog.Logger
 	speaker  *speaker.Speaker
 	families []*family
-	ledger   *traffic.Ledger
+	channel  *channel.Channel
+	traffic  *traffic.Ledger
 
-	boxes   map[netip.Addr]*boxState
-	answers map[netip.Addr]nexthop.Answer
+	boxes          map[netip.Addr]*boxState
+	nextHopReplies map[netip.Addr]nexthop.Reply
 	// remembered are exits that boxes knew before we did, and whether they were up.
-	remembered        map[netip.Addr]bool
-	started, lastTick time.Time
+	remembered map[netip.Addr]bool
+	started    time.Time
 
-	store *steering.Store
 	// rules are the operator's, scheduled ones included.
-	rules   []steering.Rule
-	advice  link.Advice
-	advised bool
+	rules *schedule.Book[steering.Rule]
+	// steering is the state in force, and published is set once it has been sent.
+	steering  message.SteeringState
+	published bool
 }
 
 // family is the route server's part in one address family.
@@ -47,9 +49,9 @@ type family struct {
 	locators  *locators
 	published bool
 	coreError error
-	// noSets says why exits: nearest is not in force, if it is wanted.
-	noSets  string
-	balance balancing
+	// setsBlocked says why exits: nearest is not in force, if it is wanted.
+	setsBlocked string
+	balance     balancing
 }
 
 // CoreOptions returns what a route server's table is made with.
@@ -61,23 +63,33 @@ func CoreOptions(c *config.RouteServer) *fib.CoreOptions {
 // takes a table for each of the speaker's families.
 func New(cfg *config.Config, bgp *speaker.Speaker, tables []*fib.Table, ledger *traffic.Ledger, log *slog.Logger) *Server {
 	s := &Server{
-		log: log, speaker: bgp, ledger: ledger, boxes: map[netip.Addr]*boxState{}, answers: map[netip.Addr]nexthop.Answer{},
-		remembered: map[netip.Addr]bool{}, started: time.Now(),
+		log: log, speaker: bgp, channel: bgp.Channel(), traffic: ledger, boxes: map[netip.Addr]*boxState{}, nextHopReplies: map[netip.Addr]nexthop.Reply{},
+		remembered: map[netip.Addr]bool{}, started: time.Now(), rules: steering.Open(cfg.StateDir, log),
 	}
 	for i, f := range bgp.Families() {
 		s.families = append(s.families, &family{bgp: f, table: tables[i], locators: newLocators(f, tables[i], tables[i].Range())})
-	}
-	if s.store, s.rules = steering.Open(cfg.StateDir); s.store.Fault() != nil {
-		log.Error(s.store.Fault().Error())
 	}
 	s.Configure(cfg)
 	return s
 }
 
+// Close waits until the stored rules are written.
+func (s *Server) Close() { s.rules.Wait() }
+
+// Receive takes a box's message in one of the daemon's own topics.
+func (s *Server) Receive(m channel.Message, now time.Time) error {
+	if m.Topic == channel.TopicSteering {
+		return channel.Decode(m, func(r message.Report) { s.Report(m.From, r, now) })
+	}
+	return channel.Decode(m, func(r nexthop.Reply) { s.NextHops(m.From, r, now) })
+}
+
 // familyOf returns nil for an address whose family is off.
 func (s *Server) familyOf(a netip.Addr) *family {
-	if i := slices.IndexFunc(s.families, func(f *family) bool { return f.table.Range().Serves(a) }); i >= 0 {
-		return s.families[i]
+	for _, f := range s.families {
+		if f.table.Range().Serves(a) {
+			return f
+		}
 	}
 	return nil
 }
@@ -87,7 +99,8 @@ func (s *Server) Configure(cfg *config.Config) {
 	s.cfg = cfg
 	for _, f := range s.families {
 		f.locators.limit = cfg.RouteServer.MaxRoutes
-		if s.setCore(f); cfg.RouteServer.Balance == nil {
+		s.setCore(f)
+		if cfg.RouteServer.Balance == nil {
 			f.balance = balancing{}
 		}
 	}
@@ -97,17 +110,18 @@ func (s *Server) Configure(cfg *config.Config) {
 // that pick different members can hand a packet back and forth.
 func (s *Server) setCore(f *family) {
 	options, why := *CoreOptions(s.cfg.RouteServer), ""
-	if n := f.bgp.BlocksSets(); n != nil && options.Sets {
+	n := f.bgp.BlocksSets()
+	if n != nil && options.Sets {
 		cause := "core router %s does not receive ADD-PATH"
 		if n.Box {
 			cause = "box %s does not know sets of exits"
 		}
 		options.Sets, why = false, fmt.Sprintf(cause+", so %v runs as exits: single, not nearest", n.Address, f.bgp.Table().Family())
 	}
-	if why != "" && why != f.noSets {
+	if why != "" && why != f.setsBlocked {
 		s.log.Warn(why)
 	}
-	f.noSets = why
+	f.setsBlocked = why
 	f.table.SetCore(options)
 }
 
@@ -130,7 +144,8 @@ func (s *Server) Flush(now time.Time) {
 		if err != nil && f.coreError == nil {
 			s.log.Error(err.Error())
 		}
-		if f.coreError = err; !f.published {
+		f.coreError = err
+		if !f.published {
 			f.published = true
 			f.locators.publish(changes)
 		} else {
@@ -141,13 +156,15 @@ func (s *Server) Flush(now time.Time) {
 
 // Tick does what is due.
 func (s *Server) Tick(now time.Time) {
-	s.watchBoxes(now)
-	s.expireRules(now)
+	s.checkBoxes(now)
+	for _, r := range s.rules.Expire(now) {
+		s.log.Info("steering has expired", "rule", r.String())
+	}
 	for _, f := range s.families {
 		s.setCore(f)
 		s.rebalance(f, now)
 	}
-	s.advise(now)
+	s.publishSteering(now)
 	s.resolve(now)
 	for _, f := range s.families {
 		f.locators.tick(now)
@@ -159,30 +176,29 @@ func (s *Server) BoxesPaused(now time.Time) bool {
 	return slices.ContainsFunc(s.families, func(f *family) bool { return now.Before(f.locators.pauseUntil) })
 }
 
-// Advice returns the steering in force.
-func (s *Server) Advice() link.Advice { return s.advice }
+// Steering returns the steering in force.
+func (s *Server) Steering() message.SteeringState { return s.steering }
 
-// advise puts the current steering in force, at the boxes and in our own table.
-func (s *Server) advise(now time.Time) {
-	next := link.Advice{Exits: s.exits(now), Rules: s.inForce(s.rules, now)}
+// publishSteering puts the current steering in force, at the boxes and in our own table.
+func (s *Server) publishSteering(now time.Time) {
+	next := message.SteeringState{Exits: s.exits(now), Rules: s.inForce(s.rules.Rules(), now)}
 	for _, b := range s.boxes {
 		next.AddBits(b.bits)
 	}
-	if next.Down = s.down(next.Exits); s.advised && next.Equal(s.advice) {
+	next.Down = s.down(next.Exits)
+	if s.published && next.Equal(s.steering) {
 		return
 	}
-	if note, err := json.Marshal(next); err == nil {
-		s.speaker.SetNote(link.Topic, netip.Addr{}, note)
-	}
+	s.channel.Send(channel.TopicSteering, channel.Everyone, channel.Encode(next))
 	s.logExits(next.Down)
-	s.advice, s.advised = next, true
+	s.steering, s.published = next, true
 	for _, f := range s.families {
 		f.table.Steer(steering.Effect(f.table.Range(), next.Rules, next.Down))
 	}
 }
 
 // inForce returns those of the operator's rules that have started, and then
-// the balancer's moves. Of two pins of one thing, the later holds while it lasts.
+// the balancer's moves. If two pins have the same subject, the later one wins.
 func (s *Server) inForce(rules []steering.Rule, now time.Time) []steering.Rule {
 	started := slices.DeleteFunc(slices.Clone(rules), func(r steering.Rule) bool { return r.Scheduled(now) })
 	type subject struct {
@@ -191,7 +207,8 @@ func (s *Server) inForce(rules []steering.Rule, now time.Time) []steering.Rule {
 	}
 	latest := map[subject]time.Time{}
 	for _, r := range started {
-		if of := (subject{r.Subject(), r.Exit.Is6()}); r.Kind == steering.Pin && r.From.After(latest[of]) {
+		of := subject{r.Subject(), r.Exit.Is6()}
+		if r.Kind == steering.Pin && r.From.After(latest[of]) {
 			latest[of] = r.From
 		}
 	}
@@ -209,14 +226,14 @@ func (s *Server) withMoves(rules []steering.Rule) []steering.Rule {
 // Warnings returns what an operator should put right.
 func (s *Server) Warnings() []string {
 	warnings := []string{s.resolveWarning()}
-	if err := s.store.Fault(); err != nil {
+	if err := s.rules.Fault(); err != nil {
 		warnings = append(warnings, err.Error())
 	}
 	for _, f := range s.families {
 		if f.coreError != nil {
 			warnings = append(warnings, f.coreError.Error())
 		}
-		warnings = append(warnings, f.noSets, f.balance.problem)
+		warnings = append(warnings, f.setsBlocked, f.balance.problem)
 	}
 	return slices.Compact(slices.DeleteFunc(warnings, func(w string) bool { return w == "" }))
 }

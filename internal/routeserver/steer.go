@@ -2,6 +2,7 @@ package routeserver
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -12,34 +13,36 @@ import (
 	"github.com/asnfwd/asnfwd/fib"
 	"github.com/asnfwd/asnfwd/internal/control"
 	"github.com/asnfwd/asnfwd/internal/routeserver/steering"
+	"github.com/asnfwd/asnfwd/internal/schedule"
 )
 
 // Rules returns the operator's rules, scheduled ones too, and the balancer's moves.
-func (s *Server) Rules() []steering.Rule { return s.withMoves(slices.Clone(s.rules)) }
+func (s *Server) Rules() []steering.Rule { return s.withMoves(s.rules.Rules()) }
 
-func (s *Server) expireRules(now time.Time) {
-	before := len(s.rules)
-	s.rules = slices.DeleteFunc(s.rules, func(r steering.Rule) bool {
-		if r.Over(now) {
-			s.log.Info("steering has expired", "rule", r.String())
+// Steer carries out an operator's request, or says what it would do. The change is
+// stored before it takes effect, so Steer must not be called from the loop; do is
+// its way there.
+func (s *Server) Steer(ctx context.Context, do func(context.Context, func()) error, req control.SteerRequest) (result control.SteerResult, err error) {
+	err = s.rules.Change(ctx, do, func() (*schedule.Edit[steering.Rule], error) {
+		now := time.Now()
+		rule, next, err := s.edit(req, now)
+		if err == nil {
+			result, err = s.preview(req, rule, next, now)
 		}
-		return r.Over(now)
+		if err != nil || req.DryRun {
+			return nil, err
+		}
+		return &schedule.Edit[steering.Rule]{Rules: next, Applied: func() {
+			s.log.Info("steering changed", "action", req.Action, "rule", rule.String())
+			s.publishSteering(time.Now())
+		}}, nil
 	})
-	if len(s.rules) < before {
-		// If this fails, the stored rule still says that it is over.
-		if err := s.store.Save(s.rules); err != nil {
-			s.log.Warn("could not tidy the stored steering", "error", err)
-		}
-	}
+	return result, err
 }
 
-// Steer carries out an operator's request, or says what it would do. The change
-// is stored before it takes effect.
-func (s *Server) Steer(req control.SteerRequest, now time.Time) (control.SteerResult, error) {
-	rule, next, err := s.edit(req, now)
-	if err != nil {
-		return control.SteerResult{}, err
-	}
+// preview says what would move under the next rules, and refuses a drain that
+// would strand prefixes.
+func (s *Server) preview(req control.SteerRequest, rule steering.Rule, next []steering.Rule, now time.Time) (control.SteerResult, error) {
 	// A scheduled rule is judged as if it started now.
 	judged := s.inForce(next, now)
 	if rule.Scheduled(now) && slices.Contains(next, rule) {
@@ -47,7 +50,7 @@ func (s *Server) Steer(req control.SteerRequest, now time.Time) (control.SteerRe
 	}
 	// A stored rule can be of a family that has since been turned off.
 	table := cmp.Or(s.familyOf(rule.Exit), s.families[0]).table
-	effect := steering.Effect(table.Range(), judged, s.advice.Down)
+	effect := steering.Effect(table.Range(), judged, s.steering.Down)
 	moves, stuck := table.Preview(effect)
 	result := control.SteerResult{
 		DryRun: req.DryRun, Rule: steering.Describe([]steering.Rule{rule}, effect, table, now)[0],
@@ -72,15 +75,6 @@ func (s *Server) Steer(req control.SteerRequest, now time.Time) (control.SteerRe
 		reach := table.Reach(rule.Origin)[rule.Origin]
 		result.Staying = reach.Prefixes - reach.ByExit[rule.Exit]
 	}
-	if req.DryRun {
-		return result, nil
-	}
-	if err := s.store.Save(next); err != nil {
-		return result, err
-	}
-	s.rules = next
-	s.log.Info("steering changed", "action", req.Action, "rule", rule.String())
-	s.advise(now)
 	return result, nil
 }
 
@@ -103,36 +97,21 @@ func (s *Server) edit(req control.SteerRequest, now time.Time) (rule steering.Ru
 	if kind == steering.Pin {
 		rule.Prefix, rule.Origin = req.Prefix, req.Origin
 	}
-	// without leaves out the subject's rules that start when one does, or that
-	// have started as it has. What is scheduled for another time stays.
-	without := func(one steering.Rule) []steering.Rule {
-		return slices.DeleteFunc(slices.Clone(s.rules), func(r steering.Rule) bool {
-			return r.Replaces(one) && (r.From.Equal(one.From) || !r.Scheduled(now) && !one.Scheduled(now))
-		})
-	}
 	if undo {
-		all := slices.DeleteFunc(slices.Clone(s.rules), func(r steering.Rule) bool { return !r.Replaces(rule) })
-		if len(all) == 0 {
+		earliest, found := s.rules.Earliest(rule)
+		if !found {
 			return rule, nil, fmt.Errorf("%s has no %s; `asnfwd status` lists what there is", rule.Subject(), kind)
 		}
-		rule = slices.MinFunc(all, func(a, b steering.Rule) int { return a.From.Compare(b.From) })
 		// An origin can have a pin in each family, and the request names neither.
-		undone := rule
+		undone := earliest
 		undone.Exit = req.Exit
-		return rule, without(undone), nil
+		return earliest, s.rules.Without(undone, now), nil
 	}
 
-	start := now
-	if req.At.After(now) {
-		start = req.At
-	}
-	if rule.From = start.UTC(); req.For != 0 {
-		rule.Until = rule.From.Add(req.For)
-	}
-	switch err = rule.Check(); {
+	rule.Period, err = schedule.NewPeriod(req.At, req.For, now)
+	err = cmp.Or(rule.Check(), err)
+	switch {
 	case err != nil:
-	case req.For < 0:
-		err = errors.New("the duration must be positive")
 	case s.familyOf(rule.Exit) == nil:
 		err = fmt.Errorf("%s is an IPv6 exit, and IPv6 is off; set locator_prefix6", rule.Exit)
 	case !s.familyOf(rule.Exit).bgp.Complete():
@@ -140,7 +119,7 @@ func (s *Server) edit(req control.SteerRequest, now time.Time) (rule steering.Ru
 	default:
 		err = checkOffered(s.familyOf(rule.Exit).table, rule)
 	}
-	next = append(without(rule), rule)
+	next = append(s.rules.Without(rule, now), rule)
 	slices.SortFunc(next, steering.Compare)
 	return rule, next, err
 }
@@ -164,7 +143,8 @@ func checkOffered(table *fib.Table, r steering.Rule) error {
 			return fmt.Errorf("%s offers no route to %s; `asnfwd lookup %s` shows its exits", r.Exit, r.Prefix, r.Prefix.Addr())
 		}
 	case r.Origin != 0:
-		if reach := table.Reach(r.Origin)[r.Origin]; reach.Prefixes == 0 {
+		reach := table.Reach(r.Origin)[r.Origin]
+		if reach.Prefixes == 0 {
 			return fmt.Errorf("AS %d is the origin of no prefix", r.Origin)
 		} else if reach.ByExit[r.Exit] == 0 {
 			return fmt.Errorf("%s offers no route to any prefix of AS %d; `asnfwd lookup` shows a prefix's exits", r.Exit, r.Origin)

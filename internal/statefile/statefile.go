@@ -10,7 +10,10 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 	"time"
+
+	"github.com/google/renameio/v2"
 )
 
 // Format describes one kind of file.
@@ -29,12 +32,15 @@ type Content interface {
 	Check() error
 }
 
-// File is one stored file.
+// File is one stored file. Save waits for the disk, so it must not be called from
+// the daemon's loop, nor twice at once. Any goroutine may call Fault.
 type File struct {
 	path string
 	// fault is why the file could not be read; newer, that a later release wrote it.
 	fault error
 	newer bool
+	// replaced is set once Save has succeeded, which ends the fault.
+	replaced atomic.Bool
 }
 
 // Open returns the content of a file in a directory. That is zero if there is
@@ -65,7 +71,8 @@ func (f *File) read(content any, newest int) error {
 	}
 	var head struct{ Version int }
 	err = json.Unmarshal(data, &head)
-	switch f.newer = head.Version > newest; {
+	f.newer = head.Version > newest
+	switch {
 	case f.newer:
 		return fmt.Errorf("format version %d is newer than this release's %d", head.Version, newest)
 	case err != nil:
@@ -77,7 +84,12 @@ func (f *File) read(content any, newest int) error {
 }
 
 // Fault returns why the file could not be read, or nil.
-func (f *File) Fault() error { return f.fault }
+func (f *File) Fault() error {
+	if f.replaced.Load() {
+		return nil
+	}
+	return f.fault
+}
 
 // Save replaces the file, all at once or not at all. A damaged one is first
 // renamed, and one from a later release is left alone.
@@ -88,7 +100,7 @@ func (f *File) Save(content Content) error {
 	if err := f.write(content); err != nil {
 		return fmt.Errorf("storing the change, which is not in force: %w; check state_dir", err)
 	}
-	f.fault = nil
+	f.replaced.Store(true)
 	return nil
 }
 
@@ -97,26 +109,28 @@ func (f *File) write(content Content) error {
 	if err != nil {
 		return err
 	}
-	dir, next := filepath.Dir(f.path), f.path+".new"
+	dir := filepath.Dir(f.path)
 	if err := os.MkdirAll(dir, 0o750); err != nil {
 		return err
 	}
-	if err := os.WriteFile(next, append(data, '\n'), 0o600); err != nil {
+	next, err := renameio.NewPendingFile(f.path, renameio.WithTempDir(dir), renameio.WithPermissions(0o600))
+	if err != nil {
 		return err
 	}
-	if err := syncPath(next); err != nil {
+	defer next.Cleanup() //nolint:errcheck // at worst a temporary file is left
+	if _, err := next.Write(append(data, '\n')); err != nil {
 		return err
 	}
-	if f.fault != nil {
+	if f.Fault() != nil {
 		aside := f.path + ".damaged-" + time.Now().UTC().Format("20060102T150405.000Z")
 		if err := os.Rename(f.path, aside); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
 	}
-	if err := os.Rename(next, f.path); err != nil {
+	if err := next.CloseAtomicallyReplace(); err != nil {
 		return err
 	}
-	return syncPath(dir)
+	return syncPath(dir) // Without this the rename could be lost in a power cut.
 }
 
 func syncPath(path string) error {

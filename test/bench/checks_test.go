@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/asnfwd/asnfwd/internal/features/rpki"
 	"github.com/asnfwd/asnfwd/test/lab"
 )
 
@@ -49,13 +50,13 @@ func TestAFeedWithROAsAndAViewer(t *testing.T) {
 	cache.WaitOutput("Server started")
 	r.settle(cache)
 
-	const rpki = "rpki: {caches: [127.0.0.1:3323]}\n"
+	const withRPKI = "rpki: {caches: [127.0.0.1:3323]}\n"
 	config := daemonConfig(serverAddress, asRouteServer, "10.0.0.100 feed, passive: true") + "\nhttp: 127.0.0.1:9179\nhttp_page: true\n"
 	round := func(name string) contender {
 		return contender{name, func() []float64 {
 			more := ""
 			if name == held || name == loading {
-				more = rpki
+				more = withRPKI
 			}
 			if name == loading {
 				cache.Signal(syscall.SIGSTOP)
@@ -63,7 +64,7 @@ func TestAFeedWithROAsAndAViewer(t *testing.T) {
 			server := node.StartAsnfwd(config + more)
 			defer server.Stop()
 			if name == held {
-				r.Wait("the ROAs", func() error { return lab.Equal(server.Status().RPKI.Caches[0].Up, true) })
+				r.Wait("the ROAs", func() error { return lab.Equal(rpki.StatusIn(server.Status()).Caches[0].Up, true) })
 			}
 			s := f.connect(r, "feed")
 			r.settle(server.Process)
@@ -78,7 +79,7 @@ func TestAFeedWithROAsAndAViewer(t *testing.T) {
 			})
 			if name == held || name == loading {
 				status := r.status(server)
-				t.Logf("%d ROAs leave %d of %d prefixes", status.RPKI.ROAs, status.Prefixes, table.Len())
+				t.Logf("%d ROAs leave %d of %d prefixes", rpki.StatusIn(status).ROAs, status.Prefixes, table.Len())
 			}
 			return []float64{seconds, cpuSeconds(server.Process) - before, peakMB(server.Process)}
 		}}

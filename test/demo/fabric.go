@@ -10,6 +10,8 @@ import (
 	"github.com/asnfwd/asnfwd/test/lab"
 )
 
+func init() { otherDemos["fabric"] = otherDemo{"show a core of relays instead", demoFabric} }
+
 const (
 	fabricLinks   = "s1 r1\nr1 r2\nr2 r5\nr1 r3\nr3 r4\nr4 r5\nr5 s2"
 	fabricPicture = `

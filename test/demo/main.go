@@ -15,19 +15,33 @@ import (
 	"syscall"
 )
 
+// otherDemos are shown instead of the usual one, each by the flag of its name. A
+// feature's demo adds itself, so that its file can be deleted with the feature.
+var otherDemos = map[string]otherDemo{}
+
+type otherDemo struct {
+	usage string
+	run   func(r *runner, keep bool)
+}
+
 func main() {
 	table := flag.String("table", "", "an MRT file; without one, a table is generated")
 	keep := flag.Bool("keep", false, "leave the lab running")
-	fabric := flag.Bool("fabric", false, "show a core of relays instead")
+	chosen := map[string]*bool{}
+	for name, d := range otherDemos {
+		chosen[name] = flag.Bool(name, false, d.usage)
+	}
 	flag.Parse()
 
 	interrupted, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	r := &runner{interrupted: interrupted}
-	if *fabric {
-		r.run(func() { demoFabric(r, *keep) })
-	} else {
-		r.run(func() { demo(r, *table, *keep) })
+	show := func() { demo(r, *table, *keep) }
+	for name, set := range chosen {
+		if *set {
+			show = func() { otherDemos[name].run(r, *keep) }
+		}
 	}
+	r.run(show)
 	if interrupted.Err() != nil {
 		fmt.Fprintln(os.Stderr, "\nInterrupted. The lab is removed.")
 		r.failed.Store(true)

@@ -17,7 +17,7 @@ import (
 	"github.com/google/gopacket/layers"
 	"golang.org/x/sys/unix"
 
-	"github.com/asnfwd/asnfwd/internal/control"
+	"github.com/asnfwd/asnfwd/internal/features/carry/names"
 	"github.com/asnfwd/asnfwd/test/lab"
 )
 
@@ -153,14 +153,14 @@ func testCarry(t *testing.T, datapath, controller string) {
 		server.Node.Start("env", "ASNFWD_SOCKET="+server.Socket, controller, "-asnfwd", lab.FastBinary(t), architecture)
 	}
 	source, two, three, bystander := stationAt(s.Lab, "host"), stationAt(s.Lab, "member2"), stationAt(s.Lab, "member3"), stationAt(s.Lab, "bystander")
-	waitNames := func(want ...control.Name) {
+	waitNames := func(want ...names.Name) {
 		s.Wait("the names", func() error {
-			var got []control.Name
+			var got []names.Name
 			server.JSON(&got, "names", "list")
 			return lab.Equal(cmp.Diff(want, got), "")
 		})
 	}
-	learnt := []control.Name{
+	learnt := []names.Name{
 		{Architecture: "etarch", Name: group, Boxes: []string{box2, box3}},
 		{Architecture: "novagenesis", Name: novaName, Boxes: []string{box2}},
 	}
@@ -276,7 +276,7 @@ func testCarry(t *testing.T, datapath, controller string) {
 		settle(t, source, group, two, three)
 
 		three.send(frame(everyone, etarch, []byte("leave "+group)))
-		waitNames(control.Name{Architecture: "etarch", Name: group, Boxes: []string{box2}}, learnt[1])
+		waitNames(names.Name{Architecture: "etarch", Name: group, Boxes: []string{box2}}, learnt[1])
 		caughtUp(t, source, box3, three)
 		settle(t, source, group, two)
 		caughtUp(t, source, box3, three)

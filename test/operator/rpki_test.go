@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/asnfwd/asnfwd/internal/control"
+	"github.com/asnfwd/asnfwd/internal/features/rpki"
 	"github.com/asnfwd/asnfwd/test/lab"
 )
 
@@ -97,7 +98,9 @@ func TestASafeFeed(t *testing.T) {
 		return all
 	}
 	before := sessions()
-	s.Wait("the count", func() error { return lab.Equal(rs.Status().RPKI.Summary(), "2 ROAs; 2 invalid routes, rejected") })
+	s.Wait("the count", func() error {
+		return lab.Equal(rpki.StatusIn(rs.Status()).Summary(), "2 ROAs; 2 invalid routes, rejected")
+	})
 
 	stream = s.Host.Stream(200, hijacked)
 	stream.WaitAt("srv1", hijacked)
@@ -122,7 +125,7 @@ func TestASafeFeed(t *testing.T) {
 	}
 
 	cache = startCache("2")
-	s.Wait("the cache to be back", func() error { return lab.Equal(rs.Status().RPKI.Caches[0].Up, true) })
+	s.Wait("the cache to be back", func() error { return lab.Equal(rpki.StatusIn(rs.Status()).Caches[0].Up, true) })
 	cache.Kill()
 	wantLookup("20.1.1.1", "20.1.1.0/24", "not_found", "")
 

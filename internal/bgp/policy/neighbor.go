@@ -9,14 +9,15 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/internal/bgp/wire"
+	"github.com/asnfwd/asnfwd/internal/channel"
 )
 
 // Neighbor is a BGP neighbor as it is configured.
 type Neighbor struct {
 	Address netip.Addr
 	ASN     uint32
-	// These are its roles. Only Feed and Core go together. A Relay has a link for
-	// notes, and no routes.
+	// These are its roles. Only Feed and Core go together. A Relay has a control
+	// channel, and no routes.
 	Feed, Core, Box, Relay bool
 	// Families narrows what it is offered; 0 means all that we have.
 	Families wire.Families
@@ -96,7 +97,7 @@ type Self struct {
 func (s *Self) Open(n *Neighbor, families wire.Families, restarting bool) wire.Open {
 	o := wire.Open{
 		ASN: s.ASN, RouterID: s.RouterID, HoldTime: n.HoldTime, AS4: true, Refresh: true, Families: n.Offered(families),
-		Graceful: true, Notify: true, Restarting: restarting, RestartTime: s.RestartTime, Link: wire.LinkVersion,
+		Graceful: true, Notify: true, Restarting: restarting, RestartTime: s.RestartTime, Link: channel.Version,
 	}
 	if s.Role == Announcer {
 		return o

@@ -5,7 +5,7 @@ import "github.com/asnfwd/asnfwd/internal/bgp/wire"
 // Event is something that happened on a connection.
 type Event struct {
 	Session *Session
-	// What is one of the types below.
+	// What is a channel.Message, or one of the types below.
 	What any
 }
 
@@ -29,12 +29,6 @@ type Updates struct {
 
 // Refresh asks for a family's routes to be sent again.
 type Refresh struct{ Family wire.Family }
-
-// Note is a message over a link. It replaces the last one of its topic.
-type Note struct {
-	Topic uint8
-	Text  []byte
-}
 
 // Drained says that what Send was given has left, so that it may be called again.
 type Drained struct{}

@@ -12,13 +12,11 @@ import (
 	gobgp "github.com/osrg/gobgp/v3/pkg/packet/bgp"
 
 	"github.com/asnfwd/asnfwd/internal/bgp/wire"
+	"github.com/asnfwd/asnfwd/internal/channel"
 )
 
-const (
-	// batchSize is about the most changes in one event.
-	batchSize   = 4096
-	maxNoteSize = 16 << 20
-)
+// batchSize is about the most changes in one event.
+const batchSize = 4096
 
 // batches keeps a full table from leaving its own size in garbage.
 var batches = sync.Pool{New: func() any { return new(Updates) }}
@@ -104,7 +102,7 @@ func (c *Session) read() error {
 		External: c.Theirs.ASN != c.opts.Ours.ASN, CacheSize: 1 << 10,
 	}
 	var b *Updates
-	var note []byte
+	var frames channel.Reassembler
 	deliver := func() {
 		if b != nil {
 			c.post(c.opts.Ordered, b)
@@ -137,10 +135,9 @@ func (c *Session) read() error {
 			if f, known := wire.FamilyByCode(r.AFI, r.SAFI); known {
 				c.post(c.opts.Ordered, Refresh{f})
 			}
-		case kind == msgNote && c.Theirs.Link > 0 && len(body) > 0 && len(note) < maxNoteSize:
-			if note = append(note, body[1:]...); body[0]&moreParts == 0 {
-				c.post(c.opts.Urgent, Note{body[0] >> 1, note})
-				note = nil
+		case kind == channel.MessageType && c.Theirs.Link > 0 && frames.Accepts(body):
+			if m, ok := frames.Add(body); ok {
+				c.post(c.opts.Urgent, m)
 			}
 		case kind == gobgp.BGP_MSG_OPEN:
 			return unexpected(kind, gobgp.BGP_ERROR_SUB_RECEIVE_UNEXPECTED_MESSAGE_IN_ESTABLISHED_STATE)

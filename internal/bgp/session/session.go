@@ -113,7 +113,7 @@ func (c *Session) Run() {
 		why = wire.Cease(gobgp.BGP_ERROR_SUB_ADMINISTRATIVE_SHUTDOWN, "stopped")
 	}
 	if whole {
-		_, _ = c.conn.Write(wire.AppendNotification(c.out.appendNotes(nil), why, c.Theirs.Notify))
+		_, _ = c.conn.Write(wire.AppendNotification(c.out.appendUrgent(nil), why, c.Theirs.Notify))
 	}
 	_ = c.conn.Close()
 }

@@ -13,40 +13,33 @@ import (
 	gobgp "github.com/osrg/gobgp/v3/pkg/packet/bgp"
 
 	"github.com/asnfwd/asnfwd/internal/bgp/wire"
+	"github.com/asnfwd/asnfwd/internal/channel"
 )
 
-const (
-	// heartbeat is how often each end of a link shows that it is alive.
-	heartbeat = 250 * time.Millisecond
-	// writeSize is how much is written before looking for an urgent note.
-	writeSize = 64 << 10
-	// msgNote carries a part of a note over a link: a byte that has the topic
-	// above the bit moreParts, then the part.
-	msgNote   = 241
-	moreParts = 1
-)
+// writeSize is how much is written before looking for an urgent message.
+const writeSize = 64 << 10
 
 // output is what waits for the writer.
 type output struct {
 	wake   chan struct{}
 	routes chan []byte
 
-	mu      sync.Mutex
-	notes   map[uint8][]byte
-	refresh wire.Families
+	mu       sync.Mutex
+	messages map[channel.Topic][]byte
+	refresh  wire.Families
 }
 
 // Send hands over whole messages. It must not be called again before Drained.
 func (c *Session) Send(messages []byte) { c.out.routes <- messages }
 
-// SendNote sends a note ahead of any routes, unless another of its topic
-// replaces it first. Topics go up to 127; the first link has only 0.
-func (c *Session) SendNote(n Note) {
+// SendMessage sends a message of the control channel ahead of any routes, unless
+// another of its topic replaces it first.
+func (c *Session) SendMessage(topic channel.Topic, text []byte) {
 	c.out.change(func() {
-		if c.out.notes == nil {
-			c.out.notes = map[uint8][]byte{}
+		if c.out.messages == nil {
+			c.out.messages = map[channel.Topic][]byte{}
 		}
-		c.out.notes[n.Topic] = n.Text
+		c.out.messages[topic] = text
 	})
 }
 
@@ -63,22 +56,19 @@ func (o *output) change(f func()) {
 	}
 }
 
-// appendNotes appends all that need not wait for the routes.
-func (o *output) appendNotes(b []byte) []byte {
+// appendUrgent appends all that need not wait for the routes.
+func (o *output) appendUrgent(b []byte) []byte {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	for f := range o.refresh.All() {
 		b = wire.AppendRefresh(b, f)
 	}
-	const room = wire.MaxMessage - wire.HeaderSize - 1
-	for _, topic := range slices.Sorted(maps.Keys(o.notes)) {
-		text := o.notes[topic]
-		for ; len(text) > room; text = text[room:] {
-			b = wire.AppendMessage(b, msgNote, []byte{topic<<1 | moreParts}, text[:room])
+	for _, topic := range slices.Sorted(maps.Keys(o.messages)) {
+		for _, frame := range channel.Frames(topic, o.messages[topic], wire.MaxMessage-wire.HeaderSize) {
+			b = wire.AppendMessage(b, channel.MessageType, frame)
 		}
-		b = wire.AppendMessage(b, msgNote, []byte{topic << 1}, text)
 	}
-	o.notes, o.refresh = nil, 0
+	o.messages, o.refresh = nil, 0
 	return b
 }
 
@@ -88,7 +78,7 @@ func (c *Session) write() (whole bool) {
 	var keepalive <-chan time.Time
 	interval := c.Theirs.HoldTime / 3
 	if c.Theirs.Link > 0 {
-		interval = heartbeat
+		interval = channel.Heartbeat
 	}
 	if interval > 0 {
 		ticker := time.NewTicker(interval)
@@ -131,13 +121,14 @@ func (c *Session) writeRoutes(messages []byte) error {
 	return nil
 }
 
-// flush writes any notes, and then some messages.
+// flush writes whatever is urgent, and then some messages.
 func (c *Session) flush(messages []byte) error {
 	if c.ctx.Err() != nil {
 		return nil //nolint:nilerr // The session is ending, and this write never began.
 	}
-	if notes := c.out.appendNotes(nil); len(notes) > 0 {
-		messages = append(notes, messages...)
+	urgent := c.out.appendUrgent(nil)
+	if len(urgent) > 0 {
+		messages = append(urgent, messages...)
 	}
 	if len(messages) == 0 {
 		return nil

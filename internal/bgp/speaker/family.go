@@ -29,8 +29,8 @@ type Family struct {
 	boxesResume time.Time
 }
 
-// channel is a family within a session.
-type channel struct {
+// familyChannel is a family within a session.
+type familyChannel struct {
 	source     *rib.Source
 	out        *outbox.Queue
 	lastUpdate time.Time
@@ -56,7 +56,7 @@ func (f *Family) join(c *conn, now time.Time) {
 		if from.Judged = from.Ranked && c.Marked(); c.ExchangeLocators {
 			from.Border = c.ASN
 		}
-		c.channels[f.id] = &channel{source: from, out: outbox.New(&c.Peer, f.table), lastUpdate: now}
+		c.channels[f.id] = &familyChannel{source: from, out: outbox.New(&c.Peer, f.table), lastUpdate: now}
 	}
 	f.resume(c, now)
 }

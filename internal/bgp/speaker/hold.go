@@ -6,6 +6,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/bgp/policy"
 	"github.com/asnfwd/asnfwd/internal/bgp/wire"
+	"github.com/asnfwd/asnfwd/internal/channel"
 )
 
 const (
@@ -13,8 +14,6 @@ const (
 	// does not know that marker; a feed has firstUpdateWait to begin.
 	quietTime       = 3 * time.Second
 	firstUpdateWait = 10 * time.Second
-	// linkSilence is a dozen missed heartbeats.
-	linkSilence = 3 * time.Second
 	// coreWait is how long a core router that has not connected is waited for.
 	// Its routes matter to the others, but it may simply be switched off.
 	coreWait = 5 * time.Second
@@ -35,7 +34,7 @@ type hold struct {
 // hearing tells a neighbor's silence from our own deafness.
 type hearing struct {
 	// attentive is since when we have kept up with what sessions read.
-	lastTick, attentive time.Time
+	attentive time.Time
 	// cutAt is when we were last cut off. A session may outlive that with its
 	// UPDATEs waiting in TCP's back-off, so a feed must have been heard since.
 	cutAt time.Time
@@ -50,9 +49,12 @@ func newHold(s *Speaker) hold {
 // the wait for them has ended.
 func (f *Family) Complete() bool { return f.hold.complete }
 
-// Await keeps the tables from counting as whole, within StartupWait, while the
-// owner lacks something else that they depend on.
-func (s *Speaker) Await(lacking bool) { s.awaiting = lacking }
+// Await keeps the tables from counting as complete, for at most StartupWait, while
+// the owner lacks something else that they depend on. An empty text ends the wait.
+func (s *Speaker) Await(what string) { s.awaiting = what }
+
+// Awaiting returns what the tables still wait for, as it was given to Await.
+func (s *Speaker) Awaiting() string { return s.awaiting }
 
 func (f *Family) heldBack(c *conn) bool {
 	return f.hold.holding && f.s.self.Role == policy.RouteServer && (c.Core || c.Box)
@@ -133,10 +135,10 @@ func (f *Family) checkComplete(now time.Time, cutOff bool) {
 		// With nothing to replace it by, a box keeps the table that it found.
 		expired = expired && now.Sub(h.since) > s.opts.StaleTime
 	}
-	if whole := (feeds && h.coreComplete || server) && !s.awaiting; !whole && !expired {
+	if whole := (feeds && h.coreComplete || server) && s.awaiting == ""; !whole && !expired {
 		return
-	} else if s.awaiting {
-		s.log.Warn("going on without the ROAs; the wait (bgp.startup_wait) is over", "family", f.id)
+	} else if s.awaiting != "" {
+		s.log.Warn("going on without "+s.awaiting+"; the wait (bgp.startup_wait) is over", "family", f.id)
 	} else if !whole {
 		s.log.Warn("going on without every feed's table; the wait (bgp.startup_wait) is over", "family", f.id)
 	}
@@ -152,8 +154,8 @@ func (f *Family) seemsComplete(c *conn, now time.Time) bool {
 	return now.Sub(last) > quiet && len(f.s.ordered) == 0 || now.Sub(c.since) > max(f.s.opts.StartupWait, quiet)
 }
 
-func (c *conn) silent(now time.Time) bool {
-	return c.Linked() && now.Sub(c.session.Heard()) > linkSilence
+func (s *Speaker) silent(c *conn, now time.Time) bool {
+	return s.channel.Peer(c.Address, now).State == channel.Silent
 }
 
 // cutOff reports whether a route server hears from none of its neighbors.
@@ -161,13 +163,13 @@ func (s *Speaker) cutOff(now time.Time) (cut bool) {
 	if s.self.Role != policy.RouteServer || len(s.peers) == 0 {
 		return false
 	}
-	// Only links speak often enough for their silence to mean anything. It may
+	// Only control channels speak often enough for their silence to mean anything. It may
 	// also mean that their boxes have died, so the core is not kept waiting
 	// while some other box depends on it.
 	others := s.opts.AlsoBox || slices.ContainsFunc(s.up, func(c *conn) bool { return c.Box && !c.Linked() })
-	cut = len(s.up) == 0 || !others && now.Sub(s.hearing.attentive) >= linkSilence &&
-		slices.ContainsFunc(s.up, func(c *conn) bool { return c.silent(now) }) &&
-		!slices.ContainsFunc(s.up, func(c *conn) bool { return now.Sub(c.session.Heard()) < linkSilence/2 })
+	cut = len(s.up) == 0 || !others && now.Sub(s.hearing.attentive) >= channel.Timeout &&
+		slices.ContainsFunc(s.up, func(c *conn) bool { return s.silent(c, now) }) &&
+		!slices.ContainsFunc(s.up, func(c *conn) bool { return now.Sub(c.session.Heard()) < channel.Timeout/2 })
 	if cut {
 		s.hearing.cutAt = now
 	}
@@ -179,19 +181,18 @@ func (s *Speaker) cutOff(now time.Time) (cut bool) {
 // survivor's for a whole hold time.
 func (s *Speaker) dropSilentServers(now time.Time) {
 	h := &s.hearing
-	if now.Sub(h.lastTick) > linkSilence/3 || len(s.ordered) == cap(s.ordered) {
+	if s.channel.Stalled() || len(s.ordered) == cap(s.ordered) {
 		h.attentive = now // We were not listening.
 	}
-	h.lastTick = now
-	if now.Sub(h.attentive) < linkSilence {
+	if now.Sub(h.attentive) < channel.Timeout {
 		return
 	}
 	for _, c := range s.up {
 		replaces := func(o *conn) bool {
-			return now.Sub(o.session.Heard()) < linkSilence/3 &&
+			return now.Sub(o.session.Heard()) < channel.Timeout/3 &&
 				!slices.ContainsFunc(s.families, func(f *Family) bool { return c.channels[f.id] != nil && !o.serves(f.id) })
 		}
-		if s.self.Role == policy.Box && c.silent(now) && slices.ContainsFunc(s.up, replaces) {
+		if s.self.Role == policy.Box && s.silent(c, now) && slices.ContainsFunc(s.up, replaces) {
 			s.end(c, wire.ErrSilentServer)
 		}
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/bgp/policy"
 	"github.com/asnfwd/asnfwd/internal/bgp/session"
 	"github.com/asnfwd/asnfwd/internal/bgp/wire"
+	"github.com/asnfwd/asnfwd/internal/channel"
 )
 
 const (
@@ -36,8 +37,6 @@ type peer struct {
 	barred bool
 
 	stale [wire.NumFamilies]stale
-	// link is what is known of it as a route server or box of ours.
-	link Link
 	// extended is set if its last OPEN had extended parameters. FRR then reads
 	// ours as if they were too.
 	extended bool
@@ -57,11 +56,10 @@ type conn struct {
 	peer    *peer
 	session *session.Session
 	// channels is nil for a family that the session does not carry.
-	channels [wire.NumFamilies]*channel
+	channels [wire.NumFamilies]*familyChannel
 
 	since                      time.Time
 	dialed, confirmed, writing bool
-	unsentTopics               map[uint8]bool
 	warned                     map[string]bool
 	// problems are for the operator, by their kind.
 	problems map[string]string
@@ -74,6 +72,7 @@ func (s *Speaker) setNeighbors(neighbors []policy.Neighbor) {
 		wanted[n.Address], s.self.Inside[n.Address] = true, n.Core || n.Box
 		if p := s.peers[n.Address]; p == nil {
 			s.peers[n.Address] = &peer{Neighbor: &n, rejected: [...]map[string]uint64{{}, {}}}
+			s.channel.AddPeer(n.Address)
 		} else if !reflect.DeepEqual(p.Neighbor, &n) {
 			s.changeNeighbor(p, &n)
 		}
@@ -87,6 +86,7 @@ func (s *Speaker) setNeighbors(neighbors []policy.Neighbor) {
 			f.dropStale(p)
 		}
 		delete(s.peers, a)
+		s.channel.RemovePeer(a)
 	}
 	exchanges := slices.ContainsFunc(neighbors, func(n policy.Neighbor) bool { return n.ExchangeLocators })
 	for _, f := range s.families {
@@ -164,7 +164,7 @@ func (s *Speaker) open(p *peer, made connected) {
 	ours.Extended = p.extended
 	c := &conn{
 		peer: p, since: time.Now(), dialed: made.called != nil,
-		unsentTopics: map[uint8]bool{}, warned: map[string]bool{}, problems: map[string]string{},
+		warned: map[string]bool{}, problems: map[string]string{},
 		session: session.New(s.ctx, made.conn, session.Options{
 			Ours: ours, PeerASN: p.ASN, Ordered: s.ordered, Urgent: s.urgent, SendHold: s.opts.SendHold, LeaveRoutes: &s.leaveRoutes,
 		}),
@@ -194,16 +194,14 @@ func (s *Speaker) establish(c *conn) {
 	if p.established == 0 {
 		p.lastError = ""
 	}
-	p.conn, p.opening, p.link, p.onePath = c, nil, Link{}, c.Open.Families&^c.Open.ReceiveIDs
+	p.conn, p.opening, p.onePath = c, nil, c.Open.Families&^c.Open.ReceiveIDs
 	p.established++
 	c.since, s.up, s.news = now, append(s.up, c), true
 	s.log.Info("BGP session is up", "neighbor", p.Address, "asn", p.ASN)
 	for _, f := range s.families {
 		f.join(c, now)
 	}
-	for key := range s.notes.latest {
-		c.unsentTopics[key.topic] = true
-	}
+	s.channel.SessionUp(p.Address, channel.Session{Version: c.Open.Link, NoRoutes: c.Relay, Heard: c.session.Heard})
 }
 
 // end takes a connection out of service, whoever ended it.
@@ -226,7 +224,7 @@ func (s *Speaker) end(c *conn, why error) {
 	}
 	p.retryLater()
 	p.conn, p.lastError, p.refusedOpen = nil, wire.Describe(why), false
-	p.link = Link{Heard: c.session.Heard(), HungUp: !errors.Is(why, wire.ErrHoldTimer)}
+	s.channel.SessionDown(p.Address, errors.Is(why, wire.ErrHoldTimer))
 	s.up, s.news = slices.DeleteFunc(slices.Clone(s.up), func(o *conn) bool { return o == c }), true
 	s.log.Warn("BGP session is down", "neighbor", p.Address, "reason", p.lastError)
 	for _, f := range s.families {

@@ -64,7 +64,7 @@ func (r *rig) take(bool) {
 			}
 		}
 	}
-	for _, n := range r.Notes() {
+	for _, n := range r.Channel().Received() {
 		r.notes[n.From] += strings.Repeat("+", int(n.Topic)) + string(n.Text)
 	}
 }

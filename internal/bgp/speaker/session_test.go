@@ -8,13 +8,13 @@ import (
 	"testing"
 	"time"
 
-	"github.com/asnfwd/asnfwd/internal/bgp/policy"
-	"github.com/asnfwd/asnfwd/internal/bgp/speaker"
-	"github.com/asnfwd/asnfwd/internal/bgp/wire"
-
 	gobgp "github.com/osrg/gobgp/v3/pkg/packet/bgp"
 
 	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/bgp/policy"
+	"github.com/asnfwd/asnfwd/internal/bgp/speaker"
+	"github.com/asnfwd/asnfwd/internal/bgp/wire"
+	"github.com/asnfwd/asnfwd/internal/channel"
 )
 
 func TestStrangersAndWrongASesGetNoSession(t *testing.T) {
@@ -175,7 +175,7 @@ func TestABoxGetsEveryExitInOrderAndOutlivesItsRouteServers(t *testing.T) {
 		}
 		s.session(6, ourAS).announce("30.0.0.0/8", via("10.0.0.6", 64600))
 		s.do(func() {
-			s.SetNote(0, netip.Addr{}, []byte(strings.Repeat("advice", 2000)))
+			s.Channel().Send(channel.TopicSteering, channel.Everyone, []byte(strings.Repeat("advice", 2000)))
 			s.v4().TellBoxes(fib.LocatorRoute{Locator: netip.MustParseAddr("11.0.0.7"), Exit: netip.MustParseAddr("192.0.2.1"), StandsFor: []netip.Addr{netip.MustParseAddr("192.0.2.2")}})
 		})
 		servers, feeds = append(servers, s), append(feeds, feed)
@@ -187,7 +187,7 @@ func TestABoxGetsEveryExitInOrderAndOutlivesItsRouteServers(t *testing.T) {
 	box.until("both whole", func() bool {
 		return len(box.notes[lo(1)]) == 12000 && box.Neighbors()[0].Complete && box.Neighbors()[1].Complete
 	})
-	box.do(func() { box.SetNote(0, netip.Addr{}, []byte("report")) })
+	box.do(func() { box.Channel().Send(channel.TopicSteering, channel.Everyone, []byte("report")) })
 	servers[1].until("the report", func() bool { return servers[1].notes[lo(9)] == "report" })
 
 	// The survivor's withdrawal wins over what the first last said.

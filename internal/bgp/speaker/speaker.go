@@ -9,7 +9,7 @@
 //		case <-s.Busy():         s.Work()
 //		case now := <-ticks:     s.Tick(now)
 //		}
-//		// take s.Notes() and each family's Changes()
+//		// take s.Channel().Received() and each family's Changes()
 //		s.Send()
 //	}
 package speaker
@@ -28,6 +28,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/bgp/rib"
 	"github.com/asnfwd/asnfwd/internal/bgp/session"
 	"github.com/asnfwd/asnfwd/internal/bgp/wire"
+	"github.com/asnfwd/asnfwd/internal/channel"
 )
 
 // TickInterval is how often Tick should be called.
@@ -78,10 +79,11 @@ type Speaker struct {
 	peers    map[netip.Addr]*peer
 	conns    map[*session.Session]*conn
 	up       []*conn // the established ones
-	notes    notes
+	channel  *channel.Channel
 	hearing  hearing
 	news     bool
-	awaiting bool
+	// awaiting names what the owner still lacks, or is empty.
+	awaiting string
 	// strangers counts connections from addresses that are no neighbor's.
 	strangers uint64
 }
@@ -100,7 +102,7 @@ func New(o Options) (*Speaker, error) {
 	s := &Speaker{
 		opts: o, log: o.Log, ordered: make(chan session.Event, 8), urgent: make(chan session.Event),
 		self:  policy.Self{ASN: o.ASN, RouterID: wire.RouterID(o.RouterID), Role: o.Role, RestartTime: o.RestartTime, StaleTime: o.StaleTime},
-		peers: map[netip.Addr]*peer{}, conns: map[*session.Session]*conn{}, notes: notes{latest: map[noteKey][]byte{}},
+		peers: map[netip.Addr]*peer{}, conns: map[*session.Session]*conn{}, channel: channel.New(),
 	}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	for _, t := range o.Tables {
@@ -127,6 +129,9 @@ func (s *Speaker) Close(leaveRoutes bool) {
 	}
 	s.wg.Wait()
 }
+
+// Channel returns the control channel that the sessions carry.
+func (s *Speaker) Channel() *channel.Channel { return s.channel }
 
 // Families returns one for each of Options.Tables.
 func (s *Speaker) Families() []*Family { return s.families }
@@ -190,8 +195,9 @@ func (s *Speaker) Handle(e session.Event) {
 		if ch := c.channels[what.Family]; ch != nil {
 			ch.out.AddAll()
 		}
-	case session.Note:
-		s.notes.received = append(s.notes.received, Note{c.Address, what})
+	case channel.Message:
+		what.From = c.Address
+		s.channel.Deliver(what)
 	case session.Drained:
 		c.writing = false
 	case session.Ended:
@@ -204,17 +210,21 @@ func (s *Speaker) Tick(now time.Time) {
 	for _, p := range s.peers {
 		s.dialIfDue(p, now)
 	}
+	s.channel.Tick(now)
 	s.dropSilentServers(now)
 	cutOff := s.cutOff(now)
 	for _, f := range s.families {
 		f.expireStale(now)
 		f.checkComplete(now, cutOff)
 	}
+	if s.Complete() {
+		s.awaiting = ""
+	}
 }
 
 // News reports, once, that a session has come or gone or a family has become
 // complete. The owner should then tick early, and before Send: a lost exit cannot
-// wait, and locators and notes must be in place before any leave.
+// wait, and locators and messages must be in place before any leave.
 func (s *Speaker) News() bool {
 	news := s.news
 	s.news = false
@@ -223,9 +233,10 @@ func (s *Speaker) News() bool {
 
 // Send gives each session that has room what it should have next.
 func (s *Speaker) Send() {
-	s.sendNotes()
 	now := time.Now()
 	for _, c := range s.up {
+		held := !slices.ContainsFunc(s.families, func(f *Family) bool { return !f.heldBack(c) })
+		s.channel.Flush(c.Address, held, c.session.SendMessage)
 		if c.writing {
 			continue
 		}

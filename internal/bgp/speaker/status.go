@@ -107,37 +107,10 @@ func (s *Speaker) ListenPort() uint16 {
 	return 0
 }
 
-// Link is the session between a route server and a box of ours, which carries
-// notes and a heartbeat besides routes.
-type Link struct {
-	Up bool
-	// Heard is when a message last came.
-	Heard time.Time
-	// HungUp is set if the session was closed, rather than lost in silence.
-	HungUp bool
-	// Stale is set while routes from a lost session are in use.
-	Stale bool
-}
-
-// Link returns the state of the link to a neighbor, and false if there is no
-// such neighbor any more or its session is not a link.
-func (s *Speaker) Link(address netip.Addr) (Link, bool) {
+// HasStaleRoutes reports whether routes from a neighbor's lost session are in use.
+func (s *Speaker) HasStaleRoutes(address netip.Addr) bool {
 	p := s.peers[address]
-	if p == nil {
-		return Link{}, false
-	}
-	l, linked := p.link, true
-	if c := p.conn; c != nil {
-		l, linked = Link{Up: true, Heard: c.session.Heard()}, c.Linked()
-	}
-	l.Stale = slices.ContainsFunc(p.stale[:], func(kept stale) bool { return len(kept.sources) > 0 })
-	return l, linked
-}
-
-// Marked reports whether a neighbor's session is a link of the second version or later.
-func (s *Speaker) Marked(address netip.Addr) bool {
-	p := s.peers[address]
-	return p != nil && p.conn != nil && p.conn.Marked()
+	return p != nil && slices.ContainsFunc(p.stale[:], func(kept stale) bool { return len(kept.sources) > 0 })
 }
 
 // Vouches reports whether BGP itself shows that the network reaches an address:

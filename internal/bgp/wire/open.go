@@ -25,10 +25,6 @@ const (
 	openFixed, openExtended = 9, 255
 )
 
-// LinkVersion is the newest version of the link. The first has no discards,
-// ties, sets or topics.
-const LinkVersion = 2
-
 // Side is an end of the link between a route server and a box.
 type Side byte
 

@@ -7,6 +7,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/asnfwd/asnfwd/internal/channel"
 )
 
 func unhex(s string) []byte {
@@ -109,11 +111,11 @@ func TestAnOpenWithExtendedParameters(t *testing.T) {
 
 func FuzzOpen(f *testing.F) {
 	f.Add(unhex(extendedOpen))
-	ours := Open{ASN: 65000, RouterID: 1, Families: IPv4.Only(), SendIDs: IPv4.Only(), Graceful: true, Side: SideServer, Link: LinkVersion}
+	ours := Open{ASN: 65000, RouterID: 1, Families: IPv4.Only(), SendIDs: IPv4.Only(), Graceful: true, Side: SideServer, Link: channel.Version}
 	plain, _ := ours.Append(nil)
 	f.Add(plain[HeaderSize:])
 	f.Fuzz(func(t *testing.T, body []byte) {
-		if got, err := ours.Agree(body, 65200); err == nil && (got.Families != ours.Families || got.SendIDs != 0 || got.Link > LinkVersion) {
+		if got, err := ours.Agree(body, 65200); err == nil && (got.Families != ours.Families || got.SendIDs != 0 || got.Link > channel.Version) {
 			t.Errorf("agreed to what we did not offer: %+v", got)
 		}
 	})

@@ -55,4 +55,4 @@ box:
   native: [198.51.100.0/24]
   static:
     203.0.113.0/24: 65200
-http_page: true
+

@@ -44,7 +44,7 @@ func SocketPath(t testing.TB) string {
 func Serve(t testing.TB, d control.Daemon) string {
 	t.Helper()
 	path := SocketPath(t)
-	server, err := control.Listen(path, d)
+	server, err := control.Listen(path, control.NewMux(d))
 	if err != nil {
 		t.Fatal(err)
 	}

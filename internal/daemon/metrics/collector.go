@@ -9,6 +9,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/asnfwd/asnfwd/internal/component"
 	"github.com/asnfwd/asnfwd/internal/control"
 )
 
@@ -18,7 +19,8 @@ const maxExits = 64
 // collector reads the daemon at each scrape, so it keeps no state that could
 // outlive a neighbor or an exit.
 type collector struct {
-	daemon control.Daemon
+	daemon   control.Daemon
+	features Ask
 }
 
 // Describe sends nothing, which makes this an unchecked collector.
@@ -36,79 +38,60 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 		ch <- prometheus.NewInvalidMetric(prometheus.NewInvalidDesc(err), err)
 		return
 	}
-	s := scrape{ch: ch}
+	s := scrape{component.Metrics{Emit: func(sample component.Sample) { ch <- convert(sample) }}}
 	s.daemon(status)
 	s.steering(status.Steering)
-	if status.RPKI != nil {
-		s.rpki(status.RPKI)
+	if err := c.features(ctx, &component.Scrape{Metrics: s.Metrics}); err != nil {
+		ch <- prometheus.NewInvalidMetric(prometheus.NewInvalidDesc(err), err)
 	}
-	s.fabric(ctx, c.daemon)
 	for _, n := range status.Neighbors {
 		s.neighbor(n).session(n)
 	}
 	s.family(status.IPv4(), slices.DeleteFunc(slices.Clone(exits), func(e control.Exit) bool { return e.Exit.Is6() }))
-	// Series of its own keep every sum over the released ones what it was.
-	if s.prefix = "ipv6_"; status.IPv6 != nil {
+	// IPv6 has series of its own, so that a sum over the IPv4 series stays what it was.
+	if status.IPv6 != nil {
+		s.Prefix = "ipv6_"
 		s.family(*status.IPv6, slices.DeleteFunc(slices.Clone(exits), func(e control.Exit) bool { return e.Exit.Is4() }))
 	}
 }
 
-// scrape sends metrics that share some labels.
-type scrape struct {
-	ch            chan<- prometheus.Metric
-	prefix        string
-	names, values []string
-}
-
-func (s scrape) with(name, value string) scrape {
-	return scrape{s.ch, s.prefix, append(slices.Clip(s.names), name), append(slices.Clip(s.values), value)}
-}
-
-func (s scrape) send(kind prometheus.ValueType, name, help string, v float64) {
-	desc := prometheus.NewDesc("asnfwd_"+s.prefix+name, help, s.names, nil)
-	m, err := prometheus.NewConstMetric(desc, kind, v, s.values...)
+func convert(s component.Sample) prometheus.Metric {
+	kind := prometheus.GaugeValue
+	if s.Counter {
+		kind = prometheus.CounterValue
+	}
+	desc := prometheus.NewDesc("asnfwd_"+s.Name, s.Help, s.Labels, nil)
+	m, err := prometheus.NewConstMetric(desc, kind, s.Value, s.LabelValues...)
 	if err != nil {
-		m = prometheus.NewInvalidMetric(desc, err)
+		return prometheus.NewInvalidMetric(desc, err)
 	}
-	s.ch <- m
+	return m
 }
 
-func (s scrape) gauge(name, help string, v float64) { s.send(prometheus.GaugeValue, name, help, v) }
-func (s scrape) count(name, help string, v int)     { s.gauge(name, help, float64(v)) }
-
-func (s scrape) total(name, help string, v uint64) {
-	s.send(prometheus.CounterValue, name+"_total", help, float64(v))
-}
-
-func (s scrape) flag(name, help string, set bool) {
-	v := 0
-	if set {
-		v = 1
-	}
-	s.count(name, help, v)
-}
+// scrape writes the daemon's own metrics.
+type scrape struct{ component.Metrics }
 
 func (s scrape) daemon(st control.Status) {
-	s.with("version", st.Version).with("roles", strings.Join(st.Roles, ",")).with("datapath", st.Datapath).
-		count("info", "Always 1; the labels say what runs.", 1)
-	s.flag("ready", "1 once the datapath is attached and the first routes are in.", st.Ready)
-	s.flag("steering_disagrees", "1 on a box whose route servers have different drains or pins.", st.SteeringDisagrees)
-	s.count("warnings", "Warnings that status shows.", len(st.Warnings))
-	s.total("reloads", "Reloads of the configuration.", st.Reloads)
-	s.total("reload_failures", "Reloads that were refused.", st.FailedReloads)
+	s.With("version", st.Version).With("roles", strings.Join(st.Roles, ",")).With("datapath", st.Datapath).
+		Count("info", "Always 1; the labels say what runs.", 1)
+	s.Flag("ready", "1 once the datapath is attached and the first routes are in.", st.Ready)
+	s.Flag("steering_disagrees", "1 on a box whose route servers have different drains or pins.", st.SteeringDisagrees)
+	s.Count("warnings", "Warnings that status shows.", len(st.Warnings))
+	s.Total("reloads", "Reloads of the configuration.", st.Reloads)
+	s.Total("reload_failures", "Reloads that were refused.", st.FailedReloads)
 	for _, p := range st.Ports {
 		for hook, n := range map[string]uint64{"xdp": p.Packets.XDP, "tc": p.Packets.TC, "tun": p.Packets.TUN} {
-			s.with("port", p.Name).with("hook", hook).total("port_packets", "A port's transit packets, by where they were handled.", n)
+			s.With("port", p.Name).With("hook", hook).Total("port_packets", "A port's transit packets, by where they were handled.", n)
 		}
 	}
 }
 
 func (s scrape) family(st control.Family, exits []control.Exit) {
-	s.count("prefixes", "Learnt and static prefixes, without locators.", st.Prefixes)
-	s.count("origins", "Origin ASes of those prefixes.", st.Origins)
-	s.count("exits", "Exits that some prefix uses.", st.Exits)
-	s.count("core_routes", "Locators announced by a route server, or learnt by a box.", st.CoreRoutes)
-	s.flag("stale", "1 while routes of a lost session are in use.", st.Stale)
+	s.Count("prefixes", "Learnt and static prefixes, without locators.", st.Prefixes)
+	s.Count("origins", "Origin ASes of those prefixes.", st.Origins)
+	s.Count("exits", "Exits that some prefix uses.", st.Exits)
+	s.Count("core_routes", "Locators announced by a route server, or learnt by a box.", st.CoreRoutes)
+	s.Flag("stale", "1 while routes of a lost session are in use.", st.Stale)
 	s.counters(st.Counters)
 	for _, n := range st.Neighbors {
 		s.neighbor(n).routes(n)
@@ -119,20 +102,12 @@ func (s scrape) family(st control.Family, exits []control.Exit) {
 func (s scrape) counters(counters map[string]uint64) {
 	for name, n := range counters {
 		if reason, ok := strings.CutPrefix(name, "drop_"); ok {
-			s.with("reason", reason).total("dropped_packets", "Packets that the box dropped.", n)
+			s.With("reason", reason).Total("dropped_packets", "Packets that the box dropped.", n)
 		} else if class, ok := strings.CutPrefix(name, "pass_"); ok {
-			s.with("class", class).total("passed_packets", "Packets that the box left to the kernel untouched.", n)
+			s.With("class", class).Total("passed_packets", "Packets that the box left to the kernel untouched.", n)
 		} else {
-			s.with("action", name).total("packets", "Packets that the box worked on.", n)
+			s.With("action", name).Total("packets", "Packets that the box worked on.", n)
 		}
-	}
-}
-
-func (s scrape) rpki(r *control.RPKI) {
-	s.count("rpki_roas", "ROAs in force.", r.ROAs)
-	s.count("rpki_invalid_routes", "Routes that the ROAs make invalid.", r.InvalidRoutes)
-	for _, c := range r.Caches {
-		s.with("cache", c.Address).flag("rpki_cache_up", "1 while the cache answers.", c.Up)
 	}
 }
 
@@ -143,29 +118,29 @@ func (s scrape) steering(rules []control.Rule) {
 	}
 	for _, kind := range []string{"drain", "pin", "balance"} {
 		for _, state := range []string{"active", "scheduled", "suspended"} {
-			s.with("kind", kind).with("state", state).count("steering_rules", "Drains, pins and moves by the balancer.", counts[[2]string{kind, state}])
+			s.With("kind", kind).With("state", state).Count("steering_rules", "Drains, pins and moves by the balancer.", counts[[2]string{kind, state}])
 		}
 	}
 }
 
 func (s scrape) neighbor(n control.Neighbor) scrape {
-	return s.with("neighbor", n.Address.String()).with("asn", strconv.FormatUint(uint64(n.ASN), 10)).with("role", strings.Join(n.Roles, ","))
+	return scrape{s.With("neighbor", n.Address.String()).With("asn", strconv.FormatUint(uint64(n.ASN), 10)).With("role", strings.Join(n.Roles, ","))}
 }
 
 func (s scrape) session(n control.Neighbor) {
-	s.flag("neighbor_up", "1 while the session is established.", n.State == "established")
-	s.flag("neighbor_complete", "1 once the neighbor has sent its whole table.", n.Complete)
-	s.gauge("neighbor_uptime_seconds", "Age of the session.", float64(n.UptimeSeconds))
-	s.total("neighbor_sessions", "Times that the session was established.", n.Sessions)
+	s.Flag("neighbor_up", "1 while the session is established.", n.State == "established")
+	s.Flag("neighbor_complete", "1 once the neighbor has sent its whole table.", n.Complete)
+	s.Gauge("neighbor_uptime_seconds", "Age of the session.", float64(n.UptimeSeconds))
+	s.Total("neighbor_sessions", "Times that the session was established.", n.Sessions)
 }
 
 func (s scrape) routes(n control.Neighbor) {
-	s.count("neighbor_received_routes", "Paths held from the neighbor.", n.Received)
-	s.count("neighbor_sent_routes", "Paths announced to the neighbor.", n.Sent)
-	s.count("neighbor_stale_routes", "Paths kept from a lost session.", n.Stale)
-	s.count("neighbor_queued_routes", "Prefixes that wait to be sent.", n.Queued)
+	s.Count("neighbor_received_routes", "Paths held from the neighbor.", n.Received)
+	s.Count("neighbor_sent_routes", "Paths announced to the neighbor.", n.Sent)
+	s.Count("neighbor_stale_routes", "Paths kept from a lost session.", n.Stale)
+	s.Count("neighbor_queued_routes", "Prefixes that wait to be sent.", n.Queued)
 	for reason, count := range n.Rejected {
-		s.with("reason", reason).total("neighbor_rejected_routes", "Routes refused from the neighbor.", count)
+		s.With("reason", reason).Total("neighbor_rejected_routes", "Routes refused from the neighbor.", count)
 	}
 }
 
@@ -177,14 +152,14 @@ func (s scrape) exits(exits []control.Exit) {
 	})
 	named := min(len(exits), maxExits)
 	for _, e := range exits[:named] {
-		s := s.with("exit", e.Exit.String())
+		s := scrape{s.With("exit", e.Exit.String())}
 		s.exitLoad(e)
-		s.flag("exit_up", "0 while the exit is known to be down.", e.State != "down")
-		s.flag("exit_drained", "1 while the exit is drained.", e.State == "drained")
-		s.total("exit_packets", "Packets sent by or toward the exit.", e.Packets)
-		s.total("exit_bytes", "Bytes sent by or toward the exit.", e.Bytes)
+		s.Flag("exit_up", "0 while the exit is known to be down.", e.State != "down")
+		s.Flag("exit_drained", "1 while the exit is drained.", e.State == "drained")
+		s.Total("exit_packets", "Packets sent by or toward the exit.", e.Packets)
+		s.Total("exit_bytes", "Bytes sent by or toward the exit.", e.Bytes)
 		if e.Capacity > 0 {
-			s.gauge("exit_capacity_bytes_per_second", "Capacity configured for balancing.", e.Capacity/8)
+			s.Gauge("exit_capacity_bytes_per_second", "Capacity configured for balancing.", e.Capacity/8)
 		}
 	}
 	if named == len(exits) {
@@ -197,11 +172,11 @@ func (s scrape) exits(exits []control.Exit) {
 		rest.BitsPerSecond += e.BitsPerSecond
 		rest.PacketsPerSecond += e.PacketsPerSecond
 	}
-	s.with("exit", "other").exitLoad(rest)
+	scrape{s.With("exit", "other")}.exitLoad(rest)
 }
 
 func (s scrape) exitLoad(e control.Exit) {
-	s.count("exit_prefixes", "Prefixes that use the exit.", e.Prefixes)
-	s.gauge("exit_bytes_per_second", "Recent traffic of the exit.", e.BitsPerSecond/8)
-	s.gauge("exit_packets_per_second", "Recent packet rate of the exit.", e.PacketsPerSecond)
+	s.Count("exit_prefixes", "Prefixes that use the exit.", e.Prefixes)
+	s.Gauge("exit_bytes_per_second", "Recent traffic of the exit.", e.BitsPerSecond/8)
+	s.Gauge("exit_packets_per_second", "Recent packet rate of the exit.", e.PacketsPerSecond)
 }

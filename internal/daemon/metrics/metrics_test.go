@@ -1,6 +1,7 @@
 package metrics
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -14,6 +15,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/asnfwd/asnfwd/internal/component"
 	"github.com/asnfwd/asnfwd/internal/control"
 	"github.com/asnfwd/asnfwd/internal/control/controltest"
 	"github.com/asnfwd/asnfwd/internal/testkit/need"
@@ -35,11 +37,12 @@ func busyDaemon(exits int) *controltest.Daemon {
 		})
 	}
 	d.AllExits[0].Capacity = 8e9
-	d.State.RPKI = &control.RPKI{ROAs: 800_000, Caches: []control.Cache{{Address: "127.0.0.1:3323", Up: true}}}
 	d.State.IPv6 = &control.Family{Prefixes: 154063, Counters: map[string]uint64{"translated": 6, "drop_martian": 5, "pass_local": 4}, Neighbors: d.State.Neighbors}
 	d.AllExits = append(d.AllExits, control.Exit{Exit: netip.MustParseAddr("2001:db8::1"), Prefixes: 66, Capacity: 8e9})
 	return d
 }
+
+func noFeatures(context.Context, component.Event) error { return nil }
 
 func must(t *testing.T, err error) {
 	t.Helper()
@@ -50,7 +53,7 @@ func must(t *testing.T, err error) {
 
 func request(t *testing.T, d control.Daemon, method, path string) (int, string) {
 	t.Helper()
-	server, err := Listen("127.0.0.1:0", d, nil)
+	server, err := Listen("127.0.0.1:0", http.NewServeMux(), d, noFeatures)
 	must(t, err)
 	defer server.Close()
 	req, err := http.NewRequestWithContext(t.Context(), method, fmt.Sprint("http://", server.Addr(), path), nil)
@@ -122,28 +125,22 @@ func TestProbesAndReadOnly(t *testing.T) {
 }
 
 func TestABusyPortIsNamed(t *testing.T) {
-	first, err := Listen("127.0.0.1:0", busyDaemon(1), nil)
+	first, err := Listen("127.0.0.1:0", http.NewServeMux(), busyDaemon(1), noFeatures)
 	must(t, err)
 	defer first.Close()
-	if _, err := Listen(first.Addr().String(), busyDaemon(1), nil); err == nil || !strings.Contains(err.Error(), first.Addr().String()+" is in use") {
+	if _, err := Listen(first.Addr().String(), http.NewServeMux(), busyDaemon(1), noFeatures); err == nil || !strings.Contains(err.Error(), first.Addr().String()+" is in use") {
 		t.Errorf("got %v", err)
 	}
 }
 
-func TestAlertsDashboardAndReferenceNameRealMetrics(t *testing.T) {
+func TestAlertsAndDashboardNameRealMetrics(t *testing.T) {
 	_, scraped := request(t, busyDaemon(1), "GET", "/metrics")
 	names := regexp.MustCompile(`asnfwd_[a-z0-9_]+`)
-	for _, file := range []string{"deploy/monitoring/alerts.yaml", "deploy/monitoring/dashboard.json", "docs/reference/README.md"} {
+	for _, file := range []string{"deploy/monitoring/alerts.yaml", "deploy/monitoring/dashboard.json"} {
 		for _, name := range names.FindAllString(read(t, file), -1) {
 			if !strings.Contains(scraped, "# TYPE "+name+" ") {
 				t.Errorf("%s names %s, which is not served", file, name)
 			}
-		}
-	}
-	reference := read(t, "docs/reference/README.md")
-	for _, name := range names.FindAllString(scraped, -1) {
-		if !strings.Contains(reference, "`"+strings.Replace(name, "_ipv6_", "_", 1)+"`") {
-			t.Errorf("docs/reference/README.md lacks %s", name)
 		}
 	}
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
+	"github.com/asnfwd/asnfwd/internal/component"
 	"github.com/asnfwd/asnfwd/internal/control"
 )
 
@@ -24,11 +25,11 @@ const (
 	maxScrapes = 4
 )
 
-// Server is a running HTTP server. Close stops it.
-type Server = control.Server
+// Ask puts a question to the daemon's features.
+type Ask func(context.Context, component.Event) error
 
-// Listen serves d's state on a TCP address. page, unless nil, gets all other paths.
-func Listen(addr string, d control.Daemon, page http.Handler) (*Server, error) {
+// Listen serves d's state on a TCP address, beside the routes that mux has already.
+func Listen(addr string, mux *http.ServeMux, d control.Daemon, features Ask) (*control.Server, error) {
 	listener, err := net.Listen("tcp", addr)
 	if errors.Is(err, syscall.EADDRINUSE) {
 		return nil, fmt.Errorf("http: %s is in use; stop what listens there, or choose another port", addr)
@@ -37,14 +38,10 @@ func Listen(addr string, d control.Daemon, page http.Handler) (*Server, error) {
 		return nil, fmt.Errorf("http: %w; use an address of this machine and a port above 1023", err)
 	}
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(collector{d}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	mux := http.NewServeMux()
+	registry.MustRegister(collector{d, features}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes}))
 	mux.Handle("GET /healthz", probe(d, false))
 	mux.Handle("GET /readyz", probe(d, true))
-	if page != nil {
-		mux.Handle("GET /", page)
-	}
 	return control.Serve(listener, mux), nil
 }
 
@@ -53,7 +50,8 @@ func probe(d control.Daemon, needReady bool) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		ctx, cancel := context.WithTimeout(r.Context(), askTimeout)
 		defer cancel()
-		switch status, err := d.Status(ctx); {
+		status, err := d.Status(ctx)
+		switch {
 		case err != nil:
 			http.Error(w, "not answering: "+err.Error(), http.StatusServiceUnavailable)
 		case needReady && !status.Ready:

@@ -1,15 +1,17 @@
 // Package carry takes frames that are not IP across the core, each architecture
 // by its own names. It joins a box's carrier and a route server's names to the
-// daemon's loop, and to each other where one daemon is both.
+// control channel, and to each other where one daemon is both.
 package carry
 
 import (
+	"context"
 	"errors"
-	"log/slog"
+	"maps"
 	"net/netip"
 	"time"
 
-	"github.com/asnfwd/asnfwd/internal/bgp/speaker"
+	"github.com/asnfwd/asnfwd/internal/channel"
+	"github.com/asnfwd/asnfwd/internal/component"
 	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/control"
 	"github.com/asnfwd/asnfwd/internal/features/carry/carrier"
@@ -17,41 +19,118 @@ import (
 	"github.com/asnfwd/asnfwd/internal/features/carry/note"
 )
 
-// Carry belongs to the daemon's loop, but for Names. With no box that carries
-// anything, it has no socket and no goroutine, and sends no note.
-type Carry struct {
-	speaker *speaker.Speaker
+// Feature is box.carry, and the command `names`.
+var Feature = component.Feature{
+	Name:    "carry",
+	Config:  func() config.Section { return new(settings) },
+	Command: newNamesCommand,
+	Topics:  []channel.Topic{note.TopicNames, note.TopicMisses},
+	New:     newCarry,
+}
+
+// The routes of the control socket.
+const (
+	editRoute  = "/v1/names/edit"
+	listRoute  = "/v1/names/list"
+	watchRoute = "/v1/names/watch"
+)
+
+// carry has no socket and sends no message while no box carries anything.
+type carry struct {
+	host *component.Host
 	// Either may be nil.
 	carrier *carrier.Carrier
 	names   *names.Registry
 
 	fromCarrier, fromNames *note.Mailbox
-	mail                   chan struct{}
-	// heard holds the neighbors that have sent a note in their current session.
+	// heard holds the neighbors that have sent a message in their current session.
 	heard map[netip.Addr]bool
 }
 
-// Open starts what a configuration asks for.
-func Open(cfg *config.Config, s *speaker.Speaker, log *slog.Logger) (c *Carry, err error) {
-	c = &Carry{speaker: s, mail: make(chan struct{}, 1), heard: map[netip.Addr]bool{}}
-	c.fromCarrier, c.fromNames = note.NewMailbox(c.mail), note.NewMailbox(c.mail)
+func newCarry(h *component.Host) (component.Component, error) {
+	mail := make(chan struct{}, 1)
+	c := &carry{host: h, fromCarrier: note.NewMailbox(mail), fromNames: note.NewMailbox(mail), heard: map[netip.Addr]bool{}}
+	h.Watch(mail, c.sendMail)
+	// The registry has its own lock, so it writes its file without holding up the loop.
+	registry := component.OnLoop(h, func(control.None) (*names.Registry, error) {
+		if c.names == nil {
+			return nil, errors.New("only a route server has names; give the command to one")
+		}
+		return c.names, nil
+	})
+	control.Answer(h.Control, editRoute, func(ctx context.Context, req names.NameRequest) (names.Name, error) {
+		r, err := registry(ctx, control.None{})
+		if err != nil {
+			return names.Name{}, err
+		}
+		return r.Edit(req)
+	})
+	control.Answer(h.Control, listRoute, func(ctx context.Context, architecture string) ([]names.Name, error) {
+		r, err := registry(ctx, control.None{})
+		if err != nil {
+			return nil, err
+		}
+		return r.List(architecture), nil
+	})
+	control.Watch(h.Control, watchRoute, func(ctx context.Context, architecture string, each func(names.Miss) error) error {
+		r, err := registry(ctx, control.None{})
+		if err == nil {
+			err = each(names.Miss{}) // This starts the reply, which a client waits for only so long.
+		}
+		if err != nil {
+			return err
+		}
+		return r.Watch(ctx, architecture, each)
+	})
+	return c, nil
+}
+
+func (c *carry) Handle(event component.Event) error {
+	switch e := event.(type) {
+	case component.Start:
+		return c.start()
+	case component.Reloaded:
+		c.configure()
+	case component.Message:
+		return c.receive(e)
+	case component.Tick:
+		c.tick(e.Now)
+	case component.Stop:
+		if c.carrier != nil {
+			c.carrier.Close()
+		}
+	case *component.Status:
+		if c.carrier != nil {
+			e.Warnings = append(e.Warnings, c.carrier.Status(e.Counters)...)
+		}
+		if c.names != nil {
+			e.Warnings = append(e.Warnings, c.names.Warnings()...)
+		}
+	case *component.Page:
+		maps.Copy(e.Remedies, remedies)
+	}
+	return nil
+}
+
+func (c *carry) start() (err error) {
+	cfg := c.host.Config
 	if cfg.RouteServer != nil {
 		c.names = names.Open(cfg.StateDir, c.fromNames)
 	}
-	if cfg.Box != nil && len(cfg.Box.Carry) > 0 {
-		c.carrier, err = carrier.Open(cfg, c.fromCarrier, log)
+	c.configure()
+	carried := config.SectionOf[settings](cfg).Architectures
+	if len(carried) > 0 {
+		c.carrier, err = carrier.Open(cfg, carried, c.fromCarrier, c.host.Log)
 	}
-	c.Configure(cfg)
-	return c, err
+	return err
 }
 
-// Configure takes the neighbors of a configuration.
-func (c *Carry) Configure(cfg *config.Config) {
+func (c *carry) configure() {
 	if c.names == nil {
 		return
 	}
 	var boxes []netip.Addr
-	for _, n := range cfg.BGP.Neighbors {
+	for _, n := range c.host.Config.BGP.Neighbors {
 		if n.Box {
 			boxes = append(boxes, n.Address)
 		}
@@ -59,53 +138,38 @@ func (c *Carry) Configure(cfg *config.Config) {
 	c.names.Configure(boxes)
 }
 
-// Names returns a route server's map.
-func (c *Carry) Names() (*names.Registry, error) {
-	if c.names == nil {
-		return nil, errors.New("only a route server has names; give the command to one")
-	}
-	return c.names, nil
-}
-
-// Takes reports whether a topic is for Note.
-func Takes(topic uint8) bool { return topic == note.TopicNames || topic == note.TopicMisses }
-
-// Note takes a neighbor's note.
-func (c *Carry) Note(n speaker.Note, now time.Time) error {
-	c.heard[n.From] = true
+func (c *carry) receive(m component.Message) error {
+	c.heard[m.From] = true
 	if c.names != nil {
-		return c.names.Note(n.Topic, n.From, n.Text, now)
+		return c.names.Note(m.Topic, m.From, m.Text, m.Now)
 	} else if c.carrier != nil {
-		c.carrier.Note(n.Topic, n.From, n.Text)
+		c.carrier.Note(m.Topic, m.From, m.Text)
 	}
 	return nil
 }
 
-// Mail is signalled when Flush has something to do.
-func (c *Carry) Mail() <-chan struct{} { return c.mail }
-
-// Flush sends the notes that are waiting.
-func (c *Carry) Flush(now time.Time) {
+// sendMail passes on the messages that the carrier and the registry have left.
+func (c *carry) sendMail() {
 	for e, text := range c.fromCarrier.Take() {
 		if c.names != nil {
-			_ = c.names.Note(e.Topic, netip.Addr{}, text, now) // Our own can be read.
+			_ = c.names.Note(e.Topic, channel.Local, text, time.Now()) // Our own can be read.
 		} else {
-			c.speaker.SetNote(e.Topic, e.Neighbor, text)
+			c.host.Channel.Send(e.Topic, e.Neighbor, text)
 		}
 	}
 	for e, text := range c.fromNames.Take() {
-		if e.Neighbor.IsValid() {
-			c.speaker.SetNote(e.Topic, e.Neighbor, text)
-		} else {
+		if e.Neighbor == channel.Local {
 			c.carrier.Note(e.Topic, e.Neighbor, text)
+		} else {
+			c.host.Channel.Send(e.Topic, e.Neighbor, text)
 		}
 	}
 }
 
-// Tick notices the sessions that have ended.
-func (c *Carry) Tick(now time.Time) {
+// tick notices the sessions that have ended.
+func (c *carry) tick(now time.Time) {
 	for neighbor := range c.heard {
-		if link, _ := c.speaker.Link(neighbor); link.Up {
+		if c.host.Channel.Peer(neighbor, now).Connected() {
 			continue
 		}
 		delete(c.heard, neighbor)
@@ -120,19 +184,18 @@ func (c *Carry) Tick(now time.Time) {
 	}
 }
 
-// Describe adds counters and warnings to a status.
-func (c *Carry) Describe(s *control.Status) {
-	if c.carrier != nil {
-		s.Warnings = append(s.Warnings, c.carrier.Status(s.Counters)...)
-	}
-	if c.names != nil {
-		s.Warnings = append(s.Warnings, c.names.Warnings()...)
-	}
-}
-
-// Close stops carrying.
-func (c *Carry) Close() {
-	if c.carrier != nil {
-		c.carrier.Close()
-	}
+// remedies says on the status page what to do about each drop.
+var remedies = map[string]string{
+	"drop_carry_unknown_name":  "No controller added the frame's name. See them with: asnfwd names watch.",
+	"drop_carry_hold_full":     "Too many frames wait for their names. See them with: asnfwd names watch.",
+	"drop_carry_malformed":     "A frame is too short for its key, or the boxes differ in box.carry.",
+	"drop_carry_orphan":        "A NovaGenesis fragment came without its first. Look for loss before the edge port.",
+	"drop_carry_messages_full": "Too many NovaGenesis messages are unfinished. Find the sender.",
+	"drop_carry_unreachable":   "A name's box is away, lacks the architecture, or has no route by a core port.",
+	"drop_carry_no_port":       "Nothing: the name is wanted only where the frame came from.",
+	"drop_carry_too_big":       "A frame exceeds the edge port's MTU. Give the edge ports of all boxes the same.",
+	"drop_carry_not_from_core": "Nothing: somebody outside the core sent a wrapped frame, and the guard worked.",
+	"drop_carry_stranger":      "Nothing, just after a restart. Otherwise a box has lost its route server, or somebody forges frames.",
+	"drop_carry_overrun":       "Frames came faster than the daemon read them. Give it more CPU.",
+	"drop_carry_send_failed":   "The kernel would not send a frame. See the ports' state, and the output filters.",
 }

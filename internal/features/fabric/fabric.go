@@ -1,23 +1,22 @@
 // Package fabric is a core without routes: boxes write the path into each frame,
-// and relays obey it. This package is all of it that a daemon sees. It joins the
-// daemon's own node and controller, either of which may be absent, to each other
-// and to the neighbors.
+// and relays obey it. This package joins the daemon's own node and controller,
+// either of which may be absent, to each other and to the neighbors.
 package fabric
 
 import (
-	"encoding/json"
-	"errors"
-	"log/slog"
+	"context"
 	"maps"
 	"net/netip"
 	"slices"
 	"sync/atomic"
 	"time"
 
-	"github.com/asnfwd/asnfwd/internal/bgp/speaker"
-	"github.com/asnfwd/asnfwd/internal/box"
 	"github.com/asnfwd/asnfwd/internal/box/datapath"
+	"github.com/asnfwd/asnfwd/internal/channel"
+	"github.com/asnfwd/asnfwd/internal/component"
 	"github.com/asnfwd/asnfwd/internal/config"
+	"github.com/asnfwd/asnfwd/internal/control"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/api"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/controller"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/label"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/node"
@@ -25,12 +24,22 @@ import (
 	"github.com/asnfwd/asnfwd/internal/features/fabric/topology"
 )
 
-// Topic is that of the fabric's notes: a report toward a route server, a map
-// toward a box, and a grant toward a relay.
-const Topic = 2
+// Feature is the relay section, the formats key and stack, route_server.fabric, and
+// the command `fabric`.
+var Feature = component.Feature{
+	Name:     "fabric",
+	Config:   func() config.Section { return new(settings) },
+	Command:  newFabricCommand,
+	Topics:   []channel.Topic{topic},
+	New:      newFabric,
+	Check:    checkPorts,
+	Diagnose: diagnose,
+	Cleanup:  cleanup,
+}
 
-// ErrOff answers a question about a fabric that there is not.
-var ErrOff = errors.New("this daemon is no part of a fabric; that takes a relay section, box.format key or stack, or route_server.fabric")
+// topic carries a report toward a route server, a map toward a box, and a grant
+// toward a relay.
+const topic = 2
 
 // member is a node.Box or a node.Relay.
 type member interface {
@@ -39,11 +48,8 @@ type member interface {
 	Status() node.Status
 }
 
-// Fabric belongs to the daemon's loop. While off, it does nothing.
-type Fabric struct {
-	cfg     *config.Config
-	log     *slog.Logger
-	speaker *speaker.Speaker
+type fabric struct {
+	host *component.Host
 
 	controller *controller.Controller
 	// nodes has each one that may report, and whether it is a box.
@@ -56,232 +62,228 @@ type Fabric struct {
 	relay *node.Relay
 	// native is box.native, for the box's own goroutine.
 	native atomic.Pointer[[]netip.Prefix]
-	// maps has each controller's latest, and heeded those that the box was given.
-	maps   map[netip.Addr]topology.Map
-	heeded []netip.Addr
+	// maps has each controller's latest. inUse has the controllers whose maps the
+	// box was last given, and is nil when one of the maps is new.
+	maps  map[netip.Addr]topology.Map
+	inUse []netip.Addr
 }
 
-// Open starts a relay, or prepares a box, whose datapath is to be opened next.
-func Open(cfg *config.Config, s *speaker.Speaker, log *slog.Logger) (f *Fabric, err error) {
-	f = &Fabric{log: log, speaker: s, maps: map[netip.Addr]topology.Map{}}
-	o := node.Options{Name: cfg.Name, ID: cfg.RouterID, StateDir: cfg.StateDir, Log: log}
-	switch {
-	case cfg.Relay != nil:
-		o.Ports, o.Links, o.Datapath = cfg.Relay.Ports, cfg.Relay.Links, cfg.Relay.Datapath
-		f.relay, err = node.OpenRelay(o)
-		f.node = f.relay
-	case cfg.Box.InFabric():
-		o.Ports, o.Links, o.Datapath = cfg.Box.Core, cfg.Box.Links, cfg.Box.Datapath
-		f.box, err = node.OpenBox(o, label.Format(cfg.Box.Format))
-		f.node = f.box
-	}
-	if err != nil {
-		return nil, err
-	}
-	f.Configure(cfg)
+func newFabric(h *component.Host) (component.Component, error) {
+	f := &fabric{host: h, maps: map[netip.Addr]topology.Map{}}
+	control.Answer(h.Control, api.ShowRoute, component.OnLoop(h, f.show))
+	control.Answer(h.Control, api.PathsRoute, component.OnLoop(h, f.paths))
+	control.Answer(h.Control, api.SteerRoute, f.steer)
 	return f, nil
 }
 
-// Adapt gives a box's datapath the uplink, and the outer header that the labeler
-// takes off.
-func (f *Fabric) Adapt(o datapath.Options) datapath.Options {
-	if f.box != nil {
-		o.Box.Core, o.Box.Protocol = slices.Concat(o.Box.Core, []string{node.Uplink}), 254
+func (f *fabric) Handle(event component.Event) error {
+	switch e := event.(type) {
+	case component.Start:
+		return f.start(e.Datapath)
+	case component.Started:
+		f.join()
+	case component.Reloaded:
+		f.configure()
+	case component.Message:
+		defer f.update(e.Now)
+		return f.receive(e)
+	case component.Tick:
+		f.update(e.Now)
+	case component.KernelChanged:
+		if f.box != nil {
+			f.box.Resurvey()
+		}
+	case component.Stop:
+		return f.stop(e)
+	default:
+		f.answer(event)
 	}
-	return o
+	return nil
 }
 
-// Join puts a box, which has not been flushed yet, on the fabric.
-func (f *Fabric) Join(b *box.Box, d *datapath.Datapath) {
+// start starts a relay, or prepares a box for its datapath.
+func (f *fabric) start(options *datapath.Options) error {
+	cfg := f.host.Config
+	s := settingsOf(cfg)
+	o := node.Options{Name: cfg.Name, ID: cfg.RouterID, StateDir: cfg.StateDir, Log: f.host.Log}
+	var err error
+	switch {
+	case s.Relay != nil:
+		o.Ports, o.Links, o.Datapath = s.Relay.Ports, s.Relay.Links, s.Relay.Datapath
+		if f.relay, err = node.OpenRelay(o); err != nil {
+			return err
+		}
+		f.node = f.relay
+	case cfg.Box.InFabric():
+		o.Ports, o.Links, o.Datapath = cfg.Box.Core, s.BoxLinks, cfg.Box.Datapath
+		if f.box, err = node.OpenBox(o, label.Format(cfg.Box.Format)); err != nil {
+			return err
+		}
+		f.node = f.box
+		// The datapath gets the uplink, and adds the outer header that the labeler takes off.
+		options.Box.Core, options.Box.Protocol = slices.Concat(options.Box.Core, cfg.Box.VirtualCore), 254
+	}
+	f.configure()
+	return nil
+}
+
+// join puts the node on the fabric. A box has not given its datapath a table yet.
+func (f *fabric) join() {
+	if f.node != nil {
+		f.host.Watch(f.node.Changed(), f.report)
+	}
 	if f.box == nil {
 		return
 	}
-	b.Observe(f.box)
-	ranges := f.cfg.Ranges()
+	f.host.Box.Observe(f.box)
+	d, ranges := f.host.Datapath, f.host.Config.Ranges()
 	// Only in the driver does the box's program take labels off.
 	f.box.Start(func() ([]netip.Prefix, []netip.Addr) { return behindEdge(d, ranges, *f.native.Load()) }, d.Survives() && d.Status().Kind == "xdp")
 }
 
-// Configure applies a configuration whose fixed keys are as before.
-func (f *Fabric) Configure(cfg *config.Config) {
-	f.cfg = cfg
+func (f *fabric) configure() {
+	cfg := f.host.Config
+	s := settingsOf(cfg)
 	nodes := map[netip.Addr]bool{}
-	var controllers []netip.Addr
+	var guarded []netip.Addr
 	for _, n := range cfg.BGP.Neighbors {
 		if n.Box || n.Relay {
 			nodes[n.Address] = n.Box
 		}
 		if cfg.RouteServer == nil || n.Box || n.Relay {
-			controllers = append(controllers, n.Address)
+			guarded = append(guarded, n.Address)
 		}
 	}
 	switch {
 	case f.relay != nil:
-		f.relay.SetLinks(cfg.Relay.Links)
-		nodes[netip.Addr{}] = false
+		f.relay.SetLinks(s.Relay.Links)
+		nodes[channel.Local] = false
 	case f.box != nil:
-		f.box.SetLinks(cfg.Box.Links)
-		f.box.Guard(controllers)
+		f.box.SetLinks(s.BoxLinks)
+		f.box.Guard(guarded)
 		f.native.Store(&cfg.Box.Native)
-		nodes[netip.Addr{}] = true
+		nodes[channel.Local] = true
 	}
-	if cfg.RouteServer == nil || cfg.RouteServer.Fabric == nil {
-		f.controller = nil
+	if s.Controller == nil {
+		f.stopController()
 		return
 	}
-	o := controller.Options{Fabric: *cfg.RouteServer.Fabric, ID: cfg.RouterID, Nodes: nodes}
+	o := controller.Options{Settings: *s.Controller, ID: cfg.RouterID, Nodes: nodes}
 	if f.controller == nil {
-		f.controller = controller.New(o, cfg.StateDir, f.log, time.Now())
+		f.controller = controller.New(o, cfg.StateDir, f.host.Log, time.Now())
 	}
 	f.controller.Configure(o)
 	f.nodes = nodes
 }
 
-// Changed is signalled when Report should be called. It is nil without a node.
-func (f *Fabric) Changed() <-chan struct{} {
-	if f.node == nil {
-		return nil
+// stopController withdraws the map. A box would otherwise go on using it, whatever
+// its other controllers say, for as long as the session with us lasts.
+func (f *fabric) stopController() {
+	old := f.controller
+	if old == nil {
+		return
 	}
-	return f.node.Changed()
+	last, published := old.Map()
+	last.Withdrawn = true
+	for address, isBox := range f.nodes {
+		if isBox && published {
+			f.host.Channel.Send(topic, address, channel.Encode(last))
+		}
+		f.host.Channel.Send(topic, address, nil)
+	}
+	f.controller, f.granted = nil, nil
+	f.host.Go(func(context.Context) { old.Close() })
 }
 
-// FollowKernel is for when a box's routes or exits may have changed.
-func (f *Fabric) FollowKernel() {
-	if f.box != nil {
-		f.box.Resurvey()
-	}
-}
-
-// Report tells the controllers of this daemon's node.
-func (f *Fabric) Report(now time.Time) {
-	switch r, ok := f.node.Report(); {
+// report tells the controllers of this daemon's node.
+func (f *fabric) report() {
+	r, ok := f.node.Report()
+	switch {
 	case !ok:
 	case f.controller != nil:
-		f.controller.Report(netip.Addr{}, r, now)
+		f.controller.Report(channel.Local, r, time.Now())
+		f.update(time.Now())
 	default:
-		f.tell(netip.Addr{}, r)
+		f.host.Channel.Send(topic, channel.Everyone, channel.Encode(r))
 	}
 }
 
-func (f *Fabric) tell(to netip.Addr, value any) {
-	if text, err := json.Marshal(value); err == nil {
-		f.speaker.SetNote(Topic, to, text)
-	}
-}
-
-// Note takes a note of the fabric's topic.
-func (f *Fabric) Note(from netip.Addr, text []byte, now time.Time) error {
+func (f *fabric) receive(m component.Message) error {
 	switch {
 	case f.controller != nil:
-		return read(text, func(r note.Report) { f.controller.Report(from, r, now) })
+		return channel.Decode(m.Message, func(r note.Report) { f.controller.Report(m.From, r, m.Now) })
 	case f.relay != nil:
-		return read(text, f.relay.Take)
+		return channel.Decode(m.Message, f.relay.Take)
 	case f.box != nil:
-		return read(text, func(m topology.Map) { f.maps[from], f.heeded = m, nil })
+		return channel.Decode(m.Message, func(next topology.Map) { f.maps[m.From], f.inUse = next, nil })
 	}
 	return nil
 }
 
-func read[T any](text []byte, take func(T)) error {
-	var value T
-	err := json.Unmarshal(text, &value)
-	if err == nil {
-		take(value)
-	}
-	return err
-}
-
-// Step passes on what has changed. It is cheap when nothing has.
-func (f *Fabric) Step(now time.Time) {
+// update passes on what has changed. It is cheap when nothing has.
+func (f *fabric) update(now time.Time) {
 	if f.controller != nil {
 		if f.controller.Update(now) {
 			f.publish()
 		}
 	} else if f.box != nil {
-		f.heed(now)
+		f.followControllers(now)
 	}
 }
 
-// publish tells a relay nothing but a new key, and then that it is no longer new.
-func (f *Fabric) publish() {
+// publish sends the boxes the map. A relay is told only when it gets a new key, and
+// once more when it has taken that key.
+func (f *fabric) publish() {
 	m, _ := f.controller.Map()
-	grants := f.controller.Grants()
-	text, _ := json.Marshal(m) // A map has nothing that JSON lacks.
+	grants, text := f.controller.Grants(), channel.Encode(m)
 	for address, isBox := range f.nodes {
-		g := grants[address]
-		switch own := !address.IsValid(); {
+		g, own := grants[address], address == channel.Local
+		switch {
 		case own && isBox:
 			f.box.Take([]topology.Map{m})
 		case own:
 			f.relay.Take(g)
 		case isBox:
-			f.speaker.SetNote(Topic, address, text)
+			f.host.Channel.Send(topic, address, text)
 		case g.Key != g.Replaces || f.granted[address].Key != f.granted[address].Replaces:
-			f.tell(address, g)
+			f.host.Channel.Send(topic, address, channel.Encode(g))
 		}
 	}
 	f.granted = grants
 }
 
-// heed gives the box the maps of the controllers that it hears. One that closes
-// its session may come back with no map for a while, so its old one is forgotten.
-func (f *Fabric) heed(now time.Time) {
-	heard := []netip.Addr{}
+// followControllers gives the box the maps of the controllers that are alive. A
+// controller that closes its session may come back with no map for a while, so its
+// old map is forgotten.
+func (f *fabric) followControllers(now time.Time) {
+	alive := []netip.Addr{}
+	var current []topology.Map
 	for _, from := range slices.SortedFunc(maps.Keys(f.maps), netip.Addr.Compare) {
-		if l, ok := f.speaker.Link(from); !ok || !l.Up {
+		peer := f.host.Channel.Peer(from, now)
+		if !peer.Connected() {
 			delete(f.maps, from)
-		} else if now.Sub(l.Heard) < box.Silent {
-			heard = append(heard, from)
+		} else if peer.State == channel.Alive && !f.maps[from].Withdrawn {
+			alive, current = append(alive, from), append(current, f.maps[from])
 		}
 	}
-	if f.heeded != nil && slices.Equal(heard, f.heeded) {
-		return
+	if f.inUse == nil || !slices.Equal(alive, f.inUse) {
+		f.inUse = alive
+		f.box.Take(current)
 	}
-	f.heeded = heard
-	advice := make([]topology.Map, len(heard))
-	for i, from := range heard {
-		advice[i] = f.maps[from]
-	}
-	f.box.Take(advice)
 }
 
-// Close stops the node. With persist, a box on XDP goes on
-// forwarding, as a relay always does.
-func (f *Fabric) Close(persist bool) error {
+// stop stops the node. A relay on XDP goes on forwarding, and so does a box that persists.
+func (f *fabric) stop(e component.Stop) error {
+	if f.controller != nil {
+		f.controller.Close()
+	}
 	switch {
 	case f.relay != nil:
 		return f.relay.Close()
+	case f.box != nil && e.Failed:
+		return f.box.Abandon()
 	case f.box != nil:
-		return f.box.Close(persist)
-	}
-	return nil
-}
-
-// Abandon is Close for a box that could not start.
-func (f *Fabric) Abandon() error {
-	if f.box == nil {
-		return nil
-	}
-	return f.box.Abandon()
-}
-
-// Check reports whether a node's ports are there. It changes nothing.
-func Check(cfg *config.Config) (err error) {
-	if cfg.Relay != nil {
-		_, err = node.CheckPorts("relay.ports", cfg.Relay.Ports)
-	} else if cfg.Box.InFabric() {
-		_, err = node.CheckPorts("box.core", cfg.Box.Core)
-	}
-	return err
-}
-
-// Cleanup removes what a node left in the kernel.
-func Cleanup(cfg *config.Config) error {
-	switch {
-	case cfg.Relay != nil:
-		return node.CleanupRelay(cfg.StateDir)
-	case cfg.Box != nil:
-		return node.RemoveUplink()
+		return f.box.Close(e.Persist)
 	}
 	return nil
 }

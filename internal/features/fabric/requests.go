@@ -1,28 +1,48 @@
 package fabric
 
 import (
+	"context"
 	"errors"
 	"maps"
+	"slices"
 	"time"
 
+	"github.com/asnfwd/asnfwd/internal/component"
 	"github.com/asnfwd/asnfwd/internal/control"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/api"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/controller"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/display"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/label"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/topology"
 )
 
-var errNotController = errors.New("this daemon follows its route servers; give the command to them")
+var (
+	errOff           = errors.New("this daemon is no part of a fabric; that takes a relay section, box.format key or stack, or route_server.fabric")
+	errNotController = errors.New("this daemon follows its route servers; give the command to them")
+)
 
-// Waiting says why the node is not ready, and nothing if it is or there is none.
-func (f *Fabric) Waiting() string {
-	if f.node == nil {
-		return ""
+// answer handles the events that are questions.
+func (f *fabric) answer(question component.Event) {
+	switch e := question.(type) {
+	case *component.Readiness:
+		if f.node != nil && f.node.Status().Waiting != "" {
+			e.Waiting = append(e.Waiting, f.node.Status().Waiting)
+		}
+	case *component.Status:
+		f.addStatus(e.Status)
+	case *component.Scrape:
+		if show, err := f.show(control.None{}); err == nil {
+			e.OffLoop(func() { addMetrics(e.Metrics, show) })
+		}
+	case *component.Page:
+		maps.Copy(e.Remedies, remedies)
+		if show, err := f.show(control.None{}); err == nil {
+			e.OffLoop(func() { e.Sections = append(e.Sections, display.Sections(show)...) })
+		}
 	}
-	return f.node.Status().Waiting
 }
 
-// Complete adds the fabric's part to a daemon's status.
-func (f *Fabric) Complete(s *control.Status) {
+func (f *fabric) addStatus(s *control.Status) {
 	if f.controller != nil {
 		s.Warnings = append(s.Warnings, f.controller.Warnings()...)
 	}
@@ -35,40 +55,71 @@ func (f *Fabric) Complete(s *control.Status) {
 	if f.relay != nil {
 		s.Datapath, s.DatapathReason = own.Datapath, own.Reason
 	}
+	if len(f.inUse) == 0 && slices.ContainsFunc(slices.Collect(maps.Values(f.maps)), func(m topology.Map) bool { return m.Withdrawn }) {
+		s.Warnings = append(s.Warnings, "fabric: the controller was turned off and no other is heard, so the last map stays in use; turn route_server.fabric on again")
+	}
 }
 
-// Show returns the whole fabric on a controller, and else one node's links.
-func (f *Fabric) Show(now time.Time) (control.FabricShow, error) {
+// show returns the whole fabric on a controller, and else one node's links.
+func (f *fabric) show(control.None) (api.Show, error) {
 	switch {
 	case f.controller != nil:
-		return f.controller.Show(now), nil
+		return f.controller.Show(time.Now()), nil
 	case f.node != nil:
 		r, _ := f.node.Report()
 		return controller.ShowOne(r), nil
 	}
-	return control.FabricShow{}, ErrOff
+	return api.Show{}, errOff
 }
 
-// Paths returns the ways between two boxes, by the map that this daemon has.
-func (f *Fabric) Paths(pair control.FabricPair) (control.FabricPaths, error) {
+// paths returns the ways between two boxes, by the map that this daemon has.
+func (f *fabric) paths(pair api.Pair) (api.Paths, error) {
 	switch {
 	case f.controller != nil:
 		return f.controller.Paths(pair)
 	case f.box != nil:
-		return topology.NewRouter(f.box.Map()).Describe(pair, label.Format(f.cfg.Box.Format))
+		return topology.NewRouter(f.box.Map()).Describe(pair, label.Format(f.host.Config.Box.Format))
 	case f.relay != nil:
-		return control.FabricPaths{}, errNotController
+		return api.Paths{}, errNotController
 	}
-	return control.FabricPaths{}, ErrOff
+	return api.Paths{}, errOff
 }
 
-// Steer carries out a drain or a pin, or undoes one.
-func (f *Fabric) Steer(req control.FabricSteerRequest, now time.Time) (control.FabricSteerResult, error) {
-	switch {
-	case f.controller != nil:
-		return f.controller.Steer(req, now)
-	case f.node != nil:
-		return control.FabricSteerResult{}, errNotController
+// steer carries out a drain or a pin, or undoes one. It runs off the loop.
+func (f *fabric) steer(ctx context.Context, req api.SteerRequest) (api.SteerResult, error) {
+	c, err := component.OnLoop(f.host, func(control.None) (*controller.Controller, error) {
+		switch {
+		case f.controller != nil:
+			return f.controller, nil
+		case f.node != nil:
+			return nil, errNotController
+		}
+		return nil, errOff
+	})(ctx, control.None{})
+	if err != nil {
+		return api.SteerResult{}, err
 	}
-	return control.FabricSteerResult{}, ErrOff
+	// Each visit to the loop ends with an update, so that the new map is on its way when we answer.
+	do := func(ctx context.Context, work func()) error {
+		return f.host.Do(ctx, func() {
+			work()
+			f.update(time.Now())
+		})
+	}
+	return c.Steer(ctx, do, req, time.Now())
+}
+
+// remedies says on the status page what to do about each drop.
+var remedies = map[string]string{
+	"drop_label_no_path":     "Nothing, between slices. Otherwise a box is cut off: see the fabric's links.",
+	"drop_label_no_port":     "A label named a port that this relay lacks. Nothing, just after its ports changed; else find the sender.",
+	"drop_label_port_down":   "Nothing, if it stops: these were on their way when a link failed.",
+	"drop_label_hop_limit":   "A label led round in a loop. No box makes such a label, so find the sender.",
+	"drop_label_cut_short":   "A frame ended inside its label. Look for a faulty link or sender.",
+	"drop_label_no_key":      "This relay has no key. See that a route server names it with role: relay.",
+	"drop_label_too_big":     "Nothing, just after a path or an MTU changed. Otherwise give both ends of each link one MTU.",
+	"drop_label_from_edge":   "Somebody outside the fabric sent labelled frames. Nothing, unless that interface should be one of its ports.",
+	"drop_label_stray":       "A frame that was not for a box reached this one. Nothing, just after recabling; else find the sender.",
+	"drop_label_queue_full":  "The portable path cannot keep up. Use XDP.",
+	"drop_label_send_failed": "A port would not take a frame. See its state and its load.",
 }

@@ -2,7 +2,7 @@
 // flows are the kernel's connection tracking; none are kept here.
 //
 // The table outlives the process, however that ends, so that the hosts inside
-// are never exposed. Only Remove takes it away.
+// are never exposed. Only remove takes it away.
 package firewall
 
 import (
@@ -21,8 +21,8 @@ import (
 	"github.com/asnfwd/asnfwd/internal/config"
 )
 
-// Firewall is a table that is kept as configured. Any goroutine may use it.
-type Firewall struct {
+// firewall is a table that is kept as configured. Any goroutine may use it.
+type firewall struct {
 	log     *slog.Logger
 	ipv6    bool
 	watch   []*netlink.Conn
@@ -32,6 +32,7 @@ type Firewall struct {
 	mu          sync.Mutex
 	main, guard tableWriter
 	box         config.Box
+	settings    settings
 	// sides is what the table was last written for.
 	sides []side
 	// fault and guardFault say why the last write of each table failed.
@@ -39,15 +40,15 @@ type Firewall struct {
 	closed            bool
 }
 
-// Open writes the table of a box that has a firewall section, in place of any
+// open writes the table of a box that has a firewall section, in place of any
 // that is there, and writes it again whenever somebody else changes it.
 // ipv6 says whether the box takes that family too; it is filtered either way.
-func Open(box config.Box, ipv6 bool, log *slog.Logger) (*Firewall, error) {
-	f := &Firewall{log: log, box: box, ipv6: ipv6, main: tableWriter{table: mainTable}, guard: tableWriter{table: guardTable}}
+func open(box config.Box, s settings, ipv6 bool, log *slog.Logger) (*firewall, error) {
+	f := &firewall{log: log, box: box, ipv6: ipv6, main: tableWriter{table: mainTable}, guard: tableWriter{table: guardTable}}
 	// Listening comes before writing, so that no change falls between them.
 	err := f.listen()
 	if err == nil {
-		err = f.write(*box.Firewall)
+		err = f.write(s)
 	}
 	if err != nil {
 		f.Close()
@@ -70,13 +71,13 @@ func explain(err error) error {
 }
 
 // Replace changes the rules all at once, or not at all. Tracked connections stay.
-func (f *Firewall) Replace(next config.Firewall) error {
+func (f *firewall) Replace(next settings) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return explain(f.write(next))
 }
 
-func (f *Firewall) write(wall config.Firewall) error {
+func (f *firewall) write(wall settings) error {
 	sides, err := f.readSides(wall)
 	if err != nil {
 		return err
@@ -87,7 +88,7 @@ func (f *Firewall) write(wall config.Firewall) error {
 	}
 	// The main table filters by itself, so a kernel without owned tables will do.
 	f.guardFault = f.guard.write(rules)
-	f.box.Firewall, f.sides, f.fault = &wall, sides, nil
+	f.settings, f.sides, f.fault = wall, sides, nil
 	return nil
 }
 
@@ -98,7 +99,7 @@ type side struct {
 	inside bool
 }
 
-func (f *Firewall) readSides(wall config.Firewall) (sides []side, _ error) {
+func (f *firewall) readSides(wall settings) (sides []side, _ error) {
 	links, err := kernel.Links()
 	for _, p := range ports.Find(f.box, links) {
 		inside := p.Slot < len(f.box.Edge) && slices.Contains(wall.Inside, f.box.Edge[p.Slot])
@@ -116,7 +117,7 @@ type Status struct {
 }
 
 // Status reads the table's counters.
-func (f *Firewall) Status() (s Status) {
+func (f *firewall) Status() (s Status) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.fault != nil {
@@ -142,7 +143,7 @@ func (f *Firewall) Status() (s Status) {
 }
 
 // Close leaves the main table in force.
-func (f *Firewall) Close() {
+func (f *firewall) Close() {
 	f.mu.Lock()
 	f.closed = true
 	f.main.close()

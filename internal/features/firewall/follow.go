@@ -16,7 +16,7 @@ const retry = time.Second
 
 // listen subscribes to the news of nftables, since `nft flush ruleset` starts
 // most rule files, and to that of links, since VRRP makes macvlans at any time.
-func (f *Firewall) listen() error {
+func (f *firewall) listen() error {
 	for _, s := range []struct {
 		family int
 		groups uint32
@@ -32,7 +32,7 @@ func (f *Firewall) listen() error {
 	return nil
 }
 
-func (f *Firewall) follow() {
+func (f *firewall) follow() {
 	for i, stale := range []func(netlink.Message) bool{f.tampers, f.movesSides} {
 		f.running.Go(func() {
 			for open := true; open; {
@@ -50,13 +50,13 @@ func (f *Firewall) follow() {
 }
 
 // repair writes the table if needed says so, and reports whether to go on.
-func (f *Firewall) repair(needed func() bool) bool {
+func (f *firewall) repair(needed func() bool) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.closed || !needed() {
 		return !f.closed
 	}
-	err := explain(f.write(*f.box.Firewall))
+	err := explain(f.write(f.settings))
 	if err == nil {
 		f.log.Info("wrote the firewall's table again, after a change to it or to the ports")
 	} else if f.fault == nil {
@@ -68,7 +68,7 @@ func (f *Firewall) repair(needed func() bool) bool {
 
 // tampers reports whether news is of somebody else's change to our table. That
 // of a table, chain, rule, set or object names the table in attribute 1.
-func (f *Firewall) tampers(m netlink.Message) bool {
+func (f *firewall) tampers(m netlink.Message) bool {
 	const header = 4 // struct nfgenmsg
 	if m.Header.PID == f.main.portID || len(m.Data) < header || m.Data[0] != byte(mainTable.Family) {
 		return false
@@ -79,7 +79,7 @@ func (f *Firewall) tampers(m netlink.Message) bool {
 	})
 }
 
-func (f *Firewall) movesSides(netlink.Message) bool {
-	sides, err := f.readSides(*f.box.Firewall)
+func (f *firewall) movesSides(netlink.Message) bool {
+	sides, err := f.readSides(f.settings)
 	return err != nil || !slices.Equal(sides, f.sides)
 }

@@ -10,7 +10,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
-	"github.com/asnfwd/asnfwd/internal/config"
 )
 
 // counters names the counter of each family's drops.
@@ -36,7 +35,7 @@ const (
 
 // ruleset is all that the rules depend on.
 type ruleset struct {
-	allow []config.Opening
+	allow []opening
 	sides []side
 	// ipv6 is set if IPv6 packets pass through the daemon too.
 	ipv6 bool

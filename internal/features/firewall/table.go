@@ -138,8 +138,8 @@ func (w *tableWriter) close() {
 	}
 }
 
-// Remove deletes the table that a firewall has left, if there is one.
-func Remove() error {
+// remove deletes the table that a firewall has left, if there is one.
+func remove() error {
 	var conn nftables.Conn
 	// Whoever cannot list tables, for want of nftables or of rights, has made none.
 	if _, err := conn.ListTableOfFamily(mainTable.Name, mainTable.Family); err != nil {

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/asnfwd/asnfwd/internal/component"
 	"github.com/asnfwd/asnfwd/internal/control"
 	"github.com/asnfwd/asnfwd/internal/human"
 )
@@ -24,11 +25,11 @@ const (
 	chartWidth, chartHeight = 300, 60
 )
 
-var exitTones = map[string]Tone{"up": Good, "drained": Warn, "down": Bad}
+var exitTones = map[string]component.Tone{"up": component.Good, "drained": component.Warn, "down": component.Bad}
 
 type exitCard struct {
 	Exit, Rate, Detail string
-	State              Cell
+	State              component.Cell
 	Chart              chart
 }
 
@@ -49,15 +50,15 @@ func (v *view) showExits(exits []control.Exit, past *history) {
 	exits = slices.SortedFunc(slices.Values(exits), func(a, b control.Exit) int {
 		return cmp.Or(cmp.Compare(b.Prefixes, a.Prefixes), a.Exit.Compare(b.Exit))
 	})
-	v.OtherExits = Section{ID: "other-exits", Title: "Other exits", Columns: []string{"Exit", "State", "Prefixes", "Rate"}}
+	v.OtherExits = component.Section{ID: "other-exits", Title: "Other exits", Columns: []string{"Exit", "State", "Prefixes", "Rate"}}
 	kept := history{}
 	for i, e := range exits {
-		state, rate := Cell{e.State, exitTones[e.State]}, human.Scaled(e.BitsPerSecond, "bit/s")
+		state, rate := component.Cell{Text: e.State, Tone: exitTones[e.State]}, human.Scaled(e.BitsPerSecond, "bit/s")
 		if e.State == "down" {
 			v.Warnings = append(v.Warnings, fmt.Sprintf("exit %s is down", e.Exit))
 		}
 		if i >= maxCharts {
-			v.OtherExits.Rows = append(v.OtherExits.Rows, []Cell{{Text: e.Exit.String()}, state, {Text: human.Number(e.Prefixes)}, {Text: rate}})
+			v.OtherExits.Rows = append(v.OtherExits.Rows, []component.Cell{{Text: e.Exit.String()}, state, {Text: human.Number(e.Prefixes)}, {Text: rate}})
 			continue
 		}
 		recent := slices.DeleteFunc((*past)[e.Exit], func(s sample) bool { return v.at.Sub(s.at) > chartSpan })
@@ -68,7 +69,7 @@ func (v *view) showExits(exits []control.Exit, past *history) {
 		}
 		v.Exits = append(v.Exits, exitCard{e.Exit.String(), rate, detail, state, draw(kept[e.Exit])})
 	}
-	*past, v.OtherExits = kept, v.OtherExits.limit("exits")
+	*past, v.OtherExits = kept, limit(v.OtherExits, "exits")
 }
 
 // draw puts the newest sample at the right edge, and the highest near the top.

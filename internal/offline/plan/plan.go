@@ -13,7 +13,7 @@ import (
 	"strconv"
 
 	"github.com/asnfwd/asnfwd/fib"
-	"github.com/asnfwd/asnfwd/internal/bgp/rpki"
+	"github.com/asnfwd/asnfwd/internal/bgp/roa"
 	"github.com/asnfwd/asnfwd/internal/bgp/wire"
 )
 
@@ -26,7 +26,7 @@ type Settings struct {
 	// Without are exits to drain.
 	Without []netip.Addr
 	// ROAs, unless nil, rank the invalid routes out.
-	ROAs *rpki.Table
+	ROAs *roa.Table
 }
 
 // Plan is the table of IPv4 with its locators in place, and through Plan6 that

@@ -10,7 +10,7 @@ import (
 	"testing"
 
 	"github.com/asnfwd/asnfwd/fib"
-	"github.com/asnfwd/asnfwd/internal/bgp/rpki"
+	"github.com/asnfwd/asnfwd/internal/bgp/roa"
 	"github.com/asnfwd/asnfwd/internal/testkit/need"
 )
 
@@ -286,7 +286,7 @@ func TestNearest(t *testing.T) {
 }
 
 func TestROAs(t *testing.T) {
-	roas, err := rpki.ReadExport(strings.NewReader("ASN,IP Prefix,Max Length\nAS7,8.0.0.0/8,16\nAS7,9.0.0.0/8,8\nAS7,198.51.100.0/24,24\n"))
+	roas, err := roa.ReadExport(strings.NewReader("ASN,IP Prefix,Max Length\nAS7,8.0.0.0/8,16\nAS7,9.0.0.0/8,8\nAS7,198.51.100.0/24,24\n"))
 	if err != nil {
 		t.Fatal(err)
 	}

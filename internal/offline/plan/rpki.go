@@ -6,7 +6,7 @@ import (
 	"os"
 
 	"github.com/asnfwd/asnfwd/internal/bgp/rib"
-	"github.com/asnfwd/asnfwd/internal/bgp/rpki"
+	"github.com/asnfwd/asnfwd/internal/bgp/roa"
 )
 
 // Validation is what origin validation would do. It counts Internet routes, of
@@ -34,13 +34,13 @@ type Rejected struct {
 }
 
 // ReadROAs reads a validator's export.
-func ReadROAs(name string) (*rpki.Table, error) {
+func ReadROAs(name string) (*roa.Table, error) {
 	f, err := os.Open(name)
 	if err != nil {
 		return nil, pathError(err)
 	}
 	defer f.Close()
-	roas, err := rpki.ReadExport(f)
+	roas, err := roa.ReadExport(f)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", name, err)
 	}
@@ -48,7 +48,7 @@ func ReadROAs(name string) (*rpki.Table, error) {
 }
 
 // validate ranks the invalid routes out of a table, as a route server does.
-func validate(routes *rib.Table, roas *rpki.Table) *Validation {
+func validate(routes *rib.Table, roas *roa.Table) *Validation {
 	v := &Validation{ROAs: roas.Len(), Rejected: []Rejected{}, Replaced: noExamples(), Covered: noExamples(), Unreachable: noExamples()}
 	affected := map[uint32]bool{}
 	for at, prefix := range routes.Index().All() {
@@ -57,11 +57,11 @@ func validate(routes *rib.Table, roas *rpki.Table) *Validation {
 				continue
 			}
 			switch roas.Validate(prefix, path.OriginAS()) {
-			case rpki.Valid:
+			case roa.Valid:
 				v.Valid++
-			case rpki.NotFound:
+			case roa.NotFound:
 				v.NotFound++
-			case rpki.Invalid:
+			case roa.Invalid:
 				if v.Invalid++; v.Invalid <= listed {
 					v.Rejected = append(v.Rejected, Rejected{prefix, path.OriginAS(), path.NextHop()})
 				}

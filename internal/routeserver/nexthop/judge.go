@@ -8,13 +8,14 @@ import (
 	"github.com/asnfwd/asnfwd/internal/bgp/rib"
 )
 
-// Evidence is what there is to judge by.
+// Evidence is all that is known about the next hops.
 type Evidence struct {
-	// Answers are those of the boxes that are alive.
-	Answers []Answer
-	// Awaited is set while a box may yet answer, and Blind if one never will,
-	// being an older release or no asnfwd. Either may have a route that no other has.
-	Awaited, Blind bool
+	// Replies are those of the boxes that are alive.
+	Replies []Reply
+	// Awaited is set while a box may yet answer, and Untracked if a box never will,
+	// because it is an older release or not asnfwd. Such a box may have a route that no
+	// other box has.
+	Awaited, Untracked bool
 	// Exits are those known to be behind a box, and whether any reaches each.
 	Exits map[netip.Addr]bool
 	// Vouches, if set, reports whether something else shows that the network reaches an address.
@@ -25,7 +26,8 @@ type Evidence struct {
 func (e *Evidence) Judge(t *rib.Table) map[netip.Addr]rib.HopState {
 	states := map[netip.Addr]rib.HopState{}
 	for hop := range t.Hops() {
-		if s := e.judge(hop.Addr, hop.HopState); s != (rib.HopState{}) {
+		s := e.judge(hop.Addr, hop.HopState)
+		if s != (rib.HopState{}) {
 			states[hop.Addr] = s
 		}
 	}
@@ -37,24 +39,24 @@ func (e *Evidence) Judge(t *rib.Table) map[netip.Addr]rib.HopState {
 func (e *Evidence) judge(hop netip.Addr, before rib.HopState) (s rib.HopState) {
 	var route, discard int
 	lost, igp, pending := false, false, e.Awaited
-	for _, a := range e.Answers {
-		sight, asked := a.Hops[hop]
-		if sight.Discard {
-			discard = max(discard, sight.Bits)
+	for _, a := range e.Replies {
+		seen, asked := a.Hops[hop]
+		if seen.Discard {
+			discard = max(discard, seen.Bits)
 		} else {
-			route = max(route, sight.Bits)
+			route = max(route, seen.Bits)
 		}
-		s.Edge, lost, igp, pending = s.Edge || sight.Edge, lost || sight.Lost, igp || a.IGP, pending || !asked
+		s.Edge, lost, igp, pending = s.Edge || seen.Edge, lost || seen.Lost, igp || a.IGP, pending || !asked
 	}
 	up, known := e.Exits[hop]
 	switch {
 	case discard == hop.BitLen():
 		// Nobody writes such a route by accident, and it need not be on every box.
 		return rib.HopState{Verdict: rib.Discarding}
-	case up || e.Blind || route > discard:
+	case up || e.Untracked || route > discard:
 	case pending:
 		s.Verdict, s.Edge = before.Verdict, s.Edge || before.Edge
-	case len(e.Answers) == 0:
+	case len(e.Replies) == 0:
 	case discard > 0 && !known && !lost:
 		// An exit whose link is down falls under an aggregate's discard route too,
 		// but its traffic should fail over.
@@ -68,13 +70,13 @@ func (e *Evidence) judge(hop netip.Addr, before rib.HopState) (s rib.HopState) {
 	return s
 }
 
-// Asker keeps the question that some tables call for.
-type Asker struct {
+// Client works out which next hops the RIBs need tracked.
+type Client struct {
 	versions uint64
 }
 
-// Next returns the question if it has changed. Exits come first if there are too many.
-func (a *Asker) Next(tables []*rib.Table) (q Question, changed bool) {
+// Next returns the request if it has changed. Exits come first if there are too many.
+func (a *Client) Next(tables []*rib.Table) (q Request, changed bool) {
 	var versions uint64
 	for _, t := range tables {
 		versions += t.HopsVersion()

@@ -10,6 +10,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/fib"
 	"github.com/asnfwd/asnfwd/internal/config"
+	"github.com/asnfwd/asnfwd/internal/schedule"
 )
 
 const (
@@ -169,7 +170,7 @@ func (r *round) relieve(from netip.Addr, table *fib.Table) {
 		}
 		asn := origins[pick]
 		origins = slices.Delete(origins, pick, pick+1)
-		m := move{Rule{Kind: Balance, Exit: to, Origin: asn, From: r.now}, cmp.Or(r.moves[asn].home, from)}
+		m := move{Rule{Kind: Balance, Exit: to, Origin: asn, Period: schedule.Period{From: r.now}}, cmp.Or(r.moves[asn].home, from)}
 		r.moves[asn] = m
 		amount := fmt.Sprintf("%.3g Mbit/s", rate(asn)/1e6)
 		if margin := r.load.Margins[asn]; margin > 0 {

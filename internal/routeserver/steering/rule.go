@@ -5,10 +5,12 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net/netip"
-	"time"
 
 	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/schedule"
+	"github.com/asnfwd/asnfwd/internal/statefile"
 )
 
 // The kinds of rule.
@@ -25,15 +27,8 @@ type Rule struct {
 	Exit   netip.Addr   `json:"exit"`
 	Prefix netip.Prefix `json:"prefix,omitzero"`
 	Origin uint32       `json:"origin,omitzero"`
-	From   time.Time    `json:"from,omitzero"`
-	Until  time.Time    `json:"until,omitzero"`
+	schedule.Period
 }
-
-// Scheduled reports whether the rule has yet to start.
-func (r Rule) Scheduled(now time.Time) bool { return now.Before(r.From) }
-
-// Over reports whether the rule has ended.
-func (r Rule) Over(now time.Time) bool { return !r.Until.IsZero() && !now.Before(r.Until) }
 
 // Replaces reports whether two rules are about the same thing. An origin's
 // prefixes in the two address families are different things.
@@ -105,4 +100,11 @@ func Effect(of fib.Range, rules []Rule, down []netip.Addr) fib.Steering {
 		}
 	}
 	return s
+}
+
+const fileName = "steering.json"
+
+// Open returns the drains and pins that are stored in a directory.
+func Open(dir string, log *slog.Logger) *schedule.Book[Rule] {
+	return schedule.Open[Rule](dir, statefile.Format{Name: fileName, Version: 1, Loss: "its drains and pins are not in force"}, log)
 }

@@ -1,6 +1,8 @@
 package steering
 
 import (
+	"context"
+	"log/slog"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -8,6 +10,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/asnfwd/asnfwd/internal/schedule"
 )
 
 var (
@@ -15,15 +19,28 @@ var (
 	noon                = time.Date(2030, 1, 2, 12, 0, 0, 0, time.UTC)
 
 	storedRules = []Rule{
-		{Kind: Pin, Exit: exitB, Origin: 15169, From: noon},
-		{Kind: Pin, Exit: exitB, Prefix: netip.MustParsePrefix("203.0.113.0/24"), From: noon},
-		{Kind: Drain, Exit: exitA, From: noon, Until: noon.Add(time.Hour)},
+		{Kind: Pin, Exit: exitB, Origin: 15169, Period: schedule.Period{From: noon}},
+		{Kind: Pin, Exit: exitB, Prefix: netip.MustParsePrefix("203.0.113.0/24"), Period: schedule.Period{From: noon}},
+		{Kind: Drain, Exit: exitA, Period: schedule.Period{From: noon, Until: noon.Add(time.Hour)}},
 	}
 )
 
+var quiet = slog.New(slog.DiscardHandler)
+
+func save(store *schedule.Book[Rule]) error {
+	inline := func(_ context.Context, f func()) error {
+		f()
+		return nil
+	}
+	return store.Change(context.Background(), inline, func() (*schedule.Edit[Rule], error) {
+		return &schedule.Edit[Rule]{Rules: storedRules, Applied: func() {}}, nil
+	})
+}
+
 // Every later release must open this file.
 func TestFormatVersion1Opens(t *testing.T) {
-	store, rules := Open("testdata/v1")
+	store := Open("testdata/v1", quiet)
+	rules := store.Rules()
 	if store.Fault() != nil || !slices.Equal(rules, storedRules) {
 		t.Fatalf("got %v, %v", rules, store.Fault())
 	}
@@ -31,14 +48,15 @@ func TestFormatVersion1Opens(t *testing.T) {
 
 func TestRulesComeBackFromADirectoryMadeWhenFirstNeeded(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "state")
-	store, _ := Open(dir)
+	store := Open(dir, quiet)
 	if _, err := os.Stat(dir); err == nil || store.Fault() != nil {
 		t.Fatalf("opening made the directory, or failed: %v", store.Fault())
 	}
-	if err := store.Save(storedRules); err != nil {
+	if err := save(store); err != nil {
 		t.Fatal(err)
 	}
-	if _, rules := Open(dir); !slices.Equal(rules, storedRules) {
+	rules := Open(dir, quiet).Rules()
+	if !slices.Equal(rules, storedRules) {
 		t.Fatalf("got %v", rules)
 	}
 }
@@ -55,11 +73,12 @@ func TestAFileThatCannotBeReadIsReportedAndKept(t *testing.T) {
 		if err := os.WriteFile(filepath.Join(dir, fileName), []byte(content), 0o600); err != nil {
 			t.Fatal(err)
 		}
-		store, rules := Open(dir)
+		store := Open(dir, quiet)
+		rules := store.Rules()
 		if err := store.Fault(); err == nil || !strings.Contains(err.Error(), want) || len(rules) > 0 {
 			t.Errorf("%q: %v, %v; want %q", content, rules, err, want)
 		}
-		if err := store.Save(storedRules); (err != nil) != strings.Contains(want, "newer") {
+		if err := save(store); (err != nil) != strings.Contains(want, "newer") {
 			t.Errorf("%q: saving gave %v", content, err)
 		}
 		names, _ := filepath.Glob(filepath.Join(dir, "*"))

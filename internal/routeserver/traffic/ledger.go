@@ -5,13 +5,11 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/asnfwd/asnfwd/internal/channel"
+	"github.com/asnfwd/asnfwd/internal/channel/message"
 	"github.com/asnfwd/asnfwd/internal/control"
-	"github.com/asnfwd/asnfwd/internal/routeserver/link"
 	"github.com/asnfwd/asnfwd/internal/routeserver/steering"
 )
-
-// freshFor is how long a report's rates are believed; boxes report every second.
-const freshFor = 3 * time.Second
 
 // Ledger adds up the reports of boxes. A packet is counted by the box where it
 // enters, so the sum counts it once.
@@ -35,7 +33,7 @@ type carriedKey struct {
 
 type account struct {
 	at            time.Time
-	totals, flows []link.Flow
+	totals, flows []message.Flow
 	// seenTotals and seenFlows are the counts already entered.
 	seenTotals, seenFlows map[flowKey]count
 }
@@ -54,7 +52,7 @@ func (l *Ledger) Reset(now time.Time) {
 }
 
 // Enter takes a box's report.
-func (l *Ledger) Enter(box netip.Addr, r link.Report, now time.Time) {
+func (l *Ledger) Enter(box netip.Addr, r message.Report, now time.Time) {
 	a := l.boxes[box]
 	if a == nil {
 		a = &account{seenTotals: map[flowKey]count{}, seenFlows: map[flowKey]count{}}
@@ -62,14 +60,15 @@ func (l *Ledger) Enter(box netip.Addr, r link.Report, now time.Time) {
 	}
 	a.at, a.totals, a.flows = now, r.Totals, r.Flows
 	for _, f := range r.Totals {
-		d := news(a.seenTotals, f)
+		d := increase(a.seenTotals, f)
 		addTo(l.exits, flowKey{exit: f.Exit}, d)
 		addTo(l.recentExits, flowKey{exit: f.Exit}, d)
 	}
 	for _, f := range r.Flows {
-		d, by := news(a.seenFlows, f), carriedKey{f.Origin, f.Locator}
+		d, by := increase(a.seenFlows, f), carriedKey{f.Origin, f.Locator}
 		addTo(l.recentOrigins, flowKey{origin: f.Origin}, d)
-		if l.carried[by] += d.bytes; l.carried[by] > l.leaders[f.Origin].bytes {
+		l.carried[by] += d.bytes
+		if l.carried[by] > l.leaders[f.Origin].bytes {
 			l.leaders[f.Origin] = carrier{f.Locator, l.carried[by]}
 		}
 		if f.OneIn != 0 {
@@ -78,7 +77,7 @@ func (l *Ledger) Enter(box netip.Addr, r link.Report, now time.Time) {
 	}
 }
 
-func news(seen map[flowKey]count, f link.Flow) count {
+func increase(seen map[flowKey]count, f message.Flow) count {
 	key, now := flowKey{f.Origin, f.Exit}, count{f.Packets, f.Bytes}
 	d := now.since(seen[key])
 	seen[key] = now
@@ -86,7 +85,8 @@ func news(seen map[flowKey]count, f link.Flow) count {
 }
 
 func addTo(counts map[flowKey]count, key flowKey, d count) {
-	if c := counts[key]; d.packets > 0 {
+	if d.packets > 0 {
+		c := counts[key]
 		c.add(d)
 		counts[key] = c
 	}
@@ -95,10 +95,10 @@ func addTo(counts map[flowKey]count, key flowKey, d count) {
 // Forget drops a box that is no longer configured; what it counted stays.
 func (l *Ledger) Forget(box netip.Addr) { delete(l.boxes, box) }
 
-// Fresh reports whether a box's counters are current.
+// Fresh reports whether a box's counters are current. Boxes report every second.
 func (l *Ledger) Fresh(box netip.Addr, now time.Time) bool {
 	a := l.boxes[box]
-	return a != nil && now.Sub(a.at) < freshFor
+	return a != nil && now.Sub(a.at) < channel.Timeout
 }
 
 // Exits returns each exit's traffic since the start.
@@ -106,7 +106,7 @@ func (l *Ledger) Exits(now time.Time) map[netip.Addr]control.Traffic { return l.
 
 // Top returns the traffic since the last reset, and when that was.
 func (l *Ledger) Top(now time.Time) (origins map[uint32]control.Traffic, exits map[netip.Addr]control.Traffic, since time.Time) {
-	origins = sum(l, now, l.recentOrigins, func(a *account) []link.Flow { return a.flows }, func(k flowKey) uint32 { return k.origin })
+	origins = sum(l, now, l.recentOrigins, func(a *account) []message.Flow { return a.flows }, func(k flowKey) uint32 { return k.origin })
 	return origins, l.byExit(l.recentExits, now), l.reset
 }
 
@@ -118,11 +118,11 @@ func (l *Ledger) Locator(origin uint32) netip.Addr { return l.leaders[origin].lo
 func (l *Ledger) Estimated(origin uint32) bool { return l.estimated[origin] }
 
 func (l *Ledger) byExit(counts map[flowKey]count, now time.Time) map[netip.Addr]control.Traffic {
-	return sum(l, now, counts, func(a *account) []link.Flow { return a.totals }, func(k flowKey) netip.Addr { return k.exit })
+	return sum(l, now, counts, func(a *account) []message.Flow { return a.totals }, func(k flowKey) netip.Addr { return k.exit })
 }
 
 // sum joins counts with the current rates of the same keys.
-func sum[K comparable](l *Ledger, now time.Time, counts map[flowKey]count, rates func(*account) []link.Flow, by func(flowKey) K) map[K]control.Traffic {
+func sum[K comparable](l *Ledger, now time.Time, counts map[flowKey]count, rates func(*account) []message.Flow, by func(flowKey) K) map[K]control.Traffic {
 	out := make(map[K]control.Traffic, len(counts))
 	for key, c := range counts {
 		out[by(key)] = control.Traffic{Packets: c.packets, Bytes: c.bytes}
@@ -143,18 +143,19 @@ func sum[K comparable](l *Ledger, now time.Time, counts map[flowKey]count, rates
 	return out
 }
 
-// Average is the mean of the rates in several looks at a ledger. The zero
+// Average is the mean of the rates in several readings of a ledger. The zero
 // value has had none.
 type Average struct {
-	sum   steering.Load
-	looks int
+	sum      steering.Load
+	readings int
 	// variance is that of each origin's sum, as far as it was sampled.
 	variance map[uint32]float64
 }
 
-// Look adds the current rates.
-func (v *Average) Look(l *Ledger) {
-	if v.looks++; v.looks == 1 {
+// Add adds the current rates.
+func (v *Average) Add(l *Ledger) {
+	v.readings++
+	if v.readings == 1 {
 		v.sum = steering.Load{Exits: map[netip.Addr]float64{}, Origins: map[uint32]map[netip.Addr]float64{}}
 		v.variance = map[uint32]float64{}
 	}
@@ -177,7 +178,7 @@ func (v *Average) Look(l *Ledger) {
 
 // Take returns the mean and starts again.
 func (v *Average) Take() steering.Load {
-	load, n := v.sum, float64(v.looks)
+	load, n := v.sum, float64(v.readings)
 	load.Margins = make(map[uint32]float64, len(v.variance))
 	for origin, variance := range v.variance {
 		load.Margins[origin] = 2 * math.Sqrt(variance) / n

@@ -9,7 +9,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/asnfwd/asnfwd/internal/routeserver/link"
+	"github.com/asnfwd/asnfwd/internal/channel/message"
 )
 
 type count struct{ packets, bytes uint64 }
@@ -83,11 +83,11 @@ func (t tally) add(key flowKey, d count) {
 	addTo(t.recent, key, d)
 }
 
-func (t tally) flows(keys map[flowKey]count, seconds float64) []link.Flow {
-	flows := make([]link.Flow, 0, len(keys))
+func (t tally) flows(keys map[flowKey]count, seconds float64) []message.Flow {
+	flows := make([]message.Flow, 0, len(keys))
 	for key := range keys {
 		total, recent := t.total[key], t.recent[key]
-		flows = append(flows, link.Flow{
+		flows = append(flows, message.Flow{
 			Origin: key.origin, Exit: key.exit, Packets: total.packets, Bytes: total.bytes, OneIn: t.oneIn[key], Locator: t.carriers[key].locator,
 			PacketsPerSecond: math.Round(float64(recent.packets) / seconds), BitsPerSecond: math.Round(8 * float64(recent.bytes) / seconds),
 		})
@@ -95,13 +95,13 @@ func (t tally) flows(keys map[flowKey]count, seconds float64) []link.Flow {
 	clear(t.recent)
 	clear(t.oneIn)
 	clear(t.carriers)
-	slices.SortFunc(flows, func(a, b link.Flow) int { return cmp.Compare(b.BitsPerSecond, a.BitsPerSecond) })
+	slices.SortFunc(flows, func(a, b message.Flow) int { return cmp.Compare(b.BitsPerSecond, a.BitsPerSecond) })
 	return flows
 }
 
 // Sample returns the traffic of every exit, and of the flows that had any since
 // the last sample, the busiest first.
-func (m *Meter) Sample(now time.Time) (totals, flows []link.Flow) {
+func (m *Meter) Sample(now time.Time) (totals, flows []message.Flow) {
 	seconds := max(now.Sub(m.sampled), time.Millisecond).Seconds()
 	m.sampled = now
 	return m.exits.flows(m.exits.total, seconds), m.flows.flows(m.flows.recent, seconds)

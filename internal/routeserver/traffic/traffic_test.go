@@ -6,8 +6,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/asnfwd/asnfwd/internal/channel/message"
 	"github.com/asnfwd/asnfwd/internal/control"
-	"github.com/asnfwd/asnfwd/internal/routeserver/link"
 )
 
 var (
@@ -27,7 +27,7 @@ func TestMeterAndLedgerGiveTrafficByOriginAndByExit(t *testing.T) {
 	meter.AddFlow(8, exitB, netip.Addr{}, 2, 200, 2)
 
 	now := start.Add(2 * time.Second)
-	var report link.Report
+	var report message.Report
 	report.Totals, report.Flows = meter.Sample(now)
 	ledger.Enter(box1, report, now)
 	origins, exits, _ := ledger.Top(now)
@@ -48,13 +48,13 @@ func TestMeterAndLedgerGiveTrafficByOriginAndByExit(t *testing.T) {
 
 func TestSampledLoadHasAMargin(t *testing.T) {
 	l := NewLedger(start)
-	l.Enter(box1, link.Report{Flows: []link.Flow{
+	l.Enter(box1, message.Report{Flows: []message.Flow{
 		{Origin: 7, Exit: exitA, PacketsPerSecond: 6400, BitsPerSecond: 1e6},
 		{Origin: 8, Exit: exitA, PacketsPerSecond: 6400, BitsPerSecond: 1e6, OneIn: 64},
 	}}, start)
 	var average Average
 	for range 4 {
-		average.Look(l)
+		average.Add(l)
 	}
 	// 400 samples have a standard deviation of 5%.
 	if got := average.Take().Margins; !maps.Equal(got, map[uint32]float64{8: 1e5}) {
@@ -65,7 +65,7 @@ func TestSampledLoadHasAMargin(t *testing.T) {
 func TestLedgerAddsBoxesThroughRepeatsRestartsAndResets(t *testing.T) {
 	l := NewLedger(start)
 	enter := func(box netip.Addr, packets uint64) {
-		l.Enter(box, link.Report{Totals: []link.Flow{{Exit: exitA, Packets: packets, Bytes: packets, BitsPerSecond: 8}}}, start)
+		l.Enter(box, message.Report{Totals: []message.Flow{{Exit: exitA, Packets: packets, Bytes: packets, BitsPerSecond: 8}}}, start)
 	}
 	enter(box1, 10)
 	enter(box1, 10)

@@ -22,6 +22,7 @@ import (
 	"strings"
 
 	"github.com/asnfwd/asnfwd/internal/control"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/api"
 	"github.com/asnfwd/asnfwd/test/lab"
 )
 
@@ -193,9 +194,9 @@ func (f *Fabric) Start() {
 }
 
 // Show returns the fabric as a daemon has it.
-func (f *Fabric) Show(daemon string) control.FabricShow {
+func (f *Fabric) Show(daemon string) api.Show {
 	f.t.Helper()
-	show, err := control.NewClient(f.Daemons[daemon].Socket).FabricShow(context.Background())
+	show, err := api.Client{Client: control.NewClient(f.Daemons[daemon].Socket)}.Show(context.Background())
 	if err != nil {
 		f.t.Fatalf("%s: %v", daemon, err)
 	}
@@ -204,7 +205,7 @@ func (f *Fabric) Show(daemon string) control.FabricShow {
 
 // Paths returns the paths that a daemon has between two boxes, as in "s1 r1 s2; s1 r2 s2".
 func (f *Fabric) Paths(daemon, from, to string) string {
-	paths, err := control.NewClient(f.Daemons[daemon].Socket).FabricPaths(context.Background(), control.FabricPair{From: from, To: to})
+	paths, err := api.Client{Client: control.NewClient(f.Daemons[daemon].Socket)}.Paths(context.Background(), api.Pair{From: from, To: to})
 	if err != nil {
 		return err.Error()
 	}

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/asnfwd/asnfwd/internal/channel"
 	"github.com/asnfwd/asnfwd/internal/features/carry/note"
 )
 
@@ -103,7 +104,7 @@ func (c *Carrier) elect() {
 		}
 		c.hello.Architectures = append(c.hello.Architectures, note.Architecture{Name: a.Name, EtherType: a.EtherType, NameLength: a.Length, StandIns: standIns})
 	}
-	if text := note.Text(c.hello); !bytes.Equal(text, c.said) {
+	if text := channel.Encode(c.hello); !bytes.Equal(text, c.said) {
 		c.said = text
 		c.out.Put(note.TopicNames, netip.Addr{}, text)
 	}

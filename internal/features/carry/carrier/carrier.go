@@ -21,6 +21,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
+	"github.com/asnfwd/asnfwd/internal/channel"
 	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/features/carry/note"
 )
@@ -66,7 +67,7 @@ type arrival struct {
 	tunneled
 }
 
-func newCarrier(cfg *config.Config, out *note.Mailbox, log *slog.Logger) *Carrier {
+func newCarrier(cfg *config.Config, carried []Architecture, out *note.Mailbox, log *slog.Logger) *Carrier {
 	var secret [12]byte
 	_, _ = rand.Read(secret[:]) // It never fails.
 	mail := make(chan struct{}, 1)
@@ -77,7 +78,7 @@ func newCarrier(cfg *config.Config, out *note.Mailbox, log *slog.Logger) *Carrie
 		hold:  hold{loads: map[label]load{}}, coreLinks: map[int]bool{}, byCore: map[netip.Addr]bool{},
 		servers: map[netip.Addr]*server{}, peers: map[string]*peer{}, byToken: map[uint64]*peer{}, senders: map[netip.Addr]bool{}, groups: map[label]group{},
 	}
-	for _, a := range cfg.Box.Carry {
+	for _, a := range carried {
 		c.architectures = append(c.architectures, newArchitecture(a))
 	}
 	for slot, name := range cfg.Box.Edge {
@@ -88,8 +89,8 @@ func newCarrier(cfg *config.Config, out *note.Mailbox, log *slog.Logger) *Carrie
 
 // Open starts carrying the architectures of a box. Its notes go to out: those
 // with no address are for every route server.
-func Open(cfg *config.Config, out *note.Mailbox, log *slog.Logger) (c *Carrier, err error) {
-	c = newCarrier(cfg, out, log)
+func Open(cfg *config.Config, carried []Architecture, out *note.Mailbox, log *slog.Logger) (c *Carrier, err error) {
+	c = newCarrier(cfg, carried, out, log)
 	if c.router, err = kernel.NewRouter(); err != nil {
 		return nil, fmt.Errorf("box.carry: %w", err)
 	}
@@ -108,7 +109,9 @@ func Open(cfg *config.Config, out *note.Mailbox, log *slog.Logger) (c *Carrier, 
 
 // Note takes a route server's note. A nil text of note.TopicNames says that its
 // session has ended.
-func (c *Carrier) Note(topic uint8, from netip.Addr, text []byte) { c.in.Put(topic, from, text) }
+func (c *Carrier) Note(topic channel.Topic, from netip.Addr, text []byte) {
+	c.in.Put(topic, from, text)
+}
 
 // Status adds the counters to a map, and returns the warnings.
 func (c *Carrier) Status(counters map[string]uint64) []string {

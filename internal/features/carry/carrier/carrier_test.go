@@ -9,13 +9,14 @@ import (
 	"testing"
 	"time"
 
+	"github.com/asnfwd/asnfwd/internal/channel"
 	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/features/carry/note"
 )
 
 var (
-	etarch = config.Architecture{Name: "etarch", EtherType: 0x0880, Length: 6}
-	nova   = config.Architecture{Name: "novagenesis", EtherType: 0x1234, Offset: 118, Length: 8, Fragmented: true}
+	etarch = Architecture{Name: "etarch", EtherType: 0x0880, Length: 6}
+	nova   = Architecture{Name: "novagenesis", EtherType: 0x1234, Offset: 118, Length: 8, Fragmented: true}
 
 	first, second = netip.MustParseAddr("10.0.0.1"), netip.MustParseAddr("10.0.0.2")
 	start         = time.Unix(1e9, 0)
@@ -23,9 +24,9 @@ var (
 
 // unplugged returns a carrier with one port, and no socket.
 func unplugged() *Carrier {
-	cfg := &config.Config{Name: "here", Box: &config.Box{Edge: []string{"eth0"}, Carry: []config.Architecture{etarch, nova}}}
+	cfg := &config.Config{Name: "here", Box: &config.Box{Edge: []string{"eth0"}}}
 	cfg.BGP.StaleTime = time.Minute
-	return newCarrier(cfg, note.NewMailbox(nil), slog.New(slog.DiscardHandler))
+	return newCarrier(cfg, []Architecture{etarch, nova}, note.NewMailbox(nil), slog.New(slog.DiscardHandler))
 }
 
 func toName(name byte, size int) []byte {
@@ -112,7 +113,7 @@ func (c *Carrier) hear(from netip.Addr, names note.Map, at time.Time, boxes ...s
 		id := netip.AddrFrom4([4]byte{10, 1, 0, name[0]})
 		d.Boxes = append(d.Boxes, note.Box{Hello: note.Hello{Name: name, RouterID: id, Architectures: []note.Architecture{{EtherType: etarch.EtherType}}}})
 	}
-	c.Note(note.TopicNames, from, note.Text(d))
+	c.Note(note.TopicNames, from, channel.Encode(d))
 	c.takeNotes(at)
 }
 
@@ -156,7 +157,7 @@ func TestEachMissIsReportedOnce(t *testing.T) {
 				return count
 			}
 			count += len(batch.Misses)
-			c.Note(note.TopicMisses, first, note.Text(note.Receipt{Token: batch.Token, Number: batch.Misses[len(batch.Misses)-1].Number}))
+			c.Note(note.TopicMisses, first, channel.Encode(note.Receipt{Token: batch.Token, Number: batch.Misses[len(batch.Misses)-1].Number}))
 			c.takeNotes(start)
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/asnfwd/asnfwd/internal/channel"
 	"github.com/asnfwd/asnfwd/internal/features/carry/note"
 )
 
@@ -191,7 +192,7 @@ func (c *Carrier) reportMisses() {
 		if s.told = c.hold.last; len(misses) > 0 {
 			s.told = misses[len(misses)-1].Number
 			s.awaited = s.told
-			c.out.Put(note.TopicMisses, address, note.Text(note.Misses{Box: c.hello.Name, Token: c.hello.Token, Misses: misses}))
+			c.out.Put(note.TopicMisses, address, channel.Encode(note.Misses{Box: c.hello.Name, Token: c.hello.Token, Misses: misses}))
 		}
 	}
 }

@@ -5,7 +5,6 @@ import (
 	"encoding/binary"
 	"time"
 
-	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/features/carry/note"
 )
 
@@ -28,14 +27,14 @@ const maxMessages = 4096
 
 // architecture finds the names in the frames of one EtherType.
 type architecture struct {
-	config.Architecture
+	Architecture
 	// messages holds those whose last fragment is yet to come, and byAge has the
 	// one that has been silent longest in front.
 	messages map[messageKey]*list.Element
 	byAge    list.List
 }
 
-func newArchitecture(a config.Architecture) *architecture {
+func newArchitecture(a Architecture) *architecture {
 	return &architecture{Architecture: a, messages: map[messageKey]*list.Element{}}
 }
 
@@ -99,4 +98,14 @@ func (a *architecture) expire(now time.Time) {
 	for e := a.byAge.Front(); e != nil && now.Sub(e.Value.(message).at) > note.HoldTime; e = a.byAge.Front() {
 		a.forget(e)
 	}
+}
+
+// Architecture is an entry of box.carry.
+type Architecture struct {
+	Name      string
+	EtherType uint16
+	// Offset and Length place the name, counting from the start of the frame.
+	Offset, Length int
+	// Fragmented is set for NovaGenesis, where only a message's first fragment has the name.
+	Fragmented bool
 }

@@ -10,7 +10,6 @@ import (
 	"strings"
 
 	"github.com/asnfwd/asnfwd/internal/config"
-	"github.com/asnfwd/asnfwd/internal/control"
 	"github.com/asnfwd/asnfwd/internal/features/carry/note"
 	"github.com/asnfwd/asnfwd/internal/statefile"
 )
@@ -40,15 +39,15 @@ func (s stored) Check() error {
 // parseName also takes hex as MAC addresses and programs write it.
 func parseName(text string) (string, error) {
 	name := strings.NewReplacer(":", "", "-", "", ".", "").Replace(strings.TrimPrefix(strings.ToLower(strings.TrimSpace(text)), "0x"))
-	if raw, err := hex.DecodeString(name); err != nil || len(raw) == 0 || len(raw) > config.MaxKeyLength {
-		return "", fmt.Errorf("%.80q is not a name; use 1 to %d bytes in hex, as in 02005e000001", text, config.MaxKeyLength)
+	if raw, err := hex.DecodeString(name); err != nil || len(raw) == 0 || len(raw) > MaxLength {
+		return "", fmt.Errorf("%.80q is not a name; use 1 to %d bytes in hex, as in 02005e000001", text, MaxLength)
 	}
 	return name, nil
 }
 
 // Edit adds boxes to a name, or removes some or all. The change is stored before
 // any box hears of it. It returns the name as it then stands.
-func (r *Registry) Edit(req control.NameRequest) (result control.Name, err error) {
+func (r *Registry) Edit(req NameRequest) (result Name, err error) {
 	result.Architecture = req.Architecture
 	if result.Name, err = parseName(req.Name); err != nil {
 		return result, err
@@ -84,7 +83,7 @@ func (r *Registry) Edit(req control.NameRequest) (result control.Name, err error
 	return result, nil
 }
 
-func replaced(names note.Map, n control.Name) (next note.Map, wants int) {
+func replaced(names note.Map, n Name) (next note.Map, wants int) {
 	next, own := note.Map{}, map[string][]string{}
 	maps.Copy(next, names)
 	maps.Copy(own, names[n.Architecture])
@@ -123,7 +122,7 @@ func (r *Registry) except(boxes []string, name string) []string {
 	})
 }
 
-func (r *Registry) with(boxes, more []string, n control.Name) ([]string, error) {
+func (r *Registry) with(boxes, more []string, n Name) ([]string, error) {
 	if err := config.CheckName(n.Architecture); err != nil {
 		return nil, err
 	} else if len(more) == 0 {
@@ -184,7 +183,7 @@ func (r *Registry) choices() string {
 	return "use one of " + strings.Join(known, ", ") + ", or the address of a neighbor whose role is box"
 }
 
-func fits(box note.Box, n control.Name) error {
+func fits(box note.Box, n Name) error {
 	var carried []string
 	for _, a := range box.Architectures {
 		if carried = append(carried, a.Name); a.Name != n.Architecture {

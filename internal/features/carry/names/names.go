@@ -13,7 +13,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/asnfwd/asnfwd/internal/control"
+	"github.com/asnfwd/asnfwd/internal/channel"
 	"github.com/asnfwd/asnfwd/internal/features/carry/note"
 	"github.com/asnfwd/asnfwd/internal/statefile"
 )
@@ -59,7 +59,7 @@ func (r *Registry) Configure(boxes []netip.Addr) {
 }
 
 // Note takes a box's note.
-func (r *Registry) Note(topic uint8, from netip.Addr, text []byte, now time.Time) error {
+func (r *Registry) Note(topic channel.Topic, from netip.Addr, text []byte, now time.Time) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if topic == note.TopicMisses {
@@ -93,24 +93,24 @@ func (r *Registry) sortedBoxes() []note.Box {
 
 // publish tells only the boxes that have said hello.
 func (r *Registry) publish() {
-	text := note.Text(note.Directory{Boxes: r.sortedBoxes(), Names: r.names})
+	text := channel.Encode(note.Directory{Boxes: r.sortedBoxes(), Names: r.names})
 	for neighbor := range r.boxes {
 		r.out.Put(note.TopicNames, neighbor, text)
 	}
 }
 
 // List returns the names of an architecture, or of all if that is empty.
-func (r *Registry) List(architecture string) []control.Name {
+func (r *Registry) List(architecture string) []Name {
 	r.mu.Lock()
 	names := r.names
 	r.mu.Unlock()
-	list := []control.Name{}
+	list := []Name{}
 	for _, a := range slices.Sorted(maps.Keys(names)) {
 		if architecture != "" && a != architecture {
 			continue
 		}
 		for _, name := range slices.Sorted(maps.Keys(names[a])) {
-			list = append(list, control.Name{Architecture: a, Name: name, Boxes: names[a][name]})
+			list = append(list, Name{Architecture: a, Name: name, Boxes: names[a][name]})
 		}
 	}
 	return list

@@ -13,7 +13,7 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
-	"github.com/asnfwd/asnfwd/internal/control"
+	"github.com/asnfwd/asnfwd/internal/channel"
 	"github.com/asnfwd/asnfwd/internal/features/carry/note"
 )
 
@@ -22,9 +22,9 @@ var (
 	start      = time.Unix(1e9, 0)
 )
 
-func (r *Registry) tell(t *testing.T, topic uint8, from netip.Addr, value any) {
+func (r *Registry) tell(t *testing.T, topic channel.Topic, from netip.Addr, value any) {
 	t.Helper()
-	if err := r.Note(topic, from, note.Text(value), start); err != nil {
+	if err := r.Note(topic, from, channel.Encode(value), start); err != nil {
 		t.Fatal(err)
 	}
 }
@@ -44,7 +44,7 @@ func open(t *testing.T, dir string) *Registry {
 // run returns a command's boxes or its error.
 func (r *Registry) run(command string) string {
 	words := strings.Fields(command)
-	n, err := r.Edit(control.NameRequest{Remove: words[0] == "remove", Architecture: words[1], Name: words[2], Boxes: words[3:]})
+	n, err := r.Edit(NameRequest{Remove: words[0] == "remove", Architecture: words[1], Name: words[2], Boxes: words[3:]})
 	if err != nil {
 		return err.Error()
 	}
@@ -95,7 +95,7 @@ func TestEdit(t *testing.T) {
 }
 
 func TestStoredFiles(t *testing.T) {
-	want := []control.Name{
+	want := []Name{
 		{Architecture: "etarch", Name: "030000000001", Boxes: []string{"10.0.2.2", "east"}},
 		{Architecture: "novagenesis", Name: "0123456789abcdef", Boxes: []string{"east"}},
 	}
@@ -130,8 +130,8 @@ func TestWatch(t *testing.T) {
 	miss(2, "other", "0a02")
 	miss(3, "etarch", "0a02")
 	r.run("add etarch 0a01 east")
-	var got []control.Miss
-	_ = r.Watch(context.Background(), "etarch", func(m control.Miss) error {
+	var got []Miss
+	_ = r.Watch(context.Background(), "etarch", func(m Miss) error {
 		switch got = append(got, m); len(got) {
 		case 1:
 			miss(3, "etarch", "0a02") // sent again, after the session broke
@@ -145,7 +145,7 @@ func TestWatch(t *testing.T) {
 		}
 		return nil
 	})
-	want := []control.Miss{{Name: "0a02", Box: "east", Frame: "03"}, {Name: "0a04", Box: "east", Frame: "04"}, {Name: "0a06", Box: "east", Frame: "06", Lost: 1}}
+	want := []Miss{{Name: "0a02", Box: "east", Frame: "03"}, {Name: "0a04", Box: "east", Frame: "04"}, {Name: "0a06", Box: "east", Frame: "06", Lost: 1}}
 	if diff := cmp.Diff(want, got); diff != "" {
 		t.Error(diff)
 	}

@@ -7,7 +7,7 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/asnfwd/asnfwd/internal/control"
+	"github.com/asnfwd/asnfwd/internal/channel"
 	"github.com/asnfwd/asnfwd/internal/features/carry/note"
 )
 
@@ -59,7 +59,7 @@ func (r *Registry) takeMisses(from netip.Addr, text []byte, now time.Time) error
 	}
 	m.taken[from] = receipt
 	m.trim(now)
-	r.out.Put(note.TopicMisses, from, note.Text(receipt))
+	r.out.Put(note.TopicMisses, from, channel.Encode(receipt))
 	for w := range m.watchers {
 		select {
 		case w.wake <- struct{}{}:
@@ -93,7 +93,7 @@ func (m *misses) trim(now time.Time) {
 
 // Watch calls each for every miss of an architecture, until ctx ends or each
 // fails. It starts with the frames that are being held.
-func (r *Registry) Watch(ctx context.Context, architecture string, each func(control.Miss) error) error {
+func (r *Registry) Watch(ctx context.Context, architecture string, each func(Miss) error) error {
 	w := &watcher{architecture: architecture, wake: make(chan struct{}, 1)}
 	r.mu.Lock()
 	w.next, r.misses.watchers[w] = r.misses.past, true
@@ -106,7 +106,7 @@ func (r *Registry) Watch(ctx context.Context, architecture string, each func(con
 	}()
 	for {
 		if m, lost, found := r.nextMiss(w, started); found {
-			if err := each(control.Miss{Name: m.Name, Box: m.box, Frame: hex.EncodeToString(m.Frame), Lost: lost}); err != nil {
+			if err := each(Miss{Name: m.Name, Box: m.box, Frame: hex.EncodeToString(m.Frame), Lost: lost}); err != nil {
 				return err
 			}
 			continue

@@ -1,14 +1,15 @@
 package note
 
 import (
-	"encoding/json"
 	"net/netip"
 	"sync"
+
+	"github.com/asnfwd/asnfwd/internal/channel"
 )
 
 // Envelope is a note's topic, and the neighbor that it is from or for.
 type Envelope struct {
-	Topic    uint8
+	Topic    channel.Topic
 	Neighbor netip.Addr
 }
 
@@ -24,7 +25,7 @@ type Mailbox struct {
 func NewMailbox(wake chan<- struct{}) *Mailbox { return &Mailbox{wake: wake} }
 
 // Put leaves a note.
-func (m *Mailbox) Put(topic uint8, neighbor netip.Addr, text []byte) {
+func (m *Mailbox) Put(topic channel.Topic, neighbor netip.Addr, text []byte) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.notes == nil {
@@ -44,10 +45,4 @@ func (m *Mailbox) Take() map[Envelope][]byte {
 	notes := m.notes
 	m.notes = nil
 	return notes
-}
-
-// Text encodes one of this package's types, which cannot fail.
-func Text(value any) []byte {
-	text, _ := json.Marshal(value)
-	return text
 }

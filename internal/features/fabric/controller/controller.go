@@ -15,26 +15,33 @@ import (
 	"slices"
 	"time"
 
+	"github.com/asnfwd/asnfwd/internal/channel"
 	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/label"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/lldp"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/note"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/relief"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/topology"
-	"github.com/asnfwd/asnfwd/internal/statefile"
+	"github.com/asnfwd/asnfwd/internal/schedule"
 )
 
 const (
 	// silence is how long a report counts as fresh.
-	silence = 4 * note.Interval
+	silence = note.Interval + channel.Timeout
 	// patience is how long a starting controller waits for every node to report.
-	// A living one takes at most 5 s to find it again.
-	patience = 8 * time.Second
+	patience = channel.ReconnectTime + channel.Timeout
 )
+
+// Settings is the route_server.fabric section.
+type Settings struct {
+	Paths     int
+	Threshold float64 // share of a link's capacity, above 0 and at most 1
+	Slices    map[string][]string
+}
 
 // Options describe a controller.
 type Options struct {
-	config.Fabric
+	Settings
 	// ID is the route server's router ID.
 	ID netip.Addr
 	// Nodes has the address of each neighbor that may report, and whether it is a
@@ -54,8 +61,7 @@ type Controller struct {
 	// stale is set when the survey must be made again.
 	stale bool
 
-	file  *statefile.File
-	rules []topology.Rule
+	rules *schedule.Book[topology.Rule]
 
 	relief  relief.Relief
 	decided time.Time
@@ -77,14 +83,14 @@ type received struct {
 // New returns a controller with the drains and pins that a directory holds.
 func New(o Options, stateDir string, log *slog.Logger, now time.Time) *Controller {
 	c := &Controller{log: log, started: now, reports: map[netip.Addr]*received{}}
-	var stored storedRules
-	if c.file, stored = statefile.Open[storedRules](stateDir, rulesFormat); c.file.Fault() != nil {
-		log.Error(c.file.Fault().Error())
-	}
-	c.rules = stored.Rules
+	c.rules = schedule.Open[topology.Rule](stateDir, rulesFormat, log)
 	c.Configure(o)
 	return c
 }
+
+// Close waits until the stored rules are written. It must not be called from the
+// controller's goroutine while Steer may be running.
+func (c *Controller) Close() { c.rules.Wait() }
 
 // Configure applies new options.
 func (c *Controller) Configure(o Options) {
@@ -94,7 +100,7 @@ func (c *Controller) Configure(o Options) {
 
 func (c *Controller) admits(from netip.Addr, r note.Report) bool {
 	box, known := c.options.Nodes[from]
-	return known && box == r.Box && config.CheckName(r.Name) == nil && len(r.Ports) <= config.MaxPorts
+	return known && box == r.Box && config.CheckName(r.Name) == nil && len(r.Ports) <= label.MaxPorts
 }
 
 // Report takes a node's report.
@@ -121,13 +127,15 @@ func lasting(r note.Report) note.Report {
 
 // Update does what is due, and reports whether Map or Grants has changed.
 func (c *Controller) Update(now time.Time) (changed bool) {
-	due := now.Sub(c.decided) >= note.Interval || slices.ContainsFunc(c.rules, func(r topology.Rule) bool {
+	due := now.Sub(c.decided) >= note.Interval || slices.ContainsFunc(c.rules.Rules(), func(r topology.Rule) bool {
 		return r.Over(now) || r.Scheduled(c.surveyed) && !r.Scheduled(now)
 	})
 	if !c.stale && !due {
 		return false
 	}
-	c.expireRules(now)
+	for _, r := range c.rules.Expire(now) {
+		c.log.Info("a rule of the fabric has expired", "rule", r.String())
+	}
 	c.takeSurvey(now)
 	if c.settled = c.settled || len(c.reports) == len(c.options.Nodes) || now.Sub(c.started) > patience; !c.settled {
 		c.decided = now
@@ -180,7 +188,7 @@ func (c *Controller) takeSurvey(now time.Time) {
 // draw leaves out a relay's key, and with it the relay, until it holds the one
 // that it should.
 func (c *Controller) draw(now time.Time) (topology.Map, map[netip.Addr]note.Grant) {
-	m := topology.Map{Controller: c.options.ID, Nodes: []topology.Node{}, Paths: c.options.Paths, Slices: c.options.Slices, Rules: inForce(c.rules, now)}
+	m := topology.Map{Controller: c.options.ID, Nodes: []topology.Node{}, Paths: c.options.Paths, Slices: c.options.Slices, Rules: inForce(c.rules.Rules(), now)}
 	keys, grants := c.assignKeys(), map[netip.Addr]note.Grant{}
 	usable := map[string]bool{}
 	for _, name := range c.survey.names() {

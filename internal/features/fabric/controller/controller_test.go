@@ -1,6 +1,7 @@
 package controller
 
 import (
+	"context"
 	"fmt"
 	"log/slog"
 	"maps"
@@ -13,8 +14,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/asnfwd/asnfwd/internal/config"
-	"github.com/asnfwd/asnfwd/internal/control"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/api"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/lldp"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/note"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/plan"
@@ -61,11 +61,18 @@ func (n *campus) port(node, toward string) *note.Port {
 }
 
 func (n *campus) start(id byte, dir string) *Controller {
-	o := Options{Fabric: config.Fabric{Paths: 1, Threshold: 0.8}, ID: netip.AddrFrom4([4]byte{10, 0, 0, id}), Nodes: map[netip.Addr]bool{}}
+	o := Options{Settings: Settings{Paths: 1, Threshold: 0.8}, ID: netip.AddrFrom4([4]byte{10, 0, 0, id}), Nodes: map[netip.Addr]bool{}}
 	for _, r := range n.nodes {
 		o.Nodes[r.ID] = r.Box
 	}
-	return New(o, dir, slog.New(slog.DiscardHandler), n.now)
+	c := New(o, dir, slog.New(slog.DiscardHandler), n.now)
+	n.t.Cleanup(c.Close)
+	return c
+}
+
+func inline(_ context.Context, f func()) error {
+	f()
+	return nil
 }
 
 // run has the nodes report every second. Boxes use the first controller's map.
@@ -121,7 +128,7 @@ func running(t *testing.T) (*campus, *Controller) {
 func (n *campus) wantPath(c *Controller, want string) {
 	n.t.Helper()
 	nodes := strings.Fields(want)
-	got, err := c.Paths(control.FabricPair{From: nodes[0], To: nodes[len(nodes)-1]})
+	got, err := c.Paths(api.Pair{From: nodes[0], To: nodes[len(nodes)-1]})
 	if err != nil || !slices.Equal(got.Paths[0].Nodes, nodes) {
 		n.t.Fatalf("got %v, %v; want %s", got.Paths, err, want)
 	}
@@ -129,7 +136,7 @@ func (n *campus) wantPath(c *Controller, want string) {
 
 func (n *campus) wantLink(c *Controller, a, b, state, reason string) {
 	n.t.Helper()
-	links := slices.DeleteFunc(c.Show(n.now).Links, func(l control.FabricLink) bool { return l.A != a || l.B != b })
+	links := slices.DeleteFunc(c.Show(n.now).Links, func(l api.Link) bool { return l.A != a || l.B != b })
 	if len(links) != 1 || links[0].State != state || !strings.Contains(links[0].Reason, reason) {
 		n.t.Errorf("%s to %s: got %+v, want %s (%s)", a, b, links, state, reason)
 	}
@@ -245,17 +252,17 @@ func TestOfTwoWithOneNameTheFirstStays(t *testing.T) {
 }
 
 // steer takes "drain s7 s8" or "pin SOURCE DESTINATION s6 s13".
-func (n *campus) steer(c *Controller, line string, in, lasting time.Duration) (control.FabricSteerResult, error) {
+func (n *campus) steer(c *Controller, line string, in, lasting time.Duration) (api.SteerResult, error) {
 	words := strings.Fields(line)
-	req := control.FabricSteerRequest{Action: words[0], Nodes: words[1:], At: n.now.Add(in), For: lasting}
+	req := api.SteerRequest{Action: words[0], Nodes: words[1:], At: n.now.Add(in), For: lasting}
 	if strings.HasSuffix(req.Action, "pin") {
 		req.Source, req.Destination, req.Nodes = netip.MustParsePrefix(words[1]), netip.MustParsePrefix(words[2]), words[3:]
 	}
 	defer c.Update(n.now)
-	return c.Steer(req, n.now)
+	return c.Steer(n.t.Context(), inline, req, n.now)
 }
 
-func (n *campus) must(c *Controller, line string, in, lasting time.Duration) control.FabricSteerResult {
+func (n *campus) must(c *Controller, line string, in, lasting time.Duration) api.SteerResult {
 	n.t.Helper()
 	result, err := n.steer(c, line, in, lasting)
 	if err != nil {
@@ -283,8 +290,8 @@ func TestDrainsStartAndEndOnTimeAndOutlastARestart(t *testing.T) {
 	n.wantPath(c, detour)
 	n.must(c, "undrain s15", 0, 0)
 	n.wantPath(c, usual)
-	if _, err := c.Steer(control.FabricSteerRequest{Action: "drain", Nodes: []string{"s15"}, DryRun: true}, n.now); err != nil || len(c.rules)+len(n.start(1, dir).rules) > 0 {
-		t.Errorf("a dry run left %v, %v", c.rules, err)
+	if _, err := c.Steer(n.t.Context(), inline, api.SteerRequest{Action: "drain", Nodes: []string{"s15"}, DryRun: true}, n.now); err != nil || len(c.rules.Rules())+len(n.start(1, dir).rules.Rules()) > 0 {
+		t.Errorf("a dry run left %v, %v", c.rules.Rules(), err)
 	}
 }
 
@@ -347,7 +354,7 @@ func TestFormatVersion1Opens(t *testing.T) {
 	c := n.start(1, "testdata/v1")
 	n.run(3, c)
 	n.wantPath(c, detour)
-	if paths, err := c.Paths(control.FabricPair{From: "s4", To: "s3"}); err != nil || len(paths.Pins) != 1 {
+	if paths, err := c.Paths(api.Pair{From: "s4", To: "s3"}); err != nil || len(paths.Pins) != 1 {
 		t.Errorf("got %+v, %v", paths, err)
 	}
 }

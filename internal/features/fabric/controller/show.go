@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/asnfwd/asnfwd/internal/control"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/api"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/label"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/lldp"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/note"
@@ -16,10 +16,10 @@ import (
 )
 
 // Show returns the whole fabric.
-func (c *Controller) Show(now time.Time) control.FabricShow {
+func (c *Controller) Show(now time.Time) api.Show {
 	router := topology.NewRouter(c.current)
 	show := c.survey.show(router, c.options.Threshold)
-	for _, r := range c.rules {
+	for _, r := range c.rules.Rules() {
 		show.Rules = append(show.Rules, describeRule(r, router, now))
 	}
 	for _, m := range c.current.Moves {
@@ -28,7 +28,7 @@ func (c *Controller) Show(now time.Time) control.FabricShow {
 			p, _, _ := c.survey.port(end)
 			links = append(links, fmt.Sprintf("%s to %s", end.Node, cmp.Or(p.Peer.Node, "its neighbor")))
 		}
-		show.Rules = append(show.Rules, control.FabricRule{
+		show.Rules = append(show.Rules, api.Rule{
 			Kind: "relief", Nodes: []string{m.From, m.To}, State: "active",
 			Text: fmt.Sprintf("move of traffic from %s to %s off the link from %s", m.From, m.To, strings.Join(links, ", and from ")),
 		})
@@ -38,7 +38,7 @@ func (c *Controller) Show(now time.Time) control.FabricShow {
 }
 
 // ShowOne returns one node and its links, as that node sees them.
-func ShowOne(r note.Report) control.FabricShow {
+func ShowOne(r note.Report) api.Show {
 	s := survey{members: map[string]*member{r.Name: {Report: r, fresh: true}}}
 	s.addHearsay(func(bool) bool { return true })
 	s.addCables()
@@ -46,11 +46,11 @@ func ShowOne(r note.Report) control.FabricShow {
 	return s.show(topology.NewRouter(topology.Map{Nodes: []topology.Node{r.Node}}), 1)
 }
 
-func (s *survey) show(router *topology.Router, threshold float64) control.FabricShow {
-	show := control.FabricShow{Nodes: []control.FabricNode{}, Links: []control.FabricLink{}, Rules: []control.FabricRule{}, Warnings: []string{}}
+func (s *survey) show(router *topology.Router, threshold float64) api.Show {
+	show := api.Show{Nodes: []api.Node{}, Links: []api.Link{}, Rules: []api.Rule{}, Warnings: []string{}}
 	for _, name := range s.names() {
 		m := s.members[name]
-		n := control.FabricNode{
+		n := api.Node{
 			Name: name, Role: "relay", RouterID: m.ID, Key: m.Key, State: "up", Datapath: m.Datapath, Slices: router.SlicesOf(name), Prefixes: m.Prefixes, Exits: m.Exits,
 		}
 		if m.Box {
@@ -69,7 +69,7 @@ func (s *survey) show(router *topology.Router, threshold float64) control.Fabric
 		show.Nodes = append(show.Nodes, n)
 	}
 	for _, c := range s.cables {
-		l := control.FabricLink{
+		l := api.Link{
 			A: c.A.Node, APort: c.ports[0], B: c.B.Node, BPort: c.ports[1], State: string(c.state), Reason: c.reason,
 			Cost: c.Cost, MTU: c.MTU, Capacity: c.capacity, AToB: c.rates[0], BToA: c.rates[1],
 		}
@@ -88,8 +88,8 @@ func (s *survey) show(router *topology.Router, threshold float64) control.Fabric
 	return show
 }
 
-func describeRule(r topology.Rule, router *topology.Router, now time.Time) control.FabricRule {
-	d := control.FabricRule{Kind: r.Kind, Nodes: r.Nodes, Source: r.Source, Destination: r.Destination, From: r.From, Until: r.Until, State: "active", Text: r.String()}
+func describeRule(r topology.Rule, router *topology.Router, now time.Time) api.Rule {
+	d := api.Rule{Kind: r.Kind, Nodes: r.Nodes, Source: r.Source, Destination: r.Destination, From: r.From, Until: r.Until, State: "active", Text: r.String()}
 	if r.Scheduled(now) {
 		d.State = "scheduled"
 	} else if r.Kind == topology.Pin {
@@ -101,9 +101,9 @@ func describeRule(r topology.Rule, router *topology.Router, now time.Time) contr
 }
 
 // Paths returns the ways from one box to another.
-func (c *Controller) Paths(pair control.FabricPair) (control.FabricPaths, error) {
+func (c *Controller) Paths(pair api.Pair) (api.Paths, error) {
 	if !c.settled {
-		return control.FabricPaths{}, errUnsettled
+		return api.Paths{}, errUnsettled
 	}
 	format := label.Key
 	if m := c.survey.members[pair.From]; m != nil && m.Format == string(label.Stack) {
@@ -115,7 +115,7 @@ func (c *Controller) Paths(pair control.FabricPair) (control.FabricPaths, error)
 // Warnings returns what an operator should put right.
 func (c *Controller) Warnings() []string {
 	warnings := slices.Clone(c.warnings)
-	if err := c.file.Fault(); err != nil {
+	if err := c.rules.Fault(); err != nil {
 		warnings = append(warnings, err.Error())
 	}
 	if !c.settled {

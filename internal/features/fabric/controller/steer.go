@@ -2,6 +2,7 @@ package controller
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -9,8 +10,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/asnfwd/asnfwd/internal/control"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/api"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/topology"
+	"github.com/asnfwd/asnfwd/internal/schedule"
 	"github.com/asnfwd/asnfwd/internal/statefile"
 )
 
@@ -19,43 +21,6 @@ var (
 
 	errUnsettled = errors.New("the fabric's nodes are still reporting; try again in a few seconds")
 )
-
-type storedRules struct {
-	Version int             `json:"version"`
-	Rules   []topology.Rule `json:"rules"`
-}
-
-func (s storedRules) Check() error {
-	for i, r := range s.Rules {
-		if err := r.Check(); err != nil {
-			return fmt.Errorf("rule %d: %w", i+1, err)
-		}
-	}
-	return nil
-}
-
-func (c *Controller) save(rules []topology.Rule) error {
-	return c.file.Save(storedRules{rulesFormat.Version, append([]topology.Rule{}, rules...)})
-}
-
-func (c *Controller) expireRules(now time.Time) {
-	var left []topology.Rule
-	for _, r := range c.rules {
-		if r.Over(now) {
-			c.log.Info("a rule of the fabric has expired", "rule", r.String())
-		} else {
-			left = append(left, r)
-		}
-	}
-	if len(left) == len(c.rules) {
-		return
-	}
-	// If this fails, the stored rule still says that it is over.
-	c.rules = left
-	if err := c.save(left); err != nil {
-		c.log.Warn("could not tidy the fabric's stored rules", "error", err)
-	}
-}
 
 // inForce returns the rules that hold at a time. Of two pins with one subject the
 // later holds, and of two drains the longer.
@@ -73,11 +38,20 @@ func inForce(rules []topology.Rule, at time.Time) (holding []topology.Rule) {
 	return holding
 }
 
-// Steer carries out an operator's request, or says what it would do. The change
-// is stored before it takes effect, at the next Update.
-func (c *Controller) Steer(req control.FabricSteerRequest, now time.Time) (result control.FabricSteerResult, err error) {
+// Steer carries out an operator's request, or says what it would do. The change is
+// stored before it takes effect, at the next Update. So Steer must not be called
+// from the controller's goroutine; do is its way there.
+func (c *Controller) Steer(ctx context.Context, do func(context.Context, func()) error, req api.SteerRequest, now time.Time) (result api.SteerResult, err error) {
+	err = c.rules.Change(ctx, do, func() (edit *schedule.Edit[topology.Rule], err error) {
+		result, edit, err = c.plan(req, now)
+		return edit, err
+	})
+	return result, err
+}
+
+func (c *Controller) plan(req api.SteerRequest, now time.Time) (result api.SteerResult, _ *schedule.Edit[topology.Rule], err error) {
 	if !c.settled {
-		return result, errUnsettled
+		return result, nil, errUnsettled
 	}
 	kind, undo := strings.CutPrefix(req.Action, "un")
 	rule := topology.Rule{Kind: kind, Nodes: req.Nodes, Source: req.Source, Destination: req.Destination}
@@ -90,36 +64,31 @@ func (c *Controller) Steer(req control.FabricSteerRequest, now time.Time) (resul
 		rule, err = c.complete(rule, req, now)
 	}
 	if err != nil {
-		return result, err
+		return result, nil, err
 	}
-	// A rule replaces the one in force, or one scheduled for the same moment.
-	next := slices.DeleteFunc(slices.Clone(c.rules), func(r topology.Rule) bool {
-		return r.Subject() == rule.Subject() && (r.From.Equal(rule.From) || !r.Scheduled(now) && !rule.Scheduled(now))
-	})
+	next := c.rules.Without(rule, now)
 	if !undo {
 		next = append(next, rule)
 		slices.SortFunc(next, func(a, b topology.Rule) int {
 			return cmp.Or(cmp.Compare(a.Subject(), b.Subject()), a.From.Compare(b.From))
 		})
 		if err := c.checkTogether(rule, next); err != nil {
-			return result, err
+			return result, nil, err
 		}
 	}
 	at := now
 	if rule.Scheduled(now) {
 		at = rule.From
 	}
-	before, after := c.routerAt(c.rules, at), c.routerAt(next, at)
-	result = control.FabricSteerResult{DryRun: req.DryRun, Rule: describeRule(rule, after, now), Changes: changes(rule, before, after)}
+	before, after := c.routerAt(c.rules.Rules(), at), c.routerAt(next, at)
+	result = api.SteerResult{DryRun: req.DryRun, Rule: describeRule(rule, after, now), Changes: changes(rule, before, after)}
 	if req.DryRun {
-		return result, nil
+		return result, nil, nil
 	}
-	if err := c.save(next); err != nil {
-		return result, err
-	}
-	c.rules, c.stale = next, true
-	c.log.Info("the fabric's rules changed", "action", req.Action, "rule", rule.String())
-	return result, nil
+	return result, &schedule.Edit[topology.Rule]{Rules: next, Applied: func() {
+		c.stale = true
+		c.log.Info("the fabric's rules changed", "action", req.Action, "rule", rule.String())
+	}}, nil
 }
 
 func (c *Controller) routerAt(rules []topology.Rule, at time.Time) *topology.Router {
@@ -130,22 +99,17 @@ func (c *Controller) routerAt(rules []topology.Rule, at time.Time) *topology.Rou
 
 // earliest returns the rule in force about a subject, or else the next.
 func (c *Controller) earliest(about topology.Rule) (topology.Rule, error) {
-	i := slices.IndexFunc(c.rules, func(r topology.Rule) bool { return r.Subject() == about.Subject() })
-	if i < 0 {
+	rule, found := c.rules.Earliest(about)
+	if !found {
 		return about, fmt.Errorf("%s has no %s; `asnfwd fabric show` lists what there is", about.Subject(), about.Kind)
 	}
-	return c.rules[i], nil
+	return rule, nil
 }
 
 // complete gives a new rule its times, and a pin its boxes, and checks it.
-func (c *Controller) complete(rule topology.Rule, req control.FabricSteerRequest, now time.Time) (_ topology.Rule, err error) {
-	if rule.From = now.UTC(); req.At.After(now) {
-		rule.From = req.At.UTC()
-	}
-	if req.For < 0 {
-		return rule, errors.New("the duration must be positive")
-	} else if req.For > 0 {
-		rule.Until = rule.From.Add(req.For)
+func (c *Controller) complete(rule topology.Rule, req api.SteerRequest, now time.Time) (_ topology.Rule, err error) {
+	if rule.Period, err = schedule.NewPeriod(req.At, req.For, now); err != nil {
+		return rule, err
 	}
 	for _, name := range rule.Nodes {
 		if c.survey.members[name] == nil {
@@ -257,8 +221,8 @@ func cut(rule, with topology.Rule, from, to string) error {
 	return fmt.Errorf("a %s would cut the fabric%s: %s would have no path to %s", rule, when, from, to)
 }
 
-func changes(rule topology.Rule, before, after *topology.Router) []control.FabricChange {
-	all := []control.FabricChange{}
+func changes(rule topology.Rule, before, after *topology.Router) []api.Change {
+	all := []api.Change{}
 	// paths returns the nodes of the paths that the rule's traffic takes.
 	paths := func(r *topology.Router, from, to string) [][]string {
 		in := r.Between(from, to)
@@ -278,7 +242,7 @@ func changes(rule topology.Rule, before, after *topology.Router) []control.Fabri
 			if from == to || rule.Kind == topology.Pin && !rule.Joins(from, to) {
 				continue
 			}
-			change := control.FabricChange{FabricPair: control.FabricPair{From: from, To: to}, Before: paths(before, from, to), After: paths(after, from, to)}
+			change := api.Change{Pair: api.Pair{From: from, To: to}, Before: paths(before, from, to), After: paths(after, from, to)}
 			if !slices.EqualFunc(change.Before, change.After, slices.Equal) {
 				all = append(all, change)
 			}

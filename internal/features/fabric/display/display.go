@@ -8,23 +8,23 @@ import (
 	"io"
 	"strings"
 
-	"github.com/asnfwd/asnfwd/internal/control"
-	"github.com/asnfwd/asnfwd/internal/features/page"
+	"github.com/asnfwd/asnfwd/internal/component"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/api"
 	"github.com/asnfwd/asnfwd/internal/human"
 )
 
-func tone(state string) page.Tone {
+func tone(state string) component.Tone {
 	switch state {
 	case "up", "active":
-		return page.Good
+		return component.Good
 	case "drained", "congested", "silent", "scheduled", "suspended":
-		return page.Warn
+		return component.Warn
 	}
-	return page.Bad
+	return component.Bad
 }
 
-func row(state string, at int, texts ...string) []page.Cell {
-	cells := make([]page.Cell, len(texts))
+func row(state string, at int, texts ...string) []component.Cell {
+	cells := make([]component.Cell, len(texts))
 	for i, text := range texts {
 		cells[i].Text = cmp.Or(text, "-")
 	}
@@ -33,8 +33,8 @@ func row(state string, at int, texts ...string) []page.Cell {
 }
 
 // Tables returns the nodes, the links and, if there are any, the rules.
-func Tables(s control.FabricShow) []page.Section {
-	nodes := page.Section{ID: "fabric", Title: "Fabric", Columns: []string{"Node", "Role", "State", "Key", "Datapath", "Slices", "Behind it"}}
+func Tables(s api.Show) []component.Section {
+	nodes := component.Section{ID: "fabric", Title: "Fabric", Columns: []string{"Node", "Role", "State", "Key", "Datapath", "Slices", "Behind it"}}
 	for _, n := range s.Nodes {
 		var key, behind string
 		if n.Key != 0 {
@@ -48,30 +48,30 @@ func Tables(s control.FabricShow) []page.Section {
 	if len(s.Nodes) == 0 {
 		nodes.Note = "No node has reported."
 	}
-	links := page.Section{ID: "fabric-links", Title: "Links of the fabric", Columns: []string{"A", "B", "State", "Cost", "A to B", "B to A", "Load", "Why"}}
+	links := component.Section{ID: "fabric-links", Title: "Links of the fabric", Columns: []string{"A", "B", "State", "Cost", "A to B", "B to A", "Load", "Why"}}
 	for _, l := range s.Links {
 		links.Rows = append(links.Rows, row(l.State, 2,
 			l.A+" "+l.APort, strings.TrimSpace(l.B+" "+l.BPort), l.State, fmt.Sprint(l.Cost), rate(l.AToB), rate(l.BToA), load(l), l.Reason))
 	}
-	rules := page.Section{ID: "fabric-rules", Title: "Drains, pins and moves in the fabric", Columns: []string{"Rule", "State", "Why"}}
+	rules := component.Section{ID: "fabric-rules", Title: "Drains, pins and moves in the fabric", Columns: []string{"Rule", "State", "Why"}}
 	for _, r := range s.Rules {
 		rules.Rows = append(rules.Rows, row(r.State, 1, Rule(r), r.State, r.Reason))
 	}
 	if rules.Rows == nil {
-		return []page.Section{nodes, links}
+		return []component.Section{nodes, links}
 	}
-	return []page.Section{nodes, links, rules}
+	return []component.Section{nodes, links, rules}
 }
 
 // Sections is Tables with a drawing, for the status page.
-func Sections(s control.FabricShow) []page.Section {
+func Sections(s api.Show) []component.Section {
 	sections := Tables(s)
 	sections[0].Figure = drawing(s)
 	return sections
 }
 
 // Rule says what a rule does, and when.
-func Rule(r control.FabricRule) string {
+func Rule(r api.Rule) string {
 	text := r.Text
 	if r.State == "scheduled" {
 		text += " from " + human.Clock(r.From)
@@ -84,7 +84,7 @@ func Rule(r control.FabricRule) string {
 
 func rate(bitsPerSecond float64) string { return human.Scaled(bitsPerSecond, "bit/s") }
 
-func load(l control.FabricLink) string {
+func load(l api.Link) string {
 	if l.Capacity == 0 {
 		return ""
 	}
@@ -92,7 +92,7 @@ func load(l control.FabricLink) string {
 }
 
 // caption is what a drawing says of a link that is not just up and idle.
-func caption(l control.FabricLink) string {
+func caption(l api.Link) string {
 	var words []string
 	if l.State != "up" {
 		words = append(words, l.State)
@@ -106,12 +106,12 @@ func caption(l control.FabricLink) string {
 }
 
 // Dot writes the fabric in Graphviz's language.
-func Dot(w io.Writer, s control.FabricShow) {
+func Dot(w io.Writer, s api.Show) {
 	quote := func(lines ...string) string {
 		escape := strings.NewReplacer(`\`, `\\`, `"`, `\"`, "&", "&amp;", "\n", `\n`)
 		return `"` + escape.Replace(strings.TrimSpace(strings.Join(lines, "\n"))) + `"`
 	}
-	colors := map[page.Tone]string{page.Good: "black", page.Warn: "orange", page.Bad: "red"}
+	colors := map[component.Tone]string{component.Good: "black", component.Warn: "orange", component.Bad: "red"}
 	fmt.Fprintln(w, "graph fabric {")
 	for _, n := range s.Nodes {
 		shape, key := "box", ""

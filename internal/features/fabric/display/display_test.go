@@ -7,14 +7,14 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/asnfwd/asnfwd/internal/control"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/api"
 )
 
 const awkward = `<b>"x"&\`
 
-var small = control.FabricShow{
-	Nodes: []control.FabricNode{{Name: "a", Role: "box", State: "up"}, {Name: awkward, Role: "relay", State: "silent", Key: 67}, {Name: "alone", Role: "relay", State: "no_key"}},
-	Links: []control.FabricLink{{A: "a", B: awkward, State: "congested", Cost: 1, Capacity: 1e9, AToB: 9e8, Load: 0.9}, {A: "alone", APort: "eth0", State: "down"}},
+var small = api.Show{
+	Nodes: []api.Node{{Name: "a", Role: "box", State: "up"}, {Name: awkward, Role: "relay", State: "silent", Key: 67}, {Name: "alone", Role: "relay", State: "no_key"}},
+	Links: []api.Link{{A: "a", B: awkward, State: "congested", Cost: 1, Capacity: 1e9, AToB: 9e8, Load: 0.9}, {A: "alone", APort: "eth0", State: "down"}},
 }
 
 func TestANameStaysTextInTheDrawing(t *testing.T) {

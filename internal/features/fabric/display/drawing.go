@@ -9,9 +9,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/asnfwd/asnfwd/internal/control"
+	"github.com/asnfwd/asnfwd/internal/component"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/api"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/graph"
-	"github.com/asnfwd/asnfwd/internal/features/page"
 )
 
 const (
@@ -23,15 +23,15 @@ const (
 
 // drawing returns an SVG of the fabric. It depends on the cabling alone, so it
 // stands still while states and loads change.
-func drawing(s control.FabricShow) template.HTML {
+func drawing(s api.Show) template.HTML {
 	if len(s.Nodes) < 2 || len(s.Nodes) > mostDrawn {
 		return ""
 	}
-	var links []control.FabricLink
+	var links []api.Link
 	var edges []graph.Edge
 	for _, l := range s.Links {
 		at := func(name string) int {
-			return slices.IndexFunc(s.Nodes, func(n control.FabricNode) bool { return n.Name == name })
+			return slices.IndexFunc(s.Nodes, func(n api.Node) bool { return n.Name == name })
 		}
 		if a, b := at(l.A), at(l.B); a >= 0 && b >= 0 {
 			links, edges = append(links, l), append(edges, graph.Edge{A: a, B: b, Cost: 1})
@@ -59,7 +59,7 @@ func drawing(s control.FabricShow) template.HTML {
 		fmt.Fprintf(&captions, `<text x="%.0f" y="%.0f" font-size="11" fill="currentColor">%s</text>`, real(a+b)/2, imag(a+b)/2-6, html.EscapeString(caption(l)))
 	}
 	for i, n := range s.Nodes {
-		var class page.Tone
+		var class component.Tone
 		if n.State != "up" {
 			class = tone(n.State)
 		}

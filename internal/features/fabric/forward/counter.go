@@ -3,7 +3,6 @@ package forward
 import (
 	"sync/atomic"
 
-	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/label"
 )
 
@@ -49,7 +48,7 @@ var faultCounters = [...]counter{label.CutShort: dropCutShort, label.HopLimitSpe
 // tally is what the portable path has counted.
 type tally struct {
 	counters [numCounters]atomic.Uint64
-	bytes    [config.MaxPorts + 1]atomic.Uint64
+	bytes    [label.MaxPorts + 1]atomic.Uint64
 }
 
 // drop is for a Handler to return.
@@ -63,7 +62,7 @@ type Totals struct {
 	// Counters are by the names that status shows.
 	Counters map[string]uint64
 	// Bytes has what left by each port, by its number.
-	Bytes [config.MaxPorts + 1]uint64
+	Bytes [label.MaxPorts + 1]uint64
 }
 
 // Totals returns the counts so far.

@@ -92,3 +92,10 @@ func isPrime(n uint32) bool {
 	}
 	return n > 1
 }
+
+// The limits of a fabric.
+const (
+	MaxPorts = 255
+	MaxPaths = 8
+	MaxCost  = 1 << 24
+)

@@ -16,7 +16,6 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/ether"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/forward"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/lldp"
@@ -30,13 +29,19 @@ const (
 	portable = "portable"
 )
 
+// Links is what a box or a relay says of the links at its ports, by interface.
+type Links struct {
+	Costs    map[string]int     // 1 if absent
+	Capacity map[string]float64 // bits per second; unlimited if absent
+}
+
 // Options describe a node.
 type Options struct {
 	Name string
 	ID   netip.Addr
 	// Ports are numbered from 1.
 	Ports []string
-	Links config.Links
+	Links Links
 	// Datapath is auto, xdp or anything else for the portable one.
 	Datapath string
 	StateDir string
@@ -178,13 +183,13 @@ func (n *node) close(forwards bool) {
 func (n *node) Changed() <-chan struct{} { return n.changed }
 
 // SetLinks applies new costs and capacities.
-func (n *node) SetLinks(links config.Links) {
+func (n *node) SetLinks(links Links) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.setLinks(links)
 }
 
-func (n *node) setLinks(links config.Links) {
+func (n *node) setLinks(links Links) {
 	for _, p := range n.ports {
 		p.Self.Cost, p.capacity = uint32(cmp.Or(links.Costs[p.Self.Port], 1)), links.Capacity[p.Self.Port]
 	}

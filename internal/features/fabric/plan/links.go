@@ -76,15 +76,15 @@ func parseLink(fields []string, ports map[string]int) (l topology.Link, err erro
 		return l, fmt.Errorf("%s is linked to itself; name two nodes", fields[0])
 	}
 	if l.Cost = 1; len(fields) == 3 {
-		if l.Cost, err = strconv.Atoi(fields[2]); err != nil || l.Cost < 1 || l.Cost > config.MaxCost {
-			return l, fmt.Errorf("%.30q is not a cost; use a whole number from 1 to %d", fields[2], config.MaxCost)
+		if l.Cost, err = strconv.Atoi(fields[2]); err != nil || l.Cost < 1 || l.Cost > label.MaxCost {
+			return l, fmt.Errorf("%.30q is not a cost; use a whole number from 1 to %d", fields[2], label.MaxCost)
 		}
 	}
 	for i, end := range []*topology.End{&l.A, &l.B} {
 		ports[fields[i]]++
 		*end = topology.End{Node: fields[i], Port: ports[fields[i]]}
-		if end.Port > config.MaxPorts {
-			return l, fmt.Errorf("%s has more than the %d links that a node may have", end.Node, config.MaxPorts)
+		if end.Port > label.MaxPorts {
+			return l, fmt.Errorf("%s has more than the %d links that a node may have", end.Node, label.MaxPorts)
 		}
 	}
 	if len(ports) > MaxNodes {

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/asnfwd/asnfwd/internal/control"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/api"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/label"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/topology"
 )
@@ -31,8 +31,8 @@ type Report struct {
 	Links int               `json:"links"`
 	Keys  map[string]uint32 `json:"keys"`
 	// Pairs counts the ordered pairs of boxes that were looked at.
-	Pairs int                  `json:"pairs"`
-	Paths []control.FabricPath `json:"paths"`
+	Pairs int        `json:"pairs"`
+	Paths []api.Path `json:"paths"`
 	// Unlisted counts the paths that Paths has no room for.
 	Unlisted int `json:"unlisted"`
 	// LabelBits is the size of the largest label.
@@ -49,7 +49,7 @@ type Report struct {
 func Make(m topology.Map, o Options) (*Report, error) {
 	ends := m.Boxes()
 	r := &Report{
-		Nodes: len(m.Nodes), Links: len(m.Links), Keys: map[string]uint32{}, Paths: []control.FabricPath{},
+		Nodes: len(m.Nodes), Links: len(m.Links), Keys: map[string]uint32{}, Paths: []api.Path{},
 		Stacks: map[string][]string{}, TooLong: map[string][]string{}, Unreachable: map[string][]string{},
 	}
 	var all []string

@@ -4,17 +4,17 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/asnfwd/asnfwd/internal/control"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/api"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/label"
 )
 
 // Describe returns the path as commands show it, from a box that prefers a format.
-func (p Path) Describe(f label.Format) control.FabricPath {
+func (p Path) Describe(f label.Format) api.Path {
 	ports := make([]int, len(p.Hops))
 	for i, h := range p.Hops {
 		ports[i] = h.Port
 	}
-	return control.FabricPath{
+	return api.Path{
 		Nodes: p.Nodes, Relays: p.Nodes[1 : len(p.Nodes)-1], Ports: ports, Cost: p.Cost,
 		Label: p.Label.String(), LabelBits: p.Label.Bits(), Format: string(p.Format(f)),
 	}
@@ -32,8 +32,8 @@ func (m *Map) CheckBox(name string) error {
 }
 
 // Describe returns the ways from a box that prefers a format to another.
-func (r *Router) Describe(pair control.FabricPair, f label.Format) (control.FabricPaths, error) {
-	out := control.FabricPaths{Paths: []control.FabricPath{}, Detours: []control.FabricPath{}, Pins: []control.FabricPin{}}
+func (r *Router) Describe(pair api.Pair, f label.Format) (api.Paths, error) {
+	out := api.Paths{Paths: []api.Path{}, Detours: []api.Path{}, Pins: []api.Pin{}}
 	for _, name := range []string{pair.From, pair.To} {
 		if err := r.CheckBox(name); err != nil {
 			return out, err
@@ -55,7 +55,7 @@ func (r *Router) Describe(pair control.FabricPair, f label.Format) (control.Fabr
 		out.Detours = append(out.Detours, p.Describe(f))
 	}
 	for _, pin := range route.Pins {
-		out.Pins = append(out.Pins, control.FabricPin{Source: pin.Source, Destination: pin.Destination, FabricPath: pin.Path.Describe(f)})
+		out.Pins = append(out.Pins, api.Pin{Source: pin.Source, Destination: pin.Destination, Path: pin.Path.Describe(f)})
 	}
 	return out, nil
 }

@@ -26,6 +26,9 @@ type Map struct {
 	// Rules are those in force.
 	Rules []Rule `json:"rules,omitempty"`
 	Moves []Move `json:"moves,omitempty"`
+	// Withdrawn marks the last map of a controller that has been turned off. The
+	// rest is still filled in, for boxes of releases that do not know this field.
+	Withdrawn bool `json:"withdrawn,omitzero"`
 }
 
 // Node is a box or a relay.

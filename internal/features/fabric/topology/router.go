@@ -6,7 +6,6 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/graph"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/label"
 )
@@ -60,7 +59,7 @@ type Router struct {
 // label could take, so any map is safe.
 func NewRouter(m Map) *Router {
 	m.Nodes = slices.SortedFunc(slices.Values(m.Nodes), func(a, b Node) int { return cmp.Compare(a.Name, b.Name) })
-	m.Paths = min(max(m.Paths, 1), config.MaxPaths)
+	m.Paths = min(max(m.Paths, 1), label.MaxPaths)
 	r := &Router{
 		Map: m, index: map[string]int{}, edges: map[End]int{}, outside: map[string]graph.Closed{},
 		slices: map[string][]string{}, trees: map[graph.Closed]*graph.Tree{},
@@ -72,7 +71,7 @@ func NewRouter(m Map) *Router {
 	r.Links = slices.DeleteFunc(slices.Clone(m.Links), func(l Link) bool { return !r.addressable(l.A) || !r.addressable(l.B) })
 	edges := make([]graph.Edge, len(r.Links))
 	for i, l := range r.Links {
-		edges[i] = graph.Edge{A: r.index[l.A.Node], B: r.index[l.B.Node], Cost: min(max(l.Cost, 1), config.MaxCost)}
+		edges[i] = graph.Edge{A: r.index[l.A.Node], B: r.index[l.B.Node], Cost: min(max(l.Cost, 1), label.MaxCost)}
 		r.edges[l.A], r.edges[l.B] = i, i
 		if slices.ContainsFunc(m.Rules, func(rule Rule) bool { return rule.Drains(l) }) {
 			r.Drained = append(r.Drained, i)

@@ -6,7 +6,8 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
-	"time"
+
+	"github.com/asnfwd/asnfwd/internal/schedule"
 )
 
 // The kinds of rule.
@@ -24,17 +25,10 @@ type Rule struct {
 	Nodes       []string     `json:"nodes"`
 	Source      netip.Prefix `json:"source,omitzero"`
 	Destination netip.Prefix `json:"destination,omitzero"`
-	From        time.Time    `json:"from,omitzero"`
-	Until       time.Time    `json:"until,omitzero"`
+	schedule.Period
 }
 
-// Scheduled reports whether the rule has yet to start.
-func (r Rule) Scheduled(now time.Time) bool { return now.Before(r.From) }
-
-// Over reports whether the rule has ended.
-func (r Rule) Over(now time.Time) bool { return !r.Until.IsZero() && !now.Before(r.Until) }
-
-// Subject names what the rule is about. Rules with one subject replace each other.
+// Subject names what the rule is about.
 func (r Rule) Subject() string {
 	switch {
 	case r.Kind == Pin:
@@ -44,6 +38,9 @@ func (r Rule) Subject() string {
 	}
 	return "the link between " + strings.Join(r.Nodes, " and ")
 }
+
+// Replaces reports whether two rules are about the same thing.
+func (r Rule) Replaces(o Rule) bool { return r.Subject() == o.Subject() }
 
 func (r Rule) String() string {
 	if r.Kind == Pin {

@@ -210,7 +210,7 @@ func (w *twin) compare(port string, packet, finished []byte) (translate.Counters
 	same := counted == r.Counters
 	switch action {
 	case actionPass:
-		// What the census may have counted, the tc hook leaves uncounted.
+		// The tc hook does not count what the pass-through counters may have counted.
 		unsound := w.ports[port].Hook == TC && (r.Counters.Has(translate.DropMalformed) || r.Counters.Has(translate.DropMartian))
 		inTransit := w.logic.Process(bufferFor(&w.logic, finished), translate.Edge).Verdict != translate.Pass
 		want, same = frame, counted == 1<<translate.HandedOver || counted == 0 && (!inTransit || unsound)

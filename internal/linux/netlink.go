@@ -132,13 +132,3 @@ func Consistent[T any](dump func() ([]T, error)) ([]T, error) {
 		}
 	}
 }
-
-// Subscribe opens a socket for the notifications of some groups of a netlink
-// protocol. Receive fails with ENOBUFS once if notifications were lost.
-func Subscribe(protocol int, groups uint32, c Config) (*Socket, error) {
-	s, err := open(unix.AF_NETLINK, unix.SOCK_RAW, protocol, &unix.SockaddrNetlink{Family: unix.AF_NETLINK, Groups: groups}, c)
-	if err != nil {
-		return nil, fmt.Errorf("listening to netlink: %w", err)
-	}
-	return s, nil
-}

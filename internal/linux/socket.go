@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -28,8 +29,8 @@ type Option struct{ Level, Name, Value int }
 
 // Config describes a socket.
 type Config struct {
-	// Waits must be set if Receive, SendWithin or Poll is used. It registers the
-	// socket with Go's poller, which costs the kernel a wake-up for each packet.
+	// Waits must be set if Receive, ReceiveBatch or SendWithin is used. It registers
+	// the socket with Go's poller, which costs the kernel a wake-up for each packet.
 	Waits bool
 	// Filter is in force before the socket is bound. Nil accepts everything.
 	Filter []bpf.Instruction
@@ -44,6 +45,9 @@ type Config struct {
 type Socket struct {
 	file *os.File
 	conn syscall.RawConn
+	// mu keeps fd open during Control. Going through conn instead would allocate.
+	mu sync.RWMutex
+	fd int // -1 after Close
 	// drops is the kernel's count when it was last read.
 	drops atomic.Uint32
 }
@@ -63,7 +67,7 @@ func open(family, kind, protocol int, address unix.Sockaddr, c Config) (*Socket,
 	} else if err != nil {
 		return nil, fmt.Errorf("opening a socket: %w", err)
 	}
-	s := &Socket{file: os.NewFile(uintptr(fd), "socket")}
+	s := &Socket{fd: fd, file: os.NewFile(uintptr(fd), "socket")}
 	s.conn, _ = s.file.SyscallConn() // fails only for a nil file
 	for name, size := range map[int]int{unix.SO_RCVBUFFORCE: c.ReadBuffer, unix.SO_SNDBUFFORCE: c.WriteBuffer} {
 		if size > 0 {
@@ -86,14 +90,21 @@ func open(family, kind, protocol int, address unix.Sockaddr, c Config) (*Socket,
 }
 
 // Close closes the socket.
-func (s *Socket) Close() error { return s.file.Close() }
+func (s *Socket) Close() error {
+	s.mu.Lock()
+	s.fd = -1
+	s.mu.Unlock()
+	return s.file.Close()
+}
 
 // Control calls f with the socket's descriptor, which stays open meanwhile.
-func (s *Socket) Control(f func(fd int) error) (err error) {
-	if s.conn.Control(func(fd uintptr) { err = f(int(fd)) }) != nil {
+func (s *Socket) Control(f func(fd int) error) error {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	if s.fd < 0 {
 		return os.ErrClosed
 	}
-	return err
+	return f(s.fd)
 }
 
 // SetFilter replaces the socket's filter.
@@ -111,9 +122,9 @@ func (s *Socket) SetProgram(level, name int, program []bpf.Instruction) error {
 	return s.Control(func(fd int) error { return unix.SetsockoptSockFprog(fd, level, name, &value) })
 }
 
-// Poll calls read, and again whenever the socket becomes readable, for as long
+// poll calls read, and again whenever the socket becomes readable, for as long
 // as read returns EAGAIN. It returns read's other result, or os.ErrClosed.
-func (s *Socket) Poll(read func(fd int) error) (err error) {
+func (s *Socket) poll(read func(fd int) error) (err error) {
 	failed := s.conn.Read(func(fd uintptr) bool {
 		err = read(int(fd))
 		return !errors.Is(err, unix.EAGAIN)
@@ -127,9 +138,9 @@ func (s *Socket) Poll(read func(fd int) error) (err error) {
 }
 
 // Receive waits for a packet, and returns its size and that of its control
-// messages. Any error other than os.ErrClosed is passing.
+// messages. Any error other than os.ErrClosed is temporary.
 func (s *Socket) Receive(packet, control []byte) (n, controlLen int, err error) {
-	err = s.Poll(func(fd int) (err error) {
+	err = s.poll(func(fd int) (err error) {
 		n, controlLen, _, _, err = unix.Recvmsg(fd, packet, control, 0)
 		return err
 	})

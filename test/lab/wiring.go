@@ -1,15 +1,11 @@
 package lab
 
 import (
-	"cmp"
-	"errors"
 	"fmt"
 	"os"
 	"strings"
 
-	"golang.org/x/sys/unix"
-
-	"github.com/asnfwd/asnfwd/internal/box/kernel"
+	"github.com/asnfwd/asnfwd/internal/linux"
 )
 
 type end struct {
@@ -133,9 +129,8 @@ func (e end) enable() {
 
 // actAsCable does what `ethtool -K PORT tx off tso off gro on` does.
 func (e end) actAsCable() error {
-	tso := kernel.SetOffload(e.port, unix.ETHTOOL_STSO, 0)
-	if errors.Is(tso, unix.EOPNOTSUPP) {
-		tso = nil // a running box has put XDP on the other end, which takes TSO away
-	}
-	return cmp.Or(tso, kernel.SetOffload(e.port, unix.ETHTOOL_STXCSUM, 0), kernel.SetOffload(e.port, unix.ETHTOOL_SGRO, 1))
+	return linux.SetOffloads(e.port, map[string]bool{
+		"tx-checksum-ip-generic": false, "tx-checksum-sctp": false, "rx-gro": true,
+		"tx-tcp-segmentation": false, "tx-tcp6-segmentation": false, "tx-tcp-ecn-segmentation": false, "tx-tcp-mangleid-segmentation": false,
+	})
 }

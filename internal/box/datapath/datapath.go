@@ -15,6 +15,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/fib"
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
+	"github.com/asnfwd/asnfwd/internal/box/passthrough"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
 	"github.com/asnfwd/asnfwd/internal/config"
 )
@@ -38,7 +39,7 @@ type Datapath struct {
 	families []*family
 	fast     *fastPath // nil on TUN
 	reason   string
-	census   *kernel.Census
+	passed   *passthrough.Counters
 	changed  chan struct{}
 
 	// What the workers read. Raising epoch empties their caches of routes.
@@ -103,7 +104,7 @@ func (d *Datapath) start() (err error) {
 	if d.router, err = kernel.NewRouter(); err != nil {
 		return err
 	}
-	if d.census, err = kernel.NewCensus(d.options.ipv6()); err != nil {
+	if d.passed, err = passthrough.New(d.options.ipv6()); err != nil {
 		return err
 	}
 	if d.options.Box.ProbeInterval > 0 {
@@ -279,8 +280,8 @@ func (d *Datapath) release(persist bool) error {
 	if d.fast != nil {
 		errs = append(errs, d.fast.program.Close())
 	}
-	if d.census != nil {
-		d.census.Close()
+	if d.passed != nil {
+		d.passed.Close()
 	}
 	if d.probes != nil {
 		errs = append(errs, d.probes.Close())

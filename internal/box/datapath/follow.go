@@ -192,7 +192,7 @@ func (d *Datapath) followLinks() error {
 			riders = append(riders, p.MAC)
 		}
 	}
-	err = cmp.Or(kernel.Install(d.policies(true)...), d.census.Cover(slices.Collect(maps.Keys(v.byIndex)), riders, v.localAddresses()))
+	err = cmp.Or(kernel.Install(d.policies(true)...), d.passed.SetLinks(slices.Collect(maps.Keys(v.byIndex)), riders, v.localAddresses()))
 	if d.fast != nil {
 		err = cmp.Or(err, d.fast.follow(v, d.machine, d.promises()))
 	}

@@ -38,7 +38,7 @@ func (d *Datapath) Status() Status {
 	if d.fast != nil && !d.closed {
 		d.fast.addCounters(&totals)
 	}
-	seen, seen6 := d.census.Totals()
+	seen, seen6 := d.passed.Totals()
 	s.Counters = withNames(seen, &totals[ipv4])
 	delete(s.Counters, translate.DropCoreTooNarrow.String())
 	if d.options.ipv6() {
@@ -57,10 +57,10 @@ func (d *Datapath) Status() Status {
 	return s
 }
 
-// withNames adds one family's totals to what the census has seen of it.
+// withNames returns one family's packet counters by name, pass-through counters included.
 func withNames(counters map[string]uint64, totals *[numCounters]uint64) map[string]uint64 {
 	for c := range translate.Known().All() {
-		// The census sees all that is passed, on either datapath.
+		// The pass-through counters see every frame that is passed, on either datapath.
 		if !strings.HasPrefix(c.String(), "pass_") {
 			counters[c.String()] += totals[c]
 		}

@@ -7,6 +7,8 @@ import (
 
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"github.com/asnfwd/asnfwd/internal/linux"
 )
 
 // XDPFeatures is what a link's driver can do with XDP.
@@ -57,25 +59,11 @@ func askGeneric(family int, command byte, about *nl.RtAttr, wanted uint16) ([]by
 	request.AddRawData(append([]byte{command, 1, 0, 0}, about.Serialize()...))
 	replies, err := request.Execute(unix.NETLINK_GENERIC, 0)
 	for _, m := range replies {
-		if v := attribute(m[nl.SizeofGenlmsg:], wanted); v != nil {
+		if v := linux.Attribute(m[nl.SizeofGenlmsg:], wanted); v != nil {
 			return v, nil
 		}
 	}
 	return nil, cmp.Or(err, error(unix.ENODATA))
-}
-
-// Driver returns the name of a link's driver, or nothing if it does not say.
-func Driver(link string) string {
-	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
-	if err != nil {
-		return ""
-	}
-	defer unix.Close(fd)
-	info, err := unix.IoctlGetEthtoolDrvinfo(fd, link)
-	if err != nil {
-		return ""
-	}
-	return unix.ByteSliceToString(info.Driver[:])
 }
 
 // HasCapability reports whether the process holds a capability, such as

@@ -11,6 +11,8 @@ import (
 
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"github.com/asnfwd/asnfwd/internal/linux"
 )
 
 // TransitFilter names a packet filter that forwarded IPv4, or with ipv6 either
@@ -34,7 +36,7 @@ func TransitFilter(ipv6 bool) (string, error) {
 func transitChain(ipv6 bool) (string, error) {
 	request := nl.NewNetlinkRequest(unix.NFNL_SUBSYS_NFTABLES<<8|unix.NFT_MSG_GETCHAIN, unix.NLM_F_DUMP)
 	request.AddData(&nl.Nfgenmsg{NfgenFamily: unix.NFPROTO_UNSPEC})
-	chains, err := whole(func() ([][]byte, error) { return request.Execute(unix.NETLINK_NETFILTER, 0) })
+	chains, err := linux.Consistent(func() ([][]byte, error) { return request.Execute(unix.NETLINK_NETFILTER, 0) })
 	// These two come from a kernel without nfnetlink and one without nftables.
 	if err != nil && !errors.Is(err, unix.EPROTONOSUPPORT) && !errors.Is(err, unix.EINVAL) {
 		return "", fmt.Errorf("listing the chains of nftables: %w", err)
@@ -72,7 +74,7 @@ func filtersTransit(family byte, chain []byte) bool {
 	if text(chain, unix.NFTA_CHAIN_TYPE) != "filter" || word(chain, unix.NFTA_CHAIN_USE) == 0 && word(chain, unix.NFTA_CHAIN_POLICY) != drop {
 		return false
 	}
-	switch hook := word(attribute(chain, unix.NFTA_CHAIN_HOOK), unix.NFTA_HOOK_HOOKNUM); family {
+	switch hook := word(linux.Attribute(chain, unix.NFTA_CHAIN_HOOK), unix.NFTA_HOOK_HOOKNUM); family {
 	case unix.NFPROTO_IPV4, unix.NFPROTO_IPV6, unix.NFPROTO_INET:
 		return hook != unix.NF_INET_LOCAL_IN && hook != unix.NF_INET_LOCAL_OUT
 	default:
@@ -80,11 +82,11 @@ func filtersTransit(family byte, chain []byte) bool {
 	}
 }
 
-func text(b []byte, kind uint16) string { return unix.ByteSliceToString(attribute(b, kind)) }
+func text(b []byte, kind uint16) string { return unix.ByteSliceToString(linux.Attribute(b, kind)) }
 
 // word returns a number in netfilter's byte order, or 0 if it is absent.
 func word(b []byte, kind uint16) uint32 {
-	if v := attribute(b, kind); len(v) == 4 {
+	if v := linux.Attribute(b, kind); len(v) == 4 {
 		return binary.BigEndian.Uint32(v)
 	}
 	return 0

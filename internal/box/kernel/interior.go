@@ -68,16 +68,16 @@ type Cover struct {
 // in changed, which is many times cheaper than all where there is a full
 // table. A nil changed reads all.
 func (in *Interior) Read(changed *Protocols) (Survey, error) {
-	s, err := openSocket()
+	s, err := linux.OpenNetlink()
 	if err != nil {
 		return Survey{}, err
 	}
-	defer s.close()
+	defer s.Close()
 	// The kernel announces a link's end before it drops the link's routes, and a
 	// dump of routes does not wait for that. A question about a link does.
 	loopback := [unix.SizeofIfInfomsg]byte{}
 	native.PutUint32(loopback[4:], 1)
-	_ = s.ask(unix.RTM_GETLINK, 0, loopback[:], func([]byte) {})
+	_ = s.Request(unix.RTM_GETLINK, 0, loopback[:], func([]byte) {})
 
 	survey := Survey{
 		Gateways: map[Hop]bool{}, Links: map[netip.Prefix]int{}, Discards: map[netip.Prefix]bool{}, SinglePath: true, OneRoute: true,
@@ -139,7 +139,7 @@ func (in *Interior) collect(m []byte, found map[uint8][]netip.Prefix, survey *Su
 		return
 	}
 	// A nexthop object may become a group without a word about its routes.
-	if attribute(rest, unix.RTA_MULTIPATH) != nil || attribute(rest, rtaNexthopID) != nil {
+	if linux.Attribute(rest, unix.RTA_MULTIPATH) != nil || linux.Attribute(rest, rtaNexthopID) != nil {
 		survey.SinglePath = false
 	}
 	p := destination(m)
@@ -187,7 +187,7 @@ func (s *Survey) addLocatorRoute(part bool, route Cover) {
 func LeastMTU(a, b int) int { return min(cmp.Or(a, b), cmp.Or(b, a)) }
 
 func metric(b []byte) uint32 {
-	if v := attribute(b, unix.RTA_PRIORITY); v != nil {
+	if v := linux.Attribute(b, unix.RTA_PRIORITY); v != nil {
 		return native.Uint32(v)
 	}
 	return 0

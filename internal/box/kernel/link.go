@@ -51,11 +51,11 @@ type Link struct {
 
 // Links returns every interface, in order of index.
 func Links() ([]Link, error) {
-	list, err := whole(netlink.LinkList)
+	list, err := linux.Consistent(netlink.LinkList)
 	if err != nil {
 		return nil, fmt.Errorf("listing interfaces: %w", err)
 	}
-	addresses, err := whole(func() ([]netlink.Addr, error) { return netlink.AddrList(nil, unix.AF_UNSPEC) })
+	addresses, err := linux.Consistent(func() ([]netlink.Addr, error) { return netlink.AddrList(nil, unix.AF_UNSPEC) })
 	if err != nil {
 		return nil, fmt.Errorf("listing addresses: %w", err)
 	}
@@ -152,7 +152,7 @@ func readSettings() (map[int]setting, error) {
 	return settings, linux.Dump(unix.RTM_GETNETCONF, []byte{unix.AF_INET, 0, 0, 0}, func(m []byte) {
 		var index int
 		var one setting
-		for kind, v := range attributes(m[4:]) {
+		for kind, v := range linux.Attributes(m[4:]) {
 			switch kind {
 			case netconfIfindex:
 				index = int(int32(native.Uint32(v)))

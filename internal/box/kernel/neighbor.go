@@ -34,11 +34,11 @@ type neighbor struct {
 // gone. With no gateways, it removes all such entries of ours. IPv6 neighbors
 // are otherwise left alone unless ipv6 is set.
 func KeepNeighbors(links map[int]bool, gateways []Hop, ipv6 bool) error {
-	s, err := openSocket()
+	s, err := linux.OpenNetlink()
 	if err != nil {
 		return err
 	}
-	defer s.close()
+	defer s.Close()
 	known, err := readNeighbors()
 	if err != nil {
 		return fmt.Errorf("listing neighbors: %w", err)
@@ -54,7 +54,7 @@ func KeepNeighbors(links map[int]bool, gateways []Hop, ipv6 bool) error {
 		for _, a := range append(more, nl.NewRtAttr(unix.NDA_DST, hop.Gateway.AsSlice())) {
 			request = append(request, a.Serialize()...)
 		}
-		_ = s.ask(kind, unix.NLM_F_ACK|flags, request, func([]byte) {})
+		_ = s.Request(kind, unix.NLM_F_ACK|flags, request, func([]byte) {})
 	}
 	kept := func(hop Hop) bool { return links[hop.Link] && (hop.Gateway.Is4() || ipv6 && hop.Gateway.Is6()) }
 	wanted := map[Hop]bool{}
@@ -84,12 +84,12 @@ func readNeighbors() (map[Hop]neighbor, error) {
 		rest := m[unix.SizeofNdMsg:]
 		n := neighbor{state: native.Uint16(m[ndmState:])}
 		n.fixed = n.state&(unix.NUD_PERMANENT|unix.NUD_NOARP) != 0 || m[ndmFlags]&unix.NTF_EXT_LEARNED != 0
-		if flags := attribute(rest, ndaFlagsExt); flags != nil {
+		if flags := linux.Attribute(rest, ndaFlagsExt); flags != nil {
 			n.managed = native.Uint32(flags)&extManaged != 0
 		}
-		if protocol := attribute(rest, ndaProtocol); protocol != nil {
+		if protocol := linux.Attribute(rest, ndaProtocol); protocol != nil {
 			n.ours = n.managed && protocol[0] == ownProtocol
 		}
-		known[Hop{int(native.Uint32(m[ndmIndex:])), address(attribute(rest, unix.NDA_DST))}] = n
+		known[Hop{int(native.Uint32(m[ndmIndex:])), address(linux.Attribute(rest, unix.NDA_DST))}] = n
 	})
 }

@@ -9,6 +9,8 @@ import (
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/asnfwd/asnfwd/internal/linux"
 )
 
 // ownProtocol labels our rules and routes, so that a later process finds them.
@@ -297,7 +299,7 @@ func RecordedPrograms() (map[uint32]bool, error) {
 
 func ownRules(families ...family) (rules []netlink.Rule, _ error) {
 	for _, f := range families {
-		some, err := whole(func() ([]netlink.Rule, error) { return netlink.RuleList(int(f)) })
+		some, err := linux.Consistent(func() ([]netlink.Rule, error) { return netlink.RuleList(int(f)) })
 		// A kernel may have no IPv6, or no rules for it.
 		if err != nil && (f == inet || !errors.Is(err, unix.EAFNOSUPPORT)) {
 			return nil, fmt.Errorf("listing routing rules: %w", err)

@@ -12,30 +12,32 @@ import (
 	"golang.org/x/net/bpf"
 	"golang.org/x/net/ipv6"
 	"golang.org/x/sys/unix"
+
+	"github.com/asnfwd/asnfwd/internal/linux"
 )
 
 // Prober asks neighbors whether they are there, by ARP and by neighbor
-// solicitation. It goes past the kernel's neighbor table, so that a probe is
-// one frame. It belongs to one goroutine.
+// solicitation. It bypasses the kernel's neighbor table, so that a probe is
+// exactly one frame. It belongs to one goroutine.
 type Prober struct{ sockets []probeSocket }
 
 type probeSocket struct {
-	fd int
+	*linux.Socket
 	protocol
 }
 
-// protocol is how one family asks and answers.
+// protocol is ARP or neighbor discovery.
 type protocol struct {
 	etherType uint16
 	replies   []bpf.Instruction
 	// request returns the payload of a frame, or nil. A zero mac is replaced by
-	// the address that reaches everybody concerned.
+	// the broadcast or the solicited-node multicast address.
 	request func(link Link, target netip.Addr, mac *[6]byte) []byte
 	// reply returns who answered, if anybody, and may correct the frame's source.
 	reply func(payload []byte, mac *[6]byte) netip.Addr
 }
 
-// NewProber opens sockets that hear the replies of every link.
+// NewProber opens sockets that receive the replies on every link.
 func NewProber(ipv6 bool) (*Prober, error) {
 	p := &Prober{}
 	err := p.open(arp)
@@ -49,17 +51,17 @@ func NewProber(ipv6 bool) (*Prober, error) {
 }
 
 func (p *Prober) open(kind protocol) error {
-	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
-	if err != nil {
-		return err
+	// The buffer has room for the replies of a large exchange.
+	socket, err := linux.OpenPacket(linux.PacketConfig{
+		Config: linux.Config{Filter: kind.replies, ReadBuffer: 4 << 20}, EtherType: kind.etherType, Cooked: true,
+	})
+	if err == nil {
+		p.sockets = append(p.sockets, probeSocket{socket, kind})
 	}
-	p.sockets = append(p.sockets, probeSocket{fd, kind})
-	// Best effort: room for the replies of a large exchange.
-	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 4<<20)
-	return cmp.Or(attachFilter(fd, kind.replies), unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: swapped(kind.etherType)}))
+	return err
 }
 
-// Ask sends one request to a MAC address, or to all if that is zero.
+// Ask sends one request to a MAC address, or by broadcast or multicast if that is zero.
 func (p *Prober) Ask(link Link, target netip.Addr, mac [6]byte) error {
 	s := p.sockets[0]
 	if target.Is6() {
@@ -69,24 +71,22 @@ func (p *Prober) Ask(link Link, target netip.Addr, mac [6]byte) error {
 	if request == nil {
 		return fmt.Errorf("%s has no address to ask from", link.Name)
 	}
-	to := &unix.SockaddrLinklayer{Protocol: swapped(s.etherType), Ifindex: link.Index, Halen: 6}
-	copy(to.Addr[:], mac[:])
-	return unix.Sendto(s.fd, request, 0, to)
+	return s.SendFrame(link.Index, mac, s.etherType, request)
 }
 
 // Replies passes on the replies that have arrived, without waiting for more.
 func (p *Prober) Replies(each func(from Hop, mac [6]byte)) {
-	var reply [256]byte
+	buf := make([]byte, 256)
 	for _, s := range p.sockets {
 		for range 1 << 16 { // a flood must not hold the caller
-			n, from, err := unix.Recvfrom(s.fd, reply[:], 0)
-			link, ok := from.(*unix.SockaddrLinklayer)
-			if err != nil || !ok {
+			reply, link, from := s.PendingFrame(buf)
+			if reply == nil {
 				break
 			}
-			mac := [6]byte(link.Addr[:])
-			if who := s.reply(reply[:n], &mac); who.IsValid() {
-				each(Hop{link.Ifindex, who}, mac)
+			mac := [6]byte(from)
+			who := s.reply(reply, &mac)
+			if who.IsValid() {
+				each(Hop{link, who}, mac)
 			}
 		}
 	}
@@ -95,7 +95,7 @@ func (p *Prober) Replies(each func(from Hop, mac [6]byte)) {
 // Close releases the sockets.
 func (p *Prober) Close() (err error) {
 	for _, s := range p.sockets {
-		err = errors.Join(err, unix.Close(s.fd))
+		err = errors.Join(err, s.Close())
 	}
 	return err
 }
@@ -119,7 +119,7 @@ const (
 
 var arp = protocol{
 	etherType: unix.ETH_P_ARP,
-	replies:   []bpf.Instruction{bpf.LoadAbsolute{Off: 6, Size: 2}, bpf.JumpIf{Val: 2, SkipFalse: 1}, accept, reject},
+	replies:   []bpf.Instruction{bpf.LoadAbsolute{Off: 6, Size: 2}, bpf.JumpIf{Val: 2, SkipFalse: 1}, linux.Accept, linux.Reject},
 	request: func(link Link, target netip.Addr, mac *[6]byte) []byte {
 		request := [arpLen]byte{0, unix.ARPHRD_ETHER, 0x08, 0x00, 6, 4, 0, 1}
 		copy(request[arpSenderMAC:], link.MAC)
@@ -144,7 +144,7 @@ var discovery = protocol{
 	replies: []bpf.Instruction{
 		bpf.LoadAbsolute{Off: 6, Size: 2}, bpf.JumpIf{Val: unix.IPPROTO_ICMPV6<<8 | 255, SkipFalse: 3},
 		bpf.LoadAbsolute{Off: ipv6.HeaderLen, Size: 1}, bpf.JumpIf{Val: uint32(ipv6.ICMPTypeNeighborAdvertisement), SkipFalse: 1},
-		accept, reject,
+		linux.Accept, linux.Reject,
 	},
 	request: func(link Link, target netip.Addr, mac *[6]byte) []byte {
 		from, to := sourceFor(target, link.Addresses6), target

@@ -7,6 +7,8 @@ import (
 
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"github.com/asnfwd/asnfwd/internal/linux"
 )
 
 // Hop is one next hop of a route.
@@ -38,13 +40,13 @@ type Route struct {
 // Router asks the kernel for single routes. That costs the same however many
 // it holds, where a copy of them would not. It belongs to one goroutine.
 type Router struct {
-	socket *socket
+	socket *linux.Netlink
 	hops   []Hop
 }
 
 // NewRouter opens a Router.
 func NewRouter() (*Router, error) {
-	s, err := openSocket()
+	s, err := linux.OpenNetlink()
 	if err != nil {
 		return nil, err
 	}
@@ -52,7 +54,7 @@ func NewRouter() (*Router, error) {
 }
 
 // Close releases the Router's socket.
-func (r *Router) Close() { r.socket.close() }
+func (r *Router) Close() { r.socket.Close() }
 
 // Offsets in struct rtmsg.
 const (
@@ -82,7 +84,7 @@ func (r *Router) Route(to netip.Addr) Route {
 		route = Route{Local: m[rtmType] == unix.RTN_LOCAL || m[rtmType] == unix.RTN_ANYCAST, Bits: int(m[rtmBits]), Main: m[rtmTable] == unix.RT_TABLE_MAIN}
 		route.MTU, route.Protocol = routeMTU(m[unix.SizeofRtMsg:]), m[rtmProtocol]
 		r.hops = appendHops(r.hops, 0, m[unix.SizeofRtMsg:])
-		if id := attribute(m[unix.SizeofRtMsg:], rtaNexthopID); id != nil {
+		if id := linux.Attribute(m[unix.SizeofRtMsg:], rtaNexthopID); id != nil {
 			object = native.Uint32(id)
 		}
 	})
@@ -104,12 +106,12 @@ func (r *Router) appendObject(id uint32) {
 	var members []uint32
 	request := append(make([]byte, header), nl.NewRtAttr(unix.NHA_ID, nl.Uint32Attr(id)).Serialize()...)
 	// An object that has just gone has no next hop.
-	_ = r.socket.ask(unix.RTM_GETNEXTHOP, 0, request, func(m []byte) {
-		for member := range slices.Chunk(attribute(m[header:], unix.NHA_GROUP), perMember) {
+	_ = r.socket.Request(unix.RTM_GETNEXTHOP, 0, request, func(m []byte) {
+		for member := range slices.Chunk(linux.Attribute(m[header:], unix.NHA_GROUP), perMember) {
 			members = append(members, native.Uint32(member))
 		}
-		if link := attribute(m[header:], unix.NHA_OIF); link != nil {
-			r.hops = append(r.hops, Hop{int(native.Uint32(link)), address(attribute(m[header:], unix.NHA_GATEWAY))})
+		if link := linux.Attribute(m[header:], unix.NHA_OIF); link != nil {
+			r.hops = append(r.hops, Hop{int(native.Uint32(link)), address(linux.Attribute(m[header:], unix.NHA_GATEWAY))})
 		}
 	})
 	for _, member := range members {
@@ -120,7 +122,7 @@ func (r *Router) appendObject(id uint32) {
 // Source returns the address that the machine would send from to reach
 // another, if it has a route there.
 func (r *Router) Source(to netip.Addr) (source netip.Addr) {
-	_ = r.get(to, 0, func(m []byte) { source = address(attribute(m[unix.SizeofRtMsg:], unix.RTA_PREFSRC)) })
+	_ = r.get(to, 0, func(m []byte) { source = address(linux.Attribute(m[unix.SizeofRtMsg:], unix.RTA_PREFSRC)) })
 	return source
 }
 
@@ -133,7 +135,7 @@ func (r *Router) get(to netip.Addr, flags uint32, each func([]byte)) error {
 	native.PutUint32(request[rtmFlags:], flags)
 	native.PutUint16(request[unix.SizeofRtMsg:], uint16(unix.SizeofRtAttr+size))
 	native.PutUint16(request[unix.SizeofRtMsg+2:], unix.RTA_DST)
-	return r.socket.ask(unix.RTM_GETROUTE, 0, request[:address+size], each)
+	return r.socket.Request(unix.RTM_GETROUTE, 0, request[:address+size], each)
 }
 
 func isDiscard(m []byte) bool {
@@ -142,7 +144,7 @@ func isDiscard(m []byte) bool {
 }
 
 func routeMTU(b []byte) int {
-	if mtu := attribute(attribute(b, unix.RTA_METRICS), unix.RTAX_MTU); mtu != nil {
+	if mtu := linux.Attribute(linux.Attribute(b, unix.RTA_METRICS), unix.RTAX_MTU); mtu != nil {
 		return int(native.Uint32(mtu))
 	}
 	return 0
@@ -151,7 +153,7 @@ func routeMTU(b []byte) int {
 // appendHops adds the live next hops that a route's attributes name.
 func appendHops(hops []Hop, link int, b []byte) []Hop {
 	hop := Hop{Link: link}
-	for kind, v := range attributes(b) {
+	for kind, v := range linux.Attributes(b) {
 		switch kind {
 		case unix.RTA_OIF:
 			hop.Link = int(native.Uint32(v))
@@ -165,7 +167,7 @@ func appendHops(hops []Hop, link int, b []byte) []Hop {
 				if v[2]&unix.RTNH_F_DEAD == 0 {
 					hops = appendHops(hops, int(native.Uint32(v[4:])), v[unix.SizeofRtNexthop:n])
 				}
-				v = v[min(align(n), len(v)):]
+				v = v[min(linux.Align(n), len(v)):]
 			}
 		}
 	}

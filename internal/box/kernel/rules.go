@@ -46,7 +46,7 @@ func otherRules(f family) (rules []Rule, err error) {
 	err = linux.Dump(unix.RTM_GETRULE, request[:], func(m []byte) {
 		r := Rule{family: f}
 		harmless := m[table] == unix.RT_TABLE_LOCAL || m[action] == unix.FR_ACT_NOP
-		for kind, v := range attributes(m[header:]) {
+		for kind, v := range linux.Attributes(m[header:]) {
 			switch kind {
 			case unix.FRA_PRIORITY:
 				r.Priority = int(native.Uint32(v))

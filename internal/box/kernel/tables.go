@@ -72,7 +72,7 @@ func ownRoutes(f family) (map[routeKey][]Hop, error) {
 	request := [unix.SizeofRtMsg]byte{0: byte(f), rtmProtocol: ownProtocol}
 	return routes, linux.Dump(unix.RTM_GETROUTE, request[:], func(m []byte) {
 		rest := m[unix.SizeofRtMsg:]
-		if table := int(native.Uint32(attribute(rest, unix.RTA_TABLE))); m[rtmProtocol] == ownProtocol && table >= tableICMP {
+		if table := int(native.Uint32(linux.Attribute(rest, unix.RTA_TABLE))); m[rtmProtocol] == ownProtocol && table >= tableICMP {
 			routes[routeKey{table, destination(m)}] = appendHops(nil, 0, rest)
 		}
 	})
@@ -99,6 +99,6 @@ func RoutesOver(link int, protocol uint8, each func(to netip.Prefix, mtu int)) e
 
 // destination returns the prefix of a route message. A default has no RTA_DST.
 func destination(m []byte) netip.Prefix {
-	to, _ := netip.AddrFromSlice(attribute(m[unix.SizeofRtMsg:], unix.RTA_DST))
+	to, _ := netip.AddrFromSlice(linux.Attribute(m[unix.SizeofRtMsg:], unix.RTA_DST))
 	return netip.PrefixFrom(cmp.Or(to, family(m[0]).everything().Addr()), int(m[rtmBits]))
 }

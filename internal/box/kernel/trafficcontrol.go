@@ -6,6 +6,8 @@ import (
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"github.com/asnfwd/asnfwd/internal/linux"
 )
 
 // TrafficControl is what the operator has set up on one link with tc or tcx.
@@ -51,13 +53,13 @@ const (
 
 // ReadTrafficControl returns the set-up of some links, by interface index.
 func ReadTrafficControl(indexes []int) (map[int]TrafficControl, error) {
-	s, err := openSocket()
+	s, err := linux.OpenNetlink()
 	if err != nil {
 		return nil, err
 	}
-	defer s.close()
+	defer s.Close()
 	added, classifying := map[int]string{}, map[int]string{}
-	err = s.ask(unix.RTM_GETQDISC, unix.NLM_F_DUMP, make([]byte, nl.SizeofTcMsg), func(m []byte) {
+	err = s.Request(unix.RTM_GETQDISC, unix.NLM_F_DUMP, make([]byte, nl.SizeofTcMsg), func(m []byte) {
 		index, kind := int(native.Uint32(m[tcmIndex:])), text(m[nl.SizeofTcMsg:], nl.TCA_KIND)
 		switch {
 		case native.Uint32(m[tcmParent:]) == netlink.HANDLE_INGRESS:
@@ -107,19 +109,19 @@ func (c *tcxChain) others() (filters []Filter) {
 // readFilters lists the filters of one direction of a link. The netlink library
 // would leave out the kinds that it does not know.
 func readFilters(index int, parent uint32) (theirs []Filter, own ownFilter, err error) {
-	s, err := openSocket()
+	s, err := linux.OpenNetlink()
 	if err != nil {
 		return nil, own, err
 	}
-	defer s.close()
+	defer s.Close()
 	request := nl.TcMsg{Ifindex: int32(index), Parent: parent}
-	err = s.ask(unix.RTM_GETTFILTER, unix.NLM_F_DUMP, request.Serialize(), func(m []byte) {
+	err = s.Request(unix.RTM_GETTFILTER, unix.NLM_F_DUMP, request.Serialize(), func(m []byte) {
 		handle, priority, rest := native.Uint32(m[tcmHandle:]), native.Uint32(m[tcmInfo:])>>16, m[nl.SizeofTcMsg:]
-		kind, options := text(rest, nl.TCA_KIND), attribute(rest, nl.TCA_OPTIONS)
+		kind, options := text(rest, nl.TCA_KIND), linux.Attribute(rest, nl.TCA_OPTIONS)
 		switch {
 		case handle == 0: // the heading of a priority
 		case hostWord(rest, tcaChain) != 0: // reached only from a filter of chain 0
-		case kind == "u32" && attribute(options, nl.TCA_U32_SEL) == nil: // a hash table
+		case kind == "u32" && linux.Attribute(options, nl.TCA_U32_SEL) == nil: // a hash table
 		case kind == "bpf" && priority == filterPriority && text(options, nl.TCA_BPF_NAME) == filterName:
 			own = ownFilter{handle, hostWord(options, nl.TCA_BPF_ID)}
 			ownPrograms.Store(own.program, true)
@@ -138,7 +140,7 @@ func readFilters(index int, parent uint32) (theirs []Filter, own ownFilter, err 
 
 // hostWord returns a 32-bit attribute in host order, or 0 if it is absent.
 func hostWord(b []byte, kind uint16) uint32 {
-	if v := attribute(b, kind); len(v) == 4 {
+	if v := linux.Attribute(b, kind); len(v) == 4 {
 		return native.Uint32(v)
 	}
 	return 0
@@ -148,10 +150,10 @@ func matchesAll(kind string, options []byte, handle uint32) bool {
 	const basicMatches, firstRootTable = 2, 0x800
 	switch kind {
 	case "basic":
-		return attribute(options, basicMatches) == nil
+		return linux.Attribute(options, basicMatches) == nil
 	case "u32":
 		// Each key of struct tc_u32_sel starts with its mask.
-		selector := attribute(options, nl.TCA_U32_SEL)
+		selector := linux.Attribute(options, nl.TCA_U32_SEL)
 		for at := nl.SizeofTcU32Sel; at < len(selector); at += nl.SizeofTcU32Key {
 			if native.Uint32(selector[at:]) != 0 {
 				return false
@@ -177,11 +179,11 @@ func verdictOf(kind string, options []byte) Verdict {
 	switch {
 	case kind == "bpf" && hostWord(options, nl.TCA_BPF_FLAGS)&nl.TCA_BPF_FLAG_ACT_DIRECT != 0:
 		return ProgramDecides
-	case kind == "u32" && attribute(options, nl.TCA_U32_LINK) != nil:
+	case kind == "u32" && linux.Attribute(options, nl.TCA_U32_LINK) != nil:
 		return Continues // The filters of the table that it leads to are listed too.
 	}
-	for _, action := range attributes(attribute(options, actionsOption[kind])) {
-		name, settings := text(action, nl.TCA_ACT_KIND), attribute(action, nl.TCA_ACT_OPTIONS)
+	for _, action := range linux.Attributes(linux.Attribute(options, actionsOption[kind])) {
+		name, settings := text(action, nl.TCA_ACT_KIND), linux.Attribute(action, nl.TCA_ACT_OPTIONS)
 		if name == "bpf" {
 			return ProgramDecides
 		}
@@ -201,7 +203,7 @@ func controlOf(action string, settings []byte) netlink.TcAct {
 	if action == "police" {
 		return netlink.TcAct(hostWord(settings, nl.TCA_POLICE_RESULT))
 	}
-	parameters := attribute(settings, parametersOption[action])
+	parameters := linux.Attribute(settings, parametersOption[action])
 	if len(parameters) < nl.SizeofTcGen {
 		return netlink.TC_ACT_OK
 	}

@@ -2,12 +2,12 @@ package kernel
 
 import (
 	"errors"
-	"fmt"
 	"net/netip"
-	"os"
 
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
+
+	"github.com/asnfwd/asnfwd/internal/linux"
 )
 
 // Change says what kinds of state to read again.
@@ -27,7 +27,7 @@ type Change struct {
 
 // Watcher hears of changes to the network state.
 type Watcher struct {
-	file     *os.File
+	socket   *linux.Socket
 	locators netip.Prefix // zero in a watcher of nftables
 	buf      []byte
 }
@@ -47,20 +47,15 @@ func NewWatcher(locators netip.Prefix) (*Watcher, error) {
 // NewNFTablesWatcher starts listening for changes to the nftables ruleset.
 func NewNFTablesWatcher() (*Watcher, error) {
 	// An overflow says as much as the messages would.
-	return listen(unix.NETLINK_NETFILTER, 1<<(unix.NFNLGRP_NFTABLES-1), 64<<10, netip.Prefix{})
+	return listen(unix.NETLINK_NETFILTER, linux.NFTablesGroup, 64<<10, netip.Prefix{})
 }
 
 func listen(protocol int, groups uint32, buffer int, locators netip.Prefix) (*Watcher, error) {
-	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, protocol)
+	socket, err := linux.Subscribe(protocol, groups, linux.Config{Waits: true, ReadBuffer: buffer})
 	if err != nil {
-		return nil, fmt.Errorf("opening a netlink socket: %w", err)
+		return nil, err
 	}
-	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, buffer) // best effort
-	w := &Watcher{os.NewFile(uintptr(fd), "netlink"), locators, make([]byte, 32<<10)}
-	if err := unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK, Groups: groups}); err != nil {
-		return nil, errors.Join(fmt.Errorf("listening to netlink: %w", err), w.Close())
-	}
-	return w, nil
+	return &Watcher{socket, locators, make([]byte, linux.DatagramSize)}, nil
 }
 
 // Ignore has the kernel withhold news of these protocols' routes, so that a
@@ -75,12 +70,12 @@ func (w *Watcher) Ignore(protocols Protocols) error {
 	compared := uint32(min(w.locators.Bits(), 32))
 	program := []bpf.Instruction{
 		bpf.LoadAbsolute{Off: 4, Size: 2},
-		bpf.JumpIf{Val: uint32(swapped(unix.RTM_NEWROUTE)), SkipTrue: 2},
-		bpf.JumpIf{Val: uint32(swapped(unix.RTM_DELROUTE)), SkipTrue: 1},
-		accept,
+		bpf.JumpIf{Val: uint32(linux.Htons(unix.RTM_NEWROUTE)), SkipTrue: 2},
+		bpf.JumpIf{Val: uint32(linux.Htons(unix.RTM_DELROUTE)), SkipTrue: 1},
+		linux.Accept,
 		bpf.LoadAbsolute{Off: body + rtmBits, Size: 1},
 		bpf.JumpIf{Val: 0, SkipFalse: 1},
-		accept,
+		linux.Accept,
 		// The route overlaps the range if they agree as far as the shorter goes.
 		bpf.JumpIf{Cond: bpf.JumpGreaterThan, Val: compared, SkipFalse: 1},
 		bpf.LoadConstant{Dst: bpf.RegA, Val: compared},
@@ -92,32 +87,28 @@ func (w *Watcher) Ignore(protocols Protocols) error {
 		bpf.ALUOpConstant{Op: bpf.ALUOpXor, Val: number(w.locators.Addr())},
 		bpf.ALUOpX{Op: bpf.ALUOpShiftRight},
 		bpf.JumpIf{Val: 0, SkipFalse: 1},
-		accept,
+		linux.Accept,
 		bpf.LoadAbsolute{Off: body + rtmProtocol, Size: 1},
 	}
 	for p, ignored := range protocols {
 		if ignored {
-			program = append(program, bpf.JumpIf{Val: uint32(p), SkipFalse: 1}, reject)
+			program = append(program, bpf.JumpIf{Val: uint32(p), SkipFalse: 1}, linux.Reject)
 		}
 	}
-	raw, err := w.file.SyscallConn()
-	if err != nil {
-		return err
-	}
-	return errors.Join(raw.Control(func(fd uintptr) { err = attachFilter(int(fd), append(program, accept)) }), err)
+	return w.socket.SetFilter(append(program, linux.Accept))
 }
 
 // Next waits for a change. After Close, its error wraps os.ErrClosed.
 func (w *Watcher) Next() (Change, error) {
 	var c Change
-	n, err := w.file.Read(w.buf)
+	n, _, err := w.socket.Receive(w.buf, nil)
 	if errors.Is(err, unix.ENOBUFS) {
 		if !w.locators.IsValid() {
 			return Change{Filters: true}, nil
 		}
 		return Change{Links: true, Missed: true}, nil
 	}
-	for kind, m := range messages(w.buf[:n]) {
+	for kind, m := range linux.Messages(w.buf[:n]) {
 		switch {
 		case kind == unix.RTM_NEWROUTE, kind == unix.RTM_DELROUTE:
 			protocol := m[unix.NLMSG_HDRLEN+rtmProtocol]
@@ -137,4 +128,4 @@ func (w *Watcher) Next() (Change, error) {
 }
 
 // Close makes Next return.
-func (w *Watcher) Close() error { return w.file.Close() }
+func (w *Watcher) Close() error { return w.socket.Close() }

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
+	"github.com/asnfwd/asnfwd/internal/linux"
 )
 
 // Hook is where a port's packets are handled.
@@ -114,6 +115,6 @@ func (m *Machine) onVeth(p *Port) bool {
 // Virtual reports whether a port's peer may hand it unfinished checksums.
 func (m *Machine) Virtual(p *Port) bool {
 	return slices.ContainsFunc(m.hardware(p), func(l kernel.Link) bool {
-		return l.Kind == "veth" || l.Kind == "tuntap" || slices.Contains([]string{"virtio_net", "vif", "hv_netvsc", "vmxnet3"}, kernel.Driver(l.Name))
+		return l.Kind == "veth" || l.Kind == "tuntap" || slices.Contains([]string{"virtio_net", "vif", "hv_netvsc", "vmxnet3"}, linux.Driver(l.Name))
 	})
 }

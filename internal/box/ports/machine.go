@@ -8,6 +8,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/config"
+	"github.com/asnfwd/asnfwd/internal/linux"
 	"github.com/asnfwd/asnfwd/translate"
 )
 
@@ -122,8 +123,8 @@ func (m *Machine) examineXDP(f *Findings, p *Port) {
 	}
 }
 
-// driverOf is kernel.Driver. Tests replace it, as no lab has a physical NIC.
-var driverOf = kernel.Driver
+// driverOf is linux.Driver. Tests replace it, as no lab has a physical NIC.
+var driverOf = linux.Driver
 
 // examineDrivers looks for the known habits of a port's NICs.
 func (m *Machine) examineDrivers(f *Findings, p *Port, c Choice) {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/config"
+	"github.com/asnfwd/asnfwd/internal/linux"
 )
 
 // Physical interfaces, which no lab has. No link of the machine has these indexes.
@@ -102,7 +103,7 @@ func TestTheMembersOfABondCount(t *testing.T) {
 
 func TestAnX710OnAFabricPortIsPointedOut(t *testing.T) {
 	driverOf = func(string) string { return "i40e" }
-	t.Cleanup(func() { driverOf = kernel.Driver })
+	t.Cleanup(func() { driverOf = linux.Driver })
 	for format, want := range map[string]string{"ipip": "", "stack": "ethtool --set-priv-flags eth1 disable-fw-lldp on"} {
 		m := physical()
 		m.box.Format = format

@@ -1,11 +1,12 @@
 package tun
 
 import (
-	"fmt"
 	"net"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/asnfwd/asnfwd/internal/linux"
 )
 
 const (
@@ -22,7 +23,7 @@ const (
 // batch in one call and gives each packet a mark, by which rules pick its
 // route. A Writer belongs to one goroutine.
 type Writer struct {
-	fd     int
+	socket *linux.Socket
 	header [frameStart]byte
 	lost   func(packets int)
 
@@ -30,7 +31,7 @@ type Writer struct {
 	frames []frame
 	last   run // of the last frame
 
-	messages [batchLen]message
+	messages [batchLen]linux.Message
 	vectors  [batchLen]unix.Iovec
 	marks    [batchLen]markControl
 }
@@ -38,12 +39,6 @@ type Writer struct {
 type frame struct {
 	start, packets int
 	mark           uint32
-}
-
-// message is struct mmsghdr.
-type message struct {
-	header unix.Msghdr
-	_      uint32
 }
 
 type markControl struct {
@@ -55,27 +50,19 @@ type markControl struct {
 // frames from source. It calls lost with the number of packets that the kernel
 // would not take.
 func NewWriter(link int, peer, source net.HardwareAddr, lost func(packets int)) (*Writer, error) {
-	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+	socket, err := linux.OpenPacket(linux.PacketConfig{Link: link, Config: linux.Config{
+		WriteBuffer: 8 * arenaLen, Options: []linux.Option{{Level: unix.SOL_PACKET, Name: unix.PACKET_VNET_HDR, Value: 1}},
+	}})
 	if err != nil {
-		return nil, fmt.Errorf("opening a packet socket: %w", err)
+		return nil, err
 	}
-	if err = unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_VNET_HDR, 1); err == nil {
-		err = unix.Bind(fd, &unix.SockaddrLinklayer{Ifindex: link})
-	}
-	if err != nil {
-		_ = unix.Close(fd)
-		return nil, fmt.Errorf("setting up a packet socket: %w", err)
-	}
-	// Best effort: the default is enough unless the receiving end falls behind.
-	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, 8*arenaLen)
-
-	w := &Writer{fd: fd, lost: lost, arena: make([]byte, 0, arenaLen), frames: make([]frame, 0, batchLen)}
+	w := &Writer{socket: socket, lost: lost, arena: make([]byte, 0, arenaLen), frames: make([]frame, 0, batchLen)}
 	copy(w.header[offloadLen:], peer)
 	copy(w.header[offloadLen+len(peer):], source)
 	for i := range w.messages {
 		w.marks[i].header = unix.Cmsghdr{Level: unix.SOL_SOCKET, Type: unix.SO_MARK}
 		w.marks[i].header.SetLen(unix.CmsgLen(4))
-		h := &w.messages[i].header
+		h := &w.messages[i].Header
 		h.Iov, h.Control = &w.vectors[i], (*byte)(unsafe.Pointer(&w.marks[i]))
 		h.SetIovlen(1)
 		h.SetControllen(unix.CmsgLen(4))
@@ -123,17 +110,9 @@ func (w *Writer) finishFrame() {
 // Flush sends the batch, in order.
 func (w *Writer) Flush() {
 	w.finishFrame()
-	for at := 0; at < len(w.frames); {
-		n, _, errno := unix.RawSyscall6(unix.SYS_SENDMMSG, uintptr(w.fd),
-			uintptr(unsafe.Pointer(&w.messages[at])), uintptr(len(w.frames)-at), 0, 0, 0)
-		if errno != 0 {
-			w.lost(w.frames[at].packets)
-			n = 1
-		}
-		at += int(n)
-	}
+	w.socket.SendBatch(w.messages[:len(w.frames)], func(i int) { w.lost(w.frames[i].packets) })
 	w.arena, w.frames = w.arena[:0], w.frames[:0]
 }
 
 // Close discards whatever was not flushed.
-func (w *Writer) Close() error { return unix.Close(w.fd) }
+func (w *Writer) Close() error { return w.socket.Close() }

@@ -20,6 +20,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/features/fabric/lldp"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/note"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/topology"
+	"github.com/asnfwd/asnfwd/internal/linux"
 )
 
 // listenTime is how long a starting node waits for a link to answer.
@@ -47,7 +48,7 @@ func CheckPorts(key string, names []string) ([]netlink.Link, error) {
 		link, err := netlink.LinkByName(name)
 		switch {
 		case err != nil:
-			links, _ := netlink.LinkList()
+			links, _ := linux.Consistent(netlink.LinkList)
 			var found []string
 			for _, l := range links {
 				if l.Attrs().EncapType == "ether" {
@@ -65,36 +66,26 @@ func CheckPorts(key string, names []string) ([]netlink.Link, error) {
 	return ports, nil
 }
 
-// followLinks takes the state of the ports from the kernel's own messages.
-// Asking instead would wait for the routing lock, which is busy just when a
-// link goes down.
+// followLinks keeps the state of the ports up to date until the context ends.
 func (n *node) followLinks(ctx context.Context) {
-	for again := time.Duration(0); pause(ctx, again, nil); again = lldp.Interval {
-		updates := make(chan netlink.LinkUpdate, 64)
-		subscribed, cancel := context.WithCancel(ctx)
-		err := netlink.LinkSubscribeWithOptions(updates, subscribed.Done(), netlink.LinkSubscribeOptions{
-			ListExisting: true, ErrorCallback: func(error) { cancel() },
-		})
-		if n.note("following the ports", err); err == nil {
-			for u := range updates {
-				n.followLink(u)
-			}
+	for retry := time.Duration(0); pause(ctx, retry, nil); retry = lldp.Interval {
+		watcher, err := linux.WatchLinks(n.followLink)
+		n.note("following the ports", err)
+		if err == nil {
+			<-ctx.Done()
+			watcher.Close()
 		}
-		cancel()
 	}
 }
 
-func (n *node) followLink(u netlink.LinkUpdate) {
-	if u.Family != unix.AF_UNSPEC {
-		return
-	}
+func (n *node) followLink(a *netlink.LinkAttrs, gone bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	a, now := u.Attrs(), time.Now()
+	now := time.Now()
 	for _, p := range n.ports {
 		before := p.forwardPort
 		switch {
-		case u.Header.Type == unix.RTM_NEWLINK && a.Name == p.Self.Port && len(a.HardwareAddr) == len(p.MAC):
+		case !gone && a.Name == p.Self.Port && len(a.HardwareAddr) == len(p.MAC):
 			const up = unix.IFF_UP | unix.IFF_LOWER_UP
 			p.Index, p.MAC, p.MTU, p.Up, p.seen = a.Index, ether.MAC(a.HardwareAddr), min(a.MTU, 0xffff), a.RawFlags&up == up, true
 		case a.Index == p.Index:
@@ -106,7 +97,7 @@ func (n *node) followLink(u netlink.LinkUpdate) {
 		p.Self.MAC, p.Self.MTU = p.MAC, uint16(p.MTU)
 		p.SetCarrier(p.Up)
 		if p.Index != before.Index && p.Index != 0 {
-			go n.socket.Join(p.Index, lldp.Group) //nolint:errcheck // It waits for the routing lock, and fails only if the link has gone again.
+			go n.socket.JoinGroup(p.Index, lldp.Group) //nolint:errcheck // It waits for the routing lock, and fails only if the link has gone again.
 		}
 		n.judge(now)
 		n.sayHello(p, now)

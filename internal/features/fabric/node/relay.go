@@ -11,6 +11,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/features/fabric/forward"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/lldp"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/note"
+	"github.com/asnfwd/asnfwd/internal/linux"
 	"github.com/asnfwd/asnfwd/internal/statefile"
 )
 
@@ -179,7 +180,7 @@ func CleanupRelay(stateDir string) error {
 }
 
 func detach(matches func(program uint32) bool) error {
-	links, err := netlink.LinkList()
+	links, err := linux.Consistent(netlink.LinkList)
 	for _, link := range links {
 		if id := forward.ProgramOn(link); id != 0 && matches(id) {
 			err = errors.Join(err, forward.Detach(link))

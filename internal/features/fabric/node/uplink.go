@@ -12,6 +12,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/ether"
+	"github.com/asnfwd/asnfwd/internal/linux"
 )
 
 // Uplink is the veth that a box's datapath takes for one more core port. To the
@@ -94,7 +95,8 @@ func (u *uplink) raise() error {
 	if u.near, u.far = near, far; known && near.Attrs().Flags&far.Attrs().Flags&net.FlagUp != 0 {
 		return nil
 	}
-	err := finishChecksums(Uplink)
+	// No driver could find the headers behind a label, to checksum or segment.
+	err := linux.DisableTxOffloads(Uplink)
 	for _, link := range []netlink.Link{near, far} {
 		_ = netlink.LinkSetIP6AddrGenMode(link, addrGenModeNone) // This fails where IPv6 is off.
 		if link.Attrs().RawFlags&unix.IFF_NOARP == 0 {
@@ -108,10 +110,6 @@ func (u *uplink) raise() error {
 	_ = neighbor(gateway6) // So does this.
 	return cmp.Or(err, neighbor(gateway4))
 }
-
-// finishChecksums turns a link's checksum offload off, and segmentation with it.
-// Past a label, no driver could find the headers to do that work on.
-func finishChecksums(link string) error { return kernel.SetOffload(link, unix.ETHTOOL_STXCSUM, 0) }
 
 func (u *uplink) readRoutes() error {
 	return kernel.RoutesOver(u.near.Attrs().Index, routeProtocol, func(to netip.Prefix, mtu int) { u.routes[to] = mtu })

@@ -27,7 +27,8 @@ func TestCheckSaysThatASidecarMustBePassive(t *testing.T) {
 		}
 		var out strings.Builder
 		status := cli.Execute(t.Context(), newRoot(), strings.Fields("check --file-only -c file"), &out, &out)
-		if notes, _ := strings.CutPrefix(out.String(), "file is valid\n"); status != 0 || !strings.Contains(notes, want) || want == "" && notes != "" {
+		notes, _ := strings.CutPrefix(out.String(), "file is valid\n")
+		if status != 0 || !strings.Contains(notes, want) || want == "" && notes != "" {
 			t.Errorf("%s\ngave status %d and %q, want %q", config, status, out.String(), want)
 		}
 	}

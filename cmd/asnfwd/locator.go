@@ -56,7 +56,8 @@ one that it has unless it collides with another exit.`,
 				r = r6
 			}
 			var c conversion
-			if arg := args[0]; strings.Count(arg, ".") < 2 && !strings.Contains(arg, ":") {
+			arg := args[0]
+			if strings.Count(arg, ".") < 2 && !strings.Contains(arg, ":") {
 				c, err = convertASN(r, arg)
 			} else {
 				c, err = convertAddress(&ranges, arg)

@@ -33,7 +33,8 @@ func TestLocatorConvertsEitherWay(t *testing.T) {
 		"65200": "11.0.254.176", "AS1299": "11.0.5.19", "4.10": "11.4.0.10", "11.0.204.96": "52320", "192.0.2.1": "11.128.2.1",
 		"65200 --locator-prefix 240.0.0.0/4": "240.0.254.176",
 	} {
-		if got := wantOutput(t, "locator "+arg, 0); got != want+"\n" {
+		got := wantOutput(t, "locator "+arg, 0)
+		if got != want+"\n" {
 			t.Errorf("locator %s printed %q, want %s", arg, got, want)
 		}
 	}
@@ -81,7 +82,8 @@ func TestFlagsBecomeTheRequest(t *testing.T) {
 
 		"routes 192.0.2.1 --sent --within 203.0.113.0/24": control.RoutesRequest{Neighbor: exitA, Sent: true, Within: somePrefix},
 	} {
-		if wantOutput(t, line, 0); d.LastRequest() != want {
+		wantOutput(t, line, 0)
+		if d.LastRequest() != want {
 			t.Errorf("%s asked %+v, want %+v", line, d.LastRequest(), want)
 		}
 	}

@@ -50,7 +50,8 @@ func TestPcapCommands(t *testing.T) {
 		{"restore -c bare core out --json", 0, `"restored": 1`},
 	} {
 		var output strings.Builder
-		if status := cli.Execute(t.Context(), newRoot(), strings.Fields("pcap "+c.line), &output, &output); status != c.status || !strings.Contains(output.String(), c.output) {
+		status := cli.Execute(t.Context(), newRoot(), strings.Fields("pcap "+c.line), &output, &output)
+		if status != c.status || !strings.Contains(output.String(), c.output) {
 			t.Errorf("%s: status %d with %q, want %d with %q", c.line, status, output.String(), c.status, c.output)
 		}
 	}

@@ -61,16 +61,19 @@ func (f *planFlags) settings() (s plan.Settings, err error) {
 	if s.Range, err = config.ParseRange(f.prefix); err != nil {
 		return s, cli.Usagef("--locator-prefix: %w", err)
 	}
-	if s.ExitsOnly = strings.EqualFold(f.locators, "exit"); !s.ExitsOnly && !strings.EqualFold(f.locators, "origin") {
+	s.ExitsOnly = strings.EqualFold(f.locators, "exit")
+	if !s.ExitsOnly && !strings.EqualFold(f.locators, "origin") {
 		return s, cli.Usagef("--locators: %q is neither origin nor exit", f.locators)
 	}
 	if s.Range6, err = config.ParseRange6(f.prefix6); err != nil {
 		return s, cli.Usagef("--locator-prefix6: %w", err)
 	}
-	if s.Nearest = strings.EqualFold(f.exits, "nearest"); !s.Nearest && !strings.EqualFold(f.exits, "single") {
+	s.Nearest = strings.EqualFold(f.exits, "nearest")
+	if !s.Nearest && !strings.EqualFold(f.exits, "single") {
 		return s, cli.Usagef("--exits: %q is neither single nor nearest", f.exits)
 	}
-	if s.MaxRoutes = f.maxRoutes; s.MaxRoutes < 0 {
+	s.MaxRoutes = f.maxRoutes
+	if s.MaxRoutes < 0 {
 		return s, cli.Usagef("--max-routes: %d is negative; 0 means no limit", s.MaxRoutes)
 	}
 	for _, arg := range f.without {
@@ -113,7 +116,8 @@ func (f *planFlags) run(cmd *cobra.Command, names []string) error {
 		}
 		return p.WriteText(w)
 	})
-	if wrong := p.WrongExit + p.IPv6.WrongExit; err == nil && wrong > 0 {
+	wrong := p.WrongExit + p.IPv6.WrongExit
+	if err == nil && wrong > 0 {
 		err = fmt.Errorf("%d prefixes would leave by the wrong exit; that is a fault in asnfwd, so please report it with the input", wrong)
 	}
 	return err

@@ -93,7 +93,8 @@ func (f *replayFlags) options() (o speaker.Options, err error) {
 	if err == nil && to.Addr().IsUnspecified() {
 		err = cli.Usagef("--to: %s names no speaker; give its address", to.Addr())
 	}
-	if at := o.Listen.Addr(); at.IsValid() && !at.IsUnspecified() {
+	at := o.Listen.Addr()
+	if at.IsValid() && !at.IsUnspecified() {
 		n.LocalAddress = at
 	}
 	n.Address, n.Port = to.Addr(), to.Port()

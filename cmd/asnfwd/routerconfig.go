@@ -35,7 +35,8 @@ included. With several route servers, load the text of each.`,
 		}
 		addresses := map[string]netip.Addr{}
 		for _, name := range []string{"neighbor", "address"} {
-			if flag := cmd.Flag(name); flag.Changed {
+			flag := cmd.Flag(name)
+			if flag.Changed {
 				a, err := config.ParseAddress(flag.Value.String())
 				if err != nil {
 					return cli.Usagef("--%s: %w", name, err)

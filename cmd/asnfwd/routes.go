@@ -33,7 +33,8 @@ func newRoutesCommand() *cobra.Command {
 			return cli.WrongCall(err)
 		}
 		write, ending := routeAsText, func(int) string { return "" }
-		if asJSON, _ := cmd.Flags().GetBool("json"); asJSON {
+		asJSON, _ := cmd.Flags().GetBool("json")
+		if asJSON {
 			write, ending = routeAsJSON, closeRouteArray
 		}
 		// A full table is printed as it arrives, never held.

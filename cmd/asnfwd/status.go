@@ -76,7 +76,8 @@ func statusSummary(s control.Status) [][]any {
 
 func familyRows(name string, s control.Family) (rows [][]any) {
 	core := fmt.Sprintf("%s in %s", human.Number(s.CoreRoutes), s.LocatorPrefix)
-	if saving := control.Saving(s.Prefixes, s.CoreRoutes); saving != "" {
+	saving := control.Saving(s.Prefixes, s.CoreRoutes)
+	if saving != "" {
 		core += ", a saving of " + saving
 	}
 	return append(rows,

@@ -54,7 +54,7 @@ func New(cfg *config.Box, tables []*fib.Table, d *datapath.Datapath) *Box {
 	return b
 }
 
-// Observe sets the observer, before the first Flush.
+// Observe sets the observer. It must be called before the first Flush.
 func (b *Box) Observe(o Observer) { b.observer = o }
 
 // Configure applies new native and static prefixes.
@@ -169,7 +169,7 @@ func (b *Box) ResolveNextHops(now time.Time) (nexthop.Reply, bool) {
 	})
 }
 
-// Leave makes the next report say whether forwarding outlasts a clean stop.
+// Leave announces a clean stop: the next report says whether the box will go on forwarding.
 func (b *Box) Leave() {
 	b.leaving, b.unsent = true, true
 }

@@ -38,7 +38,8 @@ func TestSteeringOfTwoRouteServers(t *testing.T) {
 		merged, disagree := states.merge(func(from netip.Addr) (channel.Peer, bool) {
 			return channel.Peer{State: links[from]}, links[from] == stale
 		}, now)
-		if got := fmt.Sprint(merged.Down, merged.Rules, disagree); got != c.want {
+		got := fmt.Sprint(merged.Down, merged.Rules, disagree)
+		if got != c.want {
 			t.Errorf("%s: got %s, want %s", name, got, c.want)
 		}
 	}

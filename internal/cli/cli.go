@@ -52,7 +52,8 @@ func noteStart(cmd *cobra.Command, started *bool) {
 	for _, sub := range cmd.Commands() {
 		noteStart(sub, started)
 	}
-	if run := cmd.RunE; run != nil {
+	run := cmd.RunE
+	if run != nil {
 		cmd.RunE = func(c *cobra.Command, args []string) error {
 			*started = true
 			return run(c, args)
@@ -83,7 +84,8 @@ func PrintJSON(w io.Writer, v any) error {
 
 // Report prints v as JSON or as text, as the command's --json flag says.
 func Report(cmd *cobra.Command, v any, text func(io.Writer)) error {
-	if asJSON, _ := cmd.Flags().GetBool("json"); asJSON {
+	asJSON, _ := cmd.Flags().GetBool("json")
+	if asJSON {
 		return PrintJSON(cmd.OutOrStdout(), v)
 	}
 	var b strings.Builder

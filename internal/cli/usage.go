@@ -32,7 +32,8 @@ func ownUsageErrors(root *cobra.Command) {
 			cmd.Args, cmd.RunE = cobra.ArbitraryArgs, runGroup
 		case cmd.Name() == "help":
 			cmd.Args = func(_ *cobra.Command, args []string) error {
-				if found, rest, _ := root.Find(args); len(rest) > 0 && found.HasSubCommands() {
+				found, rest, _ := root.Find(args)
+				if len(rest) > 0 && found.HasSubCommands() {
 					return runGroup(found, rest)
 				}
 				return nil
@@ -60,7 +61,8 @@ func runGroup(cmd *cobra.Command, args []string) error {
 		return Usagef("%s needs one of: %s", Called(cmd), strings.Join(names, ", "))
 	}
 	closest := human.Closest(args[0], names)
-	if begun := slices.IndexFunc(names, func(name string) bool { return strings.HasPrefix(name, args[0]) }); begun >= 0 {
+	begun := slices.IndexFunc(names, func(name string) bool { return strings.HasPrefix(name, args[0]) })
+	if begun >= 0 {
 		closest = cmp.Or(closest, names[begun])
 	}
 	if closest != "" {
@@ -70,7 +72,8 @@ func runGroup(cmd *cobra.Command, args []string) error {
 }
 
 func refuseFlag(cmd *cobra.Command, err error) error {
-	if before := cmd.Flags().Args(); cmd.HasSubCommands() && len(before) > 0 {
+	before := cmd.Flags().Args()
+	if cmd.HasSubCommands() && len(before) > 0 {
 		return runGroup(cmd, before)
 	}
 	if e, ok := errors.AsType[*pflag.InvalidValueError](err); ok {
@@ -107,7 +110,8 @@ func explainValue(e *pflag.InvalidValueError) string {
 func unknownFlag(cmd *cobra.Command, flag string) error {
 	var names []string
 	cmd.Flags().VisitAll(func(f *pflag.Flag) { names = append(names, f.Name) })
-	if closest := human.Closest(strings.TrimLeft(flag, "-"), names); closest != "" {
+	closest := human.Closest(strings.TrimLeft(flag, "-"), names)
+	if closest != "" {
 		return Usagef("unknown flag %q; did you mean --%s?", flag, closest)
 	}
 	return Usagef("unknown flag %q; %s takes --%s", flag, Called(cmd), strings.Join(names, ", --"))
@@ -123,7 +127,8 @@ func checkFlagRules(cmd *cobra.Command) (err error) {
 			missing = append(missing, fmt.Sprintf("--%s %s, %s", f.Name, name, strings.Replace(usage, name, strings.ToLower(name), 1)))
 		}
 		for _, group := range f.Annotations["cobra_annotation_mutually_exclusive"] {
-			if given := slices.DeleteFunc(strings.Fields(group), func(name string) bool { return !cmd.Flags().Changed(name) }); len(given) > 1 {
+			given := slices.DeleteFunc(strings.Fields(group), func(name string) bool { return !cmd.Flags().Changed(name) })
+			if len(given) > 1 {
 				err = Usagef("--%s do not go together; give one of them", strings.Join(given, " and --"))
 			}
 		}

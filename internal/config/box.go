@@ -85,7 +85,7 @@ func (l loader) readStatic(section Value) map[netip.Prefix]uint32 {
 		if _, ok := locators.Origin(asn); !ok {
 			origin.Failf("AS %s has no origin locator in %s; use an AS that has one (not 0 or 23456), or a wider locator_prefix", Quote(origin.text), locators)
 		}
-		if _, twice := static[p]; twice {
+		if _, duplicate := static[p]; duplicate {
 			key.Failf("duplicate prefix %s; keep one origin for it", p)
 		}
 		if static == nil {

@@ -161,7 +161,7 @@ func (l loader) readBGP(section Value) {
 	for _, v := range neighbors {
 		n := l.readNeighbor(v)
 		at := v.At("address")
-		if first, twice := lines[n.Address]; twice {
+		if first, duplicate := lines[n.Address]; duplicate {
 			at.Failf("duplicate neighbor %s, first on line %d; keep one entry, with a list of roles if it has two", n.Address, first)
 		}
 		lines[n.Address] = at.line

@@ -58,7 +58,8 @@ func mustParse(t *testing.T, text string) *Config {
 
 func wantSame(t *testing.T, want, got any) {
 	t.Helper()
-	if diff := cmp.Diff(want, got, byValue, noSections); diff != "" {
+	diff := cmp.Diff(want, got, byValue, noSections)
+	if diff != "" {
 		t.Errorf("(-want +got):\n%s", diff)
 	}
 }
@@ -210,7 +211,8 @@ func TestNeedsRestart(t *testing.T) {
 		{"format: option\n  protocol: 4", "", "box.format box.protocol"},
 	} {
 		changed := NeedsRestart(mustParse(t, everyKey(t)), mustParse(t, edited(t, c.old, c.replacement)))
-		if got := strings.Join(changed, " "); got != c.want {
+		got := strings.Join(changed, " ")
+		if got != c.want {
 			t.Errorf("%q to %q: got %q, want %q", c.old, c.replacement, got, c.want)
 		}
 	}

@@ -184,12 +184,13 @@ func readCommunities(v Value) (standard []uint32, large [][3]uint32) {
 		item = item.Joined()
 		// Routers list communities with spaces between them.
 		for s := range strings.FieldsSeq(strings.ReplaceAll(item.Word(), ",", " ")) {
+			two, three := splitNumbers(s, 16), splitNumbers(s, 32)
 			if c, ok := wire.CommunityByName(s); ok {
 				standard = append(standard, c)
-			} else if p := splitNumbers(s, 16); len(p) == 2 {
-				standard = append(standard, p[0]<<16|p[1])
-			} else if p := splitNumbers(s, 32); len(p) == 3 {
-				large = append(large, [3]uint32(p))
+			} else if len(two) == 2 {
+				standard = append(standard, two[0]<<16|two[1])
+			} else if len(three) == 3 {
+				large = append(large, [3]uint32(three))
 			} else {
 				item.Failf("%s is not a community; write 65000:100 (each part up to 65535), 65000:1:100 or a name such as no-export", Quote(s))
 			}

@@ -7,7 +7,7 @@ import (
 )
 
 // Notes lists what may be wrong with a valid configuration, depending on
-// machines that it does not describe.
+// how other machines are set up.
 func (c *Config) Notes() []string {
 	const harm = "or the route server's calls reach the router beside it, which resets its own session"
 	notes := []string{}

@@ -112,7 +112,8 @@ var leadingDays = regexp.MustCompile(`^(\d{1,4})d`)
 func ParseDuration(s string) (time.Duration, error) {
 	rest := strings.ToLower(strings.Join(strings.Fields(s), ""))
 	var days time.Duration
-	if m := leadingDays.FindStringSubmatch(rest); m != nil {
+	m := leadingDays.FindStringSubmatch(rest)
+	if m != nil {
 		n, _ := strconv.Atoi(m[1])
 		days, rest = time.Duration(n)*24*time.Hour, "0s"+rest[len(m[0]):]
 	}
@@ -152,9 +153,11 @@ var ratePattern = regexp.MustCompile(`^(\d+(?:\.\d+)?) ?([kKmMgGtT]?)(?:bit/s|bi
 
 // ParseRate reads a rate such as 10G, and returns bits per second.
 func ParseRate(s string) (float64, error) {
-	if m := ratePattern.FindStringSubmatch(s); m != nil {
+	m := ratePattern.FindStringSubmatch(s)
+	if m != nil {
 		scale := map[string]float64{"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}[strings.ToLower(m[2])]
-		if n, _ := strconv.ParseFloat(m[1], 64); n*scale >= 1e3 && !math.IsInf(n*scale, 0) {
+		n, _ := strconv.ParseFloat(m[1], 64)
+		if n*scale >= 1e3 && !math.IsInf(n*scale, 0) {
 			return n * scale, nil
 		}
 	}
@@ -182,7 +185,8 @@ func parseListen(s string) (netip.AddrPort, error) {
 	} else if looksIPv6(s) {
 		host, port = s, strconv.Itoa(bgpPort)
 	} else if !both {
-		if host, port = s, strconv.Itoa(bgpPort); !strings.Contains(s, ".") {
+		host, port = s, strconv.Itoa(bgpPort)
+		if !strings.Contains(s, ".") {
 			host, port = "", s
 		}
 	}

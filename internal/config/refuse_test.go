@@ -110,7 +110,8 @@ func TestFilesThatCannotRunAreRefused(t *testing.T) {
 		identity + staticBox + fmt.Sprintf(neighbor, "core"):                                "needs a route_server section",
 		identity + "route_server: {announce: 10.0.0.0/8}\n" + fmt.Sprintf(neighbor, "feed"): "has no next_hop",
 	} {
-		if got := refusal(t, text); !strings.Contains(got, words) {
+		got := refusal(t, text)
+		if !strings.Contains(got, words) {
 			t.Errorf("%q: got %s, want %s", text, got, words)
 		}
 	}
@@ -126,7 +127,8 @@ func TestRefusalsNeverShowAPassword(t *testing.T) {
 		"    - {password: open,sesame}", "    - {password sesame}", "    - password sesame",
 	} {
 		t.Run(typed, func(t *testing.T) {
-			if got := refusal(t, edited(t, line, typed)); strings.Contains(got, "sesame") {
+			got := refusal(t, edited(t, line, typed))
+			if strings.Contains(got, "sesame") {
 				t.Error(got)
 			}
 		})

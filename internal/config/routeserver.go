@@ -30,7 +30,7 @@ func (l loader) readBalance(section Value) *Balance {
 		"capacity": func(v Value) {
 			v.Pairs("192.0.2.1: 10G", func(key, rate Value) {
 				exit := l.exit(key)
-				if _, twice := b.Capacity[exit]; twice {
+				if _, duplicate := b.Capacity[exit]; duplicate {
 					key.Failf("duplicate exit %s; keep one capacity", exit)
 				}
 				b.Capacity[exit] = Parsed(rate, ParseRate)

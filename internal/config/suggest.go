@@ -43,7 +43,8 @@ var synonyms = map[string]string{
 }
 
 func unknownKey(key string, known []string, places map[string][]string) string {
-	if i := strings.IndexAny(key, ":= "); i > 0 && slices.Contains(known, key[:i]) {
+	i := strings.IndexAny(key, ":= ")
+	if i > 0 && slices.Contains(known, key[:i]) {
 		return fmt.Sprintf("unknown key %s; write \"%s: \" with a colon and a space", Quote(key), key[:i])
 	}
 	hint := DidYouMean(key, known)
@@ -86,10 +87,12 @@ func mentionsPassword(s string) bool { return passwordKey.MatchString(s) }
 
 // Quote shows offending text on one short line, and never a password.
 func Quote(s string) string {
-	if at := passwordKey.FindStringIndex(s); at != nil && at[1] < len(s) {
+	at := passwordKey.FindStringIndex(s)
+	if at != nil && at[1] < len(s) {
 		s = s[:at[1]] + "..."
 	}
-	if r := []rune(s); len(r) > 60 {
+	r := []rune(s)
+	if len(r) > 60 {
 		s = string(r[:60]) + "..."
 	}
 	return strconv.Quote(s)

@@ -103,7 +103,8 @@ func hideColons(text string) string {
 	return ipv6Word.ReplaceAllStringFunc(text, func(word string) string {
 		// One colon at the end, or a third, is that of a key.
 		address, rest := word, ""
-		if colons := len(word) - len(strings.TrimRight(word, ":")); colons%2 == 1 {
+		colons := len(word) - len(strings.TrimRight(word, ":"))
+		if colons%2 == 1 {
 			address, rest = word[:len(word)-1], ":"
 		}
 		if !strings.Contains(address, "::") && strings.Count(address, ":") < 3 {

@@ -76,7 +76,8 @@ func nestedTooDeeply(text string) (line int, deep bool) {
 		s, _, _ = strings.Cut(s, "#")
 		opened := strings.Count(s, "[") + strings.Count(s, "{")
 		closed := strings.Count(s, "]") + strings.Count(s, "}")
-		if depth = max(0, depth+opened-closed); depth > maxBrackets {
+		depth = max(0, depth+opened-closed)
+		if depth > maxBrackets {
 			return line, true
 		}
 	}
@@ -117,7 +118,8 @@ func (b treeBuilder) build(n ast.Node) (*node, error) {
 		b.anchors[n.Name.GetToken().Value] = v
 		return v, err
 	case *ast.AliasNode:
-		if v := b.anchors[n.Value.GetToken().Value]; v != nil {
+		v := b.anchors[n.Value.GetToken().Value]
+		if v != nil {
 			return v, nil
 		}
 		return nil, fmt.Errorf("line %d: no anchor above has the name after this *; if it is text, put it in quotes", lineOf(n))
@@ -166,14 +168,14 @@ func (b treeBuilder) buildMapping(entries []*ast.MappingValueNode) (*node, error
 			return nil, err
 		}
 		line := lineOf(e.Key)
-		switch first, twice := lines[key.text]; {
+		switch first, duplicate := lines[key.text]; {
 		case e.Key.IsMergeKey() && v.kind == list:
 			for _, c := range v.children {
 				merged = append(merged, c.node)
 			}
 		case e.Key.IsMergeKey():
 			merged = append(merged, v)
-		case twice:
+		case duplicate:
 			return nil, fmt.Errorf("line %d: duplicate key %s, first on line %d; keep one of them", line, Quote(key.text), first)
 		default:
 			lines[key.text] = line

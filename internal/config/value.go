@@ -9,8 +9,8 @@ import (
 	"unicode"
 )
 
-// Value is a node with its place in the file. After the first mistake every
-// reader returns a zero, so that the sections read as plain lists of keys.
+// Value is a YAML value with its place in the file. Its methods record the first
+// mistake instead of returning errors, so a section reads as a plain list of keys.
 type Value struct {
 	*node
 	path string

@@ -1,4 +1,5 @@
-// Package control is how the commands talk to a running daemon.
+// Package control is the protocol between the commands and a running daemon, and the
+// HTTP server that the control socket and the `http` address share.
 package control
 
 import (

@@ -72,7 +72,8 @@ func TestAFileInTheSocketsPlaceIsKept(t *testing.T) {
 	must(t, os.WriteFile(path, []byte("keep"), 0o600))
 	_, err := control.Listen(path, control.NewMux(new(controltest.Daemon)))
 	wantError(t, err, "is not a socket")
-	if text, _ := os.ReadFile(path); string(text) != "keep" {
+	text, _ := os.ReadFile(path)
+	if string(text) != "keep" {
 		t.Errorf("the file holds %q", text)
 	}
 }

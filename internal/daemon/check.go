@@ -30,7 +30,7 @@ func Warnings(cfg *config.Config, features component.Features, thisMachine bool)
 		warn("http: %s %s, and has no authentication; use 127.0.0.1, or an address that only your monitoring reaches", cfg.HTTP, reach)
 	}
 	if cfg.Box != nil {
-		warnings = append(warnings, datapath.Doubts(datapathOptions(cfg, features, nil), thisMachine)...)
+		warnings = append(warnings, datapath.Warnings(datapathOptions(cfg, features, nil), thisMachine)...)
 	}
 	if !thisMachine {
 		return warnings

@@ -77,7 +77,8 @@ func (s *site) boot() {
 	if s.daemon, err = newDaemon(s.path, nil, s.t.Output()); err != nil {
 		s.t.Fatal(err)
 	}
-	if st := s.status(); st.Ready || st.Waiting != "starting" {
+	st := s.status()
+	if st.Ready || st.Waiting != "starting" {
 		s.t.Fatalf("before the start: %+v", st)
 	}
 	if err := s.start(); err != nil {
@@ -141,23 +142,28 @@ func (s *site) steer(req control.SteerRequest, refusal string) control.SteerResu
 
 func TestLookupExplainsItself(t *testing.T) {
 	s := newSite(t)
-	if l := s.lookup("20.0.0.1"); *l.Locator != addr("11.0.0.7") || *l.Backup != exitB || l.Path != "65101 7" || l.Rule != "origin_locator" {
+	l := s.lookup("20.0.0.1")
+	if *l.Locator != addr("11.0.0.7") || *l.Backup != exitB || l.Path != "65101 7" || l.Rule != "origin_locator" {
 		t.Errorf("%+v", l)
 	}
-	if l := s.lookup("40.0.0.1"); l.Prefix != nil || l.Origin != nil || l.Exit != nil || l.Locator != nil || l.Rule != "no_route" {
+	l = s.lookup("40.0.0.1")
+	if l.Prefix != nil || l.Origin != nil || l.Exit != nil || l.Locator != nil || l.Rule != "no_route" {
 		t.Errorf("%+v", l)
 	}
 	for locator, want := range map[string]string{"11.0.0.7": "AS 7, and leads to exit 192.0.2.1", "11.128.2.1": "locator of exit 192.0.2.1"} {
-		if l := s.lookup(locator); !strings.Contains(l.Reason, want) {
+		l := s.lookup(locator)
+		if !strings.Contains(l.Reason, want) {
 			t.Errorf("%+v", l)
 		}
 	}
 	s.upstreams[1].Announce(pathVia(exitB, "40.0.0.0/16", 7))
 	s.leavesBy("40.0.0.1", exitB)
-	if l := s.lookup("40.0.0.1"); *l.Locator != addr("11.128.2.2") || !strings.Contains(l.Reason, "AS 7 leads to another exit") {
+	l = s.lookup("40.0.0.1")
+	if *l.Locator != addr("11.128.2.2") || !strings.Contains(l.Reason, "AS 7 leads to another exit") {
 		t.Errorf("%+v", l)
 	}
-	if st := s.status(); st.Prefixes != 4 || st.CoreRoutes != 4 || st.Exits != 2 || len(st.Warnings) != 0 {
+	st := s.status()
+	if st.Prefixes != 4 || st.CoreRoutes != 4 || st.Exits != 2 || len(st.Warnings) != 0 {
 		t.Errorf("%+v", st)
 	}
 }
@@ -176,14 +182,16 @@ func TestDrainIsRefusedTriedForcedStoredAndEnded(t *testing.T) {
 
 	s.halt()
 	s.boot()
-	if l := s.lookup("20.0.0.1"); *l.Exit != exitB || l.Rule != "origin_locator" || *s.lookup("30.0.0.1").Exit != exitA {
+	l := s.lookup("20.0.0.1")
+	if *l.Exit != exitB || l.Rule != "origin_locator" || *s.lookup("30.0.0.1").Exit != exitA {
 		t.Fatalf("after a restart: %+v", l)
 	}
 	s.steer(control.SteerRequest{Action: "undrain", Exit: exitA}, "")
 	s.leavesBy("20.0.0.1", exitA)
 
 	s.steer(control.SteerRequest{Action: "drain", Exit: exitA, Force: true, At: time.Now().Add(time.Hour)}, "")
-	if got := s.status().Steering; len(got) != 1 || got[0].State != "scheduled" || *s.lookup("20.0.0.1").Exit != exitA {
+	got := s.status().Steering
+	if len(got) != 1 || got[0].State != "scheduled" || *s.lookup("20.0.0.1").Exit != exitA {
 		t.Fatalf("scheduled: %+v", got)
 	}
 	s.steer(control.SteerRequest{Action: "drain", Exit: exitA, Force: true, At: time.Now().Add(200 * time.Millisecond), For: 2 * time.Second}, "")
@@ -215,7 +223,8 @@ func TestWhatIsScheduledOutlivesOtherCommands(t *testing.T) {
 	s.steer(undrain, "")
 	want("scheduled scheduled")
 	s.leavesBy("20.0.0.1", exitA)
-	if r := s.steer(undrain, ""); !r.Rule.From.Equal(tonight) {
+	r := s.steer(undrain, "")
+	if !r.Rule.From.Equal(tonight) {
 		t.Errorf("cancelled %+v", r.Rule)
 	}
 	want("scheduled")
@@ -236,7 +245,8 @@ func TestAPinNeedsARouteAndIsSuspendedWithoutIt(t *testing.T) {
 
 	s.upstreams[1].Withdraw(prefix("20.0.0.0/16"))
 	s.leavesBy("20.0.0.1", exitA)
-	if got := s.status().Steering[0].State; got != "suspended" {
+	got := s.status().Steering[0].State
+	if got != "suspended" {
 		t.Errorf("the pin is %s", got)
 	}
 	s.upstreams[1].Announce(pathVia(exitB, "20.0.0.0/16", 9, 7))
@@ -253,13 +263,15 @@ func TestAReloadIsWholeOrNotAtAll(t *testing.T) {
 	for text, want := range map[string]string{exitsOnly + "locator_prefix: 12.0.0.0/8\n": "locator_prefix needs a restart", exitsOnly + "boks: 1\n": "boks"} {
 		s.write(text)
 		_ = s.do(context.Background(), s.reload)
-		if st := s.status(); st.CoreRoutes != 4 || !strings.Contains(fmt.Sprint(st.Warnings), want) {
+		st := s.status()
+		if st.CoreRoutes != 4 || !strings.Contains(fmt.Sprint(st.Warnings), want) {
 			t.Errorf("want %q: %+v", want, st)
 		}
 	}
 	s.write(exitsOnly)
 	_ = s.do(context.Background(), s.reload)
-	if st := s.status(); st.CoreRoutes != 2 || len(st.Warnings) != 0 || st.Reloads != 1 || st.FailedReloads != 2 || st.Neighbors[0].Sessions != 1 {
+	st := s.status()
+	if st.CoreRoutes != 2 || len(st.Warnings) != 0 || st.Reloads != 1 || st.FailedReloads != 2 || st.Neighbors[0].Sessions != 1 {
 		t.Errorf("%+v", st)
 	}
 }

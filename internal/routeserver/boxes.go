@@ -44,7 +44,7 @@ func (s *Server) checkBoxes(now time.Time) {
 	}
 }
 
-// exits returns those known to be behind a box, and whether any box reaches each.
+// exits returns the exits that are known to be behind a box, and whether any box reaches each.
 func (s *Server) exits(now time.Time) map[netip.Addr]bool {
 	up := map[netip.Addr]bool{}
 	for _, b := range s.boxes {
@@ -52,31 +52,31 @@ func (s *Server) exits(now time.Time) map[netip.Addr]bool {
 			up[exit] = up[exit] || alive && !b.dead
 		}
 	}
-	// An exit that has lost its box is down until one reaches it again.
-	orphan := func(exit netip.Addr) {
+	// An exit that has lost its box is down until some box reaches it again.
+	markUnclaimed := func(exit netip.Addr) {
 		if _, claimed := up[exit]; !claimed && s.mayNeedBox(exit) {
 			up[exit] = false
 		}
 	}
 	// A box that has restarted does not know the exits behind a dead link.
 	for exit := range s.steering.Exits {
-		orphan(exit)
+		markUnclaimed(exit)
 	}
 	// A box that we have not heard since our start may have died before it.
 	awaited := slices.ContainsFunc(s.cfg.BGP.Neighbors, func(n config.Neighbor) bool { return n.Box && s.boxes[n.Address] == nil })
 	for exit, wasUp := range s.remembered {
-		if !wasUp || s.overdue(now) {
+		if !wasUp || s.reconnectTimeOver(now) {
 			delete(s.remembered, exit)
 			if awaited {
-				orphan(exit)
+				markUnclaimed(exit)
 			}
 		}
 	}
 	return up
 }
 
-// overdue reports whether every living box has had the time to find us.
-func (s *Server) overdue(now time.Time) bool {
+// reconnectTimeOver reports whether every running box has had time to connect since our start.
+func (s *Server) reconnectTimeOver(now time.Time) bool {
 	return now.Sub(s.started) > channel.ReconnectTime+s.cfg.RouteServer.BoxTimeout
 }
 
@@ -90,8 +90,8 @@ func (s *Server) offered(exit netip.Addr) bool {
 	return f != nil && f.table.Offered(exit)
 }
 
-// down returns the exits that no box reaches, and those that went with a session.
-// Traffic leaves them at once, before any route is withdrawn.
+// down returns the exits that no box reaches, and those whose BGP session was lost.
+// Traffic moves off them at once, before any route is withdrawn.
 func (s *Server) down(exits map[netip.Addr]bool) []netip.Addr {
 	down := append(s.speaker.Lost(), s.Unresolved()...)
 	for exit, up := range exits {

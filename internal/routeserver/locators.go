@@ -8,28 +8,28 @@ import (
 	"github.com/asnfwd/asnfwd/fib"
 )
 
-// BGP has no acknowledgement, so "add before removing" is done with time: the
-// core hears of a locator before the boxes use it, and keeps it after they stop.
+// BGP has no acknowledgement, so make-before-break is done with timers: the core
+// gets a locator before the boxes use it, and keeps it after they have stopped.
 const (
-	// step is the core's head start on a new exit locator, during which the
-	// boxes are sent no prefixes; maxPause bounds a run of such pauses.
+	// step is how much earlier the core gets a new exit locator than the boxes do.
+	// Meanwhile the boxes are sent no prefixes. maxPause bounds a run of such pauses.
 	step     = 300 * time.Millisecond
 	maxPause = 5 * step
-	// slack covers the wait for the tick that takes a step.
+	// slack allows for the wait until the next tick.
 	slack = 150 * time.Millisecond
-	// settle is the head start on an origin locator. It can be generous, since
-	// boxes use the exit locator meanwhile; perRoute is added for each locator
+	// settle is how much earlier the core gets an origin locator. It can be long,
+	// because boxes use the exit locator meanwhile. perRoute is added for each locator
 	// that the core has yet to install, up to maxSettle.
 	settle    = time.Second
 	perRoute  = 100 * time.Microsecond
 	maxSettle = 10 * time.Second
-	// linger is how long the core keeps a locator that the boxes have lost, and
-	// exitLinger how long they keep that of an exit whose prefixes have gone.
-	linger     = 1500 * time.Millisecond
+	// linger is how long the core keeps a locator after it is withdrawn from the boxes.
+	linger = 1500 * time.Millisecond
+	// exitLinger is how long the boxes keep the locator of an exit that has no prefixes left.
 	exitLinger = 3 * time.Second
 )
 
-// audience is who is told about locators.
+// audience announces locators to the core routers and to the boxes.
 type audience interface {
 	TellCore(r fib.LocatorRoute, changed time.Time)
 	TellBoxes(fib.LocatorRoute)
@@ -43,12 +43,12 @@ type locators struct {
 	rng   fib.Range
 	limit int
 
-	// inCore is what the core has been told, and leaving the part of it that is
-	// only waiting to be withdrawn.
+	// inCore has the locators that are announced to the core. leaving has those of
+	// them that only wait to be withdrawn.
 	inCore  map[netip.Addr]*fib.LocatorRoute
 	leaving map[netip.Addr]bool
 	plans   map[netip.Addr]plan
-	// plain has the one value in inCore of all plain routes to an exit.
+	// plain saves memory: all ordinary locators of one exit share this value in inCore.
 	plain map[netip.Addr]*fib.LocatorRoute
 
 	busyUntil              time.Time
@@ -75,8 +75,8 @@ func newLocators(to audience, table *fib.Table, rng fib.Range) *locators {
 	}
 }
 
-// publish tells everyone at once, which is right while no session has been
-// sent anything.
+// publish announces the first locators to the core and the boxes at once. No delay
+// is needed, because no session has been sent anything yet.
 func (l *locators) publish(changes []fib.LocatorRoute) {
 	l.inCore = make(map[netip.Addr]*fib.LocatorRoute, len(changes))
 	for _, r := range changes {
@@ -89,7 +89,7 @@ func (l *locators) tellAll(r fib.LocatorRoute) {
 	l.tell(planStep{route: r}, time.Time{})
 }
 
-// change starts each change on its way, withdrawals first so that they can
+// change schedules each change. Withdrawals go first, so that they can
 // make room under max_routes.
 func (l *locators) change(changes []fib.LocatorRoute, now time.Time) {
 	for _, r := range changes {
@@ -160,8 +160,8 @@ func (l *locators) announce(r fib.LocatorRoute, now time.Time) {
 		l.start(now, planStep{0, true, r}, planStep{step, false, r})
 		l.pause(now, step+slack)
 	case l.table.ExitLocator(r.Exit).IsValid():
-		// A collision has ended. The exit has a locator to use meanwhile, so
-		// the one that went can be given time to lose its prefixes.
+		// A collision has ended. The remaining exit has another locator to use
+		// meanwhile, so the exit that has gone is given time to lose its prefixes.
 		l.start(now, planStep{exitLinger - 4*step, false, gone}, planStep{step, true, r}, planStep{step, false, r})
 	case !l.table.Offered(old.Exit):
 		// One exit replaces another that it would have collided with. There is
@@ -174,9 +174,9 @@ func (l *locators) announce(r fib.LocatorRoute, now time.Time) {
 	}
 }
 
-// announceSet changes a locator that is or was a set's. Routers that have a change
-// and routers that lack it can hand a packet back and forth, so no box uses the
-// locator meanwhile.
+// announceSet changes a locator that stands, or stood, for a set of exits. While
+// only some routers have the change, a packet could loop between them, so no box
+// uses the locator meanwhile.
 func (l *locators) announceSet(old, r fib.LocatorRoute, now time.Time) {
 	closed := fib.LocatorRoute{Locator: r.Locator}
 	same := old.Set != nil && r.Set != nil && slices.Equal(old.Set.Members, r.Set.Members)
@@ -188,7 +188,7 @@ func (l *locators) announceSet(old, r fib.LocatorRoute, now time.Time) {
 	case !old.Exit.IsValid() || same && slices.Equal(old.Set.Paths, r.Set.Paths):
 		l.start(now, planStep{0, true, r}, planStep{settle, false, r})
 	case r.Set == nil:
-		// A new exit has the better right to it, and its prefixes are waiting.
+		// A new exit takes the locator from the set, and the exit's prefixes are waiting.
 		l.start(now, planStep{0, false, closed}, planStep{step, true, r}, planStep{step, false, r})
 		l.pause(now, 2*(step+slack))
 	case old.Set == nil:
@@ -199,7 +199,7 @@ func (l *locators) announceSet(old, r fib.LocatorRoute, now time.Time) {
 }
 
 func (l *locators) pause(now time.Time, length time.Duration) {
-	// However many exits appear, prefixes get a turn between runs of pauses.
+	// However many exits appear, prefixes are sent between runs of pauses.
 	if now.Sub(l.pauseUntil) > slack {
 		l.pauseStart = now
 	}
@@ -256,8 +256,8 @@ func (l *locators) tell(s planStep, now time.Time) {
 	l.to.TellCore(r, now)
 }
 
-// makeRoom cuts lingering short where max_routes demands it. The core's default
-// carries the packets of an origin locator for that moment, so those go first.
+// makeRoom withdraws lingering locators early if max_routes demands it. Origin
+// locators go first, because the core's default route still carries their packets.
 func (l *locators) makeRoom(wanted int) {
 	for _, exits := range []bool{false, true} {
 		for locator := range l.leaving {

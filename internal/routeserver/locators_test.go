@@ -42,7 +42,8 @@ func newNetwork(limit int) *network {
 }
 
 func set(routes map[netip.Addr]netip.Addr, r fib.LocatorRoute) {
-	if routes[r.Locator] = r.Exit; !r.Exit.IsValid() {
+	routes[r.Locator] = r.Exit
+	if !r.Exit.IsValid() {
 		delete(routes, r.Locator)
 	}
 }
@@ -97,7 +98,8 @@ func TestABoxNeverUsesALocatorThatTheCoreSendsElsewhere(t *testing.T) {
 		replaced := holder.IsValid() && !n.server.Offered(holder)
 		n.run(6*time.Second, func() {
 			for e := range n.box.All() {
-				if via := n.core[e.Locator]; via != e.Exit && (!replaced || e.Locator != shared || via != holder || len(n.toCore) == 0) {
+				via := n.core[e.Locator]
+				if via != e.Exit && (!replaced || e.Locator != shared || via != holder || len(n.toCore) == 0) {
 					t.Fatalf("after %+v, %v goes to %v, which the core sends to %v and not %v", r, e.Prefix, e.Locator, n.core[e.Locator], e.Exit)
 				}
 			}
@@ -122,7 +124,8 @@ func TestLingeringNeverPassesMaxRoutesAndChurnSettles(t *testing.T) {
 			fresh.server.Apply(fib.Route{Prefix: e.Prefix, Offers: e.Offers})
 		}
 		changes, _ := fresh.server.CoreChanges()
-		if fresh.locators.publish(changes); !maps.Equal(n.core, fresh.told) || n.box.Locators() != len(n.core) {
+		fresh.locators.publish(changes)
+		if !maps.Equal(n.core, fresh.told) || n.box.Locators() != len(n.core) {
 			t.Fatalf("the core settled on %v, want %v; the box has %d", n.core, fresh.told, n.box.Locators())
 		}
 	}

@@ -34,7 +34,7 @@ func (s *Server) resolve(now time.Time) {
 		case peer.Connected() && peer.Version < 2:
 			e.Untracked = true
 			delete(s.nextHopReplies, n.Address)
-		case b != nil && b.dead || b == nil && !peer.Connected() && s.overdue(now):
+		case b != nil && b.dead || b == nil && !peer.Connected() && s.reconnectTimeOver(now):
 		case answered:
 			e.Replies = append(e.Replies, answer)
 		default:

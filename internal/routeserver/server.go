@@ -94,7 +94,7 @@ func (s *Server) familyOf(a netip.Addr) *family {
 	return nil
 }
 
-// Configure applies a configuration whose fixed keys are as before.
+// Configure applies a configuration that needs no restart.
 func (s *Server) Configure(cfg *config.Config) {
 	s.cfg = cfg
 	for _, f := range s.families {
@@ -106,8 +106,8 @@ func (s *Server) Configure(cfg *config.Config) {
 	}
 }
 
-// setCore allows sets only while everybody would agree on them, since routers
-// that pick different members can hand a packet back and forth.
+// setCore allows sets of exits only while every core router and box supports them.
+// Otherwise a packet could loop between routers that pick different members.
 func (s *Server) setCore(f *family) {
 	options, why := *CoreOptions(s.cfg.RouteServer), ""
 	n := f.bgp.BlocksSets()

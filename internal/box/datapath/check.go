@@ -19,9 +19,9 @@ func Check(o Options) error {
 	return err
 }
 
-// Doubts returns what would hamper a box though it starts. Unless it is for this
+// Warnings returns what would hamper a box though it starts. Unless it is for this
 // machine, only its settings count.
-func Doubts(o Options, thisMachine bool) []string {
+func Warnings(o Options, thisMachine bool) []string {
 	var links []kernel.Link
 	if thisMachine {
 		links, _ = kernel.Links() // Check reports a failure.

@@ -85,7 +85,8 @@ func read(t *testing.T, name string) string {
 func TestMetricsAreCleanAndBounded(t *testing.T) {
 	_, few := request(t, busyDaemon(maxExits+1), "GET", "/metrics")
 	_, many := request(t, busyDaemon(1000), "GET", "/metrics")
-	if a, b := strings.Count(few, "\nasnfwd_"), strings.Count(many, "\nasnfwd_"); a != b {
+	a, b := strings.Count(few, "\nasnfwd_"), strings.Count(many, "\nasnfwd_")
+	if a != b {
 		t.Errorf("%d series with %d exits, %d with a thousand", a, maxExits+1, b)
 	}
 	for _, line := range []string{
@@ -118,7 +119,8 @@ func TestProbesAndReadOnly(t *testing.T) {
 		{starting, "GET", "/healthz", 200}, {hung, "GET", "/healthz", 503}, {hung, "GET", "/metrics", 500},
 		{starting, "POST", "/metrics", 405}, {starting, "POST", "/v1/steer", 404},
 	} {
-		if got, body := request(t, c.daemon, c.method, c.path); got != c.want {
+		got, body := request(t, c.daemon, c.method, c.path)
+		if got != c.want {
 			t.Errorf("%s %s: %d %s, want %d", c.method, c.path, got, body, c.want)
 		}
 	}

@@ -24,7 +24,8 @@ func TestCarry(t *testing.T) {
 		{Name: "novagenesis", EtherType: 0x1234, Offset: 118, Length: 8, Fragmented: true},
 		{Name: "mine", EtherType: 0x88b7, Offset: 18, Length: 6},
 	}
-	if diff := cmp.Diff(want, config.SectionOf[settings](cfg).Architectures); diff != "" {
+	diff := cmp.Diff(want, config.SectionOf[settings](cfg).Architectures)
+	if diff != "" {
 		t.Error(diff)
 	}
 	of := func(etherType string) string { return "{name: a, key: destination, ethertype: " + etherType + "}" }

@@ -17,7 +17,8 @@ func wantOutput(t *testing.T, line string, status int, phrases ...string) string
 }
 
 func TestFabricLabelPrintsTheBareLabel(t *testing.T) {
-	if got := wantOutput(t, "fabric label --keys 67,71,73 --ports 1,2,3", 0); got != "246159\n" {
+	got := wantOutput(t, "fabric label --keys 67,71,73 --ports 1,2,3", 0)
+	if got != "246159\n" {
 		t.Errorf("got %q", got)
 	}
 	wantOutput(t, "fabric label --keys 4,6 --ports 1,1", 2, "share the factor 2")

@@ -41,12 +41,14 @@ func TestTheFabricsKeys(t *testing.T) {
 		{settingsOf(fabricConfig(t, fabricIdentity+"route_server:\n  fabric:")).Controller, &controller.Settings{Paths: 1, Threshold: 0.8}},
 		{settingsOf(fabricConfig(t, fabricIdentity+"route_server: {fabric: off}")).Controller, (*controller.Settings)(nil)},
 	} {
-		if diff := cmp.Diff(pair[1], pair[0]); diff != "" {
+		diff := cmp.Diff(pair[1], pair[0])
+		if diff != "" {
 			t.Errorf("(-want +got):\n%s", diff)
 		}
 	}
 	next := fabricConfig(t, fabricNode+"name: s8\nrelay: {ports: [eth1, eth2], datapath: portable}")
-	if got := config.NeedsRestart(relay, next); !slices.Equal(got, []string{"name", "relay.ports"}) {
+	got := config.NeedsRestart(relay, next)
+	if !slices.Equal(got, []string{"name", "relay.ports"}) {
 		t.Errorf("a reload would refuse %v", got)
 	}
 }

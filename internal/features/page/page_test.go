@@ -54,7 +54,8 @@ func TestTextStaysText(t *testing.T) {
 		e.(*component.Page).Sections = []component.Section{{ID: markup, Title: markup, Columns: []string{markup}, Rows: [][]component.Cell{{{Text: markup, Tone: markup}}}}}
 		return nil
 	}}).handler()
-	if code, body := ask(h, "GET", "/?lookup=192.0.2.1"); code != http.StatusOK || strings.Contains(body, "<img") || strings.Count(body, "&lt;img") < 12 {
+	code, body := ask(h, "GET", "/?lookup=192.0.2.1")
+	if code != http.StatusOK || strings.Contains(body, "<img") || strings.Count(body, "&lt;img") < 12 {
 		t.Errorf("%d:\n%s", code, body)
 	}
 }
@@ -77,15 +78,18 @@ func TestItOnlyReads(t *testing.T) {
 	h := handlerFor("rs", d)
 	for request, want := range map[string]int{"GET /": 200, "GET /page.js": 200, "POST /": 405, "GET /page.html": 404, "GET /v1/steer": 404} {
 		method, target, _ := strings.Cut(request, " ")
-		if code, _ := ask(h, method, target); code != want {
+		code, _ := ask(h, method, target)
+		if code != want {
 			t.Errorf("%s: %d, want %d", request, code, want)
 		}
 	}
-	if req := d.LastRequest(); req != (control.TopRequest{Limit: topOrigins}) {
+	req := d.LastRequest()
+	if req != (control.TopRequest{Limit: topOrigins}) {
 		t.Errorf("it asked %+v", req)
 	}
 	d.Err = errors.New("stuck")
-	if code, body := ask(handlerFor("rs", d), "GET", "/"); code != http.StatusServiceUnavailable || !strings.Contains(body, "stuck") {
+	code, body := ask(handlerFor("rs", d), "GET", "/")
+	if code != http.StatusServiceUnavailable || !strings.Contains(body, "stuck") {
 		t.Errorf("%d: %s", code, body)
 	}
 }

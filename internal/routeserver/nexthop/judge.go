@@ -22,7 +22,7 @@ type Evidence struct {
 	Vouches func(netip.Addr) bool
 }
 
-// Judge returns the state of each of a table's next hops that is not the default one.
+// Judge returns the state of each of a table's next hops whose state is not the zero value.
 func (e *Evidence) Judge(t *rib.Table) map[netip.Addr]rib.HopState {
 	states := map[netip.Addr]rib.HopState{}
 	for hop := range t.Hops() {
@@ -51,7 +51,7 @@ func (e *Evidence) judge(hop netip.Addr, before rib.HopState) (s rib.HopState) {
 	up, known := e.Exits[hop]
 	switch {
 	case discard == hop.BitLen():
-		// Nobody writes such a route by accident, and it need not be on every box.
+		// A discard route for the host address is deliberate, so one box that has it is enough.
 		return rib.HopState{Verdict: rib.Discarding}
 	case up || e.Untracked || route > discard:
 	case pending:

@@ -41,7 +41,8 @@ func TestVerdicts(t *testing.T) {
 		"a discard over a shorter route":    {Evidence{Replies: seeing(aggregate, Route{Bits: 8})}, 0, rib.Discarding},
 		"an exit falls under the aggregate": {Evidence{Replies: seeing(Route{Bits: 16, Discard: true, Lost: true}), Exits: down}, 0, rib.Unseen},
 	} {
-		if got := c.judge(hop, rib.HopState{Verdict: c.before}).Verdict; got != c.want {
+		got := c.judge(hop, rib.HopState{Verdict: c.before}).Verdict
+		if got != c.want {
 			t.Errorf("%s: verdict %d, want %d", name, got, c.want)
 		}
 	}
@@ -63,7 +64,8 @@ func TestALookoutSpeaksOnlyOfChanges(t *testing.T) {
 		{Route{Bits: 24}, Route{Bits: 24}, true},
 	} {
 		now = now.Add(time.Second)
-		if got, news := l.Resolve(now, func(netip.Addr) (Route, bool) { return step.kernel, false }); got.Hops[hop] != step.want || news != step.news {
+		got, news := l.Resolve(now, func(netip.Addr) (Route, bool) { return step.kernel, false })
+		if got.Hops[hop] != step.want || news != step.news {
 			t.Errorf("step %d: %+v, news %v", i, got, news)
 		}
 	}

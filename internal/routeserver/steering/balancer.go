@@ -27,7 +27,7 @@ type Load struct {
 	// Origins has each origin's traffic by exit.
 	Origins map[uint32]map[netip.Addr]float64
 	// Margins has, for each origin that was sampled, how far off its traffic may
-	// be: two standard deviations. That of exits is exact.
+	// be: two standard deviations. The traffic of exits is exact.
 	Margins map[uint32]float64
 }
 
@@ -78,7 +78,7 @@ type round struct {
 }
 
 // Decide undoes the moves that are no longer needed and makes those that are.
-// It leaves alone the origins that the operator pinned, and uses up load.
+// It leaves alone the origins that the operator pinned, and changes load as it goes.
 func (b *Balancer) Decide(now time.Time, c config.Balance, load Load, operator fib.Steering, table *fib.Table) []Decision {
 	if b.moves == nil {
 		b.moves = map[uint32]move{}
@@ -142,13 +142,13 @@ func (r *round) undoIfIdle(m move) {
 	r.made = append(r.made, Decision{m.Rule, true, why})
 }
 
-// relieve moves the largest origins until one suffices, and then the smallest
-// that does, which is the fewest.
+// relieve moves as few origins as it can: the largest ones until a single move
+// would be enough, and then the smallest origin that is enough.
 func (r *round) relieve(from netip.Addr, table *fib.Table) {
 	rate := func(asn uint32) float64 { return r.load.Origins[asn][from] }
 	var origins []uint32
 	for asn := range r.load.Origins {
-		// An origin that a few samples stand for may have had next to no traffic.
+		// An estimate from a few samples may stand for almost no traffic.
 		if _, pinned := r.operator.OriginPins[asn]; asn != 0 && rate(asn) > r.load.Margins[asn] && !pinned && !r.held(asn) {
 			origins = append(origins, asn)
 		}
@@ -173,7 +173,8 @@ func (r *round) relieve(from netip.Addr, table *fib.Table) {
 		m := move{Rule{Kind: Balance, Exit: to, Origin: asn, Period: schedule.Period{From: r.now}}, cmp.Or(r.moves[asn].home, from)}
 		r.moves[asn] = m
 		amount := fmt.Sprintf("%.3g Mbit/s", rate(asn)/1e6)
-		if margin := r.load.Margins[asn]; margin > 0 {
+		margin := r.load.Margins[asn]
+		if margin > 0 {
 			amount += fmt.Sprintf(" (sampled, give or take %.2g)", margin/1e6)
 		}
 		r.made = append(r.made, Decision{Rule: m.Rule, Why: fmt.Sprintf(

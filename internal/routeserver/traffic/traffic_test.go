@@ -57,7 +57,8 @@ func TestSampledLoadHasAMargin(t *testing.T) {
 		average.Add(l)
 	}
 	// 400 samples have a standard deviation of 5%.
-	if got := average.Take().Margins; !maps.Equal(got, map[uint32]float64{8: 1e5}) {
+	got := average.Take().Margins
+	if !maps.Equal(got, map[uint32]float64{8: 1e5}) {
 		t.Errorf("margins: %v", got)
 	}
 }
@@ -73,10 +74,12 @@ func TestLedgerAddsBoxesThroughRepeatsRestartsAndResets(t *testing.T) {
 	l.Reset(start)
 	enter(box1, 3) // restarted
 	_, recent, _ := l.Top(start)
-	if all := l.Exits(start)[exitA]; all.Packets != 18 || all.BitsPerSecond != 16 || recent[exitA].Packets != 3 {
+	all := l.Exits(start)[exitA]
+	if all.Packets != 18 || all.BitsPerSecond != 16 || recent[exitA].Packets != 3 {
 		t.Errorf("since the start %+v, since the reset %+v", all, recent[exitA])
 	}
-	if later := start.Add(time.Minute); l.Fresh(box1, later) || l.Exits(later)[exitA].BitsPerSecond != 0 {
+	later := start.Add(time.Minute)
+	if l.Fresh(box1, later) || l.Exits(later)[exitA].BitsPerSecond != 0 {
 		t.Error("old rates are still believed")
 	}
 }

@@ -161,7 +161,8 @@ func TestLostCachesAndTimers(t *testing.T) {
 	waitFor(t, c, only(2, 3))
 	b.hangUp()
 	waitFor(t, c, func(s Snapshot) bool { return !s.Caches[1].Up })
-	if s := c.Snapshot(); !only(2, 3)(s) || time.Until(s.Expires) < time.Hour {
+	s := c.Snapshot()
+	if !only(2, 3)(s) || time.Until(s.Expires) < time.Hour {
 		t.Errorf("with every cache lost: %+v", s)
 	}
 

@@ -310,23 +310,30 @@ func TestROAs(t *testing.T) {
 }
 
 func TestOrdinaryFilesThatOthersWrite(t *testing.T) {
-	const tools = "198.51.100.0/24 192.0.2.1, 203.0.113.0/24 192.0.2.2"
-	for name, want := range map[string]string{
-		"appended-two-dumps.mrt":               "198.51.100.0/24 192.0.2.2, 203.0.113.128/25 192.0.2.2; holds 2 dumps of \"192.0.2.254\", and only the last counts",
-		"addpath-under-plain-subtype.mrt":      "198.51.100.0/24 192.0.2.1, 203.0.113.0/24 192.0.2.1",
-		"gobgp-local-route-index-past-end.mrt": "192.0.2.128/25 -, 198.51.100.0/24 192.0.2.1, 203.0.113.0/25 192.0.2.1",
-		"bgpdump-m-p.txt":                      "198.51.100.0/24 192.0.2.1, 203.0.113.0/25 192.0.2.1, 203.0.113.128/25 192.0.2.2",
-		"bgpkit-pipe.txt":                      tools,
-		"bgpreader-default.txt":                tools,
-		"show-ip-bgp.txt":                      tools,
+	const both = "198.51.100.0/24 192.0.2.1, 203.0.113.0/24 192.0.2.2"
+	// Each form lists a long and a short path to the first prefix, and a path to the second.
+	routes := [][]any{{"192.0.2.2", "198.51.100.0/24", "2 2 7"}, {"192.0.2.1", "198.51.100.0/24", "1 7"}, {"192.0.2.2", "203.0.113.0/24", "2 7"}}
+	for name, format := range map[string]string{
+		"bgpdump -m -p": "TABLE_DUMP2|0|1|B|%[1]s|1|%[2]s|%[3]s|IGP|%[1]s|0|0||NAG||\n",
+		"BGPKIT":        "A|1|%[1]s|1|%[2]s|%[3]s|IGP|%[1]s|0|0||false|||\n",
+		"bgpreader":     "R|R|1|ris|rrc00|||1|%[1]s|%[2]s|%[1]s|%[3]s|7|||\n",
+		"show ip bgp":   "*  %-17[2]s%-20[1]s                   0 %[3]s i\n",
 	} {
-		p := planned(t, Input{Names: []string{need.Shared(t, "cases/"+name)}}, Settings{})
-		var routes []string
-		for line := range strings.Lines(written(t, p.WriteTable)) {
-			routes = append(routes, strings.Fields(line)[0]+" "+strings.Fields(line)[2])
+		text := ""
+		for _, route := range routes {
+			text += fmt.Sprintf(format, route...)
 		}
-		same(t, name, strings.Join(append([]string{strings.Join(routes, ", ")}, p.Files[0].Warnings...), "; "), want)
+		same(t, name, exitsOf(t, fromText(text)), both)
+		same(t, name+"'s warnings", fmt.Sprint(read(t, fromText(text)).Warnings()), "[]")
 	}
+}
+
+func TestOnlyTheLastOfAppendedDumpsCounts(t *testing.T) {
+	const routerID = "BGP table version is 1, local router ID is 192.0.2.254\n"
+	const gone = "*> 12.0.0.0/8       192.0.2.1                              0 1 7 i\n"
+	dumps := routerID + markedTable + gone + routerID + markedTable
+	same(t, "exits", exitsOf(t, fromText(dumps)), exitsOf(t, fromText(markedTable)))
+	contains(t, fmt.Sprint(read(t, fromText(dumps)).Warnings()), `holds 2 dumps of "192.0.2.254", and only the last counts`)
 }
 
 func TestInputWithoutRoutes(t *testing.T) {

@@ -133,7 +133,8 @@ func TestDumpReadsEveryForm(t *testing.T) {
 		t.Run(c.name, func(t *testing.T) {
 			d := bgp.NewDump(nil)
 			counts, err := d.Read(bytes.NewReader(c.file))
-			if got := dumped(d); err != nil || got != c.want || !maps.Equal(counts.Skipped, c.skipped) {
+			got := dumped(d)
+			if err != nil || got != c.want || !maps.Equal(counts.Skipped, c.skipped) {
 				t.Errorf("got %q, skipped %v, error %v\nwant %q, skipped %v", got, counts.Skipped, err, c.want, c.skipped)
 			}
 		})
@@ -147,7 +148,8 @@ func TestDumpKeepsChosenPeersAcrossFiles(t *testing.T) {
 			t.Fatalf("skipped %v, error %v", counts.Skipped, err)
 		}
 	}
-	if got, want := fmt.Sprint(dumped(d), d.Peers()), "203.0.113.0/24 7@192.0.2.1[{192.0.2.1 64501 1} {192.0.2.2 64501 0}]"; got != want {
+	got, want := fmt.Sprint(dumped(d), d.Peers()), "203.0.113.0/24 7@192.0.2.1[{192.0.2.1 64501 1} {192.0.2.2 64501 0}]"
+	if got != want {
 		t.Errorf("got %s, want %s", got, want)
 	}
 }

@@ -72,7 +72,8 @@ func mrtPrefix(s string) *gobgp.IPAddrPrefix {
 func mrtIndex(peers ...string) []byte {
 	body := slices.Concat(mrtAddr("10.0.0.1"), mrt16(4), []byte("view"), mrt16(len(peers)))
 	for i, peer := range peers {
-		if addr := mrtAddr(peer); len(addr) == 4 {
+		addr := mrtAddr(peer)
+		if len(addr) == 4 {
 			body = slices.Concat(body, []byte{0}, addr, addr, mrt16(64501+i))
 		} else {
 			body = slices.Concat(body, []byte{3}, addr[12:], addr, mrt32(64501+i))

@@ -82,7 +82,8 @@ func TestDumpOfDaemonsHabits(t *testing.T) {
 				t.Errorf("%s: %+v, %v", name, counts, err)
 			}
 		}
-		if got := dumped(d); got != c.want {
+		got := dumped(d)
+		if got != c.want {
 			t.Errorf("%s: got %s, want %s", name, got, c.want)
 		}
 	}

@@ -1,7 +1,7 @@
-// Package bgp speaks BGP and reads MRT files, and gives out plain route changes.
-// It is a front for programs that want no loop of their own. Messages and
-// attributes are GoBGP's; the sessions and the RIB are our own, so that a slow
-// neighbor costs no memory and the best path does not depend on the order of arrival.
+// Package bgp speaks BGP and reads MRT files, and delivers plain route changes. It is
+// for programs that want no event loop of their own. Messages and attributes are
+// GoBGP's. The sessions and the RIB are our own, so that a slow neighbor costs no
+// memory and the best path does not depend on the order of arrival.
 package bgp
 
 import (

@@ -94,15 +94,15 @@ func (s *Speaker) Reconfigure(neighbors []Neighbor, announce []netip.Prefix) err
 // Reset ends a neighbor's session and lets it start again.
 func (s *Speaker) Reset(address netip.Addr) error { return s.inner.Reset(address) }
 
-// SetNote sends a message over every Link, now and whenever one comes up. A
-// note that has not left yet is replaced by the next.
+// SetNote sends a control message over every Link, now and whenever one comes up. A
+// message that has not been sent yet is replaced by the next.
 func (s *Speaker) SetNote(note []byte) {
 	s.inner.Channel().Send(channel.TopicSteering, channel.Everyone, note)
 }
 
-// TellCore announces a locator to the core, or withdraws it. The time of the
-// change is unset for the table that we start with. MED falls with that time, so
-// that routers prefer a live route server's word to a dead one's.
+// TellCore announces a locator to the core, or withdraws it. changed is unset for the
+// initial table. A later change gets a lower MED, so that routers prefer a live route
+// server's route to the stale route of a dead one.
 func (s *Speaker) TellCore(r fib.LocatorRoute, changed time.Time) { s.family.TellCore(r, changed) }
 
 // TellBoxes announces a locator to the boxes, and an origin locator to the
@@ -117,8 +117,8 @@ func (s *Speaker) PauseBoxes(until time.Time) { s.family.PauseBoxes(until) }
 // or the wait for them has ended.
 func (s *Speaker) Complete() bool { return s.inner.Complete() }
 
-// Lost returns the exits that went with a session. They are known at once,
-// long before their routes have been withdrawn one by one.
+// Lost returns the exits that were offered only by a session that has ended. They are
+// known at once, long before their routes have been withdrawn one by one.
 func (s *Speaker) Lost() []netip.Addr { return s.inner.Lost() }
 
 // Neighbors returns the neighbors in the order in which they are configured.

@@ -68,7 +68,8 @@ func TestASpeakerTakesWhatAnAnnouncerGives(t *testing.T) {
 		listed = append(listed, r.Prefix)
 		return nil
 	})
-	if n := a.Neighbors()[0]; err != nil || len(listed) != 1 || n.Sent != 1 {
+	n := a.Neighbors()[0]
+	if err != nil || len(listed) != 1 || n.Sent != 1 {
 		t.Errorf("listed %v, %v; the announcer says %+v", listed, err, n)
 	}
 	a.Withdraw(prefix)

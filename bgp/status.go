@@ -7,7 +7,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/bgp/speaker"
 )
 
-// NeighborStatus is how things stand with a neighbor.
+// NeighborStatus is the state of a neighbor's session.
 type NeighborStatus struct {
 	Address netip.Addr
 	// State is idle, active, openconfirm or established.
@@ -43,8 +43,8 @@ func statuses(neighbors []speaker.NeighborStatus) []NeighborStatus {
 	return out
 }
 
-// Link is the session between a route server and a box of ours, which carries
-// notes and a heartbeat besides routes.
+// Link is the control channel between a route server and a box. It carries control
+// messages, called notes here, and a heartbeat on their BGP session.
 type Link struct {
 	Up bool
 	// Heard is when a message last came.
@@ -55,7 +55,7 @@ type Link struct {
 	Stale bool
 }
 
-// Route is one path, for showing.
+// Route is one path, in a form for display.
 type Route struct {
 	Prefix   netip.Prefix
 	Neighbor netip.Addr // who sent it; unset for our own

@@ -1,7 +1,7 @@
 // Package compact holds large tables in a form that costs the garbage collector
-// nothing: things are numbered, and live in pages without pointers. Numbers
-// start at 1, are reused, and 0 means none. Nothing here is safe for concurrent
-// use, not even for reading.
+// nothing: items are numbered, and live in pages without pointers. Numbers start at 1
+// and are reused, and 0 means none. Nothing here is safe for concurrent use, not even
+// for reading.
 package compact
 
 const pageSize = 1024
@@ -12,10 +12,10 @@ type Column[T any] struct {
 	pages []*[pageSize]T
 }
 
-// At returns an element that Reach has made.
+// At returns an element that already exists; see Reach.
 func (c *Column[T]) At(i uint32) *T { return &c.pages[i/pageSize][i%pageSize] }
 
-// Reach returns an element, making it and all before it if need be.
+// Reach returns an element, and grows the column to hold it if necessary.
 func (c *Column[T]) Reach(i uint32) *T {
 	for int(i/pageSize) >= len(c.pages) {
 		c.pages = append(c.pages, new([pageSize]T))
@@ -23,7 +23,7 @@ func (c *Column[T]) Reach(i uint32) *T {
 	return c.At(i)
 }
 
-// Get returns an element's value, which is zero if it was never reached.
+// Get returns an element's value, or zero if the column does not reach that far.
 func (c *Column[T]) Get(i uint32) (v T) {
 	if int(i/pageSize) < len(c.pages) {
 		v = *c.At(i)
@@ -39,7 +39,8 @@ type Numbers struct {
 
 // Take returns a number that is not in use.
 func (n *Numbers) Take() (id uint32) {
-	if i := len(n.free) - 1; i >= 0 {
+	i := len(n.free) - 1
+	if i >= 0 {
 		id, n.free = n.free[i], n.free[:i]
 		return id
 	}
@@ -56,28 +57,28 @@ func (n *Numbers) Last() uint32 { return n.last }
 // Len returns how many are in use.
 func (n *Numbers) Len() int { return int(n.last) - len(n.free) }
 
-// Registry numbers a few things that do have pointers, so that the large tables
-// can name them.
+// Registry numbers a few items that do contain pointers, so that the large tables can
+// refer to them by number.
 type Registry[T any] struct {
 	numbers Numbers
-	things  []*T
+	items   []*T
 }
 
-// Add returns the number of a new thing.
-func (r *Registry[T]) Add(thing *T) uint32 {
+// Add stores an item and returns its number.
+func (r *Registry[T]) Add(item *T) uint32 {
 	id := r.numbers.Take()
-	for int(id) >= len(r.things) {
-		r.things = append(r.things, nil)
+	for int(id) >= len(r.items) {
+		r.items = append(r.items, nil)
 	}
-	r.things[id] = thing
+	r.items[id] = item
 	return id
 }
 
-// At returns the thing of a number that is in use.
-func (r *Registry[T]) At(id uint32) *T { return r.things[id] }
+// At returns the item with a number that is in use.
+func (r *Registry[T]) At(id uint32) *T { return r.items[id] }
 
 // Remove frees a number.
 func (r *Registry[T]) Remove(id uint32) {
-	r.things[id] = nil
+	r.items[id] = nil
 	r.numbers.Return(id)
 }

@@ -21,19 +21,23 @@ func TestAnIndexMatchesAMap(t *testing.T) {
 		}
 		release := func(p netip.Prefix) {
 			x.Release(ids[p])
-			if holds[p]--; holds[p] == 0 {
+			holds[p]--
+			if holds[p] == 0 {
 				delete(ids, p)
 			}
 		}
 		for round := range 12 {
 			for range 4000 {
 				p := draw()
-				if got := x.Find(p); got != ids[p] {
+				got := x.Find(p)
+				if got != ids[p] {
 					t.Fatalf("%v has number %d, want %d", p, got, ids[p])
 				}
-				if growing := round%4 == 0; growing && holds[p] < 2 {
+				growing := round%4 == 0
+				if growing && holds[p] < 2 {
 					id := x.Hold(p)
-					if holds[p]++; holds[p] > 1 && id != ids[p] {
+					holds[p]++
+					if holds[p] > 1 && id != ids[p] {
 						t.Fatalf("%v went from number %d to %d", p, ids[p], id)
 					}
 					ids[p] = id
@@ -48,11 +52,13 @@ func TestAnIndexMatchesAMap(t *testing.T) {
 			}
 			var got []netip.Prefix
 			for id, p := range x.All() {
-				if got = append(got, p); ids[p] != id {
+				got = append(got, p)
+				if ids[p] != id {
 					t.Fatalf("%v is listed as %d, want %d", p, id, ids[p])
 				}
 			}
-			if want := slices.SortedFunc(maps.Keys(ids), netip.Prefix.Compare); !slices.Equal(got, want) || x.Len() != len(want) {
+			want := slices.SortedFunc(maps.Keys(ids), netip.Prefix.Compare)
+			if !slices.Equal(got, want) || x.Len() != len(want) {
 				t.Fatalf("round %d lists %d prefixes, want %d in order", round, len(got), len(want))
 			}
 		}
@@ -76,7 +82,8 @@ func TestAPoolMatchesAMapAndReusesItsRoom(t *testing.T) {
 		if want, known := ids[string(key)]; isNew == known || known && (id != want || *p.Value(id) != n) || !bytes.Equal(p.Key(id), key) {
 			t.Fatalf("key %d is number %d, new %v; want %d", n, id, isNew, want)
 		}
-		if ids[string(key)], *p.Value(id) = id, n; random.IntN(2) == 0 {
+		ids[string(key)], *p.Value(id) = id, n
+		if random.IntN(2) == 0 {
 			p.Remove(id)
 			delete(ids, string(key))
 		}

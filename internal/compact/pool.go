@@ -6,8 +6,8 @@ import (
 	"hash/maphash"
 )
 
-// Pool interns byte strings: equal ones get one number, and with it one value.
-// The zero Pool is empty.
+// Pool interns byte strings: equal keys share one number and one value. The zero Pool
+// is empty.
 type Pool[V any] struct {
 	// slots is a hash table with linear probing.
 	slots   []slot
@@ -17,8 +17,8 @@ type Pool[V any] struct {
 	warmed  byte // keeps the compiler from dropping the reads of Warm
 }
 
-// slot has the hash, so that a miss or a doubling reads no item, and the key's
-// place, so that key and item are fetched at the same time.
+// slot holds the hash, so that a miss or a resize reads no item. It also holds the
+// key's position, so that the key and the item can be fetched at the same time.
 type slot struct{ hash, id, at uint32 }
 
 type item[V any] struct {
@@ -42,11 +42,12 @@ func (p *Pool[V]) Intern(key []byte) (id uint32, isNew bool) {
 	hash := hashOf(key)
 	i := p.home(hash)
 	for ; p.slots[i].id != 0; i = p.after(i) {
-		if s := p.slots[i]; s.hash == hash && int(p.items.At(s.id).size) == len(key) && bytes.HasPrefix(p.arena.bytes(s.at), key) {
+		s := p.slots[i]
+		if s.hash == hash && int(p.items.At(s.id).size) == len(key) && bytes.HasPrefix(p.arena.bytes(s.at), key) {
 			return s.id, false
 		}
 	}
-	s := slot{hash, p.numbers.Take(), p.arena.take(len(key))}
+	s := slot{hash, p.numbers.Take(), p.arena.alloc(len(key))}
 	p.slots[i], *p.items.Reach(s.id) = s, item[V]{at: s.at, size: uint32(len(key))}
 	copy(p.arena.bytes(s.at), key)
 	return s.id, true
@@ -73,7 +74,7 @@ func (p *Pool[V]) Remove(id uint32) {
 	for p.slots[hole].id != id {
 		hole = p.after(hole)
 	}
-	// Whatever was pushed past the hole moves back, so no tombstone is needed.
+	// Entries that probing placed after the hole move back, so no tombstone is needed.
 	mask := len(p.slots) - 1
 	for i := p.after(hole); p.slots[i].id != 0; i = p.after(i) {
 		if (i-p.home(p.slots[i].hash))&mask >= (i-hole)&mask {
@@ -82,12 +83,12 @@ func (p *Pool[V]) Remove(id uint32) {
 	}
 	p.slots[hole] = slot{}
 	it := p.items.At(id)
-	p.arena.give(it.at, int(it.size))
+	p.arena.release(it.at, int(it.size))
 	*it = item[V]{}
 	p.numbers.Return(id)
 }
 
-// Clear removes everything, and keeps the room.
+// Clear removes everything, and keeps the memory for reuse.
 func (p *Pool[V]) Clear() {
 	clear(p.slots)
 	for _, page := range p.items.pages {
@@ -102,9 +103,8 @@ func (p *Pool[V]) Key(id uint32) []byte {
 	return p.arena.bytes(it.at)[:it.size:it.size]
 }
 
-// Warm has the processor fetch some numbers' values and keys all at once. Used
-// one by one, each would be waited for in turn, which is what a large table
-// otherwise spends its time on.
+// Warm prefetches the values and keys of some numbers, so that their cache misses
+// overlap. A pass over a large table otherwise spends most of its time on them.
 func (p *Pool[V]) Warm(ids []uint32) {
 	var places [WarmSize]uint32
 	for i, id := range ids {
@@ -118,7 +118,7 @@ func (p *Pool[V]) Warm(ids []uint32) {
 // WarmSize is the most that Warm takes.
 const WarmSize = 64
 
-// Value returns the value of a number up to Last; it is zero if that is free.
+// Value returns the value of a number up to Last. A free number's value is zero.
 func (p *Pool[V]) Value(id uint32) *V { return &p.items.At(id).value }
 
 // Len returns the number of keys.
@@ -132,8 +132,8 @@ const (
 	unitsPerPage = 1 << 13
 )
 
-// arena hands out room in units. Freed room is kept in a list for its size,
-// linked through its own first bytes.
+// arena allocates memory in multiples of unit. There is a free list for each size,
+// linked through the first bytes of the freed blocks.
 type arena struct {
 	pages [][]byte
 	used  int // units of the last page
@@ -145,15 +145,17 @@ func unitsFor(size int) int { return max((size+unit-1)/unit, 1) }
 
 func (a *arena) bytes(at uint32) []byte { return a.pages[at/unitsPerPage][at%unitsPerPage*unit:] }
 
-func (a *arena) take(size int) uint32 {
+func (a *arena) alloc(size int) uint32 {
 	units := unitsFor(size)
-	if link := a.free[units]; link != 0 {
+	link := a.free[units]
+	if link != 0 {
 		a.free[units] = binary.NativeEndian.Uint32(a.bytes(link - 1))
 		return link - 1
 	}
 	if len(a.pages) == 0 || a.used+units > unitsPerPage {
 		var page []byte
-		if last := len(a.spare) - 1; last >= 0 {
+		last := len(a.spare) - 1
+		if last >= 0 {
 			page, a.spare = a.spare[last], a.spare[:last]
 		}
 		if len(page) < unit*units {
@@ -165,7 +167,7 @@ func (a *arena) take(size int) uint32 {
 	return uint32((len(a.pages)-1)*unitsPerPage + a.used - units)
 }
 
-func (a *arena) give(at uint32, size int) {
+func (a *arena) release(at uint32, size int) {
 	if a.free == nil {
 		a.free = map[int]uint32{}
 	}

@@ -1,20 +1,22 @@
 package human
 
-// Closest returns the choice that is a slip of the hand away from word, or "".
+// Closest returns the choice that word is most likely a typo of, or "".
 func Closest(word string, choices []string) string {
 	if len(word) > 40 {
 		return ""
 	}
 	best, limit := "", 1+len(word)/4
 	for _, c := range choices {
-		if d := editDistance(word, c); d <= limit {
+		d := editDistance(word, c)
+		if d <= limit {
 			best, limit = c, d-1
 		}
 	}
 	return best
 }
 
-// editDistance counts insertions, deletions, changes and swaps of neighbors.
+// editDistance counts insertions, deletions, substitutions and swaps of adjacent
+// letters.
 func editDistance(a, b string) int {
 	d := make([][]int, len(a)+1)
 	for i := range d {

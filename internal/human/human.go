@@ -39,7 +39,8 @@ func Scaled(v float64, unit string) string {
 
 // Age writes a number of seconds, as in "3m20s" and "12d4h".
 func Age(seconds int64) string {
-	if days := seconds / 86400; days > 0 {
+	days := seconds / 86400
+	if days > 0 {
 		return fmt.Sprintf("%dd%dh", days, seconds%86400/3600)
 	}
 	return (time.Duration(seconds) * time.Second).String()

@@ -98,7 +98,8 @@ func (in *jsonInput) Read(b []byte) (n int, err error) {
 		in.err = ErrLargeJSON
 	}
 	if in.err == nil {
-		if in.err = t.fill(); errors.Is(in.err, io.EOF) {
+		in.err = t.fill()
+		if errors.Is(in.err, io.EOF) {
 			in.err = io.ErrUnexpectedEOF
 		}
 	}
@@ -106,14 +107,16 @@ func (in *jsonInput) Read(b []byte) (n int, err error) {
 		return 0, in.err
 	}
 	if len(t.rest) == 0 {
-		if t.rest = nil; !t.open {
+		t.rest = nil
+		if !t.open {
 			n = copy(b, "\n")
 		}
 		in.taken++
 		return n, nil
 	}
 	n = copy(b, t.rest[:in.scan(t.rest[:min(len(b), len(t.rest))])])
-	if t.rest = t.rest[n:]; in.depth == 0 {
+	t.rest = t.rest[n:]
+	if in.depth == 0 {
 		// What follows the object is a line of its own.
 		t.start = t.offset - int64(len(t.rest))
 	}
@@ -132,12 +135,14 @@ func (in *jsonInput) scan(b []byte) int {
 		case c == '"':
 			in.inString = true
 		case c == '{' || c == '[':
-			if in.depth++; in.depth > MaxDepth {
+			in.depth++
+			if in.depth > MaxDepth {
 				in.err = ErrDeepJSON
 				return i
 			}
 		case c == '}' || c == ']':
-			if in.depth--; in.depth == 0 {
+			in.depth--
+			if in.depth == 0 {
 				in.err = io.EOF
 				return i + 1
 			}

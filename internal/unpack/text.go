@@ -26,7 +26,7 @@ var (
 // ends, and with what a terminal and a pager left in it.
 type Text struct {
 	in *bufio.Reader
-	// rest is what JSON has left of the current line.
+	// rest is the part of the current line that has not been consumed, or nil.
 	rest []byte
 	// afterCR is set if the last line ended in a CR, which an LF may follow.
 	afterCR bool
@@ -39,13 +39,15 @@ type Text struct {
 
 // NewText takes over content, which Open returned.
 func NewText(content *bufio.Reader) *Text {
-	if decoder := wideEncoding(content); decoder != nil {
+	decoder := wideEncoding(content)
+	if decoder != nil {
 		content = bufio.NewReaderSize(transform.NewReader(content, decoder), BufferSize)
 	}
 	return &Text{in: content}
 }
 
-// wideEncoding knows UTF-16 by its mark, or without one by its zeros.
+// wideEncoding recognizes UTF-16 and UTF-32 by a byte order mark, and UTF-16 without
+// one by its zero bytes. It returns nil for any other text.
 func wideEncoding(content *bufio.Reader) transform.Transformer {
 	head, _ := content.Peek(16)
 	zerosAt := func(parity int) bool {
@@ -91,16 +93,18 @@ func (t *Text) Line() (string, error) {
 		return "", err
 	}
 	line := string(t.rest)
-	if t.rest = nil; t.open && t.offset-t.start >= MaxLine {
+	t.rest = nil
+	if t.open && t.offset-t.start >= MaxLine {
 		return "", ErrLongLine
 	}
 	return line, nil
 }
 
-// AtJSON goes past empty lines, and reports whether an object starts the next.
+// AtJSON skips empty lines, and reports whether the next line starts a JSON object.
 func (t *Text) AtJSON() bool {
 	for t.fill() == nil {
-		if start := bytes.TrimLeft(t.rest, " \t"); len(start) > 0 || t.open {
+		start := bytes.TrimLeft(t.rest, " \t")
+		if len(start) > 0 || t.open {
 			return len(start) > 0 && start[0] == '{' && objectStart.Match(start)
 		}
 		t.rest = nil
@@ -136,7 +140,8 @@ func (t *Text) fill() error {
 		return err
 	}
 	// A terminal pads with zeros, but not in the middle of a line.
-	if inside := bytes.Trim(piece, "\x00\r\n"); bytes.Count(inside, []byte{0}) > 3 {
+	inside := bytes.Trim(piece, "\x00\r\n")
+	if bytes.Count(inside, []byte{0}) > 3 {
 		return ErrBinary
 	}
 	t.discard(len(piece))
@@ -158,15 +163,16 @@ func (t *Text) discard(n int) {
 }
 
 func (t *Text) piece() (piece []byte, ended bool, err error) {
-	// Looking at little first keeps a file with one kind of line end from being
-	// searched to the end of the buffer for the other.
+	// Searching a short piece first avoids scanning the whole buffer for a kind of line
+	// end that the file does not use.
 	for searched, size := 0, 256; ; searched, size = size, min(4*size, MaxLine) {
 		piece, err = t.in.Peek(size)
 		end := bytes.IndexByte(piece[searched:], '\n')
 		if end >= 0 {
 			piece = piece[:searched+end+1]
 		}
-		if cr := bytes.IndexByte(piece[searched:], '\r'); cr >= 0 {
+		cr := bytes.IndexByte(piece[searched:], '\r')
+		if cr >= 0 {
 			end = cr
 		}
 		if end >= 0 {

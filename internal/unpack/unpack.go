@@ -1,6 +1,6 @@
-// Package unpack gets at what a file holds, through its compression, its text
-// encoding and its line ends, in bounded memory. All are told from the content,
-// since names lie and standard input has none.
+// Package unpack reads a file's content in bounded memory, whatever its compression,
+// text encoding and line ends. It recognizes all of those from the content, because
+// file names can be wrong and standard input has none.
 package unpack
 
 import (
@@ -70,14 +70,14 @@ func recognize(in *bufio.Reader) (opener, error) {
 		return func(in *bufio.Reader) (io.Reader, error) { return xz.NewReader(&xzInput{in: in}) }, nil
 	// pzstd begins with a skippable frame of four bytes.
 	case starts("\x28\xb5\x2f\xfd"), starts("\x50\x2a\x4d\x18\x04"):
-		// With one decoder it starts no goroutine, and so needs no Close.
+		// With a concurrency of 1 the decoder starts no goroutine, and so needs no Close.
 		return func(in *bufio.Reader) (io.Reader, error) { return zstd.NewReader(in, zstd.WithDecoderConcurrency(1)) }, nil
 	}
 	return nil, nil
 }
 
-// xzInput ends in io.ErrUnexpectedEOF unless a stream's footer came last. The
-// library takes a file that is cut between two blocks for a whole one.
+// xzInput returns io.ErrUnexpectedEOF unless the input ends with a stream's footer.
+// The library would accept a file that is cut between two blocks.
 type xzInput struct {
 	in *bufio.Reader
 	// last is the last two bytes that are not zeros, which may pad a stream.
@@ -138,7 +138,8 @@ func (m *members) next() error {
 		return err
 	}
 	open, err := recognize(m.in)
-	if m.rest = m.in; open != nil {
+	m.rest = m.in
+	if open != nil {
 		m.rest, err = open(m.in)
 	}
 	return err

@@ -33,7 +33,8 @@ func ParsePath(s string) (wire.ASPath, error) {
 		default:
 			for _, b := range brackets {
 				if inside, ok := strings.CutPrefix(s, b.open); ok {
-					if members, s, ok = strings.Cut(inside, b.close); !ok {
+					members, s, ok = strings.Cut(inside, b.close)
+					if !ok {
 						v.failf("an AS path lacks its %q", b.close)
 					}
 					kind = b.kind
@@ -50,7 +51,7 @@ func ParsePath(s string) (wire.ASPath, error) {
 	return wire.ASPath(path), v.err
 }
 
-// otherNames are the tools' own for the well-known communities.
+// otherNames are further names that tools use for well-known communities.
 var otherNames = map[string]uint32{"internet": 0, "local-as": wire.NoExportSubconfed, "no-export-sub-confed": wire.NoExportSubconfed}
 
 // ParseCommunities reads words such as "65000:1", "no-export" and "1:2:3". A

@@ -25,8 +25,8 @@ import (
 //	                     unicast [peer2 10:00:00.000] (100) [AS80i]
 type birdTable struct {
 	view string
-	// prefix is that of the routes that name none. It is unset in a table of
-	// ROAs or flows.
+	// prefix applies to the routes that name none. It is unset in a table of ROAs or
+	// flows.
 	prefix netip.Prefix
 	route  *birdRoute
 }
@@ -104,7 +104,8 @@ func (r *reader) birdLine(line string) (bool, error) {
 	return true, route.err
 }
 
-// detail takes a line under a route, if it is one that counts.
+// detail reads a line under a route, and reports whether the line was one that
+// matters.
 func (b *birdRoute) detail(text string) bool {
 	if via, ok := strings.CutPrefix(text, "via "); ok && !strings.Contains(via, " [") {
 		gateway, _, _ := strings.Cut(via, " ")
@@ -123,7 +124,8 @@ func (b *birdRoute) detail(text string) bool {
 	case "BGP.next_hop", "bgp_next_hop":
 		// The global next hop stands before the link-local one.
 		global, local, _ := strings.Cut(value, " ")
-		if b.NextHop, b.hasNextHop = b.address("next hop", global), true; b.NextHop.IsUnspecified() && local != "" {
+		b.NextHop, b.hasNextHop = b.address("next hop", global), true
+		if b.NextHop.IsUnspecified() && local != "" {
 			b.NextHop = b.address("next hop", local)
 		}
 	case "BGP.local_pref", "bgp_local_pref":
@@ -147,7 +149,8 @@ func (b *birdRoute) detail(text string) bool {
 var communityPunctuation = strings.NewReplacer("(", "", ")", "", ", ", ":", ",", ":", "...", "")
 
 func (b *birdRoute) addCommunities(list string) {
-	if b.inCommunities = true; len(b.Communities) > unpack.MaxLine {
+	b.inCommunities = true
+	if len(b.Communities) > unpack.MaxLine {
 		b.failf("a route has more than %d bytes of communities", unpack.MaxLine)
 	}
 	b.Communities += " " + communityPunctuation.Replace(list)
@@ -174,13 +177,15 @@ func (r *reader) endBIRDRoute() error {
 		// The route's first line still names the origin.
 		r.note("BIRD cuts very long AS paths short, so those count as shorter than they are")
 		b.Path = start[:strings.LastIndexAny(start, " {(")+1]
-		if open := strings.LastIndexAny(b.Path, "{("); open > strings.LastIndexAny(b.Path, "})") {
+		open := strings.LastIndexAny(b.Path, "{(")
+		if open > strings.LastIndexAny(b.Path, "})") {
 			b.Path = b.Path[:open]
 		}
 		b.Path += cmp.Or(strings.Trim(b.summary, "ASie?"), "{23456}")
 	}
 	// BIRD names the peer only where it is not the gateway.
-	if b.Peer = cmp.Or(b.Peer, b.gateway, b.NextHop); !b.recursive {
+	b.Peer = cmp.Or(b.Peer, b.gateway, b.NextHop)
+	if !b.recursive {
 		b.PeerAS = firstAS(b.Path)
 	}
 	return r.entry(&b.Entry)

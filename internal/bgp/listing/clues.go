@@ -7,7 +7,8 @@ import (
 	"strings"
 )
 
-// NoRoutes is the error for a text without any. It says what the text holds.
+// NoRoutes is the error for a text without routes. It says what the text holds
+// instead.
 type NoRoutes struct {
 	holds string
 	// Empty is set if it is in a known form.
@@ -39,7 +40,8 @@ var mistakes = []struct {
 
 var prefixLike = regexp.MustCompile(`(^|[\s|,;"])[\da-f]+[.:][\da-f.:]+/\d`)
 
-// clues are gathered from what is in no known form.
+// clues are gathered from the lines in no known form, to explain a file without
+// routes.
 type clues struct {
 	first, advice string
 	keys          []string
@@ -58,7 +60,8 @@ func (c *clues) see(line string) {
 		}
 	}
 	if prefixLike.MatchString(line) && !strings.Contains(line, "show ") && !strings.HasPrefix(line, "#") {
-		if c.routeLike++; c.routeLike == 1 {
+		c.routeLike++
+		if c.routeLike == 1 {
 			c.firstRouteLike = strings.TrimSpace(line)
 		}
 	}
@@ -71,8 +74,8 @@ func (c *clues) seeKey(key string) {
 	}
 }
 
-// verdict returns nil for a text that is empty, as a collector's file is for a
-// period without updates.
+// verdict explains why a text gave no routes. It returns nil for an empty text, which
+// is what a collector writes for a period without updates.
 func (c *clues) verdict(forms []string, cause error) error {
 	const wanted = "give an MRT dump, or the output of `show ip bgp`, Junos's `show route protocol bgp`, SR OS's `show router bgp routes`, BIRD's `show route all`, bgpdump -m, bgpreader or BGPKIT"
 	switch {

@@ -87,7 +87,8 @@ func (l *layout) split(hop word, words []word) (c numberColumns, path []word, er
 			return c, nil, errColumns
 		}
 		filled := func(name string) string {
-			if i := slices.Index(l.order, name); i >= 0 {
+			i := slices.Index(l.order, name)
+			if i >= 0 {
 				return strings.Trim(words[i].text, "-")
 			}
 			return ""

@@ -35,7 +35,8 @@ func withoutEOSRemarks(s string) string {
 	if !strings.Contains(s, "Or-ID") && !strings.Contains(s, "C-LST") && !strings.Contains(s, "LL N") && !strings.Contains(s, "(agg") {
 		return s
 	}
-	if at := eosRemark.FindStringIndex(s); at != nil {
+	at := eosRemark.FindStringIndex(s)
+	if at != nil {
 		return s[:at[0]]
 	}
 	return s
@@ -78,7 +79,8 @@ func (r *reader) eosEntry(view, network string, p *eosPath) error {
 	e := Entry{View: view, Prefix: v.prefix(network)}
 	// Without `detail`, the AS path ends in the origin code.
 	path := strings.TrimRight(" "+withoutEOSRemarks(p.ASPathEntry.ASPath), " ")
-	if origin := originCode(path); origin >= 0 {
+	origin := originCode(path)
+	if origin >= 0 {
 		e.Origin, path = uint8(origin), path[:len(path)-1]
 	} else {
 		e.Origin = v.origin(cmp.Or(p.RouteType.Origin, p.RouteDetail.Origin, "IGP"))

@@ -114,7 +114,8 @@ func (r *reader) frrPath(t *jsonTable, s scope, prefix netip.Prefix, p *frrPath)
 		e.Path = ""
 	}
 	e.LocalPref = uint32(*cmp.Or(p.LocPrf, p.LocalPref, new(cmp.Or(t.localPref, wire.DefaultLocalPref))))
-	if med := cmp.Or(p.Metric, p.MED); med != nil {
+	med := cmp.Or(p.Metric, p.MED)
+	if med != nil {
 		e.MED, e.HasMED = uint32(*med), true
 	}
 	// The global next hop stands before the link-local one.

@@ -27,33 +27,41 @@ var (
 // needs no further look.
 func (r *reader) showHeading(line string) bool {
 	s, text := &r.show, strings.TrimSpace(line)
-	if m := vrfLine.FindStringSubmatch(text); m != nil {
-		s.next.vrf, s.layout = m[1], nil
+	vrf := vrfLine.FindStringSubmatch(text)
+	if vrf != nil {
+		s.next.vrf, s.layout = vrf[1], nil
 	}
-	if m := instanceLine.FindStringSubmatch(text); m != nil {
-		s.instance, s.layout = m[1], nil
+	instance := instanceLine.FindStringSubmatch(text)
+	if instance != nil {
+		s.instance, s.layout = instance[1], nil
 	}
-	if m := familyLine.FindStringSubmatch(text); m != nil {
-		s.next.family, s.layout = m[1], nil
+	family := familyLine.FindStringSubmatch(text)
+	if family != nil {
+		s.next.family, s.layout = family[1], nil
 	}
-	if m := routerIDLine.FindStringSubmatch(text); m != nil {
-		if m[2] != "" && m[2] != "0" {
-			s.next.vrf = cmp.Or(s.instance, r.command.vrf, m[2])
+	routerID := routerIDLine.FindStringSubmatch(text)
+	if routerID != nil {
+		if routerID[2] != "" && routerID[2] != "0" {
+			s.next.vrf = cmp.Or(s.instance, r.command.vrf, routerID[2])
 		}
-		*s = showTable{view: m[1] + m[3], instance: s.instance, table: r.announcedScope(s.next)}
+		*s = showTable{view: routerID[1] + routerID[3], instance: s.instance, table: r.announcedScope(s.next)}
 		s.scope = s.table
 	}
 	var v values
-	if m := localASLine.FindStringSubmatch(text); m != nil {
-		s.localAS = v.asn(m[1])
+	localAS := localASLine.FindStringSubmatch(text)
+	if localAS != nil {
+		s.localAS = v.asn(localAS[1])
 	}
-	if m := localPrefLine.FindStringSubmatch(text); m != nil {
-		s.localPref = v.number(m[1], 32)
+	localPref := localPrefLine.FindStringSubmatch(text)
+	if localPref != nil {
+		s.localPref = v.number(localPref[1], 32)
 	}
-	if m := distinguisherLine.FindStringSubmatch(text); m != nil {
-		r.enterDistinguisher(m[1])
+	distinguisher := distinguisherLine.FindStringSubmatch(text)
+	if distinguisher != nil {
+		r.enterDistinguisher(distinguisher[1])
 	}
-	if m := trailerLine.FindStringSubmatch(text); m != nil {
+	m := trailerLine.FindStringSubmatch(text)
+	if m != nil {
 		if s.layout != nil && !s.skipped && m[1] != strconv.Itoa(s.prefixes) {
 			r.warn(fmt.Sprintf("the router says that it displayed %s prefixes, but the text has %d", m[1], s.prefixes))
 		}

@@ -61,7 +61,8 @@ func (t *junosTable) line(line string) error {
 		t.setASPath(unwrap(t.path.asPath, t.wrapped, line), line)
 		return nil
 	case strings.Contains(text, " destinations, "):
-		if m := junosTableLine.FindStringSubmatch(text); m != nil {
+		m := junosTableLine.FindStringSubmatch(text)
+		if m != nil {
 			t.scope = junosScope(m[1])
 			t.beginTable(junosForm, t.host, t.scope)
 			t.noteJunosHidden(m[1], m[2])
@@ -131,7 +132,8 @@ func (t *junosTable) end() error {
 
 func (t *junosTable) briefLine(text, line string) error {
 	if strings.Contains(text, "]") {
-		if m := junosBriefLine.FindStringSubmatch(text); m != nil && m[3] != "edit" {
+		m := junosBriefLine.FindStringSubmatch(text)
+		if m != nil && m[3] != "edit" {
 			return t.briefPath(m[1], m[2], m[3], strings.TrimSpace(m[4]), m[5])
 		}
 	}
@@ -175,7 +177,8 @@ func (t *junosTable) briefPath(prefix, mark, protocol, preference, details strin
 
 func (t *junosTable) detailLine(text, line string) error {
 	if text == "BGP" || strings.Contains(text, " Preference: ") {
-		if m := junosDetailLine.FindStringSubmatch(text); m != nil {
+		m := junosDetailLine.FindStringSubmatch(text)
+		if m != nil {
 			return t.startPath("", m[1], m[2], m[3])
 		}
 	}
@@ -214,7 +217,8 @@ func (t *junosTable) detailLine(text, line string) error {
 }
 
 func submatch(pattern *regexp.Regexp, s string) string {
-	if m := pattern.FindStringSubmatch(s); m != nil {
+	m := pattern.FindStringSubmatch(s)
+	if m != nil {
 		return m[1]
 	}
 	return ""

@@ -262,7 +262,8 @@ func (e *endless) Read(b []byte) (int, error) {
 	for i := range b {
 		b[i] = e.text[(e.taken+i)%len(e.text)]
 	}
-	if e.taken += len(b); e.taken > 2*unpack.MaxValue {
+	e.taken += len(b)
+	if e.taken > 2*unpack.MaxValue {
 		return 0, errors.New("it read on and on")
 	}
 	return len(b), nil

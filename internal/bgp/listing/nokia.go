@@ -26,7 +26,8 @@ func (r *reader) nokiaEntry(view string, p *nokiaPath) error {
 	var v values
 	e := Entry{View: view, Prefix: v.prefix(p.prefix)}
 	e.Best, e.Path, e.LocalPref = strings.Contains(p.flags, ">"), strings.TrimSpace(p.asPath), wire.DefaultLocalPref
-	if at := strings.IndexAny(p.flags, "ie?"); at >= 0 {
+	at := strings.IndexAny(p.flags, "ie?")
+	if at >= 0 {
 		e.Origin = uint8(strings.IndexByte("ie?", p.flags[at]))
 	}
 	// SR OS joins a link-local address and its interface with a dash.
@@ -74,8 +75,9 @@ func (t *srosTable) line(line string) error {
 		t.routerID, _, _ = strings.Cut(strings.TrimSpace(id), " ")
 		return nil
 	}
-	if m := srosTitle.FindStringSubmatch(text); m != nil {
-		t.scope.family, t.listing = familyName(m[1]), false
+	title := srosTitle.FindStringSubmatch(text)
+	if title != nil {
+		t.scope.family, t.listing = familyName(title[1]), false
 		return t.end()
 	}
 	switch {
@@ -91,14 +93,16 @@ func (t *srosTable) line(line string) error {
 	case strings.HasPrefix(text, "---") || strings.HasPrefix(text, "==="):
 		return t.end()
 	}
-	if m := srosCount.FindStringSubmatch(text); m != nil {
+	count := srosCount.FindStringSubmatch(text)
+	if count != nil {
 		t.listing = false
-		if t.skipReason(t.scope) == "" && m[1] != strconv.Itoa(t.paths) {
-			t.warn(fmt.Sprintf("the router says that it displayed %s routes, but the text has %d", m[1], t.paths))
+		if t.skipReason(t.scope) == "" && count[1] != strconv.Itoa(t.paths) {
+			t.warn(fmt.Sprintf("the router says that it displayed %s routes, but the text has %d", count[1], t.paths))
 		}
 		return t.end()
 	}
-	if m := srosFirstLine.FindStringSubmatch(text); m != nil {
+	m := srosFirstLine.FindStringSubmatch(text)
+	if m != nil {
 		err := t.end()
 		t.path = &nokiaPath{flags: m[1], prefix: m[2], localPref: m[3], med: m[4]}
 		t.paths++

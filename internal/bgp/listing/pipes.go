@@ -15,11 +15,12 @@ import (
 // maxColumns is more than any of the tools prints.
 const maxColumns = 20
 
-// splitColumns also reads a line that a spreadsheet has saved, with quotes or
-// another separator. That is the sign after the first column, which is a word.
+// splitColumns splits a line at its pipes. It also reads a line that a spreadsheet has
+// saved, with quotes or another separator, which it takes from after the first column.
 func splitColumns(c []string, line string) []string {
 	separator := "|"
-	if at := strings.IndexAny(line, "|;,\t"); at > 0 && strings.Count(line, line[at:at+1]) >= 5 && !strings.Contains(line[:at], "  ") {
+	at := strings.IndexAny(line, "|;,\t")
+	if at > 0 && strings.Count(line, line[at:at+1]) >= 5 && !strings.Contains(line[:at], "  ") {
 		separator = line[at : at+1]
 	}
 	if strings.Contains(line, `"`) {
@@ -57,7 +58,7 @@ func (r *reader) pipeLine(line string) (bool, error) {
 	return false, nil
 }
 
-// startsTag reports whether s may be all that is left of a line.
+// startsTag reports whether s may be the start of a line that was cut short.
 func startsTag(s string) bool {
 	begins := func(longest string) bool { return strings.HasPrefix(longest, s) }
 	return begins("TABLE_DUMP2_AP") || begins("BGP4MP_ET_AP") || strings.HasPrefix(s, "BGP4MP") || len(s) == 1 && strings.ContainsAny(s, "AWRU")
@@ -96,9 +97,10 @@ func (r *reader) bgpdumpLine(c []string) error {
 	e := Entry{Time: seconds(c[1]), Peer: v.address("peer", c[3]), PeerAS: v.asn(c[4])}
 	switch c[2] {
 	case "STATE":
-		// A change among other states may be a second connection's, which fails
-		// while the session lives on.
-		if from, to := v.number(c[5], 16), v.number(c[6], 16); v.err == nil && (from != established || to == established) {
+		// A change between other states may belong to a second connection, which fails
+		// while the session stays up.
+		from, to := v.number(c[5], 16), v.number(c[6], 16)
+		if v.err == nil && (from != established || to == established) {
 			r.Records++
 			return nil
 		}
@@ -117,7 +119,8 @@ func (r *reader) bgpdumpLine(c []string) error {
 		return nil
 	}
 	e.Prefix, c = v.prefix(c[5]), c[6:]
-	if e.Numbered = strings.HasSuffix(tag, "_AP"); e.Numbered && len(c) > 0 {
+	e.Numbered = strings.HasSuffix(tag, "_AP")
+	if e.Numbered && len(c) > 0 {
 		e.ID, c = v.number(c[0], 32), c[1:]
 	} else if e.Numbered {
 		return fewColumns(tool)

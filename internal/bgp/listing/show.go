@@ -180,7 +180,8 @@ func (r *reader) showRoute(status, rest string) error {
 	if err != nil {
 		return err
 	}
-	if reason := l.unusable(status); reason != "" {
+	reason := l.unusable(status)
+	if reason != "" {
 		r.skip(reason)
 		return nil
 	}

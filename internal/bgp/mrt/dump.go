@@ -29,9 +29,9 @@ const (
 
 var skipNextHop = [...]string{wire.IPv4: "no_ipv4_next_hop", wire.IPv6: "no_ipv6_next_hop"}
 
-// cacheSize is how many attributes are remembered as the file has them, so that
-// those that recur soon need not be parsed. It is small enough for the
-// processor's cache, which keeps the cost of a route the same in any table.
+// cacheSize is how many sets of raw attributes are cached, so that those that recur
+// soon need not be parsed again. The cache fits the processor's, which keeps the cost
+// of a route independent of the table's size.
 const cacheSize = 1 << 12
 
 // Dump is the routing table that a series of files leaves behind. It is not safe
@@ -49,8 +49,8 @@ type Dump struct {
 	// marksBest is set once a file has marked a path as the router's best.
 	marksBest bool
 
-	// These belong to the file being read. snapshot is nil among logged updates,
-	// and indexed is the one that index belongs to.
+	// These belong to the file being read. snapshot is the dump being read, or nil among
+	// logged updates. index is the last peer index table, and indexed its dump.
 	counts            Counts
 	views             map[string]*view
 	snapshot, indexed *snapshot
@@ -59,7 +59,7 @@ type Dump struct {
 	key               []byte
 }
 
-// cached holds attributes in a table.
+// cached is a reference to attributes in one of the tables.
 type cached struct {
 	id     rib.AttrsID
 	family wire.Family
@@ -96,8 +96,8 @@ type dumpPeer struct {
 	ids     pathIDs
 	asn     uint32
 	kept    bool
-	// unnumbered is set once a table has listed one of its paths without a path
-	// identifier. listed is that path, until the file ends.
+	// unnumbered is set once a table has listed one of the peer's paths without a path
+	// identifier. listed is the last such path in the current file.
 	unnumbered bool
 	listed     change
 }
@@ -141,11 +141,11 @@ func (d *Dump) Read(r io.Reader) (Counts, error) {
 	} else if errors.Is(err, io.EOF) {
 		err = nil
 	}
-	d.settleFile()
+	d.endFile()
 	for _, p := range d.peers {
 		p.listed = change{}
 	}
-	d.forget()
+	d.clearCache()
 	return d.counts, err
 }
 
@@ -203,7 +203,7 @@ const (
 // dumps one with an IPv6 next hop (RFC 8950) that way.
 func (d *Dump) attrs(p *dumpPeer, f wire.Family, form byte, class rib.Class, raw []byte, parse func() (*wire.Attrs, error)) (rib.AttrsID, error) {
 	if d.cache.Len() >= cacheSize {
-		d.forget()
+		d.clearCache()
 	}
 	d.key = append(binary.LittleEndian.AppendUint32(append(d.key[:0], byte(f), form, byte(class)), d.senderOf(p).number), raw...)
 	slot, isNew := d.cache.Intern(d.key)
@@ -240,7 +240,7 @@ func (d *Dump) intern(p *dumpPeer, f wire.Family, a wire.Attrs, class rib.Class)
 	return d.tables[f].Intern(&d.senderOf(p).sources[f], &a, class)
 }
 
-func (d *Dump) forget() {
+func (d *Dump) clearCache() {
 	for slot := range d.cache.Last() {
 		c := d.cache.Value(slot + 1)
 		d.tables[c.family].Drop(c.id)
@@ -248,11 +248,12 @@ func (d *Dump) forget() {
 	d.cache.Clear()
 }
 
-// list takes a table's route. FRR leaves out all the path identifiers of a
-// prefix if its newest path has none, so a peer's paths that come without them
-// are numbered here, from 0 downward.
+// list applies a route from a table dump. FRR leaves out all the path identifiers of a
+// prefix if its newest path has none, so a peer's paths without identifiers are
+// numbered here, from 0 downward.
 func (d *Dump) list(p *dumpPeer, c change, numbered bool) {
-	if d.countListed(p, c); !numbered && c.attrs != 0 {
+	d.countListed(p, c)
+	if !numbered && c.attrs != 0 {
 		if p.listed.attrs != 0 && p.listed.prefix == c.prefix {
 			c.id = p.listed.id - 1
 		}
@@ -261,8 +262,8 @@ func (d *Dump) list(p *dumpPeer, c change, numbered bool) {
 	d.apply(p, c)
 }
 
-// update takes a logged change. One with a path identifier replaces the paths
-// that list numbered, since nothing says which of them it means.
+// update applies a logged change. A change with a path identifier replaces all the
+// paths that list numbered, since nothing says which of them it means.
 func (d *Dump) update(p *dumpPeer, c change, numbered bool) {
 	if numbered && p.unnumbered {
 		for gone := (change{prefix: c.prefix}); d.apply(p, gone); {

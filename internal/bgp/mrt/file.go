@@ -36,8 +36,8 @@ type Error struct {
 	// CutShort tells a file that ends too early from a damaged one.
 	CutShort bool
 
-	// Refused is set for a text that is whole as far as anybody can tell, but has
-	// a line that cannot be read.
+	// Refused is set for a text that seems to be complete, but has a line that cannot be
+	// read.
 	Refused bool
 
 	// Place says where, in words.
@@ -101,7 +101,8 @@ func openMRT(r io.Reader) (f *mrtFile, err error) {
 	if len(head) == 0 || len(head) >= 6 && knownMRTType(binary.BigEndian.Uint16(head[4:])) {
 		return f, nil
 	}
-	if advice := guessFormat(head); advice != "" {
+	advice := guessFormat(head)
+	if advice != "" {
 		return nil, errors.New("not an MRT file: " + advice)
 	}
 	if !unpack.IsText(f.in) {
@@ -110,7 +111,8 @@ func openMRT(r io.Reader) (f *mrtFile, err error) {
 	return f, nil
 }
 
-// atText reports whether the rest of the file is text. A record's type has a zero.
+// atText reports whether the rest of the file is text. An MRT record's type always
+// contains a zero byte, and text does not.
 func (f *mrtFile) atText() bool {
 	head, _ := f.in.Peek(mrtHeaderLen)
 	if len(head) >= 6 && knownMRTType(binary.BigEndian.Uint16(head[4:])) {
@@ -193,7 +195,7 @@ func (f *mrtFile) take(n int) ([]byte, error) {
 	return b, err
 }
 
-// fail places cause at the record or line being read.
+// fail returns an Error with the position of the record or line being read.
 func (f *mrtFile) fail(cause error) *Error {
 	cut := errors.Is(cause, io.EOF) || errors.Is(cause, io.ErrUnexpectedEOF)
 	place := fmt.Sprintf("at offset %d", f.offset)

@@ -105,7 +105,8 @@ func (d *Dump) tableDump(rec mrtRecord, f *fields) error {
 		return nil
 	}
 	name := ""
-	if number := f.uint(2); number != 0 {
+	number := f.uint(2)
+	if number != 0 {
 		name = fmt.Sprint("view ", number)
 	}
 	f.bytes(2) // sequence number
@@ -160,7 +161,8 @@ func (d *Dump) peerIndex(time int64, f *fields) error {
 	for n := f.uint(2); n > 0 && !f.short; n-- {
 		flags := f.uint(1)
 		f.bytes(4) // the peer's identifier
-		if addr, asn := f.addr(flags&1 != 0), f.asn(flags&2 != 0); !f.short {
+		addr, asn := f.addr(flags&1 != 0), f.asn(flags&2 != 0)
+		if !f.short {
 			d.index = append(d.index, d.peer(addr, asn))
 		}
 	}
@@ -203,8 +205,8 @@ func (d *Dump) ribEntries(f *fields, family wire.Family, addPath bool, id uint32
 	return nil
 }
 
-// isOwnEntry judges a route whose peer is one past the index, which is what GoBGP
-// gives its own.
+// isOwnEntry reports whether a route whose peer number is one past the index is the
+// router's own. GoBGP numbers its own routes that way.
 func (d *Dump) isOwnEntry(family wire.Family, raw []byte) bool {
 	a, err := decodeEntry(family, raw, true)
 	return err == nil && len(raw) > 0 && (a.Path.Internal() || a.NextHop.IsUnspecified() || len(d.index) > 0 && d.index[0].addr.IsUnspecified())
@@ -242,7 +244,8 @@ func (d *Dump) peerByNextHop(family wire.Family, raw []byte, as4 bool) *dumpPeer
 	if !slices.Contains(d.counts.Notes, note) {
 		d.counts.Notes = append(d.counts.Notes, note)
 	}
-	if known := d.peers[a.NextHop.Unmap()]; known != nil {
+	known := d.peers[a.NextHop.Unmap()]
+	if known != nil {
 		return known
 	}
 	_, firstAS, _ := a.Path.Summary()

@@ -29,8 +29,8 @@ var bgp4mpSubtypes = map[uint16]bgp4mpForm{
 // established is the state of RFC 6396 §4.4.1 in which a session has routes.
 const established = 6
 
-// bgp4mp reads a logged message or change of state. What peers send is logged
-// even if it is nonsense, so a fault here is no sign of a damaged file.
+// bgp4mp reads a logged message or state change. Routers log whatever peers send, so a
+// malformed message does not mean that the file is damaged.
 func (d *Dump) bgp4mp(rec mrtRecord, f *fields) {
 	form, known := bgp4mpSubtypes[rec.subtype]
 	if !known {
@@ -56,9 +56,10 @@ func (d *Dump) bgp4mp(rec mrtRecord, f *fields) {
 	case !p.kept:
 		d.skip(skipPeer)
 	case form.state:
-		// A change among the other states may be a second connection's, which
-		// fails while the session lives on.
-		if from, to := f.uint(2), f.uint(2); !f.short && from == established && to != established {
+		// A change between other states may belong to a second connection, which fails
+		// while the session stays up.
+		from, to := f.uint(2), f.uint(2)
+		if !f.short && from == established && to != established {
 			d.endSession(p)
 		}
 	default:
@@ -90,15 +91,16 @@ func (d *Dump) message(p *dumpPeer, form bgp4mpForm, f *fields) {
 
 func (d *Dump) loggedUpdate(p *dumpPeer, form bgp4mpForm, body []byte) {
 	u := d.decode(p, form, body)
-	if !u.sound() || u.Malformed != nil {
+	if !u.valid() || u.Malformed != nil {
 		// Some daemons log every session under one width of AS numbers.
 		form.as4 = !form.as4
-		if other := d.decode(p, form, body); other.sound() && other.Malformed == nil {
+		other := d.decode(p, form, body)
+		if other.valid() && other.Malformed == nil {
 			u = other
 		}
 	}
 	switch {
-	case !u.sound():
+	case !u.valid():
 		d.skip(skipMalformed)
 		return
 	case u.Malformed != nil:
@@ -117,26 +119,27 @@ func (d *Dump) loggedUpdate(p *dumpPeer, form bgp4mpForm, body []byte) {
 	}
 }
 
-// reading is one way to read an UPDATE.
-type reading struct {
+// decoded is the result of one attempt to decode an UPDATE.
+type decoded struct {
 	wire.Outcome
 	changes  []wire.Change
 	err      error
 	numbered bool
 }
 
-func (r *reading) sound() bool { return r.err == nil && r.Broken == 0 }
+func (r *decoded) valid() bool { return r.err == nil && r.Broken == 0 }
 
-// pathIDs is what is known of whether a peer's UPDATEs have path identifiers.
-// Daemons older than RFC 8050 log them under the plain subtypes, and most log
-// only the peer's OPEN, which tells what it offers and not what was agreed.
+// pathIDs is what is known about whether a peer's UPDATEs have path identifiers.
+// Daemons older than RFC 8050 log such UPDATEs under the plain subtypes. Most log only
+// the peer's OPEN, which shows what it offered but not what was negotiated.
 type pathIDs struct {
 	// offered and accepted come from its OPEN and ours, if those were logged.
 	offered, accepted     wire.Families
 	hasOffer, hasAccepted bool
-	// with and without are the families whose UPDATEs have shown it.
+	// with and without are the families whose UPDATEs have clearly had, or lacked,
+	// identifiers.
 	with, without wire.Families
-	doubted       bool
+	warned        bool
 }
 
 func (ids *pathIDs) open(body []byte, ours bool) {
@@ -150,8 +153,8 @@ func (ids *pathIDs) open(body []byte, ours bool) {
 	}
 }
 
-func (d *Dump) decode(p *dumpPeer, form bgp4mpForm, body []byte) reading {
-	read := func(addPath wire.Families) (r reading) {
+func (d *Dump) decode(p *dumpPeer, form bgp4mpForm, body []byte) decoded {
+	read := func(addPath wire.Families) (r decoded) {
 		dec := wire.Decoder{Families: d.families, AddPath: addPath, AS4: form.as4, File: true}
 		r.changes, r.Outcome, r.err = dec.Update(make([]wire.Change, 0, 4), body)
 		r.numbered = addPath&familiesOf(r.changes) != 0
@@ -168,32 +171,33 @@ func (d *Dump) decode(p *dumpPeer, form bgp4mpForm, body []byte) reading {
 		return read(possible & ids.accepted)
 	}
 	plain := read(0)
-	// Read as prefixes, the zeros that an identifier starts with are defaults.
+	// If identifiers are misread as prefixes, their leading zeros become default routes.
 	defaults := 0
 	for _, c := range plain.changes {
 		if c.Prefix.Bits() == 0 {
 			defaults++
 		}
 	}
-	odd := !plain.sound() || defaults > 1 || defaults == 1 && len(plain.changes) > 1 && ids.hasOffer && ids.without == 0
-	if !odd && !ids.hasOffer && ids.with == 0 {
+	suspicious := !plain.valid() || defaults > 1 || defaults == 1 && len(plain.changes) > 1 && ids.hasOffer && ids.without == 0
+	if !suspicious && !ids.hasOffer && ids.with == 0 {
 		return plain
 	}
 	numbered := read(possible)
 	families := familiesOf(numbered.changes)
-	// With no OPEN to go by, a malformed UPDATE must not pass for one with identifiers.
+	// Without an OPEN, a huge identifier suggests a malformed UPDATE rather than
+	// ADD-PATH.
 	const unlikely = 1 << 24
 	switch {
-	case !numbered.sound() || !numbered.numbered:
+	case !numbered.valid() || !numbered.numbered:
 		ids.without |= familiesOf(plain.changes)
 		return plain
 	case ids.with&families != 0:
 		return numbered
-	case odd && (ids.hasOffer || !slices.ContainsFunc(numbered.changes, func(c wire.Change) bool { return c.ID >= unlikely })):
+	case suspicious && (ids.hasOffer || !slices.ContainsFunc(numbered.changes, func(c wire.Change) bool { return c.ID >= unlikely })):
 		ids.with |= families
 		return numbered
-	case ids.hasOffer && ids.without&families == 0 && !ids.doubted:
-		ids.doubted = true
+	case ids.hasOffer && ids.without&families == 0 && !ids.warned:
+		ids.warned = true
 		d.counts.Warnings = append(d.counts.Warnings, fmt.Sprintf(
 			"peer %s offered ADD-PATH, and its first updates can be read with or without; they were read without", p.addr))
 	}

@@ -10,8 +10,8 @@ import (
 	"github.com/asnfwd/asnfwd/internal/bgp/wire"
 )
 
-// A view is one table of one router. BIRD, GoBGP and a shell's >> append each
-// dump of it to the same file, where a later dump replaces the earlier ones.
+// A view is one table of one router. BIRD, GoBGP and a shell's >> append each dump of
+// a view to the same file, where a later dump replaces the earlier ones.
 type view struct {
 	name string
 	// dumps are those that have not been replaced, the one being read last.
@@ -22,8 +22,9 @@ type view struct {
 // snapshot is one dump of a view.
 type snapshot struct {
 	view *view
-	// certain is set if the file says that it is a whole new dump. Otherwise it
-	// may be another part of the same, and is a new one if it mostly repeats paths.
+	// certain is set if the file marks this as a whole new dump. Otherwise it may be
+	// another part of the previous dump, and counts as new only if it repeats at least
+	// half of that dump's paths.
 	certain bool
 	// time is the latest that its routes have, or 0.
 	time             int64
@@ -40,7 +41,7 @@ type sender struct {
 }
 
 const (
-	// dumpGap is a pause, in seconds, that does not occur within one dump.
+	// dumpGap is a pause, in seconds, that is too long to occur within one dump.
 	dumpGap = 10
 	// maxParts bounds the parts of one view that are told apart.
 	maxParts = 64
@@ -57,13 +58,14 @@ func (d *Dump) viewCalled(name string) *view {
 	return d.views[name]
 }
 
-// begin starts a dump. One that is marked is a whole one, unless it has the very
-// time of the one before.
+// begin starts a dump. If the file marks its start, it is certainly a new dump, unless
+// it has the same time as the previous one.
 func (d *Dump) begin(v *view, marked bool, time int64) {
-	d.settle(v)
+	d.dropReplaced(v)
 	if len(v.dumps) > 0 {
 		last := v.dumps[len(v.dumps)-1]
-		if marked = marked && time != last.time; !marked && len(v.dumps) >= maxParts {
+		marked = marked && time != last.time
+		if !marked && len(v.dumps) >= maxParts {
 			d.snapshot = last
 			return
 		}
@@ -72,7 +74,8 @@ func (d *Dump) begin(v *view, marked bool, time int64) {
 	v.dumps = append(v.dumps, d.snapshot)
 }
 
-// continueAt precedes a route in a form that does not mark where a dump starts.
+// continueAt is called before each route of a form that does not mark where a dump
+// starts. It starts a new dump after a pause of dumpGap.
 func (d *Dump) continueAt(v *view, time int64) {
 	if len(v.dumps) > 0 {
 		d.snapshot = v.dumps[len(v.dumps)-1]
@@ -83,20 +86,23 @@ func (d *Dump) continueAt(v *view, time int64) {
 	d.snapshot.time = max(d.snapshot.time, time)
 }
 
-// leaveTables precedes a logged update, which must outlast the settling.
+// leaveTables is called before a logged update. It drops replaced dumps now, because
+// doing so later would drop the update too.
 func (d *Dump) leaveTables() {
 	if d.snapshot != nil {
-		d.settle(d.snapshot.view)
+		d.dropReplaced(d.snapshot.view)
 		d.snapshot = nil
 	}
 }
 
-// senderOf returns a peer as the source of what is being read.
+// senderOf returns the source for a peer's paths in the current dump, or among
+// updates.
 func (d *Dump) senderOf(p *dumpPeer) *sender {
 	if p.latest != nil && p.latest.of == d.snapshot {
 		return p.latest
 	}
-	if i := slices.IndexFunc(p.senders, func(s *sender) bool { return s.of == d.snapshot }); i >= 0 {
+	i := slices.IndexFunc(p.senders, func(s *sender) bool { return s.of == d.snapshot })
+	if i >= 0 {
 		p.latest = p.senders[i]
 		return p.latest
 	}
@@ -104,17 +110,19 @@ func (d *Dump) senderOf(p *dumpPeer) *sender {
 	d.senders++
 	p.latest = &sender{peer: p, of: d.snapshot, number: d.senders, sources: [...]rib.Source{from, from}}
 	p.listed = change{}
-	if p.senders = append(p.senders, p.latest); d.snapshot != nil {
+	p.senders = append(p.senders, p.latest)
+	if d.snapshot != nil {
 		d.snapshot.senders = append(d.snapshot.senders, p.latest)
 	}
 	return p.latest
 }
 
-// countListed notes whether an earlier dump of the view has a path that is about
-// to be applied.
+// countListed counts a path that is about to be applied, and notes whether an earlier
+// dump of the view has it too.
 func (d *Dump) countListed(p *dumpPeer, c change) {
 	s, f := d.snapshot, wire.FamilyOf(c.prefix.Addr())
-	if s.listed[f]++; len(s.view.dumps) == 1 || s.certain {
+	s.listed[f]++
+	if len(s.view.dumps) == 1 || s.certain {
 		return
 	}
 	for path := range d.tables[f].Paths(d.tables[f].Index().Find(c.prefix)) {
@@ -127,9 +135,10 @@ func (d *Dump) countListed(p *dumpPeer, c change) {
 	}
 }
 
-// settle removes what is left of the dumps that a view's last one replaces. It
-// replaces none that has only another family, as routers dump those apart.
-func (d *Dump) settle(v *view) {
+// dropReplaced removes the remaining paths of the dumps that a view's last dump
+// replaces. A dump of another family is never replaced, since routers dump each family
+// apart.
+func (d *Dump) dropReplaced(v *view) {
 	if len(v.dumps) < 2 {
 		return
 	}
@@ -140,7 +149,8 @@ func (d *Dump) settle(v *view) {
 		for _, s := range earlier {
 			before += s.listed[f]
 		}
-		if least := min(before, last.listed[f]); least > 0 && (last.certain || 2*last.repeated[f] >= least) {
+		least := min(before, last.listed[f])
+		if least > 0 && (last.certain || 2*last.repeated[f] >= least) {
 			replaces |= f.Only()
 		}
 	}
@@ -152,7 +162,8 @@ func (d *Dump) settle(v *view) {
 		}
 		return outdated || s.listed == [wire.NumFamilies]int{}
 	})
-	if v.dumps = append(v.dumps, last); replaces == 0 {
+	v.dumps = append(v.dumps, last)
+	if replaces == 0 {
 		return
 	}
 	v.replaced++
@@ -161,7 +172,8 @@ func (d *Dump) settle(v *view) {
 	for _, s := range gone {
 		p := s.peer
 		p.senders, p.latest = slices.DeleteFunc(p.senders, func(o *sender) bool { return o == s }), nil
-		if i := slices.IndexFunc(p.senders, func(o *sender) bool { return o.of == nil }); i >= 0 {
+		i := slices.IndexFunc(p.senders, func(o *sender) bool { return o.of == nil })
+		if i >= 0 {
 			logged = append(logged, p.senders[i])
 		}
 	}
@@ -174,7 +186,8 @@ func (d *Dump) remove(families wire.Families, senders []*sender) {
 	for f := range families.All() {
 		gone, left := map[*rib.Source]bool{}, 0
 		for _, s := range senders {
-			if from := &s.sources[f]; !gone[from] {
+			from := &s.sources[f]
+			if !gone[from] {
 				gone[from], left = true, left+from.Paths
 			}
 		}
@@ -189,13 +202,13 @@ func (d *Dump) remove(families wire.Families, senders []*sender) {
 	}
 }
 
-// settleFile ends a file, and warns of what it did with several dumps. A later
-// file only adds to this one.
-func (d *Dump) settleFile() {
+// endFile drops replaced dumps, and warns if the file held several. A later file only
+// adds to the result.
+func (d *Dump) endFile() {
 	var names [wire.NumFamilies][]string
 	var warnings []string
 	for _, v := range d.views {
-		d.settle(v)
+		d.dropReplaced(v)
 		name := fmt.Sprintf("%.60q", cmp.Or(v.name, "the table"))
 		if v.replaced > 0 {
 			warnings = append(warnings, fmt.Sprintf("holds %d dumps of %s, and only the last counts", v.replaced+1, name))
@@ -205,12 +218,14 @@ func (d *Dump) settleFile() {
 				names[f] = append(names[f], name)
 			}
 		}
-		if n := len(v.dumps); n > 1 && v.dumps[n-1].certain && v.dumps[n-1].listed == [wire.NumFamilies]int{} && d.counts.Skipped[skipFamily] == 0 {
+		n := len(v.dumps)
+		if n > 1 && v.dumps[n-1].certain && v.dumps[n-1].listed == [wire.NumFamilies]int{} && d.counts.Skipped[skipFamily] == 0 {
 			warnings = append(warnings, fmt.Sprintf("its last dump of %s has no routes, so the one before counts", name))
 		}
 	}
 	for f := range wire.AllFamilies.All() {
-		if slices.Sort(names[f]); len(names[f]) > 1 {
+		slices.Sort(names[f])
+		if len(names[f]) > 1 {
 			warnings = append(warnings, fmt.Sprintf("holds %d %v tables, such as %s and %s, which are merged", len(names[f]), f, names[f][0], names[f][1]))
 		}
 	}

@@ -14,7 +14,7 @@ type Unsent struct {
 	Why    string
 }
 
-// chunk gathers the prefixes that share attributes, so that they share UPDATEs.
+// chunk groups a batch of prefixes by their attributes, so that they share UPDATEs.
 type chunk struct {
 	*Queue
 	locators bool
@@ -23,7 +23,8 @@ type chunk struct {
 	// announced are the paths of all runs. Each run's are linked through next.
 	announced []announced
 	scratch   []wire.Change
-	// gone are prefixes that lose all their paths, and fewer the last paths of others.
+	// gone withdraws the prefixes that a core router loses entirely. fewer has all other
+	// withdrawals.
 	gone, fewer []wire.Change
 	unsent      []Unsent
 }
@@ -33,10 +34,11 @@ type runKey struct {
 	attrs rib.AttrsID
 	fate  rib.Fate
 	tie   uint8
-	// trimmed is set on the attributes for a prefix that the whole ones leave no room for.
+	// trimmed is set if the full attributes leave no room for the prefix; see Peer.Trim.
 	trimmed bool
 }
 
+// run is the prefixes of a chunk that have the same attributes.
 type run struct {
 	from    *rib.Source
 	attrs   wire.Attrs
@@ -50,7 +52,8 @@ type announced struct {
 	id, next uint32
 }
 
-// chunks keeps a full table from leaving many times its size in garbage.
+// chunks are reused, or sending a full table would leave many times its size in
+// garbage.
 var chunks = sync.Pool{New: func() any { return &chunk{byKey: map[runKey]int{}} }}
 
 func newChunk(q *Queue, locators bool) *chunk {
@@ -133,9 +136,9 @@ func (c *chunk) withdraw(prefix netip.Prefix, has, had int) {
 	}
 }
 
-// messages puts withdrawals last, so that a prefix whose paths change rank is
-// never without one. The core loses whole prefixes first, though, so that it
-// never holds more than max_routes.
+// messages encodes the chunk. Withdrawals come last, so that a prefix whose paths
+// change rank is never without a path. The exception is a prefix that the core loses
+// entirely: it is withdrawn first, so that the core never exceeds max_routes.
 func (c *chunk) messages() []byte {
 	b := c.encoder.AppendUpdates(make([]byte, 0, 9*len(c.announced)+96*len(c.runs)), wire.Encoded{}, c.gone)
 	for i := range c.runs {

@@ -1,7 +1,7 @@
-// Package outbox keeps what one neighbor is still to be sent of one RIB, and
-// turns it into UPDATEs when the neighbor has room. It names prefixes, not
-// changes, and each once: however much they flap and however slowly the neighbor
-// reads, it is no longer than the table.
+// Package outbox is the output queue toward one neighbor for one RIB. It builds
+// UPDATEs only when the neighbor can take them. It queues each prefix at most once, so
+// however much routes flap and however slowly the neighbor reads, the queue is never
+// longer than the table.
 package outbox
 
 import (
@@ -25,14 +25,15 @@ type Queue struct {
 	table   *rib.Table
 	encoder wire.Encoder
 
-	// state has, for each entry, the lists it is in and the number of paths sent.
-	// An entry with any is held in the index until they are withdrawn.
+	// state has, for each entry, the lists that it is in and the number of paths sent.
+	// An entry with paths sent keeps a reference in the index until they are withdrawn.
 	state compact.Column[uint8]
 	// Locators go before other prefixes.
 	urgent, normal []uint32
 	sent           int
 
-	// End-of-RIB follows the beforeEnd prefixes that were queued when it fell due.
+	// End-of-RIB is due once it is allowed, and is sent after the beforeEnd prefixes
+	// that were queued at that time.
 	due, finished bool
 	beforeEnd     int
 
@@ -67,20 +68,22 @@ func (q *Queue) list(locators bool) (list *[]uint32, bit uint8) {
 	return &q.normal, inNormal
 }
 
-// Changed queues an entry if its change is one for the neighbor.
+// Changed queues an entry if the change matters to the neighbor.
 func (q *Queue) Changed(at uint32, locator bool, what rib.Touch) {
-	if !q.peer.Follows(locator) && !q.concerned(at, what) {
+	if !q.peer.Follows(locator) && !q.affectsNeighbor(at, what) {
 		return
 	}
 	state := q.state.Reach(at)
-	if list, bit := q.list(locator); *state&bit == 0 {
+	list, bit := q.list(locator)
+	if *state&bit == 0 {
 		*state |= bit
 		*list = append(*list, at)
 	}
 }
 
-// concerned keeps the Internet's churn from neighbors that get only a few routes.
-func (q *Queue) concerned(at uint32, what rib.Touch) bool {
+// affectsNeighbor keeps the Internet's churn away from neighbors that get only a few
+// routes.
+func (q *Queue) affectsNeighbor(at uint32, what rib.Touch) bool {
 	had := q.paths(at)
 	if had == 0 && !q.table.Passes(at) {
 		return false
@@ -89,7 +92,7 @@ func (q *Queue) concerned(at uint32, what rib.Touch) bool {
 	return len(q.exported) != had || had > 0 && what&rib.Passed != 0
 }
 
-// AddAll has the neighbor sent everything again.
+// AddAll queues the whole table again.
 func (q *Queue) AddAll() {
 	if q.peer.Self.Role == policy.Box || q.peer.Relay {
 		return
@@ -102,10 +105,11 @@ func (q *Queue) AddAll() {
 	}
 }
 
-// Close lets go of the entries that the neighbor had.
+// Close releases the entries that the neighbor had been sent.
 func (q *Queue) Close() {
 	for at := uint32(1); q.sent > 0; at++ {
-		if n := q.paths(at); n > 0 {
+		n := q.paths(at)
+		if n > 0 {
 			q.sent -= n
 			q.table.Index().Release(at)
 		}
@@ -115,8 +119,8 @@ func (q *Queue) Close() {
 // Leave says what a queue may send now.
 type Leave struct{ Locators, Prefixes, EndOfRIB bool }
 
-// Pull returns the next UPDATEs, with the prefixes as they stand now, or nothing.
-// Unsent are the paths that it had to leave out.
+// Pull returns the next UPDATEs, if any, built from the current state of the queued
+// prefixes. unsent are the paths that it had to leave out.
 func (q *Queue) Pull(may Leave) (messages []byte, unsent []Unsent) {
 	if !q.due && may.EndOfRIB {
 		q.due, q.beforeEnd = true, len(q.normal)
@@ -126,7 +130,7 @@ func (q *Queue) Pull(may Leave) (messages []byte, unsent []Unsent) {
 		messages, unsent = c.messages(), append(unsent, c.unsent...)
 		c.done()
 	}
-	// Routes that may not leave at all are not waited for.
+	// End-of-RIB does not wait for routes that may not be sent at all.
 	if !q.finished && may.EndOfRIB && (q.beforeEnd <= 0 && len(q.urgent) == 0 || !may.Locators) {
 		q.finished, messages = true, q.encoder.AppendEndOfRIB(messages)
 	}
@@ -142,7 +146,8 @@ func (q *Queue) pullChunk(locators bool) *chunk {
 	c, index := newChunk(q, locators), q.table.Index()
 	for _, at := range (*from)[:n] {
 		state, prefix := q.state.At(at), index.Prefix(at)
-		if *state &^= bit; q.table.IsLocator(prefix) != locators {
+		*state &^= bit
+		if q.table.IsLocator(prefix) != locators {
 			continue
 		}
 		had, has := int(*state&sentMask), c.announce(at, prefix)
@@ -155,7 +160,8 @@ func (q *Queue) pullChunk(locators bool) *chunk {
 			index.Release(at)
 		}
 	}
-	if *from = (*from)[n:]; len(*from) == 0 {
+	*from = (*from)[n:]
+	if len(*from) == 0 {
 		*from = nil
 	}
 	return c

@@ -15,12 +15,12 @@ const (
 	RejectDeny      = "deny"
 )
 
-// Checks make a feed safe to take with no router's filter before it. The zero
+// Checks are import filters, for a feed that no router has filtered first. The zero
 // value refuses nothing.
 type Checks struct {
 	// Bogons refuses special-purpose prefixes and AS numbers.
 	Bogons bool
-	// MaxLength is that of the longest prefix in each family, or 0 for any.
+	// MaxLength is the longest prefix length accepted in each family, or 0 for any.
 	MaxLength [wire.NumFamilies]int
 	// Deny refuses what is at or inside these. It must come from Outermost.
 	Deny []netip.Prefix
@@ -36,7 +36,8 @@ func Outermost(prefixes []netip.Prefix) (outer []netip.Prefix) {
 	return outer
 }
 
-// withinAny searches what Outermost returned.
+// withinAny reports whether p is at or inside one of the prefixes, which must come
+// from Outermost.
 func withinAny(p netip.Prefix, outer []netip.Prefix) bool {
 	at, found := slices.BinarySearchFunc(outer, p, netip.Prefix.Compare)
 	return found || at > 0 && Within(p, outer[at-1])
@@ -55,9 +56,9 @@ var bogons = func() (prefixes []netip.Prefix) {
 	return Outermost(prefixes)
 }()
 
-// hasBogonAS looks for AS_TRANS and the numbers for documentation, private use
-// or no use (RFC 5398, 6793, 6996 and 7300). It passes over our confederation,
-// and the AS next to it, whose number may well be a private one.
+// hasBogonAS looks for AS_TRANS and for reserved, documentation and private AS numbers
+// (RFC 5398, 6793, 6996 and 7300). It ignores our confederation and the neighboring
+// AS, whose number may well be private.
 func hasBogonAS(path wire.ASPath) bool {
 	path = path.WithoutConfed()
 	_, next, _ := path.Summary()
@@ -65,15 +66,16 @@ func hasBogonAS(path wire.ASPath) bool {
 		if asn == next {
 			continue
 		}
-		if next = 0; asn == 23456 || 64496 <= asn && asn <= 131071 || asn >= 4200000000 {
+		next = 0
+		if asn == 23456 || 64496 <= asn && asn <= 131071 || asn >= 4200000000 {
 			return true
 		}
 	}
 	return false
 }
 
-// refuse returns why a route of some class is refused, if it is. Our own and our
-// customers' routes may be long and private.
+// refuse returns the reason to refuse a route, or "". Our own and our customers'
+// routes may be long prefixes and may be bogons.
 func (c *Checks) refuse(prefix netip.Prefix, class rib.Class, in *Imported) (reason string) {
 	switch longest := c.MaxLength[wire.FamilyOf(prefix.Addr())]; {
 	case len(c.Deny) > 0 && withinAny(prefix, c.Deny):

@@ -37,15 +37,17 @@ func (p *Peer) Export(out []rib.Path, t *rib.Table, at uint32) []rib.Path {
 	return out
 }
 
-// Follows reports whether any change to a prefix is one for the neighbor. If not,
-// only one that is rib.Passed is, or that changes how many paths it should have.
+// Follows reports whether the neighbor must be sent every change to a prefix.
+// Otherwise it is sent only changes that are rib.Passed, or that alter how many paths
+// it should have.
 func (p *Peer) Follows(locator bool) bool {
 	return p.Self.Role == Announcer || p.Box && !locator || p.ExchangeLocators && locator
 }
 
-// toBox gives a box of ours the best path of every exit, so that it can fail
-// over and be steered without being sent a prefix. Any other gets the best. Ours
-// forwards for this very speaker, so NO_ADVERTISE does not keep a route from it.
+// toBox gives an asnfwd box the best path of every exit, so that it can fail over and
+// be steered without being sent the prefix again. Any other neighbor in the box role
+// gets only the best path. An asnfwd box forwards on behalf of this speaker, so
+// NO_ADVERTISE does not keep a route from it.
 func (p *Peer) toBox(out []rib.Path, t *rib.Table, at uint32, many bool) []rib.Path {
 	best, ranked := t.Best(at)
 	switch {
@@ -58,12 +60,13 @@ func (p *Peer) toBox(out []rib.Path, t *rib.Table, at uint32, many bool) []rib.P
 	return append(out, exits[:min(len(exits), rib.MaxExits)]...)
 }
 
-// reflected appends the core's paths, one for each next hop, so that a router
-// that loses one has the next already. It leaves out those that an Internet
-// route beats, stale ones if there is a live one, and the neighbor's own.
+// reflected appends the core's paths, one for each next hop, so that a router that
+// loses one already has a backup. It leaves out paths that an Internet route beats,
+// stale paths if there is a live one, and the neighbor's own.
 func (p *Peer) reflected(out []rib.Path, t *rib.Table, at uint32, many bool) []rib.Path {
 	ranked := t.Ranked(at)
-	if i := slices.IndexFunc(ranked, func(q rib.Path) bool { return q.Fate == rib.Exit && !q.Is(rib.Reflected) }); i >= 0 && !t.IsInterior(t.Index().Prefix(at)) {
+	i := slices.IndexFunc(ranked, func(q rib.Path) bool { return q.Fate == rib.Exit && !q.Is(rib.Reflected) })
+	if i >= 0 && !t.IsInterior(t.Index().Prefix(at)) {
 		ranked = ranked[:i]
 	}
 	live := slices.ContainsFunc(ranked, func(q rib.Path) bool { return q.Is(rib.Reflected) && !q.From.Stale() })
@@ -83,7 +86,8 @@ func (p *Peer) reflected(out []rib.Path, t *rib.Table, at uint32, many bool) []r
 	return out
 }
 
-// locator sends a set only to those who can make sense of it.
+// locator appends the paths of a locator. Set locators go only to core routers with
+// ADD-PATH, and to boxes that support them.
 func (p *Peer) locator(out []rib.Path, t *rib.Table, at uint32, many bool) []rib.Path {
 	to, sets := rib.ToCore, many
 	switch {
@@ -104,14 +108,14 @@ func (p *Peer) locator(out []rib.Path, t *rib.Table, at uint32, many bool) []rib
 	return out
 }
 
-// exchanged appends a locator as a neighbor that exchanges them gets it: our
-// own AS's, or an origin's that our core has, with a path to that origin.
+// exchanged appends a locator for a neighbor that exchanges locators. That is our own
+// AS's locator, or an origin locator that our core has, with an AS path to the origin.
 func (p *Peer) exchanged(out []rib.Path, t *rib.Table, at uint32) []rib.Path {
 	if own, ok := t.Own(at, rib.ToFeeds); ok {
 		return append(out, own)
 	}
-	// What the boxes are told is announced late and withdrawn early, which is
-	// right for a neighbor too.
+	// The boxes get a locator only after the core has it, and lose it before the core
+	// does. A neighbor needs the same timing.
 	told, announced := t.Own(at, rib.ToBoxes)
 	origin, ok := t.Range().ASN(t.Index().Prefix(at).Addr())
 	if !announced || !ok {
@@ -143,13 +147,14 @@ func (p *Peer) Outgoing(t *rib.Table, q *rib.Path, locator bool) wire.Attrs {
 	s, a := p.Self, t.Attrs(q.Attrs)
 	ours := q.From.Audience != 0
 	if locator && !ours && q.From.Border == 0 {
-		// It only lends its AS path to a locator of ours.
+		// This route only supplies the AS path for a locator of ours.
 		a, ours = wire.Attrs{Path: a.Path, LocalPref: wire.DefaultLocalPref}, true
 	}
 	// Toward the core and the boxes a next hop is an exit, and must stay.
 	upstream := p.Feed && (!p.Core || q.From.Audience == rib.ToFeeds)
 	if s.Role == Announcer || upstream {
-		if hop := [...]netip.Addr{p.NextHop, p.NextHop6}[t.Family()]; hop.IsValid() || p.External() && s.Role != Announcer {
+		hop := [...]netip.Addr{p.NextHop, p.NextHop6}[t.Family()]
+		if hop.IsValid() || p.External() && s.Role != Announcer {
 			a.NextHop = hop
 		}
 		a.Communities += wire.Words(p.Communities...)
@@ -167,7 +172,8 @@ func (p *Peer) Outgoing(t *rib.Table, q *rib.Path, locator bool) wire.Attrs {
 	switch {
 	case s.Role == Announcer:
 		a.Originator, a.Clusters = 0, ""
-		if _, first, _ := a.Path.Summary(); p.External() && first != s.ASN {
+		_, first, _ := a.Path.Summary()
+		if p.External() && first != s.ASN {
 			a.Path = a.Path.WithoutConfed().Prepend(s.ASN, 1)
 		}
 	case p.External() && upstream:
@@ -193,7 +199,7 @@ func (p *Peer) self(f wire.Family) netip.Addr {
 			return subnet.Addr()
 		}
 	}
-	// A box of ours needs only to know that the route is native.
+	// An asnfwd box only needs to know that the route is native, so any address will do.
 	switch id := wire.IDAddr(p.Self.RouterID); {
 	case !p.Linked():
 		return netip.Addr{}
@@ -204,8 +210,8 @@ func (p *Peer) self(f wire.Family) netip.Addr {
 	}
 }
 
-// Trim takes off a route that is too long what the neighbor can do without: a
-// box needs the route more than its decorations.
+// Trim shortens a route that does not fit an UPDATE. A box needs the route more than
+// its communities and other optional attributes.
 func (p *Peer) Trim(a *wire.Attrs) {
 	if p.Box {
 		a.Communities, a.Other, a.Clusters, a.Large = "", "", "", keepLarge(a.Large, p.lastMark(), false)

@@ -21,13 +21,13 @@ const (
 // Reasons are those that every neighbor has a count of.
 var Reasons = []string{RejectMalformed, RejectLoop, RejectNextHop, RejectLocator, RejectOwnPrefix}
 
-// Imported are attributes as we keep them.
+// Imported are attributes after import policy.
 type Imported struct {
 	wire.Attrs
 	// Reason is why every route that has them is refused, or empty.
 	Reason string
 	class  rib.Class
-	// fromFeed is set if they are a feed's, and have never left our AS.
+	// fromFeed is set for a feed's route that has never left our AS.
 	fromFeed bool
 	bogonAS  bool
 }
@@ -51,7 +51,8 @@ func (p *Peer) Import(rng fib.Range, a *wire.Attrs) Imported {
 	case !p.Feed, p.Core && (slices.ContainsFunc(p.Customers, a.HasCommunity) || slices.ContainsFunc(p.LargeCustomers, a.HasLarge)):
 		in.class = rib.Own
 	case a.Path.Internal():
-		if in.class, in.fromFeed = rib.Own, true; p.mayLeave(a) {
+		in.class, in.fromFeed = rib.Own, true
+		if p.mayLeave(a) {
 			in.class |= rib.MayLeave
 		}
 	}
@@ -61,10 +62,11 @@ func (p *Peer) Import(rng fib.Range, a *wire.Attrs) Imported {
 	return in
 }
 
-// mayLeave reports whether a feed's route that has no AS path is an Internet
-// route if its next hop is an exit, as a static route to an upstream is. A
-// router that names itself is often an exit too, and then means a network of
-// ours, unless it redistributes a route that the core is never told of.
+// mayLeave decides about a feed's route that has no AS path. It reports whether the
+// route is an Internet route if its next hop turns out to be an exit, as with a static
+// route to an upstream. A router that uses next-hop-self is often an exit too, but its
+// routes are then our own networks, unless they are redistributed routes that the core
+// never hears.
 func (p *Peer) mayLeave(a *wire.Attrs) bool {
 	redistributed := a.Origin == wire.OriginIncomplete
 	self := a.NextHop == p.Address || a.NextHop == wire.IDAddr(p.Open.RouterID) || a.NextHop == wire.IDAddr(a.Originator)
@@ -122,9 +124,9 @@ func (p *Peer) possibleNextHop(hop netip.Addr) bool {
 	return p.Multihop > 1 || !p.Self.Inside[hop] && p.OnLink(hop)
 }
 
-// OnLink is the test of RFC 4271 §6.3 for the next hops of an eBGP neighbor that
-// is one hop away. It passes what it cannot judge: where the interface has no
-// subnet of that family, or the neighbor is on this machine.
+// OnLink is the test of RFC 4271 §6.3 for the next hops of a directly connected eBGP
+// neighbor. It accepts what it cannot check: if the interface has no subnet of that
+// family, or the neighbor is on this machine.
 func (p *Peer) OnLink(hop netip.Addr) bool {
 	judged := false
 	for _, subnet := range p.Subnets {
@@ -136,12 +138,12 @@ func (p *Peer) OnLink(hop netip.Addr) bool {
 	return !judged || p.Local.IsLoopback() || p.Local == p.Address
 }
 
-// Admit returns the class of one route, and the reason if it is refused. With
-// rib.OnlyDiscard it is to be kept all the same.
+// Admit returns the class of one route, and the reason if it is refused. A refused
+// route with the class rib.OnlyDiscard must still be stored.
 func (p *Peer) Admit(rng fib.Range, prefix netip.Prefix, in *Imported) (class rib.Class, reason string) {
 	class = in.class
 	if in.fromFeed && prefix.Bits() == 0 {
-		// A default leads out of the AS, whoever made it up.
+		// A default route leads out of the AS, whoever originated it.
 		class &^= rib.Own | rib.MayLeave
 	}
 	if in.Reason == "" && !rng.IsLocator(prefix) {
@@ -159,7 +161,8 @@ func (p *Peer) Admit(rng fib.Range, prefix netip.Prefix, in *Imported) (class ri
 	case rng.IsLocator(prefix):
 		// Only an origin locator may be exchanged, by a path from that origin.
 		asn, ok := rng.ASN(prefix.Addr())
-		if _, _, origin := in.Path.Summary(); !ok || !p.ExchangeLocators || asn != origin {
+		_, _, origin := in.Path.Summary()
+		if !ok || !p.ExchangeLocators || asn != origin {
 			return class, RejectLocator
 		}
 	case !p.Self.Announce.Covers(prefix):
@@ -174,6 +177,6 @@ func (p *Peer) Admit(rng fib.Range, prefix netip.Prefix, in *Imported) (class ri
 	return class, ""
 }
 
-// direct reports whether the neighbor is another network's router on a link with
-// ours, which is in no position to blackhole anything here.
+// direct reports whether the neighbor is a directly connected router of another
+// network, which may not blackhole anything here.
 func (p *Peer) direct() bool { return p.External() && p.Multihop <= 1 }

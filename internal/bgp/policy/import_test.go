@@ -36,7 +36,8 @@ func TestWhichNextHopsAnEBGPFeedMayName(t *testing.T) {
 			rng = fib.DefaultRange6()
 		}
 		a := wire.Attrs{NextHop: addr(c.hop), Path: wire.ASPath(wire.AppendSegments(nil, wire.SegmentSequence, []uint32{65200}))}
-		if reason := p.Import(rng, &a).Reason; reason != map[bool]string{false: RejectNextHop}[c.good] {
+		reason := p.Import(rng, &a).Reason
+		if reason != map[bool]string{false: RejectNextHop}[c.good] {
 			t.Errorf("%s with multihop %d: refused as %q", c.hop, c.multihop, reason)
 		}
 	}

@@ -9,9 +9,10 @@ import (
 	"github.com/asnfwd/asnfwd/internal/bgp/wire"
 )
 
-// A route server tells its boxes what plain attributes cannot by marks: large
-// communities ASN:kind:value. They are taken off every route that does not come
-// over a link, so that no feed can forge one. An IPv6 address takes four in a row.
+// A route server uses marks, large communities of the form ASN:kind:value, to tell its
+// boxes what ordinary attributes cannot. Marks are stripped from every route that does
+// not come over a session with a control channel, so no feed can forge one. An IPv6
+// address takes four marks in a row.
 const (
 	// markNative is on a customer's route, which stays plain despite its AS path.
 	markNative = 0x41534e01 + iota
@@ -19,11 +20,11 @@ const (
 	// as its exit locator.
 	markStandsFor
 
-	// The rest need the second version of the link, since a route server with the
-	// first would pass them on from a feed.
+	// The remaining kinds need version 2 of the control channel, because a route server
+	// of version 1 would pass them on from a feed.
 
 	markDiscard
-	// markExit is on an Internet route despite its empty AS path.
+	// markExit is on an Internet route that has an empty AS path.
 	markExit
 	// markTie has the same value on the paths of a prefix that are tied.
 	markTie
@@ -55,7 +56,8 @@ func keepLarge(large string, last uint32, plain bool) string {
 	var kept strings.Builder
 	for s := large; s != ""; s = s[wire.LargeSize:] {
 		kind := markKind(s)
-		if isMark := kind >= markNative && kind <= markPath; isMark && kind <= last || !isMark && plain {
+		isMark := kind >= markNative && kind <= markPath
+		if isMark && kind <= last || !isMark && plain {
 			kept.WriteString(s[:wire.LargeSize])
 		}
 	}
@@ -73,7 +75,7 @@ func (p *Peer) lastMark() uint32 {
 	return 0
 }
 
-// markedClass returns what a route server has said of a route.
+// markedClass returns the class that a route server's marks give a route.
 func markedClass(a *wire.Attrs) (class rib.Class) {
 	if a.Path == "" {
 		class = rib.Own
@@ -116,7 +118,8 @@ func markedAddresses(large string, kind uint32, f wire.Family) (addresses []neti
 		if markKind(s) != kind {
 			continue
 		}
-		if b = append(b, s[8:wire.LargeSize]...); len(b) == f.Size() {
+		b = append(b, s[8:wire.LargeSize]...)
+		if len(b) == f.Size() {
 			a, _ := netip.AddrFromSlice(b)
 			addresses, b = append(addresses, a), b[:0]
 		}
@@ -124,8 +127,8 @@ func markedAddresses(large string, kind uint32, f wire.Family) (addresses []neti
 	return addresses
 }
 
-// Locator returns what an entry says of a locator. Borders are the ASes of the
-// neighbors that exchange locators and announce it.
+// Locator returns the route of a locator's entry. borders are the ASes of the
+// neighbors that exchange locators and announce this one.
 func Locator(t *rib.Table, at uint32) (r fib.LocatorRoute, borders []uint32) {
 	r.Locator = t.Index().Prefix(at).Addr()
 	for i, p := range t.Ranked(at) {
@@ -137,7 +140,8 @@ func Locator(t *rib.Table, at uint32) (r fib.LocatorRoute, borders []uint32) {
 		}
 		large := t.Attrs(p.Attrs).Large
 		r.Exit, r.StandsFor = p.NextHop(), markedAddresses(large, markStandsFor, t.Family())
-		if members := markedAddresses(large, markMember, t.Family()); len(members) > 0 {
+		members := markedAddresses(large, markMember, t.Family())
+		if len(members) > 0 {
 			r.Set = &fib.Set{Members: members, Paths: markedAddresses(large, markPath, t.Family())}
 		}
 	}

@@ -1,5 +1,5 @@
-// Package policy says what is taken from each neighbor and what it is sent. It
-// reads the RIB, changes nothing and does no I/O.
+// Package policy is the import and export policy toward each neighbor. It reads the
+// RIB, changes nothing and does no I/O.
 package policy
 
 import (
@@ -16,8 +16,8 @@ import (
 type Neighbor struct {
 	Address netip.Addr
 	ASN     uint32
-	// These are its roles. Only Feed and Core go together. A Relay has a control
-	// channel, and no routes.
+	// These are its roles. Only Feed and Core can be combined. A Relay has a control
+	// channel, and exchanges no routes.
 	Feed, Core, Box, Relay bool
 	// Families narrows what it is offered; 0 means all that we have.
 	Families wire.Families
@@ -50,7 +50,7 @@ type Neighbor struct {
 	ExchangeLocators bool
 }
 
-// SameSession reports whether a session with one can go on as with the other.
+// SameSession reports whether a change from n to o needs no session reset.
 func (n *Neighbor) SameSession(o *Neighbor) bool {
 	strip := func(n Neighbor) Neighbor {
 		return Neighbor{
@@ -62,7 +62,7 @@ func (n *Neighbor) SameSession(o *Neighbor) bool {
 	return reflect.DeepEqual(strip(*n), strip(*o))
 }
 
-// SameImport reports whether routes from one are taken as from the other.
+// SameImport reports whether n and o have the same import policy.
 func (n *Neighbor) SameImport(o *Neighbor) bool {
 	return reflect.DeepEqual(n.LocalPref, o.LocalPref) && reflect.DeepEqual(n.Checks, o.Checks) &&
 		slices.Equal(n.Customers, o.Customers) && slices.Equal(n.LargeCustomers, o.LargeCustomers)
@@ -116,7 +116,8 @@ func (s *Self) Open(n *Neighbor, families wire.Families, restarting bool) wire.O
 			o.LongLived = max(s.StaleTime-s.RestartTime, 0)
 		}
 	}
-	// A link is for iBGP only, because it lets the far end steer a box's traffic.
+	// The control channel is for iBGP only, because it lets the far end steer a box's
+	// traffic.
 	switch {
 	case n.ASN != s.ASN:
 	case s.Role == Box:
@@ -135,11 +136,11 @@ func (n *Neighbor) Offered(ours wire.Families) wire.Families {
 	return ours & n.Families
 }
 
-// Peer is a neighbor and what its session has shown.
+// Peer is a neighbor with an established session.
 type Peer struct {
 	*Neighbor
 	Self *Self
-	// Open is the neighbor's, cut down to what both can do.
+	// Open is the neighbor's OPEN, reduced to the capabilities that both ends have.
 	Open *wire.Open
 	// Local is our end of the session, and Subnets are the addresses of its interface.
 	Local   netip.Addr
@@ -149,13 +150,15 @@ type Peer struct {
 // External reports whether the session is eBGP.
 func (p *Peer) External() bool { return p.ASN != p.Self.ASN }
 
-// Linked reports whether the session joins a route server and a box of ours.
+// Linked reports whether the session has a control channel, as between an asnfwd route
+// server and box.
 func (p *Peer) Linked() bool { return p.Open.Link > 0 }
 
 // Ranked reports whether the neighbor is a route server that ranks a family's paths for us.
 func (p *Peer) Ranked(f wire.Family) bool { return p.Linked() && p.Open.SendIDs.Has(f) }
 
-// Marked reports whether the link is new enough for discards, ties and sets.
+// Marked reports whether the control channel's version has marks for discards, ties
+// and sets.
 func (p *Peer) Marked() bool { return p.Open.Link >= 2 }
 
 // Prefixes finds out quickly whether any of some prefixes covers another.
@@ -168,7 +171,8 @@ type Prefixes struct {
 func NewPrefixes(prefixes []netip.Prefix) Prefixes {
 	s := Prefixes{all: map[netip.Prefix]bool{}}
 	for _, p := range prefixes {
-		if s.all[p.Masked()] = true; !slices.Contains(s.lengths, p.Bits()) {
+		s.all[p.Masked()] = true
+		if !slices.Contains(s.lengths, p.Bits()) {
 			s.lengths = append(s.lengths, p.Bits())
 		}
 	}

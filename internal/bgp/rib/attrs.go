@@ -9,11 +9,11 @@ import (
 	"github.com/asnfwd/asnfwd/internal/bgp/wire"
 )
 
-// AttrsID names the attributes of the paths that one source sent alike. They
-// are stored once, however many prefixes have them.
+// AttrsID identifies a set of attributes from one source. The set is stored once,
+// however many prefixes have it.
 type AttrsID uint32
 
-// Class is what policy has made of a path.
+// Class is a set of flags that import policy gives a path.
 type Class uint32
 
 const (
@@ -21,7 +21,7 @@ const (
 	Own Class = 1 << iota
 	// MayLeave makes an Own route an Internet route if its next hop is an exit.
 	MayLeave
-	// Reflected is a route that the other core routers are sent.
+	// Reflected is a route that is passed on to the other core routers.
 	Reflected
 	// Discarded is a route that a route server has found to be a discard.
 	Discarded
@@ -34,7 +34,7 @@ const (
 	// Selected is a path that a router's listing marks as its best.
 	Selected
 
-	// The table itself takes these from the communities.
+	// The table sets these itself, from the communities.
 	blackhole
 	longLivedStale
 	noAdvertise
@@ -46,10 +46,11 @@ const (
 // Tied returns the class of a path that a route server has given a tie.
 func Tied(tie uint8) Class { return Class(tie) << tieShift }
 
-// record is what the decision needs of some attributes; the rest is in their key.
+// record holds the attributes that best-path selection needs. The others are only in
+// its key.
 type record struct {
-	holds, source, hop uint32
-	class              Class
+	refs, source, hop uint32
+	class             Class
 
 	localPref, med              uint32
 	originAS, firstAS, routerID uint32
@@ -92,7 +93,7 @@ func (t *Table) Intern(from *Source, a *wire.Attrs, class Class) AttrsID {
 		}
 		t.count(AttrsID(id), 1)
 	}
-	r.holds++
+	r.refs++
 	return AttrsID(id)
 }
 
@@ -112,19 +113,21 @@ func communityClass(a *wire.Attrs) (class Class) {
 	return class
 }
 
-// Drop ends the caller's hold on what Intern returned. It ignores 0.
+// Drop releases the reference that Intern returned. It ignores 0.
 func (t *Table) Drop(id AttrsID) {
 	if id == 0 {
 		return
 	}
 	r := t.record(id)
-	if r.holds--; r.holds == 0 {
+	r.refs--
+	if r.refs == 0 {
 		t.count(id, -1)
 		t.attrs.Remove(uint32(id))
 	}
 }
 
-// count keeps the tallies that follow records, which are far fewer than paths.
+// count updates the counters by origin, next hop and source. They count records,
+// because those are far fewer than paths.
 func (t *Table) count(id AttrsID, by int) {
 	r := t.record(id)
 	from := t.sources.At(r.source)
@@ -133,18 +136,19 @@ func (t *Table) count(id AttrsID, by int) {
 	if r.class&Reflected != 0 {
 		from.reflected += by
 	}
-	if from.records += by; from.records == 0 {
+	from.records += by
+	if from.records == 0 {
 		t.sources.Remove(from.id)
 	}
 }
 
-// alike reports whether a path that replaces another is a mere repetition.
-func (t *Table) alike(a, b AttrsID) bool {
+// isDuplicate reports whether a path that replaces another changes nothing.
+func (t *Table) isDuplicate(a, b AttrsID) bool {
 	if a == b {
 		return true
 	}
 	x, y := t.sources.At(t.record(a).source), t.sources.At(t.record(b).source)
-	// A stale path is reflected only for want of a live one.
+	// A stale path is reflected only if there is no live one, so replacing it matters.
 	return x.RouterID == y.RouterID && x.Border == y.Border && x.Judged == y.Judged && t.record(a).class&Reflected == 0 &&
 		bytes.Equal(t.attrs.Key(uint32(a))[afterSource:], t.attrs.Key(uint32(b))[afterSource:])
 }
@@ -182,15 +186,15 @@ type Path struct {
 	Fate Fate
 	Tie  uint8
 
-	barred bool
-	tier   uint16
-	r      *record
-	hop    *hop
+	filtered bool
+	tier     uint16
+	r        *record
+	hop      *hop
 }
 
 func (t *Table) view(p *path) Path {
 	r := t.record(p.attrs)
-	return Path{From: t.sources.At(r.source), ID: p.id, Attrs: p.attrs, barred: p.next&barred != 0, r: r, hop: t.hops.byID.At(r.hop)}
+	return Path{From: t.sources.At(r.source), ID: p.id, Attrs: p.attrs, filtered: p.next&filtered != 0, r: r, hop: t.hops.byID.At(r.hop)}
 }
 
 // NextHop is unset on our own routes, where it depends on the neighbor.
@@ -202,7 +206,8 @@ func (p *Path) OriginAS() uint32 { return p.r.originAS }
 // Is reports whether the path has any of some classes.
 func (p *Path) Is(c Class) bool { return p.r.class&c != 0 }
 
-// Refused reports whether the path is kept only in case it turns out a discard.
+// Refused reports whether policy rejected the path. It is kept only because its next
+// hop may turn out to be a discard route.
 func (p *Path) Refused() bool { return p.Is(OnlyDiscard) && p.fate(false) != Discard }
 
 // MayGoTo applies the well-known communities of RFC 1997. A long-lived stale

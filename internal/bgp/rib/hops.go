@@ -8,18 +8,18 @@ import (
 	"github.com/asnfwd/asnfwd/internal/compact"
 )
 
-// Verdict says whether packets can get to a next hop (RFC 4271 §9.1.2.1).
+// Verdict says whether a next hop is reachable (RFC 4271 §9.1.2.1).
 type Verdict uint8
 
 const (
-	// Reachable is the verdict on every next hop of which nothing is known.
+	// Reachable also applies to every next hop that nothing is known about.
 	Reachable Verdict = iota
 	// Unseen is a next hop that no box has a route to, which makes it useless as
 	// an exit. The core's routers may still reach a customer there.
 	Unseen
-	// Unresolved is one that the network has no route to.
+	// Unresolved is a next hop that the network has no route to.
 	Unresolved
-	// Discarding is one that leads to a discard route.
+	// Discarding is a next hop that resolves to a discard route.
 	Discarding
 )
 
@@ -30,7 +30,8 @@ type HopState struct {
 	Edge bool
 }
 
-// lostTime outlasts the withdrawal of a lost exit's routes from every box.
+// lostTime is how long Lost reports an exit. That is longer than it takes to withdraw
+// the exit's routes from every box.
 const lostTime = 10 * time.Minute
 
 type hops struct {
@@ -38,7 +39,7 @@ type hops struct {
 	byAddr map[netip.Addr]*hop
 	last   *hop
 	states map[netip.Addr]HopState
-	// version rises whenever a next hop of learnt paths comes or goes.
+	// version rises whenever a next hop of learned paths is added or removed.
 	version uint64
 	// lost are the exits that only dead sources offered, and since when.
 	lost map[netip.Addr]time.Time
@@ -48,10 +49,11 @@ type hop struct {
 	addr netip.Addr
 	id   uint32
 	HopState
-	// These count records: all, those that were learnt, those of Internet routes,
-	// those of the last whose source is not dead, and those with MayLeave.
-	records, learnt, internet, live, mayLeave int
-	redo                                      bool
+	// These count the attribute records with this next hop: all of them, the learned
+	// ones, those of Internet routes, those of Internet routes whose source is not dead,
+	// and those with MayLeave.
+	records, learned, internet, live, mayLeave int
+	recheck                                    bool
 }
 
 func newHops() hops {
@@ -62,7 +64,8 @@ func (h *hop) isExit() bool { return h.internet > 0 || h.Edge }
 
 func (hs *hops) at(a netip.Addr) *hop {
 	if hs.last == nil || hs.last.addr != a {
-		if hs.last = hs.byAddr[a]; hs.last == nil {
+		hs.last = hs.byAddr[a]
+		if hs.last == nil {
 			hs.last = &hop{addr: a, HopState: hs.states[a]}
 			hs.last.id, hs.byAddr[a] = hs.byID.Add(hs.last), hs.last
 		}
@@ -75,7 +78,8 @@ func (t *Table) countHop(r *record, from *Source, by int) {
 	h := hs.byID.At(r.hop)
 	wasExit := h.isExit()
 	if from.Audience == 0 {
-		if h.learnt += by; h.learnt == 0 || h.learnt == by {
+		h.learned += by
+		if h.learned == 0 || h.learned == by {
 			hs.version++
 		}
 	}
@@ -86,10 +90,12 @@ func (t *Table) countHop(r *record, from *Source, by int) {
 		if from.exits == nil {
 			from.exits = map[*hop]int{}
 		}
-		if from.exits[h] += by; from.exits[h] == 0 {
+		from.exits[h] += by
+		if from.exits[h] == 0 {
 			delete(from.exits, h)
 		}
-		if h.internet += by; !from.dead {
+		h.internet += by
+		if !from.dead {
 			h.live += by
 		}
 		if by > 0 && len(hs.lost) > 0 {
@@ -97,33 +103,34 @@ func (t *Table) countHop(r *record, from *Source, by int) {
 		}
 	}
 	if h.mayLeave > 0 && h.isExit() != wasExit {
-		t.redoHop(h)
+		t.recheckHop(h)
 	}
-	if h.records += by; h.records == 0 {
+	h.records += by
+	if h.records == 0 {
 		delete(hs.byAddr, h.addr)
 		hs.byID.Remove(h.id)
 		hs.last = nil
 	}
 }
 
-func (t *Table) redoHop(h *hop) {
-	h.redo = true
+func (t *Table) recheckHop(h *hop) {
+	h.recheck = true
 	t.startSweep()
 }
 
-// Hop is the next hop of some learnt path.
+// Hop is the next hop of a learned path.
 type Hop struct {
 	Addr netip.Addr
 	HopState
-	// Exit is set if Internet routes have it.
+	// Exit is set if it is the next hop of an Internet route.
 	Exit bool
 }
 
-// Hops yields the next hops of the learnt paths, in no order.
+// Hops yields the next hops of the learned paths, in no order.
 func (t *Table) Hops() iter.Seq[Hop] {
 	return func(yield func(Hop) bool) {
 		for _, h := range t.hops.byAddr {
-			if h.learnt > 0 && !yield(Hop{h.addr, h.HopState, h.internet > 0}) {
+			if h.learned > 0 && !yield(Hop{h.addr, h.HopState, h.internet > 0}) {
 				return
 			}
 		}
@@ -142,14 +149,15 @@ func (t *Table) SetHops(states map[netip.Addr]HopState) {
 	t.hops.states = states
 	for a, h := range t.hops.byAddr {
 		verdict, wasExit := h.Verdict, h.isExit()
-		if h.HopState = states[a]; h.Verdict != verdict || h.mayLeave > 0 && h.isExit() != wasExit {
-			t.redoHop(h)
+		h.HopState = states[a]
+		if h.Verdict != verdict || h.mayLeave > 0 && h.isExit() != wasExit {
+			t.recheckHop(h)
 		}
 	}
 }
 
-// Lost returns the exits that went with a source. They are known at once, long
-// before their routes have been removed one by one.
+// Lost returns the exits that only a source that has been killed offered. They are
+// known at once, long before their routes have been removed one by one.
 func (t *Table) Lost(now time.Time) (exits []netip.Addr) {
 	for exit, since := range t.hops.lost {
 		if now.Sub(since) > lostTime {

@@ -6,24 +6,26 @@ import (
 	"slices"
 )
 
-// originExit keys the AS paths by which each exit reaches each origin. They go
-// on the origin locators that we pass to neighbors who exchange them.
+// originExit is the key for the AS paths by which an exit reaches an origin. We put
+// such a path on an origin locator that we announce to a neighbor who exchanges
+// locators.
 type originExit struct {
 	origin uint32
 	exit   netip.Addr
 }
 
-// TrackOrigins says whether OriginPaths will be asked, which costs memory.
+// TrackOrigins turns on or off the index that OriginPaths needs, which costs memory.
 func (t *Table) TrackOrigins(needed bool) {
 	if needed == (t.origins != nil) {
 		return
 	}
-	if t.origins = nil; !needed {
+	t.origins = nil
+	if !needed {
 		return
 	}
 	t.origins = map[originExit][]AttrsID{}
 	for id := range AttrsID(t.attrs.Last()) {
-		if t.record(id+1).holds > 0 {
+		if t.record(id+1).refs > 0 {
 			t.countOrigin(id+1, 1)
 		}
 	}
@@ -33,7 +35,7 @@ func (t *Table) countOrigin(id AttrsID, by int) {
 	if t.origins == nil {
 		return
 	}
-	// A locator that came from a neighbor goes on with the path it came with.
+	// A locator learned from a neighbor is passed on with its own AS path.
 	p := t.view(&path{attrs: id})
 	if p.Is(Own|OnlyDiscard) || p.From.Audience != 0 || p.From.Border != 0 || !p.MayGoTo(true) {
 		return
@@ -41,11 +43,15 @@ func (t *Table) countOrigin(id AttrsID, by int) {
 	k := originExit{p.OriginAS(), p.NextHop()}
 	if by > 0 {
 		t.origins[k] = append(t.origins[k], id)
-	} else if t.origins[k] = slices.DeleteFunc(t.origins[k], func(o AttrsID) bool { return o == id }); len(t.origins[k]) == 0 {
+	} else {
+		t.origins[k] = slices.DeleteFunc(t.origins[k], func(o AttrsID) bool { return o == id })
+	}
+	if len(t.origins[k]) == 0 {
 		delete(t.origins, k)
 	}
 	if l, ok := t.rng.Origin(k.origin); ok {
-		if at := t.index.Find(netip.PrefixFrom(l, l.BitLen())); at != 0 {
+		at := t.index.Find(netip.PrefixFrom(l, l.BitLen()))
+		if at != 0 {
 			t.note(at, Routes)
 		}
 	}

@@ -35,7 +35,7 @@ func (p *Path) fate(interior bool) Fate {
 	}
 	own := p.Is(Own) && (!p.Is(MayLeave) || !p.hop.isExit())
 	switch {
-	case p.barred, own && interior:
+	case p.filtered, own && interior:
 		return Unusable
 	// The discard route of RFC 7999 is often on the routers only, not on the boxes.
 	case p.Is(Discarded), verdict == Discarding, verdict != Reachable && p.Is(blackhole):
@@ -48,18 +48,20 @@ func (p *Path) fate(interior bool) Fate {
 	return Exit
 }
 
-// Ranked returns an entry's learnt paths, the best first and the unusable last.
-// The slice is valid until the next call.
+// Ranked returns an entry's learned paths, the best first and the unusable last. The
+// slice is valid until the next call.
 func (t *Table) Ranked(at uint32) []Path {
 	ps := t.ranking[:0]
 	med, selected := false, false
-	for i := t.entries.Get(at).head; i != 0; i = t.paths.At(i).next &^ barred {
-		if p := t.view(t.paths.At(i)); p.From.Audience == 0 {
+	for i := t.entries.Get(at).head; i != 0; i = t.paths.At(i).next &^ filtered {
+		p := t.view(t.paths.At(i))
+		if p.From.Audience == 0 {
 			p.Fate = p.fate(p.Is(Own) && t.IsInterior(t.index.Prefix(at)))
 			ps, med, selected = append(ps, p), med || p.r.med != 0, selected || p.Is(Selected)
 		}
 	}
-	if t.ranking = ps; len(ps) > 1 {
+	t.ranking = ps
+	if len(ps) > 1 {
 		slices.SortFunc(ps, func(p, q Path) int { return t.compare(&p, &q) })
 		if med {
 			applyMED(ps)
@@ -114,8 +116,9 @@ func compareBeforeMED(p, q *Path) int {
 // compare is a total order that leaves out MED and a route's age. A customer
 // wins a tie, since the core would carry its packets whatever we chose.
 func (t *Table) compare(p, q *Path) int {
-	if c := compareBeforeMED(p, q); c != 0 {
-		return c
+	order := compareBeforeMED(p, q)
+	if order != 0 {
+		return order
 	}
 	switch live := !p.From.File; {
 	case live && (p.Fate == Native) != (q.Fate == Native):
@@ -125,7 +128,8 @@ func (t *Table) compare(p, q *Path) int {
 	case live && (p.r.routerID != q.r.routerID || p.r.clusters != q.r.clusters):
 		return cmp.Or(cmp.Compare(p.r.routerID, q.r.routerID), cmp.Compare(p.r.clusters, q.r.clusters))
 	}
-	if c := cmp.Or(p.From.Addr.Compare(q.From.Addr), p.hop.addr.Compare(q.hop.addr)); c != 0 {
+	c := cmp.Or(p.From.Addr.Compare(q.From.Addr), p.hop.addr.Compare(q.hop.addr))
+	if c != 0 {
 		return c
 	}
 	return cmp.Or(bytes.Compare(t.attrs.Key(uint32(p.Attrs))[afterHop:], t.attrs.Key(uint32(q.Attrs))[afterHop:]), cmp.Compare(p.ID, q.ID))
@@ -145,15 +149,15 @@ func preferTrue(first bool) int {
 	return 1
 }
 
-// beatsOnMED reports whether only MED, which is compared within one neighboring
-// AS, tells two paths apart, and in favour of p.
+// beatsOnMED reports whether p wins over q by MED alone. MED is compared only within
+// one neighboring AS.
 func (p *Path) beatsOnMED(q *Path) bool {
 	return p.r.med < q.r.med && p.r.firstAS == q.r.firstAS && compareBeforeMED(p, q) == 0
 }
 
-// applyMED moves each path behind those that beat it on MED. MED does not order
-// paths pair by pair, so doing this after the sort is what keeps arrival order
-// out of the result.
+// applyMED moves each path behind those that beat it on MED. MED gives no total order,
+// so it is applied after the sort. That keeps the result independent of the order of
+// arrival.
 func applyMED(ps []Path) {
 	for i := range ps {
 		for j := i; j < len(ps); j++ {
@@ -171,8 +175,9 @@ func applyMED(ps []Path) {
 // The slice is valid until the next call.
 func (t *Table) Exits(ranked []Path) []Path {
 	out := t.byExit[:0]
-	// Paths are tied if they are in one run that is equal up to MED, and as many
-	// levels of MED beat each. A run's tiers start at its index.
+	// Two paths tie if they are in the same run of paths that are equal before MED, and
+	// in the same tier of that run. A path's tier is one more than that of any path that
+	// beats it on MED. A run's tiers are numbered from the run's first index.
 	run := 0
 	for i := range ranked {
 		p := &ranked[i]
@@ -189,14 +194,16 @@ func (t *Table) Exits(ranked []Path) []Path {
 			out = append(out, *p)
 		}
 	}
-	if t.byExit = out; len(out) > 1 {
+	t.byExit = out
+	if len(out) > 1 {
 		numberTies(out[:min(len(out), MaxExits)])
 	}
 	return out
 }
 
-// numberTies leaves out the exits toward neighbors that exchange locators,
-// which would be handed a set locator that they do not know.
+// numberTies gives tied exits the same Tie. It leaves out the exits toward neighbors
+// that exchange locators, which would receive packets for a set locator that they do
+// not know.
 func numberTies(exits []Path) {
 	var last uint8
 	for i := range exits {
@@ -206,7 +213,8 @@ func numberTies(exits []Path) {
 			continue
 		}
 		for j := i + 1; j < len(exits) && p.From.Border == 0; j++ {
-			if q := &exits[j]; q.tier == p.tier && q.From.Border == 0 {
+			q := &exits[j]
+			if q.tier == p.tier && q.From.Border == 0 {
 				if p.Tie == 0 {
 					last++
 					p.Tie = last
@@ -221,7 +229,8 @@ func numberTies(exits []Path) {
 // What we announce is native, unless it is discarded.
 func (t *Table) Best(at uint32) (best Path, ranked []Path) {
 	best.Fate = Unusable
-	if ranked = t.Ranked(at); len(ranked) > 0 {
+	ranked = t.Ranked(at)
+	if len(ranked) > 0 {
 		best = ranked[0]
 	}
 	if best.Fate == Discard {
@@ -258,10 +267,11 @@ func (t *Table) Routes() iter.Seq[fib.Route] {
 			return !stopped
 		}
 		for at := range t.index.All() {
-			for i := t.entries.Get(at).head; i != 0; i = t.paths.At(i).next &^ barred {
+			for i := t.entries.Get(at).head; i != 0; i = t.paths.At(i).next &^ filtered {
 				attrs = append(attrs, uint32(t.paths.At(i).attrs))
 			}
-			if entries = append(entries, at); len(attrs) >= compact.WarmSize*3/4 && !flush() {
+			entries = append(entries, at)
+			if len(attrs) >= compact.WarmSize*3/4 && !flush() {
 				return
 			}
 		}

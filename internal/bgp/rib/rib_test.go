@@ -62,7 +62,8 @@ func follow(t *Table, routes map[netip.Prefix]string) {
 	}
 	for at := range t.Changed() {
 		r := t.Route(at)
-		if routes[r.Prefix] = describe(r); routes[r.Prefix] == "" {
+		routes[r.Prefix] = describe(r)
+		if routes[r.Prefix] == "" {
 			delete(routes, r.Prefix)
 		}
 	}
@@ -115,7 +116,8 @@ func TestTheDecisionInAnyOrderOfArrival(t *testing.T) {
 				}
 				follow(table, routes)
 			}
-			if got := routes[somePrefix]; got != c.want {
+			got := routes[somePrefix]
+			if got != c.want {
 				t.Fatalf("%s: got %q, want %q", c.name, got, c.want)
 			}
 		}
@@ -128,7 +130,8 @@ func TestAttributesComeBackAsTheyWent(t *testing.T) {
 		NextHop: netip.MustParseAddr("2001:db8::1"), LocalPref: 1 << 31, MED: 9, HasMED: true, Originator: 10, AggregatorAS: 11, Aggregator: 12, Origin: 2,
 	}
 	table := NewStore(wire.IPv6)
-	if got := table.Attrs(table.Intern(source(1), &a, Own|Tied(9))); got != a {
+	got := table.Attrs(table.Intern(source(1), &a, Own|Tied(9)))
+	if got != a {
 		t.Errorf("got %+v, want %+v", got, a)
 	}
 }
@@ -150,7 +153,7 @@ func TestChangesTellEverythingAndNothingLeaks(t *testing.T) {
 				table.SetHops(map[netip.Addr]HopState{exit(byte(random.IntN(4))): {Verdict(random.IntN(4)), random.IntN(2) == 0}})
 			case n == 2:
 				barredAS := random.Uint32N(3)
-				table.SetBar(func(_ netip.Prefix, origin uint32) bool { return origin == barredAS })
+				table.SetFilter(func(_ netip.Prefix, origin uint32) bool { return origin == barredAS })
 			case n < 10:
 				table.Work()
 			case n < 100:
@@ -167,7 +170,8 @@ func TestChangesTellEverythingAndNothingLeaks(t *testing.T) {
 		follow(table, routes)
 		want := map[netip.Prefix]string{}
 		for at, p := range table.Index().All() {
-			if text := describe(table.Route(at)); text != "" {
+			text := describe(table.Route(at))
+			if text != "" {
 				want[p] = text
 			}
 		}
@@ -179,7 +183,8 @@ func TestChangesTellEverythingAndNothingLeaks(t *testing.T) {
 		table.Kill(s, time.Time{})
 	}
 	follow(table, routes)
-	if left := []int{len(routes), table.index.Len(), table.attrs.Len(), table.pathNumbers.Len(), len(table.hops.byAddr), len(table.origins)}; slices.Max(left) > 0 {
+	left := []int{len(routes), table.index.Len(), table.attrs.Len(), table.pathNumbers.Len(), len(table.hops.byAddr), len(table.origins)}
+	if slices.Max(left) > 0 {
 		t.Errorf("routes, prefixes, attributes, paths, next hops and origins left: %v", left)
 	}
 }

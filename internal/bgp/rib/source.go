@@ -14,24 +14,24 @@ type Source struct {
 	External bool
 	// File is set for a peer in a file, which does not tell how a session was made.
 	File bool
-	// Ranked sources are our own route servers, whose path identifiers give the
-	// order of a prefix's exits. Judged ones have also resolved the next hops.
+	// Ranked sources are our own route servers, whose path identifiers give the order of
+	// a prefix's exits. Judged sources have also checked that their next hops are
+	// reachable.
 	Ranked, Judged bool
 	// Border is the neighbor's AS if it exchanges locators.
 	Border uint32
 	// Audience is set on our own announcements, which take no part in the decision.
 	Audience Audience
 
-	// Paths counts those in the table, and CustomerPaths those among them that
-	// are Own although they come from another AS.
+	// Paths counts the source's paths in the table.
 	Paths, CustomerPaths int
 
 	id      uint32 // while it has records
 	records int
 	// exits counts its records of Internet routes by next hop.
-	exits             map[*hop]int
-	reflected         int
-	stale, dead, redo bool
+	exits                map[*hop]int
+	reflected            int
+	stale, dead, recheck bool
 }
 
 func (s *Source) countPath(r *record, by int) {
@@ -60,23 +60,26 @@ func (s *Source) Stale() bool { return s.stale }
 
 // Retire marks the paths of a session that has ended as stale.
 func (t *Table) Retire(s *Source) {
-	if s.stale = true; s.reflected > 0 {
-		s.redo, t.sweep.sources = true, append(t.sweep.sources, s)
+	s.stale = true
+	if s.reflected > 0 {
+		s.recheck, t.sweep.sources = true, append(t.sweep.sources, s)
 		t.startSweep()
 	}
 }
 
-// Kill has a source's paths removed, a few at each call of Work. The exits that
-// only it offered are Lost at once.
+// Kill starts to remove a source's paths, a few at each call of Work. Lost reports at
+// once the exits that only this source offered.
 func (t *Table) Kill(s *Source, now time.Time) {
 	if s.dead {
 		return
 	}
-	if s.dead = true; s.Paths > 0 {
+	s.dead = true
+	if s.Paths > 0 {
 		t.startSweep()
 	}
 	for h, records := range s.exits {
-		if h.live -= records; h.live == 0 {
+		h.live -= records
+		if h.live == 0 {
 			t.hops.lost[h.addr] = now
 		}
 	}

@@ -1,6 +1,6 @@
-// Package rib holds every path of every prefix of one address family, and
-// ranks them. It does no I/O and calls nobody: its owner applies changes, and
-// asks afterwards which prefixes they touched.
+// Package rib holds every path of every prefix of one address family, and ranks them.
+// It does no I/O and has no callbacks: its owner applies changes, and asks afterwards
+// which prefixes changed.
 package rib
 
 import (
@@ -28,11 +28,12 @@ type Table struct {
 	hops        hops
 	origins     map[originExit][]AttrsID
 
-	// Changed has yielded the first taken of changed.
+	// changed queues the entries for Changed, which has yielded the first `taken` of
+	// them.
 	changed []uint32
 	taken   int
 	sweep   sweep
-	bar     func(netip.Prefix, uint32) bool
+	filter  func(netip.Prefix, uint32) bool
 
 	key             []byte
 	ranking, byExit []Path
@@ -48,19 +49,19 @@ type entry struct {
 type path struct {
 	attrs AttrsID
 	id    uint32
-	// next has the bit barred besides.
+	// next also carries the flag filtered.
 	next uint32
 }
 
-const barred = 1 << 31
+const filtered = 1 << 31
 
 // Touch says what has changed about an entry.
 type Touch uint8
 
 const (
-	// Routes is on every change.
+	// Routes is set for every change.
 	Routes Touch = 1 << iota
-	// Passed is on a change to a path that is passed on to routers.
+	// Passed is set for a change to a path that is passed on to routers.
 	Passed
 )
 
@@ -88,39 +89,44 @@ func (t *Table) Index() *compact.Index { return t.index }
 // IsLocator reports whether a prefix is a locator.
 func (t *Table) IsLocator(p netip.Prefix) bool { return t.rng.IsLocator(p) }
 
-// IsInterior is true of the core's default and of its discard for the locator
-// range: routes that the core's routers share and that mean nothing elsewhere.
+// IsInterior reports whether a prefix is the default route or lies in the locator
+// range. The core's routers share those routes, which mean nothing elsewhere.
 func (t *Table) IsInterior(p netip.Prefix) bool {
 	return t.rng != fib.Range{} && (p.Bits() == 0 || t.rng.Covers(p))
 }
 
-// Apply sets the path that a source calls id, or removes it if attrs is 0. It
-// returns the prefix's entry, or 0 if nothing has changed that anybody could tell.
+// Apply sets the source's path with the path identifier id, or removes it if attrs is
+// 0. It returns the prefix's entry, or 0 if nothing visible has changed.
 func (t *Table) Apply(from *Source, p netip.Prefix, id uint32, attrs AttrsID) (at uint32) {
 	if attrs == 0 {
-		if at = t.index.Find(p); !t.RemoveIf(at, func(q Path) bool { return q.ID == id && q.From.replaces(from) }) {
+		at = t.index.Find(p)
+		if !t.RemoveIf(at, func(q Path) bool { return q.ID == id && q.From.replaces(from) }) {
 			return 0
 		}
 		return at
 	}
-	if at = t.index.Hold(p); at == 0 {
+	at = t.index.Hold(p)
+	if at == 0 {
 		return 0
 	}
 	e, r := t.entries.Reach(at), t.record(attrs)
-	r.holds++
+	r.refs++
 	from.countPath(r, 1)
 	if e.head != 0 {
-		t.index.Release(at) // It has its hold already.
+		t.index.Release(at) // The entry already holds a reference.
 	}
-	next := t.barFor(p, r)
-	for i := e.head; i != 0; i = t.paths.At(i).next &^ barred {
-		if q := t.paths.At(i); q.id == id && t.sources.At(t.record(q.attrs).source).replaces(from) {
-			old, same := q.attrs, t.alike(q.attrs, attrs) && q.next&barred == next
-			if q.attrs, q.next = attrs, q.next&^barred|next; !same {
+	next := t.filterFlag(p, r)
+	for i := e.head; i != 0; i = t.paths.At(i).next &^ filtered {
+		q := t.paths.At(i)
+		if q.id == id && t.sources.At(t.record(q.attrs).source).replaces(from) {
+			old, same := q.attrs, t.isDuplicate(q.attrs, attrs) && q.next&filtered == next
+			q.attrs, q.next = attrs, q.next&^filtered|next
+			if !same {
 				t.touch(at, r)
 				t.touch(at, t.record(old))
 			}
-			if t.unlinked(old); same {
+			t.unlinked(old)
+			if same {
 				return 0
 			}
 			return at
@@ -132,20 +138,20 @@ func (t *Table) Apply(from *Source, p netip.Prefix, id uint32, attrs AttrsID) (a
 	return at
 }
 
-// RemoveIf takes the matching paths off an entry, and reports whether any were.
+// RemoveIf removes an entry's matching paths, and reports whether there were any.
 func (t *Table) RemoveIf(at uint32, match func(Path) bool) (removed bool) {
 	if t.entries.Get(at).head == 0 {
 		return false
 	}
 	e := t.entries.At(at)
-	for link := &e.head; *link&^barred != 0; {
-		i := *link &^ barred
+	for link := &e.head; *link&^filtered != 0; {
+		i := *link &^ filtered
 		q := t.paths.At(i)
 		if !match(t.view(q)) {
 			link = &q.next
 			continue
 		}
-		*link, removed = *link&barred|q.next&^barred, true
+		*link, removed = *link&filtered|q.next&^filtered, true
 		t.pathNumbers.Return(i)
 		t.touch(at, t.record(q.attrs))
 		t.unlinked(q.attrs)
@@ -162,8 +168,8 @@ func (t *Table) unlinked(attrs AttrsID) {
 	t.Drop(attrs)
 }
 
-// touch notes that a path has come or gone. What we tell the core and the boxes
-// is no news to us.
+// touch records that a path was added or removed. Our own announcements to the core
+// and the boxes do not count as changes.
 func (t *Table) touch(at uint32, r *record) {
 	switch audience := t.sources.At(r.source).Audience; {
 	case audience == ToFeeds || r.class&Reflected != 0:
@@ -205,7 +211,7 @@ func (t *Table) Changed() iter.Seq2[uint32, Touch] {
 func (t *Table) Paths(at uint32) iter.Seq[Path] {
 	return func(yield func(Path) bool) {
 		for i := t.entries.Get(at).head; i != 0 && yield(t.view(t.paths.At(i))); {
-			i = t.paths.At(i).next &^ barred
+			i = t.paths.At(i).next &^ filtered
 		}
 	}
 }

@@ -17,9 +17,9 @@ type Announcer struct {
 	sources [wire.NumFamilies]rib.Source
 }
 
-// Announce starts an Announcer of some families, whose first table is the
-// changes. They are sent in their order, and only neighbors in that order can
-// share an UPDATE. Of the options it sets Role and Tables.
+// Announce starts an Announcer for some families, with first as its initial table.
+// Routes are sent in that order, and only consecutive routes can share an UPDATE.
+// Announce overwrites the options Role and Tables.
 func Announce(o speaker.Options, families wire.Families, first []wire.Change) (*Announcer, error) {
 	o.Role, o.Tables = policy.Announcer, nil
 	for f := range families.All() {
@@ -42,7 +42,8 @@ func Replay(o speaker.Options, tables ...*rib.Table) (*Announcer, error) {
 	var runs [][]wire.Change
 	for _, t := range tables {
 		families |= t.Family().Only()
-		// Peers that sent the same attributes have their prefixes in one run.
+		// Prefixes with equal attributes are grouped, even if they came from different
+		// peers.
 		byID, byValue := map[rib.AttrsID]int{}, map[wire.Attrs]int{}
 		for at, prefix := range t.Index().All() {
 			best, _ := t.Best(at)
@@ -52,7 +53,8 @@ func Replay(o speaker.Options, tables ...*rib.Table) (*Announcer, error) {
 			i, known := byID[best.Attrs]
 			if !known {
 				a := t.Attrs(best.Attrs)
-				if i, known = byValue[a]; !known {
+				i, known = byValue[a]
+				if !known {
 					i, runs = len(runs), append(runs, []wire.Change{{Attrs: &a}})
 				}
 				byID[best.Attrs], byValue[a] = i, i

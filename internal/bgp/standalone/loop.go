@@ -31,14 +31,16 @@ func New(s *speaker.Speaker) *Loop {
 	return l
 }
 
-// Start runs the speaker. After each step it calls take, which should take the
-// speaker's changes and notes, and is told whether the speaker has just ticked.
+// Start runs the speaker. After each step it calls take, which should collect the
+// speaker's route changes and control messages. ticked says whether the speaker's
+// timers have just run.
 func (l *Loop) Start(take func(ticked bool)) {
 	l.running.Go(func() {
 		ticker := time.NewTicker(speaker.TickInterval)
 		defer ticker.Stop()
 		for s, due := l.speaker, true; l.ctx.Err() == nil; {
-			if due = s.News() || due; due {
+			due = s.News() || due
+			if due {
 				s.Tick(time.Now())
 			}
 			take(due)
@@ -61,7 +63,8 @@ func (l *Loop) Start(take func(ticked bool)) {
 	})
 }
 
-// Do runs f on the loop's goroutine, and waits for that and for the take after it.
+// Do runs f on the loop's goroutine. It returns once f and the following call of take
+// have finished.
 func (l *Loop) Do(ctx context.Context, f func()) error {
 	done := make(chan struct{})
 	select {
@@ -79,7 +82,7 @@ func (l *Loop) Do(ctx context.Context, f func()) error {
 	return nil
 }
 
-// Close ends the loop and then the speaker, which is told leaveRoutes.
+// Close stops the loop, and then closes the speaker with leaveRoutes.
 func (l *Loop) Close(leaveRoutes bool) {
 	l.cancel()
 	l.running.Wait()

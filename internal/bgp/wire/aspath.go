@@ -129,8 +129,8 @@ func (p ASPath) Contains(asn uint32) bool {
 	return false
 }
 
-// Internal reports whether a route has never left our AS or, which counts for
-// the same, our confederation (RFC 5065 §5).
+// Internal reports whether a route has never left our AS or our confederation (RFC
+// 5065 §5).
 func (p ASPath) Internal() bool { return p.WithoutConfed() == "" }
 
 // WithoutConfed drops the segments that must stay inside a confederation.
@@ -188,7 +188,7 @@ func (p ASPath) Prepend(asn uint32, count int) ASPath {
 	return ASPath(head) + p
 }
 
-// narrow returns the path with 2-byte numbers, and whether any did not fit.
+// narrow returns the path with 2-byte AS numbers, and whether any became AS_TRANS.
 func (p ASPath) narrow() (out []byte, lossy bool) {
 	for s := range p.segments() {
 		out = append(out, s.kind, byte(s.len()))

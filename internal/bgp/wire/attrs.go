@@ -1,6 +1,6 @@
-// Package wire turns BGP messages into plain values and back. It keeps no
-// state about routes and does no I/O. GoBGP's codecs do the work wherever they
-// are right and fast enough; what is read here instead says why.
+// Package wire turns BGP messages into plain values and back. It keeps no state about
+// routes and does no I/O. It uses GoBGP's codecs wherever they are correct and fast
+// enough. Where it does not, a comment gives the reason.
 package wire
 
 import (
@@ -10,7 +10,7 @@ import (
 	"strings"
 )
 
-// DefaultLocalPref is that of a route that has none.
+// DefaultLocalPref is the LOCAL_PREF of a route that has none.
 const DefaultLocalPref = 100
 
 // Attrs are a path's attributes. They are comparable.

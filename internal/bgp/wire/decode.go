@@ -84,8 +84,9 @@ func (p *parsed) widen() {
 	}
 }
 
-// multiprotocol takes apart MP_REACH_NLRI or MP_UNREACH_NLRI, and fails if it
-// cannot tell the family. GoBGP's codec makes several objects of each prefix.
+// multiprotocol parses MP_REACH_NLRI or MP_UNREACH_NLRI, and fails if it cannot tell
+// the family. GoBGP's codec is not used, because it allocates several objects a
+// prefix.
 func (d *Decoder) multiprotocol(p *parsed, kind gobgp.BGPAttrType, v []byte) bool {
 	reach := kind == gobgp.BGP_ATTR_TYPE_MP_REACH_NLRI
 	// A RIB entry keeps only the next hop and its length (RFC 6396 §4.3.4).
@@ -142,7 +143,8 @@ func (d *Decoder) attribute(p *parsed, kind gobgp.BGPAttrType, whole, value []by
 		return errLength
 	}
 
-	// GoBGP is stricter about flags than RFC 7606 §3, so it is shown the usual ones.
+	// GoBGP is stricter about flags than RFC 7606 §3, so it gets a copy with the
+	// standard flags.
 	var scratch [64]byte
 	whole = append(scratch[:0], whole...)
 	whole[0] = flags&flagExtended | byte(gobgp.PathAttrFlags[kind])
@@ -159,7 +161,8 @@ func (d *Decoder) attribute(p *parsed, kind gobgp.BGPAttrType, whole, value []by
 func (d *Decoder) take(p *parsed, attr gobgp.PathAttributeInterface, value []byte) error {
 	switch a := attr.(type) {
 	case *gobgp.PathAttributeOrigin:
-		if p.Origin = a.Value; a.Value > gobgp.BGP_ORIGIN_ATTR_TYPE_INCOMPLETE {
+		p.Origin = a.Value
+		if a.Value > gobgp.BGP_ORIGIN_ATTR_TYPE_INCOMPLETE {
 			return errors.New("undefined value")
 		}
 	case *gobgp.PathAttributeNextHop:

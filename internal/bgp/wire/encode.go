@@ -106,9 +106,10 @@ func (e Encoder) room(a Encoded) int {
 	if e.Family == IPv4 {
 		return room
 	}
-	// The attribute's head, with a second byte of length only where that is needed.
+	// The attribute's header has a second length byte only if the value needs it.
 	head := len(e.multiprotocolHead(a))
-	if room -= 3 + head; head+room > 255 {
+	room -= 3 + head
+	if head+room > 255 {
 		room--
 	}
 	return room

@@ -41,7 +41,8 @@ func ParseNotification(body []byte) error {
 	}
 	n, data := &notified{code: m.ErrorCode, subcode: m.ErrorSubcode}, m.Data
 	// A Hard Reset wraps the real reason (RFC 8538 §3.1).
-	if n.hard = n.is(gobgp.BGP_ERROR_SUB_HARD_RESET); n.hard && len(data) >= 2 {
+	n.hard = n.is(gobgp.BGP_ERROR_SUB_HARD_RESET)
+	if n.hard && len(data) >= 2 {
 		n.code, n.subcode, data = data[0], data[1], data[2:]
 	}
 	// An operator may add a message to these two (RFC 9003).

@@ -24,8 +24,8 @@ type Outcome struct {
 	Malformed error
 	// OtherFamily is set if it carried routes of a family that is not taken.
 	OtherFamily bool
-	// Broken are the families whose prefixes could not be told, so that none of
-	// their routes can be trusted (RFC 4760 §7). Fault is the reason.
+	// Broken are the families whose prefixes could not be parsed, so that none of their
+	// routes can be trusted (RFC 4760 §7). Fault is the reason.
 	Broken Families
 	Fault  error
 }
@@ -37,8 +37,7 @@ type Decoder struct {
 	// Families are those to take, and AddPath those with path identifiers.
 	Families, AddPath Families
 	AS4, External     bool
-	// File is set for what a router wrote down, which may lack attributes or
-	// have them in the short form of MRT.
+	// File is set for MRT input, which may lack attributes or abbreviate MP_REACH_NLRI.
 	File bool
 	// CacheSize is how many attributes are remembered, so that UPDATEs that
 	// repeat them need not be parsed.
@@ -67,9 +66,9 @@ func updateError(subcode uint8, format string, args ...any) error {
 	return gobgp.NewMessageError(gobgp.BGP_ERROR_UPDATE_MESSAGE_ERROR, subcode, nil, fmt.Sprintf(format, args...))
 }
 
-// Update appends the changes in the body of an UPDATE. An error means that not
-// even the families of its prefixes can be told, which ends a session. A next
-// hop may be of any family, or unset if it is of none.
+// Update appends the changes in the body of an UPDATE. An error means that not even
+// the families of its prefixes can be determined, which resets the session. A next hop
+// may be of either family, and is unset if it is no valid address.
 func (d *Decoder) Update(out []Change, body []byte) ([]Change, Outcome, error) {
 	withdrawn, rest, ok := cutField(body)
 	raw, announced, ok2 := cutField(rest)
@@ -81,8 +80,9 @@ func (d *Decoder) Update(out []Change, body []byte) ([]Change, Outcome, error) {
 		return out, Outcome{EndOfRIB: d.Families & IPv4.Only()}, nil
 	}
 	out = d.prefixes(out, &o, nlri{prefixes: withdrawn}, nil)
-	if a := d.cache[string(raw)]; a != nil || len(raw)+len(announced) == 0 {
-		out = d.prefixes(out, &o, nlri{prefixes: announced}, a)
+	cached := d.cache[string(raw)]
+	if cached != nil || len(raw)+len(announced) == 0 {
+		out = d.prefixes(out, &o, nlri{prefixes: announced}, cached)
 		return out, o, nil
 	}
 
@@ -102,7 +102,8 @@ func (d *Decoder) Update(out []Change, body []byte) ([]Change, Outcome, error) {
 		out = d.prefixes(out, &p.Outcome, p.reach, d.finish(&p, p.reach.nextHop, true))
 	}
 	// Some speakers mark the end with an empty MP_UNREACH_NLRI for IPv4 too.
-	if u := p.unreach; u.prefixes != nil && len(u.prefixes) == 0 && len(body) <= 11 {
+	u := p.unreach
+	if u.prefixes != nil && len(u.prefixes) == 0 && len(body) <= 11 {
 		p.EndOfRIB = u.family.Only()
 	}
 	return out, p.Outcome, nil
@@ -120,7 +121,7 @@ func (d *Decoder) Entry(f Family, raw []byte) (*Attrs, error) {
 	return d.finish(&p, p.NextHop, true), p.Malformed
 }
 
-// Forget frees the cache, as is worth doing once a table is in.
+// Forget frees the cache, which is worth doing once the initial table has arrived.
 func (d *Decoder) Forget() { d.cache = nil }
 
 func (d *Decoder) remember(raw []byte, a *Attrs) {

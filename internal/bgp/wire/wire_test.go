@@ -50,7 +50,8 @@ func TestMultiprotocolFaultsStayInTheirFamily(t *testing.T) {
 		for _, change := range changes {
 			got = append(got, change.Prefix.String()+" by "+change.Attrs.NextHop.String())
 		}
-		if want := strings.TrimSuffix("20.0.0.0/8 by 192.0.2.1, "+c.want, ", "); err != nil || strings.Join(got, ", ") != want || o.Broken != c.broken {
+		want := strings.TrimSuffix("20.0.0.0/8 by 192.0.2.1, "+c.want, ", ")
+		if err != nil || strings.Join(got, ", ") != want || o.Broken != c.broken {
 			t.Errorf("%s: %q, broken %b, error %v; want %s", c.name, got, o.Broken, err, want)
 		}
 	}
@@ -62,7 +63,8 @@ func TestAnUpdateIsFilledToItsLastByte(t *testing.T) {
 			e, prefix, longest := Encoder{Family: f, AS4: true, AddPath: addPath}, netip.MustParsePrefix(text[0]), 0
 			for size := 3950; size < 4100; size++ {
 				other := string(appendFlagged(nil, flagOptional|flagTransitive|flagPartial, 200, strings.Repeat("x", size)))
-				if a := e.Encode(&Attrs{NextHop: netip.MustParseAddr(text[1]), Other: other}); e.Fits(a, prefix) {
+				a := e.Encode(&Attrs{NextHop: netip.MustParseAddr(text[1]), Other: other})
+				if e.Fits(a, prefix) {
 					longest = len(e.AppendUpdates(nil, a, []Change{{Prefix: prefix}}))
 				}
 			}
@@ -99,7 +101,8 @@ const extendedOpen = "04 feb0 005a 0a000002 ff ff 0012 02 0006 0104 00020001 02 
 func TestAnOpenWithExtendedParameters(t *testing.T) {
 	ours := Open{ASN: 65000, RouterID: 1, HoldTime: time.Minute, Families: AllFamilies}
 	got, err := ours.Agree(unhex(extendedOpen), 65200)
-	if want := (Open{ASN: 65200, RouterID: 0x0a000002, HoldTime: time.Minute, AS4: true, Extended: true, Families: IPv6.Only()}); err != nil || got != want {
+	want := (Open{ASN: 65200, RouterID: 0x0a000002, HoldTime: time.Minute, AS4: true, Extended: true, Families: IPv6.Only()})
+	if err != nil || got != want {
 		t.Errorf("got %+v, %v; want %+v", got, err, want)
 	}
 	for keep := range len(unhex(extendedOpen)) {

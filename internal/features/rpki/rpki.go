@@ -115,7 +115,7 @@ func (v *validator) takeROAs() {
 		rejects = enforced.Rejects
 	}
 	for _, routes := range v.host.RIBs {
-		routes.SetBar(rejects)
+		routes.SetFilter(rejects)
 	}
 }
 
@@ -139,7 +139,7 @@ func (v *validator) countInvalid() {
 		c := &v.scans[i]
 		for end := min(c.next+scanSize, routes.Index().Last()+1); c.next < end; c.next++ {
 			for path := range routes.Paths(c.next) {
-				if routes.Bars(v.roas.Rejects, c.next, path) {
+				if routes.Rejects(v.roas.Rejects, c.next, path) {
 					c.counted++
 				}
 			}
@@ -179,7 +179,7 @@ func (v *validator) explain(e *component.Explain) {
 		prefix := netip.PrefixFrom(e.Address, bits).Masked()
 		at := routes.Index().Find(prefix)
 		for path := range routes.Paths(at) {
-			if routes.Bars(v.enforced.Rejects, at, path) {
+			if routes.Rejects(v.enforced.Rejects, at, path) {
 				e.Reason += fmt.Sprintf("; the route to %s from AS %d by %s is invalid by the ROAs, and is not used", prefix, path.OriginAS(), path.NextHop())
 				return
 			}

@@ -159,7 +159,8 @@ func TestOtherFormsOfAFile(t *testing.T) {
 		"big-endian": pcapFile(binary.BigEndian, 101, nil, sent), "gzip": zipped.Bytes(), "simple block": simple,
 	} {
 		out, _ := rewrite(t, file, translating()["ipip"])
-		if out = wireshark(t, out, "editcap", "-F", "pcap", "in", "-"); !bytes.HasSuffix(out, inCore) {
+		out = wireshark(t, out, "editcap", "-F", "pcap", "in", "-")
+		if !bytes.HasSuffix(out, inCore) {
 			t.Errorf("%s became %x", name, out)
 		}
 	}
@@ -244,7 +245,8 @@ func TestWiresharkDissector(t *testing.T) {
 	if got := dissect("-o", "asnfwd.port:7000"); !strings.HasSuffix(got, "1\n8,udp,11.0.254.176,origin,65200,203.0.113.1,7000,3000,\n") {
 		t.Errorf("with another port, got\n%s", got)
 	}
-	if got := dissect("-o", "asnfwd.range:240.0.0.0/4"); got != "6,ipip,240.0.0.7,origin,7,203.0.113.1,3000,,\n" {
+	got := dissect("-o", "asnfwd.range:240.0.0.0/4")
+	if got != "6,ipip,240.0.0.7,origin,7,203.0.113.1,3000,,\n" {
 		t.Errorf("with another range, got\n%s", got)
 	}
 }

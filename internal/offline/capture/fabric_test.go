@@ -26,7 +26,8 @@ func TestTheDissectorReadsLabels(t *testing.T) {
 ;;1;1;
 ;;;1;
 `
-	if got := string(wireshark(t, file, "tshark", append(args, "-e", "ip.dst")...)); got != want {
+	got := string(wireshark(t, file, "tshark", append(args, "-e", "ip.dst")...))
+	if got != want {
 		t.Errorf("got\n%swant\n%s", got, want)
 	}
 }

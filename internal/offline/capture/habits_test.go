@@ -37,10 +37,12 @@ func TestFieldsLeftToTheNetworkCard(t *testing.T) {
 			if !bytes.Equal(got, want) || summary.Offloaded != 1 || len(summary.Remarks()) != 1 {
 				t.Errorf("%s, zeros at %v: %+v", format, fields, summary)
 			}
-			if got, _ = rewrite(t, snapped(file, 64), work); !bytes.HasPrefix(want[firstFrame:], got[firstFrame:]) {
+			got, _ = rewrite(t, snapped(file, 64), work)
+			if !bytes.HasPrefix(want[firstFrame:], got[firstFrame:]) {
 				t.Errorf("%s, zeros at %v and a short snapshot: %x", format, fields, got)
 			}
-			if got, _ = rewrite(t, rawFile(zeroed(want[firstFrame:], fields...)), restoring); !bytes.Equal(got, rawFile(whole)) {
+			got, _ = rewrite(t, rawFile(zeroed(want[firstFrame:], fields...)), restoring)
+			if !bytes.Equal(got, rawFile(whole)) {
 				t.Errorf("%s, zeros at %v in the core: %x", format, fields, got[:100])
 			}
 		}
@@ -49,13 +51,15 @@ func TestFieldsLeftToTheNetworkCard(t *testing.T) {
 		huge := slices.Concat(zeroed(whole, atLength), bytes.Repeat([]byte{7}, 100_000))
 		sample.Seal(huge)
 		inCore, there := rewrite(t, rawFile(huge), work)
-		if plain, back := rewrite(t, inCore, restoring); there.Translated != 1 || !bytes.Equal(plain, rawFile(huge)) {
+		plain, back := rewrite(t, inCore, restoring)
+		if there.Translated != 1 || !bytes.Equal(plain, rawFile(huge)) {
 			t.Errorf("%s, over 64 KiB: %+v, then %+v", format, there, back)
 		}
 	}
 	wrong := slices.Clone(whole)
 	wrong[atChecksum]++
-	if _, summary := rewrite(t, rawFile(wrong), translating()["ipip"]); summary.Reasons["drop_malformed"] != 1 {
+	_, summary := rewrite(t, rawFile(wrong), translating()["ipip"])
+	if summary.Reasons["drop_malformed"] != 1 {
 		t.Errorf("a checksum that is wrong and not 0: %+v", summary)
 	}
 }
@@ -83,7 +87,8 @@ func TestAnInterfaceOfAnotherTypeIsCopied(t *testing.T) {
 		size := uint32(len(packet))
 		file = slices.Concat(file, words(order, blockInterface, 20, link<<16, 0, 20, blockEnhanced, 32+size, uint32(id), 0, 0, size, size), packet, words(order, 32+size))
 	}
-	if _, summary := rewrite(t, file, translating()["ipip"]); summary.Translated != 1 || summary.Reasons[otherLinkType] != 1 {
+	_, summary := rewrite(t, file, translating()["ipip"])
+	if summary.Translated != 1 || summary.Reasons[otherLinkType] != 1 {
 		t.Errorf("%+v", summary)
 	}
 }
@@ -93,7 +98,8 @@ func TestLinkFieldsFollowThePacket(t *testing.T) {
 	frame := slices.Concat(make([]byte, 12), []byte{0x88, 0x64, 0x11, 0, 0, 1, 0, byte(len(packet) + 2), 0, 0x21}, packet)
 	frame = binary.LittleEndian.AppendUint32(frame, crc32.ChecksumIEEE(frame))
 	out, _ := rewrite(t, pcapFile(binary.LittleEndian, linkEthernet, nil, frame), translating()["ipip"])
-	if got := out[firstFrame:]; len(got) != len(frame)+20 || got[19] != frame[19]+20 || !hasFCS(got) {
+	got := out[firstFrame:]
+	if len(got) != len(frame)+20 || got[19] != frame[19]+20 || !hasFCS(got) {
 		t.Errorf("PPPoE with a check sequence became %x", got)
 	}
 }

@@ -39,10 +39,12 @@ func TestBothFamiliesInOneCapture(t *testing.T) {
 	}
 	file := rawFile(packets...)
 	inCore, there := rewrite(t, file, translate)
-	if plain, back := rewrite(t, inCore, restore); there.Translated < 150 || back.Restored != there.Translated || !bytes.Equal(plain, file) {
+	plain, back := rewrite(t, inCore, restore)
+	if there.Translated < 150 || back.Restored != there.Translated || !bytes.Equal(plain, file) {
 		t.Errorf("%+v, then %+v", there, back)
 	}
-	if _, off := rewrite(t, file, translating()["ipip"]); off.Translated > 100 || off.Reasons[notIPv4] < 100 {
+	_, off := rewrite(t, file, translating()["ipip"])
+	if off.Translated > 100 || off.Reasons[notIPv4] < 100 {
 		t.Errorf("with IPv6 off: %+v", off)
 	}
 }
@@ -56,7 +58,8 @@ func TestIPv6AsItIsReallyCaptured(t *testing.T) {
 	}
 	huge := rawFile(slices.Concat(zeroed(whole, atPayloadLength), bytes.Repeat([]byte{7}, 100_000)))
 	inCore, there := rewrite(t, huge, translate)
-	if plain, back := rewrite(t, inCore, restore); there.Translated != 1 || !bytes.Equal(plain, huge) {
+	plain, back := rewrite(t, inCore, restore)
+	if there.Translated != 1 || !bytes.Equal(plain, huge) {
 		t.Errorf("over 64 KiB: %+v, then %+v", there, back)
 	}
 
@@ -89,7 +92,8 @@ func TestWiresharkDissectorInIPv6(t *testing.T) {
 	if got := dissect(); got != want {
 		t.Errorf("got\n%swant\n%s", got, want)
 	}
-	if got := dissect("-o", "asnfwd.range6:2001:db8:0:b::/64"); got != "4,ipv6,2001:db8:0:b::7,origin,7,2001:db8:cb00:7101::1,3000,\n" {
+	got := dissect("-o", "asnfwd.range6:2001:db8:0:b::/64")
+	if got != "4,ipv6,2001:db8:0:b::7,origin,7,2001:db8:cb00:7101::1,3000,\n" {
 		t.Errorf("with another range, got\n%s", got)
 	}
 }

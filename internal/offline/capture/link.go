@@ -72,7 +72,8 @@ func skipShims(kind uint16, rest []byte) (_ uint16, _ []byte, pppoe bool) {
 			kind, rest = typed(rest, 2, 4)
 		case kind == etherMPLS && len(rest) >= 4:
 			bottom := rest[2]&1 != 0
-			if rest = rest[4:]; bottom {
+			rest = rest[4:]
+			if bottom {
 				kind, rest = byVersion(rest)
 			}
 		case kind == etherPPPoE && len(rest) >= pppoeHeader:
@@ -93,7 +94,8 @@ func typed(b []byte, at, size int) (uint16, []byte) {
 }
 
 func pppPayload(b []byte) (uint16, []byte) {
-	if protocol, rest := typed(b, 0, 2); protocol == 0x21 || protocol == 0x57 {
+	protocol, rest := typed(b, 0, 2)
+	if protocol == 0x21 || protocol == 0x57 {
 		return byVersion(rest)
 	}
 	return 0, nil

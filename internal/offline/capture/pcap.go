@@ -8,7 +8,7 @@ import (
 	"io"
 )
 
-// A pcap file is not read through pcapgo either. Importing that would fill
+// The package pcapgo is not used for pcap files, because importing it would fill
 // megabytes of decoder tables at every start of the daemon and of each command.
 const (
 	pcapHeader    = 24
@@ -28,7 +28,8 @@ const (
 // pcapOrder returns the byte order of a pcap file, or nil for another kind.
 func pcapOrder(header []byte) binary.ByteOrder {
 	for _, order := range []binary.ByteOrder{binary.LittleEndian, binary.BigEndian} {
-		if magic := order.Uint32(header); magic == magicMicroseconds || magic == magicNanoseconds {
+		magic := order.Uint32(header)
+		if magic == magicMicroseconds || magic == magicNanoseconds {
 			return order
 		}
 	}
@@ -41,7 +42,8 @@ func rewritePcap(in *bufio.Reader, out io.Writer, f *frames) error {
 		return err
 	}
 	order := pcapOrder(header)
-	if major, minor := order.Uint16(header[pcapAtVersion:]), order.Uint16(header[pcapAtVersion+2:]); major != pcapMajor || minor != pcapMinor {
+	major, minor := order.Uint16(header[pcapAtVersion:]), order.Uint16(header[pcapAtVersion+2:])
+	if major != pcapMajor || minor != pcapMinor {
 		return fmt.Errorf("the file is of pcap version %d.%d, which `editcap -F pcap` converts", major, minor)
 	}
 	// Some writers exceed their own snapshot length, and translating may too.

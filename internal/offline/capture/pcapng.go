@@ -111,7 +111,8 @@ func (s *section) rewrite(kind uint32, body []byte, f *frames) (uint32, []byte, 
 		}
 		original := s.order.Uint32(body)
 		captured := original
-		if snapshot := s.interfaces[0].snapshot; snapshot != 0 {
+		snapshot := s.interfaces[0].snapshot
+		if snapshot != 0 {
 			captured = min(original, snapshot)
 		}
 		return s.rewrite(blockEnhanced, append(words(s.order, 0, 0, 0, captured), body...), f)
@@ -139,5 +140,5 @@ func (s *section) rewritePacket(kind uint32, body []byte, f *frames) ([]byte, er
 	return slices.Concat(body[:atCaptured], lengths, frame, make([]byte, padding(len(frame))), options), nil
 }
 
-// padding returns what n lacks to be a multiple of 4.
+// padding returns the number of bytes that round n up to a multiple of 4.
 func padding(n int) int { return -n & 3 }

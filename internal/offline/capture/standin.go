@@ -34,12 +34,13 @@ const (
 	hugePacket = math.MaxUint16 - 256
 )
 
-// standIn is a captured packet as it would have been on the wire, so that a box
-// takes it. Only headers change, so any bytes do for what was not captured.
+// standIn is a captured packet rebuilt as it would have been on the wire, so that a
+// box accepts it. A box changes only headers, so zeros can replace what was not
+// captured.
 type standIn struct {
 	packet   []byte
 	captured int
-	// offloaded is set if fields were filled in for the network card.
+	// offloaded is set if fields that were left to the network card had to be filled in.
 	offloaded bool
 	// huge is set if the packet is only the start of the real one.
 	huge bool
@@ -47,7 +48,8 @@ type standIn struct {
 	headersCut bool
 }
 
-// newStandIn builds one in buf. The capture has ip, and lacks missing bytes.
+// newStandIn builds the packet in buf. ip is what was captured, and missing is the
+// number of bytes that were not.
 func newStandIn(buf, ip []byte, missing int) (s standIn) {
 	whole := len(ip) + missing
 	length := statedLength(ip)
@@ -58,18 +60,22 @@ func newStandIn(buf, ip []byte, missing int) (s standIn) {
 	s.captured = copy(s.packet, ip)
 	clear(s.packet[s.captured:])
 	s.headersCut = s.captured < min(headersLength(s.packet), len(s.packet))
-	if s.offloaded = fillIn(s.packet); s.offloaded {
-		if n := headerLength(s.packet); fillIn(tunneled(s.packet)) && isOverUDP(s.packet, n) {
+	s.offloaded = fillIn(s.packet)
+	if s.offloaded {
+		n := headerLength(s.packet)
+		if fillIn(tunneled(s.packet)) && isOverUDP(s.packet, n) {
 			binary.BigEndian.PutUint16(s.packet[n+udpAtLength:], uint16(len(s.packet)-n))
 		}
 	}
-	if header := headerLength(s.packet); isICMP(s.packet) && header < s.captured {
-		balance(s.packet, header, s.captured)
+	header := headerLength(s.packet)
+	if isICMP(s.packet) && header < s.captured {
+		padToChecksum(s.packet, header, s.captured)
 	}
 	return s
 }
 
-// finish gives what the work made of a huge packet its length of 0 back.
+// finish sets the length fields of a huge packet back to 0 after it has been
+// rewritten.
 func (s standIn) finish(packet []byte) {
 	if !s.huge {
 		return
@@ -77,7 +83,7 @@ func (s standIn) finish(packet []byte) {
 	for _, h := range [][]byte{tunneled(packet), packet} {
 		if headerLength(h) > 0 {
 			clear(lengthField(h))
-			seal(h)
+			setChecksum(h)
 		}
 	}
 }
@@ -98,7 +104,8 @@ func lengthField(ip []byte) []byte {
 	return ip[atLength:][:2]
 }
 
-// statedLength returns that of the whole packet, or 0 if the header has none.
+// statedLength returns the packet's length according to its header, or 0 if that has
+// none.
 func statedLength(ip []byte) int {
 	n := int(binary.BigEndian.Uint16(lengthField(ip)))
 	if is6(ip) && (n > 0 || ip[atNextHeader] == noNextHeader) {
@@ -133,7 +140,8 @@ func headerLength(ip []byte) int {
 	if len(ip) < minIPv4 || ip[0]>>4 != 4 {
 		return 0
 	}
-	if n := int(ip[0]&0xf) * 4; n >= minIPv4 && n <= len(ip) {
+	n := int(ip[0]&0xf) * 4
+	if n >= minIPv4 && n <= len(ip) {
 		return n
 	}
 	return 0
@@ -166,14 +174,15 @@ func headersLength(ip []byte) int {
 		n = headerLength(ip) + icmpHeader
 		ip = ip[n:]
 	}
-	if inner := tunneled(ip); inner != nil {
+	inner := tunneled(ip)
+	if inner != nil {
 		n, ip = n+len(ip)-len(inner), inner
 	}
 	return n + max(headerLength(ip), least)
 }
 
-// fillIn does a network card's work on a header with 0 for its length, as under
-// segmentation offload, or for its checksum. It reports whether there was any.
+// fillIn sets a header's length or checksum if that is 0 because it was left to the
+// network card, as with segmentation offload. It reports whether it changed anything.
 func fillIn(ip []byte) bool {
 	n := headerLength(ip)
 	switch {
@@ -188,11 +197,11 @@ func fillIn(ip []byte) bool {
 	case binary.BigEndian.Uint16(ip[atChecksum:]) != 0 || checksum(ip[:n]) == 0:
 		return false
 	}
-	seal(ip)
+	setChecksum(ip)
 	return true
 }
 
-func seal(ip []byte) {
+func setChecksum(ip []byte) {
 	if is6(ip) {
 		return
 	}
@@ -200,12 +209,13 @@ func seal(ip []byte) {
 	binary.BigEndian.PutUint16(ip[atChecksum:], checksum(ip[:headerLength(ip)]))
 }
 
-// balance makes the zeros after the captured part of an ICMP message add up to
-// what the lost bytes did. The message then passes its checksum, and the new
-// checksum is the one that the whole message would get.
-func balance(packet []byte, header, captured int) {
+// padToChecksum changes the zeros after the captured part of an ICMP message so that
+// they add up to the same as the lost bytes. The message then passes its checksum, and
+// the new checksum is the one that the whole message would get.
+func padToChecksum(packet []byte, header, captured int) {
 	covered := packet[header:]
-	if n := len(covered); is6(packet) { // RFC 4443 section 2.3
+	n := len(covered)
+	if is6(packet) { // RFC 4443 section 2.3
 		covered = slices.Concat([]byte{byte(n >> 8), byte(n), 0, protocolICMPv6}, packet[atSource6:])
 	}
 	var sum [2]byte

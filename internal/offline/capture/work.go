@@ -15,7 +15,8 @@ import (
 func byFamily(boxes []translate.Box, work func(*translate.Box, []byte) ([]byte, translate.Counters)) Work {
 	return func(buf []byte) ([]byte, translate.Counters) {
 		for i := range boxes {
-			if b := &boxes[i]; b.Range.Addr().Is6() == is6(buf[translate.MaxHeadroom:]) {
+			b := &boxes[i]
+			if b.Range.Addr().Is6() == is6(buf[translate.MaxHeadroom:]) {
 				return work(b, buf[translate.MaxHeadroom-b.Headroom():])
 			}
 		}
@@ -68,8 +69,8 @@ func Translating(c *config.Config, routes iter.Seq[fib.Route]) (Work, error) {
 	}), nil
 }
 
-// Table returns the table that a box would have for the family of a range, with
-// its Changes yet to take.
+// Table returns the table that a box would have for the family of a range. Its Changes
+// have not been collected yet.
 func Table(c *config.Config, r fib.Range, routes iter.Seq[fib.Route]) (*fib.Table, error) {
 	var core fib.CoreOptions
 	if c.RouteServer != nil {

@@ -14,12 +14,13 @@ type model struct {
 	drained []netip.Addr
 	nearest bool
 	entries []entry
-	// exits has, by hop, the best exit and then those that may be used as well.
-	// hops is its inverse.
+	// exits has, for each hop, the best exit and then the tied exits that may be used
+	// too. hops is its inverse.
 	exits [][]netip.Addr
 	hops  map[string]hop
-	// uses has each prefix's origin above the hop of its best exit. Sorting them at
-	// the end is faster on a large table than counting in a map.
+	// uses has a value for each prefix: its origin in the upper half, and the hop of its
+	// best exit in the lower. On a large table, sorting these is faster than counting in
+	// a map.
 	uses []uint64
 	key  []byte
 }
@@ -71,7 +72,7 @@ func (m *model) hopOf(exits []netip.Addr) hop {
 type originUse struct {
 	asn             uint32
 	prefixes, exits int
-	// most is how many use the exit that is used the most.
+	// most counts the prefixes at the origin's most used exit.
 	most int
 }
 
@@ -95,9 +96,9 @@ func (m *model) origins() []originUse {
 	return origins
 }
 
-// check goes the way of a packet for each prefix: the box's table gives a
-// locator, and the core's route to that gives the exit. If the two tables also
-// have the same prefixes, every address leaves as it does today.
+// check follows a packet for each prefix: the box's table gives a locator, and the
+// core's route to the locator gives the exit. If the plan and the model also have the
+// same prefixes, every address leaves by the same exit as today.
 func (p *Plan) check(want *model, progress *Progress) {
 	rest, r := want.entries, p.table.Range()
 	for e := range p.table.All() {
@@ -115,7 +116,8 @@ func (p *Plan) check(want *model, progress *Progress) {
 		}
 		rest = rest[1:]
 		if r.Covers(e.Prefix) {
-			if p.InRange.add(e.Prefix); r.IsLocator(e.Prefix) {
+			p.InRange.add(e.Prefix)
+			if r.IsLocator(e.Prefix) {
 				p.Clashes.add(e.Prefix)
 			}
 		}

@@ -41,7 +41,8 @@ func formUpstream(host int) string {
 	for family, lan := range map[string]string{"ipv4": "10.1.0.", "ipv6": "fd00:1234:5678:9abc::"} {
 		config += "protocol static { " + family + ";\n"
 		for _, r := range formRoutes {
-			if attrs := map[int]string{11: r.a, 12: r.b}[host]; attrs != "" && strings.Contains(r.prefix, ":") == (family == "ipv6") {
+			attrs := map[int]string{11: r.a, 12: r.b}[host]
+			if attrs != "" && strings.Contains(r.prefix, ":") == (family == "ipv6") {
 				config += fmt.Sprintf("route %s blackhole { bgp_origin = ORIGIN_IGP; %s };\n", r.prefix, strings.ReplaceAll(attrs, "path", "bgp_path.prepend"))
 			}
 		}
@@ -156,7 +157,8 @@ router bgp 65000
 			for line := range strings.Lines(written(t, p.WriteTable) + written(t, p.Plan6.WriteTable)) {
 				table += strings.Join(strings.Fields(line)[:3], " ") + "\n"
 			}
-			if warnings := source.Warnings(); table != formTable || len(warnings) > 0 != strings.Contains(form.name, "appended") {
+			warnings := source.Warnings()
+			if table != formTable || len(warnings) > 0 != strings.Contains(form.name, "appended") {
 				return fmt.Errorf("%q\n%sfrom:\n%.3000q", warnings, table, dump)
 			}
 			return nil

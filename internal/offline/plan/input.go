@@ -189,11 +189,13 @@ func (s *Source) Warnings() []string {
 		if f.Error != "" {
 			lines = append(lines, fmt.Sprintf("%s: %s; using the %s before that", f.Name, f.Error, human.Count(f.Records, "record")))
 		}
-		if n := f.Skipped["malformed"]; n > 0 {
-			lines = append(lines, fmt.Sprintf("%s: left out %s", f.Name, human.Count(n, "malformed update")))
+		malformed := f.Skipped["malformed"]
+		if malformed > 0 {
+			lines = append(lines, fmt.Sprintf("%s: left out %s", f.Name, human.Count(malformed, "malformed update")))
 		}
 		for family := range wire.AllFamilies.All() {
-			if n := f.Skipped["no_"+strings.ToLower(family.String())+"_next_hop"]; n > 0 {
+			n := f.Skipped["no_"+strings.ToLower(family.String())+"_next_hop"]
+			if n > 0 {
 				lines = append(lines, fmt.Sprintf("%s: left out %s with no %v next hop", f.Name, human.Count(n, "route"), family))
 			}
 		}

@@ -8,8 +8,8 @@ import (
 	"sort"
 )
 
-// hop is where a prefix leads: one of the values below, or a number above them
-// for each exit and set of exits.
+// hop is where a prefix leads: one of the constants below, or from firstExit upward a
+// number for each exit and set of exits.
 type hop uint32
 
 const (
@@ -44,8 +44,8 @@ func (e entry) before(other entry) bool {
 // length. Addresses without a route keep having none, and the discard routes
 // that this takes are counted.
 //
-// This is ORTC (Draves, King, Venkatachary and Zill, 1999). Since only the
-// size is wanted, one walk up an implicit trie does for its three passes.
+// This is ORTC (Draves, King, Venkatachary and Zill, 1999). Since only the size is
+// needed, one walk up an implicit trie replaces its three passes.
 func aggregatedSize(table []entry) int {
 	var a aggregation
 	size := a.walk(table, 0, noRoute)
@@ -60,9 +60,9 @@ type aggregation struct {
 	merged []hop
 }
 
-// walk takes the entries of one subtree. It pushes the hops that the subtree
-// would best inherit, and returns how many routes it needs given one of those;
-// given any other it needs one more.
+// walk handles the entries of one subtree. It pushes the set of hops that the subtree
+// would best inherit, and returns how many routes it needs if it inherits one of them.
+// With any other hop it needs one more route.
 func (a *aggregation) walk(table []entry, depth uint8, inherited hop) int {
 	if len(table) > 0 && table[0].bits == depth {
 		inherited, table = table[0].hop, table[1:]

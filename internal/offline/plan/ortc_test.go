@@ -47,7 +47,8 @@ func TestAggregationFindsTheSmallestTable(t *testing.T) {
 				}
 			}
 		}
-		if got, want := aggregatedSize(table), smallestTable(leaves, noRoute, hops); got != want {
+		got, want := aggregatedSize(table), smallestTable(leaves, noRoute, hops)
+		if got != want {
 			t.Fatalf("%v aggregates to %d routes, want %d", table, got, want)
 		}
 	}
@@ -56,7 +57,8 @@ func TestAggregationFindsTheSmallestTable(t *testing.T) {
 func TestAggregationJoinsHostRoutes(t *testing.T) {
 	for _, pair := range [][2]string{{"255.255.255.254/32", "255.255.255.255/32"}, {"2001:db8::2/128", "2001:db8::3/128"}} {
 		table := []entry{newEntry(netip.MustParsePrefix(pair[0]), firstExit), newEntry(netip.MustParsePrefix(pair[1]), firstExit)}
-		if got := aggregatedSize(table); got != 1 {
+		got := aggregatedSize(table)
+		if got != 1 {
 			t.Errorf("%s aggregate to %d routes, want 1", pair, got)
 		}
 	}

@@ -29,8 +29,7 @@ type Settings struct {
 	ROAs *roa.Table
 }
 
-// Plan is the table of IPv4 with its locators in place, and through Plan6 that
-// of IPv6.
+// Plan is the IPv4 table with its locators in place. Plan6 is the same for IPv6.
 type Plan struct {
 	Report
 	Plan6 *Plan
@@ -88,7 +87,8 @@ func makeFamily(source *Source, s Settings, r fib.Range, progress *Progress) (*P
 	return p, nil
 }
 
-// fillCore announces the locators, and tries the other choice of exits on the way.
+// fillCore announces the locators. It also counts the routes that the other setting of
+// `exits` would need.
 func (p *Plan) fillCore(options fib.CoreOptions) error {
 	ways := map[way]*way{}
 	follow := func(o fib.CoreOptions) error {
@@ -100,7 +100,8 @@ func (p *Plan) fillCore(options fib.CoreOptions) error {
 			if ways[to] == nil {
 				ways[to] = new(to)
 			}
-			if p.core[r.Locator] = ways[to]; !r.Exit.IsValid() {
+			p.core[r.Locator] = ways[to]
+			if !r.Exit.IsValid() {
 				delete(p.core, r.Locator)
 			}
 		}
@@ -175,7 +176,8 @@ func (p *Plan) WriteTable(w io.Writer) error {
 			line = strconv.AppendUint(line, uint64(e.Origin), 10)
 		}
 		for _, a := range [...]netip.Addr{e.Exit, e.Locator} {
-			if line = append(line, '\t'); a.IsValid() {
+			line = append(line, '\t')
+			if a.IsValid() {
 				line = a.AppendTo(line)
 			} else {
 				line = append(line, '-')

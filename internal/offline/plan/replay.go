@@ -28,7 +28,8 @@ func Replay(ctx context.Context, dump *mrt.Dump, o speaker.Options, out io.Write
 	var tables []*rib.Table
 	var prefixes [wire.NumFamilies]int
 	for f := range wire.AllFamilies.All() {
-		if prefixes[f] = dump.Len(f); prefixes[f] > 0 {
+		prefixes[f] = dump.Len(f)
+		if prefixes[f] > 0 {
 			tables = append(tables, dump.Table(f))
 		}
 	}
@@ -64,8 +65,10 @@ func Replay(ctx context.Context, dump *mrt.Dump, o speaker.Options, out io.Write
 		for f := range n.Families.All() {
 			taken += prefixes[f]
 		}
-		if sent := n.Total().Sent; n.Sessions > served && n.State == "established" && sent+int(n.Unsent) >= taken {
-			if served = n.Sessions; taken < total {
+		sent := n.Total().Sent
+		if n.Sessions > served && n.State == "established" && sent+int(n.Unsent) >= taken {
+			served = n.Sessions
+			if taken < total {
 				o.Log.Warn("the speaker takes only one address family, so the other is left out", "prefixes", total-taken)
 			}
 			fmt.Fprintf(out, "announced %s to %s; they stay until this is stopped\n", human.Count(sent, "prefix"), to.Address)

@@ -62,14 +62,15 @@ func validate(routes *rib.Table, roas *roa.Table) *Validation {
 			case roa.NotFound:
 				v.NotFound++
 			case roa.Invalid:
-				if v.Invalid++; v.Invalid <= listed {
+				v.Invalid++
+				if v.Invalid <= listed {
 					v.Rejected = append(v.Rejected, Rejected{prefix, path.OriginAS(), path.NextHop()})
 				}
 				affected[at] = affected[at] || i == 0
 			}
 		}
 	}
-	for routes.SetBar(roas.Rejects); routes.Busy(); {
+	for routes.SetFilter(roas.Rejects); routes.Busy(); {
 		routes.Work()
 	}
 	// outermost is the last usable prefix that lies in no other.

@@ -13,7 +13,8 @@ func (p *Plan) describe(source *Source, s Settings, r fib.Range) {
 	p.Files, p.Peers = source.Files, []Peer{}
 	p.Partial = slices.ContainsFunc(p.Files, func(f File) bool { return f.Error != "" })
 	for _, peer := range source.Dump.Peers() {
-		if routes := peer.Routes[wire.FamilyOf(r.Prefix().Addr())]; routes > 0 {
+		routes := peer.Routes[wire.FamilyOf(r.Prefix().Addr())]
+		if routes > 0 {
 			p.Peers = append(p.Peers, Peer{peer.Address, peer.ASN, routes})
 		}
 	}
@@ -63,7 +64,10 @@ func (p *Plan) surveyExits(want *model, r fib.Range) {
 		}
 		if !best[e.Address] {
 			p.StandbyLocators++
-		} else if p.Exits++; p.Exits <= listed {
+			continue
+		}
+		p.Exits++
+		if p.Exits <= listed {
 			p.LargestExits = append(p.LargestExits, Exit{e.Address, e.Prefixes, e.Origins, e.Locator})
 		}
 	}

@@ -26,7 +26,7 @@ DURATION ?= 15m
 SEEDS ?= 200
 FUZZTIME ?= 10m
 
-.PHONY: build build-race released routers test-packages check test gate test-vm lint generate check-generated demo demo-fabric bench twin soak fuzz clean
+.PHONY: build build-race released routers test-packages check test gate test-vm lint generate check-generated reference demo demo-fabric bench twin soak fuzz clean
 
 build:
 	$(STATIC) $(GO) build -o bin/asnfwd ./cmd/asnfwd
@@ -85,6 +85,10 @@ GENERATED := xdp/*_bpf* internal/features/fabric/forward/*_bpf*
 generate:
 	@$(INSTALL_PACKAGES) $(BPF_PACKAGES)
 	$(STATIC) $(GO) generate ./xdp ./internal/features/fabric/forward
+
+# The generated pages of docs/reference. A test fails while they are stale.
+reference:
+	$(STATIC) $(GO) test -count=1 -run TestTheReferenceIsUpToDate ./cmd/asnfwd -args -rewrite-reference
 
 check-generated:
 	@before=$$(cat $(GENERATED) | cksum) && $(MAKE) --no-print-directory generate && \

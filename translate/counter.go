@@ -10,7 +10,7 @@ import (
 // its counters the same way.
 type Counter uint8
 
-// The counters. docs/internals/packets.md says what each one means and what to fix.
+// The counters. The table of their names, below, says what each one means.
 const (
 	Translated Counter = iota
 	Restored
@@ -58,34 +58,66 @@ const MaxCounters = 64
 func Known() Counters { return 1<<len(counterNames) - 1 }
 
 var counterNames = [...]string{
-	Translated:    "translated",
-	Restored:      "restored",
-	Plain:         "plain",
-	Fragmented:    "fragmented",
+	// translated counts packets that were translated to a locator.
+	Translated: "translated",
+	// restored counts translated packets that were restored.
+	Restored: "restored",
+	// plain counts packets that were forwarded untranslated, including those that were restored first.
+	Plain: "plain",
+	// fragmented counts packets that were fragmented so that they fit the core once translated.
+	Fragmented: "fragmented",
+	// icmp_rewritten counts ICMP errors about a translated packet that were rewritten for the host.
 	ICMPRewritten: "icmp_rewritten",
-	MSSClamped:    "mss_clamped",
-	HandedOver:    "handed_over",
+	// mss_clamped counts TCP SYNs whose maximum segment size was lowered.
+	MSSClamped: "mss_clamped",
+	// handed_over counts packets that the BPF program punted to the daemon, such as those with IP options or an
+	// unresolved next hop.
+	HandedOver: "handed_over",
 
+	// pass_multicast counts multicast and broadcast packets, which are left to the kernel.
 	PassMulticast: "pass_multicast",
-	PassLocal:     "pass_local",
+	// pass_local counts packets for the machine itself and link-local IPv6, which are left to the kernel.
+	PassLocal: "pass_local",
 
-	DropMalformed:        "drop_malformed",
-	DropMartian:          "drop_martian",
-	DropTTLExpired:       "drop_ttl_expired",
-	DropTooBig:           "drop_too_big",
-	DropCoreFragment:     "drop_core_fragment",
-	DropSourceMismatch:   "drop_source_mismatch",
-	DropRestoredLocal:    "drop_restored_local",
-	DropECN:              "drop_ecn",
-	DropShortQuote:       "drop_short_quote",
-	DropSameLocator:      "drop_same_locator",
+	// drop_malformed counts packets with a bad header, length or checksum, outer or inner.
+	DropMalformed: "drop_malformed",
+	// drop_martian counts packets from or to 0/8, 127/8 or ::/64, from a multicast address, or that were multicast
+	// or link-local once restored.
+	DropMartian: "drop_martian",
+	// drop_ttl_expired counts packets whose TTL or hop limit ran out at this box.
+	DropTTLExpired: "drop_ttl_expired",
+	// drop_too_big counts packets that could not be fragmented and had no room for the outer header. The sender is
+	// told.
+	DropTooBig: "drop_too_big",
+	// drop_core_fragment counts translated packets that a core router fragmented.
+	DropCoreFragment: "drop_core_fragment",
+	// drop_source_mismatch counts translated packets whose inner and outer source addresses differ.
+	DropSourceMismatch: "drop_source_mismatch",
+	// drop_restored_local counts packets that turned out to be for the box itself once they were restored.
+	DropRestoredLocal: "drop_restored_local",
+	// drop_ecn counts packets on which the core marked congestion, although the inner packet does not support ECN.
+	DropECN: "drop_ecn",
+	// drop_short_quote counts ICMP errors from the core that quote too little of a translated packet to be
+	// rewritten.
+	DropShortQuote: "drop_short_quote",
+	// drop_same_locator counts packets that the core brought to this box, and that this box would send to the same
+	// locator again.
+	DropSameLocator: "drop_same_locator",
+	// drop_locator_not_by_core counts packets whose locator is routed through an interface that is not a core
+	// port.
 	DropLocatorNotByCore: "drop_locator_not_by_core",
-	DropNoLocatorRoute:   "drop_no_locator_route",
-	DropPlainIntoRange:   "drop_plain_into_range",
-	DropBackToCore:       "drop_back_to_core",
-	DropDiscard:          "drop_discard",
-	DropCoreTooNarrow:    "drop_core_too_narrow",
-	DropNoRoute:          "drop_no_route",
+	// drop_no_locator_route counts packets for whose locator the kernel has no route. The sender is told.
+	DropNoLocatorRoute: "drop_no_locator_route",
+	// drop_plain_into_range counts untranslated packets for the locator range that match no prefix.
+	DropPlainIntoRange: "drop_plain_into_range",
+	// drop_back_to_core counts packets that came from the core and would return to it untranslated.
+	DropBackToCore: "drop_back_to_core",
+	// drop_discard counts packets for a prefix whose next hop is a discard route, as in blackholing.
+	DropDiscard: "drop_discard",
+	// drop_core_too_narrow counts IPv6 packets of 1280 bytes or less that had no room for the outer header.
+	DropCoreTooNarrow: "drop_core_too_narrow",
+	// drop_no_route counts untranslated packets for which the kernel has no route, or has a discard route.
+	DropNoRoute: "drop_no_route",
 }
 
 // String returns the name that status and metrics show.

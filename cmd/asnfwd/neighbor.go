@@ -29,9 +29,14 @@ func newNeighborCommand() *cobra.Command {
 		if err := d.ResetNeighbor(cmd.Context(), address); err != nil {
 			return err
 		}
-		return cli.Report(cmd, map[string]netip.Addr{"reset": address}, func(w io.Writer) {
+		return cli.Report(cmd, resetReply{Reset: address}, func(w io.Writer) {
 			fmt.Fprintln(w, "reset the session with", address)
 		})
 	}))
 	return cmd
+}
+
+//reference:json neighbor reset
+type resetReply struct {
+	Reset netip.Addr `json:"reset"` // the neighbor whose session was reset
 }

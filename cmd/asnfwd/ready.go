@@ -33,7 +33,7 @@ func newReadyCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return cli.Report(cmd, map[string]bool{"ready": true}, func(w io.Writer) { fmt.Fprintln(w, "ready") })
+		return cli.Report(cmd, readyReply{Ready: true}, func(w io.Writer) { fmt.Fprintln(w, "ready") })
 	})
 }
 
@@ -43,4 +43,9 @@ func askReady(ctx context.Context, d *control.Client) error {
 		return fmt.Errorf("not ready: %s", s.Waiting)
 	}
 	return err
+}
+
+//reference:json ready
+type readyReply struct {
+	Ready bool `json:"ready"` // always true, since the command fails otherwise
 }

@@ -64,7 +64,7 @@ func newCheckCommand() *cobra.Command {
 			return err
 		}
 		notes, warnings := cfg.Notes(), daemon.Warnings(cfg, features.All, !fileOnly)
-		return cli.Report(cmd, map[string]any{"file": path, "valid": true, "warnings": warnings, "notes": notes}, func(w io.Writer) {
+		return cli.Report(cmd, checkReply{File: path, Valid: true, Warnings: warnings, Notes: notes}, func(w io.Writer) {
 			fmt.Fprintln(w, path, "is valid")
 			for _, warning := range warnings {
 				fmt.Fprintln(w, "warning:", warning)
@@ -90,4 +90,12 @@ The table of box.firewall goes too, and the hosts inside are then unprotected.`,
 		}
 		return daemon.Cleanup(cfg, features.All, cmd.ErrOrStderr())
 	})
+}
+
+//reference:json check
+type checkReply struct {
+	File     string   `json:"file"`     // the file that was checked
+	Notes    []string `json:"notes"`    // reminders, such as that a sidecar must be passive
+	Valid    bool     `json:"valid"`    // always true, since an invalid file is an error
+	Warnings []string `json:"warnings"` // settings that are probably wrong
 }

@@ -19,14 +19,17 @@ func newVersionCommand() *cobra.Command {
 		Short: "Print the version",
 		Args:  cli.Operands(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			v := struct {
-				Version  string `json:"version"`
-				Go       string `json:"go"`
-				Platform string `json:"platform"`
-			}{version.String(), runtime.Version(), runtime.GOOS + "/" + runtime.GOARCH}
+			v := versionReply{version.String(), runtime.Version(), runtime.GOOS + "/" + runtime.GOARCH}
 			return cli.Report(cmd, v, func(w io.Writer) {
 				fmt.Fprintf(w, "asnfwd %s (%s, %s)\n", v.Version, v.Go, v.Platform)
 			})
 		},
 	})
+}
+
+//reference:json version
+type versionReply struct {
+	Version  string `json:"version"`  // the version of asnfwd
+	Go       string `json:"go"`       // the version of Go that built it
+	Platform string `json:"platform"` // the operating system and the architecture
 }

@@ -21,26 +21,45 @@ const (
 func (l loader) readBox(section Value) *Box {
 	b := &Box{Format: "ipip", Protocol: 254, Datapath: "auto", ProbeInterval: 300 * time.Millisecond}
 	l.readOwn(section, Keys{
-		"edge":   func(v Value) { b.Edge = v.Ports(b.Core) },
-		"core":   func(v Value) { b.Core = v.Ports(b.Edge) },
+		// box.edge: The interfaces that face hosts, customers and upstreams. Required.
+		"edge": func(v Value) { b.Edge = v.Ports(b.Core) },
+		// box.core: The interfaces that face the core. Required.
+		"core": func(v Value) { b.Core = v.Ports(b.Edge) },
+		// box.format: How IPv4 packets are translated: `ipip`, `udp` or `option`. Every box restores all three.
+		// `key` or `stack` puts the box in the fabric. Default: `ipip`.
 		"format": func(v Value) { b.Format = v.Choice("ipip", "udp", "option", "key", "stack") },
-		"port":   func(v Value) { b.Port = uint16(v.Number(1, math.MaxUint16)) },
+		// box.port: The destination port of the `udp` format. It must be the same on every box. Default: `6080`.
+		"port": func(v Value) { b.Port = uint16(v.Number(1, math.MaxUint16)) },
+		// box.protocol: The IP protocol of the `ipip` format: 254, or 4, which ordinary routers can decapsulate.
+		// Default: `254`.
 		"protocol": func(v Value) {
 			if v.Choice("254", "4") == "4" {
 				b.Protocol = 4
 			}
 		},
+		// box.datapath: `auto`, `xdp`, `tc` or `tun`. Default: `auto`.
 		"datapath": func(v Value) { b.Datapath = v.Choice("auto", "xdp", "tc", "tun") },
+		// box.core_mtu: The MTU of the narrowest link in the core, if that is narrower than the core ports.
+		// Default: the core ports' MTU.
 		"core_mtu": func(v Value) {
 			if v.Word() != "0" {
 				b.CoreMTU = int(v.Number(minCoreMTU, math.MaxUint16))
 			}
 		},
-		"clamp_mss":      func(v Value) { b.ClampMSS = v.Boolean() },
-		"persist":        func(v Value) { b.Persist = v.Boolean() },
+		// box.clamp_mss: Lower the MSS in TCP SYNs to fit the core, for hosts that do not receive ICMP errors.
+		// Default: `false`.
+		"clamp_mss": func(v Value) { b.ClampMSS = v.Boolean() },
+		// box.persist: On `xdp` and `tc`, keep forwarding after the daemon is stopped. Default: `false`.
+		"persist": func(v Value) { b.Persist = v.Boolean() },
+		// box.probe_interval: The time between ARP or neighbor probes of an exit behind an edge port, or 0 for no
+		// probes. Default: `300ms`.
 		"probe_interval": func(v Value) { b.ProbeInterval = v.DurationOrOff(10*time.Millisecond, time.Hour) },
-		"native":         func(v Value) { b.Native = l.prefixes(v) },
-		"static":         func(v Value) { b.Static = l.readStatic(v) },
+		// box.native: Prefixes that are never translated, besides the box's connected and IGP routes. Default:
+		// none. Reloadable.
+		"native": func(v Value) { b.Native = l.prefixes(v) },
+		// box.static: Prefixes to translate without BGP, each with its origin AS, as in `{203.0.113.0/24: 65200}`.
+		// Default: none. Reloadable.
+		"static": func(v Value) { b.Static = l.readStatic(v) },
 	})
 	if len(b.Edge) == 0 {
 		section.At("edge").Failf("no edge port; name the interfaces toward plain IP, as in \"edge: [eth0]\"")

@@ -74,32 +74,50 @@ func Parse(data []byte, dir string, sections ...Section) (*Config, error) {
 
 func (l loader) readTop(top Value) {
 	l.readOwn(top, Keys{
-		"name":           func(v Value) { l.Name = v.Name() },
-		"asn":            func(v Value) { l.ASN = v.speakerASN() },
-		"router_id":      func(v Value) { l.RouterID = v.routerID() },
+		// name: The name of this box or relay in the fabric and in `asnfwd names`. It must be unique, and have no
+		// blanks or commas. Default: `router_id`.
+		"name": func(v Value) { l.Name = v.Name() },
+		// asn: Your AS number. It is needed wherever the daemon speaks BGP.
+		"asn": func(v Value) { l.ASN = v.speakerASN() },
+		// router_id: The BGP identifier, written as an IPv4 address. It is needed wherever the daemon speaks BGP.
+		"router_id": func(v Value) { l.RouterID = v.routerID() },
+		// locator_prefix: The IPv4 locator range, from a /4 to a /12. It must be the same throughout the network.
+		// Default: `11.0.0.0/8`.
 		"locator_prefix": func(v Value) { l.Range = Parsed(v, ParseRange) },
+		// locator_prefix6: The IPv6 locator range, a /64 such as `fd0b::/64`. Setting it turns IPv6 on, and keys
+		// that take a prefix or an exit then take either family. Default: off.
 		"locator_prefix6": func(v Value) {
 			if !v.Off() {
 				l.Range6 = Parsed(v, ParseRange6)
 			}
 		},
+		// control_socket: The socket by which commands reach the daemon. Its directory is created if necessary.
+		// Default: `/run/asnfwd/control.sock`.
 		"control_socket": func(v Value) {
 			l.ControlSocket = l.path(v)
 			if len(l.ControlSocket) > maxSocketPath {
 				v.Failf("%s is longer than the %d bytes that a socket's path may have; choose a shorter one", Quote(l.ControlSocket), maxSocketPath)
 			}
 		},
+		// state_dir: The directory for state that survives a restart, such as drains and pins. It is created when
+		// it is first needed. Default: `/var/lib/asnfwd`.
 		"state_dir": func(v Value) { l.StateDir = l.path(v) },
+		// http: The address and port for metrics and health checks, such as `127.0.0.1:9179`. Default: off.
 		"http": func(v Value) {
 			if v.kind != empty && !v.Off() {
 				l.HTTP = Parsed(v, ParseHostPort)
 			}
 		},
-		"log_level":    func(v Value) { l.LogLevel = v.Choice("debug", "info", "warn", "error") },
-		"log_format":   func(v Value) { l.LogFormat = v.Choice("text", "json") },
+		// log_level: `debug`, `info`, `warn` or `error`. Default: `info`. Reloadable.
+		"log_level": func(v Value) { l.LogLevel = v.Choice("debug", "info", "warn", "error") },
+		// log_format: `text` or `json`. Default: `text`.
+		"log_format": func(v Value) { l.LogFormat = v.Choice("text", "json") },
+		// route_server: This section makes the daemon a route server, even if it is empty.
 		"route_server": readLater,
-		"box":          readLater,
-		"bgp":          readLater,
+		// box: This section makes the daemon a box.
+		"box": readLater,
+		// bgp: This section lists the BGP neighbors and sets the timers.
+		"bgp": readLater,
 	})
 	if top.Has("route_server") {
 		l.RouteServer = l.readRouteServer(top.At("route_server"))
@@ -140,16 +158,25 @@ func (l loader) readBGP(section Value) {
 	b.Listen = netip.AddrPortFrom(netip.IPv4Unspecified(), bgpPort)
 	var neighbors []Value
 	l.readOwn(section, Keys{
+		// bgp.listen: The address and port to accept sessions on. With `"off"`, the daemon opens every session
+		// itself, and can run beside another BGP daemon. Default: `0.0.0.0:179`.
 		"listen": func(v Value) {
 			b.Listen = netip.AddrPort{}
 			if !v.Off() {
 				b.Listen = Parsed(v, parseListen)
 			}
 		},
+		// bgp.startup_wait: The longest time that a starting daemon waits for its feeds' complete tables. Default:
+		// `60s`.
 		"startup_wait": func(v Value) { b.StartupWait = v.Duration(0, time.Hour) },
+		// bgp.restart_time: How long neighbors are asked to keep this daemon's routes while it restarts. It must
+		// be longer than `startup_wait`, and at most 4095s. Default: `startup_wait` + 60s.
 		"restart_time": func(v Value) { b.RestartTime = v.Duration(time.Second, maxRestartTime) },
-		"stale_time":   func(v Value) { b.StaleTime = v.Duration(0, 30*day) },
-		"neighbors":    func(v Value) { neighbors = v.Items() },
+		// bgp.stale_time: How long a box keeps its routes after it has lost its route servers. A route server asks
+		// the same of routers that have long-lived graceful restart. Default: `10m`.
+		"stale_time": func(v Value) { b.StaleTime = v.Duration(0, 30*day) },
+		// bgp.neighbors: The list of neighbors. Connections from any other address are refused. Reloadable.
+		"neighbors": func(v Value) { neighbors = v.Items() },
 	})
 	v := section.At("restart_time")
 	if !section.Has("restart_time") {

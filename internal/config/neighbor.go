@@ -16,28 +16,67 @@ const maxPassword = 80
 func (l loader) readNeighbor(entry Value) Neighbor {
 	n := Neighbor{Port: bgpPort, HoldTime: 90 * time.Second}
 	l.readOwn(entry, Keys{
-		"address":       func(v Value) { n.Address = l.unicast(v) },
-		"asn":           func(v Value) { n.ASN = v.speakerASN() },
-		"role":          func(v Value) { l.readRoles(v, &n) },
-		"port":          func(v Value) { n.Port = uint16(v.Number(1, math.MaxUint16)) },
+		// bgp.neighbors.address: The neighbor's address. Each address may have only one entry. Required.
+		// Reloadable.
+		"address": func(v Value) { n.Address = l.unicast(v) },
+		// bgp.neighbors.asn: The neighbor's AS number. Your own makes the session iBGP. Required. Reloadable.
+		"asn": func(v Value) { n.ASN = v.speakerASN() },
+		// bgp.neighbors.role: `feed`, `core`, `[feed, core]`, `box` or `relay`. A route server needs it for every
+		// neighbor. A box or a relay has only feeds, which are its route servers. Reloadable.
+		"role": func(v Value) { l.readRoles(v, &n) },
+		// bgp.neighbors.port: The TCP port to connect to. Default: `179`. Reloadable.
+		"port": func(v Value) { n.Port = uint16(v.Number(1, math.MaxUint16)) },
+		// bgp.neighbors.local_address: The address to connect from. Default: the kernel's choice. Reloadable.
 		"local_address": func(v Value) { n.LocalAddress = l.unicast(v) },
-		"passive":       func(v Value) { n.Passive = v.Boolean() },
-		"password":      func(v Value) { n.Password = v.checkPassword(v.verbatim()) },
+		// bgp.neighbors.passive: Never connect, but wait for the neighbor to do so. Default: `false`. Reloadable.
+		"passive": func(v Value) { n.Passive = v.Boolean() },
+		// bgp.neighbors.password: The TCP MD5 key, of up to 80 bytes. Quote it if it has punctuation. No command
+		// but `router-config` shows it. Reloadable.
+		"password": func(v Value) { n.Password = v.checkPassword(v.verbatim()) },
+		// bgp.neighbors.password_file: A file that holds the password. It is read again at each reload.
+		// Reloadable.
 		"password_file": func(v Value) { n.Password = l.readPasswordFile(v) },
-		"multihop":      func(v Value) { n.Multihop = v.ttl() },
-		"local_pref":    func(v Value) { n.LocalPref = new(uint32(v.Number(0, math.MaxUint32))) },
-		"max_prefixes":  func(v Value) { n.MaxPrefixes = int(v.Number(0, math.MaxInt32)) },
-		// RFC 4271, section 4.2: zero, or at least three seconds.
+		// bgp.neighbors.multihop: The TTL of an eBGP session, or `true` for 255. Default: off. Reloadable.
+		"multihop": func(v Value) { n.Multihop = v.ttl() },
+		// bgp.neighbors.local_pref: The LOCAL_PREF to give all routes from this neighbor. Default: as received, or
+		// 100. Reloadable.
+		"local_pref": func(v Value) { n.LocalPref = new(uint32(v.Number(0, math.MaxUint32))) },
+		// bgp.neighbors.max_prefixes: The most prefixes to accept in each address family. A family that exceeds it
+		// is ignored, and the session closes when no family is left. That lasts until you run `asnfwd neighbor
+		// reset` or change the limit. Default: no limit. Reloadable.
+		"max_prefixes": func(v Value) { n.MaxPrefixes = int(v.Number(0, math.MaxInt32)) },
+		// bgp.neighbors.hold_time: The BGP hold time: at least 3s, or 0 for no keepalives. Default: `90s`.
+		// Reloadable.
 		"hold_time": func(v Value) {
+			// RFC 4271, section 4.2: zero, or at least three seconds.
 			n.HoldTime = v.DurationOrOff(3*time.Second, math.MaxUint16*time.Second).Truncate(time.Second)
 		},
-		"next_hop":          func(v Value) { l.readNextHops(v, &n) },
-		"import":            func(v Value) { n.Checks = readChecks(v) },
-		"families":          func(v Value) { n.Families = l.readFamilies(v) },
-		"export":            func(v Value) { n.Export = l.prefixes(v) },
-		"prepend":           func(v Value) { n.Prepend = int(v.Number(0, 32)) },
-		"communities":       func(v Value) { n.Communities, n.LargeCommunities = readCommunities(v) },
-		"customers":         func(v Value) { n.Customers, n.LargeCustomers = readCommunities(v) },
+		// bgp.neighbors.next_hop: The next hop of the routes announced to this feed: an address, or a list with
+		// one of each family. A route server that is not also a box needs it for every eBGP feed that it announces
+		// anything to. Set it to the edge address of the box that faces the feed. Default: the session's local
+		// address. Reloadable.
+		"next_hop": func(v Value) { l.readNextHops(v, &n) },
+		// bgp.neighbors.import: This section sets checks on the routes from a feed. Default: no checks.
+		// Reloadable.
+		"import": func(v Value) { n.Checks = readChecks(v) },
+		// bgp.neighbors.families: The address families that the session offers: `ipv4`, `ipv6` or both. Default:
+		// all that are on. Reloadable.
+		"families": func(v Value) { n.Families = l.readFamilies(v) },
+		// bgp.neighbors.export: A list of prefixes. The core's routes at or inside them are announced to this
+		// feed. Default: none. Reloadable.
+		"export": func(v Value) { n.Export = l.prefixes(v) },
+		// bgp.neighbors.prepend: How many extra copies of your AS to put on the routes sent to this neighbor, up
+		// to 32. Default: `0`. Reloadable.
+		"prepend": func(v Value) { n.Prepend = int(v.Number(0, 32)) },
+		// bgp.neighbors.communities: Communities to add to the routes sent to this neighbor: standard
+		// (`65000:100`), large (`65000:1:100`), `no-export`, `no-advertise`, `no-export-subconfed`, `no-peer`,
+		// `blackhole` or `graceful-shutdown`. Default: none. Reloadable.
+		"communities": func(v Value) { n.Communities, n.LargeCommunities = readCommunities(v) },
+		// bgp.neighbors.customers: The communities that mark a customer's route, on a neighbor with the role
+		// `[feed, core]`. Default: none. Reloadable.
+		"customers": func(v Value) { n.Customers, n.LargeCustomers = readCommunities(v) },
+		// bgp.neighbors.exchange_locators: This feed runs ASN-FWD too, so exchange origin locators with it.
+		// Default: `false`. Reloadable.
 		"exchange_locators": func(v Value) { n.ExchangeLocators = v.Boolean() },
 	})
 	if l.RouteServer == nil {

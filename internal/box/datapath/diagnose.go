@@ -14,14 +14,15 @@ import (
 )
 
 // Diagnosis is what a box would do on this machine.
+//
+//reference:json doctor
 type Diagnosis struct {
-	// Healthy is set if no finding is a warning or an error.
-	Healthy bool `json:"healthy"`
-	// Datapath is as in a status, and none if the box would not start.
+	Healthy bool `json:"healthy"` // true if no finding is a warning or an error
+	// Datapath is the slowest datapath among the ports, or none if the box would not start.
 	Datapath       string         `json:"datapath"`
-	DatapathReason string         `json:"datapath_reason,omitempty"`
-	Ports          []control.Port `json:"ports"`
-	Findings       ports.Findings `json:"findings"`
+	DatapathReason string         `json:"datapath_reason,omitempty"` // why that datapath would be chosen
+	Ports          []control.Port `json:"ports"`                     // the ports, as the box would set them up
+	Findings       ports.Findings `json:"findings"`                  // the result of each check
 }
 
 // Diagnose goes the way of Open as far as it can without changing anything.

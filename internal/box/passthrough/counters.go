@@ -35,8 +35,23 @@ const (
 const class6 = classes
 
 var classCounters = [classes]string{
-	"", "pass_arp", "pass_ipv6", "pass_vlan", "pass_other", "drop_malformed", "pass_multicast", "pass_local", "drop_ttl_expired",
-	"pass_other_host", "drop_martian",
+	// pass_arp counts ARP frames, which are left to the kernel.
+	classARP: "pass_arp",
+	// pass_ipv6 counts IPv6 packets that are left to the kernel because IPv6 is off.
+	classIPv6: "pass_ipv6",
+	// pass_vlan counts frames with a VLAN tag, which are left to the kernel.
+	classVLAN: "pass_vlan",
+	// pass_other counts frames of other EtherTypes, which are left to the kernel.
+	classOther: "pass_other",
+	// pass_other_host counts packets in frames for another MAC address, which are left to the kernel.
+	classOtherHost: "pass_other_host",
+
+	// These are shared with package translate, which describes them.
+	classMalformed: "drop_malformed",
+	classMulticast: "pass_multicast",
+	classLocal:     "pass_local",
+	classExpired:   "drop_ttl_expired",
+	classMartian:   "drop_martian",
 }
 
 // maxListed bounds each list in a filter, which must fit a socket's option

@@ -20,13 +20,11 @@ const (
 
 // Finding is the outcome of one check.
 type Finding struct {
-	Level Level `json:"level"`
-	// Subject is an interface or a setting.
-	Subject string `json:"subject"`
-	Text    string `json:"text"`
-	// Advice is the remedy in words, and Command as a line for a shell.
-	Advice  string `json:"advice,omitempty"`
-	Command string `json:"command,omitempty"`
+	Level   Level  `json:"level"`             // ok, note, warning or error
+	Subject string `json:"subject"`           // the interface or the setting that was checked
+	Text    string `json:"text"`              // what was found
+	Advice  string `json:"advice,omitempty"`  // the remedy, in words
+	Command string `json:"command,omitempty"` // the remedy, as a shell command
 }
 
 // Findings is a list of them.

@@ -88,7 +88,7 @@ func (s scrape) daemon(st control.Status) {
 
 func (s scrape) family(st control.Family, exits []control.Exit) {
 	s.Count("prefixes", "Learnt and static prefixes, without locators.", st.Prefixes)
-	s.Count("origins", "Origin ASes of those prefixes.", st.Origins)
+	s.Count("origins", "Origin ASes of the prefixes in the table.", st.Origins)
 	s.Count("exits", "Exits that some prefix uses.", st.Exits)
 	s.Count("core_routes", "Locators announced by a route server, or learnt by a box.", st.CoreRoutes)
 	s.Flag("stale", "1 while routes of a lost session are in use.", st.Stale)

@@ -33,13 +33,17 @@ type settings struct {
 }
 
 func (s *settings) Keys(c *config.Config) config.Keys {
-	return config.Keys{"box.carry": func(v config.Value) {
-		s.Architectures = readArchitectures(v)
-		isRouteServer := func(n config.Neighbor) bool { return n.Feed && n.ASN == c.ASN }
-		if len(s.Architectures) > 0 && c.RouteServer == nil && !slices.ContainsFunc(c.BGP.Neighbors, isRouteServer) {
-			v.Failf("names come from a route server; add one to bgp.neighbors with role: feed, or add a route_server section")
-		}
-	}}
+	return config.Keys{
+		// box.carry: A list of architectures that are not IP, whose frames the box carries across the core.
+		// Default: none.
+		"box.carry": func(v config.Value) {
+			s.Architectures = readArchitectures(v)
+			isRouteServer := func(n config.Neighbor) bool { return n.Feed && n.ASN == c.ASN }
+			if len(s.Architectures) > 0 && c.RouteServer == nil && !slices.ContainsFunc(c.BGP.Neighbors, isRouteServer) {
+				v.Failf("names come from a route server; add one to bgp.neighbors with role: feed, or add a route_server section")
+			}
+		},
+	}
 }
 
 func (s *settings) NeedsRestart(next *config.Config) []string {
@@ -56,9 +60,13 @@ func readArchitectures(list config.Value) (all []carrier.Architecture) {
 	for _, entry := range list.Items() {
 		var a carrier.Architecture
 		entry.Section(config.Keys{
-			"name":      func(v config.Value) { a.Name = v.Name() },
+			// box.carry.name: The architecture's name, which `asnfwd names` uses. Required.
+			"name": func(v config.Value) { a.Name = v.Name() },
+			// box.carry.ethertype: The EtherType of its frames, such as `0x0880`. Required.
 			"ethertype": func(v config.Value) { a.EtherType = config.Parsed(v, parseEtherType) },
-			"key":       func(v config.Value) { readKey(&a, v) },
+			// box.carry.key: Where a frame has its name: `destination` for the destination MAC address,
+			// `novagenesis`, or a section with `offset` and `length`. Required.
+			"key": func(v config.Value) { readKey(&a, v) },
 		})
 		for _, key := range []string{"name", "ethertype", "key"} {
 			if !entry.Has(key) {
@@ -93,7 +101,9 @@ func readKey(a *carrier.Architecture, v config.Value) {
 	}
 	a.Offset = ethernetHeader
 	v.Section(config.Keys{
+		// box.carry.key.offset: Where the name starts, in bytes from the start of the payload. Default: `0`.
 		"offset": func(v config.Value) { a.Offset += int(v.Number(0, maxKeyOffset)) },
+		// box.carry.key.length: The name's length in bytes, at most 64. Required.
 		"length": func(v config.Value) { a.Length = int(v.Number(1, names.MaxLength)) },
 	})
 	if !v.Has("length") {

@@ -29,10 +29,17 @@ func (s *settings) Keys(c *config.Config) config.Keys {
 		}
 	}
 	return config.Keys{
-		"relay":               func(v config.Value) { s.Relay = readRelay(v) },
+		// relay: This section makes the daemon a relay in the fabric.
+		"relay": func(v config.Value) { s.Relay = readRelay(v) },
+		// route_server.fabric: This section makes the route server the controller of a fabric. Default: on if a
+		// neighbor is a relay. Reloadable.
 		"route_server.fabric": func(v config.Value) { s.Controller = readController(v) },
-		"box.costs":           boxLinks,
-		"box.capacity":        boxLinks,
+		// box.costs: In the fabric, the cost of each core port's link, as in `{eth1: 10}`. A link costs the higher
+		// of its two ends. Default: 1 each. Reloadable.
+		"box.costs": boxLinks,
+		// box.capacity: In the fabric, the capacity of each core port's link, as in `{eth1: 10G}`. A link has the
+		// lower of its two ends. Default: no limit. Reloadable.
+		"box.capacity": boxLinks,
 	}
 }
 
@@ -96,6 +103,8 @@ func readRelay(section config.Value) *relaySettings {
 	r := &relaySettings{Datapath: "auto"}
 	later := func(config.Value) {}
 	section.Section(config.Keys{
+		// relay.ports: Up to 255 Ethernet interfaces toward boxes and other relays. They are numbered from 1 in
+		// this order. Required.
 		"ports": func(v config.Value) {
 			// A repeat would shift the numbers of the ports after it.
 			r.Ports = v.Ports(nil)
@@ -103,10 +112,16 @@ func readRelay(section config.Value) *relaySettings {
 				v.Failf("a port is named twice; name each once, in the order of their numbers")
 			}
 		},
+		// relay.datapath: `auto`, `xdp`, or `portable`, which uses packet sockets and may also be written `tun`.
+		// Default: `auto`.
 		"datapath": func(v config.Value) {
 			r.Datapath = strings.Replace(v.Choice("auto", "xdp", "portable", "tun"), "tun", "portable", 1)
 		},
-		"costs":    later,
+		// relay.costs: The cost of each port's link, as in `{eth1: 10}`. A link costs the higher of its two ends.
+		// Default: 1 each. Reloadable.
+		"costs": later,
+		// relay.capacity: The capacity of each port's link, as in `{eth1: 10G}`. A link has the lower of its two
+		// ends. Default: no limit. Reloadable.
 		"capacity": later,
 	})
 	if len(r.Ports) == 0 {
@@ -152,8 +167,14 @@ func readController(section config.Value) *controller.Settings {
 		return f
 	}
 	section.Section(config.Keys{
-		"paths":     func(v config.Value) { f.Paths = int(v.Number(1, label.MaxPaths)) },
+		// route_server.fabric.paths: Flows are spread over up to this many of the cheapest paths, at most 8. The
+		// paths need not cost the same. Default: `1`. Reloadable.
+		"paths": func(v config.Value) { f.Paths = int(v.Number(1, label.MaxPaths)) },
+		// route_server.fabric.threshold: The share of its capacity above which traffic is moved off a link.
+		// Default: `80%`. Reloadable.
 		"threshold": func(v config.Value) { f.Threshold = config.Parsed(v, config.ParseShare) },
+		// route_server.fabric.slices: Named lists of nodes, as in `{red: [s1, s5, s2]}`. Two boxes exchange
+		// traffic only over a slice that they share. Default: none. Reloadable.
 		"slices": func(v config.Value) {
 			v.Pairs("red: [s1, s5, s2]", func(key, nodes config.Value) {
 				slice := key.Name()

@@ -132,7 +132,7 @@ func newFabricLabelCommand() *cobra.Command {
 			if err != nil {
 				return cli.WrongCall(err)
 			}
-			return cli.Report(cmd, map[string]any{"label": l.String(), "label_bits": l.Bits()}, func(w io.Writer) { fmt.Fprintln(w, l) })
+			return cli.Report(cmd, labelReply{Label: l.String(), Bits: l.Bits()}, func(w io.Writer) { fmt.Fprintln(w, l) })
 		},
 	}
 	cmd.Flags().Var(cli.FlagOf(&keys, parseNumbers), "keys", "the relays' `KEYS`, pairwise coprime")
@@ -154,4 +154,10 @@ func parseNumbers(text string) (numbers []uint32, err error) {
 		return nil, fmt.Errorf("%q has no number; write them as in 4,3,5", text)
 	}
 	return numbers, nil
+}
+
+//reference:json fabric label
+type labelReply struct {
+	Label string `json:"label"`      // the label, as a decimal string
+	Bits  int    `json:"label_bits"` // its size in bits
 }

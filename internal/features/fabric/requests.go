@@ -111,15 +111,15 @@ func (f *fabric) steer(ctx context.Context, req api.SteerRequest) (api.SteerResu
 
 // remedies says on the status page what to do about each drop.
 var remedies = map[string]string{
-	"drop_label_no_path":     "Nothing, between slices. Otherwise a box is cut off: see the fabric's links.",
-	"drop_label_no_port":     "A label named a port that this relay lacks. Nothing, just after its ports changed; else find the sender.",
-	"drop_label_port_down":   "Nothing, if it stops: these were on their way when a link failed.",
+	"drop_label_no_path":     "This is normal between slices. Otherwise a box is cut off, and asnfwd fabric show names the failed links.",
+	"drop_label_no_port":     "A few are normal just after this relay's ports have changed. Otherwise find the sender.",
+	"drop_label_port_down":   "A few are normal when a link fails, because frames are already on their way.",
 	"drop_label_hop_limit":   "A label led round in a loop. No box makes such a label, so find the sender.",
 	"drop_label_cut_short":   "A frame ended inside its label. Look for a faulty link or sender.",
 	"drop_label_no_key":      "This relay has no key. See that a route server names it with role: relay.",
-	"drop_label_too_big":     "Nothing, just after a path or an MTU changed. Otherwise give both ends of each link one MTU.",
-	"drop_label_from_edge":   "Somebody outside the fabric sent labelled frames. Nothing, unless that interface should be one of its ports.",
-	"drop_label_stray":       "A frame that was not for a box reached this one. Nothing, just after recabling; else find the sender.",
+	"drop_label_too_big":     "A few are normal just after a path or an MTU has changed. Otherwise give both ends of each link the same MTU.",
+	"drop_label_from_edge":   "Labelled frames came from outside the fabric. If that interface belongs to the fabric, add it to this node's ports.",
+	"drop_label_stray":       "A few are normal just after recabling. Otherwise find the sender.",
 	"drop_label_queue_full":  "The portable path cannot keep up. Use XDP.",
 	"drop_label_send_failed": "A port would not take a frame. See its state and its load.",
 }

@@ -24,7 +24,10 @@ func settingsOf(cfg *config.Config) settings { return *config.SectionOf[settings
 func (s settings) on() bool { return len(s.Inside) > 0 }
 
 func (s *settings) Keys(c *config.Config) config.Keys {
-	return config.Keys{"box.firewall": func(v config.Value) { s.read(v, c.Box) }}
+	return config.Keys{
+		// box.firewall: This section turns the stateful firewall on. Default: off. Reloadable.
+		"box.firewall": func(v config.Value) { s.read(v, c.Box) },
+	}
 }
 
 // opening is a range of destination ports. With ICMP's protocol number it
@@ -39,6 +42,7 @@ func (s *settings) read(section config.Value, b *config.Box) {
 		return
 	}
 	section.Section(config.Keys{
+		// box.firewall.inside: The edge ports whose hosts are protected. Required. Reloadable.
 		"inside": func(v config.Value) {
 			s.Inside = v.Ports(nil)
 			for _, name := range s.Inside {
@@ -47,6 +51,8 @@ func (s *settings) read(section config.Value, b *config.Box) {
 				}
 			}
 		},
+		// box.firewall.allow_inbound: The services that may be reached from outside, as in `[tcp/443,
+		// udp/5000-5010, sctp/2905, ping]`. Default: none. Reloadable.
 		"allow_inbound": func(v config.Value) {
 			for _, item := range v.Words() {
 				o := config.Parsed(item, parseOpening)

@@ -2,6 +2,7 @@ package firewall
 
 import (
 	"errors"
+	"maps"
 	"slices"
 
 	"github.com/asnfwd/asnfwd/internal/box/datapath"
@@ -31,7 +32,12 @@ var Feature = component.Feature{
 // kernelPathReason is what `status` says about the ports' being on TUN.
 const kernelPathReason = "box.firewall is set"
 
+// drop_firewall counts unsolicited packets toward an inside port.
 const dropCounter = "drop_firewall"
+
+var remedies = map[string]string{
+	"drop_firewall": "These are normal on the Internet. To let a service be reached, list its port in box.firewall.allow_inbound.",
+}
 
 // keeper keeps the firewall in step with the configuration.
 type keeper struct {
@@ -77,7 +83,7 @@ func (k *keeper) Handle(event component.Event) error {
 			e.OffLoop(func() { addStatus(e.Status, running.Status()) })
 		}
 	case *component.Page:
-		e.Remedies[dropCounter] = "Nothing, if nobody inside asked for them. To let a service be reached, list its port in box.firewall.allow_inbound."
+		maps.Copy(e.Remedies, remedies)
 	}
 	return nil
 }

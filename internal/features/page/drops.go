@@ -9,11 +9,11 @@ import (
 	"github.com/asnfwd/asnfwd/internal/human"
 )
 
-// remedies says what to do about each drop. docs/internals/packets.md has the causes.
+// remedies says what to do about each drop. The manual's list of counters quotes it.
 var remedies = map[string]string{
 	"drop_malformed":           "A header, length or checksum was bad. If it rises steadily, look for a faulty link or sender.",
 	"drop_martian":             "The source or destination is one that no router forwards. Find the sender.",
-	"drop_ttl_expired":         "Nothing, for traceroute. If it rises steadily, look for a routing loop.",
+	"drop_ttl_expired":         "Traceroute causes a few. If the count rises steadily, look for a routing loop.",
 	"drop_too_big":             "There was no room for the outer header, and the host was told. Raise the core's MTU.",
 	"drop_core_too_narrow":     "A core link cannot carry an IPv6 packet of 1280 bytes and its outer header. Raise its MTU to 1320 or more.",
 	"drop_core_fragment":       "A core router fragmented a translated packet. Widen the narrowest core link, or set box.core_mtu to it on every box.",
@@ -21,15 +21,15 @@ var remedies = map[string]string{
 	"drop_restored_local":      "A restored packet was for this box. Make its subnets native on the other boxes, by the IGP or box.native.",
 	"drop_ecn":                 "A core router marks congestion on packets that cannot carry the mark. Stop it from rewriting ECN bits.",
 	"drop_short_quote":         "A core router's ICMP errors quote too little. Have it quote more, or use format: option.",
-	"drop_same_locator":        "The core sent a locator to a box that lacks its exit. Check the core's route to that exit, and box.edge.",
-	"drop_locator_not_by_core": "The route to a locator does not leave by a core port. Route the locator range to a core router.",
+	"drop_same_locator":        "The core sent a packet to a box that does not have its exit. Check the core's route to that exit, and this box's edge ports.",
+	"drop_locator_not_by_core": "Route the locator range to a core router. For a sidecar, give its router the role [feed, core], so that the router has the locators.",
 	"drop_no_locator_route":    "Give the box a route to the locator range by a core port.",
-	"drop_plain_into_range":    "Nothing: somebody outside addressed a locator, and the guard worked.",
-	"drop_discard":             "Nothing, if the prefix is meant to be blackholed. Look the destination up to see its route.",
+	"drop_plain_into_range":    "Someone outside addressed a locator, which is harmless. If a real network in the range should be reachable, check that a feed sends its prefix.",
+	"drop_discard":             "This is normal if the prefix is meant to be blackholed. asnfwd lookup shows the route to a destination.",
 	"drop_back_to_core":        "The core's default brought a packet that has no route. If it is for your own addresses, add a discard in the core or list them in box.native.",
 	"drop_no_route":            "The kernel has no route for a plain packet. Give the box routes to your own networks.",
 	"drop_reverse_path":        "Strict rp_filter refused a source. Set it to 2 or 0 on the ports.",
-	"drop_queue_full":          "TUN cannot keep up. Use XDP, more cores or more boxes.",
+	"drop_queue_full":          "The daemon cannot keep up. Use XDP, more CPU cores or more boxes.",
 	"drop_send_failed":         "The kernel would not take a packet back. See the log, and the ports' state.",
 }
 

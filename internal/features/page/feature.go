@@ -32,12 +32,15 @@ func (*page) Handle(component.Event) error { return nil }
 type settings struct{ On bool }
 
 func (s *settings) Keys(c *config.Config) config.Keys {
-	return config.Keys{"http_page": func(v config.Value) {
-		s.On = v.Boolean()
-		if s.On && c.HTTP == "" {
-			v.Failf("the page has no address; add a top-level line such as \"http: 127.0.0.1:9179\"")
-		}
-	}}
+	return config.Keys{
+		// http_page: Also serve the status page on the `http` address. Default: `false`.
+		"http_page": func(v config.Value) {
+			s.On = v.Boolean()
+			if s.On && c.HTTP == "" {
+				v.Failf("the page has no address; add a top-level line such as \"http: 127.0.0.1:9179\"")
+			}
+		},
+	}
 }
 
 func (s *settings) NeedsRestart(next *config.Config) []string {

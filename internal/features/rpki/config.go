@@ -21,7 +21,10 @@ type settings struct {
 }
 
 func (s *settings) Keys(c *config.Config) config.Keys {
-	return config.Keys{"rpki": func(v config.Value) { s.read(c, v) }}
+	return config.Keys{
+		// rpki: This section turns origin validation on, on a route server. Default: off. Reloadable.
+		"rpki": func(v config.Value) { s.read(c, v) },
+	}
 }
 
 func (s *settings) read(c *config.Config, section config.Value) {
@@ -29,6 +32,7 @@ func (s *settings) read(c *config.Config, section config.Value) {
 		return
 	}
 	section.Section(config.Keys{
+		// rpki.caches: The RTR servers, each as `HOST:PORT`. The port defaults to 323. Required. Reloadable.
 		"caches": func(v config.Value) {
 			for _, item := range v.Items() {
 				for _, word := range item.Joined().Words() {
@@ -39,6 +43,8 @@ func (s *settings) read(c *config.Config, section config.Value) {
 				}
 			}
 		},
+		// rpki.invalid: `reject` keeps invalid routes out of use, and `accept` only reports them. Default:
+		// `reject`. Reloadable.
 		"invalid": func(v config.Value) { s.Accept = v.Choice("reject", "accept") == "accept" },
 	})
 	switch {

@@ -10,23 +10,22 @@ import (
 )
 
 // Status is the state of origin validation, and the field rpki of the daemon's status.
+//
+//reference:json status: the field rpki (null while validation is off)
 type Status struct {
-	// Invalid is what happens to invalid routes: reject or accept.
-	Invalid string `json:"invalid"`
-	ROAs    int    `json:"roas"`
-	// InvalidRoutes is counted in the background, and lags by up to a minute.
-	InvalidRoutes int `json:"invalid_routes"`
-	// Expires is when the ROAs go unless a cache answers.
-	Expires *time.Time `json:"expires"`
-	Caches  []Cache    `json:"caches"`
+	Invalid       string     `json:"invalid"`        // what happens to invalid routes: reject or accept
+	ROAs          int        `json:"roas"`           // the number of ROAs in force
+	InvalidRoutes int        `json:"invalid_routes"` // the number of invalid routes, up to a minute ago
+	Expires       *time.Time `json:"expires"`        // when the ROAs expire unless a cache answers
+	Caches        []Cache    `json:"caches"`         // the configured caches
 }
 
 // Cache is one RPKI cache.
 type Cache struct {
-	Address   string `json:"address"`
-	Up        bool   `json:"up"`
-	ROAs      int    `json:"roas"`
-	LastError string `json:"last_error"`
+	Address   string `json:"address"`    // the cache's host and port
+	Up        bool   `json:"up"`         // true while it answers
+	ROAs      int    `json:"roas"`       // the number of ROAs from it
+	LastError string `json:"last_error"` // why the connection last failed
 }
 
 // Summary says in a line what validation does.

@@ -28,19 +28,33 @@ const (
 )
 
 var counterNames = [numCounters]string{
-	relayed:        "relayed",
-	labelled:       "labelled",
-	dropCutShort:   "drop_label_cut_short",
-	dropHopLimit:   "drop_label_hop_limit",
-	dropNoKey:      "drop_label_no_key",
-	dropNoPort:     "drop_label_no_port",
-	dropPortDown:   "drop_label_port_down",
-	dropTooBig:     "drop_label_too_big",
-	dropNoPath:     "drop_label_no_path",
-	dropFromEdge:   "drop_label_from_edge",
-	dropStray:      "drop_label_stray",
+	// relayed counts frames that a relay forwarded.
+	relayed: "relayed",
+	// labelled counts frames that a box sent into the fabric.
+	labelled: "labelled",
+	// drop_label_cut_short counts frames that end inside their label.
+	dropCutShort: "drop_label_cut_short",
+	// drop_label_hop_limit counts frames whose hop limit ran out.
+	dropHopLimit: "drop_label_hop_limit",
+	// drop_label_no_key counts frames in the key format that reached a relay before it had a key.
+	dropNoKey: "drop_label_no_key",
+	// drop_label_no_port counts frames whose label names a port that the relay does not have.
+	dropNoPort: "drop_label_no_port",
+	// drop_label_port_down counts frames whose label names a port that is down.
+	dropPortDown: "drop_label_port_down",
+	// drop_label_too_big counts frames that exceed the MTU of the port that they should leave by.
+	dropTooBig: "drop_label_too_big",
+	// drop_label_no_path counts packets for a box that is cut off, or is in another slice.
+	dropNoPath: "drop_label_no_path",
+	// drop_label_from_edge counts labelled frames from an edge port, or from any other interface outside the
+	// fabric.
+	dropFromEdge: "drop_label_from_edge",
+	// drop_label_stray counts frames that reached a box with stack entries left, or without an IP packet inside.
+	dropStray: "drop_label_stray",
+	// drop_label_send_failed counts frames that the portable datapath could not send.
 	dropSendFailed: "drop_label_send_failed",
-	dropQueueFull:  "drop_label_queue_full",
+	// drop_label_queue_full counts frames that arrived faster than the portable datapath read them.
+	dropQueueFull: "drop_label_queue_full",
 }
 
 var faultCounters = [...]counter{label.CutShort: dropCutShort, label.HopLimitSpent: dropHopLimit, label.NoKey: dropNoKey}

@@ -26,22 +26,19 @@ type Options struct {
 }
 
 // Report is a plan.
+//
+//reference:json fabric plan
 type Report struct {
-	Nodes int               `json:"nodes"`
-	Links int               `json:"links"`
-	Keys  map[string]uint32 `json:"keys"`
-	// Pairs counts the ordered pairs of boxes that were looked at.
-	Pairs int        `json:"pairs"`
-	Paths []api.Path `json:"paths"`
-	// Unlisted counts the paths that Paths has no room for.
-	Unlisted int `json:"unlisted"`
-	// LabelBits is the size of the largest label.
-	LabelBits int `json:"label_bits"`
-	// These list, by source, the destinations whose path needs a stack, fits no
-	// format, or does not exist.
-	Stacks      map[string][]string `json:"stacks"`
-	TooLong     map[string][]string `json:"too_long"`
-	Unreachable map[string][]string `json:"unreachable"`
+	Nodes       int                 `json:"nodes"`       // the number of nodes
+	Links       int                 `json:"links"`       // the number of links
+	Keys        map[string]uint32   `json:"keys"`        // each relay's key, by name
+	Pairs       int                 `json:"pairs"`       // the number of ordered pairs of boxes
+	Paths       []api.Path          `json:"paths"`       // the first 10,000 paths
+	Unlisted    int                 `json:"unlisted"`    // the number of further paths
+	LabelBits   int                 `json:"label_bits"`  // the size of the largest label
+	Stacks      map[string][]string `json:"stacks"`      // by source, the destinations whose path needs a stack
+	TooLong     map[string][]string `json:"too_long"`    // by source, the destinations whose path fits no format
+	Unreachable map[string][]string `json:"unreachable"` // by source, the destinations that have no path
 }
 
 // Make plans the paths between two nodes, or else between all boxes. Where

@@ -15,8 +15,8 @@ import (
 	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/control"
 	"github.com/asnfwd/asnfwd/internal/features/carry/carrier"
+	"github.com/asnfwd/asnfwd/internal/features/carry/message"
 	"github.com/asnfwd/asnfwd/internal/features/carry/names"
-	"github.com/asnfwd/asnfwd/internal/features/carry/note"
 )
 
 // Feature is box.carry, and the command `names`.
@@ -24,7 +24,7 @@ var Feature = component.Feature{
 	Name:    "carry",
 	Config:  func() config.Section { return new(settings) },
 	Command: newNamesCommand,
-	Topics:  []channel.Topic{note.TopicNames, note.TopicMisses},
+	Topics:  []channel.Topic{message.TopicNames, message.TopicMisses},
 	New:     newCarry,
 }
 
@@ -42,14 +42,14 @@ type carry struct {
 	carrier *carrier.Carrier
 	names   *names.Registry
 
-	fromCarrier, fromNames *note.Mailbox
+	fromCarrier, fromNames *message.Mailbox
 	// heard holds the neighbors that have sent a message in their current session.
 	heard map[netip.Addr]bool
 }
 
 func newCarry(h *component.Host) (component.Component, error) {
 	mail := make(chan struct{}, 1)
-	c := &carry{host: h, fromCarrier: note.NewMailbox(mail), fromNames: note.NewMailbox(mail), heard: map[netip.Addr]bool{}}
+	c := &carry{host: h, fromCarrier: message.NewMailbox(mail), fromNames: message.NewMailbox(mail), heard: map[netip.Addr]bool{}}
 	h.Watch(mail, c.sendMail)
 	// The registry has its own lock, so it writes its file without holding up the loop.
 	registry := component.OnLoop(h, func(control.None) (*names.Registry, error) {
@@ -141,9 +141,9 @@ func (c *carry) configure() {
 func (c *carry) receive(m component.Message) error {
 	c.heard[m.From] = true
 	if c.names != nil {
-		return c.names.Note(m.Topic, m.From, m.Text, m.Now)
+		return c.names.Receive(m.Topic, m.From, m.Text, m.Now)
 	} else if c.carrier != nil {
-		c.carrier.Note(m.Topic, m.From, m.Text)
+		c.carrier.Receive(m.Topic, m.From, m.Text)
 	}
 	return nil
 }
@@ -152,14 +152,14 @@ func (c *carry) receive(m component.Message) error {
 func (c *carry) sendMail() {
 	for e, text := range c.fromCarrier.Take() {
 		if c.names != nil {
-			_ = c.names.Note(e.Topic, channel.Local, text, time.Now()) // Our own can be read.
+			_ = c.names.Receive(e.Topic, channel.Local, text, time.Now()) // Our own can be read.
 		} else {
 			c.host.Channel.Send(e.Topic, e.Neighbor, text)
 		}
 	}
 	for e, text := range c.fromNames.Take() {
 		if e.Neighbor == channel.Local {
-			c.carrier.Note(e.Topic, e.Neighbor, text)
+			c.carrier.Receive(e.Topic, e.Neighbor, text)
 		} else {
 			c.host.Channel.Send(e.Topic, e.Neighbor, text)
 		}
@@ -176,7 +176,7 @@ func (c *carry) tick(now time.Time) {
 		if c.names != nil {
 			c.names.Forget(neighbor)
 		} else if c.carrier != nil {
-			c.carrier.Note(note.TopicNames, neighbor, nil)
+			c.carrier.Receive(message.TopicNames, neighbor, nil)
 		}
 	}
 	if c.names != nil {

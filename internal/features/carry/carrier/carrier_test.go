@@ -11,7 +11,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/channel"
 	"github.com/asnfwd/asnfwd/internal/config"
-	"github.com/asnfwd/asnfwd/internal/features/carry/note"
+	"github.com/asnfwd/asnfwd/internal/features/carry/message"
 )
 
 var (
@@ -26,7 +26,7 @@ var (
 func unplugged() *Carrier {
 	cfg := &config.Config{Name: "here", Box: &config.Box{Edge: []string{"eth0"}}}
 	cfg.BGP.StaleTime = time.Minute
-	return newCarrier(cfg, []Architecture{etarch, nova}, note.NewMailbox(nil), slog.New(slog.DiscardHandler))
+	return newCarrier(cfg, []Architecture{etarch, nova}, message.NewMailbox(nil), slog.New(slog.DiscardHandler))
 }
 
 func toName(name byte, size int) []byte {
@@ -46,7 +46,8 @@ func fragment(source byte, id, number uint32, flag, name byte) []byte {
 func (c *Carrier) expectCounts(t *testing.T, want map[counter]uint64) {
 	t.Helper()
 	for which, name := range counterNames {
-		if got := c.counters[which].Swap(0); got != want[which] {
+		got := c.counters[which].Swap(0)
+		if got != want[which] {
 			t.Errorf("%s is %d, want %d", name, got, want[which])
 		}
 	}
@@ -65,12 +66,12 @@ func TestHeldFramesAreBoundedInNumberSizeAndTime(t *testing.T) {
 	flood(3, 1, 60)
 	c.fromEdge(c.ports[0], fragment(1, 1, 0, novaLast, 1), start) // Another architecture has its own room.
 	c.expectCounts(t, map[counter]uint64{held: maxHeld/2 + 1, dropHoldFull: 1})
-	c.expire(start.Add(note.HoldTime))
+	c.expire(start.Add(message.HoldTime))
 	c.expectCounts(t, nil)
-	c.expire(start.Add(note.HoldTime + tick))
+	c.expire(start.Add(message.HoldTime + tick))
 	c.expectCounts(t, map[counter]uint64{dropUnknownName: maxHeld + 1})
-	if len(c.hold.loads) > 0 {
-		t.Errorf("left over: %v", c.hold.loads)
+	if len(c.hold.usage) > 0 {
+		t.Errorf("left over: %v", c.hold.usage)
 	}
 	flood(1, 300, 32<<10)
 	flood(1, 1, maxFrame+1)
@@ -81,7 +82,8 @@ func TestFragmentsFollowTheirFirst(t *testing.T) {
 	a := newArchitecture(nova)
 	expect := func(frame []byte, wantName byte, wantDrop counter) {
 		t.Helper()
-		if name, _, drop := a.nameOf(frame, 0, start); drop != wantDrop || drop == none && name[0] != wantName {
+		name, _, drop := a.nameOf(frame, 0, start)
+		if drop != wantDrop || drop == none && name[0] != wantName {
 			t.Fatalf("%.40x: got %x and %q, want %x and %q", frame, name, counterNames[drop], wantName, counterNames[wantDrop])
 		}
 	}
@@ -102,36 +104,37 @@ func TestFragmentsFollowTheirFirst(t *testing.T) {
 	expect(fragment(2, 0, 0, novaMore, 'a'), 0, dropMessagesFull)
 	expect(fragment(2, 0, 0, novaLast, 'a'), 'a', none)
 	expect(fragment(1, 0, 1, novaMore, 'x'), 'a', none)
-	a.expire(start.Add(note.HoldTime + tick))
+	a.expire(start.Add(message.HoldTime + tick))
 	expect(fragment(1, 1, 1, novaLast, 'x'), 0, dropOrphan)
 	expect(fragment(2, 0, 0, novaMore, 'a'), 'a', none)
 }
 
-func (c *Carrier) hear(from netip.Addr, names note.Map, at time.Time, boxes ...string) {
-	d := note.Directory{Names: names}
+func (c *Carrier) hear(from netip.Addr, names message.Map, at time.Time, boxes ...string) {
+	d := message.Directory{Names: names}
 	for _, name := range boxes {
 		id := netip.AddrFrom4([4]byte{10, 1, 0, name[0]})
-		d.Boxes = append(d.Boxes, note.Box{Hello: note.Hello{Name: name, RouterID: id, Architectures: []note.Architecture{{EtherType: etarch.EtherType}}}})
+		d.Boxes = append(d.Boxes, message.Box{Hello: message.Hello{Name: name, RouterID: id, Architectures: []message.Architecture{{EtherType: etarch.EtherType}}}})
 	}
-	c.Note(note.TopicNames, from, channel.Encode(d))
-	c.takeNotes(at)
+	c.Receive(message.TopicNames, from, channel.Encode(d))
+	c.takeMessages(at)
 }
 
 func (c *Carrier) lose(server netip.Addr) {
-	c.Note(note.TopicNames, server, nil)
-	c.takeNotes(start)
+	c.Receive(message.TopicNames, server, nil)
+	c.takeMessages(start)
 }
 
 func TestDirectoriesOfTwoRouteServers(t *testing.T) {
 	c := unplugged()
-	wants := func(boxes ...string) note.Map { return note.Map{"etarch": {"01": boxes}} }
+	wants := func(boxes ...string) message.Map { return message.Map{"etarch": {"01": boxes}} }
 	expect := func(when string, missing int, want ...string) {
 		t.Helper()
-		g, got := c.groups[label{c.architectures[0], "\x01"}], []string{}
+		g, got := c.groups[qualifiedName{c.architectures[0], "\x01"}], []string{}
 		for _, box := range g.boxes {
 			got = append(got, box.Name)
 		}
-		if slices.Sort(got); !slices.Equal(got, want) || g.missing != missing {
+		slices.Sort(got)
+		if !slices.Equal(got, want) || g.missing != missing {
 			t.Errorf("%s: got %v and %d missing, want %v and %d", when, got, g.missing, want, missing)
 		}
 	}
@@ -152,26 +155,28 @@ func TestEachMissIsReportedOnce(t *testing.T) {
 	c := unplugged()
 	drain := func() (count int) {
 		for {
-			var batch note.Misses
-			if json.Unmarshal(c.out.Take()[note.Envelope{Topic: note.TopicMisses, Neighbor: first}], &batch) != nil {
+			var batch message.Misses
+			if json.Unmarshal(c.out.Take()[message.Envelope{Topic: message.TopicMisses, Neighbor: first}], &batch) != nil {
 				return count
 			}
 			count += len(batch.Misses)
-			c.Note(note.TopicMisses, first, channel.Encode(note.Receipt{Token: batch.Token, Number: batch.Misses[len(batch.Misses)-1].Number}))
-			c.takeNotes(start)
+			c.Receive(message.TopicMisses, first, channel.Encode(message.Receipt{Token: batch.Token, Number: batch.Misses[len(batch.Misses)-1].Number}))
+			c.takeMessages(start)
 		}
 	}
-	c.hear(first, note.Map{}, start)
+	c.hear(first, message.Map{}, start)
 	for id := range uint32(200) {
 		c.fromEdge(c.ports[0], fragment(1, id, 0, novaMore, 'a'), start)
 		c.fromEdge(c.ports[0], fragment(1, id, 1, novaLast, 'x'), start)
 	}
-	if got := drain(); got != 200 {
+	got := drain()
+	if got != 200 {
 		t.Errorf("got %d misses for 200 messages", got)
 	}
 	c.lose(first)
-	c.hear(first, note.Map{}, start)
-	if got := drain(); got != 200 {
+	c.hear(first, message.Map{}, start)
+	got = drain()
+	if got != 200 {
 		t.Errorf("a restarted route server got %d", got)
 	}
 }

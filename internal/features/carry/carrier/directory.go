@@ -9,29 +9,29 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/internal/channel"
-	"github.com/asnfwd/asnfwd/internal/features/carry/note"
+	"github.com/asnfwd/asnfwd/internal/features/carry/message"
 )
 
 // server is a route server that has sent its directory.
 type server struct {
-	directory note.Directory
+	directory message.Directory
 	lost      bool
-	// told is the last held frame that it has been told of; awaited is the number
-	// of the receipt that is due, or 0.
-	told, awaited uint64
+	// reported is the number of the last held frame that was reported to it. awaited
+	// is the number that its next receipt must reach, or 0.
+	reported, awaited uint64
 }
 
 // peer is a box, which may be this one.
 type peer struct {
-	note.Box
-	// unlisted is since when no route server has named it, or zero.
+	message.Box
+	// unlisted is when the route servers stopped listing it, or zero.
 	unlisted time.Time
 }
 
-func (p *peer) carries(etherType uint16) (note.Architecture, bool) {
-	at := slices.IndexFunc(p.Architectures, func(a note.Architecture) bool { return a.EtherType == etherType })
+func (p *peer) carries(etherType uint16) (message.Architecture, bool) {
+	at := slices.IndexFunc(p.Architectures, func(a message.Architecture) bool { return a.EtherType == etherType })
 	if at < 0 {
-		return note.Architecture{}, false
+		return message.Architecture{}, false
 	}
 	return p.Architectures[at], true
 }
@@ -43,21 +43,21 @@ type group struct {
 	missing int
 }
 
-func (c *Carrier) takeNotes(now time.Time) {
+func (c *Carrier) takeMessages(now time.Time) {
 	changed := false
 	for envelope, text := range c.in.Take() {
 		var err error
 		switch s := c.servers[envelope.Neighbor]; {
-		case envelope.Topic == note.TopicNames:
+		case envelope.Topic == message.TopicNames:
 			err, changed = c.takeDirectory(envelope.Neighbor, text), true
 		case s != nil:
-			var r note.Receipt
+			var r message.Receipt
 			if err = json.Unmarshal(text, &r); r.Token == c.hello.Token && r.Number >= s.awaited {
 				s.awaited = 0
 			}
 		}
 		if err != nil {
-			c.log.Debug("ignoring a note that cannot be read", "neighbor", envelope.Neighbor, "error", err)
+			c.log.Debug("ignoring a message that cannot be read", "neighbor", envelope.Neighbor, "error", err)
 		}
 	}
 	if changed {
@@ -68,18 +68,19 @@ func (c *Carrier) takeNotes(now time.Time) {
 	c.reportMisses()
 }
 
-// takeDirectory takes a nil text for the loss of the session.
+// takeDirectory stores a route server's directory. A nil text means that the
+// session was lost.
 func (c *Carrier) takeDirectory(from netip.Addr, text []byte) error {
 	s := c.servers[from]
 	if text == nil {
 		if s != nil {
 			// It may come back as a new process, which has heard of no miss.
 			*s = server{directory: s.directory, lost: true}
-			c.out.Put(note.TopicMisses, from, nil)
+			c.out.Put(message.TopicMisses, from, nil)
 		}
 		return nil
 	}
-	var d note.Directory
+	var d message.Directory
 	if err := json.Unmarshal(text, &d); err != nil {
 		return err
 	}
@@ -94,19 +95,21 @@ func (c *Carrier) takeDirectory(from netip.Addr, text []byte) error {
 	return nil
 }
 
-// merge joins the directories of the route servers that are there. With none,
-// all stays as it was.
+// merge combines the directories of the connected route servers. If none is
+// connected, nothing changes.
 func (c *Carrier) merge(now time.Time) {
-	var live []note.Directory
+	var live []message.Directory
 	for _, address := range slices.SortedFunc(maps.Keys(c.servers), netip.Addr.Compare) {
-		if s := c.servers[address]; !s.lost {
+		s := c.servers[address]
+		if !s.lost {
 			live = append(live, s.directory)
 		}
 	}
 	if len(live) == 0 {
 		return
 	}
-	// A route server that has just started knows few boxes, and the rest still forward.
+	// A route server that has just started knows few boxes. The others still
+	// forward, so they are kept until they are outdated.
 	for _, p := range c.peers {
 		if p.unlisted.IsZero() {
 			p.unlisted = now
@@ -123,8 +126,8 @@ func (c *Carrier) merge(now time.Time) {
 	clear(c.byToken)
 	for _, p := range c.peers {
 		c.senders[p.Address], c.byToken[p.Token] = true, p
-		for _, word := range p.Aliases() {
-			aliases[word] = p
+		for _, alias := range p.Aliases() {
+			aliases[alias] = p
 		}
 	}
 	maps.Copy(aliases, c.peers)
@@ -137,10 +140,10 @@ func (c *Carrier) merge(now time.Time) {
 				wanted[name] = append(wanted[name], boxes...)
 			}
 		}
-		for name, words := range wanted {
+		for name, members := range wanted {
 			if raw, err := hex.DecodeString(name); err == nil {
-				slices.Sort(words)
-				c.groups[label{a, string(raw)}] = groupOf(slices.Compact(words), aliases, a.EtherType)
+				slices.Sort(members)
+				c.groups[qualifiedName{a, string(raw)}] = groupOf(slices.Compact(members), aliases, a.EtherType)
 			}
 		}
 	}
@@ -160,10 +163,12 @@ func (c *Carrier) outdated(p *peer, now time.Time) bool {
 	return now.Sub(p.unlisted) > c.staleTime
 }
 
-// groupOf has each box once, however many words or stand-ins lead to it.
-func groupOf(words []string, aliases map[string]*peer, etherType uint16) (g group) {
-	add := func(word string) (standIns []string) {
-		if p := aliases[word]; p != nil {
+// groupOf resolves aliases to boxes, and adds the boxes that forward in their
+// place. Each box appears once.
+func groupOf(members []string, aliases map[string]*peer, etherType uint16) (g group) {
+	add := func(alias string) (standIns []string) {
+		p := aliases[alias]
+		if p != nil {
 			if a, carried := p.carries(etherType); carried {
 				if !slices.Contains(g.boxes, p) {
 					g.boxes = append(g.boxes, p)
@@ -174,25 +179,27 @@ func groupOf(words []string, aliases map[string]*peer, etherType uint16) (g grou
 		g.missing++
 		return nil
 	}
-	for _, word := range words {
-		for _, standIn := range add(word) {
+	for _, alias := range members {
+		for _, standIn := range add(alias) {
 			add(standIn)
 		}
 	}
 	return g
 }
 
-// reportMisses gives each route server the next ones, once it has taken the last.
+// reportMisses sends the next misses to each route server that has acknowledged
+// the previous ones.
 func (c *Carrier) reportMisses() {
 	for address, s := range c.servers {
-		if s.lost || s.awaited != 0 || s.told == c.hold.last {
+		if s.lost || s.awaited != 0 || s.reported == c.hold.last {
 			continue
 		}
-		misses := c.hold.after(s.told)
-		if s.told = c.hold.last; len(misses) > 0 {
-			s.told = misses[len(misses)-1].Number
-			s.awaited = s.told
-			c.out.Put(note.TopicMisses, address, channel.Encode(note.Misses{Box: c.hello.Name, Token: c.hello.Token, Misses: misses}))
+		misses := c.hold.after(s.reported)
+		s.reported = c.hold.last
+		if len(misses) > 0 {
+			s.reported = misses[len(misses)-1].Number
+			s.awaited = s.reported
+			c.out.Put(message.TopicMisses, address, channel.Encode(message.Misses{Box: c.hello.Name, Token: c.hello.Token, Misses: misses}))
 		}
 	}
 }

@@ -5,7 +5,7 @@ import (
 	"encoding/binary"
 	"time"
 
-	"github.com/asnfwd/asnfwd/internal/features/carry/note"
+	"github.com/asnfwd/asnfwd/internal/features/carry/message"
 )
 
 const ethernetLen = 14
@@ -28,8 +28,8 @@ const maxMessages = 4096
 // architecture finds the names in the frames of one EtherType.
 type architecture struct {
 	Architecture
-	// messages holds those whose last fragment is yet to come, and byAge has the
-	// one that has been silent longest in front.
+	// messages holds the messages whose last fragment is yet to come. byAge orders
+	// them by their latest fragment, oldest first.
 	messages map[messageKey]*list.Element
 	byAge    list.List
 }
@@ -44,7 +44,8 @@ type messageKey struct {
 	id     [4]byte
 }
 
-type message struct {
+// unfinished is a message whose last fragment is yet to come.
+type unfinished struct {
 	key  messageKey
 	name string
 	at   time.Time
@@ -54,7 +55,7 @@ type message struct {
 // is set for a fragment that has its name from an earlier one.
 func (a *architecture) nameOf(frame []byte, port int, now time.Time) (name string, follows bool, drop counter) {
 	if !a.Fragmented {
-		name, drop = a.cut(frame)
+		name, drop = a.extractName(frame)
 		return name, false, drop
 	}
 	if len(frame) < novaHeader || frame[novaFlag] != novaMore && frame[novaFlag] != novaLast {
@@ -67,7 +68,7 @@ func (a *architecture) nameOf(frame []byte, port int, now time.Time) (name strin
 	}
 	switch follows = binary.BigEndian.Uint32(frame[novaFragment:]) != 0; {
 	case !follows:
-		name, drop = a.cut(frame)
+		name, drop = a.extractName(frame)
 	case known == nil:
 		drop = dropOrphan
 	}
@@ -76,26 +77,26 @@ func (a *architecture) nameOf(frame []byte, port int, now time.Time) (name strin
 	case len(a.messages) == maxMessages:
 		drop = dropMessagesFull
 	default:
-		a.messages[key] = a.byAge.PushBack(message{key, name, now})
+		a.messages[key] = a.byAge.PushBack(unfinished{key, name, now})
 	}
 	return name, follows, drop
 }
 
-func (a *architecture) cut(frame []byte) (string, counter) {
+func (a *architecture) extractName(frame []byte) (string, counter) {
 	if len(frame) < a.Offset+a.Length {
 		return "", dropMalformed
 	}
 	return string(frame[a.Offset:][:a.Length]), none
 }
 
-func (a *architecture) forget(e *list.Element) message {
-	m := a.byAge.Remove(e).(message)
+func (a *architecture) forget(e *list.Element) unfinished {
+	m := a.byAge.Remove(e).(unfinished)
 	delete(a.messages, m.key)
 	return m
 }
 
 func (a *architecture) expire(now time.Time) {
-	for e := a.byAge.Front(); e != nil && now.Sub(e.Value.(message).at) > note.HoldTime; e = a.byAge.Front() {
+	for e := a.byAge.Front(); e != nil && now.Sub(e.Value.(unfinished).at) > message.HoldTime; e = a.byAge.Front() {
 		a.forget(e)
 	}
 }

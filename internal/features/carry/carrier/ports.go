@@ -9,6 +9,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
+	"github.com/asnfwd/asnfwd/internal/linux"
 	"github.com/asnfwd/asnfwd/translate"
 )
 
@@ -19,23 +20,26 @@ type port struct {
 	// index, mac and socket are zero while the link is missing.
 	index  int
 	mac    net.HardwareAddr
-	socket *socket
+	socket *linux.Socket
 
-	heard   map[voice]time.Time
+	// heard holds when the last beacon of each other port on the LAN came.
+	heard map[beaconSender]time.Time
+	// standby is set for the architectures that another port forwards on this LAN.
 	standby map[*architecture]bool
 }
 
-func (p *port) write(frame []byte) error { return p.socket.send([][]byte{frame}, nil, nil) }
+func (p *port) write(frame []byte) error {
+	return p.socket.SendWithin(writeTimeout, [][]byte{frame}, nil, nil)
+}
 
-// followLinks opens the edge ports that are new, and finds the core's and our
-// address on them. It returns what keeps frames from being carried.
+// followLinks opens the edge ports that are new, and finds the core ports and our
+// address on them. It returns a warning for whatever keeps frames from being carried.
 func (c *Carrier) followLinks() (warnings []string) {
 	links, err := kernel.Links()
 	if err != nil {
 		return []string{"box.carry: " + err.Error()}
 	}
 	clear(c.coreLinks)
-	clear(c.byCore)
 	var addresses []netip.Addr
 	for _, p := range ports.Find(c.box, links) {
 		switch {
@@ -70,10 +74,11 @@ func (c *Carrier) followLinks() (warnings []string) {
 
 func (c *Carrier) attach(p *port, l kernel.Link) (err error) {
 	if p.socket != nil && p.index != l.Index {
-		p.socket.close()
+		_ = p.socket.Close()
 		p.socket = nil
 	}
-	if p.index, p.mac = l.Index, l.MAC; p.socket != nil || l.Index == 0 {
+	p.index, p.mac = l.Index, l.MAC
+	if p.socket != nil || l.Index == 0 {
 		return nil
 	}
 	if len(l.MAC) != len(beaconGroup) {

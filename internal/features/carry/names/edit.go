@@ -10,25 +10,26 @@ import (
 	"strings"
 
 	"github.com/asnfwd/asnfwd/internal/config"
-	"github.com/asnfwd/asnfwd/internal/features/carry/note"
+	"github.com/asnfwd/asnfwd/internal/features/carry/message"
 	"github.com/asnfwd/asnfwd/internal/statefile"
 )
 
 // maxWants bounds the pairs of a name and a box. Each change stores and sends the
-// whole map, which has to fit in a note.
+// whole map, which has to fit in a message.
 const maxWants = 16384
 
 var format = statefile.Format{Name: "names.json", Version: 1, Loss: "boxes that start get none of its names"}
 
 type stored struct {
-	Version int      `json:"version"`
-	Names   note.Map `json:"names"`
+	Version int         `json:"version"`
+	Names   message.Map `json:"names"`
 }
 
 func (s stored) Check() error {
 	for _, names := range s.Names {
 		for name, boxes := range names {
-			if plain, _ := parseName(name); plain != name || len(boxes) == 0 {
+			plain, _ := parseName(name)
+			if plain != name || len(boxes) == 0 {
 				return fmt.Errorf("%.80q is not a name in lower-case hex, with at least one box", name)
 			}
 		}
@@ -83,11 +84,12 @@ func (r *Registry) Edit(req NameRequest) (result Name, err error) {
 	return result, nil
 }
 
-func replaced(names note.Map, n Name) (next note.Map, wants int) {
-	next, own := note.Map{}, map[string][]string{}
+func replaced(names message.Map, n Name) (next message.Map, wants int) {
+	next, own := message.Map{}, map[string][]string{}
 	maps.Copy(next, names)
 	maps.Copy(own, names[n.Architecture])
-	if own[n.Name], next[n.Architecture] = n.Boxes, own; len(n.Boxes) == 0 {
+	own[n.Name], next[n.Architecture] = n.Boxes, own
+	if len(n.Boxes) == 0 {
 		delete(own, n.Name)
 	}
 	if len(own) == 0 {
@@ -101,23 +103,23 @@ func replaced(names note.Map, n Name) (next note.Map, wants int) {
 	return next, wants
 }
 
-// find returns the connected box that a word stands for. Names come first.
-func (r *Registry) find(word string) (note.Box, bool) {
+// find returns the connected box that has an alias. A match by name wins.
+func (r *Registry) find(alias string) (message.Box, bool) {
 	boxes := r.sortedBoxes()
-	at := slices.IndexFunc(boxes, func(b note.Box) bool { return b.Name == word })
+	at := slices.IndexFunc(boxes, func(b message.Box) bool { return b.Name == alias })
 	if at < 0 {
-		at = slices.IndexFunc(boxes, func(b note.Box) bool { return slices.Contains(b.Aliases(), word) })
+		at = slices.IndexFunc(boxes, func(b message.Box) bool { return slices.Contains(b.Aliases(), alias) })
 	}
 	if at < 0 {
-		return note.Box{Hello: note.Hello{Name: word}}, false
+		return message.Box{Hello: message.Hello{Name: alias}}, false
 	}
 	return boxes[at], true
 }
 
-// except returns a list of boxes less one, however the list spells that.
+// except returns a list without one box, by whichever alias the list names it.
 func (r *Registry) except(boxes []string, name string) []string {
-	return slices.DeleteFunc(append([]string{}, boxes...), func(word string) bool {
-		box, _ := r.find(word)
+	return slices.DeleteFunc(append([]string{}, boxes...), func(alias string) bool {
+		box, _ := r.find(alias)
 		return box.Name == name
 	})
 }
@@ -128,14 +130,14 @@ func (r *Registry) with(boxes, more []string, n Name) ([]string, error) {
 	} else if len(more) == 0 {
 		return nil, errors.New("no box is given")
 	}
-	for _, word := range more {
-		box, connected := r.find(word)
+	for _, alias := range more {
+		box, connected := r.find(alias)
 		if connected {
 			if err := fits(box, n); err != nil {
 				return nil, err
 			}
-		} else if !r.expects(word) {
-			return nil, fmt.Errorf("no box %.80q carries frames; %s", word, r.choices())
+		} else if !r.expects(alias) {
+			return nil, fmt.Errorf("no box %.80q carries frames; %s", alias, r.choices())
 		}
 		boxes = append(r.except(boxes, box.Name), box.Name)
 	}
@@ -150,26 +152,26 @@ func (r *Registry) without(boxes, fewer []string) ([]string, error) {
 		return []string{}, nil
 	}
 	left := boxes
-	for _, word := range fewer {
-		box, _ := r.find(word)
+	for _, alias := range fewer {
+		box, _ := r.find(alias)
 		if len(r.except(boxes, box.Name)) == len(boxes) {
-			return nil, fmt.Errorf("%.80q is not among its boxes, which are %s", word, strings.Join(boxes, ", "))
+			return nil, fmt.Errorf("%.80q is not among its boxes, which are %s", alias, strings.Join(boxes, ", "))
 		}
 		left = r.except(left, box.Name)
 	}
 	return left, nil
 }
 
-// expects reports whether a word stands for a box that is merely not connected.
-func (r *Registry) expects(word string) bool {
+// expects reports whether an alias belongs to a known box that is not connected.
+func (r *Registry) expects(alias string) bool {
 	for _, names := range r.names {
 		for _, boxes := range names {
-			if slices.Contains(boxes, word) {
+			if slices.Contains(boxes, alias) {
 				return true
 			}
 		}
 	}
-	return slices.ContainsFunc(r.configured, func(a netip.Addr) bool { return a.String() == word })
+	return slices.ContainsFunc(r.configured, func(a netip.Addr) bool { return a.String() == alias })
 }
 
 func (r *Registry) choices() string {
@@ -183,13 +185,15 @@ func (r *Registry) choices() string {
 	return "use one of " + strings.Join(known, ", ") + ", or the address of a neighbor whose role is box"
 }
 
-func fits(box note.Box, n Name) error {
+func fits(box message.Box, n Name) error {
 	var carried []string
 	for _, a := range box.Architectures {
-		if carried = append(carried, a.Name); a.Name != n.Architecture {
+		carried = append(carried, a.Name)
+		if a.Name != n.Architecture {
 			continue
 		}
-		if length := len(n.Name) / 2; length != a.NameLength {
+		length := len(n.Name) / 2
+		if length != a.NameLength {
 			return fmt.Errorf("the name has %d bytes, and the key on %s has %d", length, box.Name, a.NameLength)
 		}
 		return nil

@@ -14,13 +14,13 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/internal/channel"
-	"github.com/asnfwd/asnfwd/internal/features/carry/note"
+	"github.com/asnfwd/asnfwd/internal/features/carry/message"
 	"github.com/asnfwd/asnfwd/internal/statefile"
 )
 
 // Registry is the map and the boxes that follow it. Any goroutine may use it.
 type Registry struct {
-	out *note.Mailbox
+	out *message.Mailbox
 
 	// editing is held while the file is written, which must not hold up the
 	// daemon's loop. It guards file, and comes before mu.
@@ -30,22 +30,22 @@ type Registry struct {
 	// mu guards the rest.
 	mu sync.Mutex
 	// names is replaced, never changed.
-	names note.Map
+	names message.Map
 	fault error
-	// boxes holds those whose session is up, by its address. A box in this
-	// daemon has the zero address.
-	boxes      map[netip.Addr]note.Box
+	// boxes holds the boxes whose session is up, by the session's address. A box in
+	// this daemon has the zero address.
+	boxes      map[netip.Addr]message.Box
 	configured []netip.Addr
 	misses     misses
 }
 
-// Open reads the map from a directory. Notes for the boxes go to out.
-func Open(dir string, out *note.Mailbox) *Registry {
+// Open reads the map from a directory. Messages for the boxes go to out.
+func Open(dir string, out *message.Mailbox) *Registry {
 	file, content := statefile.Open[stored](dir, format)
-	r := &Registry{out: out, file: file, names: content.Names, fault: file.Fault(), boxes: map[netip.Addr]note.Box{}}
-	r.misses.taken, r.misses.watchers = map[netip.Addr]note.Receipt{}, map[*watcher]bool{}
+	r := &Registry{out: out, file: file, names: content.Names, fault: file.Fault(), boxes: map[netip.Addr]message.Box{}}
+	r.misses.taken, r.misses.watchers = map[netip.Addr]message.Receipt{}, map[*watcher]bool{}
 	if r.names == nil && r.fault == nil {
-		r.names = note.Map{}
+		r.names = message.Map{}
 	}
 	return r
 }
@@ -58,14 +58,14 @@ func (r *Registry) Configure(boxes []netip.Addr) {
 	r.configured = boxes
 }
 
-// Note takes a box's note.
-func (r *Registry) Note(topic channel.Topic, from netip.Addr, text []byte, now time.Time) error {
+// Receive takes a box's message.
+func (r *Registry) Receive(topic channel.Topic, from netip.Addr, text []byte, now time.Time) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if topic == note.TopicMisses {
+	if topic == message.TopicMisses {
 		return r.takeMisses(from, text, now)
 	}
-	box := note.Box{Neighbor: from}
+	box := message.Box{Neighbor: from}
 	if err := json.Unmarshal(text, &box.Hello); err != nil {
 		return err
 	}
@@ -80,22 +80,22 @@ func (r *Registry) Forget(neighbor netip.Addr) {
 	defer r.mu.Unlock()
 	delete(r.boxes, neighbor)
 	delete(r.misses.taken, neighbor)
-	r.out.Put(note.TopicNames, neighbor, nil)
-	r.out.Put(note.TopicMisses, neighbor, nil)
+	r.out.Put(message.TopicNames, neighbor, nil)
+	r.out.Put(message.TopicMisses, neighbor, nil)
 	r.publish()
 }
 
-func (r *Registry) sortedBoxes() []note.Box {
-	return slices.SortedFunc(maps.Values(r.boxes), func(a, b note.Box) int {
+func (r *Registry) sortedBoxes() []message.Box {
+	return slices.SortedFunc(maps.Values(r.boxes), func(a, b message.Box) int {
 		return cmp.Or(cmp.Compare(a.Name, b.Name), a.Neighbor.Compare(b.Neighbor))
 	})
 }
 
-// publish tells only the boxes that have said hello.
+// publish sends the directory to the boxes that have sent a Hello.
 func (r *Registry) publish() {
-	text := channel.Encode(note.Directory{Boxes: r.sortedBoxes(), Names: r.names})
+	text := channel.Encode(message.Directory{Boxes: r.sortedBoxes(), Names: r.names})
 	for neighbor := range r.boxes {
-		r.out.Put(note.TopicNames, neighbor, text)
+		r.out.Put(message.TopicNames, neighbor, text)
 	}
 }
 
@@ -124,7 +124,7 @@ func (r *Registry) Warnings() (warnings []string) {
 		warnings = append(warnings, r.fault.Error())
 	}
 	type use struct {
-		note.Architecture
+		message.Architecture
 		box string
 	}
 	boxes, first := r.sortedBoxes(), map[string]use{}

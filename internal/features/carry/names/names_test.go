@@ -14,7 +14,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/asnfwd/asnfwd/internal/channel"
-	"github.com/asnfwd/asnfwd/internal/features/carry/note"
+	"github.com/asnfwd/asnfwd/internal/features/carry/message"
 )
 
 var (
@@ -24,20 +24,20 @@ var (
 
 func (r *Registry) tell(t *testing.T, topic channel.Topic, from netip.Addr, value any) {
 	t.Helper()
-	if err := r.Note(topic, from, channel.Encode(value), start); err != nil {
+	if err := r.Receive(topic, from, channel.Encode(value), start); err != nil {
 		t.Fatal(err)
 	}
 }
 
-func hello(name string, length int) note.Hello {
-	return note.Hello{Name: name, Architectures: []note.Architecture{{Name: "etarch", EtherType: 0x0880, NameLength: length}}}
+func hello(name string, length int) message.Hello {
+	return message.Hello{Name: name, Architectures: []message.Architecture{{Name: "etarch", EtherType: 0x0880, NameLength: length}}}
 }
 
 // open returns a registry with east connected, and west only configured.
 func open(t *testing.T, dir string) *Registry {
-	r := Open(dir, note.NewMailbox(nil))
+	r := Open(dir, message.NewMailbox(nil))
 	r.Configure([]netip.Addr{east, west})
-	r.tell(t, note.TopicNames, east, hello("east", 2))
+	r.tell(t, message.TopicNames, east, hello("east", 2))
 	return r
 }
 
@@ -57,7 +57,8 @@ func TestEdit(t *testing.T) {
 	script := func(steps ...[2]string) {
 		t.Helper()
 		for _, step := range steps {
-			if got := r.run(step[0]); !strings.Contains(got, step[1]) {
+			got := r.run(step[0])
+			if !strings.Contains(got, step[1]) {
 				t.Errorf("%s: got %s, want %s", step[0], got, step[1])
 			}
 		}
@@ -72,7 +73,7 @@ func TestEdit(t *testing.T) {
 		{"remove etarch 0a02", "no such name"},
 		{"remove etarch 0a01 north", "not among its boxes"},
 	}...)
-	r.tell(t, note.TopicNames, west, hello("west", 2))
+	r.tell(t, message.TopicNames, west, hello("west", 2))
 	script([][2]string{
 		{"remove etarch 0a01 west", "[east]"},
 		{"add etarch 0a02 west", "[west]"},
@@ -80,16 +81,18 @@ func TestEdit(t *testing.T) {
 	}...)
 	r = open(t, dir)
 	script([2]string{"add etarch 0a03 west", "[west]"})
-	if got := fmt.Sprint(r.List("")); got != "[{etarch 0a02 [west]} {etarch 0a03 [west]}]" {
-		t.Errorf("after a restart: %s", got)
+	listed := fmt.Sprint(r.List(""))
+	if listed != "[{etarch 0a02 [west]} {etarch 0a03 [west]}]" {
+		t.Errorf("after a restart: %s", listed)
 	}
 	for i := range maxWants {
 		r.names["etarch"][fmt.Sprintf("%04x", i)] = []string{"east"}
 	}
 	script([2]string{"add etarch ffff east", "full"}, [2]string{"remove etarch 0000", "[]"})
 
-	r.tell(t, note.TopicNames, west, hello("east", 3))
-	if got := strings.Join(r.Warnings(), "\n"); !strings.Contains(got, "are called east") || !strings.Contains(got, "disagree") {
+	r.tell(t, message.TopicNames, west, hello("east", 3))
+	got := strings.Join(r.Warnings(), "\n")
+	if !strings.Contains(got, "are called east") || !strings.Contains(got, "disagree") {
 		t.Errorf("warnings: %s", got)
 	}
 }
@@ -99,7 +102,8 @@ func TestStoredFiles(t *testing.T) {
 		{Architecture: "etarch", Name: "030000000001", Boxes: []string{"10.0.2.2", "east"}},
 		{Architecture: "novagenesis", Name: "0123456789abcdef", Boxes: []string{"east"}},
 	}
-	if diff := cmp.Diff(want, open(t, "testdata/v1").List("")); diff != "" {
+	diff := cmp.Diff(want, open(t, "testdata/v1").List(""))
+	if diff != "" {
 		t.Error(diff)
 	}
 	for text, complaint := range map[string]string{
@@ -112,10 +116,12 @@ func TestStoredFiles(t *testing.T) {
 			t.Fatal(err)
 		}
 		r := open(t, dir)
-		if got := fmt.Sprint(r.Warnings()); !strings.Contains(got, complaint) {
+		got := fmt.Sprint(r.Warnings())
+		if !strings.Contains(got, complaint) {
 			t.Errorf("%s: %s", text, got)
 		}
-		if sent := r.out.Take()[note.Envelope{Topic: note.TopicNames, Neighbor: east}]; !strings.Contains(string(sent), `"names":null`) {
+		sent := r.out.Take()[message.Envelope{Topic: message.TopicNames, Neighbor: east}]
+		if !strings.Contains(string(sent), `"names":null`) {
 			t.Errorf("%s: boxes are not told to keep their names: %s", text, sent)
 		}
 	}
@@ -124,7 +130,7 @@ func TestStoredFiles(t *testing.T) {
 func TestWatch(t *testing.T) {
 	r := open(t, t.TempDir())
 	miss := func(number uint64, architecture, name string) {
-		r.tell(t, note.TopicMisses, east, note.Misses{Box: "east", Misses: []note.Miss{{Number: number, Architecture: architecture, Name: name, Frame: []byte{byte(number)}}}})
+		r.tell(t, message.TopicMisses, east, message.Misses{Box: "east", Misses: []message.Miss{{Number: number, Architecture: architecture, Name: name, Frame: []byte{byte(number)}}}})
 	}
 	miss(1, "etarch", "0a01")
 	miss(2, "other", "0a02")
@@ -138,7 +144,7 @@ func TestWatch(t *testing.T) {
 			miss(4, "etarch", "0a04")
 		case 2:
 			miss(5, "etarch", "0a05")
-			r.Expire(start.Add(2 * note.HoldTime))
+			r.Expire(start.Add(2 * message.HoldTime))
 			miss(6, "etarch", "0a06")
 		default:
 			return io.EOF
@@ -146,7 +152,8 @@ func TestWatch(t *testing.T) {
 		return nil
 	})
 	want := []Miss{{Name: "0a02", Box: "east", Frame: "03"}, {Name: "0a04", Box: "east", Frame: "04"}, {Name: "0a06", Box: "east", Frame: "06", Lost: 1}}
-	if diff := cmp.Diff(want, got); diff != "" {
+	diff := cmp.Diff(want, got)
+	if diff != "" {
 		t.Error(diff)
 	}
 }

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/internal/channel"
-	"github.com/asnfwd/asnfwd/internal/features/carry/note"
+	"github.com/asnfwd/asnfwd/internal/features/carry/message"
 )
 
 // The bounds on recent misses. A watcher that falls further behind loses some.
@@ -17,19 +17,19 @@ const (
 	maxRecentBytes = 32 << 20
 )
 
-// misses keeps each for as long as its box holds the frame, so that a controller
-// that starts late, or is busy, still hears of it.
+// misses keeps each miss for as long as its box holds the frame, so that a
+// controller that starts late, or is busy, still hears of the miss.
 type misses struct {
 	recent []miss
 	bytes  int
-	// past counts those that have left recent.
+	// past counts the misses that have been removed from recent.
 	past     uint64
-	taken    map[netip.Addr]note.Receipt
+	taken    map[netip.Addr]message.Receipt
 	watchers map[*watcher]bool
 }
 
 type miss struct {
-	note.Miss
+	message.Miss
 	box string
 	at  time.Time
 }
@@ -43,13 +43,13 @@ type watcher struct {
 }
 
 func (r *Registry) takeMisses(from netip.Addr, text []byte, now time.Time) error {
-	var batch note.Misses
+	var batch message.Misses
 	if err := json.Unmarshal(text, &batch); err != nil {
 		return err
 	}
 	m, receipt := &r.misses, r.misses.taken[from]
 	if receipt.Token != batch.Token {
-		receipt = note.Receipt{Token: batch.Token}
+		receipt = message.Receipt{Token: batch.Token}
 	}
 	for _, one := range batch.Misses {
 		if one.Number > receipt.Number {
@@ -59,7 +59,7 @@ func (r *Registry) takeMisses(from netip.Addr, text []byte, now time.Time) error
 	}
 	m.taken[from] = receipt
 	m.trim(now)
-	r.out.Put(note.TopicMisses, from, channel.Encode(receipt))
+	r.out.Put(message.TopicMisses, from, channel.Encode(receipt))
 	for w := range m.watchers {
 		select {
 		case w.wake <- struct{}{}:
@@ -77,10 +77,11 @@ func (r *Registry) Expire(now time.Time) {
 }
 
 func (m *misses) trim(now time.Time) {
-	for len(m.recent) > 0 && (len(m.recent) > maxRecent || m.bytes > maxRecentBytes || now.Sub(m.recent[0].at) > note.HoldTime) {
+	for len(m.recent) > 0 && (len(m.recent) > maxRecent || m.bytes > maxRecentBytes || now.Sub(m.recent[0].at) > message.HoldTime) {
 		for w := range m.watchers {
 			if w.next == m.past {
-				if w.next++; w.architecture == m.recent[0].Architecture {
+				w.next++
+				if w.architecture == m.recent[0].Architecture {
 					w.lost++
 				}
 			}
@@ -119,7 +120,8 @@ func (r *Registry) Watch(ctx context.Context, architecture string, each func(Mis
 	}
 }
 
-// nextMiss skips those from before the watcher started that have been answered.
+// nextMiss returns a watcher's next miss. It skips a miss that is older than the
+// watcher if the name has been added since.
 func (r *Registry) nextMiss(w *watcher, started uint64) (m miss, lost uint64, found bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()

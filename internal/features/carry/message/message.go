@@ -1,13 +1,13 @@
-// Package note has what boxes and route servers tell each other about carried
-// frames. Notes are JSON, and unknown fields are ignored.
-package note
+// Package message defines what boxes and route servers tell each other about
+// carried frames. Messages are JSON, and unknown fields are ignored.
+package message
 
 import (
 	"net/netip"
 	"time"
 )
 
-// The topics. A note replaces the last one of its topic.
+// The topics. A message replaces the last one of its topic.
 const (
 	// TopicNames has a box's Hello, and a route server's Directory.
 	TopicNames = 3
@@ -25,17 +25,17 @@ type Hello struct {
 	// Address and Key are the destination and GRE key of what is sent to it.
 	Address netip.Addr `json:"address"`
 	Key     uint32     `json:"key"`
-	// Token stands for one run of the box, in its beacons and its Misses.
+	// Token identifies one run of the box, in its beacons and its Misses.
 	Token         uint64         `json:"token"`
 	Architectures []Architecture `json:"architectures"`
 }
 
-// Architecture is one that a box carries.
+// Architecture describes an architecture that a box carries.
 type Architecture struct {
 	Name       string `json:"name"`
 	EtherType  uint16 `json:"ethertype"`
 	NameLength int    `json:"name_length"`
-	// StandIns are the boxes that serve a LAN of this one's in its place.
+	// StandIns are the boxes that are the designated forwarder on a LAN of this box.
 	StandIns []string `json:"stand_ins,omitempty"`
 }
 
@@ -45,7 +45,7 @@ type Box struct {
 	Neighbor netip.Addr `json:"neighbor"`
 }
 
-// Aliases returns the words that stand for a box, its name first.
+// Aliases returns the name, router ID and session address by which a box may be named.
 func (b Box) Aliases() []string {
 	words := []string{b.Name}
 	for _, a := range []netip.Addr{b.RouterID, b.Neighbor} {
@@ -63,7 +63,7 @@ type Map map[string]map[string][]string
 type Directory struct {
 	Boxes []Box `json:"boxes"`
 	// Names is nil while the route server cannot read its file. A box then keeps
-	// those that it has.
+	// the names that it has.
 	Names Map `json:"names"`
 }
 

@@ -1,4 +1,4 @@
-package note
+package message
 
 import (
 	"net/netip"
@@ -7,31 +7,31 @@ import (
 	"github.com/asnfwd/asnfwd/internal/channel"
 )
 
-// Envelope is a note's topic, and the neighbor that it is from or for.
+// Envelope is a message's topic, and the neighbor that it is from or for.
 type Envelope struct {
 	Topic    channel.Topic
 	Neighbor netip.Addr
 }
 
-// Mailbox passes notes between goroutines, neither of which waits for the other.
-// It keeps the last one of each Envelope; a nil text takes a note back.
+// Mailbox passes messages between goroutines, neither of which waits for the other.
+// It keeps the last one of each Envelope; a nil text takes a message back.
 type Mailbox struct {
-	mu    sync.Mutex
-	notes map[Envelope][]byte
-	wake  chan<- struct{}
+	mu       sync.Mutex
+	messages map[Envelope][]byte
+	wake     chan<- struct{}
 }
 
 // NewMailbox returns a mailbox that signals on wake, which needs room for one.
 func NewMailbox(wake chan<- struct{}) *Mailbox { return &Mailbox{wake: wake} }
 
-// Put leaves a note.
+// Put leaves a message.
 func (m *Mailbox) Put(topic channel.Topic, neighbor netip.Addr, text []byte) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.notes == nil {
-		m.notes = map[Envelope][]byte{}
+	if m.messages == nil {
+		m.messages = map[Envelope][]byte{}
 	}
-	m.notes[Envelope{topic, neighbor}] = text
+	m.messages[Envelope{topic, neighbor}] = text
 	select {
 	case m.wake <- struct{}{}:
 	default:
@@ -42,7 +42,7 @@ func (m *Mailbox) Put(topic channel.Topic, neighbor netip.Addr, text []byte) {
 func (m *Mailbox) Take() map[Envelope][]byte {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	notes := m.notes
-	m.notes = nil
-	return notes
+	messages := m.messages
+	m.messages = nil
+	return messages
 }

@@ -187,7 +187,8 @@ func (s *Survey) addLocatorRoute(part bool, route Cover) {
 func LeastMTU(a, b int) int { return min(cmp.Or(a, b), cmp.Or(b, a)) }
 
 func metric(b []byte) uint32 {
-	if v := linux.Attribute(b, unix.RTA_PRIORITY); v != nil {
+	v := linux.Attribute(b, unix.RTA_PRIORITY)
+	if v != nil {
 		return native.Uint32(v)
 	}
 	return 0

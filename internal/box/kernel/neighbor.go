@@ -59,7 +59,8 @@ func KeepNeighbors(links map[int]bool, gateways []Hop, ipv6 bool) error {
 	kept := func(hop Hop) bool { return links[hop.Link] && (hop.Gateway.Is4() || ipv6 && hop.Gateway.Is6()) }
 	wanted := map[Hop]bool{}
 	for _, hop := range gateways {
-		if n := known[hop]; kept(hop) && !wanted[hop] && !n.managed && !n.fixed {
+		n := known[hop]
+		if kept(hop) && !wanted[hop] && !n.managed && !n.fixed {
 			change(unix.RTM_NEWNEIGH, unix.NLM_F_CREATE|unix.NLM_F_REPLACE, hop,
 				nl.NewRtAttr(ndaFlagsExt, nl.Uint32Attr(extManaged)), nl.NewRtAttr(ndaProtocol, nl.Uint8Attr(ownProtocol)))
 		}
@@ -84,10 +85,12 @@ func readNeighbors() (map[Hop]neighbor, error) {
 		rest := m[unix.SizeofNdMsg:]
 		n := neighbor{state: native.Uint16(m[ndmState:])}
 		n.fixed = n.state&(unix.NUD_PERMANENT|unix.NUD_NOARP) != 0 || m[ndmFlags]&unix.NTF_EXT_LEARNED != 0
-		if flags := linux.Attribute(rest, ndaFlagsExt); flags != nil {
+		flags := linux.Attribute(rest, ndaFlagsExt)
+		if flags != nil {
 			n.managed = native.Uint32(flags)&extManaged != 0
 		}
-		if protocol := linux.Attribute(rest, ndaProtocol); protocol != nil {
+		protocol := linux.Attribute(rest, ndaProtocol)
+		if protocol != nil {
 			n.ours = n.managed && protocol[0] == ownProtocol
 		}
 		known[Hop{int(native.Uint32(m[ndmIndex:])), address(linux.Attribute(rest, unix.NDA_DST))}] = n

@@ -11,22 +11,24 @@ import (
 	"log/slog"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/google/nftables"
-	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
 	"github.com/asnfwd/asnfwd/internal/config"
+	"github.com/asnfwd/asnfwd/internal/linux"
 )
 
 // firewall is a table that is kept as configured. Any goroutine may use it.
 type firewall struct {
-	log     *slog.Logger
-	ipv6    bool
-	watch   []*netlink.Conn
-	running sync.WaitGroup
+	log                         *slog.Logger
+	ipv6                        bool
+	rulesetWatcher, linkWatcher *linux.Watcher
+	// retry repeats a repair that failed.
+	retry *time.Timer
 
 	// mu guards the rest.
 	mu          sync.Mutex
@@ -37,7 +39,8 @@ type firewall struct {
 	sides []side
 	// fault and guardFault say why the last write of each table failed.
 	fault, guardFault error
-	closed            bool
+	// active is set from the first write until Close.
+	active bool
 }
 
 // open writes the table of a box that has a firewall section, in place of any
@@ -45,16 +48,19 @@ type firewall struct {
 // ipv6 says whether the box takes that family too; it is filtered either way.
 func open(box config.Box, s settings, ipv6 bool, log *slog.Logger) (*firewall, error) {
 	f := &firewall{log: log, box: box, ipv6: ipv6, main: tableWriter{table: mainTable}, guard: tableWriter{table: guardTable}}
-	// Listening comes before writing, so that no change falls between them.
-	err := f.listen()
+	f.retry = time.AfterFunc(retryInterval, func() { f.repairIf(func() bool { return f.fault != nil }) })
+	// Watching starts before writing, so that no change falls between them.
+	f.mu.Lock()
+	err := f.watch()
 	if err == nil {
 		err = f.write(s)
 	}
+	f.active = err == nil
+	f.mu.Unlock()
 	if err != nil {
 		f.Close()
 		return nil, explain(err)
 	}
-	f.follow()
 	return f, nil
 }
 
@@ -77,18 +83,18 @@ func (f *firewall) Replace(next settings) error {
 	return explain(f.write(next))
 }
 
-func (f *firewall) write(wall settings) error {
-	sides, err := f.readSides(wall)
+func (f *firewall) write(s settings) error {
+	sides, err := f.readSides(s)
 	if err != nil {
 		return err
 	}
-	rules := ruleset{allow: wall.Allow, sides: sides, ipv6: f.ipv6}
+	rules := ruleset{allow: s.Allow, sides: sides, ipv6: f.ipv6}
 	if err := f.main.write(rules); err != nil {
 		return err
 	}
 	// The main table filters by itself, so a kernel without owned tables will do.
 	f.guardFault = f.guard.write(rules)
-	f.settings, f.sides, f.fault = wall, sides, nil
+	f.settings, f.sides, f.fault = s, sides, nil
 	return nil
 }
 
@@ -99,10 +105,10 @@ type side struct {
 	inside bool
 }
 
-func (f *firewall) readSides(wall settings) (sides []side, _ error) {
+func (f *firewall) readSides(s settings) (sides []side, _ error) {
 	links, err := kernel.Links()
 	for _, p := range ports.Find(f.box, links) {
-		inside := p.Slot < len(f.box.Edge) && slices.Contains(wall.Inside, f.box.Edge[p.Slot])
+		inside := p.Slot < len(f.box.Edge) && slices.Contains(s.Inside, f.box.Edge[p.Slot])
 		sides = append(sides, side{p.Name, p.Slot, inside})
 	}
 	return sides, err
@@ -145,12 +151,11 @@ func (f *firewall) Status() (s Status) {
 // Close leaves the main table in force.
 func (f *firewall) Close() {
 	f.mu.Lock()
-	f.closed = true
+	f.active = false
+	f.retry.Stop()
 	f.main.close()
 	f.guard.close()
 	f.mu.Unlock()
-	for _, c := range f.watch {
-		_ = c.Close()
-	}
-	f.running.Wait()
+	f.rulesetWatcher.Close()
+	f.linkWatcher.Close()
 }

@@ -1,85 +1,68 @@
 package firewall
 
 import (
-	"errors"
-	"fmt"
-	"os"
+	"encoding/binary"
 	"slices"
 	"time"
 
-	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/asnfwd/asnfwd/internal/linux"
 )
 
-// retry is the time between attempts at a table that could not be written.
-const retry = time.Second
+// retryInterval is the time between attempts at a table that could not be written.
+const retryInterval = time.Second
 
-// listen subscribes to the news of nftables, since `nft flush ruleset` starts
-// most rule files, and to that of links, since VRRP makes macvlans at any time.
-func (f *firewall) listen() error {
-	for _, s := range []struct {
-		family int
-		groups uint32
-	}{{unix.NETLINK_NETFILTER, 1 << (unix.NFNLGRP_NFTABLES - 1)}, {unix.NETLINK_ROUTE, unix.RTMGRP_LINK}} {
-		c, err := netlink.Dial(s.family, &netlink.Config{Groups: s.groups})
-		if err != nil {
-			return fmt.Errorf("listening for changes: %w", err)
-		}
-		// News that is lost costs a needless write, whose own news must then fit.
-		_ = c.SetReadBuffer(socketBuffer)
-		f.watch = append(f.watch, c)
+// watch follows the nftables ruleset, since most rule files start with `flush
+// ruleset`, and the links, since VRRP makes macvlans at any time.
+func (f *firewall) watch() (err error) {
+	f.rulesetWatcher, err = linux.Watch(unix.NETLINK_NETFILTER, linux.NFTablesGroup, func(datagram []byte) {
+		f.repairIf(func() bool { return datagram == nil || f.changedByOthers(datagram) })
+	})
+	if err == nil {
+		f.linkWatcher, err = linux.Watch(unix.NETLINK_ROUTE, unix.RTMGRP_LINK, func([]byte) { f.repairIf(f.linksChanged) })
 	}
-	return nil
+	return err
 }
 
-func (f *firewall) follow() {
-	for i, stale := range []func(netlink.Message) bool{f.tampers, f.movesSides} {
-		f.running.Go(func() {
-			for open := true; open; {
-				_ = f.watch[i].SetReadDeadline(time.Now().Add(retry))
-				news, err := f.watch[i].Receive()
-				open = f.repair(func() bool {
-					if errors.Is(err, os.ErrDeadlineExceeded) {
-						return f.fault != nil
-					}
-					return err != nil || slices.ContainsFunc(news, stale)
-				})
-			}
-		})
-	}
-}
-
-// repair writes the table if needed says so, and reports whether to go on.
-func (f *firewall) repair(needed func() bool) bool {
+// repairIf writes the tables again if needed says so.
+func (f *firewall) repairIf(needed func() bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.closed || !needed() {
-		return !f.closed
+	if !f.active || !needed() {
+		return
 	}
 	err := explain(f.write(f.settings))
-	if err == nil {
+	switch {
+	case err == nil:
 		f.log.Info("wrote the firewall's table again, after a change to it or to the ports")
-	} else if f.fault == nil {
+	case f.fault == nil:
 		f.log.Error("the hosts inside may be exposed", "error", err)
 	}
 	f.fault = err
-	return true
-}
-
-// tampers reports whether news is of somebody else's change to our table. That
-// of a table, chain, rule, set or object names the table in attribute 1.
-func (f *firewall) tampers(m netlink.Message) bool {
-	const header = 4 // struct nfgenmsg
-	if m.Header.PID == f.main.portID || len(m.Data) < header || m.Data[0] != byte(mainTable.Family) {
-		return false
+	if err != nil {
+		f.retry.Reset(retryInterval)
 	}
-	attributes, _ := netlink.UnmarshalAttributes(m.Data[header:])
-	return slices.ContainsFunc(attributes, func(a netlink.Attribute) bool {
-		return a.Type == unix.NFTA_TABLE_NAME && unix.ByteSliceToString(a.Data) == mainTable.Name
-	})
 }
 
-func (f *firewall) movesSides(netlink.Message) bool {
+// changedByOthers reports whether notifications tell of somebody else's change to
+// the main table. A notification about a table, chain, rule, set or object names
+// the table in attribute 1.
+func (f *firewall) changedByOthers(datagram []byte) bool {
+	const portID, attributes = 12, unix.NLMSG_HDRLEN + 4 // after struct nfgenmsg
+	for _, m := range linux.Messages(datagram) {
+		if len(m) < attributes || binary.NativeEndian.Uint32(m[portID:]) == f.main.portID {
+			continue
+		}
+		name := unix.ByteSliceToString(linux.Attribute(m[attributes:], unix.NFTA_TABLE_NAME))
+		if m[unix.NLMSG_HDRLEN] == byte(mainTable.Family) && name == mainTable.Name {
+			return true
+		}
+	}
+	return false
+}
+
+func (f *firewall) linksChanged() bool {
 	sides, err := f.readSides(f.settings)
 	return err != nil || !slices.Equal(sides, f.sides)
 }

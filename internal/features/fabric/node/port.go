@@ -140,7 +140,8 @@ func (n *node) sayHello(p *port, now time.Time) {
 	// One that cannot be sent goes unheard, which is all there is to say.
 	if p.Up {
 		_ = n.socket.Send(p.Index, p.Hello(now))
-		if echo := p.Echo(now); echo != nil && !p.Self.Leaving {
+		echo := p.Echo(now)
+		if echo != nil && !p.Self.Leaving {
 			_ = n.socket.Send(p.Index, echo)
 		}
 	}
@@ -156,7 +157,8 @@ func (n *node) speak(ctx context.Context) {
 		for _, p := range n.ports {
 			n.sayHello(p, now)
 		}
-		if elapsed := now.Sub(sampled); elapsed >= note.Interval {
+		elapsed := now.Sub(sampled)
+		if elapsed >= note.Interval {
 			totals := n.forwarder.Totals()
 			for i, p := range n.ports {
 				p.rate, p.sent = rate(totals.Bytes[i+1]-p.sent, elapsed), totals.Bytes[i+1]
@@ -183,7 +185,8 @@ func (n *node) judge(now time.Time) {
 			p.Excuse(stall)
 		}
 		view := note.Port{Name: p.Self.Port, Cost: int(p.Self.Cost), MTU: p.MTU}
-		if view.State, view.Reason = lldp.Down, "is missing"; p.seen {
+		view.State, view.Reason = lldp.Down, "is missing"
+		if p.seen {
 			view.State, view.Reason = p.Judge(now)
 		}
 		// A cable has one other end, so a frame for all reaches just that.

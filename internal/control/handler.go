@@ -19,8 +19,6 @@ const (
 	topPath    = "/v1/top"
 )
 
-const maxRequest = 1 << 16
-
 // line is one line of a reply: any number of results, then an error or Done.
 // A reply without either was cut short.
 type line[T any] struct {
@@ -71,7 +69,7 @@ func serve[Q, R any](mux *http.ServeMux, path string, flush bool, ask func(conte
 	mux.HandleFunc("POST "+path, func(w http.ResponseWriter, r *http.Request) {
 		enc := json.NewEncoder(w)
 		var req Q
-		err := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxRequest)).Decode(&req)
+		err := json.NewDecoder(r.Body).Decode(&req)
 		if err == nil {
 			err = ask(r.Context(), req, func(result R) error {
 				if err := enc.Encode(line[R]{Result: &result}); err != nil || !flush {

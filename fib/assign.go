@@ -124,7 +124,7 @@ func (t *Table) exitCandidates() (routes []LocatorRoute, borders map[netip.Addr]
 		}
 		slices.SortFunc(exits, netip.Addr.Compare)
 		cost := func(a netip.Addr) int {
-			return weigh(t.steering.Down[a], 4) + weigh(t.steering.Drained[a], 2) + weigh(t.exits[a].prefixes == 0, 1)
+			return weigh(t.steering.Down[a] || t.steering.Failed[a], 4) + weigh(t.steering.Drained[a], 2) + weigh(t.exits[a].prefixes == 0, 1)
 		}
 		via := slices.MinFunc(exits, func(a, b netip.Addr) int { return cmp.Compare(cost(a), cost(b)) })
 		routes = append(routes, LocatorRoute{Locator: l, Exit: via, StandsFor: exits})

@@ -60,6 +60,9 @@ func (t *Table) Changes() Changes {
 		g := t.group(id)
 		g.noted = false
 		target := t.target(g)
+		if exits := t.alternates(g); exits != nil {
+			c.Alternates = append(c.Alternates, Alternates{id, exits})
+		}
 		if c.Targets = append(c.Targets, TargetChange{id, target}); g.prefixes == 0 {
 			passing[target.Exit], passing[target.Backup] = true, true
 		}
@@ -85,6 +88,19 @@ func (t *Table) Changes() Changes {
 	}
 	p.exits, p.targets, p.prefixes, p.ended = nil, p.targets[:0], p.prefixes[:0], p.ended[:0]
 	return c
+}
+
+func (t *Table) alternates(g *group) (exits []netip.Addr) {
+	if g.backup == 0 || !g.steerable() {
+		return nil
+	}
+	offers, _ := t.offersOf(g)
+	for _, o := range offers {
+		if o.exit != g.exit && o.exit != g.backup {
+			exits = append(slices.Grow(exits, len(offers)-2-len(exits)), t.address(o.exit))
+		}
+	}
+	return exits
 }
 
 // setChanges compares all sets with the datapath's, since they are few, and

@@ -19,11 +19,9 @@ type exit struct {
 	offers  int
 	borders map[uint32]int
 	// prefixes counts those whose best exit it is.
-	prefixes      int
-	down, drained bool
+	prefixes int
+	exitState
 }
-
-func (e *exit) usable() bool { return !e.down && !e.drained }
 
 // border returns the neighboring AS that exchanges locators there, or 0.
 func (e *exit) border() (asn uint32) {
@@ -51,7 +49,7 @@ func (t *Table) exitAt(a netip.Addr) exitID {
 	}
 	e := t.exits[a]
 	if e == nil {
-		e = &exit{address: a, down: t.steering.Down[a], drained: t.steering.Drained[a]}
+		e = &exit{address: a, exitState: t.steering.stateOf(a)}
 		e.id, t.exits[a] = exitID(t.exitsByID.Add(e)), e
 	}
 	return e.id

@@ -33,6 +33,9 @@ type group struct {
 	touched      uint32
 	kind         groupKind
 	noted, ended bool // it is in pending.targets, pending.ended
+	// diverted is that of its choice. Its prefixes then use the exit's locator, because
+	// the box at the exit would take the origin's for a mistake and send them on.
+	diverted bool
 }
 
 // offer is an Offer as a key holds it.
@@ -162,7 +165,7 @@ func (t *Table) follow(g *group, c choice) {
 	if g.origin == 0 {
 		t.enlist(g, c.best.origin)
 	}
-	g.exit, g.backup = c.best.exit, c.backup
+	g.exit, g.backup, g.diverted = c.best.exit, c.backup, c.diverted
 	t.pointSet(&g.set, t.tieOf(c.among, c.best))
 }
 

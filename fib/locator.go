@@ -91,7 +91,7 @@ func (t *Table) target(g *group) Target {
 	switch {
 	case t.setInUse(g) != nil:
 		tg.Set = g.set
-	case g.kind == kindStatic || g.origin != 0 && t.origin(g.origin).told == g.exit:
+	case g.kind == kindStatic || g.origin != 0 && t.origin(g.origin).told == g.exit && !g.diverted:
 		tg.OriginLocator, _ = t.rng.Origin(g.asn)
 	}
 	return tg

@@ -30,7 +30,7 @@ func (t *Table) Preview(s Steering) (moves, stuck []Move) {
 		if in := t.setInUse(g); in != nil && k.from == k.to {
 			// Its best exit stays, but another member may be left.
 			for _, e := range in.usable() {
-				if e.address != k.to && (c.among == nil || s.Down[e.address] || s.Drained[e.address]) {
+				if e.address != k.to && (c.among == nil || !s.stateOf(e.address).usable()) {
 					k.from = e.address
 				}
 			}

@@ -96,10 +96,13 @@ type SetChange struct {
 // Changes is one step of a box's table. Applied in the order of its fields,
 // it never leaves a prefix pointing at something that is not there.
 type Changes struct {
-	Exits    []ExitChange
-	Sets     []SetChange
-	Targets  []TargetChange
-	Prefixes []PrefixChange
+	Exits   []ExitChange
+	Sets    []SetChange
+	Targets []TargetChange
+	// Alternates has an entry for each of Targets that is offered by more than two
+	// exits, in the same order.
+	Alternates []Alternates
+	Prefixes   []PrefixChange
 	// Freed are targets that no prefix points at any more.
 	Freed []TargetID
 	// GoneSets are sets that no target names any more.
@@ -118,6 +121,13 @@ type ExitChange struct {
 type TargetChange struct {
 	ID     TargetID
 	Target Target
+}
+
+// Alternates are the exits that offer a target's prefixes besides its Exit and its
+// Backup, in BGP's order. Another box may choose one of them.
+type Alternates struct {
+	ID    TargetID
+	Exits []netip.Addr
 }
 
 // PrefixChange points a prefix at a target, or removes it.

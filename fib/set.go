@@ -142,7 +142,7 @@ func (t *Table) tellSet(r LocatorRoute, by int) {
 // hears of the loss, without waiting for the core.
 func (t *Table) openLocator(s *set) netip.Addr {
 	paths := t.special[s.locator].Set.Paths
-	if len(paths) == 0 || slices.ContainsFunc(paths, func(a netip.Addr) bool { return t.steering.Down[a] || t.steering.Drained[a] }) {
+	if len(paths) == 0 || slices.ContainsFunc(paths, func(a netip.Addr) bool { return !t.steering.stateOf(a).usable() }) {
 		return netip.Addr{}
 	}
 	return s.locator

@@ -10,12 +10,24 @@ import (
 type Steering struct {
 	// Down exits come last, and Drained ones next to last.
 	Down, Drained map[netip.Addr]bool
+	// Failed exits are those that the table's owner has itself seen fail. They come
+	// after even the Down ones, of which it has only been told.
+	Failed map[netip.Addr]bool
 	// Among the others a pinned exit comes first, a prefix's pin before its
 	// origin's. The origin is that of the prefix's best offer. A prefix that
 	// follows a pin uses no set.
 	PrefixPins map[netip.Prefix]netip.Addr
 	OriginPins map[uint32]netip.Addr
 }
+
+// exitState is what steering says of one exit.
+type exitState struct{ down, drained, failed bool }
+
+func (s *Steering) stateOf(exit netip.Addr) exitState {
+	return exitState{s.Down[exit], s.Drained[exit], s.Failed[exit]}
+}
+
+func (s exitState) usable() bool { return s == exitState{} }
 
 // choice is what steering makes of a list of offers.
 type choice struct {
@@ -25,6 +37,8 @@ type choice struct {
 	// among are the offers that best may be tied with: none if it is pinned, or
 	// merely the least bad.
 	among []offer
+	// diverted is set if an offer has failed that the route server may still prefer.
+	diverted bool
 }
 
 func (t *Table) choose(s *Steering, offers []offer, pin netip.Addr) (c choice) {
@@ -36,17 +50,20 @@ func (t *Table) choose(s *Steering, offers []offer, pin netip.Addr) (c choice) {
 		notPrefixPin
 		drained
 		down
+		failed
 		worst
 	)
 	bestCost, backupCost := worst, worst
 	originPin := s.OriginPins[offers[0].origin]
 	for _, o := range offers {
 		e := t.exit(o.exit)
-		isDown, isDrained := e.down, e.drained
+		state := e.exitState
 		if s != &t.steering {
-			isDown, isDrained = s.Down[e.address], s.Drained[e.address]
+			state = s.stateOf(e.address)
 		}
-		cost := weigh(isDown, down) + weigh(isDrained, drained) + weigh(e.address != pin, notPrefixPin) + weigh(e.address != originPin, notOriginPin)
+		c.diverted = c.diverted || state.failed && !state.down
+		cost := weigh(state.failed, failed) + weigh(state.down && !state.failed, down) + weigh(state.drained, drained) +
+			weigh(e.address != pin, notPrefixPin) + weigh(e.address != originPin, notOriginPin)
 		if cost < bestCost {
 			c.best, c.backup, bestCost, backupCost = o, c.best.exit, cost, bestCost
 		} else if cost < backupCost {
@@ -73,8 +90,9 @@ func (t *Table) Steer(s Steering) {
 	t.steering = s
 	exitsChanged := false
 	for a, e := range t.exits {
-		exitsChanged = exitsChanged || e.down != s.Down[a] || e.drained != s.Drained[a]
-		e.down, e.drained = s.Down[a], s.Drained[a]
+		state := s.stateOf(a)
+		exitsChanged = exitsChanged || e.exitState != state
+		e.exitState = state
 	}
 	if exitsChanged {
 		t.pending.setsChanged = true
@@ -102,9 +120,9 @@ func (t *Table) resteer(g *group) {
 		t.count(g, -int(g.prefixes))
 		t.follow(g, c)
 		t.count(g, int(g.prefixes))
-	case c.backup == g.backup:
+	case c.backup == g.backup && c.diverted == g.diverted:
 		return
 	}
-	g.backup = c.backup
+	g.backup, g.diverted = c.backup, c.diverted
 	t.noteTarget(g)
 }

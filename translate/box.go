@@ -99,6 +99,9 @@ type Result struct {
 	Target uint32
 	Exit   netip.Addr
 	Length int
+	// PathCheck is set, with the verdict Drop and no counter, if Packet is another
+	// box's path check. The caller answers it.
+	PathCheck bool
 
 	// mtu is the size of the largest plain packet that fits toward Via.
 	mtu int
@@ -137,7 +140,11 @@ func (b *Box) Process(buf []byte, from Side) (r Result) {
 		h, r.Counters = b.rewriteICMP(h)
 	}
 	r.Packet, r.Length = h, len(h)
-	if h != nil && b.inTransit(&r, h) {
+	switch {
+	case h == nil || !b.inTransit(&r, h):
+	case b.isPathCheck(h):
+		r.takePathCheck(arrivedWith.IsValid())
+	default:
 		clamped := b.MSS != 0 && clampMSS(h, b.MSS)
 		if b.forward(&r, buf, from, arrivedWith); clamped && r.Verdict != Drop {
 			r.Counters |= MSSClamped.set()
@@ -180,13 +187,19 @@ func (b *Box) forward(r *Result, buf []byte, from Side, arrivedWith netip.Addr) 
 		r.end(Drop, DropDiscard)
 		return
 	}
-	exit, locator := target.choose(r.Packet, arrivedWith)
+	var exit *Exit
+	var locator netip.Addr
+	if chosen, ok := b.sendersChoice(&target, arrivedWith); ok {
+		exit = &chosen
+	} else {
+		exit, locator = target.choose(r.Packet, arrivedWith.IsValid())
+	}
 	if exit != nil && (!arrivedWith.IsValid() || target.Set != nil && (arrivedWith == target.Set.Locator || arrivedWith == byLabel)) {
 		r.Target, r.Exit = target.ID, exit.Address
 	}
 	switch {
 	case exit == nil:
-		b.toLocator(r, buf, locator)
+		b.toLocator(r, buf, locator, target.Set.MTU)
 	case exit.Port != 0:
 		r.Via, r.Port = exit.Address, exit.Port
 		r.end(ToExit, Plain)
@@ -195,8 +208,40 @@ func (b *Box) forward(r *Result, buf []byte, from Side, arrivedWith netip.Addr) 
 	case locator == arrivedWith:
 		r.end(Drop, DropSameLocator)
 	default:
-		b.toLocator(r, buf, locator)
+		b.toLocator(r, buf, locator, exit.MTU)
 	}
+}
+
+// sendersChoice returns the exit that another box sent a packet to, if that is
+// behind an edge port here, is up, and offers the prefix. The packet leaves there
+// whatever the exit's rank: the sender may know of a move before we do, or be
+// unable to reach the exits that we prefer.
+func (b *Box) sendersChoice(t *Target, arrivedWith netip.Addr) (Exit, bool) {
+	switch {
+	case !arrivedWith.IsValid(), arrivedWith == t.OriginLocator, t.Set != nil && arrivedWith == t.Set.Locator:
+		return Exit{}, false
+	case arrivedWith == byLabel && (t.Exit.Here || t.Exit.Down || t.Set != nil && len(t.Set.Local) > 0):
+		// A label names only this box, and the box's own choice is here too.
+		return Exit{}, false
+	}
+	chosen := func(e *Exit) bool {
+		return e.Port != 0 && !e.Down && (arrivedWith == e.Locator || arrivedWith == byLabel)
+	}
+	if chosen(&t.Exit) {
+		return t.Exit, true
+	}
+	if chosen(&t.Backup) {
+		return t.Backup, true
+	}
+	if table, ok := b.Table.(Alternates); ok {
+		for rank := range MaxAlternates {
+			e := table.Alternate(t.ID, rank)
+			if chosen(&e) {
+				return e, true
+			}
+		}
+	}
+	return Exit{}, false
 }
 
 // Locator returns what the target's packets are translated to where they enter,
@@ -205,7 +250,7 @@ func (t *Target) Locator() netip.Addr {
 	if t.Set != nil && len(t.Set.Local) > 0 {
 		return netip.Addr{}
 	}
-	exit, locator := t.choose(nil, netip.Addr{})
+	exit, locator := t.choose(nil, false)
 	if exit != nil && (exit.Port != 0 || exit.Here) {
 		return netip.Addr{}
 	}
@@ -214,8 +259,7 @@ func (t *Target) Locator() netip.Addr {
 
 // choose returns the exit that a packet should take and the locator, if any,
 // that leads there. With a set's locator the core chooses, and the exit is nil.
-func (t *Target) choose(h header, arrivedWith netip.Addr) (*Exit, netip.Addr) {
-	restored := arrivedWith.IsValid()
+func (t *Target) choose(h header, restored bool) (*Exit, netip.Addr) {
 	switch s := t.Set; {
 	case s == nil:
 	case len(s.Local) > 0:
@@ -226,11 +270,7 @@ func (t *Target) choose(h header, arrivedWith netip.Addr) (*Exit, netip.Addr) {
 		// The core has chosen once for a restored packet, and would again.
 		return nil, s.Locator
 	}
-	// A box that sent a packet to our backup knows of a move before we do.
-	// Sending it back toward the old exit would lose it.
-	forBackup := arrivedWith == t.Backup.Locator || arrivedWith == byLabel && t.Exit.Port == 0 && !t.Exit.Here
-	sentToBackup := restored && forBackup && t.Backup.Port != 0
-	if (sentToBackup || t.Exit.Down) && t.Backup.usable() {
+	if t.Exit.Down && t.Backup.usable() {
 		return &t.Backup, t.Backup.Locator
 	}
 	if t.OriginLocator.IsValid() && (!restored || !t.Exit.Locator.IsValid()) {
@@ -256,11 +296,14 @@ func (b *Box) byRoute(r *Result, mustLeaveCore bool) {
 	}
 }
 
-func (b *Box) toLocator(r *Result, buf []byte, locator netip.Addr) {
+func (b *Box) toLocator(r *Result, buf []byte, locator netip.Addr, pathMTU int) {
 	h := header(r.Packet)
 	side, mtu := b.Kernel.Route(locator)
 	if b.CoreMTU != 0 {
 		mtu = min(mtu, b.CoreMTU)
+	}
+	if pathMTU != 0 {
+		mtu = min(mtu, pathMTU)
 	}
 	room := min(mtu, maxPacket) - b.formatOf(h).Overhead()
 	r.Via, r.mtu = locator, max(room, h.either(minMTU, MinMTU6))

@@ -49,6 +49,7 @@ const (
 	DropCoreTooNarrow
 	// DropNoRoute is for whoever sends a packet ByRoute to count.
 	DropNoRoute
+	DropPathCheck
 )
 
 // MaxCounters is more than any counter will ever be.
@@ -118,6 +119,9 @@ var counterNames = [...]string{
 	DropCoreTooNarrow: "drop_core_too_narrow",
 	// drop_no_route counts untranslated packets for which the kernel has no route, or has a discard route.
 	DropNoRoute: "drop_no_route",
+	// drop_path_check counts path checks that came from an edge port, or that ask about an exit that is not behind
+	// this box.
+	DropPathCheck: "drop_path_check",
 }
 
 // String returns the name that status and metrics show.

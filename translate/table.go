@@ -8,6 +8,16 @@ type Table interface {
 	Lookup(destination netip.Addr) Target
 }
 
+// Alternates is a Table that also knows the exits that offer a target's prefixes
+// besides its Exit and Backup. Another box may have chosen one of them.
+type Alternates interface {
+	// Alternate returns one by its rank, from 0, or the zero Exit.
+	Alternate(target uint32, rank int) Exit
+}
+
+// MaxAlternates is the number of ranks that a box asks Alternates for.
+const MaxAlternates = 4
+
 // Target is where the packets of a prefix go.
 type Target struct {
 	// ID is the table's own name for the target. It comes back in a Result.
@@ -32,6 +42,8 @@ type Set struct {
 	// Detour is zero unless a member is Down. The core may still take Locator
 	// to that one, so packets go to this member instead.
 	Detour Exit
+	// MTU, unless 0, is the least MTU of the members.
+	MTU int
 }
 
 // Exit is a BGP next hop, as one box sees it.
@@ -50,6 +62,8 @@ type Place struct {
 	Here bool
 	// Down marks an exit that is known not to work.
 	Down bool
+	// MTU, unless 0, caps the MTU of the routes that lead to the exit across the core.
+	MTU int
 }
 
 // usable reports whether a packet can be steered to the exit.

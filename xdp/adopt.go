@@ -17,6 +17,9 @@ import (
 // programName tells our programs, of any version, from others.
 const programName = "asnfwd"
 
+// layoutMaps are the maps that hold the table, which every program of this layout has.
+var layoutMaps = []string{"trie", "targets", "sets", "exits", "lanes", "trie6", "targets6", "sets6", "exits6", "lanes6"}
+
 var errForeign = errors.New("runs another XDP program")
 
 func programID(link netlink.Link) ebpf.ProgramID {
@@ -98,7 +101,8 @@ func adoptable(program *ebpf.Program, spec *ebpf.CollectionSpec, s Settings) (_ 
 	}
 	fits := have.Layout == 2 && maps["blocks"] != nil && maps["targets"] != nil && maps["exits"] != nil
 	if have.Layout == want.Layout {
-		fits = len(maps) == len(spec.Maps)
+		// Within a layout, maps may be added that work when they start empty.
+		fits = !slices.ContainsFunc(layoutMaps, func(name string) bool { return maps[name] == nil })
 		for name, m := range maps {
 			fits = fits && spec.Maps[name] != nil && spec.Maps[name].Compatible(m) == nil
 		}

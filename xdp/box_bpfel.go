@@ -115,6 +115,13 @@ type boxLocalFilter struct {
 	Bits [64]uint64
 }
 
+type boxOwnExits struct {
+	_         structs.HostLayout
+	DownCount uint64
+	Down      [32]uint32
+	ByLocator [16384]uint16
+}
+
 type boxPort struct {
 	_           structs.HostLayout
 	Mac         [6]uint8
@@ -167,6 +174,8 @@ type boxVerdicts struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
+	boxMapAlternates  = "alternates"
+	boxMapAlternates6 = "alternates6"
 	boxMapCpus        = "cpus"
 	boxMapCpus6       = "cpus6"
 	boxMapExitHops    = "exit_hops"
@@ -177,6 +186,8 @@ const (
 	boxMapLocalFilter = "local_filter"
 	boxMapLocals      = "locals"
 	boxMapLocals6     = "locals6"
+	boxMapOwnExits    = "own_exits"
+	boxMapOwnExits6   = "own_exits6"
 	boxMapPorts       = "ports"
 	boxMapSets        = "sets"
 	boxMapSets6       = "sets6"
@@ -239,6 +250,8 @@ type boxProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type boxMapSpecs struct {
+	Alternates  *ebpf.MapSpec `ebpf:"alternates"`
+	Alternates6 *ebpf.MapSpec `ebpf:"alternates6"`
 	Cpus        *ebpf.MapSpec `ebpf:"cpus"`
 	Cpus6       *ebpf.MapSpec `ebpf:"cpus6"`
 	ExitHops    *ebpf.MapSpec `ebpf:"exit_hops"`
@@ -249,6 +262,8 @@ type boxMapSpecs struct {
 	LocalFilter *ebpf.MapSpec `ebpf:"local_filter"`
 	Locals      *ebpf.MapSpec `ebpf:"locals"`
 	Locals6     *ebpf.MapSpec `ebpf:"locals6"`
+	OwnExits    *ebpf.MapSpec `ebpf:"own_exits"`
+	OwnExits6   *ebpf.MapSpec `ebpf:"own_exits6"`
 	Ports       *ebpf.MapSpec `ebpf:"ports"`
 	Sets        *ebpf.MapSpec `ebpf:"sets"`
 	Sets6       *ebpf.MapSpec `ebpf:"sets6"`
@@ -287,6 +302,8 @@ func (o *boxObjects) Close() error {
 //
 // It can be passed to loadBoxObjects or ebpf.CollectionSpec.LoadAndAssign.
 type boxMaps struct {
+	Alternates  *ebpf.Map `ebpf:"alternates"`
+	Alternates6 *ebpf.Map `ebpf:"alternates6"`
 	Cpus        *ebpf.Map `ebpf:"cpus"`
 	Cpus6       *ebpf.Map `ebpf:"cpus6"`
 	ExitHops    *ebpf.Map `ebpf:"exit_hops"`
@@ -297,6 +314,8 @@ type boxMaps struct {
 	LocalFilter *ebpf.Map `ebpf:"local_filter"`
 	Locals      *ebpf.Map `ebpf:"locals"`
 	Locals6     *ebpf.Map `ebpf:"locals6"`
+	OwnExits    *ebpf.Map `ebpf:"own_exits"`
+	OwnExits6   *ebpf.Map `ebpf:"own_exits6"`
 	Ports       *ebpf.Map `ebpf:"ports"`
 	Sets        *ebpf.Map `ebpf:"sets"`
 	Sets6       *ebpf.Map `ebpf:"sets6"`
@@ -311,6 +330,8 @@ type boxMaps struct {
 
 func (m *boxMaps) Close() error {
 	return _BoxClose(
+		m.Alternates,
+		m.Alternates6,
 		m.Cpus,
 		m.Cpus6,
 		m.ExitHops,
@@ -321,6 +342,8 @@ func (m *boxMaps) Close() error {
 		m.LocalFilter,
 		m.Locals,
 		m.Locals6,
+		m.OwnExits,
+		m.OwnExits6,
 		m.Ports,
 		m.Sets,
 		m.Sets6,

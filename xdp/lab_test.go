@@ -76,11 +76,12 @@ func (b *box) count(c translate.Counter) uint64 {
 	return [...]uint64{b.Count(c), b.Count6(c)}[b.family]
 }
 
-func (b *box) route(prefix string, id fib.TargetID, target fib.Target) {
+func (b *box) route(prefix string, id fib.TargetID, target fib.Target, alternates ...netip.Addr) {
 	target.OriginLocator = b.family.Addr(target.OriginLocator)
 	b.familyTable().Apply(fib.Changes{
-		Targets:  []fib.TargetChange{{ID: id, Target: target}},
-		Prefixes: []fib.PrefixChange{{Prefix: b.family.Prefix(netip.MustParsePrefix(prefix)), ID: id}},
+		Targets:    []fib.TargetChange{{ID: id, Target: target}},
+		Alternates: []fib.Alternates{{ID: id, Exits: alternates}},
+		Prefixes:   []fib.PrefixChange{{Prefix: b.family.Prefix(netip.MustParsePrefix(prefix)), ID: id}},
 	})
 }
 

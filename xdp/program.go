@@ -156,6 +156,7 @@ func (p *Program) mapMemory(suffix string, cpus *[]byte) (memory flat.Memory, er
 	for name, into := range map[string]*[]byte{
 		"trie": &memory.Trie, "targets": &memory.Targets,
 		"exits": &memory.Exits, "sets": &memory.Sets, "lanes": &memory.Lanes, "cpus": cpus,
+		"alternates": &memory.Alternates, "own_exits": &memory.OwnExits,
 	} {
 		if *into, err = mapInto(p.maps[name+suffix]); err != nil {
 			return memory, err

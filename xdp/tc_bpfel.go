@@ -16,6 +16,8 @@ import (
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
+	tcMapAlternates  = "alternates"
+	tcMapAlternates6 = "alternates6"
 	tcMapCpus        = "cpus"
 	tcMapCpus6       = "cpus6"
 	tcMapExitHops    = "exit_hops"
@@ -26,6 +28,8 @@ const (
 	tcMapLocalFilter = "local_filter"
 	tcMapLocals      = "locals"
 	tcMapLocals6     = "locals6"
+	tcMapOwnExits    = "own_exits"
+	tcMapOwnExits6   = "own_exits6"
 	tcMapPorts       = "ports"
 	tcMapSets        = "sets"
 	tcMapSets6       = "sets6"
@@ -88,6 +92,8 @@ type tcProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type tcMapSpecs struct {
+	Alternates  *ebpf.MapSpec `ebpf:"alternates"`
+	Alternates6 *ebpf.MapSpec `ebpf:"alternates6"`
 	Cpus        *ebpf.MapSpec `ebpf:"cpus"`
 	Cpus6       *ebpf.MapSpec `ebpf:"cpus6"`
 	ExitHops    *ebpf.MapSpec `ebpf:"exit_hops"`
@@ -98,6 +104,8 @@ type tcMapSpecs struct {
 	LocalFilter *ebpf.MapSpec `ebpf:"local_filter"`
 	Locals      *ebpf.MapSpec `ebpf:"locals"`
 	Locals6     *ebpf.MapSpec `ebpf:"locals6"`
+	OwnExits    *ebpf.MapSpec `ebpf:"own_exits"`
+	OwnExits6   *ebpf.MapSpec `ebpf:"own_exits6"`
 	Ports       *ebpf.MapSpec `ebpf:"ports"`
 	Sets        *ebpf.MapSpec `ebpf:"sets"`
 	Sets6       *ebpf.MapSpec `ebpf:"sets6"`
@@ -136,6 +144,8 @@ func (o *tcObjects) Close() error {
 //
 // It can be passed to loadTcObjects or ebpf.CollectionSpec.LoadAndAssign.
 type tcMaps struct {
+	Alternates  *ebpf.Map `ebpf:"alternates"`
+	Alternates6 *ebpf.Map `ebpf:"alternates6"`
 	Cpus        *ebpf.Map `ebpf:"cpus"`
 	Cpus6       *ebpf.Map `ebpf:"cpus6"`
 	ExitHops    *ebpf.Map `ebpf:"exit_hops"`
@@ -146,6 +156,8 @@ type tcMaps struct {
 	LocalFilter *ebpf.Map `ebpf:"local_filter"`
 	Locals      *ebpf.Map `ebpf:"locals"`
 	Locals6     *ebpf.Map `ebpf:"locals6"`
+	OwnExits    *ebpf.Map `ebpf:"own_exits"`
+	OwnExits6   *ebpf.Map `ebpf:"own_exits6"`
 	Ports       *ebpf.Map `ebpf:"ports"`
 	Sets        *ebpf.Map `ebpf:"sets"`
 	Sets6       *ebpf.Map `ebpf:"sets6"`
@@ -160,6 +172,8 @@ type tcMaps struct {
 
 func (m *tcMaps) Close() error {
 	return _TcClose(
+		m.Alternates,
+		m.Alternates6,
 		m.Cpus,
 		m.Cpus6,
 		m.ExitHops,
@@ -170,6 +184,8 @@ func (m *tcMaps) Close() error {
 		m.LocalFilter,
 		m.Locals,
 		m.Locals6,
+		m.OwnExits,
+		m.OwnExits6,
 		m.Ports,
 		m.Sets,
 		m.Sets6,

@@ -127,7 +127,7 @@ func (w *twin) fill(r *rand.Rand) (destinations []netip.Addr) {
 		if i < 4 {
 			change.Locator = w.family.Addr(twinLocators[i])
 		}
-		places[i].Down = r.IntN(4) == 0
+		places[i].Down, places[i].MTU = r.IntN(4) == 0, sample.Pick(r, 0, 0, 1450)
 		w.familyTable().SetPlace(exit, places[i])
 		w.familyTable().Apply(fib.Changes{Exits: []fib.ExitChange{change}})
 	}
@@ -150,7 +150,8 @@ func (w *twin) fill(r *rand.Rand) (destinations []netip.Addr) {
 			}
 		}
 		first := fmt.Sprintf("%s.%d.0", []string{"20.1", "20.1", "20.2", "11.2"}[i%4], i)
-		w.route(fmt.Sprint(first, "/", 24+i%3), fib.TargetID(i+1), target)
+		alternates := slices.DeleteFunc(slices.Clone(exits[:len(places)]), func(netip.Addr) bool { return r.IntN(2) == 0 })
+		w.route(fmt.Sprint(first, "/", 24+i%3), fib.TargetID(i+1), target, alternates...)
 		destinations = append(destinations, addr(first).Next())
 	}
 	return w.twins(append(destinations, lab.Addrs("20.1.0.200", "20.1.1.200", "20.2.200.1", "11.2.200.1", "30.0.0.1",
@@ -338,6 +339,7 @@ func testAgreement(t *testing.T, w *twin) {
 		translate.Fragmented, translate.ICMPRewritten, translate.PassMulticast, translate.PassLocal,
 		translate.DropTTLExpired, translate.DropTooBig, translate.DropShortQuote, translate.DropNoLocatorRoute, translate.DropCoreTooNarrow,
 		translate.DropNoRoute,
+		translate.DropPathCheck, // which check_test.go compares
 	}
 	if w.family == lab.IPv6 {
 		goOnly = append(goOnly, translate.DropCoreFragment)

@@ -9,6 +9,7 @@
 // two programs share their maps.
 
 #include <stdbool.h>
+#include <stddef.h>
 
 #include <linux/bpf.h>
 #include <linux/if_ether.h>
@@ -36,6 +37,7 @@
 #include "ipv6.h"
 #include "shortcut.h"
 
+#include "check.h"
 #include "forward.h"
 #include "forward6.h"
 

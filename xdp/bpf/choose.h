@@ -14,6 +14,8 @@ struct way {
 	// exit is entry exit_index. Entry 0 is all zero and stands for none.
 	__u32 exit_index;
 	const struct exit *exit;
+	// mtu, unless 0, is that of the path to the locator.
+	__u16 mtu;
 	// by_origin says that the locator is the origin's.
 	bool by_origin;
 	bool counted;
@@ -41,17 +43,56 @@ static __always_inline __u32 choose_member(const struct set *set, __u64 arrived_
 		return READ_ONCE(set->local[pick]);
 	}
 	__u16 detour = state >> 16;
-	if (!detour && !arrived_with)
+	if (!detour && !arrived_with) {
 		w->locator = locator;
+		w->mtu = PATH_MTU(state);
+	}
 	return detour;
+}
+
+// is_too_big reports whether a translated packet exceeds the core's MTU or its path's.
+static __always_inline bool is_too_big(const struct settings *s, const struct way *w, __u32 size)
+{
+	return size > s->core_mtu || size - 1 > (__u16)(w->mtu - 1);
+}
+
+// was_sent_to reports whether an exit can take a packet that another box sent to it.
+static __always_inline bool was_sent_to(const struct exit *exit, __u64 arrived_with)
+{
+	__u64 place = exit ? READ_ONCE(exit->place) : 0;
+	return (__u32)place && !(place & EXIT_IS_DOWN) && (arrived_with == BY_LABEL || arrived_with == READ_ONCE(exit->locator));
+}
+
+// senders_choice is the rare part of Box.sendersChoice. It returns an exit's index, or 0.
+static __always_inline __u32 senders_choice(const struct table *t, __u32 target_index, __u64 target, __u64 arrived_with)
+{
+	const struct exit *best = element(t->exits, TARGET_EXIT(target));
+	const __u64 *alternates = element(t->alternates, target_index);
+	if (!best || !alternates || (arrived_with == BY_LABEL && READ_ONCE(best->place) & (EXIT_IS_LOCAL | EXIT_IS_DOWN)))
+		return 0;
+	if (was_sent_to(element(t->exits, TARGET_BACKUP(target)), arrived_with))
+		return TARGET_BACKUP(target);
+	__u64 further = READ_ONCE(*alternates);
+	for (int rank = 0; rank < MAX_ALTERNATES; rank++, further >>= 16)
+		if (was_sent_to(element(t->exits, (__u16)further), arrived_with))
+			return (__u16)further;
+	return 0;
+}
+
+// Being a global function, it is verified once.
+__noinline int other_choice(__u32 target_index, __u64 target, __u64 arrived_with, bool ipv6)
+{
+	return ipv6 ? senders_choice(TABLE6, target_index, target, arrived_with) : senders_choice(TABLE4, target_index, target, arrived_with);
 }
 
 // choose fills in a way that is all zero. arrived_with is the locator of a
 // packet that was just restored, else 0. Only a TO_SET target needs the flow.
-static __always_inline enum counter choose(const struct table *t, __u64 target, __u64 arrived_with, __u32 flow,
+static __always_inline enum counter choose(const struct table *t, __u32 target_index, __u64 target, __u64 arrived_with, __u32 flow,
 					   struct way *w)
 {
-	__u32 index = TARGET_EXIT(target), backup_index = TARGET_BACKUP(target), origin = target;
+	__u32 index = TARGET_EXIT(target), backup_index = TARGET_BACKUP(target), origin = target, member = 0;
+	// A packet that names no exit leaves the choice to this box.
+	bool names_exit = arrived_with && arrived_with != origin;
 	w->counted = !arrived_with;
 	if (unlikely(TARGET_KIND(target) != TO_EXIT)) {
 		if (TARGET_KIND(target) != TO_SET) {
@@ -62,31 +103,33 @@ static __always_inline enum counter choose(const struct table *t, __u64 target, 
 		const struct set *set = element(t->sets, origin);
 		if (!set)
 			return HANDED_OVER;
-		__u32 member = choose_member(set, arrived_with, flow, w);
+		member = choose_member(set, arrived_with, flow, w);
 		if (w->locator) {
 			w->counted = false;
 			return GO_ON;
 		}
 		origin = 0;
-		if (member) {
-			index = member;
-			backup_index = 0;
-		}
+		names_exit = arrived_with == BY_LABEL ? !(READ_ONCE(set->state) & 0xff) : arrived_with && arrived_with != READ_ONCE(set->locator);
 	}
 
 	const struct exit *exit = element(t->exits, index);
+	if (names_exit)
+		member = likely(was_sent_to(exit, arrived_with)) ? index :
+			 other_choice(target_index, target, arrived_with, t->levels > 1) ?: member;
+	if (member) {
+		backup_index = 0;
+		if (member != index)
+			exit = element(t->exits, index = member);
+	}
 	if (unlikely(!exit))
 		return HANDED_OVER;
 	__u64 place = READ_ONCE(exit->place), locator = READ_ONCE(exit->locator);
-	if (backup_index && (arrived_with || unlikely(place & EXIT_IS_DOWN))) {
+	if (unlikely(place & EXIT_IS_DOWN) && backup_index) {
 		const struct exit *backup = element(t->exits, backup_index);
 		if (unlikely(!backup))
 			return HANDED_OVER;
 		__u64 its_place = READ_ONCE(backup->place), its_locator = READ_ONCE(backup->locator);
-		bool for_backup = arrived_with == BY_LABEL ? !(place & ~EXIT_IS_DOWN) : arrived_with == its_locator;
-		bool sent_to_backup = arrived_with && for_backup && (__u32)its_place;
-		bool usable = !(its_place & EXIT_IS_DOWN) && (its_place || its_locator);
-		if (unlikely(sent_to_backup || place & EXIT_IS_DOWN) && usable) {
+		if (!(its_place & EXIT_IS_DOWN) && (its_place & EXIT_IS_LOCAL || its_locator)) {
 			exit = backup;
 			index = backup_index;
 			place = its_place;
@@ -97,8 +140,9 @@ static __always_inline enum counter choose(const struct table *t, __u64 target, 
 	w->exit = exit;
 	w->exit_index = index;
 	w->exit_port = place;
-	if (place & ~EXIT_IS_DOWN)
+	if (place & EXIT_IS_LOCAL)
 		return GO_ON;
+	w->mtu = PATH_MTU(place);
 	w->by_origin = origin && !(arrived_with && locator);
 	w->locator = w->by_origin ? origin : locator;
 	return arrived_with && w->locator == arrived_with ? DROP_SAME_LOCATOR : GO_ON;

@@ -30,6 +30,7 @@ enum counter {
 	DROP_DISCARD,
 	DROP_CORE_TOO_NARROW,
 	DROP_NO_ROUTE,
+	DROP_PATH_CHECK,
 	NUM_COUNTERS,
 };
 
@@ -37,3 +38,5 @@ enum counter {
 #define GO_ON NUM_COUNTERS
 // On the tc hook it may also end with this; tc.h explains.
 #define TO_CUTTER (NUM_COUNTERS + 1)
+// A path check ends with this, and is answered by check.h. It is also no verdict of any hook.
+#define IS_PATH_CHECK (NUM_COUNTERS + 2)

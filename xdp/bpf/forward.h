@@ -112,6 +112,8 @@ static __always_inline enum counter forward(struct context *ctx, const struct se
 	if (!read_entry(TABLE4, &m, destination >> 16))
 		return HANDED_OVER;
 	enum counter end = in_transit(p);
+	if (unlikely(in_range(s, destination)) && end == GO_ON && p->h.protocol == IPPROTO_UDP && !is_fragment(&p->h))
+		end = path_check(ctx, ETH_HLEN + IP_HEADER + (p->overhead & 0x1f), bpf_ntohs(p->h.tot_len) - IP_HEADER, brought_by(in, p->arrived_with));
 	if (unlikely(end != GO_ON))
 		return end;
 	if (ON_TC && must_cut(ctx, cpu, in, unfinished_needs(ctx, in, p)))
@@ -122,7 +124,7 @@ static __always_inline enum counter forward(struct context *ctx, const struct se
 	if (needs_flow(s, target) && !flow_hash(ctx, p, &flow))
 		return HANDED_OVER;
 	struct way w = {};
-	if (unlikely((end = choose(TABLE4, target, brought_by(in, p->arrived_with), flow, &w)) != GO_ON))
+	if (unlikely((end = choose(TABLE4, m.slot, target, brought_by(in, p->arrived_with), flow, &w)) != GO_ON))
 		return end;
 
 	__u32 length = bpf_ntohs(p->h.tot_len), overhead = 0, toward = destination;
@@ -130,7 +132,7 @@ static __always_inline enum counter forward(struct context *ctx, const struct se
 		toward = READ_ONCE(w.exit->low);
 	} else if (w.locator) {
 		overhead = s->overhead & 0x1f;
-		if (length + overhead > s->core_mtu)
+		if (is_too_big(s, &w, length + overhead))
 			return HANDED_OVER;
 		toward = toward_locator(ctx, s, cpu, now, m.slot, target, &w, length + overhead);
 	}

@@ -83,6 +83,8 @@ static __always_inline enum counter forward6(struct context *ctx, const struct s
 	if (unlikely((void *)(ip + 1) > frame_end))
 		return HANDED_OVER;
 	enum counter end = in_transit6(s, p, ip, frame_end, in->is_core);
+	if (unlikely(p->destination.high == s->range6) && end == GO_ON && ip->next == IPPROTO_UDP)
+		end = path_check(ctx, ETH_HLEN + before + IP6_HEADER, p->length - IP6_HEADER, brought_by(in, p->arrived_with));
 	if (unlikely(end != GO_ON))
 		return end;
 	// A Linux core router joins translated packets, and cuts them up unfinished.
@@ -97,7 +99,7 @@ static __always_inline enum counter forward6(struct context *ctx, const struct s
 	if (unlikely(index < 0))
 		return HANDED_OVER;
 	struct way w = {};
-	if (unlikely((end = choose(TABLE6, mine->target, brought_by(in, p->arrived_with), flow, &w)) != GO_ON))
+	if (unlikely((end = choose(TABLE6, index, mine->target, brought_by(in, p->arrived_with), flow, &w)) != GO_ON))
 		return end;
 
 	const __u32 after = w.locator ? IP6_HEADER : 0, size = p->length + after;
@@ -105,7 +107,7 @@ static __always_inline enum counter forward6(struct context *ctx, const struct s
 	if (w.exit_port) {
 		toward = address_of_exit(w.exit);
 	} else if (w.locator) {
-		if (unlikely(size > s->core_mtu))
+		if (unlikely(is_too_big(s, &w, size)))
 			return HANDED_OVER;
 		toward = toward_locator6(ctx, s, cpu, now, index, mine->target, &w, size);
 	}

@@ -6,9 +6,18 @@
 #pragma once
 
 #if ON_TC
+#include <linux/pkt_cls.h>
 #define context __sk_buff
+#define VERDICT_PASS TC_ACT_UNSPEC
+#define VERDICT_DROP TC_ACT_SHOT
+#define load_bytes bpf_skb_load_bytes
+#define store_bytes(ctx, offset, from, size) bpf_skb_store_bytes(ctx, offset, from, size, 0)
 #else
 #define context xdp_md
+#define VERDICT_PASS XDP_PASS
+#define VERDICT_DROP XDP_DROP
+#define load_bytes bpf_xdp_load_bytes
+#define store_bytes(ctx, offset, from, size) bpf_xdp_store_bytes(ctx, offset, (void *)(from), size)
 #endif
 
 static __always_inline void *start_of(const struct context *ctx)

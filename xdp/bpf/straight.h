@@ -73,7 +73,7 @@ static __always_inline int straight(struct xdp_md *ctx, const struct settings *s
 		return 0;
 	__u32 arrived_with = 0;
 	if (inside) {
-		if (unlikely(!in->is_core || !is_simple(outer, length + inside) || outer->fragment & FRAGMENT_BITS ||
+		if (unlikely(!in->is_core || in_range(s, destination) || !is_simple(outer, length + inside) || outer->fragment & FRAGMENT_BITS ||
 			     outer->source != ip->source || (outer->length ^ ip->length) & ECN_BITS))
 			return 0;
 		const struct udp *udp = (const struct udp *)(outer + 1);
@@ -104,7 +104,7 @@ static __always_inline int straight(struct xdp_md *ctx, const struct settings *s
 	if (inside ? TARGET_KIND(target) == TO_SET : needs_flow(s, target))
 		flow = flow_of((const struct iphdr *)ip, *(const __u32 *)(ip + 1));
 	struct way w = {};
-	if (unlikely(choose(TABLE4, target, arrived_with, flow, &w) != GO_ON))
+	if (unlikely(choose(TABLE4, m.slot, target, arrived_with, flow, &w) != GO_ON))
 		return 0;
 
 	__u32 toward = destination, size = length, overhead = s->overhead;
@@ -112,7 +112,7 @@ static __always_inline int straight(struct xdp_md *ctx, const struct settings *s
 		toward = READ_ONCE(w.exit->low);
 	} else if (w.locator) {
 		size += overhead;
-		if (unlikely(inside || overhead == MARK_SIZE || size > s->core_mtu))
+		if (unlikely(inside || overhead == MARK_SIZE || is_too_big(s, &w, size)))
 			return 0;
 		toward = toward_locator(ctx, s, cpu, now, m.slot, target, &w, size);
 	}

@@ -28,6 +28,15 @@ enum { NO_ROUTE, TO_EXIT, TO_SET, NATIVE_OR_DISCARD };
 
 #define EXIT_IS_HERE (1ULL << 32)
 #define EXIT_IS_DOWN (1ULL << 33)
+// An exit is local if it is behind an edge port, or is this machine.
+#define EXIT_IS_LOCAL (EXIT_IS_HERE | 0xffffffff)
+// An exit's place and a set's state end with the MTU of the path, or 0.
+#define PATH_MTU(word) ((word) >> 48)
+
+#define MAX_ALTERNATES 4
+#define MAX_DOWN 32
+#define OWN_SLOTS (1 << 14)
+#define OWN_PROBES 8
 
 #define MAX_LOCAL 24
 #define RING_SAMPLES (1 << 16)
@@ -47,6 +56,12 @@ struct set {
 	__u64 locator;
 	__u64 state;
 	__u16 local[MAX_LOCAL];
+};
+
+struct own_exits {
+	__u64 down_count;
+	__u32 down[MAX_DOWN];
+	__u16 by_locator[OWN_SLOTS];
 };
 
 struct traffic {
@@ -71,19 +86,22 @@ struct lane {
 #define TABLE_MAPS(suffix, megabytes)                                               \
 	SHARED_ARRAY(trie##suffix, struct row, (megabytes << 20) / ROW_WORDS / 4); \
 	SHARED_ARRAY(targets##suffix, __u64, MAX_TARGETS);                          \
+	SHARED_ARRAY(alternates##suffix, __u64, MAX_TARGETS);                       \
+	SHARED_ARRAY(own_exits##suffix, struct own_exits, 1);                       \
 	SHARED_ARRAY(sets##suffix, struct set, MAX_SETS);                           \
 	SHARED_ARRAY(exits##suffix, struct exit, MAX_EXITS);                        \
 	SHARED_ARRAY(lanes##suffix, struct lane, 1)
 
 // table names those maps. It is a constant, which inlining takes apart.
 struct table {
-	void *trie, *targets, *sets, *exits, *lanes;
+	void *trie, *targets, *sets, *exits, *lanes, *alternates, *own_exits;
 	// levels is the number of bytes that an address has after its first three.
 	int levels;
 };
 
 #define TABLE(suffix, levels) \
-	(&(const struct table){&trie##suffix, &targets##suffix, &sets##suffix, &exits##suffix, &lanes##suffix, levels})
+	(&(const struct table){&trie##suffix, &targets##suffix, &sets##suffix, &exits##suffix, &lanes##suffix, \
+			       &alternates##suffix, &own_exits##suffix, levels})
 
 // Today's IPv4 table takes 4 MB.
 TABLE_MAPS(, 16);

@@ -12,7 +12,6 @@
 #pragma once
 
 #include <linux/if_packet.h>
-#include <linux/pkt_cls.h>
 
 // ticket takes the place of a frame's MAC addresses on its way through the cutter.
 struct ticket {
@@ -99,6 +98,8 @@ static __always_inline int any_frame(struct __sk_buff *skb, const enum family fa
 	case TRANSLATED:
 	case PLAIN:
 		return TC_ACT_REDIRECT;
+	case IS_PATH_CHECK:
+		return IS_PATH_CHECK;
 	case TO_CUTTER:
 		if (in.cutter)
 			return cut(skb, cpu, &in);
@@ -128,5 +129,8 @@ __noinline int general6(struct __sk_buff *skb)
 SEC("tc")
 int asnfwd(struct __sk_buff *skb)
 {
-	return skb->protocol == bpf_htons(ETH_P_IPV6) ? general6(skb) : general(skb);
+	int action;
+	if (skb->protocol == bpf_htons(ETH_P_IPV6))
+		return (action = general6(skb)) == IS_PATH_CHECK ? answer_check6(skb) : action;
+	return (action = general(skb)) == IS_PATH_CHECK ? answer_check(skb) : action;
 }

@@ -29,7 +29,9 @@ static __always_inline int any_frame(struct xdp_md *ctx, const enum family famil
 	enum counter end = HANDED_OVER;
 	if (likely(ether_type == bpf_htons(family == IPV4 ? ETH_P_IP : ETH_P_IPV6)))
 		end = family == IPV4 ? handle(ctx, cpu, now, in) : handle6(ctx, cpu, now, in);
-	switch (end) {
+	switch ((int)end) {
+	case IS_PATH_CHECK:
+		return end;
 	case TRANSLATED:
 	case PLAIN:
 		return XDP_REDIRECT;
@@ -69,5 +71,7 @@ int asnfwd(struct xdp_md *ctx)
 		return action;
 	if (unlikely(has_type(ctx, TYPE_KEY)))
 		unlabel(ctx);
-	return has_type(ctx, ETH_P_IPV6) ? general6(ctx) : general(ctx);
+	if (has_type(ctx, ETH_P_IPV6))
+		return (action = general6(ctx)) == IS_PATH_CHECK ? answer_check6(ctx) : action;
+	return (action = general(ctx)) == IS_PATH_CHECK ? answer_check(ctx) : action;
 }

@@ -11,7 +11,7 @@ import (
 // Its slots hold fib's IDs.
 type aside struct {
 	trie    trie
-	targets map[fib.TargetID]fib.Target
+	targets map[fib.TargetID]fullTarget
 	sets    map[fib.SetID]fib.SetChange
 	exits   map[netip.Addr]netip.Addr
 }
@@ -22,7 +22,7 @@ func Adopt(m Memory) *Table {
 	t := In(m)
 	t.exits.adopt()
 	t.resumeCounting()
-	t.aside = &aside{targets: map[fib.TargetID]fib.Target{}, sets: map[fib.SetID]fib.SetChange{}, exits: map[netip.Addr]netip.Addr{}}
+	t.aside = &aside{targets: map[fib.TargetID]fullTarget{}, sets: map[fib.SetID]fib.SetChange{}, exits: map[netip.Addr]netip.Addr{}}
 	t.aside.trie.arena.init(make([]row, directoryRows))
 
 	for i := range defaultEntry + 1 {
@@ -56,8 +56,9 @@ func (a *aside) apply(c fib.Changes) {
 		s.Members = slices.Clone(s.Members)
 		a.sets[s.ID] = s
 	}
-	for _, change := range c.Targets {
-		a.targets[change.ID] = change.Target
+	for id, target := range targetsOf(c) {
+		target.alternates = slices.Clone(target.alternates)
+		a.targets[id] = target
 	}
 	for _, p := range c.Prefixes {
 		a.trie.set(p.Prefix, slotOf(p, uint32(p.ID)))
@@ -144,7 +145,7 @@ func (m *merge) slot(live, want slot, empty bool) slot {
 func (m *merge) indexFor(id fib.TargetID, old uint32) uint32 {
 	if id != 0 && m.indexOf(id) == 0 {
 		to := m.from.targets[id]
-		if old != 0 && int(old) < len(m.kept) && !m.kept[old] && target(m.targets.at(old).Load()) == m.encode(to) {
+		if old != 0 && int(old) < len(m.kept) && !m.kept[old] && target(m.targets.at(old).Load()) == m.encode(to.Target) {
 			m.tie(id, old)
 		}
 		m.setTarget(id, to)

@@ -2,6 +2,7 @@ package flat
 
 import (
 	"maps"
+	"math"
 	"net/netip"
 	"slices"
 	"sync"
@@ -22,10 +23,18 @@ type exits struct {
 	// unplaced counts the exits that found no room.
 	unplaced int
 	sets     sets
+
+	own *ownExits
+	// ownByLocator is own.byLocator without its limit. ownDown has the tag of each own
+	// exit that is down, by index, and downTags has the same tags in order.
+	ownByLocator map[uint64]uint32
+	ownDown      map[uint32]uint32
+	downTags     []uint32
 }
 
 // init starts with no exit and no set, and touches neither memory.
-func (x *exits) init(f family, memory []exit, sets []set) {
+func (x *exits) init(f family, memory []exit, sets []set, own *ownExits) {
+	x.own, x.ownByLocator, x.ownDown = own, map[uint64]uint32{}, map[uint32]uint32{}
 	x.family, x.entries, x.ids.next = f, memory, 1
 	x.index = map[netip.Addr]uint32{}
 	x.places = map[netip.Addr]translate.Place{}
@@ -38,8 +47,10 @@ func (x *exits) adopt() {
 	for i := uint32(1); i < x.ids.next; i++ {
 		if a := x.addressOf(i); a.IsValid() {
 			x.index[a] = i
+			x.indexOwn(i)
 		}
 	}
+	x.publishDown()
 	x.adoptSets()
 }
 
@@ -55,10 +66,11 @@ func (x *exits) read(i uint32, out *translate.Exit) {
 	place := e.place.Load()
 	out.Address, out.Locator = x.addressOf(i), x.locator(e.locator.Load())
 	out.Port, out.Here, out.Down = int(uint32(place)), place&isHere != 0, place&isDown != 0
+	out.MTU = int(place >> mtuShift)
 }
 
 func placeWord(p translate.Place) uint64 {
-	word := uint64(uint32(p.Port))
+	word := uint64(uint32(p.Port)) | uint64(min(p.MTU, math.MaxUint16))<<mtuShift
 	if p.Here {
 		word |= isHere
 	}
@@ -88,6 +100,7 @@ func (x *exits) set(a, locator netip.Addr) (index uint32, isNew bool) {
 		high, low := numbers(a)
 		x.entries[i].high.Store(high)
 		x.entries[i].low.Store(low)
+		x.indexOwn(i)
 		x.refreshAround(a)
 	}
 	return i, i != 0 && !known
@@ -102,6 +115,7 @@ func (x *exits) place(a netip.Addr, p translate.Place) {
 		x.places[a] = p
 	}
 	if i := x.index[a]; i != 0 && x.entries[i].place.Swap(placeWord(p)) != placeWord(p) {
+		x.indexOwn(i)
 		x.refreshAround(a)
 	}
 }
@@ -116,6 +130,9 @@ func (x *exits) remove(a netip.Addr) uint32 {
 	if i != 0 {
 		x.entries[i].high.Store(0)
 		x.entries[i].low.Store(0)
+		delete(x.ownByLocator, x.entries[i].locator.Load())
+		x.entries[i].place.Store(0)
+		x.indexOwn(i)
 		x.ids.free(i)
 	} else if known {
 		x.unplaced--

@@ -93,20 +93,24 @@ func (t target) backup() uint32 { return uint32(t>>backupShift) % MaxExits }
 type exit struct {
 	// An IPv4 address is all in low.
 	high, low, locator atomic.Uint64
-	// place is an edge port's interface index below the two flags.
+	// place has, from the low end, an edge port's interface index, the two flags,
+	// and in its last 16 bits the MTU of the path to the exit, or 0.
 	place atomic.Uint64
 }
 
 const (
 	isHere = 1 << 32
 	isDown = 1 << 33
+	// isOwn covers the bits that only an exit behind this box has.
+	isOwn    = 1<<34 - 1
+	mtuShift = 48
 )
 
 // set is a translate.Set for the XDP program, with exits by their index.
 type set struct {
 	locator atomic.Uint64
-	// state has the number of local members, the detour in its next 16 bits, and
-	// setInUse.
+	// state has the number of local members, the detour in its next 16 bits,
+	// setInUse, and in its last 16 bits the least MTU of the members, or 0.
 	state atomic.Uint64
 	// local repeats the members to its end, so that a reader with an older
 	// state still finds one.
@@ -140,6 +144,8 @@ const (
 // length sets that part's limit.
 type Memory struct {
 	Trie, Targets, Sets, Exits []byte
+	// Alternates has a word for each target, and OwnExits is one ownExits.
+	Alternates, OwnExits []byte
 	// Lanes has one lane for each CPU. Only the XDP program writes there.
 	Lanes []byte
 	// Range6 is the locator range of an IPv6 table, and unset for IPv4.

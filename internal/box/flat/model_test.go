@@ -163,6 +163,7 @@ func memory(rows, targets, exits int) Memory {
 	aligned := func(n int) []byte { return unsafe.Slice((*byte)(unsafe.Pointer(&make([]uint64, n/8)[0])), n) }
 	return Memory{
 		Trie: aligned((directoryRows + rows) * rowWords * 4), Targets: aligned(targets * 8),
+		Alternates: aligned(targets * 8), OwnExits: aligned(int(unsafe.Sizeof(ownExits{}))),
 		Sets: aligned(4 * 64), Exits: aligned(exits * 32), Lanes: aligned(2 * int(unsafe.Sizeof(lane{}))),
 	}
 }

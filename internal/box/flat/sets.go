@@ -46,7 +46,7 @@ func (x *exits) adoptSets() {
 			}
 		}
 		s.define(i, found)
-		x.publish(i, local, detour)
+		x.publish(i, local, detour, int(state>>mtuShift))
 	}
 }
 
@@ -90,11 +90,15 @@ func (x *exits) setSet(c fib.SetChange) {
 func (x *exits) refresh(i uint32) {
 	var local []uint16
 	var detour uint16
-	lost := false
+	lost, mtu := false, 0
 	for _, member := range x.sets.all[i].Members {
 		var e translate.Exit
 		index := x.index[member]
-		switch x.read(index, &e); {
+		x.read(index, &e)
+		if e.MTU != 0 && (mtu == 0 || e.MTU < mtu) {
+			mtu = e.MTU
+		}
+		switch {
 		case e.Down:
 			lost = true
 		case e.Port != 0 || e.Here:
@@ -106,7 +110,7 @@ func (x *exits) refresh(i uint32) {
 	if !lost {
 		detour = 0
 	}
-	x.publish(i, local[:min(len(local), maxLocal)], detour)
+	x.publish(i, local[:min(len(local), maxLocal)], detour, mtu)
 }
 
 func (x *exits) refreshAround(member netip.Addr) {
@@ -115,9 +119,9 @@ func (x *exits) refreshAround(member netip.Addr) {
 	}
 }
 
-func (x *exits) publish(i uint32, local []uint16, detour uint16) {
+func (x *exits) publish(i uint32, local []uint16, detour uint16, mtu int) {
 	s := &x.sets
-	seen := &translate.Set{Locator: s.all[i].Locator, Local: make([]translate.Exit, len(local))}
+	seen := &translate.Set{Locator: s.all[i].Locator, Local: make([]translate.Exit, len(local)), MTU: mtu}
 	for j, member := range local {
 		x.read(uint32(member), &seen.Local[j])
 	}
@@ -130,7 +134,7 @@ func (x *exits) publish(i uint32, local []uint16, detour uint16) {
 		e.local[j] = local[j%len(local)]
 	}
 	e.locator.Store(number(seen.Locator))
-	e.state.Store(setInUse | uint64(detour)<<16 | uint64(len(local)))
+	e.state.Store(uint64(mtu)<<mtuShift | setInUse | uint64(detour)<<16 | uint64(len(local)))
 }
 
 func (x *exits) removeSet(id fib.SetID) {

@@ -2,6 +2,7 @@ package flat
 
 import (
 	"fmt"
+	"iter"
 	"net/netip"
 	"sync/atomic"
 
@@ -15,7 +16,9 @@ type Table struct {
 	trie    trie
 	exits   exits
 	targets column[atomic.Uint64]
-	traffic traffic
+	// alternates has the further exits of each target.
+	alternates column[atomic.Uint64]
+	traffic    traffic
 
 	// byID ties each of fib's IDs to an index for good, so that its counters
 	// never go backwards. The two differ because an adopted table has the
@@ -37,7 +40,7 @@ func New() *Table { return New6(netip.Prefix{}) }
 func New6(locators netip.Prefix) *Table {
 	t := &Table{}
 	t.trie.arena.init(make([]row, directoryRows))
-	t.exits.init(familyOf(locators), make([]exit, MaxExits), make([]set, maxSets))
+	t.exits.init(familyOf(locators), make([]exit, MaxExits), make([]set, maxSets), new(ownExits))
 	t.startCounting(nil)
 	t.indexes.next = 1
 	return t
@@ -47,8 +50,8 @@ func New6(locators netip.Prefix) *Table {
 func In(m Memory) *Table {
 	t := &Table{shared: true}
 	t.trie.arena.init(view[row](m.Trie))
-	t.exits.init(familyOf(m.Range6), view[exit](m.Exits), view[set](m.Sets))
-	t.targets.given = view[atomic.Uint64](m.Targets)
+	t.exits.init(familyOf(m.Range6), view[exit](m.Exits), view[set](m.Sets), &view[ownExits](m.OwnExits)[0])
+	t.targets.given, t.alternates.given = view[atomic.Uint64](m.Targets), view[atomic.Uint64](m.Alternates)
 	t.startCounting(view[lane](m.Lanes))
 	t.indexes.next = 1
 	return t
@@ -102,8 +105,8 @@ func (t *Table) Apply(c fib.Changes) {
 	for _, s := range c.Sets {
 		t.exits.setSet(s)
 	}
-	for _, change := range c.Targets {
-		t.setTarget(change.ID, change.Target)
+	for id, target := range targetsOf(c) {
+		t.setTarget(id, target)
 	}
 	for _, p := range c.Prefixes {
 		t.trie.set(p.Prefix, slotOf(p, t.indexOf(p.ID)))
@@ -120,6 +123,27 @@ func (t *Table) Apply(c fib.Changes) {
 		t.exits.removeSet(id)
 	}
 	t.removeExits(c.GoneExits)
+}
+
+// fullTarget is a target with its further exits.
+type fullTarget struct {
+	fib.Target
+	alternates []netip.Addr
+}
+
+func targetsOf(c fib.Changes) iter.Seq2[fib.TargetID, fullTarget] {
+	return func(yield func(fib.TargetID, fullTarget) bool) {
+		alternates := c.Alternates
+		for _, change := range c.Targets {
+			target := fullTarget{Target: change.Target}
+			if len(alternates) > 0 && alternates[0].ID == change.ID {
+				target.alternates, alternates = alternates[0].Exits, alternates[1:]
+			}
+			if !yield(change.ID, target) {
+				return
+			}
+		}
+	}
 }
 
 func (t *Table) setExit(a, locator netip.Addr) {
@@ -178,7 +202,7 @@ func (t *Table) tie(id fib.TargetID, index uint32) {
 	t.byID[id] = index
 }
 
-func (t *Table) setTarget(id fib.TargetID, to fib.Target) {
+func (t *Table) setTarget(id fib.TargetID, to fullTarget) {
 	index := t.indexOf(id)
 	if index == 0 {
 		index = t.indexes.take()
@@ -190,10 +214,12 @@ func (t *Table) setTarget(id fib.TargetID, to fib.Target) {
 			t.spilled.Store(true)
 		}
 		t.targets.reach(index)
+		t.alternates.reach(index)
 		t.tie(id, index)
 	}
 	t.traffic.setOrigin(index, to.Origin)
-	t.targets.at(index).Store(uint64(t.encode(to)))
+	t.alternates.at(index).Store(t.exits.encodeAlternates(to.alternates))
+	t.targets.at(index).Store(uint64(t.encode(to.Target)))
 }
 
 // SetPlace says where an exit is and whether it is down. It may come before

@@ -25,7 +25,7 @@ const (
 	openFixed, openExtended = 9, 255
 )
 
-// Side is an end of the link between a route server and a box.
+// Side is an end of the control channel between a route server and a box.
 type Side byte
 
 // The sides.
@@ -34,7 +34,7 @@ const (
 	SideBox    Side = 'b'
 )
 
-// Open is what a speaker says of itself.
+// Open is the content of an OPEN message.
 type Open struct {
 	ASN, RouterID uint32
 	HoldTime      time.Duration
@@ -44,15 +44,17 @@ type Open struct {
 	// SendIDs and ReceiveIDs are the two directions of ADD-PATH.
 	Families, SendIDs, ReceiveIDs Families
 
-	// Graceful is set if it knows graceful restart, and so End-of-RIB; Notify if
-	// only a Hard Reset makes it drop routes; Restarting if it has just started.
+	// Graceful is set if the speaker supports graceful restart, and so End-of-RIB.
+	// Notify and Restarting are that capability's N and R bits.
 	Graceful, Notify, Restarting bool
-	// It asks for the Preserved families to be kept for RestartTime and then
-	// LongLived, and went on Forwarding through its last restart.
+	// The speaker asks that its routes of the Preserved families be kept for
+	// RestartTime, and then for LongLived. Forwarding holds the families that it
+	// kept forwarding through its last restart.
 	RestartTime, LongLived time.Duration
 	Preserved, Forwarding  Families
 
-	// Side is 0 unless it offers a link, in versions up to Link.
+	// Side is 0 unless the speaker offers our control channel. Link is the
+	// channel's newest version that it offers.
 	Side Side
 	Link int
 }

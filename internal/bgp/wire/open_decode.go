@@ -8,7 +8,7 @@ import (
 	gobgp "github.com/osrg/gobgp/v3/pkg/packet/bgp"
 )
 
-// ParseOpen reads the body of an OPEN, and judges nothing.
+// ParseOpen reads the body of an OPEN, without comparing it with ours.
 func ParseOpen(body []byte) (Open, error) {
 	open, err := decodeOpen(body)
 	if err != nil {
@@ -108,7 +108,7 @@ func readOpen(open *gobgp.BGPOpen) (Open, error) {
 		}
 		for _, c := range caps.Capability {
 			multiprotocol = multiprotocol || c.Code() == gobgp.BGP_CAP_MULTIPROTOCOL
-			o.note(c)
+			o.addCapability(c)
 		}
 	}
 	if !multiprotocol {
@@ -117,20 +117,20 @@ func readOpen(open *gobgp.BGPOpen) (Open, error) {
 	return o, nil
 }
 
-// named returns the set that holds the family of an AFI and a SAFI, if a
+// familyIf returns the set that holds the family of an AFI and a SAFI, if a
 // condition is true and we know that family.
-func named(condition bool, afi uint16, safi uint8) Families {
+func familyIf(condition bool, afi uint16, safi uint8) Families {
 	if f, known := FamilyByCode(afi, safi); known && condition {
 		return f.Only()
 	}
 	return 0
 }
 
-func (o *Open) note(capability gobgp.ParameterCapabilityInterface) {
+func (o *Open) addCapability(capability gobgp.ParameterCapabilityInterface) {
 	switch c := capability.(type) {
 	case *gobgp.CapMultiProtocol:
 		afi, safi := gobgp.RouteFamilyToAfiSafi(c.CapValue)
-		o.Families |= named(true, afi, safi)
+		o.Families |= familyIf(true, afi, safi)
 	case *gobgp.CapFourOctetASNumber:
 		o.AS4, o.ASN = true, c.CapValue
 	case *gobgp.CapRouteRefresh:
@@ -142,15 +142,15 @@ func (o *Open) note(capability gobgp.ParameterCapabilityInterface) {
 		}
 		for _, t := range c.Tuples {
 			afi, safi := gobgp.RouteFamilyToAfiSafi(t.RouteFamily)
-			o.SendIDs |= named(t.Mode&gobgp.BGP_ADD_PATH_SEND != 0, afi, safi)
-			o.ReceiveIDs |= named(t.Mode&gobgp.BGP_ADD_PATH_RECEIVE != 0, afi, safi)
+			o.SendIDs |= familyIf(t.Mode&gobgp.BGP_ADD_PATH_SEND != 0, afi, safi)
+			o.ReceiveIDs |= familyIf(t.Mode&gobgp.BGP_ADD_PATH_RECEIVE != 0, afi, safi)
 		}
 	case *gobgp.CapGracefulRestart:
 		o.Graceful, o.Notify, o.Restarting = true, c.Flags&grNotify != 0, c.Flags&grRestarting != 0
 		o.RestartTime = time.Duration(c.Time) * time.Second
 		for _, t := range c.Tuples {
-			o.Preserved |= named(true, t.AFI, t.SAFI)
-			o.Forwarding |= named(t.Flags&grForwarding != 0, t.AFI, t.SAFI)
+			o.Preserved |= familyIf(true, t.AFI, t.SAFI)
+			o.Forwarding |= familyIf(t.Flags&grForwarding != 0, t.AFI, t.SAFI)
 		}
 	case *gobgp.CapUnknown:
 		v, n := string(c.CapValue), len(linkName)

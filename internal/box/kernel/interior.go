@@ -24,32 +24,33 @@ type Protocols [256]bool
 // in the family of Locators.
 type Interior struct {
 	Locators netip.Prefix
-	// Exterior holds BGP once it has had a route, and each protocol that has
-	// passed InteriorLimit.
+	// Exterior holds the protocols whose routes are not read: BGP, once it has had
+	// a route, and each protocol that has passed InteriorLimit.
 	Exterior Protocols
-	present  Protocols
+	// present holds the protocols that had interior routes at the last Read.
+	present Protocols
 }
 
-// Survey is what Interior found.
+// Survey is a summary of the interior routes.
 type Survey struct {
 	// Prefixes is in order, and has neither a default nor the locator range.
 	Prefixes []netip.Prefix
-	// Doubtful are those of Prefixes that only BIRD has a route to, which may
-	// have come from BGP.
+	// Doubtful holds the prefixes that only BIRD has a route to. BIRD may have
+	// learned them by BGP.
 	Doubtful map[netip.Prefix]bool
 	// Gateways holds the routes' next hops that are routers.
 	Gateways map[Hop]bool
-	// Links has, for each of Prefixes that is on one link with no gateway, that
-	// link. Discards are those whose route is a blackhole, unreachable or prohibit.
-	Links    map[netip.Prefix]int
+	// Links maps each directly connected prefix to the index of its link.
+	Links map[netip.Prefix]int
+	// Discards holds the prefixes whose route is a blackhole, unreachable or prohibit.
 	Discards map[netip.Prefix]bool
-	// Cover is the route that serves the locators which no longer one does.
-	// PartMTU is the least MTU that a route for a part of the range sets, or 0.
-	Cover   Cover
+	// Cover is the route that a locator takes if it has no more specific route.
+	Cover Cover
+	// PartMTU is the lowest MTU that any of those more specific routes sets, or 0.
 	PartMTU int
 	// SinglePath is set if no route has several next hops. OneRoute is set if
-	// none is for a mere part of the locator range, or has the range on a link.
-	// With exterior routes, neither is known.
+	// all locators take the same route, and that route has a gateway. Both are
+	// false if there are exterior routes, since those are not read.
 	SinglePath, OneRoute bool
 	// Whole is set if there are no exterior routes, so that nothing is missing.
 	Whole bool
@@ -64,17 +65,17 @@ type Cover struct {
 	onLink    bool
 }
 
-// Read has the kernel send only the routes of protocols met before or named
-// in changed, which is many times cheaper than all where there is a full
-// table. A nil changed reads all.
+// Read asks only for the routes of the protocols that are in changed or had
+// interior routes before. Beside a full table, that is many times cheaper than
+// reading all routes. If changed is nil, it reads all routes.
 func (in *Interior) Read(changed *Protocols) (Survey, error) {
 	s, err := linux.OpenNetlink()
 	if err != nil {
 		return Survey{}, err
 	}
 	defer s.Close()
-	// The kernel announces a link's end before it drops the link's routes, and a
-	// dump of routes does not wait for that. A question about a link does.
+	// The kernel announces that a link is down before it drops the link's routes, and a
+	// dump of routes does not wait for that. A request for a link does wait.
 	loopback := [unix.SizeofIfInfomsg]byte{}
 	native.PutUint32(loopback[4:], 1)
 	_ = s.Request(unix.RTM_GETLINK, 0, loopback[:], func([]byte) {})
@@ -138,7 +139,7 @@ func (in *Interior) collect(m []byte, found map[uint8][]netip.Prefix, survey *Su
 		delete(found, protocol)
 		return
 	}
-	// A nexthop object may become a group without a word about its routes.
+	// A nexthop object may become a group with no notification about its routes.
 	if linux.Attribute(rest, unix.RTA_MULTIPATH) != nil || linux.Attribute(rest, rtaNexthopID) != nil {
 		survey.SinglePath = false
 	}

@@ -22,17 +22,19 @@ const (
 
 type neighbor struct {
 	state uint16
-	// managed is set if the kernel keeps it resolved, ours if we asked for
-	// that, and fixed if someone else is in charge of it.
-	managed, ours, fixed bool
+	// managed is set if the kernel keeps the entry resolved, and ours if we asked
+	// for that. static is set for an entry that is permanent or externally learned.
+	managed, ours, static bool
 }
 
-// KeepNeighbors looks after the neighbors on some links for an XDP program,
-// whose packets do not make the kernel do so: an entry would expire, or keep a
-// MAC address that has changed. Stale entries are checked. The gateways become
-// managed entries, which the kernel keeps resolved even after this process has
-// gone. With no gateways, it removes all such entries of ours. IPv6 neighbors
-// are otherwise left alone unless ipv6 is set.
+// KeepNeighbors keeps the neighbor entries of some links fresh. Packets that XDP
+// forwards do not refresh an entry, so it would expire, or keep a MAC address that
+// has changed.
+//
+// Stale entries are probed. The gateways become managed entries, which the kernel
+// keeps resolved even after this process has gone. Our managed entries for other
+// addresses are removed. Apart from that, IPv6 entries are touched only if ipv6
+// is set.
 func KeepNeighbors(links map[int]bool, gateways []Hop, ipv6 bool) error {
 	s, err := linux.OpenNetlink()
 	if err != nil {
@@ -60,7 +62,7 @@ func KeepNeighbors(links map[int]bool, gateways []Hop, ipv6 bool) error {
 	wanted := map[Hop]bool{}
 	for _, hop := range gateways {
 		n := known[hop]
-		if kept(hop) && !wanted[hop] && !n.managed && !n.fixed {
+		if kept(hop) && !wanted[hop] && !n.managed && !n.static {
 			change(unix.RTM_NEWNEIGH, unix.NLM_F_CREATE|unix.NLM_F_REPLACE, hop,
 				nl.NewRtAttr(ndaFlagsExt, nl.Uint32Attr(extManaged)), nl.NewRtAttr(ndaProtocol, nl.Uint8Attr(ownProtocol)))
 		}
@@ -71,7 +73,7 @@ func KeepNeighbors(links map[int]bool, gateways []Hop, ipv6 bool) error {
 		case wanted[hop]:
 		case n.ours:
 			change(unix.RTM_DELNEIGH, 0, hop)
-		case kept(hop) && n.state == unix.NUD_STALE && !n.managed && !n.fixed:
+		case kept(hop) && n.state == unix.NUD_STALE && !n.managed && !n.static:
 			change(unix.RTM_NEWNEIGH, unix.NLM_F_REPLACE, hop)
 		}
 	}
@@ -84,7 +86,7 @@ func readNeighbors() (map[Hop]neighbor, error) {
 	return known, linux.Dump(unix.RTM_GETNEIGH, request[:], func(m []byte) {
 		rest := m[unix.SizeofNdMsg:]
 		n := neighbor{state: native.Uint16(m[ndmState:])}
-		n.fixed = n.state&(unix.NUD_PERMANENT|unix.NUD_NOARP) != 0 || m[ndmFlags]&unix.NTF_EXT_LEARNED != 0
+		n.static = n.state&(unix.NUD_PERMANENT|unix.NUD_NOARP) != 0 || m[ndmFlags]&unix.NTF_EXT_LEARNED != 0
 		flags := linux.Attribute(rest, ndaFlagsExt)
 		if flags != nil {
 			n.managed = native.Uint32(flags)&extManaged != 0

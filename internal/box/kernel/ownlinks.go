@@ -16,11 +16,11 @@ const (
 	ReturnRx = "asnfwd-rx"
 )
 
-// ReturnMAC is the address of ReturnRx. Being set by us, udev leaves it alone.
+// ReturnMAC is the address of ReturnRx. Since we set it, udev leaves it alone.
 var ReturnMAC = net.HardwareAddr{0x02, 'a', 's', 'n', 'f', 1}
 
 // ReturnSource is the source address of the frames that return from the port in
-// a slot. By it a filter can tell where they came in.
+// a slot. It tells an nftables rule which port a frame came in by.
 func ReturnSource(slot int) net.HardwareAddr {
 	return net.HardwareAddr{0x02, 'a', 's', 'n', byte(slot >> 8), byte(slot)}
 }
@@ -31,7 +31,7 @@ var returnAddress = netip.MustParsePrefix("127.254.254.254/32")
 
 const (
 	// largestMTU keeps the kernel from fragmenting on our own links: only the
-	// port that a packet leaves by has a say in that.
+	// MTU of the port that a packet leaves by may count.
 	largestMTU = 65535
 	// queueLen is the packets that may wait in each TUN queue.
 	queueLen = 2048

@@ -15,9 +15,9 @@ import (
 
 const (
 	dialTimeout = 10 * time.Second
-	// A cache that is away is tried at growing intervals, up to slowestRedial.
-	quickestRedial = 500 * time.Millisecond
-	slowestRedial  = 30 * time.Second
+	// A cache that is down is tried at growing intervals, up to maxBackoff.
+	minBackoff = 500 * time.Millisecond
+	maxBackoff = 30 * time.Second
 )
 
 // Client holds the ROAs of the caches that answer. When none does, it keeps the
@@ -30,7 +30,7 @@ type Client struct {
 	mu      sync.Mutex
 	caches  []*cache
 	table   *roa.Table
-	sources []*roa.Table // of table
+	sources []*roa.Table // the tables that table was merged from
 	expires time.Time
 	expiry  *time.Timer
 }
@@ -39,7 +39,7 @@ type cache struct {
 	address string
 	stop    context.CancelFunc
 
-	// These belong to the Client's lock. table is nil while it is away.
+	// The Client's lock guards these. table is nil while the cache is down.
 	table     *roa.Table
 	expires   time.Time
 	tried     bool
@@ -72,8 +72,8 @@ func NewClient(log *slog.Logger) *Client {
 // Changed receives when the Snapshot may have changed.
 func (c *Client) Changed() <-chan struct{} { return c.changed }
 
-// SetCaches names the caches to follow, as host:port. The ROAs of those that
-// it replaces stay until a new one has answered.
+// SetCaches names the caches to follow, as host:port. The ROAs of removed
+// caches stay until a new cache has answered.
 func (c *Client) SetCaches(addresses []string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -116,7 +116,7 @@ func (c *Client) Snapshot() Snapshot {
 }
 
 // merge works out the table after any change. A lost cache's ROAs go at once if
-// another cache answers, or a revoked one would outlive its revocation.
+// another cache answers, since a ROA could otherwise outlive its revocation.
 func (c *Client) merge() {
 	var sources []*roa.Table
 	var expires time.Time
@@ -172,14 +172,14 @@ func (c *Client) update(change func()) {
 }
 
 func (c *Client) follow(ctx context.Context, k *cache) {
-	version, known, pause := uint8(1), defaultTimers, quickestRedial
+	version, known, backoff := uint8(1), defaultTimers, minBackoff
 	// A cache that answers and then breaks the protocol would be asked for all its
 	// ROAs again and again, so an answer does not reset this second backoff.
-	faultPause := quickestRedial
+	faultBackoff := minBackoff
 	for {
 		s, began := &session{version: version, timers: known}, time.Now()
 		err := s.dial(ctx, k.address, func() {
-			pause = quickestRedial
+			backoff = minBackoff
 			c.update(func() {
 				if k.table == nil {
 					c.log.Info("RPKI cache is up", "cache", k.address, "roas", s.table.Len())
@@ -200,14 +200,14 @@ func (c *Client) follow(ctx context.Context, k *cache) {
 			}
 			k.table, k.tried, k.lastError = nil, true, describe(err)
 		})
-		if time.Since(began) > slowestRedial {
-			faultPause = quickestRedial
+		if time.Since(began) > maxBackoff {
+			faultBackoff = minBackoff
 		}
-		wait := pause
+		wait := backoff
 		if errors.As(err, new(fault)) {
-			wait, faultPause = faultPause, min(2*faultPause, slowestRedial)
+			wait, faultBackoff = faultBackoff, min(2*faultBackoff, maxBackoff)
 		}
-		version, known, pause = 1, s.timers, min(2*pause, slowestRedial)
+		version, known, backoff = 1, s.timers, min(2*backoff, maxBackoff)
 		select {
 		case <-ctx.Done():
 			return

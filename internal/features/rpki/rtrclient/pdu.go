@@ -38,7 +38,7 @@ func (p *timedReader) Read(b []byte) (int, error) {
 	// Caches write each PDU by itself. Waking for every one would take several
 	// times the work of all the rest.
 	if p.trickling {
-		time.Sleep(gathering)
+		time.Sleep(readDelay)
 	}
 	if err := p.SetDeadline(cmp.Or(p.refreshAt, time.Now().Add(answerTimeout))); err != nil {
 		return 0, err

@@ -25,7 +25,8 @@ const (
 	// answerTimeout is how long a cache may be silent while we wait for it.
 	answerTimeout = time.Minute
 
-	gathering = 2 * time.Millisecond
+	// readDelay lets PDUs collect in the socket, so that one read takes many.
+	readDelay = 2 * time.Millisecond
 
 	routerKeyPDU = 9
 	// endOfDataTimers is the length of version 1's End of Data, which GoBGP's
@@ -61,7 +62,7 @@ type session struct {
 	agreed  bool // on the version
 	timers  timers
 
-	// table is nil until the cache has sent it, as of id and serial.
+	// table holds the cache's ROAs as of session id and serial, or is nil.
 	table  *roa.Table
 	id     uint16
 	serial uint32
@@ -93,7 +94,7 @@ func (s *session) run(synced func()) error {
 		if f, ok := errors.AsType[fault](err); ok {
 			report := rtr.NewRTRErrorReport(f.code, nil, []byte(f.text))
 			report.Version = s.version
-			_ = s.send(report) // The fault is the cause that counts.
+			_ = s.send(report) // The fault matters more than a failure to report it.
 		}
 		// A cache that knows only version 0 may just hang up (RFC 8210, section 7).
 		if !s.agreed && s.version > 0 && hungUp(err) {
@@ -208,7 +209,7 @@ func (s *session) finish(pdu []byte, announced, withdrawn []roa.ROA) error {
 	case s.table == nil:
 		s.table = roa.NewTable(announced)
 	case len(announced)+len(withdrawn) > 0:
-		roas, ok := changed(s.table.All(), announced, withdrawn)
+		roas, ok := applyChanges(s.table.All(), announced, withdrawn)
 		if !ok {
 			return errOutOfStep
 		}
@@ -216,7 +217,8 @@ func (s *session) finish(pdu []byte, announced, withdrawn []roa.ROA) error {
 	}
 	s.serial = end.SerialNumber
 	if len(pdu) >= endOfDataTimers {
-		// The upper limits are section 6's. Its lower ones protect caches only.
+		// The upper limits are those of section 6. Its lower limits only protect
+		// the cache, so the cache may go below them.
 		timer := func(at int, absent, most time.Duration) time.Duration {
 			seconds := time.Duration(binary.BigEndian.Uint32(pdu[at:]))
 			return cmp.Or(min(seconds*time.Second, most), absent)
@@ -227,9 +229,10 @@ func (s *session) finish(pdu []byte, announced, withdrawn []roa.ROA) error {
 	return nil
 }
 
-// changed applies an answer to sorted ROAs. A ROA may come and go several times
-// in one, so only the balance counts, and it must leave the ROA there or not.
-func changed(held, announced, withdrawn []roa.ROA) (roas []roa.ROA, ok bool) {
+// applyChanges applies an answer to sorted ROAs. A ROA may come and go several times
+// in one answer, so only the balance counts. ok is false if the balance adds a ROA
+// that is held already, or withdraws one that is not.
+func applyChanges(held, announced, withdrawn []roa.ROA) (roas []roa.ROA, ok bool) {
 	balance := map[roa.ROA]int{}
 	for _, r := range announced {
 		balance[r]++

@@ -31,7 +31,8 @@ const MaxROAs = 10_000_000
 // ErrTooMany refuses more than that.
 var ErrTooMany = fmt.Errorf("more than %d ROAs", MaxROAs)
 
-// ROA allows one AS to originate a prefix, and its parts down to some length.
+// ROA allows one AS to originate a prefix, and its more specifics up to a maximum
+// length.
 type ROA struct {
 	// An IPv4 address fills the top half of high.
 	high, low       uint64
@@ -73,7 +74,8 @@ func comparePlaces(a, b *ROA) int {
 
 // Compare is the order of ROAs in a Table.
 func Compare(a, b ROA) int {
-	if c := comparePlaces(&a, &b); c != 0 {
+	c := comparePlaces(&a, &b)
+	if c != 0 {
 		return c
 	}
 	return cmp.Or(cmp.Compare(a.asn, b.asn), cmp.Compare(a.maxLength, b.maxLength))
@@ -135,8 +137,8 @@ func NewTable(roas []ROA) *Table {
 	return t
 }
 
-// covering returns the last ROA up to at that covers p, or -1. Whatever covers
-// p also covers all that sorts between the two, so following outer finds it.
+// covering returns the index of the last ROA up to at that covers p, or -1. A ROA that
+// covers p also covers every ROA sorted between the two, so following outer finds it.
 func (t *Table) covering(at int32, p *ROA) int32 {
 	for at >= 0 && !t.roas[at].covers(p) {
 		at = t.outer[at]
@@ -155,8 +157,8 @@ func (t *Table) All() []ROA {
 // Len returns the number of ROAs.
 func (t *Table) Len() int { return len(t.All()) }
 
-// Validate judges a route. Its origin is 0 if its path ends in an AS_SET, which
-// no ROA matches; nor does one for AS 0 (RFC 6483, section 4).
+// Validate returns a route's validation state. origin is 0 if the path ends in an
+// AS_SET. No ROA matches that, not even one for AS 0 (RFC 6483, section 4).
 func (t *Table) Validate(prefix netip.Prefix, origin uint32) State {
 	if t.Len() == 0 {
 		return NotFound
@@ -167,7 +169,8 @@ func (t *Table) Validate(prefix netip.Prefix, origin uint32) State {
 	after := sort.Search(len(bucket), func(i int) bool { return comparePlaces(&bucket[i], &p) > 0 })
 	state := NotFound
 	for at := t.covering(first+int32(after)-1, &p); at >= 0; at = t.outer[at] {
-		if r := &t.roas[at]; r.asn == origin && origin != 0 && p.bits <= r.maxLength {
+		r := &t.roas[at]
+		if r.asn == origin && origin != 0 && p.bits <= r.maxLength {
 			return Valid
 		}
 		state = Invalid

@@ -64,7 +64,8 @@ func TestAgainstThePlainRule(t *testing.T) {
 		for range 2000 {
 			route, origin := prefix(), r.Uint32N(4)
 			got, want := table.Validate(route, origin), judge(roas, route, origin)
-			if seen[got]++; got != want {
+			seen[got]++
+			if got != want {
 				t.Fatalf("%s from AS %d is %s, want %s, by %v", route, origin, got, want, roas)
 			}
 		}

@@ -30,7 +30,8 @@ type Updates struct {
 // Refresh asks for a family's routes to be sent again.
 type Refresh struct{ Family wire.Family }
 
-// Drained says that what Send was given has left, so that it may be called again.
+// Drained says that the messages given to Send have been written, so Send may be
+// called again.
 type Drained struct{}
 
 // Ended is a session's last event, unless its context ended it.

@@ -15,10 +15,10 @@ import (
 	"github.com/asnfwd/asnfwd/internal/channel"
 )
 
-// batchSize is about the most changes in one event.
+// batchSize is roughly the largest number of changes in one event.
 const batchSize = 4096
 
-// batches keeps a full table from leaving its own size in garbage.
+// batches are reused, or receiving a full table would leave its own size in garbage.
 var batches = sync.Pool{New: func() any { return new(Updates) }}
 
 // Done gives a batch back once it has been applied.
@@ -147,18 +147,20 @@ func (c *Session) read() error {
 	}
 }
 
-// add gives up a family whose prefixes cannot be read, and the session only with
-// its last one (RFC 7606 §5.3).
+// add decodes an UPDATE into the batch. A family whose prefixes cannot be parsed is
+// disabled, and the session is reset only with its last family (RFC 7606 §5.3).
 func (u *Updates) add(d *wire.Decoder, body []byte) error {
 	before := len(u.Changes)
 	changes, o, err := d.Update(u.Changes, body)
 	if err != nil {
 		return err
 	}
-	if d.Families &^= o.Broken; d.Families == 0 {
+	d.Families &^= o.Broken
+	if d.Families == 0 {
 		return o.Fault
 	}
-	if u.Changes, u.EndOfRIB, u.Broken, u.Fault = changes, o.EndOfRIB, o.Broken, o.Fault; o.EndOfRIB != 0 {
+	u.Changes, u.EndOfRIB, u.Broken, u.Fault = changes, o.EndOfRIB, o.Broken, o.Fault
+	if o.EndOfRIB != 0 {
 		d.Forget()
 	} else if o.Malformed != nil {
 		family := wire.IPv4

@@ -1,6 +1,6 @@
-// Package session runs one BGP connection, from OPEN to its end: timers,
-// framing, and a reader and a writer that never buffer without bound. It knows
-// nothing of routes. What happens comes out as events, for one owner to act on.
+// Package session runs one BGP connection from OPEN to its end: timers, framing, and a
+// reader and a writer with bounded buffers. It knows nothing of routes. It reports
+// what happens as events, which one owner acts on.
 package session
 
 import (
@@ -73,7 +73,7 @@ func New(ctx context.Context, conn net.Conn, o Options) *Session {
 // Heard returns when a message last came.
 func (c *Session) Heard() time.Time { return c.born.Add(time.Duration(c.heard.Load())) }
 
-// Admit answers Opened, once.
+// Admit lets the session go on after Opened. It must be called at most once.
 func (c *Session) Admit() { close(c.admitted) }
 
 // Stop ends the session, with the NOTIFICATION that why calls for.
@@ -109,7 +109,8 @@ func (c *Session) Run() {
 	}
 	wg.Wait()
 
-	if leave := c.opts.LeaveRoutes; errors.Is(why, context.Canceled) && (leave == nil || !leave.Load() || !c.Theirs.Graceful) {
+	leave := c.opts.LeaveRoutes
+	if errors.Is(why, context.Canceled) && (leave == nil || !leave.Load() || !c.Theirs.Graceful) {
 		why = wire.Cease(gobgp.BGP_ERROR_SUB_ADMINISTRATIVE_SHUTDOWN, "stopped")
 	}
 	if whole {

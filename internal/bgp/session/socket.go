@@ -64,7 +64,7 @@ func Listen(ctx context.Context, at netip.AddrPort) (*Listener, error) {
 	return &Listener{Listener: l, keys: map[netip.Addr]string{}}, nil
 }
 
-// SetPasswords gives the socket the keys of these neighbors alone.
+// SetPasswords replaces the socket's TCP MD5 keys.
 func (l *Listener) SetPasswords(keys map[netip.Addr]string) error {
 	return withSocket(l.Listener, func(fd int) error {
 		for a := range l.keys {
@@ -146,7 +146,8 @@ func setPassword(fd int, peer netip.Addr, password string) error {
 		return fmt.Errorf("the password is longer than %d bytes", len(sig.Key))
 	}
 	// The address follows the port and, in IPv6, the flow label.
-	if sig.Addr.Family = unix.AF_INET; peer.Is4() {
+	sig.Addr.Family = unix.AF_INET
+	if peer.Is4() {
 		copy(sig.Addr.Data[2:], peer.AsSlice())
 	} else {
 		sig.Addr.Family = unix.AF_INET6

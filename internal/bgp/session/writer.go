@@ -43,7 +43,7 @@ func (c *Session) SendMessage(topic channel.Topic, text []byte) {
 	})
 }
 
-// AskAgain has the neighbor repeat a family's routes.
+// AskAgain sends a ROUTE-REFRESH for a family.
 func (c *Session) AskAgain(f wire.Family) { c.out.change(func() { c.out.refresh |= f.Only() }) }
 
 func (o *output) change(f func()) {
@@ -72,8 +72,8 @@ func (o *output) appendUrgent(b []byte) []byte {
 	return b
 }
 
-// write sends until the session stops. It reports whether it stopped between
-// messages, so that another may follow.
+// write sends until the session stops. It reports whether it stopped at a message
+// boundary, so that a NOTIFICATION may follow.
 func (c *Session) write() (whole bool) {
 	var keepalive <-chan time.Time
 	interval := c.Theirs.HoldTime / 3

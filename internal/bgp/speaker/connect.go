@@ -20,18 +20,20 @@ const (
 	lastRetry   = 4 * time.Second
 )
 
-// connected is the event of a connection that was accepted, or of the end of a
-// call to a peer with some settings.
+// connected is the event for an accepted connection, or for the result of dialing a
+// peer. dialed is nil for an accepted connection. config is the peer's configuration
+// at the time of dialing.
 type connected struct {
 	conn    net.Conn
 	err     error
 	subnets []netip.Prefix
-	called  *peer
-	with    *policy.Neighbor
+	dialed  *peer
+	config  *policy.Neighbor
 }
 
-// listen opens what sockets some neighbors need, and gives those their passwords.
-// IPv6 gets one only when asked for, since a machine may have that turned off.
+// listen opens the listening sockets that the neighbors need, and sets their TCP MD5
+// passwords. IPv6 gets a socket only if a neighbor needs it, since the machine may
+// have IPv6 off.
 func (s *Speaker) listen(neighbors []policy.Neighbor) error {
 	at := s.opts.Listen
 	for f := range wire.AllFamilies.All() {
@@ -104,7 +106,8 @@ func (c connected) close() {
 
 func (s *Speaker) far(n *policy.Neighbor) session.Far {
 	f := session.Far{Address: netip.AddrPortFrom(n.Address, cmp.Or(n.Port, defaultPort)), Local: n.LocalAddress, Password: n.Password, TTL: 255}
-	if at := s.opts.Listen.Addr(); !f.Local.IsValid() && !at.IsUnspecified() && at.BitLen() == n.Address.BitLen() {
+	at := s.opts.Listen.Addr()
+	if !f.Local.IsValid() && !at.IsUnspecified() && at.BitLen() == n.Address.BitLen() {
 		f.Local = at
 	}
 	if n.ASN != s.opts.ASN {
@@ -113,18 +116,18 @@ func (s *Speaker) far(n *policy.Neighbor) session.Far {
 	return f
 }
 
-// retryLater has jitter so that two speakers do not collide again and again.
+// retryLater backs off with jitter, so that two speakers do not keep colliding.
 func (p *peer) retryLater() {
 	p.backoff = min(max(2*p.backoff, firstRetry), lastRetry)
 	p.retryAt = time.Now().Add(p.backoff/2 + rand.N(p.backoff/2))
 }
 
 func (s *Speaker) dialIfDue(p *peer, now time.Time) {
-	if p.Passive || p.barred || p.dialing || p.conn != nil || p.opening != nil || now.Before(p.retryAt) {
+	if p.Passive || p.overMaxPrefixes || p.dialing || p.conn != nil || p.opening != nil || now.Before(p.retryAt) {
 		return
 	}
 	p.dialing = true
-	made, far := connected{called: p, with: p.Neighbor}, s.far(p.Neighbor)
+	made, far := connected{dialed: p, config: p.Neighbor}, s.far(p.Neighbor)
 	s.wg.Go(func() {
 		made.err = s.opts.Enter(func() (err error) {
 			made.conn, err = session.Dial(s.ctx, far)
@@ -135,14 +138,17 @@ func (s *Speaker) dialIfDue(p *peer, now time.Time) {
 }
 
 func (s *Speaker) connected(made connected) {
-	p := made.called
+	p := made.dialed
 	if p == nil {
 		p = s.caller(made.conn)
-	} else if p.dialing = false; s.peers[p.Address] != p || !p.SameSession(made.with) || p.conn != nil {
-		p = nil
+	} else {
+		p.dialing = false
+		if s.peers[p.Address] != p || !p.SameSession(made.config) || p.conn != nil {
+			p = nil
+		}
 	}
 	switch {
-	case p == nil || p.barred:
+	case p == nil || p.overMaxPrefixes:
 		made.close()
 	case made.err != nil:
 		p.retryLater()
@@ -152,14 +158,15 @@ func (s *Speaker) connected(made connected) {
 	}
 }
 
-// caller returns the neighbor that made a connection, if it is one.
+// caller returns the neighbor that opened a connection, or nil for any other address.
 func (s *Speaker) caller(conn net.Conn) *peer {
 	from := session.AddrOf(conn.RemoteAddr())
 	p := s.peers[from]
 	if p == nil {
-		// Logging at powers of two bounds what a stranger can write.
-		if s.strangers++; s.strangers&(s.strangers-1) == 0 {
-			s.log.Warn("refused a BGP connection from an address that is no neighbor's", "address", from, "refused", s.strangers)
+		// Logging only at powers of two keeps an unknown host from flooding the log.
+		s.unknownCallers++
+		if s.unknownCallers&(s.unknownCallers-1) == 0 {
+			s.log.Warn("refused a BGP connection from an address that is no neighbor's", "address", from, "refused", s.unknownCallers)
 		}
 	} else if session.Tune(conn, s.far(p.Neighbor)) != nil {
 		return nil
@@ -167,8 +174,8 @@ func (s *Speaker) caller(conn net.Conn) *peer {
 	return p
 }
 
-// noteDialError keeps the reason why a session ended over the refusals that
-// follow it, which say less.
+// noteDialError records why dialing failed. A refused connection does not replace the
+// reason why the last session ended, which says more.
 func (p *peer) noteDialError(err error) {
 	var op *net.OpError
 	if !errors.As(err, &op) || p.established > 0 && !op.Timeout() {

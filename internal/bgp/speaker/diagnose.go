@@ -28,13 +28,15 @@ func (s *Speaker) diagnose(p *peer) (problems []string) {
 		return nil
 	}
 	for _, f := range s.families {
-		if count := f.internetRoutesTakenAsNative(p); count > 0 {
+		count := f.internetRoutesTakenAsNative(p)
+		if count > 0 {
 			problems = append(problems, fmt.Sprintf(
 				"%d %v routes from other networks count as our customers' and look like the Internet's; boxes do not translate them, and every core router is sent them. %s",
 				count, f.id, s.roleRemedy(p)))
 		}
 	}
-	if problem := s.missingIPv6Address(p); problem != "" {
+	problem := s.missingIPv6Address(p)
+	if problem != "" {
 		problems = append(problems, fmt.Sprintf("%s; on FRR, give the interface that has %s a global IPv6 address and clear the session", problem, p.Address))
 	}
 	return problems

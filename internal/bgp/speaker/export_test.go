@@ -7,7 +7,7 @@ import (
 
 // What tests need to see or hurry that no owner does.
 
-func (s *Speaker) Holding() bool    { return s.families[0].hold.holding }
+func (s *Speaker) Holding() bool    { return s.families[0].deferral.active }
 func (s *Speaker) Connections() int { return len(s.conns) }
 
 func (s *Speaker) Served(a netip.Addr) bool {

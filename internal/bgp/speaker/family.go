@@ -17,29 +17,30 @@ import (
 	"github.com/asnfwd/asnfwd/internal/bgp/wire"
 )
 
-// Family is the speaker's part in one address family. Families share sessions,
-// and nothing else: each starts, restarts and fails on its own.
+// Family is the speaker's state for one address family. Families share only the
+// sessions: each starts, restarts and fails on its own.
 type Family struct {
-	s     *Speaker
-	id    wire.Family
-	table *rib.Table
-	hold  hold
+	s        *Speaker
+	id       wire.Family
+	table    *rib.Table
+	deferral deferral
 	// These are our own announcements, by audience.
 	own         [rib.ToBoxes + 1]rib.Source
 	boxesResume time.Time
 }
 
-// familyChannel is a family within a session.
+// familyChannel is the state of one family within one session.
 type familyChannel struct {
 	source     *rib.Source
 	out        *outbox.Queue
 	lastUpdate time.Time
-	// complete is set once its whole table is in, or is no longer expected.
-	complete, givenUp bool
+	// complete is set once the neighbor's initial table has arrived, or is no longer
+	// expected. disabled is set once its routes are ignored; see disable.
+	complete, disabled bool
 }
 
 func newFamily(s *Speaker, t *rib.Table) *Family {
-	f := &Family{s: s, id: t.Family(), table: t, hold: newHold(s)}
+	f := &Family{s: s, id: t.Family(), table: t, deferral: newDeferral(s)}
 	for to := range f.own {
 		f.own[to].Audience = rib.Audience(to)
 	}
@@ -49,11 +50,11 @@ func newFamily(s *Speaker, t *rib.Table) *Family {
 // Table returns the family's RIB.
 func (f *Family) Table() *rib.Table { return f.table }
 
-// join is called for a session that has just come up.
-func (f *Family) join(c *conn, now time.Time) {
+func (f *Family) sessionUp(c *conn, now time.Time) {
 	if c.Open.Families.Has(f.id) {
 		from := &rib.Source{Addr: c.Address, RouterID: c.Open.RouterID, External: c.External(), Ranked: c.Ranked(f.id)}
-		if from.Judged = from.Ranked && c.Marked(); c.ExchangeLocators {
+		from.Judged = from.Ranked && c.Marked()
+		if c.ExchangeLocators {
 			from.Border = c.ASN
 		}
 		c.channels[f.id] = &familyChannel{source: from, out: outbox.New(&c.Peer, f.table), lastUpdate: now}
@@ -61,36 +62,38 @@ func (f *Family) join(c *conn, now time.Time) {
 	f.resume(c, now)
 }
 
-// leave is called for a session that has ended.
-func (f *Family) leave(c *conn, why error, now time.Time) {
-	if ch := c.channels[f.id]; ch != nil {
+func (f *Family) sessionDown(c *conn, why error, now time.Time) {
+	ch := c.channels[f.id]
+	if ch != nil {
 		f.retire(c, why, now)
 		ch.out.Close()
 	}
 }
 
-// take applies a session's batch.
-func (s *Speaker) take(c *conn, u *session.Updates) {
+// applyUpdates applies a batch of UPDATEs from a session.
+func (s *Speaker) applyUpdates(c *conn, u *session.Updates) {
 	now := time.Now()
 	for _, f := range s.families {
 		ch := c.channels[f.id]
-		if ch == nil || ch.givenUp {
+		if ch == nil || ch.disabled {
 			continue
 		}
-		if count := u.Malformed[f.id]; count > 0 {
+		count := u.Malformed[f.id]
+		if count > 0 {
 			f.reject(c, policy.RejectMalformed, count, "cause", u.Cause)
 		}
-		if ch.lastUpdate = now; s.self.Role != policy.Announcer && !c.Box && !c.Relay {
+		ch.lastUpdate = now
+		if s.self.Role != policy.Announcer && !c.Box && !c.Relay {
 			f.apply(c, u.Changes)
 		}
 		switch {
 		case c.peer.conn != c:
 			return
 		case u.Broken.Has(f.id):
-			f.giveUp(c, u.Fault)
+			f.disable(c, u.Fault)
 		case u.EndOfRIB.Has(f.id):
 			f.completed(c)
-			f.checkComplete(now, s.cutOff(now))
+			f.checkComplete(now, s.isolated(now))
 		}
 		if c.peer.conn != c {
 			return
@@ -130,7 +133,8 @@ func (f *Family) apply(c *conn, changes []wire.Change) {
 				attrs = id
 			}
 		}
-		if f.table.Apply(from, change.Prefix, change.ID, attrs); f.overLimit(c) {
+		f.table.Apply(from, change.Prefix, change.ID, attrs)
+		if f.overLimit(c) {
 			return
 		}
 	}
@@ -139,30 +143,32 @@ func (f *Family) apply(c *conn, changes []wire.Change) {
 // reject counts refused routes, and logs the first of a session for each reason.
 func (f *Family) reject(c *conn, reason string, count uint64, key string, value any) {
 	c.peer.rejected[f.id][reason] += count
-	// Most routers send our own routes back, so a loop is no news.
+	// Most routers send our own routes back, so a loop is not worth a warning.
 	if !c.warned[reason] && reason != policy.RejectLoop {
 		c.warned[reason] = true
 		f.s.log.Warn("refusing routes; `asnfwd status` counts them", "neighbor", c.Address, "reason", reason, key, value)
 	}
 }
 
-// overLimit gives up on a neighbor that has sent more than max_prefixes.
+// overLimit disables the family if the neighbor has sent more than max_prefixes, and
+// reports whether it did.
 func (f *Family) overLimit(c *conn) bool {
 	ch := c.channels[f.id]
-	if c.MaxPrefixes == 0 || ch.source.Paths <= c.MaxPrefixes || ch.givenUp {
+	if c.MaxPrefixes == 0 || ch.source.Paths <= c.MaxPrefixes || ch.disabled {
 		return false
 	}
-	f.giveUp(c, wire.Cease(gobgp.BGP_ERROR_SUB_MAXIMUM_NUMBER_OF_PREFIXES_REACHED, fmt.Sprintf(
+	f.disable(c, wire.Cease(gobgp.BGP_ERROR_SUB_MAXIMUM_NUMBER_OF_PREFIXES_REACHED, fmt.Sprintf(
 		"it sent more than max_prefixes (%d); raise the limit, or run `asnfwd neighbor reset %s`", c.MaxPrefixes, c.Address)))
-	c.peer.barred = c.peer.conn != c
+	c.peer.overMaxPrefixes = c.peer.conn != c
 	return true
 }
 
-// giveUp drops a session's routes of this family and ignores further ones. The
-// session ends only with its last family (RFC 4760 §7).
-func (f *Family) giveUp(c *conn, why error) {
+// disable drops a session's routes of this family and ignores further ones. The
+// session is reset only when its last family is disabled (RFC 4760 §7).
+func (f *Family) disable(c *conn, why error) {
 	ch := c.channels[f.id]
-	if ch.givenUp = true; c.givenUp() == c.Open.Families {
+	ch.disabled = true
+	if c.disabled() == c.Open.Families {
 		f.s.end(c, why)
 		return
 	}
@@ -172,9 +178,9 @@ func (f *Family) giveUp(c *conn, why error) {
 	f.s.warn(c, f.id.String(), fmt.Sprintf("its %v routes are ignored until its session is reset: %v", f.id, why))
 }
 
-func (c *conn) givenUp() (families wire.Families) {
+func (c *conn) disabled() (families wire.Families) {
 	for f, ch := range c.channels {
-		if ch != nil && ch.givenUp {
+		if ch != nil && ch.disabled {
 			families |= wire.Family(f).Only()
 		}
 	}
@@ -189,8 +195,9 @@ func (s *Speaker) warn(c *conn, kind, problem string) {
 	}
 }
 
-// askAgain has a neighbor repeat its routes, after a change of import policy.
-func (f *Family) askAgain(c *conn) {
+// requestRefresh has a neighbor send its routes again, after a change of import
+// policy.
+func (f *Family) requestRefresh(c *conn) {
 	if c.Open.Refresh {
 		c.session.AskAgain(f.id)
 	} else {
@@ -198,12 +205,12 @@ func (f *Family) askAgain(c *conn) {
 	}
 }
 
-// Change is how a prefix stands now. Exactly one of Route and Locator is set.
+// Change is the new state of a prefix. Exactly one of Route and Locator is set.
 type Change struct {
 	// Route's Offers are valid until the next change is yielded.
 	Route fib.Route
-	// Locator is one that was learnt from a feed. Borders are the ASes of the
-	// neighbors that exchange locators and announce it.
+	// Locator is a locator learned from a feed. Borders are the ASes of the neighbors
+	// that exchange locators and announce it.
 	Locator fib.LocatorRoute
 	Borders []uint32
 }
@@ -216,7 +223,8 @@ func (f *Family) Changes() iter.Seq[*Change] {
 		for at, what := range f.table.Changed() {
 			locator := f.table.IsLocator(f.table.Index().Prefix(at))
 			f.queue(at, locator, what, func(*conn) bool { return true })
-			if change = (Change{}); locator {
+			change = (Change{})
+			if locator {
 				change.Locator, change.Borders = policy.Locator(f.table, at)
 			} else {
 				change.Route = f.table.Route(at)
@@ -233,15 +241,17 @@ func (f *Family) queue(at uint32, locator bool, what rib.Touch, to func(*conn) b
 		return
 	}
 	for _, c := range f.s.up {
-		if ch := c.channels[f.id]; ch != nil && to(c) {
+		ch := c.channels[f.id]
+		if ch != nil && to(c) {
 			ch.out.Changed(at, locator, what)
 		}
 	}
 }
 
-// Announce sets a path of an announcer's, or removes it if attrs is 0.
+// Announce sets one of an announcer's paths, or removes it if attrs is 0.
 func (f *Family) Announce(from *rib.Source, p netip.Prefix, attrs rib.AttrsID) {
-	if at := f.table.Apply(from, p, 0, attrs); at != 0 {
+	at := f.table.Apply(from, p, 0, attrs)
+	if at != 0 {
 		f.queue(at, false, rib.Passed, func(*conn) bool { return true })
 	}
 }
@@ -252,8 +262,8 @@ func (f *Family) pull(c *conn, now time.Time) []byte {
 	if ch == nil || ch.out.Len() == 0 && ch.out.Finished() {
 		return nil
 	}
-	open, paused := !f.heldBack(c), c.Box && now.Before(f.boxesResume)
-	messages, unsent := ch.out.Pull(outbox.Leave{Locators: open, Prefixes: open && !paused, EndOfRIB: !paused && f.mayFinish(c, now)})
+	open, paused := !f.deferred(c), c.Box && now.Before(f.boxesResume)
+	messages, unsent := ch.out.Pull(outbox.Leave{Locators: open, Prefixes: open && !paused, EndOfRIB: !paused && f.maySendEndOfRIB(c, now)})
 	for _, u := range unsent {
 		c.peer.unsent++
 		f.s.warn(c, u.Why, fmt.Sprintf("it cannot be sent %s: %s", u.Prefix, u.Why))
@@ -261,13 +271,14 @@ func (f *Family) pull(c *conn, now time.Time) []byte {
 	return messages
 }
 
-// BlocksSets returns a neighbor that would disagree with the others about a set
-// of exits, if there is one: a core router that takes one path only, or a box
-// that does not know sets. A router that is restarting still forwards.
+// BlocksSets returns a neighbor that cannot use set locators, if there is one: a core
+// router without ADD-PATH, or a box too old to know sets. A restarting router counts
+// too, because it still forwards.
 func (f *Family) BlocksSets() (neighbor *policy.Neighbor) {
 	i := slices.IndexFunc(f.s.opts.Neighbors, func(n policy.Neighbor) bool {
 		p := f.s.peers[n.Address]
-		if c := p.conn; c != nil && p.Box {
+		c := p.conn
+		if c != nil && p.Box {
 			return c.channels[f.id] != nil && (!c.Marked() || p.onePath.Has(f.id))
 		}
 		return p.Core && p.onePath.Has(f.id) && (p.conn != nil || len(p.stale[f.id].sources) > 0)

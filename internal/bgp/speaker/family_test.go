@@ -96,7 +96,8 @@ func TestAFaultInOneFamilyLeavesTheOther(t *testing.T) {
 		w.announce6("2a00::/12", "2001:db8::1", 65200)
 		w.announce("21.0.0.0/8", via("192.0.2.1", 65200))
 		r.wantRoutes(map[string]string{"20.0.0.0/8": "65200@192.0.2.1", "21.0.0.0/8": "65200@192.0.2.1"})
-		if n := r.status(0); n.Sessions != 1 || !strings.Contains(fmt.Sprint(n.Problems), "IPv6 routes are ignored") || !strings.Contains(fmt.Sprint(n.Problems), cause) {
+		n := r.status(0)
+		if n.Sessions != 1 || !strings.Contains(fmt.Sprint(n.Problems), "IPv6 routes are ignored") || !strings.Contains(fmt.Sprint(n.Problems), cause) {
 			t.Errorf("%s: %+v", cause, n)
 		}
 	}
@@ -118,7 +119,8 @@ func TestBothFamiliesTravelOverASignedIPv6Session(t *testing.T) {
 	wrong := startRig(t, 8, Options{Tables: bothFamilies()}, Neighbor{Address: loopback, Port: r.port(), ASN: ourAS, Feed: true, Password: "wrong"})
 	box := startRig(t, 9, Options{Tables: bothFamilies()}, Neighbor{Address: loopback, Port: r.port(), ASN: ourAS, Feed: true, Password: "secret"})
 	box.wantRoutes(map[string]string{"30.0.0.0/8": "native", "2001:db8::/32": "native", "fd0b::7": "2001:db8::1 [2001:db8::1 2001:db8::2] []"})
-	if n := wrong.status(0); n.Sessions != 0 {
+	n := wrong.status(0)
+	if n.Sessions != 0 {
 		t.Errorf("with the wrong password: %+v", n)
 	}
 }

@@ -37,7 +37,7 @@ func (f *Family) setAnnounce(old, announce []netip.Prefix) {
 			t.Apply(from, p.Masked(), 0, ours)
 		}
 	}
-	// What neighbors sent inside a prefix that has come or gone is judged anew.
+	// Routes inside a prefix that was added or removed must pass import policy again.
 	again := map[netip.Addr]bool{}
 	before := policy.NewPrefixes(old)
 	for at := uint32(1); at <= t.Index().Last(); at++ {
@@ -60,16 +60,20 @@ func (f *Family) setAnnounce(old, announce []netip.Prefix) {
 	}
 	for _, c := range f.s.up {
 		if c.channels[f.id] != nil && (again[c.Address] || opened && c.peer.rejected[f.id][policy.RejectOwnPrefix] > 0) {
-			f.askAgain(c)
+			f.requestRefresh(c)
 		}
 	}
 }
 
 func hostRoute(a netip.Addr) netip.Prefix { return netip.PrefixFrom(a, a.BitLen()) }
 
-// TellCore announces a locator to the core, or withdraws it. A set has a path
-// for each member in use, all alike but for the next hop. The time of the change
-// is unset for the table that we start with.
+// TellCore announces a locator to the core, or withdraws it. A set has a path for each
+// member in use, and the paths differ only in their next hop. changed is unset for the
+// initial table.
+//
+// A later change gets a lower MED. Routers rank the stale routes of a dead route
+// server like live ones (RFC 4724 §4.2), so without the MED they could keep following
+// the dead server's last announcement.
 //
 // MED falls with that time. Routers rank the stale routes of a dead route server
 // as they do live ones (RFC 4724 §4.2), so without it they could keep following
@@ -80,13 +84,13 @@ func (f *Family) TellCore(r fib.LocatorRoute, changed time.Time) {
 	if r.Set != nil {
 		hops = r.Set.Paths
 	}
-	f.tell(rib.ToCore, r, hops, wire.Attrs{HasMED: true, MED: uint32(oldest - min(max(changed.Unix(), 0), oldest-1))})
+	f.announceLocator(rib.ToCore, r, hops, wire.Attrs{HasMED: true, MED: uint32(oldest - min(max(changed.Unix(), 0), oldest-1))})
 }
 
 // TellBoxes announces a locator to the boxes, and an origin locator to the
 // neighbors that exchange them too, or withdraws it.
 func (f *Family) TellBoxes(r fib.LocatorRoute) {
-	f.tell(rib.ToBoxes, r, []netip.Addr{r.Exit}, wire.Attrs{Large: f.s.self.LocatorMarks(r)})
+	f.announceLocator(rib.ToBoxes, r, []netip.Addr{r.Exit}, wire.Attrs{Large: f.s.self.LocatorMarks(r)})
 }
 
 // PauseBoxes sends the boxes nothing but locators until a time, so that no
@@ -95,7 +99,7 @@ func (f *Family) PauseBoxes(until time.Time) { f.boxesResume = until }
 
 var noExport = wire.Words(wire.NoExport)
 
-func (f *Family) tell(to rib.Audience, r fib.LocatorRoute, hops []netip.Addr, a wire.Attrs) {
+func (f *Family) announceLocator(to rib.Audience, r fib.LocatorRoute, hops []netip.Addr, a wire.Attrs) {
 	t, from, prefix := f.table, &f.own[to], hostRoute(r.Locator)
 	if !t.Range().Serves(r.Locator) {
 		return
@@ -104,7 +108,8 @@ func (f *Family) tell(to rib.Audience, r fib.LocatorRoute, hops []netip.Addr, a 
 		hops = nil
 	}
 	var class rib.Class
-	if a.LocalPref, a.Communities = wire.DefaultLocalPref, noExport; r.Set != nil {
+	a.LocalPref, a.Communities = wire.DefaultLocalPref, noExport
+	if r.Set != nil {
 		class = rib.SetLocator
 	}
 	at := t.Index().Hold(prefix)

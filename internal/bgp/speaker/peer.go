@@ -17,14 +17,14 @@ import (
 )
 
 const (
-	// collisionWindow tells a connection that crossed with ours from one made
-	// by a neighbor that has restarted.
+	// A connection within collisionWindow of the last is taken for a collision. A later
+	// one means that the neighbor has restarted.
 	collisionWindow = time.Second
-	// openWindow is how long a connection that is not up yet keeps others out.
+	// openWindow is how long a connection that is not established yet blocks others.
 	openWindow = 10 * time.Second
 )
 
-// peer is a configured neighbor, through all its sessions.
+// peer is a configured neighbor. It outlasts the neighbor's sessions.
 type peer struct {
 	*policy.Neighbor
 	// conn is established; opening is a connection that is not yet.
@@ -33,14 +33,15 @@ type peer struct {
 	dialing bool
 	retryAt time.Time
 	backoff time.Duration
-	// barred is set by max_prefixes, until a reset or a change of the limit.
-	barred bool
+	// overMaxPrefixes keeps the session down until a reset or a change of configuration.
+	overMaxPrefixes bool
 
 	stale [wire.NumFamilies]stale
-	// extended is set if its last OPEN had extended parameters. FRR then reads
-	// ours as if they were too.
+	// extended is set if its last OPEN had extended optional parameters (RFC 9072). FRR
+	// then expects that format in ours too.
 	extended bool
-	// onePath are the families in which its last session had no ADD-PATH from us.
+	// onePath are the families in which its last session did not accept ADD-PATH from
+	// us.
 	onePath wire.Families
 
 	established, unsent uint64
@@ -70,7 +71,8 @@ func (s *Speaker) setNeighbors(neighbors []policy.Neighbor) {
 	s.self.Inside = map[netip.Addr]bool{}
 	for _, n := range neighbors {
 		wanted[n.Address], s.self.Inside[n.Address] = true, n.Core || n.Box
-		if p := s.peers[n.Address]; p == nil {
+		p := s.peers[n.Address]
+		if p == nil {
 			s.peers[n.Address] = &peer{Neighbor: &n, rejected: [...]map[string]uint64{{}, {}}}
 			s.channel.AddPeer(n.Address)
 		} else if !reflect.DeepEqual(p.Neighbor, &n) {
@@ -96,9 +98,9 @@ func (s *Speaker) setNeighbors(neighbors []policy.Neighbor) {
 
 func (s *Speaker) changeNeighbor(p *peer, n *policy.Neighbor) {
 	old, c := p.Neighbor, p.conn
-	p.Neighbor, p.barred, p.retryAt = n, false, time.Time{}
-	// Only a new session brings back a family that was given up.
-	if !old.SameSession(n) || c != nil && c.givenUp() != 0 && old.MaxPrefixes != n.MaxPrefixes {
+	p.Neighbor, p.overMaxPrefixes, p.retryAt = n, false, time.Time{}
+	// Only a new session brings back a disabled family.
+	if !old.SameSession(n) || c != nil && c.disabled() != 0 && old.MaxPrefixes != n.MaxPrefixes {
 		s.reset(p, wire.Cease(gobgp.BGP_ERROR_SUB_OTHER_CONFIGURATION_CHANGE, "its configuration changed"))
 		return
 	}
@@ -110,9 +112,11 @@ func (s *Speaker) changeNeighbor(p *peer, n *policy.Neighbor) {
 	}
 	c.Neighbor = n
 	for _, f := range s.families {
-		if ch := c.channels[f.id]; ch != nil && p.conn == c {
-			if ch.out.AddAll(); !f.overLimit(c) && !old.SameImport(n) {
-				f.askAgain(c)
+		ch := c.channels[f.id]
+		if ch != nil && p.conn == c {
+			ch.out.AddAll()
+			if !f.overLimit(c) && !old.SameImport(n) {
+				f.requestRefresh(c)
 			}
 		}
 	}
@@ -122,14 +126,15 @@ func (s *Speaker) changeNeighbor(p *peer, n *policy.Neighbor) {
 func (s *Speaker) Reset(address netip.Addr) error {
 	p, err := s.peer(address)
 	if err == nil {
-		p.barred = false
+		p.overMaxPrefixes = false
 		s.reset(p, wire.Cease(gobgp.BGP_ERROR_SUB_ADMINISTRATIVE_RESET, "reset by the operator"))
 	}
 	return err
 }
 
 func (s *Speaker) peer(address netip.Addr) (*peer, error) {
-	if p := s.peers[address]; p != nil {
+	p := s.peers[address]
+	if p != nil {
 		return p, nil
 	}
 	return nil, fmt.Errorf("no neighbor %s; `asnfwd status` lists them", address)
@@ -145,9 +150,10 @@ func (s *Speaker) reset(p *peer, why error) {
 	p.retryLater()
 }
 
-// open keeps our OPEN to one connection at a time. Given two, FRR may bring one
-// up and then end it as a collision (RFC 4271 §6.8), which costs the routes it
-// kept for us. If both ends refuse the other's, the jittered retry settles it.
+// open starts a session, but on only one connection at a time. Given two, FRR may
+// establish one and then end it as a collision (RFC 4271 §6.8), which drops the routes
+// that it kept for us. If each end refuses the other's connection, the jittered retry
+// resolves it.
 func (s *Speaker) open(p *peer, made connected) {
 	if p.opening != nil && time.Since(p.opening.since) < openWindow || p.conn != nil && time.Since(p.conn.since) < collisionWindow {
 		made.close()
@@ -163,7 +169,7 @@ func (s *Speaker) open(p *peer, made connected) {
 	ours := s.self.Open(p.Neighbor, families, s.self.Role == policy.RouteServer && !s.Complete())
 	ours.Extended = p.extended
 	c := &conn{
-		peer: p, since: time.Now(), dialed: made.called != nil,
+		peer: p, since: time.Now(), dialed: made.dialed != nil,
 		warned: map[string]bool{}, problems: map[string]string{},
 		session: session.New(s.ctx, made.conn, session.Options{
 			Ours: ours, PeerASN: p.ASN, Ordered: s.ordered, Urgent: s.urgent, SendHold: s.opts.SendHold, LeaveRoutes: &s.leaveRoutes,
@@ -174,10 +180,12 @@ func (s *Speaker) open(p *peer, made connected) {
 	s.wg.Go(c.session.Run)
 }
 
-// confirm settles whether a connection whose OPEN has come replaces a session.
+// confirm decides whether a connection whose OPEN has arrived replaces the established
+// session.
 func (s *Speaker) confirm(c *conn) {
 	c.peer.extended = c.Open.Extended
-	if old := c.peer.conn; old != nil {
+	old := c.peer.conn
+	if old != nil {
 		// A neighbor that restarted has forgotten the old one (RFC 4724 §4.2).
 		if c.dialed || !old.Open.Graceful {
 			s.end(c, wire.ErrCollision)
@@ -199,7 +207,7 @@ func (s *Speaker) establish(c *conn) {
 	c.since, s.up, s.news = now, append(s.up, c), true
 	s.log.Info("BGP session is up", "neighbor", p.Address, "asn", p.ASN)
 	for _, f := range s.families {
-		f.join(c, now)
+		f.sessionUp(c, now)
 	}
 	s.channel.SessionUp(p.Address, channel.Session{Version: c.Open.Link, NoRoutes: c.Relay, Heard: c.session.Heard})
 }
@@ -228,6 +236,6 @@ func (s *Speaker) end(c *conn, why error) {
 	s.up, s.news = slices.DeleteFunc(slices.Clone(s.up), func(o *conn) bool { return o == c }), true
 	s.log.Warn("BGP session is down", "neighbor", p.Address, "reason", p.lastError)
 	for _, f := range s.families {
-		f.leave(c, why, now)
+		f.sessionDown(c, why, now)
 	}
 }

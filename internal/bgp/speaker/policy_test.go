@@ -111,7 +111,8 @@ func TestRoutesThatAFeedMayNotSendAreRefusedAndCounted(t *testing.T) {
 	w.announce("198.51.0.0/16", via("192.0.2.1", 65200, 9))
 	r.wantRoutes(map[string]string{"11.2.0.0/16": "9@192.0.2.1", "198.51.0.0/16": "9@192.0.2.1", "198.51.100.0/24": "native"})
 	want := map[string]uint64{policy.RejectNextHop: 6, policy.RejectLocator: 1, policy.RejectOwnPrefix: 2, policy.RejectLoop: 1, policy.RejectMalformed: 2}
-	if got := r.status(0).Routes[0].Rejected; !maps.Equal(got, want) {
+	got := r.status(0).Routes[0].Rejected
+	if !maps.Equal(got, want) {
 		t.Errorf("rejected %v, want %v", got, want)
 	}
 }
@@ -165,7 +166,8 @@ func TestReconfigureKeepsSessionsWhereItCan(t *testing.T) {
 	r.wantRoutes(map[string]string{"20.0.0.0/8": "native"})
 	w.wantTable(map[string]string{"20.0.0.0/8": "[65000 65000 {Nexthop: 127.0.0.1}]"})
 	w.until("a request to repeat its routes", func() bool { return w.refresh })
-	if got := leaving.closing(); got != "6/9" || r.status(0).Sessions != 1 {
+	got := leaving.closing()
+	if got != "6/9" || r.status(0).Sessions != 1 {
 		t.Errorf("the removed neighbor got %s, and the other has had %d sessions", got, r.status(0).Sessions)
 	}
 }

@@ -168,7 +168,8 @@ func TestCommunitiesThatLowerARoute(t *testing.T) {
 	inside.announce("21.0.0.0/8", via("192.0.2.2", 8, 9), gobgp.NewPathAttributeLocalPref(0))
 	r.wantRoutes(map[string]string{"20.0.0.0/8": "9@192.0.2.2 65200@192.0.2.1", "21.0.0.0/8": "9@192.0.2.2 65200@192.0.2.1"})
 	r.do(func() {
-		if got, _ := r.Best(nets("20.0.0.0/8")[0], netip.MustParseAddr("192.0.2.1")); fmt.Sprint(got.LocalPref, got.Communities) != "0 [graceful-shutdown]" {
+		got, _ := r.Best(nets("20.0.0.0/8")[0], netip.MustParseAddr("192.0.2.1"))
+		if fmt.Sprint(got.LocalPref, got.Communities) != "0 [graceful-shutdown]" {
 			t.Errorf("it is shown as %+v", got)
 		}
 	})
@@ -206,7 +207,8 @@ func TestARouteThatFillsAnUpdateIsSentAndALongerOneIsCounted(t *testing.T) {
 	to.wantHops("30.0.0.0/8 by 10.0.0.2")
 	from.announce("30.0.0.0/8", via("10.0.0.2"), gobgp.NewPathAttributeUnknown(0xd0, 200, make([]byte, fits+1)))
 	to.wantHops()
-	if n := r.status(1); n.Routes[0].Sent != 0 || n.Unsent == 0 || !strings.Contains(fmt.Sprint(n.Problems), "30.0.0.0/8: its attributes are too long") {
+	n := r.status(1)
+	if n.Routes[0].Sent != 0 || n.Unsent == 0 || !strings.Contains(fmt.Sprint(n.Problems), "30.0.0.0/8: its attributes are too long") {
 		t.Errorf("%+v", n)
 	}
 }
@@ -218,7 +220,8 @@ func TestAnIPv4RouteWithAnIPv6NextHopReplacesTheOldOne(t *testing.T) {
 	r.wantRoutes(map[string]string{"20.0.0.0/8": "65200@192.0.2.1"})
 	w.raw(wire.AppendMessage(nil, gobgp.BGP_MSG_UPDATE, updateBody(hexOrigin+hexPath+"800e17 000101 10 20010db8000000000000000000000001 00 0814", "")))
 	r.wantRoutes(map[string]string{})
-	if got := r.status(0).Routes[0].Rejected[policy.RejectNextHop]; got != 1 {
+	got := r.status(0).Routes[0].Rejected[policy.RejectNextHop]
+	if got != 1 {
 		t.Errorf("counted %d", got)
 	}
 }

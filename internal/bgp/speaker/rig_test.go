@@ -83,13 +83,15 @@ func (r *rig) Route(route fib.Route) {
 	for _, o := range route.Offers {
 		parts = append(parts, fmt.Sprintf("%d@%s%s", o.Origin, o.Exit, strings.Repeat("=", int(o.Tie))))
 	}
-	if r.routes[route.Prefix.String()] = strings.Join(parts, " "); len(parts) == 0 {
+	r.routes[route.Prefix.String()] = strings.Join(parts, " ")
+	if len(parts) == 0 {
 		delete(r.routes, route.Prefix.String())
 	}
 }
 
 func (r *rig) Locator(l fib.LocatorRoute, borders []uint32) {
-	if r.routes[l.Locator.String()] = fmt.Sprint(l.Exit, l.StandsFor, borders); !l.Exit.IsValid() {
+	r.routes[l.Locator.String()] = fmt.Sprint(l.Exit, l.StandsFor, borders)
+	if !l.Exit.IsValid() {
 		delete(r.routes, l.Locator.String())
 	} else if l.Set != nil {
 		r.routes[l.Locator.String()] = fmt.Sprint(*l.Set)
@@ -136,7 +138,8 @@ func (r *rig) until(what string, ok func() bool) {
 	poll := time.NewTicker(2 * time.Millisecond)
 	defer poll.Stop()
 	for deadline, done := time.Now().Add(giveUpIn), false; ; <-poll.C {
-		if r.do(func() { done = ok() }); done {
+		r.do(func() { done = ok() })
+		if done {
 			return
 		}
 		if time.Now().After(deadline) {

@@ -19,12 +19,14 @@ import (
 
 func TestStrangersAndWrongASesGetNoSession(t *testing.T) {
 	r := startRig(t, 1, Options{Role: policy.RouteServer}, Neighbor{Address: lo(2), ASN: 65200, Feed: true})
-	if stranger := r.connect(9); stranger.closing() != "none" || stranger.open != nil {
+	stranger := r.connect(9)
+	if stranger.closing() != "none" || stranger.open != nil {
 		t.Error("a stranger was sent an OPEN")
 	}
 	w := r.connect(2)
 	w.send(gobgp.NewBGPOpenMessage(65201, 90, "10.0.0.2", nil))
-	if got := w.closing(); got != "2/2" {
+	got := w.closing()
+	if got != "2/2" {
 		t.Errorf("NOTIFICATION %s", got)
 	}
 	r.until("the cause", func() bool { return strings.Contains(r.Neighbors()[0].LastError, "expected 65200, received 65201") })
@@ -46,7 +48,8 @@ func TestASilentFeedLosesItsRoutesAndItsExit(t *testing.T) {
 	silent.announce("20.0.0.0/8", via("192.0.2.1", 65200))
 	silent.announce("21.0.0.0/8", via("192.0.2.2", 65200))
 	timeless.announce("22.0.0.0/8", via("192.0.2.2", 65300))
-	if got := silent.closing(); got != "4/0" {
+	got := silent.closing()
+	if got != "4/0" {
 		t.Errorf("NOTIFICATION %s", got)
 	}
 	// The other has hold time 0, and has been as silent.
@@ -60,11 +63,13 @@ func TestMaxPrefixesBarsANeighborUntilItIsReset(t *testing.T) {
 	r := startRig(t, 1, Options{Role: policy.RouteServer}, Neighbor{Address: lo(2), ASN: 65200, Feed: true, MaxPrefixes: 2})
 	w := r.session(2, 65200, gobgp.NewCapFourOctetASNumber(65200))
 	w.send(gobgp.NewBGPUpdateMessage(nil, via("192.0.2.1", 65200), nlri("20.0.0.0/8", "21.0.0.0/8", "22.0.0.0/8")))
-	if got := w.closing(); got != "6/1" {
+	got := w.closing()
+	if got != "6/1" {
 		t.Errorf("NOTIFICATION %s", got)
 	}
 	r.wantRoutes(map[string]string{})
-	if again := r.connect(2); again.closing() != "none" || again.open != nil || r.status(0).State != "idle" {
+	again := r.connect(2)
+	if again.closing() != "none" || again.open != nil || r.status(0).State != "idle" {
 		t.Error("it was let back in")
 	}
 	r.do(func() { _ = r.Reset(lo(2)) })
@@ -112,11 +117,13 @@ func TestTheCoreIsSentNothingUntilEveryFeedIsComplete(t *testing.T) {
 		}
 	})
 	r.session(3, 65300).finish()
-	if core.until("End-of-RIB", func() bool { return core.endOfRIB }); len(core.table) != 1 {
+	core.until("End-of-RIB", func() bool { return core.endOfRIB })
+	if len(core.table) != 1 {
 		t.Errorf("End-of-RIB came after %v", core.table)
 	}
 	r.Close(true)
-	if got := core.closing(); got != "none" {
+	got := core.closing()
+	if got != "none" {
 		t.Errorf("stopping sent the NOTIFICATION %s, which would flush the core", got)
 	}
 }
@@ -150,7 +157,8 @@ func TestASlowReaderCostsNoMoreThanTheTable(t *testing.T) {
 	r.until("the last round", func() bool { return r.Neighbors()[0].Complete })
 	r.do(func() {
 		// Two rounds overlap, and the box may have been sent two more.
-		if n := r.Neighbors()[1]; r.v4().Table().Index().Last() > 4*size+1 || n.Routes[0].Queued > 4*size || n.Routes[0].Queued == 0 {
+		n := r.Neighbors()[1]
+		if r.v4().Table().Index().Last() > 4*size+1 || n.Routes[0].Queued > 4*size || n.Routes[0].Queued == 0 {
 			t.Errorf("%d entries and %d queued after %d prefixes came and went", r.v4().Table().Index().Last(), n.Routes[0].Queued, size*rounds)
 		}
 	})

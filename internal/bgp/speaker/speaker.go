@@ -59,10 +59,10 @@ type Options struct {
 	Enter func(func() error) error
 }
 
-// Speaker is the BGP side of a route server, a box or an announcer. Sessions
-// reach it through short queues and are given UPDATEs only when their socket has
-// room, so neither direction buffers without bound. All methods but Close belong
-// to one goroutine.
+// Speaker is the BGP side of a route server, a box or an announcer. Sessions deliver
+// their events through short queues, and are given UPDATEs only when their socket has
+// room, so neither direction buffers without bound. All methods except Close must be
+// called from one goroutine.
 type Speaker struct {
 	opts      Options
 	self      policy.Self
@@ -75,17 +75,17 @@ type Speaker struct {
 	wg              sync.WaitGroup
 	leaveRoutes     atomic.Bool
 
-	families []*Family
-	peers    map[netip.Addr]*peer
-	conns    map[*session.Session]*conn
-	up       []*conn // the established ones
-	channel  *channel.Channel
-	hearing  hearing
-	news     bool
+	families  []*Family
+	peers     map[netip.Addr]*peer
+	conns     map[*session.Session]*conn
+	up        []*conn // the established ones
+	channel   *channel.Channel
+	reception reception
+	news      bool
 	// awaiting names what the owner still lacks, or is empty.
 	awaiting string
-	// strangers counts connections from addresses that are no neighbor's.
-	strangers uint64
+	// unknownCallers counts connections from addresses that are no neighbor's.
+	unknownCallers uint64
 }
 
 // New opens the listening sockets. Nothing else happens until the first Tick.
@@ -133,18 +133,19 @@ func (s *Speaker) Close(leaveRoutes bool) {
 // Channel returns the control channel that the sessions carry.
 func (s *Speaker) Channel() *channel.Channel { return s.channel }
 
-// Families returns one for each of Options.Tables.
+// Families returns a Family for each of Options.Tables.
 func (s *Speaker) Families() []*Family { return s.families }
 
-// Family returns the one that an address is of, or nil if that is off.
+// Family returns an address's family, or nil if that family is off.
 func (s *Speaker) Family(a netip.Addr) *Family {
-	if i := slices.IndexFunc(s.families, func(f *Family) bool { return f.id == wire.FamilyOf(a) }); i >= 0 && a.IsValid() {
+	i := slices.IndexFunc(s.families, func(f *Family) bool { return f.id == wire.FamilyOf(a) })
+	if i >= 0 && a.IsValid() {
 		return s.families[i]
 	}
 	return nil
 }
 
-// Ordered gives the events that keep their order among the routes, for Handle.
+// Ordered delivers the events that must keep their order among the routes, for Handle.
 func (s *Speaker) Ordered() <-chan session.Event { return s.ordered }
 
 // Urgent gives the events that need not wait behind routes, for Handle.
@@ -156,7 +157,7 @@ var always = func() chan struct{} {
 	return c
 }()
 
-// Busy can be read while Work has something to do.
+// Busy returns a channel that is ready while Work has something to do.
 func (s *Speaker) Busy() <-chan struct{} {
 	if slices.ContainsFunc(s.families, func(f *Family) bool { return f.table.Busy() }) {
 		return always
@@ -189,10 +190,11 @@ func (s *Speaker) Handle(e session.Event) {
 	case session.Established:
 		s.establish(c)
 	case *session.Updates:
-		s.take(c, what)
+		s.applyUpdates(c, what)
 		what.Done()
 	case session.Refresh:
-		if ch := c.channels[what.Family]; ch != nil {
+		ch := c.channels[what.Family]
+		if ch != nil {
 			ch.out.AddAll()
 		}
 	case channel.Message:
@@ -212,19 +214,20 @@ func (s *Speaker) Tick(now time.Time) {
 	}
 	s.channel.Tick(now)
 	s.dropSilentServers(now)
-	cutOff := s.cutOff(now)
+	isolated := s.isolated(now)
 	for _, f := range s.families {
 		f.expireStale(now)
-		f.checkComplete(now, cutOff)
+		f.checkComplete(now, isolated)
 	}
 	if s.Complete() {
 		s.awaiting = ""
 	}
 }
 
-// News reports, once, that a session has come or gone or a family has become
-// complete. The owner should then tick early, and before Send: a lost exit cannot
-// wait, and locators and messages must be in place before any leave.
+// News reports, once, that a session has come up or gone down, or that a family has
+// become complete. The owner should then call Tick at once, and before Send: a lost
+// exit cannot wait, and locators and control messages must be ready before anything is
+// sent.
 func (s *Speaker) News() bool {
 	news := s.news
 	s.news = false
@@ -235,7 +238,7 @@ func (s *Speaker) News() bool {
 func (s *Speaker) Send() {
 	now := time.Now()
 	for _, c := range s.up {
-		held := !slices.ContainsFunc(s.families, func(f *Family) bool { return !f.heldBack(c) })
+		held := !slices.ContainsFunc(s.families, func(f *Family) bool { return !f.deferred(c) })
 		s.channel.Flush(c.Address, held, c.session.SendMessage)
 		if c.writing {
 			continue
@@ -244,7 +247,8 @@ func (s *Speaker) Send() {
 		for _, f := range s.families {
 			messages = append(messages, f.pull(c, now)...)
 		}
-		if c.writing = len(messages) > 0; c.writing {
+		c.writing = len(messages) > 0
+		if c.writing {
 			c.session.Send(messages)
 		}
 	}
@@ -262,13 +266,13 @@ func (s *Speaker) Reconfigure(neighbors []policy.Neighbor, announce []netip.Pref
 	return nil
 }
 
-// Complete reports whether every family is.
+// Complete reports whether every family is complete.
 func (s *Speaker) Complete() bool {
 	return !slices.ContainsFunc(s.families, func(f *Family) bool { return !f.Complete() })
 }
 
-// Lost returns the exits that went with a session. They are known at once, long
-// before their routes have been withdrawn one by one.
+// Lost returns the exits that were offered only by a session that has ended. They are
+// known at once, long before their routes have been withdrawn one by one.
 func (s *Speaker) Lost() (exits []netip.Addr) {
 	for _, f := range s.families {
 		exits = append(exits, f.table.Lost(time.Now())...)

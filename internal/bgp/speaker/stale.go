@@ -8,21 +8,25 @@ import (
 	"github.com/asnfwd/asnfwd/internal/bgp/wire"
 )
 
-// resumeTime is how long a neighbor that is back has to repeat its routes.
+// resumeTime is how long a neighbor that has reconnected has to send its routes again.
 const resumeTime = 6 * time.Minute
 
-// stale is a neighbor's side of graceful restart (RFC 4724 §4.2), in one family:
-// the sources of lost sessions whose routes are still in use.
+// stale is the helper side of graceful restart (RFC 4724 §4.2), in one family. It
+// holds the sources of a neighbor's lost sessions whose routes are still in use.
 type stale struct {
 	sources []*rib.Source
 	until   time.Time
 }
 
-// resume is called for a session that has just come up.
+// resume decides about a neighbor's stale routes when its session comes up again.
 func (f *Family) resume(c *conn, now time.Time) {
-	if kept := &c.peer.stale[f.id]; !(c.Open.Forwarding & c.Open.Families).Has(f.id) {
+	kept := &c.peer.stale[f.id]
+	if !(c.Open.Forwarding & c.Open.Families).Has(f.id) {
 		f.dropStale(c.peer)
-	} else if until := now.Add(resumeTime); until.After(kept.until) {
+		return
+	}
+	until := now.Add(resumeTime)
+	if until.After(kept.until) {
 		kept.until = until
 	}
 }
@@ -35,7 +39,8 @@ func (f *Family) retire(c *conn, why error, now time.Time) {
 	}
 	kept.sources = append(slices.DeleteFunc(kept.sources, func(old *rib.Source) bool { return old.Paths == 0 }), from)
 	f.table.Retire(from)
-	if keep := f.keepFor(c, why); keep > 0 {
+	keep := f.keepFor(c, why)
+	if keep > 0 {
 		kept.until = now.Add(keep)
 	} else {
 		f.dropStale(c.peer)
@@ -49,8 +54,8 @@ func (f *Family) keepFor(c *conn, why error) time.Duration {
 		}
 		return f.s.opts.StaleTime
 	}
-	// A feed that says why it goes, or falls silent, may take its exits with
-	// it; only one that hangs up is taken to be restarting.
+	// A feed that sends a NOTIFICATION or times out may have lost its exits too. Only a
+	// feed that just closes the connection is taken to be restarting.
 	restarting := wire.IsHangup(why) || c.Open.Notify && !wire.IsHard(why) && (!c.Feed || wire.IsOurReset(why))
 	if restarting && c.Open.Preserved.Has(f.id) {
 		return c.Open.RestartTime
@@ -60,7 +65,8 @@ func (f *Family) keepFor(c *conn, why error) time.Duration {
 
 func (f *Family) expireStale(now time.Time) {
 	for _, p := range f.s.peers {
-		if kept := p.stale[f.id]; len(kept.sources) > 0 && now.After(kept.until) {
+		kept := p.stale[f.id]
+		if len(kept.sources) > 0 && now.After(kept.until) {
 			f.s.log.Warn("dropping the stale routes of a neighbor that has not come back", "neighbor", p.Address, "family", f.id)
 			f.dropStale(p)
 		}

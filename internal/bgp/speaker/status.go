@@ -15,7 +15,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/bgp/wire"
 )
 
-// NeighborStatus is how things stand with a neighbor.
+// NeighborStatus is the state of a neighbor's session.
 type NeighborStatus struct {
 	Address netip.Addr
 	// State is idle, active, openconfirm or established.
@@ -37,7 +37,7 @@ type NeighborStatus struct {
 	LastError string
 }
 
-// RouteCounts are a neighbor's in one family.
+// RouteCounts count a neighbor's routes in one family.
 type RouteCounts struct {
 	// Received and Sent count paths; Stale those of Received from lost sessions.
 	Received, Sent, Stale int
@@ -69,7 +69,7 @@ func (s *Speaker) Neighbors() []NeighborStatus {
 		case c != nil:
 			st.State, st.Uptime, st.Linked, st.Families = "established", time.Since(c.since), c.Linked(), c.Open.Families
 			st.Complete, st.Problems = c.complete(wire.IPv4) && c.complete(wire.IPv6), slices.Sorted(maps.Values(c.problems))
-		case p.barred:
+		case p.overMaxPrefixes:
 			st.State = "idle"
 		case p.opening != nil && p.opening.confirmed:
 			st.State = "openconfirm"
@@ -92,7 +92,8 @@ func (p *peer) counts(f wire.Family) (n RouteCounts) {
 	for _, from := range p.stale[f].sources {
 		n.Stale += from.Paths
 	}
-	if n.Received = n.Stale; p.conn != nil && p.conn.channels[f] != nil {
+	n.Received = n.Stale
+	if p.conn != nil && p.conn.channels[f] != nil {
 		ch := p.conn.channels[f]
 		n.Received, n.Sent, n.Queued = n.Stale+ch.source.Paths, ch.out.Sent(), ch.out.Len()
 	}
@@ -101,7 +102,8 @@ func (p *peer) counts(f wire.Family) (n RouteCounts) {
 
 // ListenPort returns the port on which IPv4 sessions, or else IPv6 ones, are accepted.
 func (s *Speaker) ListenPort() uint16 {
-	if l := cmp.Or(s.listeners[:]...); l != nil {
+	l := cmp.Or(s.listeners[:]...)
+	if l != nil {
 		return session.AddrPortOf(l.Addr()).Port()
 	}
 	return 0
@@ -113,8 +115,8 @@ func (s *Speaker) HasStaleRoutes(address netip.Addr) bool {
 	return p != nil && slices.ContainsFunc(p.stale[:], func(kept stale) bool { return len(kept.sources) > 0 })
 }
 
-// Vouches reports whether BGP itself shows that the network reaches an address:
-// it is a neighbor's that we hear from, or the core has a route to it.
+// Vouches reports whether BGP itself shows that an address is reachable: either it
+// belongs to a live neighbor, or the core has a route to it.
 func (s *Speaker) Vouches(a netip.Addr) bool {
 	for _, p := range s.peers {
 		heard := p.conn != nil || len(p.stale[wire.FamilyOf(a)].sources) > 0
@@ -125,14 +127,15 @@ func (s *Speaker) Vouches(a netip.Addr) bool {
 	}
 	t := s.Family(a).table
 	for bits := a.BitLen(); bits > 0; bits-- {
-		if ranked := t.Ranked(t.Index().Find(netip.PrefixFrom(a, bits).Masked())); len(ranked) > 0 && ranked[0].Fate == rib.Native {
+		ranked := t.Ranked(t.Index().Find(netip.PrefixFrom(a, bits).Masked()))
+		if len(ranked) > 0 && ranked[0].Fate == rib.Native {
 			return ranked[0].Is(rib.Reflected) && ranked[0].NextHop() != a
 		}
 	}
 	return false
 }
 
-// Route is one path, for showing.
+// Route is one path, in a form for display.
 type Route struct {
 	Prefix   netip.Prefix
 	Neighbor netip.Addr // who sent it; unset for our own

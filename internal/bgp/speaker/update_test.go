@@ -72,14 +72,16 @@ func TestMalformedUpdatesAreHandledAsRFC7606Says(t *testing.T) {
 				want["20.0.0.0/8"], counted = "65200@192.0.2.1", 0
 			case "withdraw":
 			default:
-				if got := w.closing(); got != c.want {
+				got := w.closing()
+				if got != c.want {
 					t.Fatalf("NOTIFICATION %s, want %s", got, c.want)
 				}
 				return
 			}
 			w.announce("21.0.0.0/8", via("192.0.2.7", 65200))
 			r.wantRoutes(want)
-			if got := r.status(0).Routes[0].Rejected[policy.RejectMalformed]; got != counted {
+			got := r.status(0).Routes[0].Rejected[policy.RejectMalformed]
+			if got != counted {
 				t.Errorf("counted %d, want %d", got, counted)
 			}
 		})
@@ -99,7 +101,8 @@ func TestMessagesThatCannotBeReadEndOnlyTheirSession(t *testing.T) {
 		w := r.session(2, 65200)
 		w.announce("20.0.0.0/8", via("192.0.2.1", 65200))
 		w.raw(message)
-		if got := w.closing(); got != want {
+		got := w.closing()
+		if got != want {
 			t.Errorf("%x: NOTIFICATION %s, want %s", message, got, want)
 		}
 		r.until("the session's end", func() bool { return r.Neighbors()[0].State != "established" })

@@ -26,7 +26,7 @@ func Cease(subcode uint8, why string) error {
 	return gobgp.NewMessageError(gobgp.BGP_ERROR_CEASE, subcode, nil, why)
 }
 
-// notified is a NOTIFICATION from the neighbor.
+// notified is a NOTIFICATION received from the neighbor.
 type notified struct {
 	code, subcode uint8
 	hard          bool

@@ -1,6 +1,10 @@
-// Package controller is a route server's part of the fabric. It puts the nodes'
-// reports together into a map, gives out keys, keeps the operator's drains and
-// pins, and relieves congested links.
+// Package controller is a route server's part of the fabric. It combines the nodes'
+// reports into a map, assigns keys, keeps the operator's drains and pins, and relieves
+// congested links.
+//
+// Controllers do not talk to each other. What must stay the same between them, a
+// relay's key and a box's moves, is in the nodes' reports, and each controller takes
+// it from there.
 //
 // Controllers do not talk to each other. What must not change, a relay's key and
 // a box's moves, is in the reports, and a controller takes it from there.
@@ -26,10 +30,10 @@ import (
 )
 
 const (
-	// silence is how long a report counts as fresh.
-	silence = note.Interval + channel.Timeout
-	// patience is how long a starting controller waits for every node to report.
-	patience = channel.ReconnectTime + channel.Timeout
+	// reportTimeout is how long a report counts as fresh.
+	reportTimeout = note.Interval + channel.Timeout
+	// startupWait is how long a starting controller waits for every node to report.
+	startupWait = channel.ReconnectTime + channel.Timeout
 )
 
 // Settings is the route_server.fabric section.
@@ -55,10 +59,10 @@ type Controller struct {
 	log     *slog.Logger
 	started time.Time
 	reports map[netip.Addr]*received
-	// settled is set once enough is known to speak. Until then, boxes go on with
-	// the map that they have.
+	// settled is set once the controller knows enough to send a map. Until then, boxes
+	// keep the map that they have.
 	settled bool
-	// stale is set when the survey must be made again.
+	// stale is set when the survey must be rebuilt from the reports.
 	stale bool
 
 	rules *schedule.Book[topology.Rule]
@@ -68,7 +72,7 @@ type Controller struct {
 
 	survey   survey
 	surveyed time.Time
-	// addresses has the neighbor behind each name.
+	// addresses has the BGP neighbor address of each node, by name.
 	addresses map[string]netip.Addr
 	warnings  []string
 	current   topology.Map
@@ -109,15 +113,15 @@ func (c *Controller) Report(from netip.Addr, r note.Report, now time.Time) {
 		return
 	}
 	was := c.reports[from]
-	c.stale = c.stale || was == nil || !reflect.DeepEqual(lasting(was.Report), lasting(r))
+	c.stale = c.stale || was == nil || !reflect.DeepEqual(withoutRates(was.Report), withoutRates(r))
 	c.reports[from] = &received{r, now}
 	if r.Box && r.Controller.IsValid() && (!c.settled || r.Controller != c.options.ID) {
 		c.relief.Adopt(r.Name, r.Moves, now)
 	}
 }
 
-// lasting leaves out what differs every second.
-func lasting(r note.Report) note.Report {
+// withoutRates returns a report without the fields that change every second.
+func withoutRates(r note.Report) note.Report {
 	r.Rates, r.Ports = nil, slices.Clone(r.Ports)
 	for i := range r.Ports {
 		r.Ports[i].Rate = 0
@@ -137,11 +141,12 @@ func (c *Controller) Update(now time.Time) (changed bool) {
 		c.log.Info("a rule of the fabric has expired", "rule", r.String())
 	}
 	c.takeSurvey(now)
-	if c.settled = c.settled || len(c.reports) == len(c.options.Nodes) || now.Sub(c.started) > patience; !c.settled {
+	c.settled = c.settled || len(c.reports) == len(c.options.Nodes) || now.Sub(c.started) > startupWait
+	if !c.settled {
 		c.decided = now
 		return false
 	}
-	next, grants := c.draw(now)
+	next, grants := c.buildMap(now)
 	if due {
 		c.relieve(next, now)
 	}
@@ -164,9 +169,10 @@ func (c *Controller) takeSurvey(now time.Time) {
 	c.addresses = map[string]netip.Addr{}
 	for _, from := range slices.SortedFunc(maps.Keys(c.reports), netip.Addr.Compare) {
 		r := c.reports[from]
-		m := &member{Report: r.Report, fresh: now.Sub(r.at) < silence}
-		// Of two with one name, the one that is in the map already stays there.
-		if first := c.survey.members[r.Name]; first != nil {
+		m := &member{Report: r.Report, fresh: now.Sub(r.at) < reportTimeout}
+		// If two nodes have the same name, the one that is already in the map stays.
+		first := c.survey.members[r.Name]
+		if first != nil {
 			c.warnings = append(c.warnings, fmt.Sprintf("fabric: the neighbors %s and %s are both named %s, and only one is used; give the other its own `name`", c.addresses[r.Name], from, r.Name))
 			if first.fresh && (!m.fresh || holders[r.Name] != from) {
 				continue
@@ -174,7 +180,7 @@ func (c *Controller) takeSurvey(now time.Time) {
 		}
 		c.survey.members[r.Name], c.addresses[r.Name] = m, from
 	}
-	c.survey.addHearsay(func(box bool) bool {
+	c.survey.addUnreported(func(box bool) bool {
 		for address, isBox := range c.options.Nodes {
 			if isBox == box && c.reports[address] == nil {
 				return true
@@ -185,9 +191,9 @@ func (c *Controller) takeSurvey(now time.Time) {
 	c.survey.addCables()
 }
 
-// draw leaves out a relay's key, and with it the relay, until it holds the one
-// that it should.
-func (c *Controller) draw(now time.Time) (topology.Map, map[netip.Addr]note.Grant) {
+// buildMap returns the map and the relays' keys. A relay is left out of the map until
+// it reports the key that it was assigned.
+func (c *Controller) buildMap(now time.Time) (topology.Map, map[netip.Addr]note.Grant) {
 	m := topology.Map{Controller: c.options.ID, Nodes: []topology.Node{}, Paths: c.options.Paths, Slices: c.options.Slices, Rules: inForce(c.rules.Rules(), now)}
 	keys, grants := c.assignKeys(), map[netip.Addr]note.Grant{}
 	usable := map[string]bool{}
@@ -196,7 +202,8 @@ func (c *Controller) draw(now time.Time) (topology.Map, map[netip.Addr]note.Gran
 		if !n.Box && !n.Unheard {
 			grants[c.addresses[name]] = note.Grant{Key: keys[name], Replaces: n.Key}
 		}
-		if usable[name] = !n.stranger && (n.Box || n.Key == keys[name]); usable[name] {
+		usable[name] = !n.unconfigured && (n.Box || n.Key == keys[name])
+		if usable[name] {
 			m.Nodes = append(m.Nodes, n.Node)
 		}
 	}
@@ -214,13 +221,14 @@ func (c *Controller) assignKeys() map[string]uint32 {
 		inUse[n.Name] = n.Key
 	}
 	for _, name := range c.survey.names() {
-		if n := c.survey.members[name]; n.fresh {
+		n := c.survey.members[name]
+		if n.fresh {
 			maps.Copy(inUse, n.Keys)
 		}
 	}
 	var claims []label.Claim
 	for name, n := range c.survey.members {
-		if !n.Box && !n.stranger {
+		if !n.Box && !n.unconfigured {
 			claims = append(claims, label.Claim{Name: name, Ports: len(n.Ports), Held: n.Key, InUse: inUse[name]})
 		}
 	}

@@ -41,7 +41,8 @@ func newCampus(t *testing.T) *campus {
 	n := &campus{t, time.Date(2030, 1, 2, 12, 0, 0, 0, time.UTC), map[string]*note.Report{}, map[string]bool{}}
 	for i, node := range m.Nodes {
 		r := &note.Report{Node: topology.Node{Name: node.Name, Box: node.Box}, ID: netip.AddrFrom4([4]byte{10, 255, 0, byte(i + 1)})}
-		if n.nodes[node.Name] = r; node.Box {
+		n.nodes[node.Name] = r
+		if node.Box {
 			r.Prefixes = []netip.Prefix{netip.MustParsePrefix("10." + node.Name[1:] + ".0.0/24")}
 		}
 	}
@@ -82,11 +83,13 @@ func (n *campus) run(seconds int, controllers ...*Controller) (changes int) {
 		for i, c := range controllers {
 			for name, r := range n.nodes {
 				for p := range r.Ports {
-					if far := n.nodes[r.Ports[p].Peer.Node]; far != nil {
+					far := n.nodes[r.Ports[p].Peer.Node]
+					if far != nil {
 						r.Ports[p].Peer.Key = far.Key
 					}
 				}
-				if sent := *r; !n.silent[name] {
+				sent := *r
+				if !n.silent[name] {
 					sent.Ports = slices.Clone(r.Ports)
 					c.Report(r.ID, sent, n.now)
 				}
@@ -154,20 +157,23 @@ func TestASecondOrRestartedControllerChangesNothing(t *testing.T) {
 	n.port("s7", "s8").Capacity, n.port("s7", "s8").Rate, n.nodes["s4"].Rates = 100, 90, map[string]float64{"s2": 90}
 	first, second := n.start(1, t.TempDir()), n.start(2, t.TempDir())
 	for len(first.current.Moves) == 0 {
-		if n.run(1, first, second); n.now.Second() > 20 {
+		n.run(1, first, second)
+		if n.now.Second() > 20 {
 			t.Fatal("nothing moved")
 		}
 	}
 	n.port("s7", "s8").Rate = 0
 	n.run(2, first, second)
 	n.wantPath(second, detour)
-	if changes := n.run(30, first, second); changes > 0 || !sameMaps(first.current, second.current) || keysOf(first.current)["s8"] != 100003 {
+	changes := n.run(30, first, second)
+	if changes > 0 || !sameMaps(first.current, second.current) || keysOf(first.current)["s8"] != 100003 {
 		t.Fatalf("%d changes, to\n%+v and\n%+v", changes, first.current, second.current)
 	}
 
 	n.silent["s15"] = true
 	again := n.start(1, t.TempDir())
-	if n.run(5, again); again.settled {
+	n.run(5, again)
+	if again.settled {
 		t.Error("it spoke before every node had time to report")
 	}
 	n.run(20, again)
@@ -188,10 +194,12 @@ func TestANewcomerWithAKeyInUseGetsAnother(t *testing.T) {
 	n.nodes["s10"].Key = before["s8"]
 	again := n.start(1, t.TempDir())
 	n.run(1, again)
-	if keys := keysOf(again.current); keys["s8"] != before["s8"] || keys["s10"] != 0 {
+	keys := keysOf(again.current)
+	if keys["s8"] != before["s8"] || keys["s10"] != 0 {
 		t.Errorf("at first: %v", keys)
 	}
-	if n.run(1, again); !maps.Equal(keysOf(again.current), before) {
+	n.run(1, again)
+	if !maps.Equal(keysOf(again.current), before) {
 		t.Errorf("got %v, want %v", keysOf(again.current), before)
 	}
 }
@@ -246,7 +254,8 @@ func TestOfTwoWithOneNameTheFirstStays(t *testing.T) {
 	twin := netip.MustParseAddr("10.0.0.9")
 	c.options.Nodes[twin] = false
 	c.Report(twin, note.Report{Node: topology.Node{Name: "s7"}, ID: twin}, n.now)
-	if n.run(1, c); !sameMaps(c.current, before) || !strings.Contains(fmt.Sprint(c.Warnings()), "both named s7") {
+	n.run(1, c)
+	if !sameMaps(c.current, before) || !strings.Contains(fmt.Sprint(c.Warnings()), "both named s7") {
 		t.Errorf("got %+v, %q", c.current, c.Warnings())
 	}
 }
@@ -275,7 +284,8 @@ func TestDrainsStartAndEndOnTimeAndOutlastARestart(t *testing.T) {
 	n, dir := newCampus(t), t.TempDir()
 	c := n.start(1, dir)
 	n.run(3, c)
-	if r := n.must(c, "drain s8 s7", 10*time.Second, 10*time.Second); r.Rule.State != "scheduled" || len(r.Changes) != 8 {
+	r := n.must(c, "drain s8 s7", 10*time.Second, 10*time.Second)
+	if r.Rule.State != "scheduled" || len(r.Changes) != 8 {
 		t.Errorf("got %+v", r)
 	}
 	n.wantPath(c, usual)
@@ -339,11 +349,13 @@ func TestWhatIsRefused(t *testing.T) {
 
 func TestAPinIsSuspendedWhileItsPathIsBroken(t *testing.T) {
 	n, c := running(t)
-	if r := n.must(c, "pin 10.4.0.1/32 10.3.0.0/24 s6 s13 s19", 0, 0); strings.Join(r.Changes[0].After[0], " ") != "s4 s6 s13 s19 s3" {
+	r := n.must(c, "pin 10.4.0.1/32 10.3.0.0/24 s6 s13 s19", 0, 0)
+	if strings.Join(r.Changes[0].After[0], " ") != "s4 s6 s13 s19 s3" {
 		t.Errorf("got %+v", r)
 	}
 	n.port("s6", "s13").State = lldp.Down
-	if n.run(1, c); c.Show(n.now).Rules[0].State != "suspended" {
+	n.run(1, c)
+	if c.Show(n.now).Rules[0].State != "suspended" {
 		t.Errorf("got %+v", c.Show(n.now).Rules)
 	}
 }
@@ -366,7 +378,8 @@ func TestADamagedFileIsReportedAndTheFabricRuns(t *testing.T) {
 	}
 	c := n.start(1, dir)
 	n.run(3, c)
-	if n.wantPath(c, usual); !strings.Contains(fmt.Sprint(c.Warnings()), "rule 1: a drain names") {
+	n.wantPath(c, usual)
+	if !strings.Contains(fmt.Sprint(c.Warnings()), "rule 1: a drain names") {
 		t.Errorf("got %q", c.Warnings())
 	}
 }

@@ -40,7 +40,7 @@ func (c *Controller) Show(now time.Time) api.Show {
 // ShowOne returns one node and its links, as that node sees them.
 func ShowOne(r note.Report) api.Show {
 	s := survey{members: map[string]*member{r.Name: {Report: r, fresh: true}}}
-	s.addHearsay(func(bool) bool { return true })
+	s.addUnreported(func(bool) bool { return true })
 	s.addCables()
 	maps.DeleteFunc(s.members, func(name string, _ *member) bool { return name != r.Name })
 	return s.show(topology.NewRouter(topology.Map{Nodes: []topology.Node{r.Node}}), 1)
@@ -57,7 +57,7 @@ func (s *survey) show(router *topology.Router, threshold float64) api.Show {
 			n.Role = "box"
 		}
 		switch mapped, _ := router.Node(name); {
-		case m.stranger:
+		case m.unconfigured:
 			n.State = "unknown"
 		case !m.Box && mapped.Key == 0:
 			n.State = "no_key"
@@ -100,13 +100,14 @@ func describeRule(r topology.Rule, router *topology.Router, now time.Time) api.R
 	return d
 }
 
-// Paths returns the ways from one box to another.
+// Paths returns the paths from one box to another.
 func (c *Controller) Paths(pair api.Pair) (api.Paths, error) {
 	if !c.settled {
 		return api.Paths{}, errUnsettled
 	}
 	format := label.Key
-	if m := c.survey.members[pair.From]; m != nil && m.Format == string(label.Stack) {
+	m := c.survey.members[pair.From]
+	if m != nil && m.Format == string(label.Stack) {
 		format = label.Stack
 	}
 	return topology.NewRouter(c.current).Describe(pair, format)
@@ -131,11 +132,13 @@ func (c *Controller) Warnings() []string {
 		warnings = append(warnings, fmt.Sprintf("fabric: not every link is used (%s); see `asnfwd fabric show`", firstFew(unused)))
 	}
 	for address, box := range c.options.Nodes {
-		if r := c.reports[address]; r == nil && !box || r != nil && c.surveyed.Sub(r.at) >= silence {
+		r := c.reports[address]
+		if r == nil && !box || r != nil && c.surveyed.Sub(r.at) >= reportTimeout {
 			unheard = append(unheard, address.String())
 		}
 	}
-	if slices.Sort(unheard); unheard != nil {
+	slices.Sort(unheard)
+	if unheard != nil {
 		warnings = append(warnings, fmt.Sprintf("fabric: there is no report from %s; see that the daemon runs, and that a relay has `role: relay` here", firstFew(unheard)))
 	}
 	for _, slice := range slices.Sorted(maps.Keys(c.options.Slices)) {

@@ -22,8 +22,8 @@ var (
 	errUnsettled = errors.New("the fabric's nodes are still reporting; try again in a few seconds")
 )
 
-// inForce returns the rules that hold at a time. Of two pins with one subject the
-// later holds, and of two drains the longer.
+// inForce returns the rules that apply at a time. Of two pins with the same subject
+// the later one applies, and of two drains the longer one.
 func inForce(rules []topology.Rule, at time.Time) (holding []topology.Rule) {
 	for _, r := range rules {
 		last := len(holding) - 1
@@ -38,9 +38,10 @@ func inForce(rules []topology.Rule, at time.Time) (holding []topology.Rule) {
 	return holding
 }
 
-// Steer carries out an operator's request, or says what it would do. The change is
-// stored before it takes effect, at the next Update. So Steer must not be called
-// from the controller's goroutine; do is its way there.
+// Steer carries out an operator's request, or for a dry run says what it would do. The
+// change is stored first, and takes effect at the next Update. Storing waits for the
+// disk, so Steer must not be called on the controller's goroutine; do runs a function
+// there.
 func (c *Controller) Steer(ctx context.Context, do func(context.Context, func()) error, req api.SteerRequest, now time.Time) (result api.SteerResult, err error) {
 	err = c.rules.Change(ctx, do, func() (edit *schedule.Edit[topology.Rule], err error) {
 		result, edit, err = c.plan(req, now)
@@ -154,8 +155,9 @@ func (c *Controller) pinPath(pin topology.Rule) ([]string, error) {
 	return nodes, err
 }
 
-// boxAt returns the box that is a node, or is next to it, and has a prefix behind
-// it. A prefix that is behind no box is the Internet's, and any may have it.
+// boxAt returns the box that has a prefix behind it, and that is the given node or
+// adjacent to it. A prefix that is behind no box belongs to the Internet, so any box
+// may have it.
 func (c *Controller) boxAt(node string, prefix netip.Prefix) (string, error) {
 	var owners, near []string
 	longest := -1
@@ -186,8 +188,8 @@ func (c *Controller) boxAt(node string, prefix netip.Prefix) (string, error) {
 	return "", fmt.Errorf("no box is adjacent to %s, so a path cannot end there", node)
 }
 
-// checkTogether refuses a rule that does not go with the others, at its own start
-// or when any of them starts while it lasts.
+// checkTogether refuses a rule that conflicts with the others, either at its own start
+// or when another starts while it lasts.
 func (c *Controller) checkTogether(rule topology.Rule, all []topology.Rule) error {
 	if rule.Kind == topology.Pin {
 		alike := slices.DeleteFunc(slices.Clone(all), func(r topology.Rule) bool { return !r.Joins(rule.Nodes[0], rule.Nodes[len(rule.Nodes)-1]) })
@@ -226,7 +228,8 @@ func changes(rule topology.Rule, before, after *topology.Router) []api.Change {
 	// paths returns the nodes of the paths that the rule's traffic takes.
 	paths := func(r *topology.Router, from, to string) [][]string {
 		in := r.Between(from, to)
-		if i := slices.IndexFunc(r.Rules, func(o topology.Rule) bool { return o.Joins(from, to) && o.Subject() == rule.Subject() }); i >= 0 {
+		i := slices.IndexFunc(r.Rules, func(o topology.Rule) bool { return o.Joins(from, to) && o.Subject() == rule.Subject() })
+		if i >= 0 {
 			if p, err := r.Pinned(r.Rules[i]); err == nil {
 				in = []topology.Path{p}
 			}

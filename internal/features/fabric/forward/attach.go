@@ -16,14 +16,15 @@ const namePrefix = "asnfwd_"
 
 // ProgramOn returns the ID of a link's XDP program, or 0.
 func ProgramOn(link netlink.Link) uint32 {
-	if xdp := link.Attrs().Xdp; xdp != nil {
+	xdp := link.Attrs().Xdp
+	if xdp != nil {
 		return xdp.ProgId
 	}
 	return 0
 }
 
-// IsOurs reports whether a program is the fabric's. Asking the kernel takes
-// CAP_SYS_ADMIN; without that, it goes by the IDs that were recorded.
+// IsOurs reports whether a program is the fabric's. Asking the kernel needs
+// CAP_SYS_ADMIN. Without that, it checks the recorded IDs.
 func IsOurs(id uint32, recorded []uint32) bool {
 	program, err := ebpf.NewProgramFromID(ebpf.ProgramID(id))
 	if err != nil {
@@ -47,9 +48,9 @@ func (p *plane) Program() uint32 {
 	return uint32(id)
 }
 
-// Attach puts the program on a link, in the driver, or with no program loaded
-// takes off what is there. It replaces another in one step. Being attached by
-// netlink, the program outlives the process.
+// Attach attaches the program to a link in native mode, replacing any other in one
+// step. If no program is loaded, it detaches the link's. It attaches by netlink, so
+// the program outlives the process.
 func (p *plane) Attach(link netlink.Link) error {
 	if p.xdp == nil {
 		return Detach(link)

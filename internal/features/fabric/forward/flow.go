@@ -29,7 +29,8 @@ func readFlow(packet []byte, v6 bool) (f flow, ok bool) {
 		f = flow{source: netip.AddrFrom16([16]byte(packet[8:])), destination: netip.AddrFrom16([16]byte(packet[24:])), protocol: packet[6]}
 	case !v6 && len(packet) >= ipv4Size:
 		f = flow{source: netip.AddrFrom4([4]byte(packet[12:])), destination: netip.AddrFrom4([4]byte(packet[16:])), protocol: packet[9]}
-		if at = int(packet[0]&0xf) * 4; binary.BigEndian.Uint16(packet[6:])&0x3fff != 0 {
+		at = int(packet[0]&0xf) * 4
+		if binary.BigEndian.Uint16(packet[6:])&0x3fff != 0 {
 			return f, true
 		}
 	default:
@@ -67,7 +68,8 @@ func words(a netip.Addr) (w [4]uint32) {
 	return w
 }
 
-// carryHopLimit gives the inner packet the hop that the box took off the outer.
+// carryHopLimit copies the outer header's hop limit, which the box has decremented, to
+// the inner packet.
 func carryHopLimit(packet []byte, v6 bool) {
 	if v6 {
 		packet[ipv6Size+7] = packet[7]

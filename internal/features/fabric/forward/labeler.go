@@ -13,17 +13,18 @@ import (
 	"github.com/asnfwd/asnfwd/internal/features/fabric/label"
 )
 
-// MaxBoxes is how many others a box can tell apart.
+// MaxBoxes is how many other boxes a labeler can send to.
 const MaxBoxes = 4096
 
 // Destination says which box a prefix is behind. Boxes are numbered from 0.
 type Destination struct {
 	Box int
-	// Locator says that the packet for the box is inside the one addressed here.
+	// Locator says that the destination is a locator. The labeler then removes the outer
+	// header, and sends the inner packet.
 	Locator bool
 }
 
-// Path is a way to a box.
+// Path is the output port and the header of a path to a box.
 type Path struct {
 	Port   int
 	Header label.Header
@@ -35,16 +36,16 @@ type Pin struct {
 	Path
 }
 
-// Route is the ways to a box. The first pin that matches wins; other flows are
+// Route holds the paths to a box. The first pin that matches wins; other flows are
 // spread over the paths.
 type Route struct {
 	Paths []Path
 	Pins  []Pin
 }
 
-// Labeler sits at the far end of the veth that a box takes for a core port.
-// What the box sends there gets a label and leaves by a real core port. What
-// arrives on one in the key format, and is left to us, loses its label and goes
+// Labeler sits at the far end of the veth that a box uses as a core port. It labels
+// what the box sends there, and sends it out of a real core port. It also removes the
+// label from key-format frames that the box's datapath leaves to it, and passes them
 // to the box.
 type Labeler struct {
 	plane
@@ -91,7 +92,7 @@ func (l *Labeler) label(_ int, buf []byte) ([]byte, int) {
 	start := ether.Headroom + ethernetSize
 	etherType := binary.BigEndian.Uint16(buf[start-2:])
 	v6 := etherType == unix.ETH_P_IPV6
-	// Only the kernel's own chatter goes to a group, or is not IP.
+	// Multicast and non-IP frames on the veth are only the kernel's own, such as MLD.
 	if buf[ether.Headroom]&1 != 0 || !v6 && etherType != unix.ETH_P_IP {
 		return nil, 0
 	}
@@ -111,7 +112,8 @@ func (l *Labeler) label(_ int, buf []byte) ([]byte, int) {
 		if f.protocol != protocol {
 			return l.drop(dropNoPath)
 		}
-		if f, ok = readFlow(buf[start+outer:], v6); !ok {
+		f, ok = readFlow(buf[start+outer:], v6)
+		if !ok {
 			return l.drop(dropCutShort)
 		}
 		carryHopLimit(buf[start:], v6)
@@ -135,7 +137,8 @@ func (l *Labeler) choose(box int, f flow) (path *Path, pinned bool) {
 	}
 	route := &routes[box]
 	for i := range route.Pins {
-		if pin := &route.Pins[i]; pin.Source.Contains(f.source) && pin.Destination.Contains(f.destination) {
+		pin := &route.Pins[i]
+		if pin.Source.Contains(f.source) && pin.Destination.Contains(f.destination) {
 			return &pin.Path, true
 		}
 	}
@@ -158,14 +161,15 @@ func (l *Labeler) unlabel(from int, buf []byte) ([]byte, int) {
 	if fault != label.None {
 		return l.drop(faultCounters[fault])
 	}
-	if inner := binary.BigEndian.Uint16(frame[ethernetSize-2:]); inner != unix.ETH_P_IP && inner != unix.ETH_P_IPV6 {
+	inner := binary.BigEndian.Uint16(frame[ethernetSize-2:])
+	if inner != unix.ETH_P_IP && inner != unix.ETH_P_IPV6 {
 		return l.drop(dropStray)
 	}
 	copy(frame, l.box[:])
 	return frame, l.link
 }
 
-// BoxBytes returns how much was sent to a box, but for what was pinned.
+// BoxBytes returns how many bytes were sent to a box, pinned traffic excluded.
 func (l *Labeler) BoxBytes(box int) uint64 {
 	total := l.boxBytes[box].Load()
 	var cpus []uint64

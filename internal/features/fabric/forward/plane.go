@@ -1,5 +1,9 @@
-// Package forward moves the fabric's frames: a Relay obeys labels, and a Labeler
-// puts them on a box's packets and takes them off.
+// Package forward is the fabric's data plane. A Relay forwards frames by their labels,
+// and a Labeler adds labels to a box's packets and removes them.
+//
+// Each has a portable path on packet sockets, which always runs. Where the XDP program
+// is attached, it punts to the portable path only the frames for ports that cannot
+// take XDP frames. Methods that change something must not be called concurrently.
 //
 // Each has a portable path, on packet sockets, which always runs. Its XDP twin,
 // where attached, leaves it only the frames for ports that take no XDP frames.
@@ -74,8 +78,8 @@ func (p *plane) serve(etherType uint16, link int, handle ether.Handler) error {
 	return err
 }
 
-// SetPorts takes the ports in the order of their numbers, of which there are
-// always as many.
+// SetPorts sets the ports, in the order of their numbers. Every call must pass the
+// same number of ports.
 func (p *plane) SetPorts(ports []Port) (err error) {
 	ports = slices.Clone(ports)
 	before := *p.ports.Swap(&ports)

@@ -42,7 +42,8 @@ func newRelay(xdp bool) (*Relay, error) {
 
 // SetKey gives the relay its key.
 func (r *Relay) SetKey(key uint32) error {
-	if r.key.Store(key); r.xdp == nil {
+	r.key.Store(key)
+	if r.xdp == nil {
 		return nil
 	}
 	return r.objects.Key.Put(uint32(0), key)

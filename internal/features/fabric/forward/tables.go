@@ -10,15 +10,16 @@ import (
 	"github.com/gaissmai/bart"
 )
 
-// SetRoutes takes the route to each box, by its number, and keeps the slice.
-// There are never fewer than before.
+// SetRoutes sets the route to each box, by its number, and keeps the slice. It must
+// never be given fewer routes than before.
 func (l *Labeler) SetRoutes(routes []Route) (err error) {
 	before := *l.routes.Swap(&routes)
 	for box, route := range routes {
 		if l.xdp == nil || box < len(before) && reflect.DeepEqual(route, before[box]) {
 			continue
 		}
-		if failed := l.writeRoute(uint32(box), route); failed != nil {
+		failed := l.writeRoute(uint32(box), route)
+		if failed != nil {
 			err = fmt.Errorf("giving the XDP program its paths: %w", failed)
 		}
 	}

@@ -96,12 +96,14 @@ func TestBothRelaysGiveTheSameBytes(t *testing.T) {
 	portable, xdp := made(t, newRelay)
 	random := rand.New(rand.NewPCG(1, 2))
 	for i := range 4000 {
-		if key := []uint32{0, 7, 11, 4294967291}[i/1000]; i%1000 == 0 {
+		key := []uint32{0, 7, 11, 4294967291}[i/1000]
+		if i%1000 == 0 {
 			check(t, portable.SetKey(key))
 			check(t, xdp.SetKey(key))
 		}
 		frame := noise(random, 120)
-		if copy(frame[12:], "\x88\xb6"); i%2 == 0 {
+		copy(frame[12:], "\x88\xb6")
+		if i%2 == 0 {
 			copy(frame[12:], "\x88\xb5")
 			frame[16], frame[17], frame[18] = byte(random.IntN(20)/19), byte(random.IntN(7)), byte(random.IntN(3))
 		} else {
@@ -119,15 +121,18 @@ func TestXDPLeavesToTheKernelWhatIsNotItsOwn(t *testing.T) {
 	check(t, xdp.SetPorts(ports))
 	group, ours := "\x01\x80\xc2\x00\x00\x0e", string(ports[0].MAC[:])
 	for _, frame := range []string{ours + "source\x08\x00ip", group + "source\x88\xcchello", "\x02othersource\x88\xcchello", ours + "source\x88\xb5\x08\x00\x00\x02\x01slow"} {
-		if verdict, out := run(t, &xdp.plane, []byte(frame)); verdict != xdpPass || string(out) != frame {
+		verdict, out := run(t, &xdp.plane, []byte(frame))
+		if verdict != xdpPass || string(out) != frame {
 			t.Errorf("%q: verdict %d, %q", frame, verdict, out)
 		}
 	}
-	if verdict, out := run(t, &xdp.plane, []byte(ours+"source\x88\xcchello")); verdict != xdpTX || string(out) != group+ours+"\x88\xcchello" {
+	verdict, out := run(t, &xdp.plane, []byte(ours+"source\x88\xcchello"))
+	if verdict != xdpTX || string(out) != group+ours+"\x88\xcchello" {
 		t.Errorf("an echo: verdict %d, %q", verdict, out)
 	}
 	portable.relay(99, append(make([]byte, ether.Headroom), "dddddd"+"ssssss\x88\xb5\x08\x00\x00\x01\x01"...))
-	if got := portable.Totals().Counters["drop_label_from_edge"]; got != 1 {
+	got := portable.Totals().Counters["drop_label_from_edge"]
+	if got != 1 {
 		t.Errorf("a frame from an interface that is no port was counted %d times", got)
 	}
 }
@@ -213,12 +218,14 @@ func TestBothLabelersGiveTheSameBytes(t *testing.T) {
 		if i%7 == 0 {
 			p = p[:1+random.IntN(len(p))]
 		}
-		if frame := frameOf(p); len(frame) >= 14+40 || frame[12] == 8 && len(frame) >= 14+20 { // The kernel refuses less.
+		frame := frameOf(p)
+		if len(frame) >= 14+40 || frame[12] == 8 && len(frame) >= 14+20 { // The kernel refuses less.
 			compare(t, portable.label, &xdp.plane, frame)
 		}
 	}
 	compareTotals(t, portable.Totals(), xdp.Totals(), labelled, dropCutShort, dropNoPath, dropPortDown, dropTooBig)
-	if a, b := portable.BoxBytes(0), xdp.BoxBytes(0); a != b || a == 0 {
+	a, b := portable.BoxBytes(0), xdp.BoxBytes(0)
+	if a != b || a == 0 {
 		t.Errorf("bytes for the first box: Go %d, XDP %d", a, b)
 	}
 }
@@ -227,7 +234,8 @@ func TestTheOuterHeaderGoesAndLeavesItsHopLimit(t *testing.T) {
 	portable, xdp := madeLabelers(t)
 	from, to := addr("10.9.0.1"), addr("203.0.113.1")
 	got := compare(t, portable.label, &xdp.plane, frameOf(packet(from, addr("11.128.0.1"), 254, 63, packet(from, to, 17, 64, []byte("data")))))
-	if want := frameOf(packet(from, to, 17, 63, []byte("data"))); !bytes.Equal(got[12:], want[12:]) {
+	want := frameOf(packet(from, to, 17, 63, []byte("data")))
+	if !bytes.Equal(got[12:], want[12:]) {
 		t.Errorf("got %x, want %x", got, want)
 	}
 }

@@ -1,4 +1,9 @@
-// Package graph finds cheapest paths, and breaks every tie in the same way.
+// Package graph finds cheapest paths, and always breaks ties in the same way.
+//
+// Nodes are numbered in the order of their names. Of two paths with equal cost, the
+// one whose nodes come first in that order wins, and of two parallel edges the one
+// with the lower number. A library such as gonum breaks ties at random, and two
+// controllers would then disagree.
 //
 // Nodes are numbered in the order of their names. Of two paths that cost the
 // same, the one whose nodes come first in that order wins, and between parallel
@@ -47,8 +52,8 @@ func (g *Graph) Edges(node int) []int {
 	return edges
 }
 
-// Closed is a set of edges that paths must avoid. It is a value, and can be the
-// key of a map. To avoid a node is to avoid its edges.
+// Closed is a set of edges that paths must avoid. It is a value, and can be a map key.
+// To avoid a node, close all its edges.
 type Closed string
 
 // Has reports whether an edge is in the set.
@@ -77,7 +82,7 @@ func Compare(a, b Path) int {
 	return cmp.Or(cmp.Compare(a.Cost, b.Cost), slices.Compare(a.Nodes, b.Nodes), slices.Compare(a.Edges, b.Edges))
 }
 
-// Tree is the best path from one node to each other.
+// Tree is the shortest-path tree from one node.
 type Tree struct {
 	// Steps has a step to each node that can be reached, after the step to its parent.
 	Steps []Step
@@ -93,14 +98,15 @@ type Step struct{ From, Edge, To, Cost int }
 func (g *Graph) Tree(from int, closed Closed) *Tree {
 	cost := g.costs(from, closed)
 	t := &Tree{from: from, step: make([]int32, len(g.arcs))}
-	// Going depth first along the edges of cheapest paths, in order, reaches
-	// each node by the first of them.
+	// A depth-first walk along the edges of cheapest paths, in order, reaches each node
+	// by the path that wins the tie.
 	var visit func(at int)
 	visit = func(at int) {
 		for _, a := range g.arcs[at] {
 			if t.step[a.to] == 0 && cost[at]+a.cost == cost[a.to] && !closed.Has(a.edge) {
 				t.Steps = append(t.Steps, Step{at, a.edge, a.to, cost[a.to]})
-				if t.step[a.to] = int32(len(t.Steps)); !g.stubs[a.to] {
+				t.step[a.to] = int32(len(t.Steps))
+				if !g.stubs[a.to] {
 					visit(a.to)
 				}
 			}
@@ -121,8 +127,10 @@ func (g *Graph) costs(from int, closed Closed) []int {
 			continue
 		}
 		for _, a := range g.arcs[at.node] {
-			if c := at.cost + a.cost; (cost[a.to] < 0 || c < cost[a.to]) && !closed.Has(a.edge) {
-				if cost[a.to] = c; !g.stubs[a.to] {
+			c := at.cost + a.cost
+			if (cost[a.to] < 0 || c < cost[a.to]) && !closed.Has(a.edge) {
+				cost[a.to] = c
+				if !g.stubs[a.to] {
 					*q = append(*q, reached{a.to, c})
 					heap.Fix(q, q.Len()-1)
 				}
@@ -134,7 +142,8 @@ func (g *Graph) costs(from int, closed Closed) []int {
 
 type reached struct{ node, cost int }
 
-// queue passes no element through an interface, which would allocate.
+// queue is a heap. Its callers pass no element through Push and Pop, whose interface
+// values would allocate.
 type queue []reached
 
 func (q *queue) Len() int           { return len(*q) }
@@ -161,8 +170,8 @@ func (t *Tree) Path(to int) Path {
 	return p
 }
 
-// Cheapest returns best and the next paths between its ends that have no loop,
-// up to count in all, by Yen's algorithm.
+// Cheapest returns best and the next cheapest loop-free paths between its ends, up to
+// count in all, by Yen's algorithm.
 func (g *Graph) Cheapest(best Path, count int, closed Closed) []Path {
 	found, to := []Path{best}, best.Nodes[len(best.Edges)]
 	var candidates []Path
@@ -176,7 +185,8 @@ func (g *Graph) Cheapest(best Path, count int, closed Closed) []Path {
 					fork = fork.With(p.Edges[i])
 				}
 			}
-			if t := g.Tree(last.Nodes[i], fork); t.Reaches(to) {
+			t := g.Tree(last.Nodes[i], fork)
+			if t.Reaches(to) {
 				rest := t.Path(to)
 				candidates = append(candidates, Path{slices.Concat(last.Nodes[:i], rest.Nodes), slices.Concat(last.Edges[:i], rest.Edges), cost + rest.Cost})
 			}

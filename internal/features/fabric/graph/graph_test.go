@@ -19,7 +19,8 @@ func everyPath(stubs []bool, edges []Edge, closed Closed, from, to int) (all []P
 			return
 		}
 		for i, e := range edges {
-			if next := e.A + e.B - at; (e.A == at || e.B == at) && !closed.Has(i) && !slices.Contains(p.Nodes, next) {
+			next := e.A + e.B - at
+			if (e.A == at || e.B == at) && !closed.Has(i) && !slices.Contains(p.Nodes, next) {
 				extend(Path{append(slices.Clone(p.Nodes), next), append(slices.Clone(p.Edges), i), p.Cost + e.Cost})
 			}
 		}
@@ -41,10 +42,12 @@ func TestCheapestPathsAndTheirTiesAreTheModels(t *testing.T) {
 		want := everyPath(stubs, edges, closed, ends[0], ends[1])
 		var got []Path
 		g := New(stubs, edges)
-		if tree := g.Tree(ends[0], closed); tree.Reaches(ends[1]) {
+		tree := g.Tree(ends[0], closed)
+		if tree.Reaches(ends[1]) {
 			got = g.Cheapest(tree.Path(ends[1]), 5, closed)
 		}
-		if want = want[:min(len(want), 5)]; !reflect.DeepEqual(got, want) {
+		want = want[:min(len(want), 5)]
+		if !reflect.DeepEqual(got, want) {
 			t.Fatalf("stubs %v, edges %v, from %d to %d:\ngot  %v\nwant %v", stubs, edges, ends[0], ends[1], got, want)
 		}
 	}

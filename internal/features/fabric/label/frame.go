@@ -14,7 +14,7 @@ const (
 	MaxEntries = 16
 	// MaxOverhead is the most that a label adds to a frame.
 	MaxOverhead = 2 + MaxEntries*entrySize
-	// HopLimit is what a frame in the key format starts with.
+	// HopLimit is the initial hop limit of a frame in the key format.
 	HopLimit = 64
 )
 
@@ -34,7 +34,8 @@ const (
 // Format is the way that a frame carries its path.
 type Format string
 
-// The formats. Key and Stack can be asked for; the others are what some paths get.
+// The formats. Key and Stack can be configured. Plain and TooLong only result from
+// For.
 const (
 	Key   Format = "key"
 	Stack Format = "stack"
@@ -44,7 +45,7 @@ const (
 	TooLong Format = "too_long"
 )
 
-// For returns the format that a path travels in when f is asked for.
+// For returns the format that a path uses if f is the preferred one.
 func (f Format) For(relays int, l Label) Format {
 	fitsKey, fitsStack := l.Bits() <= MaxBits && relays < HopLimit, relays <= MaxEntries
 	switch {
@@ -58,8 +59,8 @@ func (f Format) For(relays int, l Label) Format {
 	return TooLong
 }
 
-// Header is what a format adds to a frame: its own EtherType, and all that
-// follows the inner one.
+// Header is what a format adds to a frame: its own EtherType, and then the bytes that
+// follow the inner EtherType.
 type Header []byte
 
 // Header returns the header of a path whose label is l, in a format that For
@@ -83,8 +84,8 @@ func (f Format) Header(hops []Hop, l Label) Header {
 	return nil
 }
 
-// Push labels the packet at buf[start:], and returns the frame without filling
-// in its addresses. It needs room for them and for the header before start.
+// Push labels the packet at buf[start:], and returns the frame with its MAC addresses
+// unset. buf needs room for the Ethernet header and h before start.
 func (h Header) Push(buf []byte, start int, etherType uint16) []byte {
 	frame := buf[start-len(h)-ethernetSize:]
 	if len(h) == 0 {
@@ -97,7 +98,7 @@ func (h Header) Push(buf []byte, start int, etherType uint16) []byte {
 	return frame
 }
 
-// Fault is why a frame cannot go on.
+// Fault is the reason why a frame cannot be forwarded.
 type Fault uint8
 
 // The faults.
@@ -109,8 +110,8 @@ const (
 	NoKey
 )
 
-// Relay does to a labelled frame what a relay does, in place, but for setting
-// its addresses. It returns the frame and the port that it is to leave by.
+// Relay forwards a labelled frame in place, except that it does not set the MAC
+// addresses. It returns the frame and its output port.
 func Relay(frame []byte, key uint32) (out []byte, port int, fault Fault) {
 	if len(frame) < atEntry+entrySize {
 		return nil, 0, CutShort
@@ -143,7 +144,7 @@ func popEntry(frame []byte) (out []byte, port int, fault Fault) {
 	return frame[entrySize:], port, None
 }
 
-// Pop makes a frame in the key format plain, in place, as the last box does.
+// Pop removes the label of a frame in the key format, in place, as the last box does.
 func Pop(frame []byte) ([]byte, Fault) {
 	if len(frame) < ethernetSize+keyOverhead {
 		return nil, CutShort

@@ -7,25 +7,30 @@ import (
 )
 
 const (
-	// firstKey exceeds the ports of nearly any relay, so that adding a port
-	// seldom costs a relay its key.
+	// firstKey is larger than the port count of nearly any relay, so that adding a port
+	// seldom forces a new key.
 	firstKey = 67
-	// favorites is how many primes names are hashed over. More would make
-	// collisions rarer and labels longer; with these, any eight relays fit.
-	favorites = 512
+	// hashedPrimes is the number of primes that a name's hash chooses from. More would
+	// make collisions rarer but labels longer. With this many, a label fits any eight
+	// relays.
+	hashedPrimes = 512
 )
 
 // Claim is what is known of one relay's key.
 type Claim struct {
 	Name  string
 	Ports int
-	// Held is the key that the relay has, and InUse the one that boxes have in
-	// their labels for it. Either may be 0.
+	// Held is the key that the relay has. InUse is the key that boxes assume for it in
+	// their labels. Either may be 0.
 	Held, InUse uint32
 }
 
-// Assign gives each relay a prime key that is larger than its number of ports.
-// The result does not depend on the order of the claims.
+// Assign gives each relay a prime key that is larger than its number of ports. The
+// result does not depend on the order of the claims.
+//
+// A relay keeps its key, unless labels use the same key for another relay. A relay
+// without a key takes the first free prime, starting from a hash of its name, so that
+// controllers that know different relays still propose the same keys.
 //
 // A relay keeps its key, unless another's labels use the same. One without
 // takes the first free prime from a hash of its name, so that controllers which
@@ -47,33 +52,34 @@ func Assign(claims []Claim) map[string]uint32 {
 		try(c, c.Held)
 	}
 	var primes primeList
-	// Those whose first choice is free go first, so that a collision displaces
-	// one relay and not a row of them.
+	// Relays whose first choice is free go first, so that a collision displaces one
+	// relay and not a chain of them.
 	for _, c := range claims {
-		try(c, primes.at(favorite(c.Name)))
+		try(c, primes.at(firstChoice(c.Name)))
 	}
 	for _, c := range claims {
-		for i := favorite(c.Name); keys[c.Name] == 0; i++ {
+		for i := firstChoice(c.Name); keys[c.Name] == 0; i++ {
 			try(c, primes.at(i))
 		}
 	}
 	return keys
 }
 
-func favorite(name string) int {
+func firstChoice(name string) int {
 	h := fnv.New64a()
 	h.Write([]byte(name))
 	// FNV's low bits depend on the low bits of each byte alone.
-	return int(h.Sum64() * 0x9e3779b97f4a7c15 >> 32 % favorites)
+	return int(h.Sum64() * 0x9e3779b97f4a7c15 >> 32 % hashedPrimes)
 }
 
-// primeList is the primes from firstKey on, as far as they were asked for.
+// primeList holds the primes from firstKey on, and grows on demand.
 type primeList []uint32
 
 func (p *primeList) at(i int) uint32 {
 	for len(*p) <= i {
 		next := uint32(firstKey)
-		if n := len(*p); n > 0 {
+		n := len(*p)
+		if n > 0 {
 			next = (*p)[n-1] + 2
 		}
 		for !isPrime(next) {

@@ -15,8 +15,8 @@ type Hop struct {
 	Port int
 }
 
-// Label is the least number that leaves each hop's port when divided by its
-// key. The zero Label is that of no hops.
+// Label is the smallest number whose remainder, when divided by each hop's key, is
+// that hop's port. The zero Label is the label of a path without hops.
 type Label struct {
 	value, product *big.Int
 }
@@ -64,7 +64,8 @@ func (l Label) Then(h Hop) (Label, bool) {
 	return Label{value.Add(value, l.value), new(big.Int).Mul(l.product, big.NewInt(int64(key)))}, true
 }
 
-// remainder and invert spare a plan's million paths the allocations of math/big.
+// remainder and invert avoid the allocations of math/big, which matter when a plan has
+// a million paths.
 func remainder(n *big.Int, key uint64) uint64 {
 	var r uint
 	for _, word := range slices.Backward(n.Bits()) {

@@ -50,7 +50,8 @@ func TestBytesOnTheWire(t *testing.T) {
 		Plain: "0800 cafe",
 	} {
 		buf := append(make([]byte, 80), 0xca, 0xfe)
-		if got := hex.EncodeToString(f.Header(path, l).Push(buf, 80, 0x0800)[12:]); got != strings.ReplaceAll(want, " ", "") {
+		got := hex.EncodeToString(f.Header(path, l).Push(buf, 80, 0x0800)[12:])
+		if got != strings.ReplaceAll(want, " ", "") {
 			t.Errorf("%s: got %s, want %s", f, got, want)
 		}
 	}
@@ -76,7 +77,8 @@ func TestWhatARelayDoes(t *testing.T) {
 	} {
 		frame, _ := hex.DecodeString(addresses + strings.ReplaceAll(c.in, " ", ""))
 		out, port, fault := Relay(frame, c.key)
-		if got := strings.TrimPrefix(hex.EncodeToString(out), addresses); got != strings.ReplaceAll(c.out, " ", "") || port != c.port || fault != c.fault {
+		got := strings.TrimPrefix(hex.EncodeToString(out), addresses)
+		if got != strings.ReplaceAll(c.out, " ", "") || port != c.port || fault != c.fault {
 			t.Errorf("%s: got %s by port %d, fault %d; want %+v", c.in, got, port, fault, c)
 		}
 	}
@@ -94,7 +96,8 @@ func TestTheFormatThatAPathGets(t *testing.T) {
 		{Key, 0, Label{}, Plain}, {Key, 3, small, Key}, {Key, 16, large, Stack}, {Key, 17, large, TooLong},
 		{Stack, 16, small, Stack}, {Stack, 17, small, Key}, {Key, HopLimit, small, TooLong},
 	} {
-		if got := c.asked.For(c.relays, c.label); got != c.want {
+		got := c.asked.For(c.relays, c.label)
+		if got != c.want {
 			t.Errorf("%+v: got %s", c, got)
 		}
 	}
@@ -106,7 +109,8 @@ func TestKeysAreCoprimeAndStayWhileRelaysComeAndGo(t *testing.T) {
 	for range 30 {
 		var claims []Claim
 		for i := range 900 {
-			if name := fmt.Sprint("r", i); random.IntN(4) > 0 {
+			name := fmt.Sprint("r", i)
+			if random.IntN(4) > 0 {
 				claims = append(claims, Claim{Name: name, Ports: i % 256, Held: held[name]})
 			}
 		}
@@ -139,7 +143,8 @@ func TestAKeyInUseIsNeverTaken(t *testing.T) {
 func FuzzRelay(f *testing.F) {
 	f.Add([]byte("dddddd" + "ssssss" + "\x88\xb5\x08\x00\x00\x01\x00\x00\x02\x01"))
 	f.Fuzz(func(t *testing.T, frame []byte) {
-		if out, _, fault := Relay(frame, 71); (fault == None) != (len(out) >= ethernetSize) {
+		out, _, fault := Relay(frame, 71)
+		if (fault == None) != (len(out) >= ethernetSize) {
 			t.Errorf("fault %d with %x", fault, out)
 		}
 	})

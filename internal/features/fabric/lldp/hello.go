@@ -1,6 +1,5 @@
-// Package lldp is how a node learns what is at the other end of each port: the
-// frames of IEEE 802.1AB, and the state of one port. It does no I/O and reads no
-// clock.
+// Package lldp lets a node discover its neighbor on each port. It holds the frames of
+// IEEE 802.1AB and the state machine of one port. It does no I/O and reads no clock.
 package lldp
 
 import (
@@ -30,14 +29,14 @@ const (
 	portInterface = 5
 
 	headerSize = 14
-	leastFrame = 60
+	minFrame   = 60
 )
 
-// ours starts the TLV that holds Facts: a locally administered identifier, and
-// subtype 1. A later release may make the TLV longer.
-var ours = []byte{0x02, 'a', 's', 1}
+// factsTLV starts the organizationally specific TLV that holds Facts: a locally
+// administered OUI, and subtype 1. A later release may make the TLV longer.
+var factsTLV = []byte{0x02, 'a', 's', 1}
 
-// Hello is what a node says on a port.
+// Hello is the LLDP frame that a node sends on a port.
 type Hello struct {
 	Node, Port string
 	MAC        ether.MAC
@@ -46,17 +45,18 @@ type Hello struct {
 	Facts
 }
 
-// Facts is what the standard TLVs have no place for, in the order of the wire.
+// Facts holds what the standard TLVs have no place for. Its fields are in wire order.
 type Facts struct {
 	Self Identity
-	// Hears is the port heard on this one: zero for none, and crowd for several.
+	// Hears is the neighbor's port that this port hears. It is zero if there is none,
+	// and severalPeers if there is more than one.
 	Hears     Identity
 	Key, Cost uint32
 	MTU       uint16
 	Box       bool
 	// Survives says that the node forwards without its daemon.
 	Survives bool
-	// Starting says that it has not listened long enough to know Hears.
+	// Starting says that the node has not listened long enough to know Hears.
 	Starting bool
 }
 
@@ -66,10 +66,10 @@ type Identity struct {
 	Number uint16
 }
 
-var crowd = Identity{[4]byte{255, 255, 255, 255}, 0}
+var severalPeers = Identity{[4]byte{255, 255, 255, 255}, 0}
 
-// Frame returns the hello as a frame to an address: Group, or a silent relay's
-// own, whose XDP program sends it back.
+// Frame encodes the hello. The destination is Group, or for an echo the MAC address of
+// a silent relay, whose XDP program sends the frame back.
 func (h Hello) Frame(to ether.MAC) []byte {
 	frame := binary.BigEndian.AppendUint16(append(to[:], h.MAC[:]...), EtherType)
 	add := func(kind int, value []byte) {
@@ -83,10 +83,10 @@ func (h Hello) Frame(to ether.MAC) []byte {
 	add(typePort, append([]byte{portInterface}, h.Port...))
 	add(typeTTL, []byte{0, ttl})
 	add(typeSystemName, []byte(h.Node))
-	facts, _ := binary.Append(bytes.Clone(ours), binary.BigEndian, h.Facts) // Facts has a fixed size.
+	facts, _ := binary.Append(bytes.Clone(factsTLV), binary.BigEndian, h.Facts) // Facts has a fixed size.
 	add(typeOrganization, facts)
 	add(typeEnd, nil)
-	return append(frame, make([]byte, max(0, leastFrame-len(frame)))...)
+	return append(frame, make([]byte, max(0, minFrame-len(frame)))...)
 }
 
 // Parse reads a node's hello. It refuses anybody else's LLDP, such as that of
@@ -111,8 +111,8 @@ func Parse(frame []byte) (h Hello, ok bool) {
 			h.Port = string(value[1:])
 		case kind == typeTTL && size == 2:
 			h.Leaving = value[0]|value[1] == 0
-		case kind == typeOrganization && bytes.HasPrefix(value, ours):
-			_, err := binary.Decode(value[len(ours):], binary.BigEndian, &h.Facts)
+		case kind == typeOrganization && bytes.HasPrefix(value, factsTLV):
+			_, err := binary.Decode(value[len(factsTLV):], binary.BigEndian, &h.Facts)
 			ok = err == nil
 		}
 	}

@@ -9,16 +9,16 @@ import (
 const (
 	// Interval is the time between hellos.
 	Interval = 250 * time.Millisecond
-	// Timeout is how long a hello holds.
+	// Timeout is the hold time of a hello.
 	Timeout = 6 * Interval
 
-	// A link that is lost flaps times within flapTime is left out until it has
-	// not been lost for as long.
+	// Flap damping: a link that fails `flaps` times within flapTime stays out of use
+	// until it has not failed for flapTime.
 	flaps    = 3
 	flapTime = 30 * time.Second
 
-	// mostPeers bounds what a port remembers, whatever it is sent.
-	mostPeers = 4
+	// maxPeers bounds what a port remembers, whatever it is sent.
+	maxPeers = 4
 )
 
 // State is what one end knows of its link.
@@ -42,12 +42,13 @@ func Worse(a, b State) State {
 	return a
 }
 
-// Port follows what one port hears. The zero Port has no carrier.
+// Port is the state of one port. The zero Port has no carrier.
 type Port struct {
-	// Self is what the port says, but for Hears.
+	// Self is the hello that the port sends, except for Hears.
 	Self    Hello
 	carrier bool
-	// peers has the latest first. That one stays when it falls silent.
+	// peers has the most recently heard neighbor first. That entry is kept after it
+	// times out.
 	peers  []peer
 	echoed time.Time
 
@@ -63,10 +64,11 @@ type peer struct {
 	heard time.Time
 }
 
-// SetCarrier notes the state of the link. Its cable may have moved meanwhile,
-// so nothing heard before a loss counts after it.
+// SetCarrier records the state of the link. The cable may be moved while the link is
+// down, so nothing that was heard before counts afterwards.
 func (p *Port) SetCarrier(carrier bool) {
-	if p.carrier = carrier; !carrier {
+	p.carrier = carrier
+	if !carrier {
 		p.forget()
 	}
 }
@@ -78,14 +80,15 @@ func (p *Port) forget() {
 	}
 }
 
-// Recall gives a new port the hello that an earlier process last heard on it. A
-// relay must then prove itself by an echo. A box cannot, and is trusted only if
-// the link has been in use all along.
+// Recall gives a new port the last hello that an earlier process heard on it. A relay
+// must then prove that it forwards by returning an echo. A box cannot echo, and is
+// trusted only if the link has been in use without interruption.
 func (p *Port) Recall(h Hello, uninterrupted bool) {
 	p.peers, p.working = []peer{{h, time.Unix(0, 0)}}, uninterrupted && h.Box
 }
 
-// Excuse takes a time in which this process did not run off everybody's silence.
+// Excuse extends the neighbors' hold times by a period in which this process did not
+// run.
 func (p *Port) Excuse(stall time.Duration) {
 	for i, peer := range p.peers {
 		if !peer.heard.IsZero() {
@@ -106,7 +109,8 @@ func (p *Port) Hear(h Hello, now time.Time) (answer bool) {
 		p.peers, p.working = nil, false
 	}
 	p.peers = slices.Insert(slices.DeleteFunc(p.peers, same), 0, peer{h, now})
-	if p.peers = p.peers[:min(len(p.peers), mostPeers)]; h.Leaving {
+	p.peers = p.peers[:min(len(p.peers), maxPeers)]
+	if h.Leaving {
 		p.forget()
 		return false
 	}
@@ -137,13 +141,13 @@ func (p *Port) Hello(now time.Time) []byte {
 	case 1:
 		h.Hears, h.Starting = alive[0].Self, false
 	default:
-		h.Hears, h.Starting = crowd, false
+		h.Hears, h.Starting = severalPeers, false
 	}
 	return h.Frame(Group)
 }
 
-// Echo returns a frame for a relay that has missed a hello, or nil. If that
-// comes back, the relay forwards, although its daemon is gone.
+// Echo returns an echo frame for a relay whose hello is overdue, or nil. If the frame
+// comes back, the relay still forwards although its daemon is gone.
 func (p *Port) Echo(now time.Time) []byte {
 	if len(p.peers) == 0 || p.peers[0].Box || !p.peers[0].Survives || now.Sub(p.peers[0].heard) < 2*Interval {
 		return nil
@@ -158,8 +162,8 @@ func (p *Port) Judge(now time.Time) (State, string) {
 	if !p.working {
 		p.since = now
 	}
-	// The two ends notice a returning carrier at different moments. The later one
-	// then greets anew, hearing nobody, which is not another loss.
+	// The two ends notice a returning carrier at different moments. The later one then
+	// sends a hello that names no neighbor, which must not count as another failure.
 	settling := state == OneWay && now.Sub(p.since) < Interval
 	if p.working && state != Up && !settling {
 		p.losses = append(slices.DeleteFunc(p.losses, func(t time.Time) bool { return now.Sub(t) > flapTime }), now)
@@ -167,7 +171,8 @@ func (p *Port) Judge(now time.Time) (State, string) {
 			p.heldUntil = now.Add(flapTime)
 		}
 	}
-	if p.working = state == Up; state != Miswired && now.Before(p.heldUntil) {
+	p.working = state == Up
+	if state != Miswired && now.Before(p.heldUntil) {
 		return Flapping, fmt.Sprintf("was lost %d times in %v, and must now last that long", flaps, flapTime)
 	}
 	return state, reason
@@ -187,7 +192,8 @@ func (p *Port) observe(now time.Time) (State, string) {
 	peer := p.peers[0]
 	switch {
 	case len(alive) == 0:
-		// A box passes no frame on, so nothing is lost by trusting a silent one.
+		// A box carries no transit frames in the fabric, so it is safe to trust a silent
+		// one.
 		if now.Sub(p.echoed) < Timeout || p.working && peer.Box && peer.Survives && !peer.Leaving && !peer.heard.IsZero() {
 			return Up, ""
 		}

@@ -37,7 +37,8 @@ func (w *wires) deliver(to *Port, frame []byte) {
 		w.t.Fatalf("cannot read %x", frame)
 	}
 	answer := to.Hear(h, w.now)
-	if to.Judge(w.now); answer {
+	to.Judge(w.now)
+	if answer {
 		w.say(to)
 	}
 }
@@ -53,7 +54,8 @@ func (w *wires) run(d time.Duration) {
 		w.now = w.now.Add(Interval)
 		for p := range w.hears {
 			w.say(p)
-			if echo := p.Echo(w.now); echo != nil && w.echoes[ether.MAC(echo)] {
+			echo := p.Echo(w.now)
+			if echo != nil && w.echoes[ether.MAC(echo)] {
 				w.deliver(p, append(append(Group[:], echo[:6]...), echo[12:]...))
 			}
 			p.Judge(w.now)
@@ -63,7 +65,8 @@ func (w *wires) run(d time.Duration) {
 
 func (w *wires) want(p *Port, state State, reason string) {
 	w.t.Helper()
-	if got, why := p.Judge(w.now); got != state || !strings.Contains(why, reason) {
+	got, why := p.Judge(w.now)
+	if got != state || !strings.Contains(why, reason) {
 		w.t.Fatalf("%s is %s (%s), want %s (%s)", p.Self.Node, got, why, state, reason)
 	}
 }
@@ -144,7 +147,8 @@ func TestALinkOutlivesADaemonOnlyIfForwardingDoes(t *testing.T) {
 		w.hears = map[*Port][]*Port{a: {again}, again: {a}}
 		w.say(again)
 		w.want(again, Up, "")
-		if w.want(a, Up, ""); c.want == Up && len(a.losses) > 0 {
+		w.want(a, Up, "")
+		if c.want == Up && len(a.losses) > 0 {
 			t.Errorf("%+v: the link was lost meanwhile", c)
 		}
 		again.Self.Leaving = true

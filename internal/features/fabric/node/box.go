@@ -20,7 +20,7 @@ import (
 // are up there, each in order.
 type Edge func() ([]netip.Prefix, []netip.Addr)
 
-// Box is a box's way into the fabric. Any goroutine may call its methods.
+// Box connects a box to the fabric. Any goroutine may call its methods.
 type Box struct {
 	node
 	tables
@@ -28,7 +28,7 @@ type Box struct {
 	rerouted chan struct{}
 
 	// mu guards these too.
-	advice   []topology.Map
+	received []topology.Map
 	current  topology.Map
 	disagree bool
 	own      topology.Node
@@ -40,9 +40,9 @@ type Box struct {
 	sampled time.Time
 }
 
-// OpenBox makes the Uplink, which the box's datapath must then take for a core
-// port, and prepares the labeler. What an earlier process left goes on
-// forwarding until there is a map and Synced has been called.
+// OpenBox creates the Uplink, which the box's datapath must then use as a core port,
+// and prepares the labeler. An earlier process's labeler goes on forwarding until
+// there is a map and Synced has been called.
 func OpenBox(o Options, format label.Format) (*Box, error) {
 	if _, err := CheckPorts("box.core", o.Ports); err != nil {
 		return nil, err
@@ -68,8 +68,8 @@ func OpenBox(o Options, format label.Format) (*Box, error) {
 	return b, nil
 }
 
-// Start begins the work. Survives says that the box's datapath forwards without
-// its daemon.
+// Start starts the box's goroutines. survives says whether its datapath forwards
+// without the daemon.
 func (b *Box) Start(edge Edge, survives bool) {
 	for _, p := range b.ports {
 		p.Self.Survives = survives && b.reason == ""
@@ -87,19 +87,19 @@ func (b *Box) Start(edge Edge, survives bool) {
 	})
 }
 
-// Take takes the maps of the controllers that are heard, in order of address.
-func (b *Box) Take(advice []topology.Map) {
+// Take sets the maps of the live controllers, in order of address.
+func (b *Box) Take(received []topology.Map) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.advice = advice
+	b.received = received
 	signal(b.linksChanged)
 }
 
-// followMaps first leaves the paths that are broken, by what it has worked out
-// beforehand, and only then searches.
+// followMaps first moves traffic from broken paths to the precomputed detours, and
+// only then computes new paths.
 func (b *Box) followMaps() {
 	b.mu.Lock()
-	b.current, b.disagree = topology.Merge(b.advice, b.current, time.Now())
+	b.current, b.disagree = topology.Merge(b.received, b.current, time.Now())
 	m, own, informed := b.current, b.own, b.listened && b.surveyed
 	m.Links = slices.DeleteFunc(slices.Clone(m.Links), func(l topology.Link) bool { return !b.confirms(l) })
 	b.mu.Unlock()
@@ -114,7 +114,7 @@ func (b *Box) followMaps() {
 	}
 }
 
-// confirms reports whether our own ports have nothing against a link of the map.
+// confirms reports whether a link of the map agrees with the state of our own ports.
 func (b *Box) confirms(l topology.Link) bool {
 	near, far := l.From(b.options.Name)
 	if near.Node != b.options.Name {
@@ -196,7 +196,8 @@ func (b *Box) Status() Status {
 // Close stops the box's part. With persist, an XDP labeler goes on.
 func (b *Box) Close(persist bool) error {
 	persist = persist && b.reason == ""
-	if b.close(persist); persist {
+	b.close(persist)
+	if persist {
 		return nil
 	}
 	return RemoveUplink()
@@ -204,7 +205,8 @@ func (b *Box) Close(persist bool) error {
 
 // Abandon is Close for a box that could not start. It leaves what it found.
 func (b *Box) Abandon() error {
-	if b.close(true); b.uplink.inherited {
+	b.close(true)
+	if b.uplink.inherited {
 		return nil
 	}
 	return RemoveUplink()

@@ -10,8 +10,9 @@ import (
 
 var memoryFormat = statefile.Format{Name: "links.json", Version: 1, Loss: "neighbors whose daemons are down are not found"}
 
-// memory is each port's neighbor. One that forwards without its daemon says no
-// hello, so a node that restarts would not know whom to ask for an echo.
+// memory is the stored neighbor of each port. A neighbor that forwards without its
+// daemon sends no hellos, so a restarted node would not otherwise know whom to ask for
+// an echo.
 type memory struct {
 	Version int `json:"version"`
 	// Hellos has the last frame heard, by the name of the port.
@@ -20,8 +21,8 @@ type memory struct {
 
 func (memory) Check() error { return nil }
 
-// recall reads the memory. Uninterrupted says that the ports have been
-// forwarding since it was written.
+// recall loads the stored neighbors. uninterrupted says that the ports have been
+// forwarding since they were stored.
 func (n *node) recall(uninterrupted bool) {
 	n.memoryFile, n.memory = statefile.Open[memory](n.options.StateDir, memoryFormat)
 	for _, p := range n.ports {
@@ -31,7 +32,7 @@ func (n *node) recall(uninterrupted bool) {
 	}
 }
 
-func (n *node) memorize() {
+func (n *node) storeNeighbors() {
 	next := memory{memoryFormat.Version, map[string][]byte{}}
 	n.mu.Lock()
 	for _, p := range n.ports {
@@ -45,7 +46,8 @@ func (n *node) memorize() {
 		return
 	}
 	err := n.memoryFile.Save(next)
-	if n.note("storing the neighbors", err); err == nil {
+	n.note("storing the neighbors", err)
+	if err == nil {
 		n.memory = next
 	}
 }

@@ -29,7 +29,7 @@ const (
 	portable = "portable"
 )
 
-// Links is what a box or a relay says of the links at its ports, by interface.
+// Links holds the configured costs and capacities of a node's links, by interface.
 type Links struct {
 	Costs    map[string]int     // 1 if absent
 	Capacity map[string]float64 // bits per second; unlimited if absent
@@ -62,7 +62,7 @@ type node struct {
 	options   Options
 	forwarder forwarder
 	socket    *ether.Socket
-	// changed asks for a report, and resurvey for a look at the drivers.
+	// changed asks for a report to be sent, and resurvey for an early run of the survey.
 	changed, resurvey chan struct{}
 	// linksChanged, if set, is signalled too when a link's state changes.
 	linksChanged chan struct{}
@@ -74,11 +74,11 @@ type node struct {
 	stop    context.CancelFunc
 	running sync.WaitGroup
 
-	// mu guards the rest, and is never held while waiting for the kernel's
-	// routing lock: hellos must go out whatever else the machine is doing.
+	// mu guards the remaining fields. It is never held during a call that waits for the
+	// kernel's RTNL lock, because hellos must go out whatever else the machine is doing.
 	mu    sync.Mutex
 	ports []*port
-	// listened is set once every link has had time to answer, or has.
+	// listened is set once every link has answered, or has had listenTime to do so.
 	listened      bool
 	began, judged time.Time
 	// reason is why the datapath is the portable one, and empty if it is XDP.
@@ -120,9 +120,8 @@ func loadForwarder[F forwarder](n *node, key string, create func(xdp bool) (F, e
 	return f, err
 }
 
-// start begins to speak and listen on the ports. It calls survey every second,
-// and when there is cause, on a goroutine that may wait for the kernel. The
-// context ends with the node.
+// start begins to send and receive hellos. It calls survey every second and on demand,
+// on a goroutine that may block in the kernel. The context ends with the node.
 func (n *node) start(survey func()) (ctx context.Context) {
 	ctx, n.stop = context.WithCancel(context.Background())
 	n.began, n.judged = time.Now(), time.Now()
@@ -134,7 +133,7 @@ func (n *node) start(survey func()) (ctx context.Context) {
 			began := time.Now()
 			n.surveyDrivers()
 			survey()
-			n.memorize()
+			n.storeNeighbors()
 			// Many prefixes make a survey slow, and it must not take a whole core.
 			rest = max(note.Interval, 10*time.Since(began))
 		}
@@ -142,7 +141,7 @@ func (n *node) start(survey func()) (ctx context.Context) {
 	return ctx
 }
 
-// pause reports whether there is still reason to go on.
+// pause waits for a time or until it is woken, and reports whether ctx is still live.
 func pause(ctx context.Context, d time.Duration, wake <-chan struct{}) bool {
 	select {
 	case <-ctx.Done():
@@ -195,7 +194,7 @@ func (n *node) setLinks(links Links) {
 	}
 }
 
-// note keeps the outcome of an activity, for Status to show while it fails.
+// recordResult records the outcome of an activity. Status shows it while it fails.
 func (n *node) note(activity string, err error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
@@ -205,14 +204,18 @@ func (n *node) note(activity string, err error) {
 func (n *node) noteLocked(activity string, err error) {
 	if err == nil {
 		delete(n.faults, activity)
-	} else if text := fmt.Sprintf("fabric: %s: %v", activity, err); n.faults[activity] != text {
+		return
+	}
+	text := fmt.Sprintf("fabric: %s: %v", activity, err)
+	if n.faults[activity] != text {
 		n.faults[activity] = text
 		n.options.Log.Warn(text)
 	}
 }
 
-// report returns what every node says, or false while it is still listening. A
-// node that has restarted must not report links as down that only it forgot.
+// report returns the part of a report that boxes and relays share, or false while the
+// node is still listening. A restarted node must not report a link as down only
+// because it has not heard its neighbor yet.
 func (n *node) report() (note.Report, bool) {
 	r := note.Report{ID: n.options.ID, Datapath: n.datapath()}
 	r.Name = n.options.Name

@@ -17,7 +17,7 @@ import (
 
 var relayFormat = statefile.Format{Name: "relay.json", Version: 1, Loss: "the relay has no key until a controller gives it again"}
 
-// relayState is what a relay needs to go on after a restart with no controller.
+// relayState is what a relay needs to resume after a restart without a controller.
 type relayState struct {
 	Version int    `json:"version"`
 	Key     uint32 `json:"key"`
@@ -37,7 +37,7 @@ type Relay struct {
 	// These belong to the goroutine that surveys.
 	file   *statefile.File
 	stored relayState
-	// unloaded is why there is no program, if there is none.
+	// unloaded is the reason why no XDP program is loaded, or empty.
 	unloaded string
 }
 
@@ -57,7 +57,8 @@ func OpenRelay(o Options) (_ *Relay, err error) {
 		return nil, err
 	}
 	defer func() {
-		if ours := r.relay.Program(); err != nil {
+		ours := r.relay.Program()
+		if err != nil {
 			err = errors.Join(err, detach(func(id uint32) bool { return id == ours }))
 			r.close(true)
 		}
@@ -103,7 +104,8 @@ func (r *Relay) attach(links []netlink.Link) (failed error) {
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.reason = r.unloaded; failed != nil && r.reason == "" {
+	r.reason = r.unloaded
+	if failed != nil && r.reason == "" {
 		r.reason = failed.Error()
 	}
 	for _, p := range r.ports {
@@ -122,12 +124,13 @@ func (r *Relay) store(key, program uint32) {
 	}
 	err := r.file.Save(next)
 	r.note("storing the key", err)
-	if r.note("reading the key", r.file.Fault()); err == nil {
+	r.note("reading the key", r.file.Fault())
+	if err == nil {
 		r.stored = next
 	}
 }
 
-// Take takes a controller's grant.
+// Take applies a controller's grant of a key.
 func (r *Relay) Take(g note.Grant) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -135,7 +138,8 @@ func (r *Relay) Take(g note.Grant) {
 		return
 	}
 	err := r.relay.SetKey(g.Key)
-	if r.noteLocked("setting the key", err); err != nil {
+	r.noteLocked("setting the key", err)
+	if err != nil {
 		return
 	}
 	r.key = g.Key
@@ -182,7 +186,8 @@ func CleanupRelay(stateDir string) error {
 func detach(matches func(program uint32) bool) error {
 	links, err := linux.Consistent(netlink.LinkList)
 	for _, link := range links {
-		if id := forward.ProgramOn(link); id != 0 && matches(id) {
+		id := forward.ProgramOn(link)
+		if id != 0 && matches(id) {
 			err = errors.Join(err, forward.Detach(link))
 		}
 	}

@@ -18,13 +18,12 @@ import (
 )
 
 const (
-	// The outer headers that the box adds and the labeler takes off again.
+	// The sizes of the outer headers that the box adds and the labeler removes again.
 	outer4, outer6 = 20, 40
-	// lingering is how long a locator that the table has lost still works, for
-	// the packets on their way.
-	lingering = time.Second
-	// leastMTU is for a box that has no path, and so no MTU (RFC 8200).
-	leastMTU = 1280
+	// locatorGrace is how long a removed locator still works, for the packets in flight.
+	locatorGrace = time.Second
+	// minMTU is used toward a box that has no path yet (RFC 8200).
+	minMTU = 1280
 )
 
 // tables keeps the labeler and the kernel's routes in step with the paths, and
@@ -34,26 +33,29 @@ type tables struct {
 	labeler *forward.Labeler
 	outcome func(activity string, err error)
 
-	// kernelMu is held while waiting for the kernel, which a failover never does.
+	// kernelMu is held during calls into the kernel. A failover never takes it.
 	kernelMu sync.Mutex
 	uplink   *uplink
 	attached bool
 
 	// tablesMu guards the rest.
 	tablesMu sync.Mutex
-	// synced says that the table is complete, and routed that the kernel has had its routes.
+	// synced is set once the box's table is complete, and routed once the routes have
+	// been given to the kernel.
 	synced, routed bool
 	// wanted has the routes that the kernel should have, with their MTUs.
 	wanted map[netip.Prefix]int
-	// guarded are addresses whose route must stay out of the fabric.
+	// guarded are addresses that must not be routed through the fabric.
 	guarded []netip.Addr
 
 	in    topology.Map
 	self  topology.Node
 	table topology.Table // nil before the first map
-	// unreachable leaves out the boxes that slices keep from us.
+	// unreachable are the boxes without a path, other than those that share no slice
+	// with us.
 	unreachable []string
-	// boxes are by the labeler's number, which a box keeps.
+	// boxes has each box's name at its number in the labeler. A box never changes its
+	// number.
 	boxes []string
 	mtus  map[string]int
 
@@ -80,11 +82,12 @@ type set struct {
 	of fib.Range
 }
 
-// Admit prepares for a step of the box's table, before the datapath gets it. It
-// takes the origin locators out: the fabric knows only where exits are.
+// Admit must see each update of the box's table before the datapath does. It removes
+// the origin locators, because the fabric knows only where the exits are.
 func (t *tables) Admit(r fib.Range, c *fib.Changes) {
 	for i := range c.Targets {
-		if target := &c.Targets[i].Target; target.Exit.IsValid() {
+		target := &c.Targets[i].Target
+		if target.Exit.IsValid() {
 			target.OriginLocator = netip.Addr{}
 		}
 	}
@@ -127,8 +130,8 @@ func (t *tables) Synced() {
 	t.writeRoutes()
 }
 
-// Guard keeps the routes to some addresses out of the fabric. A box that reached
-// its controllers through it could not be told of a failure.
+// Guard keeps the routes to some addresses out of the fabric. If a box reached its
+// controllers through the fabric, they could not tell it of a failure there.
 func (t *tables) Guard(addresses []netip.Addr) {
 	t.tablesMu.Lock()
 	defer t.tablesMu.Unlock()
@@ -136,8 +139,8 @@ func (t *tables) Guard(addresses []netip.Addr) {
 	t.install()
 }
 
-// protect moves off the paths that a map has broken, and reports whether the map
-// differs from the last.
+// protect is fast reroute: it moves traffic off the paths that a new map breaks. It
+// reports whether the map differs from the last one.
 func (t *tables) protect(m topology.Map, self topology.Node) (differs bool) {
 	t.tablesMu.Lock()
 	defer t.tablesMu.Unlock()
@@ -186,8 +189,9 @@ func (t *tables) install() {
 	t.wanted = mtus
 }
 
-// writeRoutes leads packets to the labeler. An earlier process's program and
-// routes stay until this one has both a map and a complete table.
+// writeRoutes installs the kernel routes that lead to the labeler. An earlier
+// process's program and routes stay until this process has both a map and a complete
+// table.
 func (t *tables) writeRoutes() {
 	t.kernelMu.Lock()
 	defer t.kernelMu.Unlock()
@@ -203,7 +207,7 @@ func (t *tables) writeRoutes() {
 	t.tablesMu.Unlock()
 }
 
-// routes also sets the MTU toward each box.
+// routes returns the labeler's route to each box, and updates the MTU toward each.
 func (t *tables) routes() []forward.Route {
 	routes := make([]forward.Route, len(t.boxes))
 	for i, name := range t.boxes {
@@ -219,16 +223,17 @@ func (t *tables) routes() []forward.Route {
 		for _, pin := range route.Pins[:min(len(route.Pins), topology.MaxPins)] {
 			routes[i].Pins = append(routes[i].Pins, forward.Pin{Source: pin.Source, Destination: pin.Destination, Path: encode(pin.Path)})
 		}
-		if t.mtus[name] = cmp.Or(t.mtus[name], leastMTU); mtus != nil {
+		t.mtus[name] = cmp.Or(t.mtus[name], minMTU)
+		if mtus != nil {
 			t.mtus[name] = slices.Min(mtus)
 		}
 	}
 	return routes
 }
 
-// destinations gives each prefix and locator to the nearest box that has it. One
-// that no path leads to is kept, so that its packets are dropped and counted,
-// and do not find another way between two slices.
+// destinations assigns each prefix and locator to the nearest box that has it. A
+// destination without a path is kept, so that its packets are dropped and counted, and
+// do not take another route between two slices.
 func (t *tables) destinations() map[netip.Prefix]forward.Destination {
 	type claim struct{ box, cost int }
 	nearer := func(a, b claim) int {
@@ -241,7 +246,8 @@ func (t *tables) destinations() map[netip.Prefix]forward.Destination {
 		if c.box < 0 {
 			continue
 		}
-		if paths := t.table[n.Name].Paths; len(paths) > 0 {
+		paths := t.table[n.Name].Paths
+		if len(paths) > 0 {
 			c.cost = paths[0].Cost
 		}
 		for _, p := range n.Prefixes {
@@ -278,7 +284,7 @@ func (t *tables) destinations() map[netip.Prefix]forward.Destination {
 	return destinations
 }
 
-// repair undoes what others did to the uplink, and forgets old locators.
+// repair undoes other programs' changes to the uplink, and expires removed locators.
 func (t *tables) repair() error {
 	t.kernelMu.Lock()
 	err := t.uplink.repair()
@@ -286,10 +292,11 @@ func (t *tables) repair() error {
 	t.tablesMu.Lock()
 	before := len(t.exits)
 	for locator, since := range t.retired {
-		if time.Since(since) < lingering {
+		if time.Since(since) < locatorGrace {
 			continue
 		}
-		if delete(t.retired, locator); !slices.Contains(slices.Collect(maps.Values(t.locators)), locator) {
+		delete(t.retired, locator)
+		if !slices.Contains(slices.Collect(maps.Values(t.locators)), locator) {
 			delete(t.exits, locator)
 		}
 	}

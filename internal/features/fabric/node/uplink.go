@@ -15,8 +15,8 @@ import (
 	"github.com/asnfwd/asnfwd/internal/linux"
 )
 
-// Uplink is the veth that a box's datapath takes for one more core port. To the
-// box, the whole fabric is one router at its far end, which is labelerLink.
+// Uplink is a veth that the box's datapath uses as one more core port. To the box, the
+// whole fabric looks like one router at the other end of the veth, labelerLink.
 const (
 	Uplink      = "asnfabric"
 	labelerLink = "asnfabric-out"
@@ -25,17 +25,18 @@ const (
 const (
 	// routeProtocol marks our routes, which the box reads as an IGP's.
 	routeProtocol = 253
-	// Our routes yield to connected and static ones, and IPv4's not to an IGP's.
+	// With these metrics, connected and static routes win over ours. In IPv4 ours win
+	// over an IGP's.
 	metric4, metric6 = 10, 1025
 	addrGenModeNone  = 1
-	// checkedRoutes is how many routes one survey makes sure of.
+	// checkedRoutes is how many routes one survey verifies.
 	checkedRoutes = 200
 )
 
 var (
 	uplinkMAC = ether.MAC{0x02, 'a', 's', 'n', 'f', 2}
-	// gatewayMAC is not that of labelerLink, so the kernel there ignores what
-	// the portable path reads.
+	// gatewayMAC differs from labelerLink's address, so the kernel ignores the frames
+	// that the portable path reads there.
 	gatewayMAC = ether.MAC{0x02, 'a', 's', 'n', 'f', 3}
 	// gateway4 is the dummy address of RFC 7600.
 	gateway4, gateway6 = net.IP{192, 0, 0, 8}, net.ParseIP("fe80::a5f")
@@ -70,12 +71,13 @@ func openUplink() (*uplink, error) {
 	return u, nil
 }
 
-// repair sets the pair up unless it is, and makes sure of some routes. A map's
-// order picks others each time.
+// repair brings the pair up if necessary, and restores some routes if they are
+// missing. Go's random map order picks different routes each time.
 func (u *uplink) repair() error {
-	err, checked := u.raise(), 0
+	err, checked := u.bringUp(), 0
 	for p, mtu := range u.routes {
-		if checked++; err != nil || checked > checkedRoutes {
+		checked++
+		if err != nil || checked > checkedRoutes {
 			break
 		}
 		_ = netlink.RouteAdd(u.route(p, mtu)) // It is nearly always there.
@@ -83,7 +85,7 @@ func (u *uplink) repair() error {
 	return err
 }
 
-func (u *uplink) raise() error {
+func (u *uplink) bringUp() error {
 	near, errNear := netlink.LinkByName(Uplink)
 	far, errFar := netlink.LinkByName(labelerLink)
 	if u.near != nil && (errNear != nil || near.Attrs().Index != u.near.Attrs().Index) {
@@ -92,7 +94,8 @@ func (u *uplink) raise() error {
 		return err
 	}
 	known := u.near != nil
-	if u.near, u.far = near, far; known && near.Attrs().Flags&far.Attrs().Flags&net.FlagUp != 0 {
+	u.near, u.far = near, far
+	if known && near.Attrs().Flags&far.Attrs().Flags&net.FlagUp != 0 {
 		return nil
 	}
 	// No driver could find the headers behind a label, to checksum or segment.

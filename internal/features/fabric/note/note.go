@@ -1,6 +1,6 @@
-// Package note defines what a node and a controller tell each other inside
-// their BGP session, besides the map that a box gets. Notes are JSON; each is
-// whole, and replaces the one before.
+// Package note defines the messages between a node and a controller, other than the
+// map that a box gets. They travel as JSON over the control channel. Each is complete,
+// and replaces the one before.
 package note
 
 import (
@@ -23,13 +23,13 @@ type Report struct {
 	// Ports has port 1 first.
 	Ports []Port `json:"ports"`
 
-	// The rest is a box's.
+	// Only a box sets the remaining fields.
 	Format string `json:"format,omitzero"`
-	// Rates has the bits per second that it sends to each box, but for what is pinned.
+	// Rates has the bits per second that it sends to each box, pinned traffic excluded.
 	Rates map[string]float64 `json:"rates,omitempty"`
-	// Controller drew the map that the box uses. Keys, and the box's own Moves,
-	// are from that map. They are how another controller, or the same one after a
-	// restart, learns what it must not change.
+	// Controller built the map that the box uses. Keys and the box's own Moves come from
+	// that map. From them another controller, or the same one after a restart, learns
+	// what it must not change.
 	Controller netip.Addr        `json:"controller,omitzero"`
 	Keys       map[string]uint32 `json:"keys,omitempty"`
 	Moves      []topology.Move   `json:"moves,omitempty"`
@@ -44,7 +44,7 @@ type Port struct {
 	MTU    int        `json:"mtu"`
 	// Peer is what was last heard, and is zero if nothing ever was.
 	Peer Peer `json:"peer,omitzero"`
-	// Capacity and Rate are in bits per second. Rate is what leaves in labels.
+	// Capacity and Rate are in bits per second. Rate counts the labelled frames sent.
 	Capacity float64 `json:"capacity,omitzero"`
 	Rate     float64 `json:"rate,omitzero"`
 }
@@ -60,8 +60,9 @@ type Peer struct {
 	MTU      int        `json:"mtu"`
 }
 
-// Grant is all that a relay is ever told. It takes the key only in place of the
-// one named, so that a controller that is behind cannot undo another's work.
+// Grant assigns a key, and is the only message to a relay. The relay takes Key only if
+// its current key is Replaces, so that an outdated controller cannot undo another's
+// work.
 type Grant struct {
 	Key      uint32 `json:"key"`
 	Replaces uint32 `json:"replaces"`

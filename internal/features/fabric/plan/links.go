@@ -75,7 +75,8 @@ func parseLink(fields []string, ports map[string]int) (l topology.Link, err erro
 	if fields[0] == fields[1] {
 		return l, fmt.Errorf("%s is linked to itself; name two nodes", fields[0])
 	}
-	if l.Cost = 1; len(fields) == 3 {
+	l.Cost = 1
+	if len(fields) == 3 {
 		if l.Cost, err = strconv.Atoi(fields[2]); err != nil || l.Cost < 1 || l.Cost > label.MaxCost {
 			return l, fmt.Errorf("%.30q is not a cost; use a whole number from 1 to %d", fields[2], label.MaxCost)
 		}

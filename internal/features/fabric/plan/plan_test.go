@@ -94,7 +94,8 @@ func TestEveryPairIsCountedThoughNotAllAreListed(t *testing.T) {
 }
 
 func TestWithoutBoxesEveryNodeIsAnEnd(t *testing.T) {
-	if r := planOf(t, "a b\nb c\nc d\nd a", Options{}); len(r.Paths) != 12 || !slices.Equal(r.Paths[1].Nodes, []string{"a", "b", "c"}) {
+	r := planOf(t, "a b\nb c\nc d\nd a", Options{})
+	if len(r.Paths) != 12 || !slices.Equal(r.Paths[1].Nodes, []string{"a", "b", "c"}) {
 		t.Errorf("got %+v", r.Paths)
 	}
 }

@@ -12,15 +12,16 @@ import (
 	"github.com/asnfwd/asnfwd/internal/features/fabric/topology"
 )
 
-// What keeps moves from oscillating.
+// These keep moves from oscillating.
 const (
-	// A move must leave its new links under this share of the threshold, and a
-	// return its old links under the other.
+	// After a move, the new links must be below moveMargin times the threshold. After a
+	// return, the original links must be below returnMargin times the threshold.
 	moveMargin, returnMargin = 0.95, 0.9
-	// lasting is how long a link must be congested, so that a burst moves nothing.
-	lasting = time.Second
-	// settling is how long the rates take to show a change.
-	settling = 3 * time.Second
+	// congestionTime is how long a link must be congested, so that a burst moves
+	// nothing.
+	congestionTime = time.Second
+	// settleTime is how long the measured rates take to show a change.
+	settleTime = 3 * time.Second
 	// A move lasts at least firstHold. That doubles, up to longestHold, each
 	// time that the pair has to move again within longestHold of its return.
 	firstHold, longestHold = 5 * time.Second, 10 * time.Minute
@@ -34,32 +35,33 @@ func comparePairs(a, b Pair) int { return cmp.Or(cmp.Compare(a.From, b.From), cm
 // Load is one direction of a link that has a capacity, in bits per second.
 type Load struct{ Rate, Capacity float64 }
 
-// Figures are what a decision rests on.
+// Figures are the input of a decision.
 type Figures struct {
 	// Map is the fabric as it is; its Moves are ignored.
 	Map       topology.Map
 	Threshold float64
-	// Loads are by the end at which the traffic enters the link.
+	// Loads are keyed by the end at which the traffic enters the link.
 	Loads map[topology.End]Load
 	// Rates has, for each box whose traffic may be moved, what it sends to others.
 	Rates map[string]map[string]float64
 }
 
-// Change is one decision. Link is the congested one, and is zero for a return.
+// Change is one move or return. Link is the congested link, and is zero for a return.
 type Change struct {
 	Pair
 	Rate float64
 	Link topology.End
 }
 
-// Relief is the moves in force. The zero Relief has none.
+// Relief holds the moves in force. The zero Relief has none.
 type Relief struct {
 	moves     map[Pair]*move
 	congested map[topology.End]time.Time
 	changed   time.Time
 }
 
-// move stays for a while after the return, with no links to avoid.
+// move is the state of one pair. It is kept for a while after the pair's return, with
+// no links to avoid, to remember the hold time.
 type move struct {
 	avoid []topology.End
 	since time.Time
@@ -69,14 +71,15 @@ type move struct {
 // Moves returns the moves in force, in order.
 func (r *Relief) Moves() (moves []topology.Move) {
 	for _, pair := range slices.SortedFunc(maps.Keys(r.moves), comparePairs) {
-		if avoid := r.moves[pair].avoid; avoid != nil {
+		avoid := r.moves[pair].avoid
+		if avoid != nil {
 			moves = append(moves, topology.Move{From: pair.From, To: pair.To, Avoid: avoid})
 		}
 	}
 	return moves
 }
 
-// Adopt replaces the moves from a box with those that it says it has.
+// Adopt replaces a box's moves with those that the box reports.
 func (r *Relief) Adopt(from string, moves []topology.Move, now time.Time) {
 	for pair, m := range r.moves {
 		if pair.From == from && m.avoid != nil && !slices.ContainsFunc(moves, func(m topology.Move) bool { return m.To == pair.To }) {
@@ -84,14 +87,16 @@ func (r *Relief) Adopt(from string, moves []topology.Move, now time.Time) {
 		}
 	}
 	for _, m := range moves {
-		if pair := (Pair{from, m.To}); !slices.Equal(r.avoided(pair), m.Avoid) {
+		pair := (Pair{from, m.To})
+		if !slices.Equal(r.avoided(pair), m.Avoid) {
 			r.set(pair, m.Avoid, now)
 		}
 	}
 }
 
 func (r *Relief) avoided(pair Pair) []topology.End {
-	if m := r.moves[pair]; m != nil {
+	m := r.moves[pair]
+	if m != nil {
 		return m.avoid
 	}
 	return nil
@@ -112,7 +117,7 @@ func (r *Relief) set(pair Pair, avoid []topology.End, now time.Time) {
 	m.avoid, m.since, r.changed = avoid, now, now
 }
 
-// Decide looks at the figures, which it may change, and returns what it did.
+// Decide moves pairs or brings them back, and returns what it did. It may change f.
 func (r *Relief) Decide(f Figures, now time.Time) (changes []Change) {
 	maps.DeleteFunc(r.moves, func(_ Pair, m *move) bool { return m.avoid == nil && now.Sub(m.since) > longestHold })
 	congested := map[topology.End]time.Time{}
@@ -121,7 +126,8 @@ func (r *Relief) Decide(f Figures, now time.Time) (changes []Change) {
 			congested[end] = cmp.Or(r.congested[end], now)
 		}
 	}
-	if r.congested = congested; len(congested)+len(r.moves) == 0 || now.Sub(r.changed) < settling {
+	r.congested = congested
+	if len(congested)+len(r.moves) == 0 || now.Sub(r.changed) < settleTime {
 		return nil
 	}
 	f.Map.Moves = r.Moves()
@@ -129,7 +135,7 @@ func (r *Relief) Decide(f Figures, now time.Time) (changes []Change) {
 	for _, end := range slices.SortedFunc(maps.Keys(congested), func(a, b topology.End) int {
 		return cmp.Or(cmp.Compare(a.Node, b.Node), cmp.Compare(a.Port, b.Port))
 	}) {
-		if now.Sub(congested[end]) >= lasting {
+		if now.Sub(congested[end]) >= congestionTime {
 			changes = append(changes, d.relieve(end)...)
 		}
 	}
@@ -139,7 +145,8 @@ func (r *Relief) Decide(f Figures, now time.Time) (changes []Change) {
 	return d.bringBack()
 }
 
-// decision keeps Loads at what they will be once its changes are in force.
+// decision is one call of Decide. It updates Loads to what they will be once its
+// changes are in force.
 type decision struct {
 	Figures
 	*Relief
@@ -166,9 +173,9 @@ func shares(paths []topology.Path) map[topology.End]float64 {
 	return all
 }
 
-// full returns the links that would pass a share of the threshold if a pair took
-// these paths.
-func (d *decision) full(pair Pair, paths []topology.Path, margin float64) (ends []topology.End) {
+// overloaded returns the links that would exceed margin times the threshold if a pair
+// took these paths.
+func (d *decision) overloaded(pair Pair, paths []topology.Path, margin float64) (ends []topology.End) {
 	rate := d.Rates[pair.From][pair.To]
 	before, after := shares(d.current(pair)), shares(paths)
 	for _, p := range paths {
@@ -197,13 +204,14 @@ func (d *decision) apply(pair Pair, avoid []topology.End, paths []topology.Path)
 	return rate
 }
 
-// relieve moves the largest pairs until a single one would do, and then the
-// smallest such.
+// relieve takes the excess off a link. It moves the largest pairs until one more pair
+// would be enough, and then moves the smallest pair that is enough.
 func (d *decision) relieve(end topology.End) (changes []Change) {
 	weights := map[Pair]float64{}
 	for from, rates := range d.Rates {
 		for to, rate := range rates {
-			if weight := rate * shares(d.current(Pair{from, to}))[end]; weight > 0 {
+			weight := rate * shares(d.current(Pair{from, to}))[end]
+			if weight > 0 {
 				weights[Pair{from, to}] = weight
 			}
 		}
@@ -215,12 +223,13 @@ func (d *decision) relieve(end topology.End) (changes []Change) {
 		if i < 0 {
 			i = len(pairs) - 1
 		}
-		// A trickle is not worth moving beside a load that cannot move.
+		// If the real load cannot move, moving a tiny pair would not help.
 		const negligible = 0.01
 		if excess <= 0 || weights[pairs[i]] < negligible*excess {
 			break
 		}
-		if avoid, paths := d.detour(pairs[i], end); paths != nil {
+		avoid, paths := d.detour(pairs[i], end)
+		if paths != nil {
 			changes = append(changes, Change{pairs[i], d.apply(pairs[i], avoid, paths), end})
 		}
 		pairs = slices.Delete(pairs, i, i+1)
@@ -231,7 +240,7 @@ func (d *decision) relieve(end topology.End) (changes []Change) {
 // detour returns the cheapest paths that have room for a pair, and the links
 // that it must avoid to get them.
 func (d *decision) detour(pair Pair, end topology.End) (avoid []topology.End, paths []topology.Path) {
-	for full := []topology.End{end}; full != nil; full = d.full(pair, paths, moveMargin) {
+	for full := []topology.End{end}; full != nil; full = d.overloaded(pair, paths, moveMargin) {
 		avoid = append(avoid, full...)
 		paths = d.router.Avoiding(pair.From, pair.To, avoid)
 	}
@@ -244,7 +253,8 @@ func (d *decision) bringBack() (changes []Change) {
 		if _, ours := d.Rates[pair.From]; !ours || d.now.Sub(d.moves[pair].since) < d.moves[pair].hold {
 			continue
 		}
-		if home := d.router.Avoiding(pair.From, pair.To, nil); d.full(pair, home, returnMargin) == nil {
+		home := d.router.Avoiding(pair.From, pair.To, nil)
+		if d.overloaded(pair, home, returnMargin) == nil {
 			changes = append(changes, Change{Pair: pair, Rate: d.apply(pair, nil, home)})
 		}
 	}

@@ -33,7 +33,8 @@ func (c *campus) run(seconds int, offered map[Pair]float64) string {
 		c.now, c.m.Moves = c.now.Add(time.Second), c.Moves()
 		f := Figures{Map: c.m, Threshold: 0.8, Loads: map[topology.End]Load{}, Rates: map[string]map[string]float64{"s1": {}, "s2": {}, "s3": {}, "s4": {}}}
 		for _, l := range c.m.Links {
-			if capacity := c.capacity[l.A.Node+" "+l.B.Node]; capacity > 0 {
+			capacity := c.capacity[l.A.Node+" "+l.B.Node]
+			if capacity > 0 {
 				f.Loads[l.A], f.Loads[l.B] = Load{0, capacity}, Load{0, capacity}
 			}
 		}
@@ -100,7 +101,8 @@ func TestALoadThatHoversAtTheThresholdMovesOnce(t *testing.T) {
 
 func TestABurstMovesNothingAndRepeatedOnesAreHeldEverLonger(t *testing.T) {
 	net := newCampus(t, narrow)
-	if net.run(1, map[Pair]float64{s4s2: 500}); net.run(5, nil) != "" || net.changes > 0 {
+	net.run(1, map[Pair]float64{s4s2: 500})
+	if net.run(5, nil) != "" || net.changes > 0 {
 		t.Errorf("a burst made %d changes", net.changes)
 	}
 	for range 50 {
@@ -116,10 +118,12 @@ func TestAdoptedMovesStayWhileTheyAreNeeded(t *testing.T) {
 	first, second, offered := newCampus(t, narrow), newCampus(t, narrow), map[Pair]float64{s1s2: 60, s4s2: 30}
 	first.run(10, offered)
 	second.Adopt("s4", first.Moves(), second.now)
-	if got := second.run(60, offered); got != detour || second.changes > 0 {
+	got := second.run(60, offered)
+	if got != detour || second.changes > 0 {
 		t.Errorf("got %q after %d changes", got, second.changes)
 	}
-	if second.Adopt("s4", nil, second.now); second.Moves() != nil {
+	second.Adopt("s4", nil, second.now)
+	if second.Moves() != nil {
 		t.Errorf("still moved: %v", second.Moves())
 	}
 }

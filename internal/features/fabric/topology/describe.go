@@ -20,7 +20,7 @@ func (p Path) Describe(f label.Format) api.Path {
 	}
 }
 
-// CheckBox says why a name is not that of a box.
+// CheckBox returns an error unless name is a box's.
 func (m *Map) CheckBox(name string) error {
 	switch n, known := m.Node(name); {
 	case !known:
@@ -31,7 +31,8 @@ func (m *Map) CheckBox(name string) error {
 	return nil
 }
 
-// Describe returns the ways from a box that prefers a format to another.
+// Describe returns the paths of a pair of boxes, the first of which prefers the format
+// f.
 func (r *Router) Describe(pair api.Pair, f label.Format) (api.Paths, error) {
 	out := api.Paths{Paths: []api.Path{}, Detours: []api.Path{}, Pins: []api.Pin{}}
 	for _, name := range []string{pair.From, pair.To} {

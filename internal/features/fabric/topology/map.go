@@ -1,5 +1,9 @@
 // Package topology is the map of a fabric, and the paths that follow from it.
 //
+// A controller sends every box the same map. Paths depend on the map alone, so a box,
+// its controllers and `fabric plan` all compute the same paths. Nothing here does I/O
+// or reads a clock.
+//
 // A controller sends every box the same map. Paths are a function of the map
 // alone, so a box, its controllers and `fabric plan` all arrive at the same.
 // Nothing here does I/O or reads a clock.
@@ -13,9 +17,9 @@ import (
 // MaxPins is how many pins there may be from one box to another.
 const MaxPins = 64
 
-// Map is all that decides paths. Its JSON is what boxes are sent.
+// Map holds everything that decides paths. Boxes are sent it as JSON.
 type Map struct {
-	// Controller is the router ID of the route server that drew it.
+	// Controller is the router ID of the route server that built the map.
 	Controller netip.Addr `json:"controller,omitzero"`
 	Nodes      []Node     `json:"nodes"`
 	// Links are those that work.
@@ -39,8 +43,8 @@ type Node struct {
 	// Prefixes and Exits are those behind a box's edge ports.
 	Prefixes []netip.Prefix `json:"prefixes,omitempty"`
 	Exits    []netip.Addr   `json:"exits,omitempty"`
-	// Unheard marks a box that the controller knows only from its neighbors, so
-	// that what is behind it stays as other boxes remember it.
+	// Unheard marks a box that the controller knows only from its neighbors. Other boxes
+	// then keep the prefixes and exits that they last had for it.
 	Unheard bool `json:"unheard,omitzero"`
 }
 
@@ -81,7 +85,8 @@ type Move struct {
 
 // Node returns the node of that name.
 func (m *Map) Node(name string) (Node, bool) {
-	if i := slices.IndexFunc(m.Nodes, func(n Node) bool { return n.Name == name }); i >= 0 {
+	i := slices.IndexFunc(m.Nodes, func(n Node) bool { return n.Name == name })
+	if i >= 0 {
 		return m.Nodes[i], true
 	}
 	return Node{}, false

@@ -5,9 +5,9 @@ import (
 	"time"
 )
 
-// Merge returns the map that a box uses, from its controllers' in order of
-// address, or from its previous one if it has no others. It takes the first, with
-// every rule that any of them has, and reports whether their rules differ.
+// Merge returns the map that a box uses. maps are its controllers' maps, in order of
+// address. The result is the first map, with the rules of all of them. Without any map
+// it is the previous one. disagree reports whether the controllers' rules differ.
 func Merge(maps []Map, previous Map, now time.Time) (merged Map, disagree bool) {
 	if len(maps) == 0 {
 		maps = []Map{previous}
@@ -24,7 +24,7 @@ func Merge(maps []Map, previous Map, now time.Time) (merged Map, disagree bool) 
 	for _, m := range maps {
 		disagree = disagree || !slices.EqualFunc(m.Rules, maps[0].Rules, same)
 		for _, r := range m.Rules {
-			// The controller times its rules; an end is kept here for when it has gone.
+			// Controllers expire their rules. The box does too, in case they have gone.
 			if !r.Over(now) && !slices.ContainsFunc(merged.Rules, func(o Rule) bool { return o.Subject() == r.Subject() }) {
 				merged.Rules = append(merged.Rules, r)
 			}

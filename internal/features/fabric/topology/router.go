@@ -10,7 +10,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/features/fabric/label"
 )
 
-// Path is a way from one box to another.
+// Path leads from one box to another.
 type Path struct {
 	// Nodes has both boxes, and the relays between them.
 	Nodes []string
@@ -50,13 +50,13 @@ type Router struct {
 	outside map[string]graph.Closed
 	slices  map[string][]string // by node
 
-	// trees all start at one node.
+	// trees caches the shortest-path trees from treeRoot, by the links that they avoid.
 	trees    map[graph.Closed]*graph.Tree
 	treeRoot int
 }
 
-// NewRouter numbers the nodes in order of name. It leaves out the links that no
-// label could take, so any map is safe.
+// NewRouter numbers the nodes in order of name. It leaves out the links that no label
+// can address, so it accepts any map.
 func NewRouter(m Map) *Router {
 	m.Nodes = slices.SortedFunc(slices.Values(m.Nodes), func(a, b Node) int { return cmp.Compare(a.Name, b.Name) })
 	m.Paths = min(max(m.Paths, 1), label.MaxPaths)
@@ -129,7 +129,7 @@ func (r *Router) tree(from int, closed graph.Closed) *graph.Tree {
 	return r.trees[closed]
 }
 
-// search returns up to count paths that do without some links.
+// search returns up to count paths that avoid the given links.
 func (r *Router) search(from, to string, count int, without ...[]int) (paths []Path) {
 	a, knownA := r.index[from]
 	b, knownB := r.index[to]
@@ -139,7 +139,8 @@ func (r *Router) search(from, to string, count int, without ...[]int) (paths []P
 	var found []graph.Path
 	for _, closed := range r.regions(from, to) {
 		closed = closed.With(slices.Concat(without...)...)
-		if t := r.tree(a, closed); t.Reaches(b) {
+		t := r.tree(a, closed)
+		if t.Reaches(b) {
 			found = append(found, r.Graph.Cheapest(t.Path(b), count, closed)...)
 		}
 	}
@@ -161,7 +162,7 @@ func (r *Router) Path(p graph.Path) (path Path, ok bool) {
 	return path, err == nil && path.Format(label.Key) != label.TooLong
 }
 
-// Unlabelled is Path for a caller that has the label.
+// Unlabelled is Path without the label, for a caller that already has it.
 func (r *Router) Unlabelled(p graph.Path) Path {
 	path := Path{Cost: p.Cost}
 	for i, n := range p.Nodes {
@@ -169,7 +170,8 @@ func (r *Router) Unlabelled(p graph.Path) Path {
 		if i == len(p.Edges) {
 			break
 		}
-		if path.Links = append(path.Links, r.Links[p.Edges[i]]); i > 0 {
+		path.Links = append(path.Links, r.Links[p.Edges[i]])
+		if i > 0 {
 			path.Hops = append(path.Hops, r.Hop(n, p.Edges[i]))
 		}
 	}
@@ -191,8 +193,8 @@ func (r *Router) edgesAt(ends []End) (edges []int) {
 	return edges
 }
 
-// Avoiding returns the paths between two boxes that use neither a drained link
-// nor one of those named, whatever the map's moves.
+// Avoiding returns the paths between two boxes that use neither a drained link nor one
+// of the given links. It ignores the map's moves.
 func (r *Router) Avoiding(from, to string, links []End) []Path {
 	return r.search(from, to, r.Paths, r.Drained, r.edgesAt(links))
 }
@@ -200,9 +202,11 @@ func (r *Router) Avoiding(from, to string, links []End) []Path {
 // Between returns the paths in use from one box to another.
 func (r *Router) Between(from, to string) []Path { return r.between(from, to, r.Paths, nil) }
 
-// between takes a congested link rather than none, and then a drained one.
+// between finds paths around failed links. If there is no other path it uses congested
+// links, and as a last resort drained ones.
 func (r *Router) between(from, to string, count int, failed []int) (paths []Path) {
-	if i := slices.IndexFunc(r.Moves, func(m Move) bool { return m.From == from && m.To == to }); i >= 0 {
+	i := slices.IndexFunc(r.Moves, func(m Move) bool { return m.From == from && m.To == to })
+	if i >= 0 {
 		paths = r.search(from, to, count, failed, r.Drained, r.edgesAt(r.Moves[i].Avoid))
 	}
 	if paths == nil {
@@ -227,7 +231,8 @@ func (r *Router) Along(nodes []string) (Path, error) {
 		case !end && r.Nodes[n].Box:
 			return Path{}, fmt.Errorf("%s is a box, and only relays pass frames on", name)
 		}
-		if p.Nodes = append(p.Nodes, n); i == 0 {
+		p.Nodes = append(p.Nodes, n)
+		if i == 0 {
 			continue
 		}
 		edges := slices.DeleteFunc(r.Graph.Edges(n), func(e int) bool { return !r.Links[e].Joins(nodes[i-1], name) })
@@ -251,7 +256,7 @@ func (r *Router) Along(nodes []string) (Path, error) {
 	return path, nil
 }
 
-// Pinned is Along for a pin that is in force, which gives way to a drain.
+// Pinned is Along for a pin that is in force. It fails if the path has a drained link.
 func (r *Router) Pinned(pin Rule) (Path, error) {
 	path, err := r.Along(pin.Nodes)
 	for _, rule := range r.Rules {

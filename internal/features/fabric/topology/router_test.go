@@ -60,7 +60,8 @@ func TestPathsOfTheCampus(t *testing.T) {
 	} {
 		m := campus(t)
 		m.Paths, m.Rules, m.Moves, m.Slices = c.with.Paths, c.with.Rules, c.with.Moves, c.with.Slices
-		if got := names(topology.NewRouter(m).Between(c.from, c.to)); got != c.want {
+		got := names(topology.NewRouter(m).Between(c.from, c.to))
+		if got != c.want {
 			t.Errorf("%+v: got %q", c, got)
 		}
 	}

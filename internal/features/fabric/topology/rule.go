@@ -65,7 +65,7 @@ func (r Rule) Joins(from, to string) bool {
 	return r.Kind == Pin && len(r.Nodes) > 1 && r.Nodes[0] == from && r.Nodes[len(r.Nodes)-1] == to && r.Check() == nil
 }
 
-// Check says what is wrong with a rule, whatever the map.
+// Check returns an error for a rule that is invalid on any map.
 func (r Rule) Check() error {
 	for i, name := range r.Nodes {
 		if slices.Contains(r.Nodes[:i], name) {

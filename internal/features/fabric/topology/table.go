@@ -8,11 +8,11 @@ import (
 // Table is one box's routes to the others, by name.
 type Table map[string]Route
 
-// Route is the ways to one box. It has no paths if the box cannot be reached.
+// Route holds the paths to one box. It has none if the box cannot be reached.
 type Route struct {
 	Paths []Path
-	// Detours has a path around each link and relay of Paths that has a way
-	// around it, cheapest first.
+	// Detours are precomputed backup paths, the cheapest first: one around each link and
+	// relay of the first path, where one exists.
 	Detours []Path
 	// Pins are in the order of matching: the most specific first.
 	Pins []PinnedPath
@@ -35,7 +35,7 @@ func (r *Router) Table(from string) Table {
 	return t
 }
 
-// Route returns the ways from one box to another.
+// Route returns the paths, detours and pins from one box to another.
 func (r *Router) Route(from, to string) Route {
 	route := Route{Paths: r.Between(from, to)}
 	route.Detours = r.detours(from, to, route.Paths)
@@ -52,8 +52,8 @@ func (r *Router) Route(from, to string) Route {
 	return route
 }
 
-// detours needs to look at the first path alone: a failure that spares it
-// leaves a path.
+// detours only needs to protect the first path. If a failure spares that path, the box
+// still has a path.
 func (r *Router) detours(from, to string, paths []Path) (detours []Path) {
 	if len(paths) == 0 {
 		return nil
@@ -66,7 +66,8 @@ func (r *Router) detours(from, to string, paths []Path) (detours []Path) {
 		}
 	}
 	for i, entry := range paths[0].Entries() {
-		if around([]int{r.edges[entry]}); i > 0 {
+		around([]int{r.edges[entry]})
+		if i > 0 {
 			around(r.Graph.Edges(r.index[entry.Node]))
 		}
 	}
@@ -74,9 +75,9 @@ func (r *Router) detours(from, to string, paths []Path) (detours []Path) {
 	return detours
 }
 
-// Surviving returns what is left of the table on these links, with a detour
-// wherever every path is broken. It searches nothing, so it is quick on any map.
-// It also reports whether anything broke.
+// Surviving is fast reroute. It returns the paths that use only the given links, with
+// a detour wherever every path is broken, and reports whether any path broke. It does
+// no search, so it is quick on any map.
 func (t Table) Surviving(links []Link) (left Table, broke bool) {
 	works := make(map[[2]End]bool, len(links))
 	for _, l := range links {
@@ -94,7 +95,8 @@ func (t Table) Surviving(links []Link) (left Table, broke bool) {
 		}
 		broke = broke || len(now.Paths) < len(was.Paths) || len(now.Pins) < len(was.Pins)
 		if len(now.Paths) == 0 {
-			if i := slices.IndexFunc(was.Detours, func(p Path) bool { return !broken(p) }); i >= 0 {
+			i := slices.IndexFunc(was.Detours, func(p Path) bool { return !broken(p) })
+			if i >= 0 {
 				now.Paths = was.Detours[i : i+1]
 			}
 		}

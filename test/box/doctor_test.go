@@ -76,7 +76,8 @@ func TestDoctorForetellsStatusAndItsCommandsMend(t *testing.T) {
 	}
 
 	// What nobody can mend with one command.
-	box.IP("rule add priority 100 iif edge table 7", "link add beside link far up type macvlan", "address add 198.51.100.9/24 dev beside")
-	waitWarning(c.Lab, d, "the routing rule of priority 100 comes before the box's", true)
+	box.NFT(`add table ip t; add chain ip t c { type filter hook forward priority 0; }; add rule ip t c iifname "asnfwd-rx" accept`)
+	box.IP("rule add priority 100 iif edge to 192.0.2.0/24 prohibit", "link add beside link far up type macvlan", "address add 198.51.100.9/24 dev beside")
+	waitWarning(c.Lab, d, "the routing rule of priority 100 needs packets to cross the kernel once", true)
 	waitWarning(c.Lab, d, "hosts that send to it bypass the box", true)
 }

@@ -8,8 +8,9 @@ import (
 )
 
 const (
-	addForwardRule    = `nft 'add table inet theirs; add chain inet theirs transit { type filter hook forward priority 0; }; add rule inet theirs transit udp dport 23 drop'`
-	deleteForwardRule = "nft delete table inet theirs"
+	addForwardRule = `nft 'add table inet theirs; add chain inet theirs transit { type filter hook forward priority 0; }; add rule inet theirs transit udp dport 23 drop'`
+	// Deleting the chain itself would make the kernel drop what waits in any NFQUEUE queue.
+	deleteForwardRule = "nft flush chain inet theirs transit"
 )
 
 func TestAForwardRuleApplies(t *testing.T) {

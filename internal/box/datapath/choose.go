@@ -158,6 +158,15 @@ func (d *Datapath) followMachine(c kernel.Change) {
 	}
 	before := d.choices()
 	d.machine, machine.KernelPath = machine, d.kernelPath
+	// Netfilter is ready for one pass before the ports' packets come to it.
+	if d.slow.icmp != 0 {
+		if err := d.setOnePass(); err != nil {
+			d.note(installing, err)
+		}
+	}
+	if d.fast == nil {
+		return
+	}
 	if c.Filters {
 		d.fast.plan.RetryTC()
 	}

@@ -48,6 +48,8 @@ type Datapath struct {
 	epoch atomic.Uint32
 
 	survives atomic.Bool
+	// complete is set once the feeds are.
+	complete atomic.Bool
 
 	// mu guards the rest.
 	mu      sync.Mutex
@@ -181,6 +183,7 @@ func (d *Datapath) admit(f *family, c fib.Changes) {
 // Synced says that the feeds are complete. Until then a table that was adopted
 // keeps forwarding untouched; now the differences are written to it.
 func (d *Datapath) Synced() {
+	d.complete.Store(true)
 	var err error
 	if d.fast != nil {
 		err = d.fast.program.Synced()

@@ -15,7 +15,7 @@ func Running() bool {
 	return err == nil
 }
 
-// sendOwn sends an ICMP error of this machine's to the edge as its own packet, and
+// sendOwn sends an ICMP error of this machine's as its own packet, and
 // reports whether it went. A packet whose TTL ends here starts no tracked flow, so
 // on the forward hook the error about it would be invalid.
 func (w *worker) sendOwn(packet []byte, via netip.Addr) bool {

@@ -93,21 +93,19 @@ func (d *Datapath) follow() {
 	d.running.Go(func() {
 		state.serve(ctx, upkeep, func(c kernel.Change, due bool) { d.locked(func() { d.followState(c, due) }) })
 	})
-	if d.fast != nil {
-		// Nothing announces a tcx program, legacy iptables, or a change to a veth's
-		// peer, so the machine is also surveyed whenever upkeep is due.
-		d.running.Go(func() {
-			filters.serve(ctx, upkeep, func(c kernel.Change, due bool) {
-				if c.Filters || due {
-					d.followMachine(c)
-				}
-			})
+	// Nothing announces a tcx program, legacy iptables, or a change to a veth's
+	// peer, so the machine is also surveyed whenever upkeep is due.
+	d.running.Go(func() {
+		filters.serve(ctx, upkeep, func(c kernel.Change, due bool) {
+			if c.Filters || due {
+				d.followMachine(c)
+			}
 		})
-		// On a kernel without nftables there is nothing to hear.
-		if watcher, err := kernel.NewNFTablesWatcher(); err == nil {
-			context.AfterFunc(ctx, func() { _ = watcher.Close() })
-			d.running.Go(func() { d.watch(ctx, watcher, filters) })
-		}
+	})
+	// On a kernel without nftables there is nothing to hear.
+	if watcher, err := kernel.NewNFTablesWatcher(); err == nil {
+		context.AfterFunc(ctx, func() { _ = watcher.Close() })
+		d.running.Go(func() { d.watch(ctx, watcher, filters) })
 	}
 	for _, f := range d.families {
 		routes := newBacklog()
@@ -192,7 +190,8 @@ func (d *Datapath) followLinks() error {
 			riders = append(riders, p.MAC)
 		}
 	}
-	err = cmp.Or(kernel.Install(d.policies(true)...), d.passed.SetLinks(slices.Collect(maps.Keys(v.byIndex)), riders, v.localAddresses()))
+	d.slow.locatorLanes.Reinstall()
+	err = cmp.Or(d.setOnePass(), kernel.Install(d.policies(true)...), d.passed.SetLinks(slices.Collect(maps.Keys(v.byIndex)), riders, v.localAddresses()))
 	if d.fast != nil {
 		err = cmp.Or(err, d.fast.follow(v, d.machine, d.promises()))
 	}

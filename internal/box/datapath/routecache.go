@@ -29,11 +29,17 @@ type way struct {
 	epoch   uint32
 	// mark holds the kernel to a route like this one.
 	mark uint32
+	// lane is the mark of worker.LocatorMark, or 0 until that is asked.
+	lane uint32
 	mtu  uint16
+	// specific is set unless the route is a default.
+	specific bool
 	// side is Core if any next hop is on a core port, and mixed is then set
 	// unless all are.
 	side  translate.Side
 	mixed bool
+	// discard is set, with side Nowhere, for a blackhole, unreachable or prohibit route.
+	discard bool
 	// ports has the portBit of each next hop.
 	ports uint64
 }
@@ -73,8 +79,10 @@ func (c *routeCache) lookup(a netip.Addr) *way {
 	if known && (w.side != translate.Nowhere || c.flooded()) {
 		return w
 	}
-	if *w = (way{}); !c.discarded(a) {
-		if *w = c.view.wayOf(a, c.router.Route(a)); w.side == translate.Nowhere {
+	*w = way{discard: true}
+	if !c.discarded(a) {
+		*w = c.view.wayOf(a, c.router.Route(a))
+		if w.side == translate.Nowhere {
 			c.fruitless++
 		}
 	}
@@ -116,6 +124,7 @@ func (v *view) wayOf(a netip.Addr, r kernel.Route) (w way) {
 		}
 	}
 	w.mtu, w.mixed, w.ports = uint16(mtu), !v.leadsToCore(r), v.portBits(r.Hops)
+	w.specific, w.discard = r.Bits > 0 || r.Discard, r.Discard
 	switch {
 	case !r.Main || r.Bits == 0 || !v.inRange(a):
 	case r.Bits == a.BitLen():

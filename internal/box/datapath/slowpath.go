@@ -6,11 +6,13 @@ import (
 	"runtime"
 	"strconv"
 	"sync"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 	"golang.org/x/time/rate"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
+	"github.com/asnfwd/asnfwd/internal/box/onepass"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
 	"github.com/asnfwd/asnfwd/internal/box/tun"
 )
@@ -46,6 +48,14 @@ type slowPath struct {
 	workers []*worker
 	// serving waits for the workers of queues, and servingLock for that of lock.
 	serving, servingLock sync.WaitGroup
+	// path gives packets one pass through netfilter. onePass is set while it does, and
+	// isOnePass says the same to the workers. queued counts its packets by port.
+	path         *onepass.Path
+	onePass      *kernel.OnePass
+	isOnePass    atomic.Bool
+	locatorLanes onepass.Lanes
+	queued       []atomic.Uint64
+
 	// What the workers that have ended counted.
 	pastTaken []uint64
 	past      [families][numCounters]uint64
@@ -92,6 +102,16 @@ func (s *slowPath) start(d *Datapath, count int) (err error) {
 		return err
 	}
 	limits := [families]*rate.Limiter{rate.NewLimiter(icmpPerSecond, icmpBurst), rate.NewLimiter(icmpPerSecond, icmpBurst)}
+	if s.path == nil {
+		s.queued = make([]atomic.Uint64, count)
+		s.path = onepass.New(func() (onepass.Worker, error) {
+			w, err := newWorker(d, fromKernel, s.returnTx, limits)
+			if err == nil {
+				s.workers = append(s.workers, w)
+			}
+			return w, err
+		})
+	}
 	serve := func(name string, port int, group *sync.WaitGroup, queues ...*tun.Queue) (int, error) {
 		for _, q := range queues {
 			w, err := newWorker(d, port, s.returnTx, limits)
@@ -100,7 +120,7 @@ func (s *slowPath) start(d *Datapath, count int) (err error) {
 			}
 			s.workers = append(s.workers, w)
 			group.Go(func() {
-				defer w.close()
+				defer w.Close()
 				if err := q.Serve(w); err != nil {
 					d.options.Log.Warn("a TUN link of the box was taken away", "link", name, "error", err)
 				}
@@ -134,6 +154,9 @@ func (s *slowPath) start(d *Datapath, count int) (err error) {
 
 // finish removes the ports' TUN links, and forwards what was waiting in them.
 func (s *slowPath) finish() {
+	if s.path != nil {
+		s.path.Stop()
+	}
 	// Deleting a link takes the kernel a while; those waits can overlap.
 	var closing sync.WaitGroup
 	for _, q := range s.queues {
@@ -151,6 +174,9 @@ func (s *slowPath) stop() {
 	}
 	s.servingLock.Wait()
 	s.past, s.pastTaken = s.counters(), s.taken()
+	for i := range s.queued {
+		s.queued[i].Store(0)
+	}
 	s.icmp, s.lock, s.queues, s.workers = 0, nil, nil, nil
 }
 
@@ -170,6 +196,9 @@ func (s *slowPath) counters() [families][numCounters]uint64 {
 func (s *slowPath) taken() []uint64 {
 	totals := make([]uint64, len(s.tuns))
 	copy(totals, s.pastTaken)
+	for i := range totals {
+		totals[i] += s.queued[i].Load()
+	}
 	for _, w := range s.workers {
 		if w.port != fromKernel {
 			totals[w.port] += w.taken.Load()

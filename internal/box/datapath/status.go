@@ -47,9 +47,9 @@ func (d *Datapath) Status() Status {
 			delete(s.Counters6, name)
 		}
 	}
-	var overflow uint64
+	overflow := d.slow.path.Overflow()
 	for _, l := range links {
-		if slices.Contains(d.slow.tuns, l.Index) || l.Name == kernel.CutterTx {
+		if slices.Contains(d.slow.tuns, l.Index) || l.Name == kernel.CutterTx || d.slow.path.Owns(l.Index) {
 			overflow += l.Dropped
 		}
 	}

@@ -29,7 +29,7 @@ type train struct {
 	volume flat.Volume
 }
 
-func (t *train) add(table *flat.Table, r *translate.Result) {
+func (t *train) add(table *flat.Table, r *translate.Result, packets int) {
 	if r.Target == 0 {
 		return
 	}
@@ -37,7 +37,7 @@ func (t *train) add(table *flat.Table, r *translate.Result) {
 		t.book()
 		t.table, t.target, t.exit = table, r.Target, r.Exit
 	}
-	t.volume.Add(flat.Volume{Packets: 1, Bytes: uint64(r.Length)})
+	t.volume.Add(flat.Volume{Packets: uint64(packets), Bytes: uint64(r.Length)})
 }
 
 func (t *train) book() {

@@ -53,7 +53,7 @@ func newWorker(d *Datapath, port, returnTx int, limits [families]*rate.Limiter) 
 	}
 	w := &worker{d: d, port: port, family: d.families[ipv4], limits: limits, scratch: make([]byte, tun.Headroom+tun.MaxPacket)}
 	w.router, w.families = router, d.families
-	w.writer, err = tun.NewWriter(returnTx, kernel.ReturnMAC, kernel.ReturnSource(port), func(n int) { w.counters[w.family.index][dropSendFailed].Add(uint64(n)) })
+	w.writer, err = tun.NewWriter(returnTx, kernel.ReturnMAC, kernel.ReturnSource(port), w.Lost)
 	if err != nil {
 		router.Close()
 		return nil, err
@@ -62,13 +62,23 @@ func newWorker(d *Datapath, port, returnTx int, limits [families]*rate.Limiter) 
 	return w, nil
 }
 
-func (w *worker) close() {
+// Close is part of onepass.Worker.
+func (w *worker) Close() {
 	_ = w.writer.Close()
 	w.sender.Close()
 	w.router.Close()
+	w.writer, w.scratch, w.ways = nil, nil, nil // Only its counters are still read.
 }
 
-func (w *worker) count(c translate.Counter) { w.counters[w.family.index][c].Add(1) }
+func (w *worker) count(c translate.Counter) { w.Count(c, 1) }
+
+// Count is part of onepass.Worker.
+func (w *worker) Count(c translate.Counter, packets int) {
+	w.counters[w.family.index][c].Add(uint64(packets))
+}
+
+// Lost is part of onepass.Worker.
+func (w *worker) Lost(packets int) { w.Count(dropSendFailed, packets) }
 
 // Malformed is part of tun.Handler.
 func (w *worker) Malformed() { w.count(translate.DropMalformed) }
@@ -79,9 +89,8 @@ func (w *worker) Flush() {
 	w.writer.Flush()
 }
 
-// Packet is part of tun.Handler.
-func (w *worker) Packet(buf []byte) {
-	w.taken.Add(1)
+// Begin is part of onepass.Worker.
+func (w *worker) Begin(packet []byte) *translate.Box {
 	// The epoch is read first: it is raised after a new view is stored.
 	w.epoch = w.d.epoch.Load()
 	if v := w.d.view.Load(); v != w.view {
@@ -91,17 +100,25 @@ func (w *worker) Packet(buf []byte) {
 			w.boxes[i] = b
 		}
 	}
-	packet := buf[tun.Headroom:]
-	if w.family = w.families[ipv4]; tun.IsIPv6(packet) {
+	w.family = w.families[ipv4]
+	if tun.IsIPv6(packet) {
 		if !w.view.hasIPv6() {
-			return // by a rule of an earlier process, which is about to go
+			return nil
 		}
 		w.family = w.families[ipv6]
 	}
+	return &w.boxes[w.family.index]
+}
+
+// Packet is part of tun.Handler.
+func (w *worker) Packet(buf []byte) {
+	w.taken.Add(1)
+	packet := buf[tun.Headroom:]
 	switch {
+	case w.Begin(packet) == nil: // It came by a rule of an earlier process, which is about to go.
 	case w.port == fromKernel:
 		w.originate(buf)
-	case !w.sourceAllowed(packet):
+	case !w.sourceAllowed(w.port, packet):
 		w.count(dropReversePath)
 	default:
 		// The kernel took one off on the way here, and will again on the way out.
@@ -110,24 +127,33 @@ func (w *worker) Packet(buf []byte) {
 	}
 }
 
-// sourceAllowed is strict rp_filter for an edge port, by the box's table as
-// well as the kernel's. Sources on a core port are not checked: the way back
-// to them is a locator's, which may be any core port. IPv6 has no such
-// setting.
-func (w *worker) sourceAllowed(packet []byte) bool {
-	p := &w.view.ports[w.port]
-	if !p.StrictSource || p.Side != translate.Edge || w.family.index == ipv6 {
+// sourceAllowed is rp_filter, by the box's table as well as the kernel's routes.
+// IPv6 has no such setting. On a core port it refuses only a source whose route is
+// a discard: the way back to the others is a locator's, which may be any core port.
+func (w *worker) sourceAllowed(slot int, packet []byte) bool {
+	p := &w.view.ports[slot]
+	if !p.StrictSource && !p.LooseSource || w.family.index == ipv6 {
 		return true
 	}
 	source, _ := tun.Addresses(packet)
-	target, lanes := w.family.table.Lookup(source), *w.d.lanes.Load()
-	back := lanes[target.Exit.Address].ports | lanes[target.Backup.Address].ports
-	if target.Set != nil {
-		for _, member := range target.Set.Local {
-			back |= lanes[member.Address].ports
+	target := w.family.table.Lookup(source)
+	switch {
+	case target.Discard && !target.Native:
+		return false
+	case p.StrictSource && p.Side == translate.Edge:
+		lanes := *w.d.lanes.Load()
+		back := lanes[target.Exit.Address].ports | lanes[target.Backup.Address].ports
+		if target.Set != nil {
+			for _, member := range target.Set.Local {
+				back |= lanes[member.Address].ports
+			}
 		}
+		return back&portBit(p.Slot) != 0 || w.lookup(source).ports&portBit(p.Slot) != 0
+	case !target.Native && (target.Exit.Address.IsValid() || target.Exit.Locator.IsValid() || target.OriginLocator.IsValid() || target.Set != nil):
+		return true
 	}
-	return back&portBit(p.Slot) != 0 || w.lookup(source).ports&portBit(p.Slot) != 0
+	way := w.lookup(source)
+	return !way.discard && (way.side != translate.Nowhere || p.Side == translate.Core || !w.d.complete.Load())
 }
 
 func (w *worker) forward(buf []byte, from translate.Side) {
@@ -145,7 +171,7 @@ func (w *worker) forward(buf []byte, from translate.Side) {
 		if way.side == translate.Nowhere {
 			w.count(translate.DropNoRoute) // and the kernel tells the source
 		}
-		if from != translate.Other || way.side != translate.Edge || !w.sendOwn(r.Packet, destination) {
+		if !w.isOwn(from, way.side) || !w.sendOwn(r.Packet, destination) {
 			w.writer.Write(r.Packet, way.mark)
 		}
 	case translate.ToExit:
@@ -162,19 +188,31 @@ func (w *worker) forward(buf []byte, from translate.Side) {
 			return
 		case r.Verdict == translate.Split:
 			box.Fragments(&r, w.scratch, func(piece []byte) { w.writer.Write(piece, way.mark) })
-		default:
+		case !w.isOwn(from, way.side) || !w.sendOwn(r.Packet, r.Via):
 			w.writer.Write(r.Packet, way.mark)
 		}
 	case translate.Reject:
-		w.reject(&r)
+		w.Reject(&r)
 	}
-	for c := range r.Counters.All() {
-		w.count(c)
-	}
-	w.train.add(w.family.table, &r)
+	w.Record(&r, 1)
 }
 
-func (w *worker) reject(r *translate.Result) {
+// isOwn reports whether a packet is to leave as the machine's own. With one pass,
+// the operator's forward chain has no rule that would accept it from asnfwd-rx.
+func (w *worker) isOwn(from, to translate.Side) bool {
+	return from == translate.Other && (to == translate.Edge || w.d.slow.isOnePass.Load())
+}
+
+// Record is part of onepass.Worker.
+func (w *worker) Record(r *translate.Result, packets int) {
+	for c := range r.Counters.All() {
+		w.Count(c, packets)
+	}
+	w.train.add(w.family.table, r, packets)
+}
+
+// Reject is part of onepass.Worker.
+func (w *worker) Reject(r *translate.Result) {
 	// The source is a stand-in until originate knows the way out.
 	answer := r.ICMP(w.scratch[tun.Headroom:], w.family.locators.Addr())
 	switch {

@@ -41,8 +41,8 @@ type Link struct {
 	Addresses6 []netip.Prefix
 	// ProxyARP is proxy_arp, set for the link or for all.
 	ProxyARP bool
-	// StrictSource is rp_filter=1, set for the link or for all.
-	StrictSource bool
+	// StrictSource is rp_filter=1 and LooseSource rp_filter=2, set for the link or for all.
+	StrictSource, LooseSource bool
 	// Program is the ID of its XDP program, or 0.
 	Program uint32
 	// Dropped counts the packets that the link could not send.
@@ -71,6 +71,7 @@ func Links() ([]Link, error) {
 		byIndex[link.Index] = link
 		link.Forwarding = settings[link.Index].forwarding != 0
 		link.StrictSource = max(settings[link.Index].rpFilter, settings[netconfAll].rpFilter) == 1
+		link.LooseSource = max(settings[link.Index].rpFilter, settings[netconfAll].rpFilter) > 1
 		link.ProxyARP = max(settings[link.Index].proxyARP, settings[netconfAll].proxyARP) != 0
 	}
 	for _, a := range addresses {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"maps"
 	"net/netip"
 	"slices"
 
@@ -67,6 +68,8 @@ type Policy struct {
 	ICMP int
 	// Lanes holds, by number, the next hops toward exits behind edge ports.
 	Lanes map[int][]Hop
+	// OnePass is set while package onepass marks the ports' packets.
+	OnePass *OnePass
 }
 
 // PolicyPort pairs a port with its TUN link.
@@ -96,6 +99,16 @@ func (p PolicyPort) names() []string {
 	return names
 }
 
+// links returns those of the port and its riders that are enabled.
+func (p PolicyPort) links() (hops []Hop) {
+	for _, link := range append([]PolicyPort{p}, p.Riders...) {
+		if link.Index != 0 {
+			hops = append(hops, Hop{Link: link.Index})
+		}
+	}
+	return hops
+}
+
 func (p Policy) family() family { return familyOf(p.Locators.Addr()) }
 
 // Install makes our rules and routes those of the policies, touching only what
@@ -121,6 +134,10 @@ func (p Policy) install() error {
 	present, err := ownRoutes(p.family())
 	if err != nil {
 		return fmt.Errorf("listing our routes: %w", err)
+	}
+	if p.OnePass != nil {
+		installed = slices.DeleteFunc(installed, func(r netlink.Rule) bool { return r.Table >= tableLocatorLanes })
+		maps.DeleteFunc(present, func(key routeKey, _ []Hop) bool { return key.table >= tableLocatorLanes })
 	}
 	var first error
 	note := func(err error, doing string, what any) {
@@ -167,7 +184,8 @@ func (p Policy) install() error {
 func CloseWayIn(guarded bool) error {
 	installed, err := ownRules(inet, inet6)
 	for _, r := range slices.Backward(installed) {
-		if r.Priority == priorityPort || r.Priority == priorityGuard && !guarded {
+		isWayIn := r.Priority == priorityPort || r.Priority == priorityGuard || r.Priority > priorityEnd
+		if isGuard := r.Dst != nil; isWayIn && (!isGuard || !guarded) {
 			err = errors.Join(err, netlink.RuleDel(&r))
 		}
 	}
@@ -180,13 +198,17 @@ func CloseWayIn(guarded bool) error {
 func (p Policy) rules() []*netlink.Rule {
 	var rules, guards []*netlink.Rule
 	f := p.family()
+	portsAt, guardsAt := priorityPort, priorityGuard
+	if p.OnePass != nil {
+		portsAt, guardsAt = priorityLate, priorityLate
+	}
 	for _, port := range p.Ports {
 		for _, name := range port.names() {
 			// The machine's own rule for the local table may come after ours, as
 			// it does beside VRFs, or be moved there at any time.
 			rules = append(rules, f.newRule(priorityLabel, name, unix.RT_TABLE_LOCAL))
 			// Reached only while no process holds the port's TUN link.
-			r := f.newRule(priorityGuard, name, 0)
+			r := f.newRule(guardsAt, name, 0)
 			r.Dst, r.Type = ipNet(p.Locators), unix.FR_ACT_BLACKHOLE
 			guards = append(guards, r)
 		}
@@ -205,17 +227,21 @@ func (p Policy) rules() []*netlink.Rule {
 	}
 	add(priorityEnd, "", 0).Type = unix.FR_ACT_NOP
 	// Everything unmarked jumps over the lanes, of which there may be hundreds.
-	r := add(prioritySkip, ReturnRx, 0)
+	r := add(prioritySkip, "", 0)
 	r.Invert, r.Mark, r.Mask, r.Goto = true, markBase, new(uint32(markMask)), priorityEnd
-	r = add(priorityLocator, ReturnRx, unix.RT_TABLE_MAIN)
+	r = add(priorityLocator, "", unix.RT_TABLE_MAIN)
 	r.Mark, r.SuppressPrefixlen = MarkHostRoute, p.Locators.Addr().BitLen()-1
-	r = add(priorityLocator, ReturnRx, unix.RT_TABLE_MAIN)
+	r = add(priorityLocator, "", unix.RT_TABLE_MAIN)
 	r.Mark, r.SuppressPrefixlen = MarkNoDefault, 0
 	for lane := range p.Lanes {
 		rules = append(rules, f.laneRule(lane))
 	}
-	r = add(priorityDiscard, ReturnRx, 0)
+	r = add(priorityDiscard, "", 0)
 	r.Mark, r.Mask, r.Type = markBase, new(uint32(markMask)), unix.FR_ACT_BLACKHOLE
+
+	if p.OnePass != nil {
+		rules = append(rules, p.onePassRules()...)
+	}
 
 	// The kernel itself answers a packet whose TTL runs out here, or that a
 	// port cannot take. Its answer may quote a translated packet, or be for a
@@ -237,7 +263,7 @@ func (p Policy) rules() []*netlink.Rule {
 			add(prioritySource, port.TUNName, tablePorts+2*i+1)
 		}
 		for _, name := range port.names() {
-			add(priorityPort, name, tablePorts+2*i)
+			add(portsAt, name, tablePorts+2*i)
 		}
 	}
 	return append(rules, guards...)
@@ -250,7 +276,7 @@ func (f family) newRule(priority int, from string, table int) *netlink.Rule {
 }
 
 func (f family) laneRule(lane int) *netlink.Rule {
-	r := f.newRule(priorityExit, ReturnRx, tableLanes+lane)
+	r := f.newRule(priorityExit, "", tableLanes+lane)
 	r.Mark = LaneMark(lane)
 	return r
 }
@@ -259,12 +285,16 @@ func (f family) laneRule(lane int) *netlink.Rule {
 // rest.
 func SetLane(exit netip.Addr, lane int, hops []Hop) error {
 	f := familyOf(exit)
-	err := netlink.RouteReplace(f.defaultOf(tableLanes + lane).route(hops))
+	return setRouteAndRule(f.defaultOf(tableLanes+lane).route(hops), f.laneRule(lane))
+}
+
+func setRouteAndRule(route *netlink.Route, rule *netlink.Rule) error {
+	err := netlink.RouteReplace(route)
 	if err == nil {
-		err = netlink.RuleAdd(f.laneRule(lane))
+		err = netlink.RuleAdd(rule)
 	}
 	if err != nil && !errors.Is(err, unix.EEXIST) {
-		return fmt.Errorf("setting the route and rule of table %d: %w", tableLanes+lane, err)
+		return fmt.Errorf("setting the route and rule of table %d: %w", route.Table, err)
 	}
 	return nil
 }
@@ -307,6 +337,8 @@ func ownRules(families ...family) (rules []netlink.Rule, _ error) {
 		rules = append(rules, some...)
 	}
 	return slices.DeleteFunc(rules, func(r netlink.Rule) bool {
-		return r.Protocol != ownProtocol || r.Priority < priorityLabel || r.Priority > priorityEnd
+		usual := r.Priority >= priorityLabel && r.Priority <= priorityEnd
+		ofOnePass := r.Priority == priorityReversePath || r.Priority == priorityLate || r.Goto == priorityLabel
+		return r.Protocol != ownProtocol || !usual && !ofOnePass
 	}), nil
 }

@@ -33,11 +33,12 @@ func (p Policy) routes() map[routeKey][]Hop {
 				routes[routeKey{in, subnet}] = []Hop{{Link: port.TUN}}
 			}
 		}
-		for _, link := range append([]PolicyPort{port}, port.Riders...) {
-			if link.Index != 0 && p.family() == inet {
-				routes[back] = append(routes[back], Hop{Link: link.Index})
-			}
+		if links := port.links(); len(links) > 0 && p.family() == inet {
+			routes[back] = links
 		}
+	}
+	if p.checksReversePath() {
+		p.addReversePaths(routes)
 	}
 	for lane, hops := range p.Lanes {
 		routes[defaultOf(tableLanes+lane)] = hops

@@ -66,6 +66,11 @@ func ReadAttachment(index int) (Attachment, error) {
 	return a, nil
 }
 
+// Shared reports whether the link's ingress also runs somebody else's filter or program.
+func (a Attachment) Shared() bool {
+	return a.theirs > 0 || a.tcx != nil && slices.ContainsFunc(a.tcx.programs, func(id uint32) bool { return id != a.Program })
+}
+
 func isOwnProgram(id uint32) bool {
 	_, known := ownPrograms.Load(id)
 	if known {

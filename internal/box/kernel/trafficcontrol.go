@@ -217,3 +217,5 @@ func controlOf(action string, settings []byte) netlink.TcAct {
 	}
 	return netlink.TcAct(nl.DeserializeTcGen(parameters).Action)
 }
+
+func text(b []byte, kind uint16) string { return unix.ByteSliceToString(linux.Attribute(b, kind)) }

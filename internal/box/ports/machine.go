@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
+	"github.com/asnfwd/asnfwd/internal/box/transit"
 	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/linux"
 	"github.com/asnfwd/asnfwd/translate"
@@ -21,6 +22,10 @@ type Machine struct {
 	// KernelPath, unless empty, is the reason why every port must be on TUN
 	// whatever box.datapath says.
 	KernelPath string
+	// Transit is what the kernel's forwarding path does, and Rules are the operator's
+	// routing rules that may apply to transit traffic. Survey fills in both.
+	Transit transit.Setup
+	Rules   []kernel.Rule
 
 	// Survey fills in these two.
 	obstacles      []Obstacle
@@ -71,7 +76,7 @@ func (m *Machine) Examine(choices map[int]Choice) (f Findings) {
 	}
 	m.examineMTU(&f)
 	f = append(f, m.ExamineIPv6()...)
-	m.examineRules(&f, len(choices) > 0)
+	m.examineTransit(&f, len(choices) > 0)
 	if len(choices) > 0 {
 		m.examineObstacles(&f, choices)
 	}
@@ -189,32 +194,6 @@ func (m *Machine) examineMTU(f *Findings) {
 		Advise(fmt.Sprintf("raise it to %d throughout the core, or set box.clamp_mss for hosts that filter ICMP", needed))
 	if narrowest != "" {
 		small.Run("ip", "link", "set", "dev", narrowest, "mtu", fmt.Sprint(needed))
-	}
-}
-
-func (m *Machine) examineRules(f *Findings, fast bool) {
-	rules, err := kernel.OtherRules(m.hasIPv6())
-	if err != nil {
-		f.Add(Warning, "rules", "a routing rule might take packets before the box does (%v)", err)
-		return
-	}
-	rules = slices.DeleteFunc(rules, func(r kernel.Rule) bool { return r.From != "" && !m.isPort(r.From) })
-	for _, r := range rules {
-		// A narrow rule is most likely for the machine's own traffic.
-		level := Warning
-		if r.Narrow && r.From == "" {
-			level = Note
-		}
-		switch {
-		case r.Priority <= kernel.LastPriority:
-			f.Add(level, "rules", "%v comes before the box's, so the packets that it routes may bypass the box", r).
-				Advise(fmt.Sprintf("if it is not meant for transit traffic, give it `iif lo` or a priority above %d", kernel.LastPriority))
-		case fast || r.From != "":
-			f.Add(Note, "rules", "%v does not apply to all that the box forwards", r)
-		}
-	}
-	if len(rules) == 0 {
-		f.Add(Fine, "rules", "no other routing rule applies to transit traffic")
 	}
 }
 

@@ -33,6 +33,7 @@ var surveys = []func(*Machine) []Obstacle{
 
 // Survey looks for obstacles, and returns the machine.
 func (m *Machine) Survey() *Machine {
+	m.surveyTransit()
 	if m.box.Datapath == string(TUN) {
 		return m
 	}
@@ -82,7 +83,7 @@ func (m *Machine) examineObstacles(f *Findings, choices map[int]Choice) {
 		*f = append(*f, found)
 	}
 	if len(m.obstacles) == 0 && m.KernelPath == "" {
-		f.Add(Fine, "filters", "no firewall, strict rp_filter, tc filter or qdisc applies to transit traffic")
+		f.Add(Fine, "filters", "no firewall, NAT, IPsec policy, strict rp_filter, tc filter or qdisc applies to transit traffic")
 	}
 }
 

@@ -65,7 +65,7 @@ func newBatch() (*batch, error) {
 }
 
 func (b *batch) slot(i int) []byte {
-	return b.memory[i*slotSize:][: Headroom+MaxPacket : Headroom+MaxPacket]
+	return b.memory[i*slotSize:][: Headroom+ethernetLen+MaxPacket : Headroom+ethernetLen+MaxPacket]
 }
 
 // read tries to fill up to n slots, and returns their results. The descriptor

@@ -46,6 +46,7 @@ type Handler interface {
 type Queue struct {
 	file, bell *os.File
 	closed     atomic.Bool
+	link       linkHeader
 }
 
 // newQueue takes over fd, which must still be blocking so that package os does
@@ -79,6 +80,7 @@ func (q *Queue) Serve(h Handler) error {
 	// This takes the kernel a while, so the queue is let go of first.
 	defer b.close()
 	r := newReader(h, b)
+	r.link = q.link
 	var waitErr, readErr error
 	err = file.Control(func(fd uintptr) {
 		waitErr = bell.Read(func(bell uintptr) (done bool) {
@@ -133,6 +135,7 @@ func (q *Queue) Close() error {
 
 type reader struct {
 	handler Handler
+	link    linkHeader
 	*batch
 	// segment is one piece of an aggregate.
 	segment []byte
@@ -157,7 +160,7 @@ func (r *reader) readBurst(fd uintptr) (packets int, err error) {
 			// A packet may have come since a read before it failed.
 			packets, err = packets+1, nil
 			slot, size := r.slot(i), n-offloadLen
-			if size < 0 || size > MaxPacket || !r.deliver(decodeOffload(slot[Headroom-offloadLen:]), slot[:Headroom+size]) {
+			if size < 0 || size > MaxPacket+r.link.size || !r.deliver(r.link.strip(decodeOffload(slot[Headroom-offloadLen:]), slot[:Headroom+size])) {
 				r.handler.Malformed()
 			}
 		}

@@ -27,6 +27,8 @@ type Writer struct {
 	header [frameStart]byte
 	lost   func(packets int)
 
+	priority uint32
+
 	arena  []byte
 	frames []frame
 	last   run // of the last frame
@@ -68,6 +70,23 @@ func NewWriter(link int, peer, source net.HardwareAddr, lost func(packets int)) 
 		h.SetControllen(unix.CmsgLen(4))
 	}
 	return w, nil
+}
+
+// Redirect sets the destination address and the priority of the frames that follow.
+func (w *Writer) Redirect(peer [6]byte, priority uint32) {
+	if [6]byte(w.header[offloadLen:]) == peer && priority == w.priority {
+		return
+	}
+	// A priority is the socket's, and packets for two peers must not be joined.
+	w.Flush()
+	copy(w.header[offloadLen:], peer[:])
+	if priority != w.priority {
+		// This fails only without CAP_NET_ADMIN.
+		_ = w.socket.Control(func(fd int) error {
+			return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_PRIORITY, int(int32(priority)))
+		})
+		w.priority = priority
+	}
 }
 
 // Write copies a packet into the batch.

@@ -69,7 +69,10 @@ func (r ruleset) addTo(c *nftables.Conn, table *nftables.Table) {
 	add(hook("label_sent", nftables.ChainHookOutput, afterTracking), firstOfFlow(), setLabel(labelChecked))
 
 	// A packet that the kernel forwards by itself crosses the hooks only once.
-	taken := inTransit()
+	// So does one that has a secmark of the box's, which it gets before this hook.
+	taken := append(inTransit(), meta(expr.MetaKeySECMARK),
+		&expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: 4, Mask: binary.NativeEndian.AppendUint32(nil, kernel.AnyMarkMask), Xor: make([]byte, 4)},
+		&expr.Cmp{Op: expr.CmpOpNeq, Register: 1, Data: binary.NativeEndian.AppendUint32(nil, kernel.MarkByRules)})
 	if !r.ipv6 {
 		taken = append(family(unix.NFPROTO_IPV4), taken...)
 	}

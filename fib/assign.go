@@ -8,15 +8,17 @@ import (
 	"slices"
 )
 
-// assignExits gives the exits and then the sets their locators, and returns the
-// locators that had or have one.
+// assignExits gives locators to the exits, and then to the sets. It returns every
+// locator that was or now is assigned to one of them.
 func (t *Table) assignExits() []netip.Addr {
 	c := t.core
 	candidates, borders := t.exitCandidates()
 	c.exitsChanged, c.err = false, nil
-	if c.crowded = c.MaxRoutes > 0 && len(candidates) > c.MaxRoutes; c.crowded {
+	c.overLimit = c.MaxRoutes > 0 && len(candidates) > c.MaxRoutes
+	if c.overLimit {
 		slices.SortStableFunc(candidates, func(a, b LocatorRoute) int { return t.prefixesOf(b) - t.prefixesOf(a) })
-		if inUse := len(slices.DeleteFunc(slices.Clone(candidates), func(r LocatorRoute) bool { return t.prefixesOf(r) == 0 })); inUse > c.MaxRoutes {
+		inUse := len(slices.DeleteFunc(slices.Clone(candidates), func(r LocatorRoute) bool { return t.prefixesOf(r) == 0 }))
+		if inUse > c.MaxRoutes {
 			c.err = fmt.Errorf("the %d exits in use exceed max_routes (%d), so prefixes of the %d smallest have no locator; raise max_routes",
 				inUse, c.MaxRoutes, inUse-c.MaxRoutes)
 		}
@@ -26,26 +28,27 @@ func (t *Table) assignExits() []netip.Addr {
 
 	old := c.exitRoutes
 	c.exitRoutes = make(map[netip.Addr]LocatorRoute, len(candidates))
-	t.settle(candidates)
-	t.settle(t.setCandidates())
+	t.assignLocators(candidates)
+	t.assignLocators(t.setCandidates())
 
 	if !maps.Equal(borders, c.borders) {
 		c.borders = borders
-		t.touchAll()
+		t.markAllChanged()
 	}
 	touched := slices.AppendSeq(slices.Collect(maps.Keys(c.exitRoutes)), maps.Keys(old))
 	for _, l := range touched {
 		if asn, ok := t.rng.ASN(l); ok {
-			c.touch(t.originOf(asn))
+			c.markChanged(t.originOf(asn))
 		}
 	}
 	slices.SortFunc(touched, func(a, b netip.Addr) int { return b.Compare(a) })
 	return slices.Compact(touched)
 }
 
-// settle gives each route its natural locator where that is free, before any
-// takes the next free one, so that one collision moves one route.
-func (t *Table) settle(candidates []LocatorRoute) {
+// assignLocators resolves collisions. First every route gets its default locator if
+// that is free, and only then do the others take the next free one. That way a
+// collision moves only one route.
+func (t *Table) assignLocators(candidates []LocatorRoute) {
 	routes := t.core.exitRoutes
 	var collided []LocatorRoute
 	for _, r := range candidates {
@@ -80,12 +83,13 @@ func (t *Table) setCandidates() (routes []LocatorRoute) {
 	byMembers := func(a, b *set) int {
 		return slices.CompareFunc(a.members, b.members, func(x, y *exit) int { return x.address.Compare(y.address) })
 	}
-	if room := c.MaxRoutes - len(c.exitRoutes); c.MaxRoutes > 0 && len(sets) > room {
+	room := c.MaxRoutes - len(c.exitRoutes)
+	if c.MaxRoutes > 0 && len(sets) > room {
 		slices.SortFunc(sets, func(a, b *set) int { return cmp.Or(b.prefixes-a.prefixes, byMembers(a, b)) })
 		for _, s := range sets[room:] {
 			c.leftOut[s] = true
 		}
-		sets, c.crowded = sets[:room], true
+		sets, c.overLimit = sets[:room], true
 	}
 	slices.SortFunc(sets, byMembers)
 	for _, s := range sets {
@@ -95,8 +99,8 @@ func (t *Table) setCandidates() (routes []LocatorRoute) {
 	return routes
 }
 
-// exitCandidates returns, in the order of their exits, a route for each exit
-// and one for all the exits toward each AS that exchanges locators.
+// exitCandidates returns a route for each exit, in address order. The exits toward an
+// AS that exchanges locators with us share one route: that AS's origin locator.
 func (t *Table) exitCandidates() (routes []LocatorRoute, borders map[netip.Addr]uint32) {
 	c := t.core
 	borders = map[netip.Addr]uint32{}
@@ -124,7 +128,7 @@ func (t *Table) exitCandidates() (routes []LocatorRoute, borders map[netip.Addr]
 		}
 		slices.SortFunc(exits, netip.Addr.Compare)
 		cost := func(a netip.Addr) int {
-			return weigh(t.steering.Down[a] || t.steering.Failed[a], 4) + weigh(t.steering.Drained[a], 2) + weigh(t.exits[a].prefixes == 0, 1)
+			return weightIf(t.steering.Down[a] || t.steering.Failed[a], 4) + weightIf(t.steering.Drained[a], 2) + weightIf(t.exits[a].prefixes == 0, 1)
 		}
 		via := slices.MinFunc(exits, func(a, b netip.Addr) int { return cmp.Compare(cost(a), cost(b)) })
 		routes = append(routes, LocatorRoute{Locator: l, Exit: via, StandsFor: exits})
@@ -134,7 +138,7 @@ func (t *Table) exitCandidates() (routes []LocatorRoute, borders map[netip.Addr]
 }
 
 func (t *Table) prefixesOf(r LocatorRoute) (n int) {
-	for _, e := range t.served(r) {
+	for _, e := range t.exitsServed(r) {
 		n += t.exits[e].prefixes
 	}
 	return n

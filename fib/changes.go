@@ -12,9 +12,10 @@ type pending struct {
 	targets     []TargetID
 	prefixes    []PrefixChange
 	ended       []TargetID
-	// told is each exit's locator as the datapath has it, and toldSets its sets.
-	told     map[netip.Addr]netip.Addr
-	toldSets map[SetID]SetChange
+	// installed is each exit's locator as the datapath has it, and installedSets are the
+	// sets as the datapath has them.
+	installed     map[netip.Addr]netip.Addr
+	installedSets map[SetID]SetChange
 }
 
 func (t *Table) noteExit(e netip.Addr) {
@@ -52,36 +53,39 @@ func (t *Table) Changes() Changes {
 	if p.setsChanged {
 		t.setChanges(&c)
 	}
-	// A target that came and went within the step is still pointed at for a
-	// moment, so its exits must be there too.
-	passing := map[netip.Addr]bool{}
+	// Prefixes still point briefly at a target that was added and removed within this
+	// step, so the datapath needs that target's exits too.
+	transient := map[netip.Addr]bool{}
 	c.Targets = slices.Grow(c.Targets, len(p.targets))
 	for _, id := range p.targets {
 		g := t.group(id)
 		g.noted = false
 		target := t.target(g)
-		if exits := t.alternates(g); exits != nil {
+		exits := t.alternates(g)
+		if exits != nil {
 			c.Alternates = append(c.Alternates, Alternates{id, exits})
 		}
-		if c.Targets = append(c.Targets, TargetChange{id, target}); g.prefixes == 0 {
-			passing[target.Exit], passing[target.Backup] = true, true
+		c.Targets = append(c.Targets, TargetChange{id, target})
+		if g.prefixes == 0 {
+			transient[target.Exit], transient[target.Backup] = true, true
 		}
 	}
 	for e := range p.exits {
-		old, known := p.told[e]
+		old, known := p.installed[e]
 		now, offered := t.ExitLocator(e), t.Offered(e)
-		if (offered || passing[e]) && !known || offered && old != now {
+		if (offered || transient[e]) && !known || offered && old != now {
 			c.Exits = append(c.Exits, ExitChange{e, now})
-			p.told[e], known = now, true
+			p.installed[e], known = now, true
 		}
 		if known && !offered {
 			c.GoneExits = append(c.GoneExits, e)
-			delete(p.told, e)
+			delete(p.installed, e)
 		}
 	}
 	for _, id := range p.ended {
 		g := t.group(id)
-		if g.ended = false; g.prefixes == 0 {
+		g.ended = false
+		if g.prefixes == 0 {
 			c.Freed = append(c.Freed, id)
 			t.free(g)
 		}
@@ -103,37 +107,40 @@ func (t *Table) alternates(g *group) (exits []netip.Addr) {
 	return exits
 }
 
-// setChanges compares all sets with the datapath's, since they are few, and
-// notes the targets of those that it gains or loses.
+// setChanges compares every set with the datapath's copy, which is cheap because sets
+// are few. It marks the targets of each added or removed set as changed.
 func (t *Table) setChanges(c *Changes) {
 	p := &t.pending
-	now, turned := map[SetID]SetChange{}, map[SetID]bool{}
+	now, addedOrRemoved := map[SetID]SetChange{}, map[SetID]bool{}
 	for _, s := range t.sets {
 		if !s.locator.IsValid() || s.prefixes == 0 {
 			continue
 		}
 		change := SetChange{s.id, t.openLocator(s), addresses(s.usable())}
-		old, known := p.toldSets[s.id]
-		if now[s.id] = change; !known || old.Locator != change.Locator || !slices.Equal(old.Members, change.Members) {
+		old, known := p.installedSets[s.id]
+		now[s.id] = change
+		if !known || old.Locator != change.Locator || !slices.Equal(old.Members, change.Members) {
 			c.Sets = append(c.Sets, change)
 		}
 		if !known {
-			// The hold keeps its ID from another set until the datapath has lost it.
-			turned[s.id] = true
-			t.holdSet(s.id, 1)
+			// This reference keeps the ID from being reused until the datapath has removed
+			// the set.
+			addedOrRemoved[s.id] = true
+			t.refSet(s.id, 1)
 		}
 	}
-	for id := range p.toldSets {
+	for id := range p.installedSets {
 		if _, stays := now[id]; !stays {
-			c.GoneSets, turned[id] = append(c.GoneSets, id), true
-			t.holdSet(id, -1)
+			c.GoneSets, addedOrRemoved[id] = append(c.GoneSets, id), true
+			t.refSet(id, -1)
 		}
 	}
-	if p.toldSets, p.setsChanged = now, false; len(turned) == 0 {
+	p.installedSets, p.setsChanged = now, false
+	if len(addedOrRemoved) == 0 {
 		return
 	}
 	for g := range t.steerable() {
-		if g.set != 0 && turned[g.set] {
+		if g.set != 0 && addedOrRemoved[g.set] {
 			t.noteTarget(g)
 		}
 	}

@@ -18,7 +18,7 @@ type CoreOptions struct {
 	Sets bool
 }
 
-// core works out the core's routes, looking only at what has changed.
+// core computes the core's routes incrementally.
 type core struct {
 	CoreOptions
 	changed []uint32 // origins
@@ -32,14 +32,16 @@ type core struct {
 	borders map[netip.Addr]uint32
 
 	exitsChanged bool
-	// exitRoutes are the routes of exits and sets, and leftOut the sets without one.
+	// exitRoutes are the routes of exits and sets. leftOut are the sets that did not fit
+	// MaxRoutes.
 	exitRoutes map[netip.Addr]LocatorRoute
 	leftOut    map[*set]bool
-	// crowded is set while some exits or sets do not fit, so that their sizes matter.
-	crowded bool
-	err     error
+	// overLimit is set while some exits or sets do not fit MaxRoutes. Their prefix
+	// counts then decide which get a route.
+	overLimit bool
+	err       error
 
-	// routes counts them all.
+	// routes counts the exit, set and origin locators.
 	routes int
 }
 
@@ -53,16 +55,17 @@ func newCore(t *Table, o CoreOptions) *core {
 	return &core{CoreOptions: o, round: 1, ranking: newRanking(&t.origins), exchanged: map[uint32][]uint32{}}
 }
 
-func (c *core) touch(o *origin) {
+// markChanged has the next CoreChanges look at an origin.
+func (c *core) markChanged(o *origin) {
 	if o != nil && !o.changed {
 		o.changed = true
 		c.changed = append(c.changed, o.id)
 	}
 }
 
-func (t *Table) touchAll() {
+func (t *Table) markAllChanged() {
 	for o := range t.allOrigins() {
-		t.core.touch(o)
+		t.core.markChanged(o)
 	}
 }
 
@@ -75,9 +78,10 @@ func (t *Table) reassign() {
 
 // SetCore changes the options of a table that was made with Core options.
 func (t *Table) SetCore(o CoreOptions) {
-	if c := t.core; c.CoreOptions != o {
+	c := t.core
+	if c.CoreOptions != o {
 		c.CoreOptions, c.exitsChanged = o, true
-		t.touchAll()
+		t.markAllChanged()
 	}
 }
 
@@ -93,7 +97,7 @@ func (t *Table) SetExchanged(asn uint32, borders []uint32) {
 	} else {
 		c.exchanged[asn] = borders
 	}
-	c.touch(t.findOrigin(asn))
+	c.markChanged(t.findOrigin(asn))
 }
 
 // CoreRoutes returns the number of the core's routes as of the last CoreChanges.
@@ -112,7 +116,8 @@ func (t *Table) CoreChanges() ([]LocatorRoute, error) {
 	for _, id := range c.changed {
 		o := t.origin(id)
 		c.ranking.remove(o)
-		if t.chooseExit(o); o.wanted != 0 {
+		t.chooseExit(o)
+		if o.wanted != 0 {
 			c.ranking.add(o)
 		}
 	}
@@ -120,11 +125,11 @@ func (t *Table) CoreChanges() ([]LocatorRoute, error) {
 	if c.MaxRoutes > 0 {
 		room = c.MaxRoutes - len(c.exitRoutes)
 	}
-	c.ranking.fit(room, c.touch)
+	c.ranking.fit(room, c.markChanged)
 
 	added, removed := slices.Grow([]LocatorRoute(nil), len(touched)+len(c.changed)), []LocatorRoute(nil)
 	compare := func(have, want LocatorRoute) {
-		c.routes += weigh(want.Exit.IsValid(), 1) - weigh(have.Exit.IsValid(), 1)
+		c.routes += weightIf(want.Exit.IsValid(), 1) - weightIf(have.Exit.IsValid(), 1)
 		switch {
 		case want.equal(have):
 		case want.Exit.IsValid():
@@ -142,11 +147,11 @@ func (t *Table) CoreChanges() ([]LocatorRoute, error) {
 		o := t.origin(id)
 		if l, ok := t.rng.Origin(o.asn); ok {
 			have := routeIn(old, l, t.address(o.route))
-			t.point(&o.route, exitID(weigh(o.side == chosen, int(o.wanted))))
+			t.pointExit(&o.route, exitID(weightIf(o.side == chosen, int(o.wanted))))
 			compare(have, routeIn(c.exitRoutes, l, t.address(o.route)))
 		}
 		o.changed = false
-		t.tidy(o)
+		t.freeIfUnused(o)
 	}
 	if c.changed != nil {
 		c.changed, c.round = nil, max(c.round+1, 1)
@@ -154,7 +159,8 @@ func (t *Table) CoreChanges() ([]LocatorRoute, error) {
 	return append(added, removed...), c.err
 }
 
-// routeIn returns a locator's route among those of exits, or else one to an exit.
+// routeIn returns a locator's route from exitRoutes, or if it has none there, a route
+// to the exit otherwise.
 func routeIn(exitRoutes map[netip.Addr]LocatorRoute, l, otherwise netip.Addr) LocatorRoute {
 	if r, ok := exitRoutes[l]; ok {
 		return r
@@ -162,9 +168,10 @@ func routeIn(exitRoutes map[netip.Addr]LocatorRoute, l, otherwise netip.Addr) Lo
 	return LocatorRoute{Locator: l, Exit: otherwise}
 }
 
-// chooseExit points an origin at the exit that most of its prefixes use. Toward
-// a neighbor that exchanges locators, only those it announced may be used. A
-// tied prefix counts for its best exit, so sets change no origin locator.
+// chooseExit points an origin at the exit that most of its prefixes use. An exit
+// toward a neighbor that exchanges locators qualifies only if that neighbor announces
+// the origin's locator. A tied prefix counts for its best exit, so sets never change
+// an origin locator.
 func (t *Table) chooseExit(o *origin) {
 	c := t.core
 	o.prefixes, c.shares = 0, c.shares[:0]
@@ -182,12 +189,13 @@ func (t *Table) chooseExit(o *origin) {
 	var most share
 	for _, s := range c.shares {
 		exit := t.address(s.exit)
-		if b := c.borders[exit]; b != 0 && !slices.Contains(c.exchanged[o.asn], b) {
+		b := c.borders[exit]
+		if b != 0 && !slices.Contains(c.exchanged[o.asn], b) {
 			continue
 		}
 		if s.prefixes > most.prefixes || s.prefixes == most.prefixes && exit.Less(t.address(most.exit)) {
 			most = s
 		}
 	}
-	t.point(&o.wanted, most.exit)
+	t.pointExit(&o.wanted, most.exit)
 }

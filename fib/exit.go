@@ -5,20 +5,20 @@ import (
 	"slices"
 )
 
-// exitID names an exit in the tables that hold no pointers; 0 means none.
+// exitID refers to an exit from the tables that hold no pointers. 0 means none.
 type exitID uint32
 
-// exit is a next hop that something names.
+// exit is a next hop that a group, a set or a locator refers to.
 type exit struct {
 	address netip.Addr
 	id      exitID
-	// holds counts the groups, sets and locators that name it.
-	holds int
-	// offers counts the groups that offer it, and borders those of them that
-	// have an Offer.Border, by that.
+	// refs counts those references.
+	refs int
+	// offers counts the groups that offer this exit. borders counts them by
+	// Offer.Border, where that is set.
 	offers  int
 	borders map[uint32]int
-	// prefixes counts those whose best exit it is.
+	// prefixes counts the prefixes whose best exit this is.
 	prefixes int
 	exitState
 }
@@ -42,7 +42,8 @@ func (t *Table) address(id exitID) netip.Addr {
 	return t.exit(id).address
 }
 
-// exitAt returns the ID of an address. A new one lasts until its last release.
+// exitAt returns the ID of an exit, which it creates if necessary. The exit is removed
+// when its last reference is dropped.
 func (t *Table) exitAt(a netip.Addr) exitID {
 	if !a.IsValid() {
 		return 0
@@ -55,21 +56,23 @@ func (t *Table) exitAt(a netip.Addr) exitID {
 	return e.id
 }
 
-func (t *Table) hold(id exitID, by int) {
+// refExit adds references to an exit, or drops them if by is negative.
+func (t *Table) refExit(id exitID, by int) {
 	if id == 0 {
 		return
 	}
 	e := t.exit(id)
-	if e.holds += by; e.holds == 0 {
+	e.refs += by
+	if e.refs == 0 {
 		delete(t.exits, e.address)
 		t.exitsByID.Remove(uint32(id))
 	}
 }
 
-// point makes a field name another exit.
-func (t *Table) point(field *exitID, to exitID) {
-	t.hold(to, 1)
-	t.hold(*field, -1)
+// pointExit stores an exit in a field, and moves the field's reference to it.
+func (t *Table) pointExit(field *exitID, to exitID) {
+	t.refExit(to, 1)
+	t.refExit(*field, -1)
 	*field = to
 }
 
@@ -82,7 +85,8 @@ func (t *Table) countOffer(o offer, by int) {
 			e.borders = map[uint32]int{}
 		}
 		had := len(e.borders)
-		if e.borders[o.border] += by; e.borders[o.border] == 0 {
+		e.borders[o.border] += by
+		if e.borders[o.border] == 0 {
 			delete(e.borders, o.border)
 		}
 		changed = changed || len(e.borders) != had
@@ -97,8 +101,8 @@ func (t *Table) countOffer(o offer, by int) {
 type Exit struct {
 	Address netip.Addr
 	Locator netip.Addr
-	// Prefixes and Origins count what leaves by it; a standby exit has none. A
-	// prefix that uses a set counts for each member.
+	// Prefixes and Origins count those that leave by this exit; a standby exit has none.
+	// A prefix that uses a set counts for each member of the set.
 	Prefixes, Origins int
 }
 
@@ -113,7 +117,8 @@ func (t *Table) Exits() []Exit {
 	}
 	for o := range t.allOrigins() {
 		for g := range t.groupsOf(o) {
-			if count(g.exit, o.asn); t.setInUse(g) != nil {
+			count(g.exit, o.asn)
+			if t.setInUse(g) != nil {
 				for _, e := range t.set(g.set).usable() {
 					count(e.id, o.asn)
 				}
@@ -128,7 +133,7 @@ func (t *Table) Exits() []Exit {
 	return out
 }
 
-// prefixesByExit counts, for each exit that is offered, what may leave by it.
+// prefixesByExit counts the prefixes that may leave by each offered exit.
 func (t *Table) prefixesByExit() map[*exit]int {
 	counts := map[*exit]int{}
 	for _, e := range t.exits {

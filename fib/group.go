@@ -21,15 +21,15 @@ const (
 type group struct {
 	id       TargetID
 	prefixes int32
-	// These are after steering.
+	// The origin and the exits are those chosen by steering.
 	asn, origin  uint32
 	exit, backup exitID
 	set          SetID
-	// tied is the set of its best offer, whatever the steering.
+	// tied is the set of exits that tie for the best path, before steering.
 	tied SetID
 
 	previous, next TargetID // among its origin's groups
-	// touched is the round of the core in which its origin was last touched for it.
+	// touched is the last core.round in which this group marked its origin as changed.
 	touched      uint32
 	kind         groupKind
 	noted, ended bool // it is in pending.targets, pending.ended
@@ -45,7 +45,7 @@ type offer struct {
 	tie            uint8
 }
 
-// A key is the kind and the exit of a prefix pin, and then the offers.
+// A group's key is its kind, the exit that its prefixes are pinned to, and its offers.
 const keyHead, offerSize = 5, 13
 
 var order = binary.LittleEndian
@@ -58,15 +58,16 @@ func (g *group) steerable() bool { return g.kind == kindLearnt && g.prefixes > 0
 func (t *Table) steerable() iter.Seq[*group] {
 	return func(yield func(*group) bool) {
 		for id := range TargetID(t.groups.Last()) {
-			if g := t.group(id + 1); g.steerable() && !yield(g) {
+			g := t.group(id + 1)
+			if g.steerable() && !yield(g) {
 				return
 			}
 		}
 	}
 }
 
-// offersOf returns a group's offers, which are valid until the next call, and
-// the exit that its prefixes are pinned to one by one.
+// offersOf returns a group's offers, which are valid until the next call, and the exit
+// of the prefix pins that apply to it, if any.
 func (t *Table) offersOf(g *group) (offers []offer, pin exitID) {
 	key := t.groups.Key(uint32(g.id))
 	t.offers = t.offers[:0]
@@ -76,7 +77,8 @@ func (t *Table) offersOf(g *group) (offers []offer, pin exitID) {
 	return t.offers, exitID(order.Uint32(key[1:]))
 }
 
-// intern returns the group for a list of offers. It must be given a prefix.
+// intern returns the group for a list of offers, which it creates if necessary. The
+// caller must then add a prefix to the group.
 func (t *Table) intern(kind groupKind, offers []Offer, pin netip.Addr) TargetID {
 	key := order.AppendUint32(append(t.key[:0], byte(kind)), uint32(t.exitAt(pin)))
 	for _, o := range offers {
@@ -88,42 +90,43 @@ func (t *Table) intern(kind groupKind, offers []Offer, pin netip.Addr) TargetID 
 	if isNew {
 		g := t.groups.Value(id)
 		g.id, g.kind = TargetID(id), kind
-		t.holdExits(g, 1)
+		t.refExits(g, 1)
 	}
 	return TargetID(id)
 }
 
-func (t *Table) holdExits(g *group, by int) {
+func (t *Table) refExits(g *group, by int) {
 	offers, pin := t.offersOf(g)
 	for _, o := range offers {
-		t.hold(o.exit, by)
+		t.refExit(o.exit, by)
 	}
-	t.hold(pin, by)
+	t.refExit(pin, by)
 }
 
-// grow changes the number of a group's prefixes.
-func (t *Table) grow(g *group, by int) {
+// resize changes the number of a group's prefixes.
+func (t *Table) resize(g *group, by int) {
 	if g.prefixes == 0 {
-		t.begin(g)
+		t.activate(g)
 	}
-	if g.prefixes += int32(by); g.kind == kindLearnt {
+	g.prefixes += int32(by)
+	if g.kind == kindLearnt {
 		t.count(g, by)
 	}
 	if g.prefixes == 0 {
-		t.end(g)
+		t.deactivate(g)
 	}
 }
 
-// begin puts a group to use. One that has ended may begin again if the datapath
-// has not been told yet.
-func (t *Table) begin(g *group) {
+// activate is called when a group gets its first prefix. A deactivated group can
+// become active again until Changes has reported it as freed.
+func (t *Table) activate(g *group) {
 	switch offers, pin := t.offersOf(g); g.kind {
 	case kindLearnt:
 		for _, o := range offers {
 			t.countOffer(o, 1)
 		}
 		t.pointSet(&g.tied, t.tieOf(offers, offers[0]))
-		t.follow(g, t.choose(&t.steering, offers, t.address(pin)))
+		t.applyChoice(g, t.choose(&t.steering, offers, t.address(pin)))
 	case kindStatic:
 		g.asn = offers[0].origin
 	case kindNative, kindPlain, kindDiscard:
@@ -131,9 +134,10 @@ func (t *Table) begin(g *group) {
 	t.noteTarget(g)
 }
 
-func (t *Table) end(g *group) {
+// deactivate is called when a group loses its last prefix.
+func (t *Table) deactivate(g *group) {
 	if g.kind == kindLearnt {
-		t.delist(g)
+		t.unlinkFromOrigin(g)
 		t.pointSet(&g.set, 0)
 		t.pointSet(&g.tied, 0)
 		offers, _ := t.offersOf(g)
@@ -153,23 +157,25 @@ func (t *Table) free(g *group) {
 	if t.last.id == g.id {
 		t.last.id = 0
 	}
-	t.holdExits(g, -1)
+	t.refExits(g, -1)
 	t.groups.Remove(uint32(g.id))
 }
 
-// follow makes a group that counts for nothing take a choice.
-func (t *Table) follow(g *group, c choice) {
+// applyChoice gives a group the exits that steering chose. The group's prefixes must
+// not be counted at the time; see count.
+func (t *Table) applyChoice(g *group, c choice) {
 	if g.origin != 0 && g.asn != c.best.origin {
-		t.delist(g)
+		t.unlinkFromOrigin(g)
 	}
 	if g.origin == 0 {
-		t.enlist(g, c.best.origin)
+		t.linkToOrigin(g, c.best.origin)
 	}
 	g.exit, g.backup, g.diverted = c.best.exit, c.backup, c.diverted
 	t.pointSet(&g.set, t.tieOf(c.among, c.best))
 }
 
-// count adds some of a group's prefixes to its exit, its origin and its sets.
+// count adds to the prefix counts of a group's exit and sets, and marks its origin as
+// changed.
 func (t *Table) count(g *group, by int) {
 	e := t.exit(g.exit)
 	e.prefixes += by
@@ -179,12 +185,13 @@ func (t *Table) count(g *group, by int) {
 	if g.set != 0 {
 		t.countInSet(t.set(g.set), g.exit, by)
 	}
-	if c := t.core; c != nil {
-		c.exitsChanged = c.exitsChanged || c.crowded || e.prefixes == 0 || e.prefixes == by
-		// One more prefix should not cost a wait for the origin's memory.
+	c := t.core
+	if c != nil {
+		c.exitsChanged = c.exitsChanged || c.overLimit || e.prefixes == 0 || e.prefixes == by
+		// Reading the origin is a cache miss, so a group marks it only once a round.
 		if g.touched != c.round {
 			g.touched = c.round
-			c.touch(t.origin(g.origin))
+			c.markChanged(t.origin(g.origin))
 		}
 	}
 }

@@ -5,9 +5,9 @@ import (
 	"slices"
 )
 
-// SetLocator records that a locator is announced or withdrawn, and so decides
-// which prefixes use it. A box passes on what it is sent; a table with Core
-// options is given its own CoreChanges. It keeps what r points to.
+// SetLocator records that a locator is announced or withdrawn, which decides the
+// prefixes that use it. A box calls it with the routes from the route server. A table
+// with Core options is given its own CoreChanges. The table keeps r's slices and Set.
 func (t *Table) SetLocator(r LocatorRoute) {
 	if t.Announced(r.Locator) {
 		t.locators--
@@ -24,28 +24,29 @@ func (t *Table) SetLocator(r LocatorRoute) {
 	} else {
 		delete(t.special, r.Locator)
 	}
-	for _, e := range t.served(old) {
+	for _, e := range t.exitsServed(old) {
 		t.setExitLocators(e, slices.DeleteFunc(t.exitLocators[e], func(l netip.Addr) bool { return l == r.Locator }))
 	}
-	for _, e := range t.served(r) {
+	for _, e := range t.exitsServed(r) {
 		t.setExitLocators(e, append(t.exitLocators[e], r.Locator))
 	}
-	t.tellSet(r, 1)
-	t.tellSet(old, -1)
+	t.updateSetLocator(r, 1)
+	t.updateSetLocator(old, -1)
 	if !isOrigin {
 		return
 	}
 	o := t.originOf(asn)
-	if t.point(&o.told, t.exitAt(r.Exit)); t.record {
+	t.pointExit(&o.announced, t.exitAt(r.Exit))
+	if t.record {
 		for g := range t.groupsOf(o) {
 			t.noteTarget(g)
 		}
 	}
-	t.tidy(o)
+	t.freeIfUnused(o)
 }
 
-// served returns the exits whose exit locator a route is, or stands in for.
-func (t *Table) served(r LocatorRoute) []netip.Addr {
+// exitsServed returns the exits that use a route's locator as their exit locator.
+func (t *Table) exitsServed(r LocatorRoute) []netip.Addr {
 	if r.Exit.IsValid() && r.Set == nil && t.rng.IsExit(r.Locator) {
 		return []netip.Addr{r.Exit}
 	}
@@ -61,10 +62,11 @@ func (t *Table) setExitLocators(e netip.Addr, locators []netip.Addr) {
 	t.noteExit(e)
 }
 
-// ExitLocator returns an exit's locator. An exit has two for a moment while a
-// collision moves it, and either works.
+// ExitLocator returns an exit's locator. While a collision moves an exit to another
+// locator it briefly has two, and either works.
 func (t *Table) ExitLocator(e netip.Addr) netip.Addr {
-	if ls := t.exitLocators[e]; len(ls) > 0 {
+	ls := t.exitLocators[e]
+	if len(ls) > 0 {
 		return slices.MaxFunc(ls, netip.Addr.Compare)
 	}
 	return netip.Addr{}
@@ -76,8 +78,9 @@ func (t *Table) Announced(locator netip.Addr) bool { return t.ExitOf(locator).Is
 // ExitOf returns where an announced locator leads.
 func (t *Table) ExitOf(locator netip.Addr) netip.Addr {
 	if asn, ok := t.rng.ASN(locator); ok {
-		if o := t.findOrigin(asn); o != nil {
-			return t.address(o.told)
+		o := t.findOrigin(asn)
+		if o != nil {
+			return t.address(o.announced)
 		}
 	}
 	return t.special[locator].Exit
@@ -91,7 +94,7 @@ func (t *Table) target(g *group) Target {
 	switch {
 	case t.setInUse(g) != nil:
 		tg.Set = g.set
-	case g.kind == kindStatic || g.origin != 0 && t.origin(g.origin).told == g.exit && !g.diverted:
+	case g.kind == kindStatic || g.origin != 0 && t.origin(g.origin).announced == g.exit && !g.diverted:
 		tg.OriginLocator, _ = t.rng.Origin(g.asn)
 	}
 	return tg

@@ -23,7 +23,8 @@ type model struct {
 func (m *model) offer(r Route) Offer {
 	offers := r.Offers
 	prefer := func(good func(exit netip.Addr) bool) {
-		if left := slices.DeleteFunc(slices.Clone(offers), func(o Offer) bool { return !good(o.Exit) }); len(left) > 0 {
+		left := slices.DeleteFunc(slices.Clone(offers), func(o Offer) bool { return !good(o.Exit) })
+		if len(left) > 0 {
 			offers = left
 		}
 	}
@@ -111,7 +112,8 @@ func (m *model) core() (routes map[netip.Addr]netip.Addr, overflow bool) {
 		return n
 	}
 	for _, asn := range slices.SortedFunc(maps.Keys(byOrigin), func(a, b uint32) int { return cmp.Or(size(b)-size(a), cmp.Compare(a, b)) }) {
-		if l, _ := m.rng.Origin(asn); len(routes) < limit {
+		l, _ := m.rng.Origin(asn)
+		if len(routes) < limit {
 			routes[l] = largestFirst(byOrigin[asn])[0]
 		}
 	}
@@ -168,9 +170,11 @@ func (d *mirror) apply(t failer, c Changes) {
 		d.targets[x.ID] = x.Target
 	}
 	for _, p := range c.Prefixes {
-		if d.prefixes[p.Prefix] = p.ID; p.Removed {
+		d.prefixes[p.Prefix] = p.ID
+		if p.Removed {
 			delete(d.prefixes, p.Prefix)
-			if bits, id := d.longest(p.Prefix); id != p.ID || bits != int(p.CoverBits) {
+			bits, id := d.longest(p.Prefix)
+			if id != p.ID || bits != int(p.CoverBits) {
 				t.Fatalf("%+v, but its cover is /%d with target %d", p, bits, id)
 			}
 		}

@@ -2,16 +2,16 @@ package fib
 
 import "iter"
 
-// origin is an AS that some group or locator names. AS 0 stands for none.
+// origin is an AS that a group or a locator refers to. AS 0 stands for none.
 type origin struct {
 	asn, id uint32
-	// first starts the list of the groups that its locator may serve.
+	// first is the head of the list of the groups with this origin.
 	first TargetID
-	// told is where SetLocator says that its locator leads.
-	told exitID
+	// announced is the exit that its locator leads to, according to SetLocator.
+	announced exitID
 
-	// The rest is as of the last CoreChanges. wanted is where its locator would
-	// lead, and route where it does.
+	// The remaining fields are as of the last CoreChanges. wanted is the best exit for
+	// its locator. route is the same, or 0 if MaxRoutes leaves the locator out.
 	wanted, route exitID
 	prefixes      int32
 	slot          int32 // its place in its side of the ranking
@@ -21,15 +21,17 @@ type origin struct {
 
 func (t *Table) origin(id uint32) *origin { return t.origins.At(id) }
 
-// findOrigin returns nil for an AS that nothing names.
+// findOrigin returns nil for an AS that nothing refers to.
 func (t *Table) findOrigin(asn uint32) *origin {
-	if id := t.byASN[asn]; id != 0 {
+	id := t.byASN[asn]
+	if id != 0 {
 		return t.origin(id)
 	}
 	return nil
 }
 
-// originOf returns an origin that lasts until tidy finds it unused.
+// originOf returns an origin, which it creates if necessary. The origin lasts until
+// freeIfUnused removes it.
 func (t *Table) originOf(asn uint32) *origin {
 	o := t.findOrigin(asn)
 	if o == nil {
@@ -40,8 +42,8 @@ func (t *Table) originOf(asn uint32) *origin {
 	return o
 }
 
-func (t *Table) tidy(o *origin) {
-	if o.id != 0 && o.first == 0 && o.told|o.wanted|o.route == 0 && !o.changed {
+func (t *Table) freeIfUnused(o *origin) {
+	if o.id != 0 && o.first == 0 && o.announced|o.wanted|o.route == 0 && !o.changed {
 		delete(t.byASN, o.asn)
 		t.originNumbers.Return(o.id)
 		*o = origin{}
@@ -51,7 +53,8 @@ func (t *Table) tidy(o *origin) {
 func (t *Table) allOrigins() iter.Seq[*origin] {
 	return func(yield func(*origin) bool) {
 		for id := range t.originNumbers.Last() {
-			if o := t.origin(id + 1); o.id != 0 && !yield(o) {
+			o := t.origin(id + 1)
+			if o.id != 0 && !yield(o) {
 				return
 			}
 		}
@@ -66,7 +69,7 @@ func (t *Table) groupsOf(o *origin) iter.Seq[*group] {
 	}
 }
 
-func (t *Table) enlist(g *group, asn uint32) {
+func (t *Table) linkToOrigin(g *group, asn uint32) {
 	o := t.originOf(asn)
 	if o.first != 0 {
 		t.group(o.first).previous = g.id
@@ -77,18 +80,21 @@ func (t *Table) enlist(g *group, asn uint32) {
 	g.asn, g.origin, g.previous, g.next, o.first = asn, o.id, 0, o.first, g.id
 }
 
-func (t *Table) delist(g *group) {
+func (t *Table) unlinkFromOrigin(g *group) {
 	o := t.origin(g.origin)
 	if g.next != 0 {
 		t.group(g.next).previous = g.previous
 	}
 	if g.previous != 0 {
 		t.group(g.previous).next = g.next
-	} else if o.first = g.next; o.first == 0 && o.asn != 0 {
+	} else {
+		o.first = g.next
+	}
+	if o.first == 0 && o.asn != 0 {
 		t.originsInUse--
 	}
 	g.origin = 0
-	t.tidy(o)
+	t.freeIfUnused(o)
 }
 
 // Origins returns how many ASes are the origin of a prefix.

@@ -15,20 +15,23 @@ type Move struct {
 	Examples []netip.Prefix
 }
 
-// Preview returns what Steer(s) would move, the largest move first, and what
-// would stay on an exit that s drains, as moves without a To. It changes nothing.
+// Preview returns the prefixes that Steer(s) would move, the largest move first. stuck
+// has those that would stay on an exit that s drains, as moves without a To. Preview
+// changes nothing.
 func (t *Table) Preview(s Steering) (moves, stuck []Move) {
 	const examples = 5
 	type pair struct{ from, to netip.Addr }
 	found := map[pair]*Move{}
 	byGroup := make([]*Move, t.groups.Last()+1)
 	seen := make([]bool, t.groups.Last()+1)
-	judge := func(g *group, pin netip.Addr) *Move {
+	moveOf := func(g *group, pin netip.Addr) *Move {
 		offers, _ := t.offersOf(g)
 		c := t.choose(&s, offers, pin)
 		k := pair{t.address(g.exit), t.address(c.best.exit)}
-		if in := t.setInUse(g); in != nil && k.from == k.to {
-			// Its best exit stays, but another member may be left.
+		in := t.setInUse(g)
+		if in != nil && k.from == k.to {
+			// The best exit stays, but the prefixes may stop using another member of their
+			// set.
 			for _, e := range in.usable() {
 				if e.address != k.to && (c.among == nil || !s.stateOf(e.address).usable()) {
 					k.from = e.address
@@ -36,7 +39,8 @@ func (t *Table) Preview(s Steering) (moves, stuck []Move) {
 			}
 		}
 		if k.from == k.to {
-			if k.to = (netip.Addr{}); !s.Drained[k.from] {
+			k.to = (netip.Addr{})
+			if !s.Drained[k.from] {
 				return nil
 			}
 		}
@@ -52,17 +56,18 @@ func (t *Table) Preview(s Steering) (moves, stuck []Move) {
 		}
 		var m *Move
 		if pin, ok := s.PrefixPins[p]; ok {
-			m = judge(g, pin)
+			m = moveOf(g, pin)
 		} else {
 			if !seen[id] {
-				seen[id], byGroup[id] = true, judge(g, netip.Addr{})
+				seen[id], byGroup[id] = true, moveOf(g, netip.Addr{})
 			}
 			m = byGroup[id]
 		}
 		if m == nil {
 			continue
 		}
-		if m.Prefixes++; len(m.Examples) < examples {
+		m.Prefixes++
+		if len(m.Examples) < examples {
 			m.Examples = append(m.Examples, p)
 		}
 	}
@@ -78,14 +83,14 @@ func (t *Table) Preview(s Steering) (moves, stuck []Move) {
 	return moves, stuck
 }
 
-// Reach counts the prefixes that a pin of an origin applies to, and how many of
-// them each exit offers.
+// Reach counts the prefixes that a pin of an origin applies to, and how many of them
+// each exit has a route for.
 type Reach struct {
 	Prefixes int
 	ByExit   map[netip.Addr]int
 }
 
-// Reach returns the reach of each of some origins, from one pass over the targets.
+// Reach returns the Reach of each of the given origins, in one pass over the targets.
 func (t *Table) Reach(origins ...uint32) map[uint32]*Reach {
 	found := make(map[uint32]*Reach, len(origins))
 	if len(origins) == 0 {
@@ -96,7 +101,8 @@ func (t *Table) Reach(origins ...uint32) map[uint32]*Reach {
 	}
 	for g := range t.steerable() {
 		offers, _ := t.offersOf(g)
-		if r := found[offers[0].origin]; r != nil {
+		r := found[offers[0].origin]
+		if r != nil {
 			r.Prefixes += int(g.prefixes)
 			for _, o := range offers {
 				r.ByExit[t.address(o.exit)] += int(g.prefixes)

@@ -75,7 +75,8 @@ func newWorld(rng Range, options CoreOptions) *world {
 }
 
 func (w *world) apply(r Route) {
-	if w.routes[r.Prefix] = r; !r.Native && len(r.Offers) == 0 {
+	w.routes[r.Prefix] = r
+	if !r.Native && len(r.Offers) == 0 {
 		delete(w.routes, r.Prefix)
 	}
 	w.table.Apply(r)
@@ -91,7 +92,8 @@ func (w *world) flush(t failer) {
 		if i > 0 && c.Exit.IsValid() && !changes[i-1].Exit.IsValid() {
 			t.Fatalf("an announcement follows a withdrawal: %+v", changes)
 		}
-		if w.core[c.Locator] = c.Exit; !c.Exit.IsValid() {
+		w.core[c.Locator] = c.Exit
+		if !c.Exit.IsValid() {
 			delete(w.core, c.Locator)
 		}
 		w.table.SetLocator(c)
@@ -118,7 +120,8 @@ func (w *world) check(t *rapid.T) {
 	if !maps.Equal(w.core, want) {
 		t.Fatalf("the core holds %v, want %v", w.core, want)
 	}
-	if limit := w.options.MaxRoutes; limit > 0 && len(w.core) > limit || (w.err != nil) != overflow {
+	limit := w.options.MaxRoutes
+	if limit > 0 && len(w.core) > limit || (w.err != nil) != overflow {
 		t.Fatalf("%d routes and error %v with max_routes %d", len(w.core), w.err, limit)
 	}
 	for _, p := range w.prefixes {
@@ -131,7 +134,8 @@ func (w *world) check(t *rapid.T) {
 			if got != want && (!overflow || got.exit.IsValid()) {
 				t.Fatalf("a packet to %v: %+v, want %+v", a, got, want)
 			}
-			if e, _ := w.table.Lookup(a); e.Exit != want.exit || e.Exit.IsValid() && w.core[e.Locator] != got.exit {
+			e, _ := w.table.Lookup(a)
+			if e.Exit != want.exit || e.Exit.IsValid() && w.core[e.Locator] != got.exit {
 				t.Fatalf("Lookup(%v) = %+v, but the packet: %+v", a, e, got)
 			}
 		}
@@ -148,7 +152,8 @@ func drawOptions(t *rapid.T) CoreOptions {
 
 func (u universe) drawRoute(t *rapid.T) Route {
 	r := Route{Prefix: rapid.SampledFrom(u.prefixes).Draw(t, "prefix")}
-	if r.Native = rapid.IntRange(0, 9).Draw(t, "native") == 9; r.Native {
+	r.Native = rapid.IntRange(0, 9).Draw(t, "native") == 9
+	if r.Native {
 		return r
 	}
 	for _, e := range rapid.SliceOfNDistinct(rapid.SampledFrom(u.exits), 0, 3, rapid.ID).Draw(t, "exits") {
@@ -180,7 +185,8 @@ func (w *world) steer(t *rapid.T) {
 		if r.Native {
 			continue
 		}
-		if from, to := w.offer(r).Exit, after.offer(r).Exit; from != to {
+		from, to := w.offer(r).Exit, after.offer(r).Exit
+		if from != to {
 			want[[2]netip.Addr{from, to}]++
 		} else if next.Drained[from] {
 			want[[2]netip.Addr{from}]++
@@ -251,7 +257,8 @@ func (u universe) matchesTheModel(t *testing.T) {
 			w.apply(Route{Prefix: p})
 		}
 		w.flush(t)
-		if d, x := w.datapath, w.table; len(w.core)+len(d.exits)+len(d.targets)+len(d.prefixes)+x.groups.Len()+len(x.byASN)+len(x.exits)+len(x.sets) != 0 {
+		d, x := w.datapath, w.table
+		if len(w.core)+len(d.exits)+len(d.targets)+len(d.prefixes)+x.groups.Len()+len(x.byASN)+len(x.exits)+len(x.sets) != 0 {
 			t.Fatalf("left behind: core %v, datapath %+v", w.core, d)
 		}
 	})

@@ -100,15 +100,16 @@ func (r Range) ASN(a netip.Addr) (uint32, bool) {
 	if !r.Contains(a) {
 		return 0, false
 	}
-	if n := r.offset(a); n>>32 == 0 && r.hasOrigin(uint32(n)) {
+	n := r.offset(a)
+	if n>>32 == 0 && r.hasOrigin(uint32(n)) {
 		return uint32(n), true
 	}
 	return 0, false
 }
 
-// Exit returns the locator that an exit has unless it collides with another:
-// the middle of the range plus the exit's low bits or, in IPv6, where exits
-// often share those, the low bits of its hash.
+// Exit returns an exit's default locator, which it has unless that collides with
+// another exit's. In IPv4 it is the middle of the range plus the exit's low bits. IPv6
+// exits often share their low bits, so there a hash of the address is used.
 func (r Range) Exit(exit netip.Addr) netip.Addr {
 	if r.prefix.Addr().Is4() {
 		return r.upper(low(exit))
@@ -116,8 +117,8 @@ func (r Range) Exit(exit netip.Addr) netip.Addr {
 	return r.hashed(exit)
 }
 
-// hashed takes the first eight bytes of the SHA-256 of some addresses, each in
-// its own 4 or 16 bytes, as a big-endian number.
+// hashed returns the locator in the upper half that is numbered by the first eight
+// bytes (big-endian) of the SHA-256 of the addresses, each in its 4 or 16 bytes.
 func (r Range) hashed(exits ...netip.Addr) netip.Addr {
 	var text []byte
 	for _, e := range exits {
@@ -144,7 +145,7 @@ func (r Range) at(offset uint64) netip.Addr {
 	return netip.AddrFrom16(b).Unmap()
 }
 
-// low returns the last 64 bits of an address, an IPv4 one in its mapped form.
+// low returns the last 64 bits of an address. An IPv4 address is first mapped to IPv6.
 func low(a netip.Addr) uint64 {
 	b := a.As16()
 	return binary.BigEndian.Uint64(b[8:])

@@ -14,16 +14,16 @@ const (
 	waiting
 )
 
-// ranking splits the origins into those that get a locator and those that
-// max_routes leaves out. Each side keeps on top the origin nearest to the other
-// side, so one change costs a logarithm of their number.
+// ranking splits the origins into those that get a locator and those that max_routes
+// leaves out. One heap has the smallest chosen origin on top, and the other the
+// largest waiting one, so a change takes logarithmic time.
 type ranking [waiting + 1]*originHeap
 
 func newRanking(origins *compact.Column[origin]) ranking {
 	return ranking{chosen: {all: origins, side: chosen}, waiting: {all: origins, side: waiting}}
 }
 
-// add lets an origin in for now; fit puts it out again if there is no room.
+// add inserts an origin on either side. fit then moves it to the right one.
 func (r ranking) add(o *origin) {
 	if r[waiting].Len() == 0 {
 		heap.Push(r[chosen], o)
@@ -38,8 +38,8 @@ func (r ranking) remove(o *origin) {
 	}
 }
 
-// fit makes the room largest origins the chosen ones, and reports each that
-// changes sides.
+// fit chooses the largest origins, as many as there is room for, and calls moved for
+// each origin that changes sides.
 func (r ranking) fit(room int, moved func(*origin)) {
 	move := func(from, to side) {
 		moved(r[from].at(0))
@@ -57,8 +57,8 @@ func (r ranking) fit(room int, moved func(*origin)) {
 	}
 }
 
-// rank is an origin in a heap. Its size is the number of prefixes above the
-// inverse of the AS number, which breaks a tie in favour of the lower one.
+// rank is an origin in a heap. The upper half of size is its number of prefixes. The
+// lower half is its inverted AS number, so the lower AS wins a tie.
 type rank struct {
 	size uint64
 	id   uint32

@@ -1,6 +1,6 @@
-// Package fib turns route changes into what the core and the boxes forward by:
-// the locators to announce, and the locator of each prefix. It does no I/O,
-// and its results depend on the routes alone, never on their order.
+// Package fib turns route changes into forwarding state: the locators to announce to
+// the core, and the locator that a box uses for each prefix. It does no I/O, and its
+// results depend only on the routes, never on the order in which they arrive.
 package fib
 
 import (
@@ -15,8 +15,8 @@ type Offer struct {
 	Exit   netip.Addr
 	// Border is the neighbor's AS if it exchanges locators with us, else 0.
 	Border uint32
-	// Offers of one prefix with the same Tie, unless that is 0, are tied: BGP
-	// ranks them alike up to MED.
+	// Offers of one prefix that have the same Tie, other than 0, are tied: they are
+	// equal in BGP's decision process up to and including MED.
 	Tie uint8
 }
 
@@ -47,8 +47,8 @@ type LocatorRoute struct {
 type Set struct {
 	// Members are in address order.
 	Members []netip.Addr
-	// Paths are the members that the core leads the locator to. Boxes are told
-	// none while that changes, and then use the members' own locators.
+	// Paths are the members that the core has routes to for this locator. While those
+	// routes change, boxes are sent no paths, and use the members' own locators.
 	Paths []netip.Addr
 }
 
@@ -62,8 +62,8 @@ func (r LocatorRoute) equal(o LocatorRoute) bool {
 // TargetID names a Target. IDs are small and are reused; 0 means no route.
 type TargetID uint32
 
-// Target is where a set of prefixes goes. Prefixes with the same offers share
-// one, so that moving an origin or losing an exit rewrites no prefix.
+// Target is where a group of prefixes goes. Prefixes with the same offers share a
+// Target, so moving an origin or losing an exit rewrites no prefix.
 type Target struct {
 	Native bool
 	Origin uint32
@@ -93,8 +93,8 @@ type SetChange struct {
 	Members []netip.Addr
 }
 
-// Changes is one step of a box's table. Applied in the order of its fields,
-// it never leaves a prefix pointing at something that is not there.
+// Changes is one update of a box's forwarding table. If its fields are applied in
+// order, no prefix ever points at a target, set or exit that is missing.
 type Changes struct {
 	Exits   []ExitChange
 	Sets    []SetChange

@@ -5,20 +5,20 @@ import (
 	"slices"
 )
 
-// set is two or more exits that some prefix is tied among, or that a locator
-// was announced for. Steering does not change what a prefix's set is, only
-// which members are used, so losing one rewrites no prefix.
+// set is two or more exits that tie for some prefix, or that a set locator was
+// announced for. Steering changes only which members are used, not a prefix's set, so
+// losing a member rewrites no prefix.
 type set struct {
 	id      SetID
 	key     string
 	members []*exit // in address order
-	holds   int     // by groups and locators
-	// tied counts the prefixes whose best offers it is, and prefixes those that
-	// would use it after steering; byBest splits the latter by their best exit.
+	refs    int     // by groups and locators
+	// tied counts the prefixes whose best offers form this set, and prefixes those that
+	// use it after steering. byBest splits the latter by their best exit.
 	tied, prefixes int
 	byBest         map[exitID]int
-	// locators are those announced for it: two for a moment, while a collision
-	// moves it. Boxes use locator.
+	// locators are those announced for the set, briefly two while a collision moves it.
+	// locator is the one that boxes use.
 	locators []netip.Addr
 	locator  netip.Addr
 }
@@ -37,7 +37,7 @@ func addresses(exits []*exit) []netip.Addr {
 	return out
 }
 
-// tieOf returns the set of the offers that are tied with one, or 0.
+// tieOf returns the set of the offers that are tied with the given offer, or 0.
 func (t *Table) tieOf(offers []offer, with offer) SetID {
 	if with.tie == 0 {
 		return 0
@@ -54,7 +54,8 @@ func (t *Table) tieOf(offers []offer, with offer) SetID {
 	return t.setOf(members)
 }
 
-// setOf returns the ID of a set. A new one lasts until its last release.
+// setOf returns the ID of a set, which it creates if necessary. The set is removed
+// when its last reference is dropped.
 func (t *Table) setOf(members []*exit) SetID {
 	slices.SortFunc(members, func(a, b *exit) int { return a.address.Compare(b.address) })
 	key := make([]byte, 0, 64)
@@ -66,30 +67,31 @@ func (t *Table) setOf(members []*exit) SetID {
 		s = &set{key: string(key), members: slices.Clone(members), byBest: map[exitID]int{}}
 		s.id, t.sets[s.key] = SetID(t.setsByID.Add(s)), s
 		for _, e := range members {
-			t.hold(e.id, 1)
+			t.refExit(e.id, 1)
 		}
 	}
 	return s.id
 }
 
-func (t *Table) holdSet(id SetID, by int) {
+func (t *Table) refSet(id SetID, by int) {
 	if id == 0 {
 		return
 	}
 	s := t.set(id)
-	if s.holds += by; s.holds > 0 {
+	s.refs += by
+	if s.refs > 0 {
 		return
 	}
 	for _, e := range s.members {
-		t.hold(e.id, -1)
+		t.refExit(e.id, -1)
 	}
 	delete(t.sets, s.key)
 	t.setsByID.Remove(uint32(id))
 }
 
 func (t *Table) pointSet(field *SetID, to SetID) {
-	t.holdSet(to, 1)
-	t.holdSet(*field, -1)
+	t.refSet(to, 1)
+	t.refSet(*field, -1)
 	*field = to
 }
 
@@ -105,8 +107,8 @@ func (t *Table) countInSet(s *set, best exitID, by int) {
 	}
 }
 
-// setInUse returns a group's set if boxes have been told of that. Until then
-// the group goes by its best exit, as it does with no sets at all.
+// setInUse returns a group's set if the set has a locator, or else nil. Until then the
+// group uses its best exit.
 func (t *Table) setInUse(g *group) *set {
 	if g.set != 0 && t.set(g.set).locator.IsValid() {
 		return t.set(g.set)
@@ -114,8 +116,8 @@ func (t *Table) setInUse(g *group) *set {
 	return nil
 }
 
-// tellSet adds a locator to its set, or with a by of -1 takes it off.
-func (t *Table) tellSet(r LocatorRoute, by int) {
+// updateSetLocator adds a locator to its set, or removes it if by is -1.
+func (t *Table) updateSetLocator(r LocatorRoute, by int) {
 	if r.Set == nil {
 		return
 	}
@@ -130,16 +132,17 @@ func (t *Table) tellSet(r LocatorRoute, by int) {
 		i := slices.Index(s.locators, r.Locator)
 		s.locators = slices.Delete(s.locators, i, i+1)
 	}
-	if s.locator = (netip.Addr{}); len(s.locators) > 0 {
+	s.locator = (netip.Addr{})
+	if len(s.locators) > 0 {
 		s.locator = slices.MaxFunc(s.locators, netip.Addr.Compare)
 	}
 	t.pending.setsChanged = true
-	t.holdSet(s.id, by)
+	t.refSet(s.id, by)
 }
 
-// openLocator returns a set's locator if packets may be sent to it: if the core
-// leads it to usable members only. So a box leaves a lost member as soon as it
-// hears of the loss, without waiting for the core.
+// openLocator returns a set's locator if the core routes it only to usable members,
+// and otherwise no address. A box therefore stops using a failed member as soon as it
+// hears of the failure, without waiting for the core.
 func (t *Table) openLocator(s *set) netip.Addr {
 	paths := t.special[s.locator].Set.Paths
 	if len(paths) == 0 || slices.ContainsFunc(paths, func(a netip.Addr) bool { return !t.steering.stateOf(a).usable() }) {
@@ -150,8 +153,8 @@ func (t *Table) openLocator(s *set) netip.Addr {
 
 // Ties counts the prefixes whose best exits are tied.
 type Ties struct {
-	// Prefixes and Sets, the distinct ones among them, do not depend on options
-	// or steering.
+	// Prefixes counts them, and Sets counts their distinct sets. Neither depends on
+	// options or steering.
 	Prefixes, Sets int
 	// LeftOut counts the prefixes whose sets did not fit MaxRoutes at the last CoreChanges.
 	LeftOut int
@@ -169,7 +172,7 @@ func (t *Table) Ties() (ties Ties) {
 	return ties
 }
 
-// SetOf returns the set whose announced locator an address is, or nil.
+// SetOf returns the set that an announced locator leads to, or nil.
 func (t *Table) SetOf(locator netip.Addr) *Set { return t.special[locator].Set }
 
 // Ways returns the exits that a current target's packets may leave by: the

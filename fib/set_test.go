@@ -23,7 +23,8 @@ type tiedWorld struct {
 func (w *tiedWorld) flush(t *testing.T) {
 	changes, _ := w.table.CoreChanges()
 	for _, c := range changes {
-		if w.core[c.Locator] = c; !c.Exit.IsValid() {
+		w.core[c.Locator] = c
+		if !c.Exit.IsValid() {
 			delete(w.core, c.Locator)
 		}
 		w.table.SetLocator(c)
@@ -36,7 +37,8 @@ func (w *tiedWorld) flush(t *testing.T) {
 		w.targets[x.ID] = x.Target
 	}
 	for _, p := range c.Prefixes {
-		if w.of[p.Prefix] = p.ID; p.Removed {
+		w.of[p.Prefix] = p.ID
+		if p.Removed {
 			delete(w.of, p.Prefix)
 		}
 	}
@@ -77,7 +79,8 @@ func (w *tiedWorld) check(t *testing.T) {
 	w.flush(t)
 	sizes, sets := map[string]int{}, map[string][]netip.Addr{}
 	for _, r := range w.routes {
-		if members, _ := w.tied(r); members != nil && w.options.Sets {
+		members, _ := w.tied(r)
+		if members != nil && w.options.Sets {
 			sizes[fmt.Sprint(members)]++
 			sets[fmt.Sprint(members)] = members
 		}
@@ -90,8 +93,10 @@ func (w *tiedWorld) check(t *testing.T) {
 	for p, r := range w.routes {
 		members, usable := w.tied(r)
 		target := w.targets[w.of[p]]
-		if i := slices.Index(ranked, fmt.Sprint(members)); i < 0 || i >= room {
-			if leftOut += min(i+1, 1); target.Set != 0 || target.Discard != r.Discard || !r.Discard && target.Exit != w.offer(r).Exit {
+		i := slices.Index(ranked, fmt.Sprint(members))
+		if i < 0 || i >= room {
+			leftOut += min(i+1, 1)
+			if target.Set != 0 || target.Discard != r.Discard || !r.Discard && target.Exit != w.offer(r).Exit {
 				t.Fatalf("%+v has the target %+v", r, target)
 			}
 			continue
@@ -105,7 +110,8 @@ func (w *tiedWorld) check(t *testing.T) {
 			t.Fatalf("%+v has the target %+v", r, target)
 		}
 	}
-	if limit := w.options.MaxRoutes; w.table.Ties().LeftOut != leftOut || limit > 0 && len(w.core) > limit || len(w.core) != w.table.CoreRoutes() {
+	limit := w.options.MaxRoutes
+	if w.table.Ties().LeftOut != leftOut || limit > 0 && len(w.core) > limit || len(w.core) != w.table.CoreRoutes() {
 		t.Fatalf("%+v and %d routes; want %d left out, and at most %d", w.table.Ties(), len(w.core), leftOut, limit)
 	}
 }
@@ -141,11 +147,13 @@ func TestSetsMatchTheModel(t *testing.T) {
 			default:
 				r := Route{Prefix: somePrefix(), Discard: n == 4}
 				for range random.IntN(6) {
-					if e := exit(); !r.Discard && !slices.ContainsFunc(r.Offers, func(o Offer) bool { return o.Exit == e }) {
+					e := exit()
+					if !r.Discard && !slices.ContainsFunc(r.Offers, func(o Offer) bool { return o.Exit == e }) {
 						r.Offers = append(r.Offers, Offer{Origin: 1 + random.Uint32N(2), Exit: e, Tie: []uint8{0, 1, 1, 2}[random.IntN(4)]})
 					}
 				}
-				if w.routes[r.Prefix] = r; !r.Discard && r.Offers == nil {
+				w.routes[r.Prefix] = r
+				if !r.Discard && r.Offers == nil {
 					delete(w.routes, r.Prefix)
 				}
 				w.table.Apply(r)
@@ -157,7 +165,8 @@ func TestSetsMatchTheModel(t *testing.T) {
 		for p := range w.routes {
 			w.table.Apply(Route{Prefix: p})
 		}
-		if w.flush(t); len(w.core)+len(w.sets)+len(w.targets)+len(w.table.sets)+len(w.table.exits) != 0 {
+		w.flush(t)
+		if len(w.core)+len(w.sets)+len(w.targets)+len(w.table.sets)+len(w.table.exits) != 0 {
 			t.Errorf("left behind: core %v, sets %v and %v, exits %v", w.core, w.sets, w.table.sets, w.table.exits)
 		}
 	}
@@ -171,7 +180,8 @@ func TestAnExitTakesItsLocatorFromASetAndLosingAMemberRewritesNoPrefix(t *testin
 	uses := func(want netip.Addr) {
 		t.Helper()
 		settle(table)
-		if e, _ := table.Lookup(tied.Addr()); e.Locator != want {
+		e, _ := table.Lookup(tied.Addr())
+		if e.Locator != want {
 			t.Errorf("the prefix uses %v, want %v", e.Locator, want)
 		}
 	}
@@ -181,7 +191,8 @@ func TestAnExitTakesItsLocatorFromASetAndLosingAMemberRewritesNoPrefix(t *testin
 
 	// The box leaves the locator before the core has changed.
 	table.Steer(Steering{Down: map[netip.Addr]bool{b: true}})
-	if c := table.Changes(); len(c.Prefixes) != 0 || len(c.Sets) != 1 || c.Sets[0].Locator.IsValid() || !slices.Equal(c.Sets[0].Members, []netip.Addr{a}) {
+	c := table.Changes()
+	if len(c.Prefixes) != 0 || len(c.Sets) != 1 || c.Sets[0].Locator.IsValid() || !slices.Equal(c.Sets[0].Members, []netip.Addr{a}) {
 		t.Errorf("losing a member changed %+v", c)
 	}
 	uses(locator.Next())

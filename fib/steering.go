@@ -13,9 +13,9 @@ type Steering struct {
 	// Failed exits are those that the table's owner has itself seen fail. They come
 	// after even the Down ones, of which it has only been told.
 	Failed map[netip.Addr]bool
-	// Among the others a pinned exit comes first, a prefix's pin before its
-	// origin's. The origin is that of the prefix's best offer. A prefix that
-	// follows a pin uses no set.
+	// Among the other exits a pinned one comes first, and a prefix's pin comes before
+	// its origin's. The origin is that of the prefix's best offer. A pinned prefix uses
+	// no set.
 	PrefixPins map[netip.Prefix]netip.Addr
 	OriginPins map[uint32]netip.Addr
 }
@@ -29,13 +29,13 @@ func (s *Steering) stateOf(exit netip.Addr) exitState {
 
 func (s exitState) usable() bool { return s == exitState{} }
 
-// choice is what steering makes of a list of offers.
+// choice is the result of steering one list of offers.
 type choice struct {
 	best offer
-	// backup is the exit that would be next.
+	// backup is the exit that would be used without the best one.
 	backup exitID
-	// among are the offers that best may be tied with: none if it is pinned, or
-	// merely the least bad.
+	// among are the offers that best may be tied with. There are none if best is pinned,
+	// down or drained.
 	among []offer
 	// diverted is set if an offer has failed that the route server may still prefer.
 	diverted bool
@@ -62,8 +62,8 @@ func (t *Table) choose(s *Steering, offers []offer, pin netip.Addr) (c choice) {
 			state = s.stateOf(e.address)
 		}
 		c.diverted = c.diverted || state.failed && !state.down
-		cost := weigh(state.failed, failed) + weigh(state.down && !state.failed, down) + weigh(state.drained, drained) +
-			weigh(e.address != pin, notPrefixPin) + weigh(e.address != originPin, notOriginPin)
+		cost := weightIf(state.failed, failed) + weightIf(state.down && !state.failed, down) + weightIf(state.drained, drained) +
+			weightIf(e.address != pin, notPrefixPin) + weightIf(e.address != originPin, notOriginPin)
 		if cost < bestCost {
 			c.best, c.backup, bestCost, backupCost = o, c.best.exit, cost, bestCost
 		} else if cost < backupCost {
@@ -76,7 +76,8 @@ func (t *Table) choose(s *Steering, offers []offer, pin netip.Addr) (c choice) {
 	return c
 }
 
-func weigh(is bool, weight int) int {
+// weightIf returns weight if the condition holds, and otherwise 0.
+func weightIf(is bool, weight int) int {
 	if is {
 		return weight
 	}
@@ -105,7 +106,8 @@ func (t *Table) Steer(s Steering) {
 	}
 	for _, pins := range []map[netip.Prefix]netip.Addr{old.PrefixPins, s.PrefixPins} {
 		for p := range pins {
-			if id := t.learnt.get(p); id != 0 && t.group(id).steerable() {
+			id := t.learnt.get(p)
+			if id != 0 && t.group(id).steerable() {
 				t.Apply(Route{Prefix: p, Offers: t.entry(p, id, false, nil).Offers})
 			}
 		}
@@ -118,7 +120,7 @@ func (t *Table) resteer(g *group) {
 	switch tied := c.among != nil && c.best.tie != 0; {
 	case c.best.exit != g.exit || tied != (g.set != 0):
 		t.count(g, -int(g.prefixes))
-		t.follow(g, c)
+		t.applyChoice(g, c)
 		t.count(g, int(g.prefixes))
 	case c.backup == g.backup && c.diverted == g.diverted:
 		return

@@ -14,7 +14,8 @@ type Options struct {
 	Core *CoreOptions
 	// Record makes the table collect Changes for a datapath.
 	Record bool
-	// Index, if set, numbers the learnt prefixes in place of the table's own.
+	// Index, if set, numbers the learned prefixes instead of an index of the table's
+	// own.
 	Index Index
 }
 
@@ -26,18 +27,21 @@ type Table struct {
 	record bool
 
 	learnt prefixes
-	// local holds native and static prefixes, which win a tie with learnt ones.
+	// local holds native and static prefixes, which override a learned route for the
+	// same prefix.
 	local  prefixes
 	native map[netip.Prefix]bool
 	static map[netip.Prefix]uint32
-	// unlessLearnt are in local only while learnt lacks them.
+	// unlessLearnt are the prefixes that are native only while no route is learned for
+	// them.
 	unlessLearnt map[netip.Prefix]bool
 
 	groups compact.Pool[group] // by TargetID
 	key    []byte
 	offers []offer
 	warmed uint32
-	// last is the route last applied and its group. Prefixes come in runs.
+	// last caches the offers and the group of the last route, since consecutive prefixes
+	// often have the same offers.
 	last struct {
 		offers []Offer
 		id     TargetID
@@ -52,7 +56,8 @@ type Table struct {
 	sets          map[string]*set
 	setsByID      compact.Registry[set]
 
-	// special holds the announced locators that are more than an origin's.
+	// special holds the announced locators other than ordinary origin locators: those of
+	// exits and sets, and those that stand for exits.
 	special      map[netip.Addr]LocatorRoute
 	locators     int
 	exitLocators map[netip.Addr][]netip.Addr // by exit
@@ -72,10 +77,11 @@ func New(o Options) *Table {
 		native: map[netip.Prefix]bool{}, static: map[netip.Prefix]uint32{},
 		byASN: map[uint32]uint32{}, exits: map[netip.Addr]*exit{}, sets: map[string]*set{},
 		special: map[netip.Addr]LocatorRoute{}, exitLocators: map[netip.Addr][]netip.Addr{},
-		pending: pending{told: map[netip.Addr]netip.Addr{}},
+		pending: pending{installed: map[netip.Addr]netip.Addr{}},
 	}
 	bits := o.Range.prefix.Addr().BitLen()
-	if t.local.index, t.learnt.index = compact.NewIndex(bits), o.Index; o.Index == nil {
+	t.local.index, t.learnt.index = compact.NewIndex(bits), o.Index
+	if o.Index == nil {
 		t.learnt.index = compact.NewIndex(bits)
 	}
 	if o.Core != nil {
@@ -119,7 +125,8 @@ func (t *Table) learntGroup(offers []Offer, pin netip.Addr) TargetID {
 	if pin.IsValid() {
 		return t.intern(kindLearnt, offers, pin)
 	}
-	if last := &t.last; last.id == 0 || !slices.Equal(last.offers, offers) {
+	last := &t.last
+	if last.id == 0 || !slices.Equal(last.offers, offers) {
 		last.offers, last.id = append(last.offers[:0], offers...), t.intern(kindLearnt, offers, pin)
 	}
 	return t.last.id
@@ -166,7 +173,8 @@ func (t *Table) refreshLocal(p netip.Prefix) {
 	} else if asn, ok := t.static[p]; ok {
 		id = t.intern(kindStatic, []Offer{{Origin: asn}}, netip.Addr{})
 	}
-	if p = p.Masked(); !t.place(&t.local, p, id) || !t.record {
+	p = p.Masked()
+	if !t.place(&t.local, p, id) || !t.record {
 		return
 	}
 	if id == 0 {
@@ -175,8 +183,8 @@ func (t *Table) refreshLocal(p netip.Prefix) {
 	t.notePrefix(p, id)
 }
 
-// nativeGroup keeps a default and the locator range from being native: either
-// would let packets go round between a box and the core.
+// nativeGroup returns the group for a native prefix. A default route and the locator
+// range are never native, because packets would then loop between a box and the core.
 func (t *Table) nativeGroup(p netip.Prefix) TargetID {
 	if p.Bits() == 0 || t.rng.Covers(p) {
 		return t.intern(kindPlain, nil, netip.Addr{})
@@ -191,10 +199,10 @@ func (t *Table) place(in *prefixes, p netip.Prefix, id TargetID) (changed bool) 
 		return false
 	}
 	if id != 0 {
-		t.grow(t.group(id), 1)
+		t.resize(t.group(id), 1)
 	}
 	if old != 0 {
-		t.grow(t.group(old), -1)
+		t.resize(t.group(old), -1)
 	}
 	return true
 }
@@ -202,7 +210,8 @@ func (t *Table) place(in *prefixes, p netip.Prefix, id TargetID) (changed bool) 
 // longest returns the longest match among local and learnt prefixes.
 func (t *Table) longest(p netip.Prefix) (match netip.Prefix, id TargetID, local bool) {
 	match, id = t.learnt.longest(p)
-	if m, i := t.local.longest(p); i != 0 && (id == 0 || m.Bits() >= match.Bits()) {
+	m, i := t.local.longest(p)
+	if i != 0 && (id == 0 || m.Bits() >= match.Bits()) {
 		return m, i, true
 	}
 	return match, id, false

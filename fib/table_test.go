@@ -11,7 +11,8 @@ func TestLocatorsOfTheDefaultRange(t *testing.T) {
 	r := DefaultRange()
 	for asn, want := range map[uint32]string{65200: "11.0.254.176", 1299: "11.0.5.19", 52320: "11.0.204.96", 29672: "11.0.115.232", 16735: "11.0.65.95", 1<<23 - 1: "11.127.255.255"} {
 		got, _ := r.Origin(asn)
-		if back, _ := r.ASN(got); got != addr(want) || back != asn {
+		back, _ := r.ASN(got)
+		if got != addr(want) || back != asn {
 			t.Errorf("AS %d is %v and back %d, want %s", asn, got, back, want)
 		}
 	}
@@ -20,7 +21,8 @@ func TestLocatorsOfTheDefaultRange(t *testing.T) {
 			t.Errorf("AS %d has the locator %v", asn, l)
 		}
 	}
-	if got := r.Exit(addr("192.0.2.1")); got != addr("11.128.2.1") || !r.IsExit(got) {
+	got := r.Exit(addr("192.0.2.1"))
+	if got != addr("11.128.2.1") || !r.IsExit(got) {
 		t.Errorf("exit 192.0.2.1 is %v", got)
 	}
 }
@@ -38,11 +40,13 @@ func TestTooManyExitsIsAnErrorUntilTheyFit(t *testing.T) {
 	for i, p := range somePrefixes[:3] {
 		w.apply(Route{Prefix: p, Offers: []Offer{{Origin: 1, Exit: someExits[i]}}})
 	}
-	if w.flush(t); w.err == nil || !strings.Contains(w.err.Error(), "3 exits in use exceed max_routes (2)") {
+	w.flush(t)
+	if w.err == nil || !strings.Contains(w.err.Error(), "3 exits in use exceed max_routes (2)") {
 		t.Fatalf("got %v", w.err)
 	}
 	w.apply(Route{Prefix: somePrefixes[0]})
-	if w.flush(t); w.err != nil {
+	w.flush(t)
+	if w.err != nil {
 		t.Fatal(w.err)
 	}
 }
@@ -56,7 +60,8 @@ func TestOnlyAnnouncedLocatorsCrossABorder(t *testing.T) {
 		t.Helper()
 		w.flush(t)
 		for i, a := range []string{"20.0.0.1", "20.0.1.1"} {
-			if e, _ := w.table.Lookup(addr(a)); e.Locator != want[i] {
+			e, _ := w.table.Lookup(addr(a))
+			if e.Locator != want[i] {
 				t.Errorf("%s uses %v, want %v", a, e.Locator, want[i])
 			}
 		}
@@ -69,7 +74,8 @@ func TestOnlyAnnouncedLocatorsCrossABorder(t *testing.T) {
 	locators(addr("11.0.0.2"), addr("11.0.0.1"))
 	w.table.SetExchanged(2, nil)
 	locators(addr("11.0.0.1"), addr("11.0.0.1"))
-	if want := map[netip.Addr]netip.Addr{addr("11.0.0.1"): near}; !maps.Equal(w.core, want) {
+	want := map[netip.Addr]netip.Addr{addr("11.0.0.1"): near}
+	if !maps.Equal(w.core, want) {
 		t.Errorf("the core holds %v, want %v", w.core, want)
 	}
 }
@@ -101,7 +107,8 @@ func TestWorkFollowsTheChangeAndNotTheTable(t *testing.T) {
 		t.Errorf("one prefix changed %v in the core and %+v in the box", core, c)
 	}
 	table.Steer(Steering{Down: map[netip.Addr]bool{someExits[0]: true}})
-	if _, c := settle(table); len(c.Targets) != 1000 || len(c.Prefixes) != 0 {
+	_, c := settle(table)
+	if len(c.Targets) != 1000 || len(c.Prefixes) != 0 {
 		t.Errorf("losing an exit rewrote %d targets and %d prefixes, want 1000 and none", len(c.Targets), len(c.Prefixes))
 	}
 }

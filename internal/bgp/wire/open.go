@@ -114,8 +114,8 @@ func openError(subcode uint8, format string, args ...any) error {
 	return gobgp.NewMessageError(gobgp.BGP_ERROR_OPEN_MESSAGE_ERROR, subcode, nil, fmt.Sprintf(format, args...))
 }
 
-// Agree checks the body of the OPEN of a neighbor in some AS against ours. It
-// returns the neighbor's, cut down to what both sides can do.
+// Agree checks the body of a neighbor's OPEN against ours and the configured AS. It
+// returns the neighbor's OPEN, reduced to the capabilities that both ends have.
 func (o *Open) Agree(body []byte, asn uint32) (theirs Open, err error) {
 	open, err := decodeOpen(body)
 	if err == nil {

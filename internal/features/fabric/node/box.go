@@ -58,7 +58,7 @@ func OpenBox(o Options, format label.Format) (*Box, error) {
 	labeler, err := loadForwarder(&b.node, "box.datapath", func(xdp bool) (*forward.Labeler, error) {
 		return forward.NewLabeler(u.far.Attrs().Index, uplinkMAC, xdp)
 	})
-	b.tables.init(format, labeler, u, b.note)
+	b.tables.init(format, labeler, u, b.recordResult)
 	if err == nil && forward.ProgramOn(u.far) == 0 {
 		err = b.attach()
 	}
@@ -150,7 +150,7 @@ func (b *Box) survey(edge Edge) {
 		b.rates = rates
 	}
 	b.mu.Unlock()
-	b.note("keeping up the link "+Uplink, b.repair())
+	b.recordResult("keeping up the link "+Uplink, b.repair())
 }
 
 // Report returns what to tell the controllers, or false if it is too early.

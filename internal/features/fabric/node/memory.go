@@ -46,7 +46,7 @@ func (n *node) storeNeighbors() {
 		return
 	}
 	err := n.memoryFile.Save(next)
-	n.note("storing the neighbors", err)
+	n.recordResult("storing the neighbors", err)
 	if err == nil {
 		n.memory = next
 	}

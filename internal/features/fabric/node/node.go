@@ -127,7 +127,7 @@ func (n *node) start(survey func()) (ctx context.Context) {
 	n.began, n.judged = time.Now(), time.Now()
 	n.socket.Serve(n.hear, func() {})
 	n.running.Go(func() { n.followLinks(ctx) })
-	n.running.Go(func() { n.speak(ctx) })
+	n.running.Go(func() { n.sendHellos(ctx) })
 	n.running.Go(func() {
 		for rest := time.Duration(0); pause(ctx, rest, n.resurvey); {
 			began := time.Now()
@@ -168,7 +168,7 @@ func (n *node) close(forwards bool) {
 		n.mu.Lock()
 		for _, p := range n.ports {
 			p.Self.Leaving = !forwards
-			n.sayHello(p, time.Now())
+			n.sendHello(p, time.Now())
 		}
 		n.mu.Unlock()
 		n.socket.Close()
@@ -195,13 +195,13 @@ func (n *node) setLinks(links Links) {
 }
 
 // recordResult records the outcome of an activity. Status shows it while it fails.
-func (n *node) note(activity string, err error) {
+func (n *node) recordResult(activity string, err error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.noteLocked(activity, err)
+	n.recordResultLocked(activity, err)
 }
 
-func (n *node) noteLocked(activity string, err error) {
+func (n *node) recordResultLocked(activity string, err error) {
 	if err == nil {
 		delete(n.faults, activity)
 		return

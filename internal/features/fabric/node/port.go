@@ -33,7 +33,7 @@ type forwardPort = forward.Port
 type port struct {
 	lldp.Port
 	forwardPort
-	// seen is set once the kernel has told of the interface.
+	// seen is set once the kernel has reported the interface.
 	seen bool
 	// view is the link as it was last judged, without its capacity and rate.
 	view           note.Port
@@ -70,7 +70,7 @@ func CheckPorts(key string, names []string) ([]netlink.Link, error) {
 func (n *node) followLinks(ctx context.Context) {
 	for retry := time.Duration(0); pause(ctx, retry, nil); retry = lldp.Interval {
 		watcher, err := linux.WatchLinks(n.followLink)
-		n.note("following the ports", err)
+		n.recordResult("following the ports", err)
 		if err == nil {
 			<-ctx.Done()
 			watcher.Close()
@@ -99,8 +99,8 @@ func (n *node) followLink(a *netlink.LinkAttrs, gone bool) {
 		if p.Index != before.Index && p.Index != 0 {
 			go n.socket.JoinGroup(p.Index, lldp.Group) //nolint:errcheck // It waits for the routing lock, and fails only if the link has gone again.
 		}
-		n.judge(now)
-		n.sayHello(p, now)
+		n.updateLinks(now)
+		n.sendHello(p, now)
 		signal(n.resurvey)
 	}
 }
@@ -114,14 +114,14 @@ func (n *node) surveyDrivers() {
 		n.mu.Unlock()
 		features, err := kernel.ReadXDPFeatures(index)
 		n.mu.Lock()
-		// Before Linux 6.3 the kernel cannot say, and the operator's word counts.
+		// Before Linux 6.3 the kernel cannot tell, so `datapath: xdp` is taken on trust.
 		p.TakesXDP, p.TakesMultiBuffer = features.Transmits || err != nil && n.options.Datapath == xdp, features.MultiBuffer
-		n.judge(time.Now())
+		n.updateLinks(time.Now())
 		n.mu.Unlock()
 	}
 }
 
-// hear is the handler of LLDP frames. It ignores all that came by no port.
+// hear handles LLDP frames. It ignores those from interfaces that are not ports.
 func (n *node) hear(from int, buf []byte) ([]byte, int) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
@@ -129,15 +129,15 @@ func (n *node) hear(from int, buf []byte) ([]byte, int) {
 	if h, ok := lldp.Parse(buf[ether.Headroom:]); ok && i >= 0 && config.CheckName(h.Node) == nil && utf8.ValidString(h.Port) {
 		now := time.Now()
 		if n.ports[i].Hear(h, now) {
-			n.sayHello(n.ports[i], now)
+			n.sendHello(n.ports[i], now)
 		}
-		n.judge(now)
+		n.updateLinks(now)
 	}
 	return nil, 0
 }
 
-func (n *node) sayHello(p *port, now time.Time) {
-	// One that cannot be sent goes unheard, which is all there is to say.
+func (n *node) sendHello(p *port, now time.Time) {
+	// A send error needs no handling: the neighbor's hold time covers it.
 	if p.Up {
 		_ = n.socket.Send(p.Index, p.Hello(now))
 		echo := p.Echo(now)
@@ -147,15 +147,15 @@ func (n *node) sayHello(p *port, now time.Time) {
 	}
 }
 
-// speak sends the hellos, and measures the ports' rates.
-func (n *node) speak(ctx context.Context) {
+// sendHellos sends the hellos, and measures the ports' rates.
+func (n *node) sendHellos(ctx context.Context) {
 	sampled := time.Now()
 	for pause(ctx, lldp.Interval, nil) {
 		n.mu.Lock()
 		now := time.Now()
-		n.judge(now)
+		n.updateLinks(now)
 		for _, p := range n.ports {
-			n.sayHello(p, now)
+			n.sendHello(p, now)
 		}
 		elapsed := now.Sub(sampled)
 		if elapsed >= note.Interval {
@@ -174,8 +174,8 @@ func rate(bytes uint64, in time.Duration) float64 {
 	return float64(uint64(float64(bytes) * 8 / in.Seconds()))
 }
 
-// judge brings the forwarder and the report up to date with the ports.
-func (n *node) judge(now time.Time) {
+// updateLinks brings the forwarder and the report up to date with the ports.
+func (n *node) updateLinks(now time.Time) {
 	stall := now.Sub(n.judged) - 2*lldp.Interval
 	n.judged = now
 	answered, changed := true, false
@@ -189,7 +189,7 @@ func (n *node) judge(now time.Time) {
 		if p.seen {
 			view.State, view.Reason = p.Judge(now)
 		}
-		// A cable has one other end, so a frame for all reaches just that.
+		// The link is point to point, so a broadcast reaches only the neighbor.
 		ports[i] = p.forwardPort
 		ports[i].Peer = broadcast
 		if h, ok := p.Port.Peer(); ok {
@@ -203,7 +203,7 @@ func (n *node) judge(now time.Time) {
 		answered = answered && p.seen && (view.State == lldp.Up || !p.Up)
 		changed, p.view = changed || view != p.view, view
 	}
-	n.noteLocked("giving the XDP program its ports", n.forwarder.SetPorts(ports))
+	n.recordResultLocked("giving the XDP program its ports", n.forwarder.SetPorts(ports))
 	if !n.listened && (answered || now.Sub(n.began) > listenTime) {
 		n.listened, changed = true, true
 		for _, p := range n.ports {

@@ -64,7 +64,7 @@ func OpenRelay(o Options) (_ *Relay, err error) {
 		}
 	}()
 	r.unloaded = r.reason
-	r.note("reading the key", r.file.Fault())
+	r.recordResult("reading the key", r.file.Fault())
 	if err := r.relay.SetKey(r.key); err != nil {
 		return nil, err
 	}
@@ -123,8 +123,8 @@ func (r *Relay) store(key, program uint32) {
 		return
 	}
 	err := r.file.Save(next)
-	r.note("storing the key", err)
-	r.note("reading the key", r.file.Fault())
+	r.recordResult("storing the key", err)
+	r.recordResult("reading the key", r.file.Fault())
 	if err == nil {
 		r.stored = next
 	}
@@ -138,7 +138,7 @@ func (r *Relay) Take(g note.Grant) {
 		return
 	}
 	err := r.relay.SetKey(g.Key)
-	r.noteLocked("setting the key", err)
+	r.recordResultLocked("setting the key", err)
 	if err != nil {
 		return
 	}

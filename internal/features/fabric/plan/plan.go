@@ -11,8 +11,8 @@ import (
 	"github.com/asnfwd/asnfwd/internal/features/fabric/topology"
 )
 
-// listed is how many paths a report gives in full. The rest are counted, and
-// named if they need a stack or worse.
+// listed is how many paths a report gives in full. The others are counted, and are
+// named only if they need a stack, are too long or do not exist.
 const listed = 10_000
 
 // Options narrow a plan.
@@ -21,7 +21,8 @@ type Options struct {
 	From, To string
 	// Paths is how many to find between From and To.
 	Paths int
-	// Without has nodes to leave out, and pairs of nodes whose links to.
+	// Without lists what to leave out: single nodes, and pairs of nodes for the links
+	// between them.
 	Without [][]string
 }
 
@@ -41,8 +42,8 @@ type Report struct {
 	Unreachable map[string][]string `json:"unreachable"` // by source, the destinations that have no path
 }
 
-// Make plans the paths between two nodes, or else between all boxes. Where
-// fewer than two nodes are boxes, it takes every node for one.
+// Make plans the paths between two nodes, or else between all boxes. If fewer than two
+// nodes are boxes, it treats every node as a box.
 func Make(m topology.Map, o Options) (*Report, error) {
 	ends := m.Boxes()
 	r := &Report{
@@ -51,7 +52,8 @@ func Make(m topology.Map, o Options) (*Report, error) {
 	}
 	var all []string
 	for _, n := range m.Nodes {
-		if all = append(all, n.Name); !n.Box {
+		all = append(all, n.Name)
+		if !n.Box {
 			r.Keys[n.Name] = n.Key
 		}
 	}
@@ -134,7 +136,8 @@ func (r *Report) addTree(router *topology.Router, from int, ends []int) {
 			r.Unreachable[source] = append(r.Unreachable[source], destination)
 			continue
 		}
-		if r.classify(source, destination, relays[to], labels[to]); len(r.Paths) == listed {
+		r.classify(source, destination, relays[to], labels[to])
+		if len(r.Paths) == listed {
 			r.Unlisted++
 			continue
 		}
@@ -155,7 +158,8 @@ func (r *Report) classify(from, to string, relays int, l label.Label) {
 	default:
 		return
 	}
-	if n := len(list[from]); n == 0 || list[from][n-1] != to {
+	n := len(list[from])
+	if n == 0 || list[from][n-1] != to {
 		list[from] = append(list[from], to)
 	}
 }

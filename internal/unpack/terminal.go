@@ -7,9 +7,10 @@ import (
 )
 
 var (
-	// A pager prints its mark, and then erases it with backspaces and blanks.
+	// A pager prints its mark, and then erases it with backspaces and blanks. Some
+	// logs show a backspace as ^H.
 	pagerMark = regexp.MustCompile(`(?i)(?: ?<?-{2,4} ?\(?more\b[^-\x08]{0,12}-{2,4}>?(?:\(\d+%\))?` +
-		`|Press any key to continue(?: \(Q to quit\))?\.*|Press Q to quit, [a-z ]+ next page\.?)(?:[ \x00\x08]*\x08)?`)
+		`|Press any key to continue(?: \(Q to quit\))?\.*|Press Q to quit, [a-z ]+ next page\.?)(?:[ \x00\x08]*\x08|(?: *\^H)+)?`)
 	// The prompts of less are known by the escape sequences around them.
 	lessPrompt = regexp.MustCompile(`^:\x1b\[K|\x1b\[7m(?:\(END\)|lines \d+-\d+[^\x1b]*)`)
 	escape     = regexp.MustCompile(`\x1b(?:\[[0-9;?]*[ -/]*[@-~]|\][^\x07]*\x07|[=>]|\([AB0])`)

@@ -28,10 +28,11 @@ func layoutOf(heading string) *layout {
 	switch {
 	case slices.Contains(words, "gateway") && slices.Contains(words, "lpref"): // OpenBGPD
 		return &layout{order: []string{"LocPrf", "Metric"}, upperInternal: true}
+	// Arista's heading is so long that a terminal may wrap it before the weight.
+	case slices.Contains(words, "Network") && slices.Contains(words, "AIGP"):
+		return &layout{order: []string{"Metric", "AIGP", "LocPrf", "Weight"}}
 	case !slices.Contains(words, "Network") || !slices.Contains(words, "Metric") || !slices.Contains(words, "Weight"):
 		return nil
-	case slices.Contains(words, "AIGP"): // Arista
-		return &layout{order: []string{"Metric", "AIGP", "LocPrf", "Weight"}}
 	case slices.Contains(words, "LocPref"):
 		return &layout{order: []string{"Metric", "LocPrf", "Weight"}}
 	}

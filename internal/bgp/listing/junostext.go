@@ -3,6 +3,7 @@ package listing
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"net/netip"
 	"regexp"
 	"strings"
@@ -142,6 +143,8 @@ func (t *junosTable) briefLine(text, line string) error {
 	switch {
 	case rest == "" && strings.Contains(kind, "/") && network(kind).IsValid():
 		return cmp.Or(t.end(), t.setPrefix(kind)) // A long prefix has a line to itself.
+	case strings.Contains(text, "[BGP/") && t.skipReason(t.scope) == "":
+		return fmt.Errorf("%.80q is not a prefix and a BGP path", text)
 	case t.path == nil:
 	case strings.HasPrefix(text, "AS path:"):
 		t.setASPath(text[len("AS path:"):], line)

@@ -79,7 +79,8 @@ func (r *reader) beginTable(form, view string, s scope, notes ...string) {
 var (
 	promptLine = regexp.MustCompile(`^[*!]?([A-Za-z0-9][\w.@:/()>-]+)[#>](.*)`)
 	// These find the table in the command after a prompt. Some outputs do not name it.
-	commandVRF    = regexp.MustCompile(`\b(?:vrf|router(?: service-name)?) +(\S+)`)
+	showCommand   = regexp.MustCompile(`\bsh(?:ow?)?( [^|]*)`)
+	commandVRF    = regexp.MustCompile(`(?: vrf|^ +router(?: service-name)?) +["']?([^\s"']+)`)
 	commandFamily = regexp.MustCompile(`\s(multicast|labeled-unicast|flowspec|evpn|mvpn|mdt)(?:\s|$)`)
 )
 
@@ -96,7 +97,7 @@ func isPrompt(line string) bool {
 // readPrompt notes which router answers next, and which table it was asked for.
 func (r *reader) readPrompt(line string) {
 	m := promptLine.FindStringSubmatch(line)
-	command, _, _ := strings.Cut(m[2], "|")
+	command := submatch(showCommand, m[2])
 	r.host = m[1]
 	r.command = scope{family: submatch(commandFamily, command), advertised: strings.Contains(command, " adv")}
 	vrf := submatch(commandVRF, command)

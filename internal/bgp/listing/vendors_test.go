@@ -107,6 +107,12 @@ Router identifier 192.0.2.254, local AS number 64496
 invalid
 other_vrf`},
 
+	{"EOS, wrapped at 80 columns", `          Network                Next Hop              Metric  AIGP       LocPre
+f Weight  Path
+ * >      10.0.0.0/8             192.0.2.1             0       -          100000
+0 0       64500 i
+`, "10.0.0.0/8 192.0.2.1 <64500> via 192.0.2.1 1000000/0 IGP best"},
+
 	{"EOS's JSON, from its API", `{"result": [{"vrfs": {
 "red": {"bgpRouteEntries": {"12.0.0.0/8": {"bgpRoutePaths": [{"nextHop": "192.0.2.9"}]}}},
 "default": {"bgpRouteEntries": {"10.0.0.0/8": {"bgpRoutePaths": [

@@ -174,7 +174,7 @@ func TestWhatOnlyServesTheMachineLeavesTheBoxOnXDP(t *testing.T) {
 		"iptables-legacy -w -t nat -N DOCKER_POSTROUTING", "iptables-legacy -w -t nat -A POSTROUTING -d 127.0.0.11 -j DOCKER_POSTROUTING",
 		"iptables-legacy -w -A INPUT -p tcp --dport 23 -j DROP", "iptables-nft -A INPUT -m conntrack --ctstate INVALID -j DROP",
 		"ip route add default via 10.0.1.1 table 7", "ip rule add from 10.0.1.2 table 7", "ip rule add fwmark 7 table 7", "ip rule add table 220",
-		"ip xfrm policy add src 10.0.1.2 dst 10.9.0.1 dir out action block",
+		"ip rule add priority 1800 iif core to 11.0.0.0/8 blackhole", "ip xfrm policy add src 10.0.1.2 dst 10.9.0.1 dir out action block",
 	})
 	n.waitHooks("xdp xdp", "")
 	if warnings := n.Boxes[0].Status().Warnings; len(warnings) > 0 {

@@ -11,6 +11,9 @@ import (
 	"github.com/asnfwd/asnfwd/internal/linux"
 )
 
+// LastPriority is that of the last of the rules that every box has.
+const LastPriority = priorityEnd
+
 // Rule is somebody else's routing rule that can decide about packets in transit.
 type Rule struct {
 	Priority int

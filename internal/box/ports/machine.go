@@ -35,12 +35,17 @@ type Machine struct {
 	links []kernel.Link
 	// widest is the packet logic of the family that adds most to a packet.
 	widest translate.Box
+	// ranges has the locator range of each family.
+	ranges []netip.Prefix
 }
 
 // Inspect looks at the ports among some links. logic has the packet logic of
 // each family that is on, IPv6 last.
 func Inspect(box config.Box, links []kernel.Link, logic []translate.Box) *Machine {
 	m := &Machine{Ports: Find(box, links), Drivers: map[int]kernel.XDPFeatures{}, box: box, links: links, widest: logic[len(logic)-1]}
+	for _, family := range logic {
+		m.ranges = append(m.ranges, family.Range)
+	}
 	for _, p := range m.Ports {
 		if p.Index == 0 || box.Datapath == string(TUN) || slices.Contains(stacked, p.Kind) {
 			continue

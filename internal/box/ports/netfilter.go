@@ -2,7 +2,6 @@ package ports
 
 import (
 	"cmp"
-	"fmt"
 	"net/netip"
 	"slices"
 
@@ -18,7 +17,15 @@ func (m *Machine) surveyTransit() {
 	m.Transit.Unreadable = cmp.Or(m.Transit.Unreadable, err)
 	m.Rules = slices.DeleteFunc(rules, func(r kernel.Rule) bool {
 		forOthers := r.From != "" && !m.isPort(r.From) || r.Source.IsSingleIP() && m.isLocal(r.Source.Addr())
-		return forOthers && !r.Inverted
+		return (forOthers || m.guardsLocators(r)) && !r.Inverted
+	})
+}
+
+// guardsLocators reports whether a rule is only for translated packets that the box
+// has not taken, such as the guide's blackhole for the time when no box runs.
+func (m *Machine) guardsLocators(r kernel.Rule) bool {
+	return r.Priority > kernel.LastPriority && slices.ContainsFunc(m.ranges, func(locators netip.Prefix) bool {
+		return locators.Overlaps(r.Destination) && r.Destination.Bits() >= locators.Bits()
 	})
 }
 
@@ -106,7 +113,6 @@ func (m *Machine) examineTransit(f *Findings, fast bool) {
 	}
 	if s.Flowtable != "" {
 		f.Add(Warning, "netfilter", "%s forwards a flow by the kernel's routes at its start, and these lack the box's table", s.Flowtable).
-			Advise(fmt.Sprintf("remove its `flow add`, unless the kernel has a route by the right port to both ends of every such flow, %s",
-				"as a default by the core port is on a box without exits"))
+			Advise("remove its `flow add`, unless the box has no exits and the kernel has a default by the core port")
 	}
 }

@@ -16,36 +16,63 @@ const (
 	UDP
 )
 
-// ip6 is the one format of IPv6 (RFC 2473).
-const ip6 Format = 0xff
+// encapsulation is all that the packet logic knows of a format. Each is defined
+// in a file of its own, and has a twin in xdp/bpf.
+type encapsulation struct {
+	format Format
+	// name is the value of box.format that selects it, if one does.
+	name string
+	// ipv6 is the family of the packets that it carries.
+	ipv6 bool
+	// overhead is the number of bytes that it adds.
+	overhead int
+	// addsUDP says that the core sees a UDP port that is not the host's.
+	addsUDP bool
 
-const (
-	protocolIPIP       = 4
-	protocolExperiment = 254 // RFC 3692
+	// wrap fills in the headers of out, which ends with inner and is overhead
+	// bytes longer. The caller sets the length, the destination and the checksum.
+	wrap func(s formatSettings, out, inner header)
+	// restore takes a packet that is addressed to a locator, and restoreQuote the
+	// start of one, as an ICMP error quotes it. Both work in place. They return
+	// no counter if it has another format, and nil with the reason to drop it.
+	restore, restoreQuote func(s formatSettings, h header) (header, Counters)
+}
 
-	// markType is the experimental option of RFC 4727 with the copy bit set,
-	// so every fragment that a router makes can be restored by itself.
-	markType = 0xde
-	markSize = 8
+// encapsulations lists the formats in the order in which a packet is tried. The
+// option comes first: a host's own tunnel may be travelling in that format.
+var encapsulations = []*encapsulation{&optionFormat, &ipipFormat, &udpFormat, &ip6Format}
 
-	ecnMask = 3
-	notECT  = 0
-	ect1    = 1
-	ect0    = 2
-	ce      = 3
-)
+// formatSettings are the fields of a Box that formats read. A pointer to the Box
+// would move the caller's to the heap.
+type formatSettings struct {
+	format   Format
+	protocol uint8
+	port     uint16
+}
+
+func (b *Box) formatSettings() formatSettings { return formatSettings{b.Format, b.Protocol, b.Port} }
+
+func (f Format) encapsulation() *encapsulation {
+	for _, e := range encapsulations {
+		if e.format == f {
+			return e
+		}
+	}
+	return &ipipFormat
+}
 
 // Overhead returns the bytes that the format adds to a packet without options.
-func (f Format) Overhead() int {
-	switch f {
-	case Option:
-		return markSize
-	case UDP:
-		return minHeader + udpHeader
-	case ip6:
-		return header6
+func (f Format) Overhead() int { return f.encapsulation().overhead }
+
+// Formats returns the formats that a Box can be set to, by their names.
+func Formats() map[string]Format {
+	named := map[string]Format{}
+	for _, e := range encapsulations {
+		if e.name != "" {
+			named[e.name] = e.format
+		}
 	}
-	return minHeader
+	return named
 }
 
 // formatOf returns the format that h travels in.
@@ -72,29 +99,10 @@ func (b *Box) Translate(buf []byte, locator netip.Addr) []byte {
 
 // translate grows h toward the start of buf, of which it is a part.
 func (b *Box) translate(buf []byte, h header, locator netip.Addr) header {
-	format := b.formatOf(h)
+	e := b.formatOf(h).encapsulation()
 	start := cap(buf) - cap(h)
-	out := header(buf[start-format.Overhead() : start+len(h)])
-	switch format {
-	case ip6:
-		wrap6(out, h)
-	case Option:
-		copy(out, h[:minHeader])
-		out.setSize(minHeader + markSize)
-		mark := out[minHeader:]
-		mark[0], mark[1], mark[6], mark[7] = markType, markSize, optionNOP, optionEnd
-		copy(mark[2:6], out[atDestination:])
-	default:
-		copy(out, h[:minHeader])
-		out.setSize(minHeader)
-		if out[atProtocol] = b.Protocol; format == UDP {
-			out[atProtocol] = protocolUDP
-			b.writeUDP(out[minHeader:], h)
-		}
-		// Even around a fragment the outer packet is whole. Otherwise a
-		// firewall in the core would hold it for a reassembly that cannot end.
-		out.setWord(atFragment, out.word(atFragment)&^(moreFragments|offsetMask))
-	}
+	out := header(buf[start-e.overhead : start+len(h)])
+	e.wrap(b.formatSettings(), out, h)
 	out.setLength(len(out))
 	out.setDestination(locator)
 	out.seal()
@@ -113,83 +121,34 @@ func (b *Box) Restore(packet []byte) ([]byte, Counters) {
 	return b.restore(h)
 }
 
+// restore tries every format of the family, whichever one the box sends.
 func (b *Box) restore(h header) (header, Counters) {
-	if b.Range.Contains(h.destination()) {
-		// The option comes first: our outer headers have none, and a host's
-		// own protocol 4 or 254 may be travelling in the option format.
-		if at := findMark(h); at != 0 {
-			return removeMark(h, at), Restored.set()
+	if !b.Range.Contains(h.destination()) {
+		return b.rewriteICMP(h)
+	}
+	for _, e := range encapsulations {
+		if e.ipv6 != h.is6() {
+			continue
 		}
-		switch {
-		case isTunnel(h):
-			return unwrap(h, h.payload())
-		case b.isUDPTunnel(h):
-			return unwrapUDP(h)
-		case b.isLaterUDPPiece(h):
-			return nil, DropCoreFragment.set()
+		restored, counters := e.restore(b.formatSettings(), h)
+		if counters != 0 {
+			return restored, counters
 		}
 	}
 	return b.rewriteICMP(h)
 }
 
-func isTunnel(h header) bool {
-	if h.is6() {
-		return h[atNextHeader] == protocolIPv6
-	}
-	return h[atProtocol] == protocolExperiment || h[atProtocol] == protocolIPIP
-}
-
-// findMark returns the offset of our option, or 0. The 2017 prototype appended
-// it to the host's options, padding and all, so the search goes on past an
-// end-of-options byte and the last match wins.
-func findMark(h header) (mark int) {
-	for at := minHeader; !h.is6() && at < h.size(); {
-		n := optionSize(h[at:h.size()])
-		if n == 0 {
-			break
+// restoreQuote is restore for the start of a packet. It also returns the format,
+// which is nil if the packet was not a translated one.
+func (b *Box) restoreQuote(quote header) (header, Counters, *encapsulation) {
+	for _, e := range encapsulations {
+		if e.ipv6 != quote.is6() {
+			continue
 		}
-		if h[at] == markType && n == markSize {
-			mark = at
+		restored, counters := e.restoreQuote(b.formatSettings(), quote)
+		if counters != 0 {
+			return restored, counters, e
 		}
-		at += n
 	}
-	return mark
-}
-
-// removeMark restores a packet in the option format, or the quote of one.
-func removeMark(h header, at int) header {
-	copy(h[atDestination:minHeader], h[at+2:])
-	copy(h[markSize:], h[:at])
-	h = h[markSize:]
-	h.setSize(h.size() - markSize)
-	h.setLength(h.length() - markSize)
-	h.seal()
-	return h
-}
-
-// unwrap restores the packet that an outer header carries.
-func unwrap(outer header, carried []byte) (header, Counters) {
-	inner, ok := parse(carried, outer.is6())
-	ok = ok && len(inner) == len(carried)
-	// The prototype's outer header repeats a fragment's flags and offset. Any
-	// other outer fragment is a piece that a core router cut.
-	if outer.isFragment() && (!ok || inner.word(atFragment) != outer.word(atFragment)) {
-		return nil, DropCoreFragment.set()
-	}
-	if !ok {
-		return nil, DropMalformed.set()
-	}
-	if inner.source() != outer.source() {
-		return nil, DropSourceMismatch.set()
-	}
-	// RFC 6040 section 4.2.
-	switch in, out := inner.ecn(), outer.ecn(); {
-	case out == ce && in == notECT:
-		return nil, DropECN.set()
-	case out == ce, out == ect1 && in == ect0:
-		inner.setECN(out)
-	}
-	*inner.ttl() = *outer.ttl()
-	inner.seal()
-	return inner, Restored.set()
+	return nil, 0, nil
 }

@@ -37,7 +37,7 @@ func repaired(packet []byte) []byte {
 	}
 	h.setLength(len(h))
 	h.seal()
-	if isTunnel(h) {
+	if h.is6() && h[atNextHeader] == protocolIPv6 || !h.is6() && isIPIP(h) {
 		copy(h.payload(), repaired(h.payload()))
 	} else if protocol, message, _ := h.transport(); int(protocol) == h.either(protocolICMP, protocolICMPv6) && len(message) >= icmpHeader {
 		sealICMP(h, message)

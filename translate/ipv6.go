@@ -57,13 +57,3 @@ func skipExtensions(h header) (protocol byte, data []byte, fragment bool) {
 		protocol, data = data[0], data[size:]
 	}
 }
-
-// wrap6 fills in the outer header that out starts with. The flow label lets the
-// core spread flows whose ports it cannot see (RFC 6438).
-func wrap6(out, inner header) {
-	label := max(flowHash(inner)>>(32-flowLabelBits), 1)
-	copy(out, inner[:header6])
-	out[1] = out[1]&0xf0 | byte(label>>16)
-	out.setWord(2, uint16(label))
-	out[atNextHeader] = protocolIPv6
-}

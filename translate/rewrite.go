@@ -15,8 +15,7 @@ func (b *Box) rewriteICMP(h header) (header, Counters) {
 	if !quote.complete(h.is6()) || !b.Range.Contains(quote.destination()) || icmpChecksum(h, message) != 0 {
 		return h, 0
 	}
-	overUDP := findMark(quote) == 0 && b.isUDPTunnel(quote)
-	restored, counters := b.restoreQuote(quote)
+	restored, counters, format := b.restoreQuote(quote)
 	switch {
 	case counters == 0:
 		return h, 0
@@ -25,7 +24,7 @@ func (b *Box) rewriteICMP(h header) (header, Counters) {
 	case h.is6():
 		describeRestored6(message)
 	default:
-		describeRestored(message, len(quote)-len(restored), overUDP)
+		describeRestored(message, len(quote)-len(restored), format.addsUDP)
 	}
 
 	size := copy(body, restored)
@@ -33,7 +32,8 @@ func (b *Box) rewriteICMP(h header) (header, Counters) {
 	if words != nil && (len(extensions) > 0 || *words != 0) {
 		padded := max(size, min(len(quote), extendedQuote))
 		clear(body[size:padded])
-		if size = padded; int(*words)*wordSize == len(quote) {
+		size = padded
+		if int(*words)*wordSize == len(quote) {
 			*words = byte(size / wordSize)
 		}
 	}
@@ -70,33 +70,6 @@ func quoteSize(body []byte, words *byte, wordSize int) int {
 		return extendedQuote
 	}
 	return len(body)
-}
-
-// restoreQuote restores the start of a packet, in place. It returns no counter
-// if the packet was not a translated one.
-func (b *Box) restoreQuote(quote header) (header, Counters) {
-	if at := findMark(quote); at != 0 && quote.length() >= quote.size() {
-		return removeMark(quote, at), ICMPRewritten.set()
-	}
-	// A host's own tunnel to an address inside the range looks much like ours,
-	// but does not repeat the inner source nor, in IPv4, the ID.
-	inner, tunnel := header(quote.payload()), isTunnel(quote)
-	if b.isUDPTunnel(quote) && inner.word(0) >= firstEphemeral && inner.word(udpAtChecksum) == 0 {
-		if inner, tunnel = inner[udpHeader:], true; len(inner) < atFragment {
-			return nil, DropShortQuote.set()
-		}
-	}
-	switch {
-	case !tunnel || len(inner) < atFragment || inner[0]>>4 != quote[0]>>4 || !quote.is6() && inner.word(atID) != quote.word(atID):
-		return nil, 0
-	case !inner.complete(quote.is6()):
-		return nil, DropShortQuote.set()
-	case inner.source() != quote.source():
-		return nil, 0
-	}
-	*inner.ttl() = *quote.ttl()
-	inner.seal()
-	return inner, ICMPRewritten.set()
 }
 
 // describeRestored corrects what an error says of a packet that has lost

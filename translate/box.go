@@ -292,7 +292,7 @@ func (b *Box) byRoute(r *Result, mustLeaveCore bool) {
 	case inRange:
 		r.end(Drop, DropPlainIntoRange)
 	default:
-		r.end(Drop, DropBackToCore)
+		r.end(Reject, DropBackToCore)
 	}
 }
 

@@ -71,7 +71,7 @@ func TestLongestMatchDecides(t *testing.T) {
 		"locator by no port":  {target: Target{Exit: remote}, locators: Other, verdict: Drop, counters: "drop_locator_not_by_core"},
 		"plain into range":    {to: inRange, plain: Core, verdict: Drop, counters: "drop_plain_into_range"},
 		"native into range":   {target: Target{Native: true}, to: inRange, plain: Core, verdict: Drop, counters: "drop_plain_into_range"},
-		"back to the core":    {from: Core, plain: Core, verdict: Drop, counters: "drop_back_to_core"},
+		"back to the core":    {from: Core, plain: Core, verdict: Reject, counters: "drop_back_to_core"},
 
 		"to the box":            {target: Target{Exit: remote}, to: boxAddress, verdict: Pass, counters: "pass_local"},
 		"multicast":             {target: Target{Exit: remote}, to: addr("224.0.0.5"), verdict: Pass, counters: "pass_multicast"},

@@ -50,6 +50,8 @@ const (
 	// DropNoRoute is for whoever sends a packet ByRoute to count.
 	DropNoRoute
 	DropPathCheck
+	// DropReversePath is for whoever applies rp_filter to count.
+	DropReversePath
 )
 
 // MaxCounters is more than any counter will ever be.
@@ -122,6 +124,8 @@ var counterNames = [...]string{
 	// drop_path_check counts path checks that came from an edge port, or that ask about an exit that is not behind
 	// this box.
 	DropPathCheck: "drop_path_check",
+	// drop_reverse_path counts packets whose source address rp_filter refuses.
+	DropReversePath: "drop_reverse_path",
 }
 
 // String returns the name that status and metrics show.

@@ -33,13 +33,22 @@ type boxCpu struct {
 	AuditDice       uint32
 	RefusalJiffy    uint32
 	RefusalsInJiffy uint32
-	CutSent         uint16
-	CutSeen         uint16
+	SegmenterSent   uint16
+	SegmenterSeen   uint16
 	Arrival         uint32
 	Unused          [3]uint32
-	Question        [8]uint64
-	Packet          [16]uint64
-	Hops            [4096]struct {
+	FibLookup       [8]uint64
+	Packet          [11]uint64
+	Target          uint64
+	Query           struct {
+		_       structs.HostLayout
+		Address boxAddress
+		Jiffy   uint32
+		Family  uint32
+		Bucket  uint32
+		Length  uint32
+	}
+	Hops [4096]struct {
 		_           structs.HostLayout
 		Address     uint32
 		Jiffy       uint32
@@ -58,8 +67,7 @@ type boxCpu struct {
 type boxCpu6 struct {
 	_        structs.HostLayout
 	Counters [64]uint64
-	Packet   [7]uint64
-	Target   uint64
+	Unused   [8]uint64
 	Hops     [4096]struct {
 		_       structs.HostLayout
 		Address boxAddress
@@ -80,6 +88,21 @@ type boxCpu6 struct {
 	}
 }
 
+type boxCpuTraffic struct {
+	_             structs.HostLayout
+	Head          uint64
+	Period        uint32
+	ExactInPeriod uint32
+	Dice          uint32
+	Unused        [11]uint32
+	Samples       [65536]uint64
+	Exits         [32768]struct {
+		_       structs.HostLayout
+		Packets uint64
+		Bytes   uint64
+	}
+}
+
 type boxExit struct {
 	_       structs.HostLayout
 	High    uint64
@@ -93,21 +116,6 @@ type boxExitHop struct {
 	Exit    [4]uint32
 	Gateway [4]uint32
 	Ifindex uint32
-}
-
-type boxLane struct {
-	_             structs.HostLayout
-	Head          uint64
-	Period        uint32
-	ExactInPeriod uint32
-	Dice          uint32
-	Unused        [11]uint32
-	Samples       [65536]uint64
-	Exits         [32768]struct {
-		_       structs.HostLayout
-		Packets uint64
-		Bytes   uint64
-	}
 }
 
 type boxLocalFilter struct {
@@ -131,11 +139,11 @@ type boxPort struct {
 	NoRedirect  uint8
 	Slot        uint16
 	Ifindex     uint32
-	Cutter      uint32
-	IsCutter    uint8
+	Segmenter   uint32
+	IsSegmenter uint8
 	HasTc       uint8
 	Labelled    uint8
-	Slowed      uint8
+	Flags       uint8
 }
 
 type boxRow struct {
@@ -157,7 +165,7 @@ type boxSettings struct {
 	RangeMask  uint32
 	CoreMtu    uint32
 	Mss        uint16
-	Overhead   uint8
+	Format     uint8
 	Protocol   uint8
 	OneRoute   uint8
 	SinglePath uint8

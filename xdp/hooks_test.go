@@ -147,3 +147,34 @@ func TestTheNextProcessTakesOverBetweenHooks(t *testing.T) {
 		t.Errorf("after Detach:\n%s", after)
 	}
 }
+
+func TestALooseSourceCheckRefusesWhatIsRoutedToADiscard(t *testing.T) {
+	w := newTwin(t)
+	w.toServer(60)
+	w.route("30.1.0.0/16", 2, fib.Target{Discard: true})
+	w.route("30.2.0.0/16", 3, fib.Target{OriginLocator: originLocator})
+	w.route("30.3.0.0/16", 4, fib.Target{Native: true})
+	w.node.IP("route add blackhole 30.3.1.0/24", "route add unreachable 30.4.0.0/16", "route add 30.3.2.0/24 dev lo")
+	w.ports["edge"].LooseSource = true
+	for _, hook := range []Hook{Driver, TC} {
+		w.useHook(hook)
+		for source, want := range map[string]translate.Counter{
+			"30.1.0.1": translate.DropReversePath, "30.3.1.1": translate.DropReversePath, "30.4.0.1": translate.DropReversePath,
+			"30.2.0.1": translate.Translated, "30.3.2.1": translate.Translated, "20.1.0.1": translate.Translated,
+			"30.5.0.1": translate.HandedOver,
+		} {
+			p := sample.Datagram(sample.Server, 60)
+			p.Source = addr(source)
+			// The first packet of a jiffy never takes the fast path.
+			for range 3 {
+				w.node.Must(func() error {
+					_, _, counted, err := w.run("edge", w.frame("edge", p.Bytes()))
+					if counted != 1<<want {
+						t.Errorf("on hook %d, a packet from %s was counted as %q, want %q", hook, source, counted, want)
+					}
+					return err
+				})
+			}
+		}
+	}
+}

@@ -9,7 +9,7 @@ import (
 )
 
 // leaveOutIPv6 makes either build of the program cost next to nothing for a
-// family that is off. Its maps shrink to one entry, and general6 returns at
+// family that is off. Its maps shrink to one entry, and ipv6_frame returns at
 // once, which spares the verifier nearly half of its work.
 func leaveOutIPv6(spec *ebpf.CollectionSpec) {
 	for name, m := range spec.Maps {
@@ -22,7 +22,7 @@ func leaveOutIPv6(spec *ebpf.CollectionSpec) {
 	if program.Type != ebpf.XDP {
 		pass = tcUnspecified
 	}
-	at := slices.IndexFunc(program.Instructions, func(i asm.Instruction) bool { return i.Symbol() == "general6" })
+	at := slices.IndexFunc(program.Instructions, func(i asm.Instruction) bool { return i.Symbol() == "ipv6_frame" })
 	// The verifier refuses code that no jump leads to, but skips a branch that
 	// it knows is never taken.
 	never := asm.JNE.Imm(asm.R0, pass, "").WithMetadata(asm.Metadata{})

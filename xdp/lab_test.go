@@ -26,7 +26,7 @@ type box struct {
 	family lab.Family
 }
 
-func newBox(t *testing.T, node *lab.Node, s Settings, names ...string) *box {
+func newBox(t testing.TB, node *lab.Node, s Settings, names ...string) *box {
 	t.Helper()
 	b := &box{node: node, ports: map[string]*Port{}}
 	if s.IPv6.Range.IsValid() {

@@ -37,6 +37,9 @@ type Port struct {
 	// Kernel, where it passes every frame. The port can then return to the
 	// driver's hook without an attachment, which resets the link on some NICs.
 	Standby bool
+	// LooseSource applies a loose rp_filter to the IPv4 packets that enter by the
+	// port: those whose source has a discard route are dropped.
+	LooseSource bool
 }
 
 // Hook says where a port runs the program.
@@ -52,6 +55,12 @@ const (
 	// Kernel leaves to the kernel all that enters or leaves by the port.
 	Kernel
 )
+
+// flags returns those of struct port in bpf/state.h.
+func (p Port) flags() uint8 {
+	const skipsXDP, skipsBPF, checksSource = 1, 2, 4
+	return [...]uint8{TC: skipsXDP, Kernel: skipsXDP | skipsBPF}[p.Hook] | boolByte(p.LooseSource)*checksSource
+}
 
 // hooks returns where a port needs the program attached.
 func (p Port) hooks() hooks {
@@ -81,20 +90,20 @@ func (p *Program) SetPorts(ports []Port) error {
 	p.slots.assign(p, ports)
 	entries := make(map[uint32]boxPort, len(ports))
 	if cutter.rx != 0 {
-		entries[uint32(cutter.rx)] = boxPort{IsCutter: 1}
+		entries[uint32(cutter.rx)] = boxPort{IsSegmenter: 1}
 	}
 	for _, port := range ports {
 		entry := boxPort{
 			Ifindex:     uint32(port.Index),
-			Cutter:      uint32(cutter.tx),
+			Segmenter:   uint32(cutter.tx),
 			Slot:        p.slots[port.Index].number,
-			IsCore:      flag(port.Side == translate.Core),
-			Unfinished:  flag(port.Unfinished),
-			MultiBuffer: flag(port.MultiBuffer),
-			NoRedirect:  flag(port.NoRedirect || port.Hook == TC),
-			Labelled:    flag(port.Labelled),
-			HasTc:       flag(port.hooks()&onTC != 0),
-			Slowed:      [...]uint8{TC: 1, Kernel: 2}[port.Hook],
+			IsCore:      boolByte(port.Side == translate.Core),
+			Unfinished:  boolByte(port.Unfinished),
+			MultiBuffer: boolByte(port.MultiBuffer),
+			NoRedirect:  boolByte(port.NoRedirect || port.Hook == TC),
+			Labelled:    boolByte(port.Labelled),
+			HasTc:       boolByte(port.hooks()&onTC != 0),
+			Flags:       port.flags(),
 		}
 		copy(entry.Mac[:], port.MAC)
 		entries[entry.Ifindex] = entry

@@ -64,12 +64,20 @@ func (s Settings) encode() boxSettings {
 		RangeMask:  math.MaxUint32 << (32 - s.Range.Bits()),
 		CoreMtu:    uint32(min(cmp.Or(s.CoreMTU, math.MaxUint16), math.MaxUint16)),
 		Mss:        s.MSS,
-		Overhead:   uint8(s.Format.Overhead()),
+		Format:     formatID(s.Format),
 		Port:       cmp.Or(s.Port, translate.DefaultPort),
 		Protocol:   s.Protocol,
-		OneRoute:   flag(s.OneRoute),
-		SinglePath: flag(s.SinglePath),
+		OneRoute:   boolByte(s.OneRoute),
+		SinglePath: boolByte(s.SinglePath),
 	}
+}
+
+// formatID returns the program's number for a format, as its header in bpf/ has
+// it. The released maps fix those of the first three; any later format has the
+// number of its translate.Format.
+func formatID(f translate.Format) uint8 {
+	released := map[translate.Format]uint8{translate.Option: 8, translate.IPIP: 20, translate.UDP: 28}
+	return cmp.Or(released[f], uint8(f))
 }
 
 // Configure replaces the settings.
@@ -94,7 +102,7 @@ func (p *Program) SetLocal(addresses []netip.Addr) error {
 			filter.add(number(a))
 		case p.table6 != nil:
 			set6[key] = 1
-			folded := key.High ^ key.Low // as is_local6 in ipv6.h
+			folded := key.High ^ key.Low // as is_local in packet.h
 			filter6.add(uint32(folded ^ folded>>32))
 		}
 	}
@@ -150,7 +158,7 @@ func halves(a netip.Addr) boxAddress {
 	return boxAddress{High: binary.BigEndian.Uint64(b[:]), Low: binary.BigEndian.Uint64(b[8:])}
 }
 
-func flag(b bool) uint8 {
+func boolByte(b bool) uint8 {
 	if b {
 		return 1
 	}

@@ -96,7 +96,7 @@ var setLocator = twinLocators[7]
 
 func newTwin(t *testing.T) *twin { return newTwinIn(t, lab.IPv4) }
 
-func newTwinIn(t *testing.T, f lab.Family) *twin {
+func newTwinIn(t testing.TB, f lab.Family) *twin {
 	l := lab.New(t, lab.Topology{IPv6: f == lab.IPv6, Links: []lab.Link{
 		lab.Cable("box edge 10.0.1.1/24", "a eth0"),
 		lab.Cable("box core 10.0.2.1/24", "b eth0"),
@@ -162,7 +162,7 @@ func (w *twin) configure(s Settings) error {
 	w.logic.Format, w.logic.Protocol, w.logic.CoreMTU, w.logic.MSS = s.Format, s.Protocol, s.CoreMTU, s.MSS
 	w.logic.Port = s.Port
 	if w.family == lab.IPv6 {
-		s.IPv6 = Settings6{Range: w.logic.Range, CoreMTU: s.CoreMTU, MSS: s.MSS, SinglePath: s.SinglePath}
+		s.IPv6 = Settings6{Range: w.logic.Range, CoreMTU: s.CoreMTU, MSS: s.MSS, OneRoute: s.OneRoute, SinglePath: s.SinglePath}
 	}
 	return w.Configure(s)
 }
@@ -216,7 +216,8 @@ func (w *twin) compare(port string, packet, finished []byte) (translate.Counters
 		inTransit := w.logic.Process(bufferFor(&w.logic, finished), translate.Edge).Verdict != translate.Pass
 		want, same = frame, counted == 1<<translate.HandedOver || counted == 0 && (!inTransit || unsound)
 	case actionDrop:
-		want, same = got, same && r.Verdict == translate.Drop
+		// Of a flood that would go back to the core, only some packets are answered.
+		want, same = got, same && (r.Verdict == translate.Drop || r.Counters.Has(translate.DropBackToCore))
 	case actionRedirect:
 		if r.Verdict == translate.ByRoute {
 			plain, _ := sample.Decode(r.Packet)
@@ -339,7 +340,8 @@ func testAgreement(t *testing.T, w *twin) {
 		translate.Fragmented, translate.ICMPRewritten, translate.PassMulticast, translate.PassLocal,
 		translate.DropTTLExpired, translate.DropTooBig, translate.DropShortQuote, translate.DropNoLocatorRoute, translate.DropCoreTooNarrow,
 		translate.DropNoRoute,
-		translate.DropPathCheck, // which check_test.go compares
+		translate.DropReversePath, // which Go leaves to its caller
+		translate.DropPathCheck,   // which check_test.go compares
 	}
 	if w.family == lab.IPv6 {
 		goOnly = append(goOnly, translate.DropCoreFragment)

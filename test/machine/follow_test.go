@@ -13,6 +13,9 @@ const (
 	deleteForwardRule = "nft flush chain inet theirs transit"
 )
 
+// continueAll is a tc filter that leaves every packet to the next one.
+const continueAll = "prio 1 bpf da bytecode '1,6 0 0 4294967295'"
+
 func TestAForwardRuleApplies(t *testing.T) {
 	scenario{setUp: commands(addForwardRule), undo: commands(deleteForwardRule), hooks: "tun tun", reason: `chain "transit"`}.compare(t)
 }
@@ -20,6 +23,8 @@ func TestAForwardRuleApplies(t *testing.T) {
 func TestMovingBetweenHooksLosesNoPacket(t *testing.T) {
 	t.Parallel()
 	n := newNetwork(t, "auto")
+	// The kernel itself drops packets while it adds or deletes a qdisc.
+	n.sh("tc qdisc add dev core clsact")
 	n.Start()
 	var streams []*lab.Stream
 	for _, f := range lab.Families {
@@ -28,11 +33,11 @@ func TestMovingBetweenHooksLosesNoPacket(t *testing.T) {
 		streams = append(streams, n.Host.Stream(500, server), n.Server.Stream(500, host))
 	}
 	for _, step := range []struct{ command, hooks string }{
-		{"tc qdisc add dev core root pfifo", "xdp tc"},
+		{"tc filter add dev core egress " + continueAll, "xdp tc"},
 		{addForwardRule, "tun tun"},
 		{deleteForwardRule, "xdp tc"},
-		{"tc qdisc add dev core clsact; tc filter add dev core ingress " + dropBlockedPort, "xdp tc"},
-		{"tc qdisc del dev core clsact; tc qdisc del dev core root", "xdp xdp"},
+		{"tc filter add dev core ingress " + continueAll, "xdp tc"},
+		{"tc filter del dev core egress; tc filter del dev core ingress prio 1", "xdp xdp"},
 		{addForwardRule, "tun tun"},
 		{deleteForwardRule, "xdp xdp"},
 	} {
@@ -53,7 +58,7 @@ func TestMovingBetweenHooksLosesNoPacket(t *testing.T) {
 func TestAReloadAddsTheFirewallToPortsOnEveryHook(t *testing.T) {
 	t.Parallel()
 	n := newNetwork(t, "auto")
-	n.sh("ip tuntap add tunnel mode tun", "ip link set tunnel up", "tc qdisc add dev edge clsact", "tc filter add dev edge ingress bpf da bytecode '1,6 0 0 4294967295'")
+	n.sh("ip tuntap add tunnel mode tun", "ip link set tunnel up", "tc qdisc add dev edge clsact", "tc filter add dev edge ingress "+continueAll)
 	open := strings.Replace(n.BoxConfig(0), "[edge]", "[edge, tunnel]", 1)
 	n.Boxes = []*lab.Daemon{n.machine.StartAsnfwd(open), n.Node("box2").StartAsnfwd(n.BoxConfig(1))}
 	expectUnsolicited := func(want int) {

@@ -26,18 +26,18 @@ struct check_head {
 
 #define CHECK_SIZE (sizeof(struct check_head) + MAX_DOWN * 4)
 
-// path_check takes a UDP packet to the locator range, whose UDP header is at an
-// offset in the frame. It returns GO_ON unless that is a path check.
-static __always_inline enum counter path_check(struct context *ctx, __u32 offset, __u32 length, bool translated)
+// path_check takes a packet to the locator range. It returns GO_ON unless that is a path check.
+static __always_inline enum counter path_check(const struct env *e, const struct packet *p)
 {
-	const struct check_head *head = start_of(ctx) + offset;
-	if (length < offsetof(struct check_head, kind))
+	const struct check_head *head = transport_of(e, p);
+	if (protocol_of(e, p) != IPPROTO_UDP || (e->family == IPV4 && is_fragment(&p->v4)) ||
+	    packet_length(e, p) < header_size(e) + offsetof(struct check_head, kind))
 		return GO_ON;
-	if ((void *)&head->kind > end_of(ctx))
-		return HANDED_OVER;
+	if ((void *)&head->kind > end_of(e->ctx))
+		return PUNT;
 	if (head->udp.destination != bpf_htons(CHECK_PORT) || head->magic != CHECK_MAGIC)
 		return GO_ON;
-	return translated ? IS_PATH_CHECK : DROP_PATH_CHECK;
+	return brought_by(e->in, p->arrived_with) ? IS_PATH_CHECK : DROP_PATH_CHECK;
 }
 
 static __always_inline const struct exit *find_own_exit(const struct table *t, const struct own_exits *own, __u64 locator)
@@ -50,16 +50,9 @@ static __always_inline const struct exit *find_own_exit(const struct table *t, c
 	return NULL;
 }
 
-static __always_inline const struct hop *hop_toward(struct context *ctx, struct cpu *cpu, struct address address, __u16 bucket,
-						    const enum family family)
+static __always_inline const struct hop *hop_toward(const struct env *e, struct address address, __u16 bucket)
 {
-	const __u32 now = bpf_jiffies64(), length = IP6_HEADER + CHECK_SIZE;
-	const struct hop *hop = NULL;
-	struct cpu6 *mine;
-	if (family == IPV4)
-		hop = find_hop(ctx, cpu, now, address.low, bucket, length);
-	else if ((mine = element(&cpus6, bpf_get_smp_processor_id())))
-		hop = find_hop6(ctx, mine, now, address, bucket, length);
+	const struct hop *hop = find_hop(e, address, bucket, IP6_HEADER + CHECK_SIZE);
 	return hop && hop->ifindex ? hop : NULL;
 }
 
@@ -77,9 +70,9 @@ static __always_inline bool write_answer(struct context *ctx, const struct hop *
 	void *frame = start_of(ctx);
 	if (frame + at_udp > end_of(ctx))
 		return false;
-	address_frame(frame, hop, family == IPV4 ? ETH_P_IP : ETH_P_IPV6);
+	address_frame(frame, hop, family);
 	if (family == IPV6) {
-		*(struct header6 *)(frame + ETH_HLEN) = (struct header6){
+		*(struct ipv6_header *)(frame + ETH_HLEN) = (struct ipv6_header){
 			bpf_htonl(6 << 28 | NETWORK_CONTROL << 20), bpf_htons(CHECK_SIZE), IPPROTO_UDP, ANSWER_HOP_LIMIT,
 			{bpf_cpu_to_be64(locator.high), bpf_cpu_to_be64(locator.low)}, {head->reply_to[0], head->reply_to[1]},
 		};
@@ -91,34 +84,39 @@ static __always_inline bool write_answer(struct context *ctx, const struct hop *
 	};
 	h.saddr = bpf_htonl(locator.low);
 	h.daddr = head->reply_to[0];
-	seal(&h, 0);
+	set_checksum(&h, 0);
 	*(struct iphdr *)(frame + ETH_HLEN) = h;
 	return true;
 }
 
-// answer returns the hook's verdict for a check about a locator.
-static __always_inline int answer(struct context *ctx, __u64 locator, __u32 offset, const enum family family)
+// answer returns the hook's verdict for the check that forward has just parsed.
+static __always_inline int answer(struct context *ctx, const enum family family)
 {
-	const struct table *t = family == IPV4 ? TABLE4 : TABLE6;
-	const struct settings *s = element(&settings, family);
+	struct env *e = &(struct env){ctx, family, .cpu = element(&cpus, bpf_get_smp_processor_id()), .now = bpf_jiffies64()};
+	const struct table *t = table_of(e);
 	const struct own_exits *own = element(t->own_exits, 0);
-	struct cpu *cpu = element(&cpus, bpf_get_smp_processor_id());
+	if (!own || !e->cpu || !open_env(e))
+		return VERDICT_PASS;
+	const struct settings *s = e->settings;
+	const struct packet *p = (const void *)e->cpu->packet;
+	__u64 locator = destination_of(e, p).low;
+	__u32 offset = ETH_HLEN + p->overhead + header_size(e);
 	struct check_head head;
-	if (!s || !own || !cpu || length_of(ctx) < offset + CHECK_SIZE || load_bytes(ctx, offset, &head, sizeof(head)) || head.kind != KIND_CHECK)
+	if (length_of(ctx) < offset + CHECK_SIZE || load_bytes(ctx, offset, &head, sizeof(head)) || head.kind != KIND_CHECK)
 		return VERDICT_PASS;
 	const struct exit *exit = find_own_exit(t, own, locator);
 	if (!exit)
 		return VERDICT_PASS;
 	__u64 place = READ_ONCE(exit->place);
 	head.kind = place & EXIT_IS_DOWN ? KIND_DOWN : KIND_UP;
-	if (head.kind == KIND_UP && (__u32)place && !hop_toward(ctx, cpu, address_of_exit(exit), FOR_EXIT, family))
+	if (head.kind == KIND_UP && (__u32)place && !hop_toward(e, address_of_exit(exit, family), FOR_EXIT))
 		return VERDICT_PASS;
 
 	// With no route of its own to the sender, the box relies on the core to have one.
 	struct address sender = family == IPV4 ? (struct address){0, bpf_ntohl(head.reply_to[0])} : address_of(head.reply_to);
-	const struct hop *hop = hop_toward(ctx, cpu, sender, 0, family);
+	const struct hop *hop = hop_toward(e, sender, 0);
 	if (!hop || !hop->is_core)
-		hop = hop_toward(ctx, cpu, (struct address){s->range6, (__u64)s->range_first + 1}, 0, family);
+		hop = hop_toward(e, (struct address){s->range6, (__u64)s->range_first + 1}, 0);
 	if (!hop || !hop->is_core || (!ON_TC && hop->no_redirect))
 		return VERDICT_PASS;
 	if (!write_answer(ctx, hop, (struct address){s->range6, locator}, &head, own, offset, family))
@@ -126,23 +124,8 @@ static __always_inline int answer(struct context *ctx, __u64 locator, __u32 offs
 	return bpf_redirect(hop->ifindex, 0);
 }
 
-// These take the packet that the general path has just parsed. They are called
-// after that path has returned, so that their stacks do not add to its own.
-
-__noinline int answer_check(struct context *ctx)
+// answer_check is called after forward has returned, so that their stacks do not add up.
+__noinline int answer_check(struct context *ctx, __u32 family)
 {
-	const struct cpu *cpu = element(&cpus, bpf_get_smp_processor_id());
-	if (!cpu)
-		return VERDICT_PASS;
-	const struct packet *p = (const void *)cpu->packet;
-	return answer(ctx, bpf_ntohl(p->h.daddr), ETH_HLEN + IP_HEADER + p->overhead, IPV4);
-}
-
-__noinline int answer_check6(struct context *ctx)
-{
-	const struct cpu6 *mine = element(&cpus6, bpf_get_smp_processor_id());
-	if (!mine)
-		return VERDICT_PASS;
-	const struct packet6 *p = (const void *)mine->packet;
-	return answer(ctx, p->destination.low, ETH_HLEN + (p->arrived_with ? 2 : 1) * IP6_HEADER, IPV6);
+	return family == IPV4 ? answer(ctx, IPV4) : answer(ctx, IPV6);
 }

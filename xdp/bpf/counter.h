@@ -31,12 +31,21 @@ enum counter {
 	DROP_CORE_TOO_NARROW,
 	DROP_NO_ROUTE,
 	DROP_PATH_CHECK,
+	DROP_REVERSE_PATH,
 	NUM_COUNTERS,
 };
 
-// A step returns the counter that ends the packet's way, or this.
+// A step of the packet logic returns the counter of what became of the packet, or
+// one of these.
+
+// PUNT leaves the packet to the kernel, and so to the daemon.
+#define PUNT HANDED_OVER
+// GO_ON says that the next step is to follow.
 #define GO_ON NUM_COUNTERS
-// On the tc hook it may also end with this; tc.h explains.
-#define TO_CUTTER (NUM_COUNTERS + 1)
-// A path check ends with this, and is answered by check.h. It is also no verdict of any hook.
-#define IS_PATH_CHECK (NUM_COUNTERS + 2)
+// TO_SEGMENTER is for the tc hook; tc.h explains.
+#define TO_SEGMENTER (NUM_COUNTERS + 1)
+// TO_DISCARD_ROUTE says that the kernel's route is a blackhole, unreachable or prohibit.
+#define TO_DISCARD_ROUTE (NUM_COUNTERS + 2)
+// IS_PATH_CHECK says that check.h is to answer the packet. No hook has a verdict
+// of this value.
+#define IS_PATH_CHECK (NUM_COUNTERS + 3)

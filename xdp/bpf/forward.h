@@ -1,176 +1,216 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
 
-// Sending an IPv4 packet on.
+// The steps that a packet of either family takes, on either hook.
 
 #pragma once
 
-// guard keeps packets from looping or leaking by the hop that was found.
-static __always_inline enum counter guard(bool into_range, const struct way *w, const struct hop *hop, bool from_core)
+// guard keeps a packet from looping or leaking by the next hop that was found.
+static __always_inline enum counter guard(const struct env *e, struct address destination, const struct decision *d)
 {
-	if (w->locator) {
+	const struct hop *hop = d->hop;
+	if (d->locator) {
 		if (!hop->is_core)
 			return DROP_LOCATOR_NOT_BY_CORE;
-	} else if (w->exit_port) {
-		if (hop->ifindex != w->exit_port && hop->kind != HOP_ALLOWED)
-			return HANDED_OVER;
+	} else if (d->exit_port) {
+		if (hop->ifindex != d->exit_port && hop->kind != HOP_ALLOWED)
+			return PUNT;
 	} else if (hop->is_core) {
-		if (into_range)
+		if (in_range(e, destination))
 			return DROP_PLAIN_INTO_RANGE;
-		if (from_core && !w->native)
+		if (e->in->is_core && !d->native)
 			return DROP_BACK_TO_CORE;
 	}
-	return !ON_TC && hop->no_redirect ? HANDED_OVER : GO_ON;
+	return !ON_TC && hop->no_redirect ? PUNT : GO_ON;
 }
 
-// toward_locator returns an address that has the route of the way's locator.
-static __always_inline __u32 toward_locator(struct context *ctx, const struct settings *s, struct cpu *cpu, __u32 now,
-					    __u32 index, __u64 target, const struct way *w, __u32 length)
+// bucket_of sorts flows for find_hop. ip is the packet's header if it is IPv4.
+// Where the outer headers show the flow, there are enough buckets that the
+// kernel's hash of them is about as even as its hash of the flows would be.
+static __always_inline __u16 bucket_of(const struct env *e, const struct decision *d, const struct iphdr *ip)
 {
-	if (s->one_route)
-		return s->range_first + 1;
-	__u32 exit = w->by_origin ? READ_ONCE(w->exit->low) : 0;
-	return exit && exit_will_do(ctx, cpu, now, index, target, exit, length, IPV4) ? exit : w->locator;
-}
-
-// bucket_of sorts packets for find_hop by their addresses, in network order. In
-// the udp format it goes by the flow, and into enough buckets that the kernel's
-// hash of them is about as even as one of the flows.
-static __always_inline __u16 bucket_of(const struct settings *s, const struct way *w, __u32 source, __u32 destination, __u32 flow)
-{
-	if (s->single_path)
+	if (e->settings->single_path)
 		return 0;
-	if (w->locator && s->overhead == UDP_OVERHEAD)
-		return flow >> (32 - HOP_BITS);
-	return scatter(bpf_ntohl(source) ^ scatter(bpf_ntohl(destination))) >> 24 | (w->exit_port ? FOR_EXIT : 0);
+	if (e->family == IPV4 && d->locator && uses_flow(e, d->format))
+		return d->flow >> (32 - HOP_BITS);
+	__u32 hash = e->family == IPV4 ? scatter(bpf_ntohl(ip->saddr) ^ scatter(bpf_ntohl(ip->daddr))) : d->flow;
+	return hash >> 24 | (d->exit_port ? FOR_EXIT : 0);
 }
 
-static __always_inline bool needs_flow(const struct settings *s, __u64 target)
+static __always_inline bool needs_flow(const struct env *e, __u64 target)
 {
-	return TARGET_KIND(target) == TO_SET || s->overhead == UDP_OVERHEAD;
+	return TARGET_KIND(target) == TO_SET || uses_flow(e, sending_format(e));
 }
 
-// write_headers fills the space in front of the transport header, which has
-// been made overhead bytes larger than a plain packet's.
-static __always_inline bool write_headers(struct context *ctx, const struct settings *s, struct iphdr *h,
-					  const struct hop *hop, __u32 locator, __u32 overhead, __u32 flow)
+// route completes a decision that choose has begun, for a plain packet of some
+// length. With TO_DISCARD_ROUTE it has set d->hop too.
+static __always_inline enum counter route(const struct env *e, struct decision *d, struct address destination, __u32 length,
+					  const struct iphdr *ip)
 {
-	void *frame = start_of(ctx), *end = end_of(ctx);
-	struct iphdr *ip = frame + ETH_HLEN;
-	if ((void *)(ip + 1) > end)
-		return false;
-	address_frame(frame, hop, ETH_P_IP);
-
-	__u64 options = 0;
-	if (overhead == IP_HEADER) {
-		if ((void *)(ip + 2) > end)
-			return false;
-		ip[1] = *h;
-		h->protocol = s->protocol;
-		h->frag_off &= ~(MORE_FRAGMENTS | OFFSET_MASK);
-	} else if (overhead == UDP_OVERHEAD) {
-		struct iphdr *inner = (void *)ip + UDP_OVERHEAD;
-		if ((void *)(inner + 1) > end)
-			return false;
-		*inner = *h;
-		*(struct udp *)(ip + 1) = udp_for(s, flow, bpf_ntohs(h->tot_len));
-		h->protocol = IPPROTO_UDP;
-		h->frag_off &= ~(MORE_FRAGMENTS | OFFSET_MASK);
-	} else if (overhead) {
-		__u16 *mark = (__u16 *)(ip + 1);
-		if ((void *)(mark + 4) > end)
-			return false;
-		mark[0] = MARK_START;
-		mark[1] = h->daddr;
-		mark[2] = h->daddr >> 16;
-		mark[3] = MARK_END;
-		options = (__u64)MARK_START + h->daddr + MARK_END;
-		h->ihl = 7;
+	struct address toward = destination;
+	if (d->exit_port) {
+		toward = address_of_exit(d->exit, e->family);
+	} else if (d->locator) {
+		d->format = sending_format(e);
+		d->overhead = overhead_of(e, d->format);
+		length += d->overhead;
+		if (unlikely(!d->overhead || is_too_big(e->settings, d, length)))
+			return PUNT;
+		toward = toward_locator(e, d, length);
 	}
-	if (overhead) {
-		h->tot_len = bpf_htons(bpf_ntohs(h->tot_len) + overhead);
-		h->daddr = bpf_htonl(locator);
-	}
-	h->ttl--;
-	seal(h, options);
-	*ip = *h;
-	return true;
+	d->hop = find_hop(e, toward, bucket_of(e, d, ip), length);
+	if (unlikely(!d->hop))
+		return PUNT;
+	if (unlikely(!d->hop->ifindex))
+		return d->exit_port ? PUNT : TO_DISCARD_ROUTE;
+	return guard(e, destination, d);
 }
 
-static __always_inline int unfinished_needs(struct context *ctx, const struct port *in, const struct packet *p)
+// A CPU punts this many refused packets in each jiffy, so that their sources get
+// an ICMP error. A flood of them would crowd out all else on the way to the daemon.
+#define REFUSALS 8
+
+// refuse is for a packet that choose or route would not send on. It punts some of
+// those whose source is to be told.
+static __always_inline enum counter refuse(const struct env *e, const struct decision *d, enum counter verdict)
 {
-	if (!in->unfinished || is_fragment(&p->h) || (p->overhead && !(p->came_as_ipip && p->h.protocol == IPPROTO_TCP)))
-		return NEEDS_NOTHING;
-	return checksum_needs(&p->h, start_of(ctx) + ETH_HLEN + IP_HEADER + (p->overhead & 0x1f), end_of(ctx));
+	bool answered = verdict == DROP_BACK_TO_CORE;
+	if (verdict == TO_DISCARD_ROUTE) {
+		answered = d->locator || d->hop->kind == HOP_REFUSED;
+		verdict = d->locator ? DROP_NO_LOCATOR_ROUTE : DROP_NO_ROUTE;
+	}
+	struct cpu *cpu = e->cpu;
+	if (answered && cpu->refusal_jiffy != e->now) {
+		cpu->refusal_jiffy = e->now;
+		cpu->refusals_in_jiffy = 0;
+	}
+	return answered && cpu->refusals_in_jiffy++ < REFUSALS ? PUNT : verdict;
+}
+
+// must_segment reports whether a packet in transit has to pass the segmenter
+// first; tc.h explains.
+static __always_inline bool must_segment(const struct env *e, const struct packet *p)
+{
+#if ON_TC
+	return e->in->unfinished &&
+	       (e->ctx->gso_size || e->cpu->segmenter_sent != e->cpu->segmenter_seen || BY_FAMILY(checksum_needs, e, p) != NEEDS_NOTHING);
+#else
+	return false;
+#endif
+}
+
+// rewrite makes the frame what the decision says, or leaves it untouched and punts.
+static __always_inline enum counter rewrite(const struct env *e, struct packet *p, const struct decision *d)
+{
+	struct context *ctx = e->ctx;
+	if (!ON_TC && unlikely(p->multi_buffer) && !d->hop->multi_buffer)
+		return PUNT;
+	int checksum = !ON_TC && unlikely(e->in->unfinished) ? BY_FAMILY(checksum_needs, e, p) : NEEDS_NOTHING;
+	int mss = unlikely(e->settings->mss) ? BY_FAMILY(mss_needs, e, p) : NEEDS_NOTHING;
+	if (unlikely(checksum == NEEDS_KERNEL || mss == NEEDS_KERNEL))
+		return PUNT;
+	if (d->overhead != p->overhead && unlikely(grow(ctx, d->overhead - p->overhead)))
+		return PUNT;
+
+	if (unlikely(p->padding) && trim(ctx, p->padding))
+		return DROP_MALFORMED;
+	__u32 transport = ETH_HLEN + d->overhead + header_size(e);
+	if (unlikely(checksum == NEEDS_PROGRAM))
+		finish_checksum(ctx, transport, protocol_of(e, p) == IPPROTO_TCP ? TCP_AT_CHECKSUM : UDP_AT_CHECKSUM);
+	if (unlikely(mss == NEEDS_PROGRAM)) {
+		clamp_mss(ctx, transport, e->settings->mss);
+		counters_of(e)[MSS_CLAMPED]++;
+	}
+	void *frame = start_of(ctx), *end = end_of(ctx), *ip = frame + ETH_HLEN;
+	if (unlikely(ip + header_size(e) > end))
+		return DROP_MALFORMED;
+	address_frame(frame, d->hop, e->family);
+	if (d->overhead)
+		return likely(write_format(e, d->format, p, ip, end, d->locator, d->flow)) ? TRANSLATED : DROP_MALFORMED;
+	BY_FAMILY(write, e, p, ip);
+	return PLAIN;
 }
 
 // forward sends a packet on and returns TRANSLATED or PLAIN, or says why not.
-static __always_inline enum counter forward(struct context *ctx, const struct settings *s, struct cpu *cpu, __u32 now,
-					    const struct port *in, struct packet *p)
+static __always_inline enum counter forward(const struct env *e, struct packet *p)
 {
-	__u32 destination = bpf_ntohl(p->h.daddr), flow = 0;
-	struct match m;
-	if (!read_entry(TABLE4, &m, destination >> 16))
-		return HANDED_OVER;
-	enum counter end = in_transit(p);
-	if (unlikely(in_range(s, destination)) && end == GO_ON && p->h.protocol == IPPROTO_UDP && !is_fragment(&p->h))
-		end = path_check(ctx, ETH_HLEN + IP_HEADER + (p->overhead & 0x1f), bpf_ntohs(p->h.tot_len) - IP_HEADER, brought_by(in, p->arrived_with));
-	if (unlikely(end != GO_ON))
-		return end;
-	if (ON_TC && must_cut(ctx, cpu, in, unfinished_needs(ctx, in, p)))
-		return TO_CUTTER;
-	__u64 target;
-	if (unlikely(!read_slot(TABLE4, &m, destination >> 8) || !read_target(TABLE4, &m, (__u64)destination << 32, 0, &target)))
-		return HANDED_OVER;
-	if (needs_flow(s, target) && !flow_hash(ctx, p, &flow))
-		return HANDED_OVER;
-	struct way w = {};
-	if (unlikely((end = choose(TABLE4, m.slot, target, brought_by(in, p->arrived_with), flow, &w)) != GO_ON))
-		return end;
+	void *end = end_of(e->ctx), *ip = start_of(e->ctx) + ETH_HLEN;
+	if (unlikely(ip + header_size(e) > end))
+		return length_of(e->ctx) < ETH_HLEN + header_size(e) ? DROP_MALFORMED : PUNT;
+	enum counter verdict = BY_FAMILY(parse, e, p, ip, end);
+	if (likely(verdict == GO_ON) && e->in->is_core && in_range(e, destination_of(e, p)))
+		verdict = restore(e, p, ip, end);
+	if (likely(verdict == GO_ON))
+		verdict = BY_FAMILY(in_transit, e, p);
+	if (unlikely(in_range(e, destination_of(e, p))) && verdict == GO_ON)
+		verdict = path_check(e, p);
+	if (e->family == IPV4 && unlikely(e->in->flags & CHECKS_SOURCE) && verdict == GO_ON)
+		verdict = check_source(e->ctx, bpf_ntohl(p->v4.saddr), e->in->is_core);
+	if (unlikely(verdict != GO_ON))
+		return verdict;
+	if (must_segment(e, p))
+		return TO_SEGMENTER;
 
-	__u32 length = bpf_ntohs(p->h.tot_len), overhead = 0, toward = destination;
-	if (w.exit_port) {
-		toward = READ_ONCE(w.exit->low);
-	} else if (w.locator) {
-		overhead = s->overhead & 0x1f;
-		if (is_too_big(s, &w, length + overhead))
-			return HANDED_OVER;
-		toward = toward_locator(ctx, s, cpu, now, m.slot, target, &w, length + overhead);
+	struct decision d = {};
+	if (unlikely(!find_target(e, destination_of(e, p), &d.target_index, &d.target)))
+		return PUNT;
+	if (needs_flow(e, d.target) && unlikely(!BY_FAMILY(flow_hash, e, p, &d.flow)))
+		return PUNT;
+	verdict = choose(table_of(e), brought_by(e->in, p->arrived_with), &d);
+	if (likely(verdict == GO_ON))
+		verdict = route(e, &d, destination_of(e, p), packet_length(e, p), &p->v4);
+	if (unlikely(verdict != GO_ON))
+		return refuse(e, &d, verdict);
+
+	__u32 length = packet_length(e, p);
+	verdict = rewrite(e, p, &d);
+	if (unlikely(verdict != TRANSLATED && verdict != PLAIN))
+		return verdict;
+	count_traffic(e, &d, length);
+	bpf_redirect(d.hop->ifindex, 0);
+	return verdict;
+}
+
+// handle takes a frame that is_ours and was sent to a port. It counts what became
+// of the frame, unless that is left to the kernel, and returns it.
+static __always_inline enum counter handle(struct env *e)
+{
+	if (unlikely(!open_env(e)))
+		return PUNT;
+	struct packet *p = (void *)e->cpu->packet;
+	_Static_assert(sizeof(*p) <= sizeof(e->cpu->packet), "no room for the packet");
+	__builtin_memset(p, 0, __builtin_offsetof(struct packet, v4));
+	enum counter verdict = forward(e, p);
+
+	// The pass-through counters have seen a frame before the tc hook does, and
+	// counted it if its outer header is bad. If only an inner one is, the daemon will.
+	if (ON_TC && (verdict == DROP_MALFORMED || verdict == DROP_MARTIAN))
+		return PASS_LOCAL;
+	if (verdict == PASS_LOCAL || verdict == PUNT || verdict >= NUM_COUNTERS)
+		return verdict;
+	counters_of(e)[verdict]++;
+	count_port(e->cpu, e->in);
+	if (p->overhead)
+		counters_of(e)[RESTORED]++;
+	return verdict;
+}
+
+// is_ours reports whether the program deals with an EtherType, in network order.
+static __always_inline bool is_ours(__u16 ether_type)
+{
+	if (ether_type != bpf_htons(ETH_P_IPV6))
+		return ether_type == bpf_htons(ETH_P_IP);
+	const struct settings *s = element(&settings, IPV6);
+	return s && s->range6;
+}
+
+// count_punted is for a frame that is_ours.
+static __always_inline void count_punted(struct cpu *cpu, __u16 ether_type, __u32 packets)
+{
+	if (ether_type == bpf_htons(ETH_P_IP)) {
+		cpu->counters[HANDED_OVER] += packets;
+		return;
 	}
-	const struct hop *hop = find_hop(ctx, cpu, now, toward, bucket_of(s, &w, p->h.saddr, p->h.daddr, flow), length + overhead);
-	if (!hop)
-		return HANDED_OVER;
-	if (!hop->ifindex)
-		return w.exit_port ? HANDED_OVER : discard(cpu, now, hop, w.locator);
-	if ((end = guard(in_range(s, destination), &w, hop, in->is_core)) != GO_ON)
-		return end;
-	if (!ON_TC && p->multi_buffer && !hop->multi_buffer)
-		return HANDED_OVER;
-
-	int checksum = ON_TC ? NEEDS_NOTHING : unfinished_needs(ctx, in, p), mss = NEEDS_NOTHING;
-	if (s->mss && p->h.protocol == IPPROTO_TCP && !(p->h.frag_off & OFFSET_MASK))
-		mss = mss_needs(start_of(ctx) + ETH_HLEN + IP_HEADER + (p->overhead & 0x1f), length - IP_HEADER,
-				end_of(ctx), s->mss);
-	if (checksum == NEEDS_KERNEL || mss == NEEDS_KERNEL)
-		return HANDED_OVER;
-	if (overhead != p->overhead && grow(ctx, overhead - p->overhead))
-		return HANDED_OVER;
-
-	if (p->padding && trim(ctx, p->padding))
-		return DROP_MALFORMED;
-	__u32 transport = ETH_HLEN + IP_HEADER + overhead;
-	if (checksum == NEEDS_PROGRAM)
-		finish_checksum(ctx, transport, p->h.protocol == IPPROTO_TCP ? TCP_AT_CHECKSUM : UDP_AT_CHECKSUM);
-	if (mss == NEEDS_PROGRAM) {
-		clamp_mss(ctx, transport, s->mss);
-		cpu->counters[MSS_CLAMPED]++;
-	}
-	// A header that arrived plain goes inside as it is, checksum and all.
-	if (p->overhead && overhead)
-		seal(&p->h, 0);
-	if (!write_headers(ctx, s, &p->h, hop, w.locator, overhead, flow))
-		return DROP_MALFORMED;
-	if (w.counted)
-		count_traffic(TABLE4, now, m.slot, w.exit_index, length);
-	bpf_redirect(hop->ifindex, 0);
-	return overhead ? TRANSLATED : PLAIN;
+	struct cpu6 *cpu6 = element(&cpus6, bpf_get_smp_processor_id());
+	if (cpu6)
+		cpu6->counters[HANDED_OVER] += packets;
 }

@@ -5,6 +5,10 @@
 
 #pragma once
 
+#define READ_ONCE(x) (*(volatile typeof(x) *)&(x))
+#define likely(x) __builtin_expect(!!(x), 1)
+#define unlikely(x) __builtin_expect(!!(x), 0)
+
 #if ON_TC
 #include <linux/pkt_cls.h>
 #define context __sk_buff

@@ -5,10 +5,6 @@
 
 #pragma once
 
-#define READ_ONCE(x) (*(volatile typeof(x) *)&(x))
-#define likely(x) __builtin_expect(!!(x), 1)
-#define unlikely(x) __builtin_expect(!!(x), 0)
-
 static __always_inline void *element(void *map, __u32 key)
 {
 	return bpf_map_lookup_elem(map, &key);
@@ -30,8 +26,8 @@ struct settings {
 	__u32 range_mask;
 	__u32 core_mtu;
 	__u16 mss;
-	// overhead is what the IPv4 format adds, and tells which it is.
-	__u8 overhead;
+	// format is the ID of the format that IPv4 is sent in; see format.h.
+	__u8 format;
 	__u8 protocol;
 	__u8 one_route;
 	__u8 single_path;
@@ -49,19 +45,25 @@ struct port {
 	__u8 no_redirect;
 	__u16 slot;
 	__u32 ifindex;
-	// cutter is the way into the cutter, whose far end has an entry with only
-	// is_cutter set.
-	__u32 cutter;
-	__u8 is_cutter;
+	// segmenter is the interface that leads into the segmenter; see tc.h. Its far
+	// end has an entry with only is_segmenter set.
+	__u32 segmenter;
+	__u8 is_segmenter;
 	__u8 has_tc;
 	// labelled marks a core port of the fabric.
 	__u8 labelled;
-	// slowed is 0 for a port on XDP. On any other, the XDP program may still be
-	// attached, and passes every frame.
-	__u8 slowed;
+	__u8 flags;
 };
 
-enum { SLOWED_TO_TC = 1, SLOWED_TO_KERNEL };
+enum {
+	// The XDP program may still be attached to a port that is on the tc hook, or
+	// left to the kernel. It then passes every frame.
+	SKIPS_XDP = 1,
+	// Packets that would leave by the port are punted too.
+	SKIPS_BPF = 2,
+	// See source_check.h.
+	CHECKS_SOURCE = 4,
+};
 
 struct recent_port {
 	__u32 ifindex;
@@ -69,7 +71,7 @@ struct recent_port {
 	struct port port;
 };
 
-// hop is what the kernel said of one address during one jiffy.
+// hop is the kernel's next hop for one address, cached for one jiffy.
 struct hop {
 	__u32 address;
 	__u32 jiffy;
@@ -92,6 +94,7 @@ enum {
 	// The route discards packets: silently, or with an ICMP error. ifindex is 0.
 	HOP_BLACKHOLE,
 	HOP_REFUSED,
+	HOP_NO_ROUTE,
 };
 
 // exit_hop is a next hop that may be used for an exit with several. Each such
@@ -100,6 +103,15 @@ struct exit_hop {
 	__u32 exit[4];
 	__u32 gateway[4];
 	__u32 ifindex;
+};
+
+// route_query is what find_hop did not find in its cache.
+struct route_query {
+	struct address address;
+	__u32 jiffy;
+	__u32 family;
+	__u32 bucket;
+	__u32 length;
 };
 
 #define RECENT_PORTS 8
@@ -115,15 +127,17 @@ struct cpu {
 	__u32 audit_dice;
 	__u32 refusal_jiffy;
 	__u32 refusals_in_jiffy;
-	// The numbers of the last frame into the cutter and of the last one out.
-	__u16 cut_sent;
-	__u16 cut_seen;
+	// The numbers of the last frame into the segmenter and of the last one out.
+	__u16 segmenter_sent;
+	__u16 segmenter_seen;
 	// On the tc hook, the port that the present frame came by.
 	__u32 arrival;
 	__u32 unused[3];
 	// The stack has no room for these: 512 bytes serve a whole chain of calls.
-	__u64 question[sizeof(struct bpf_fib_lookup) / 8];
-	__u64 packet[16];
+	__u64 fib_lookup[sizeof(struct bpf_fib_lookup) / 8];
+	__u64 packet[11];
+	__u64 target;
+	struct route_query query;
 	struct hop hops[1 << HOP_BITS];
 	// The packets that were forwarded or dropped, by slot and by ON_TC.
 	__u64 by_port[PORT_SLOTS][2];
@@ -138,14 +152,12 @@ struct hop6 {
 // cpu6 is what IPv6 has to itself.
 struct cpu6 {
 	__u64 counters[64];
-	// The packet in hand and its target, for which the stack has no room.
-	__u64 packet[7];
-	__u64 target;
+	__u64 unused[8];
 	struct hop6 hops[1 << HOP_BITS];
 };
 
-// local_filter has a bit for each hash of the machine's addresses. It spares
-// nearly every packet the lookup in locals.
+// local_filter is a Bloom filter of the machine's addresses. It spares nearly
+// every packet the lookup in locals or locals6.
 struct local_filter {
 	__u64 bits[64];
 };
@@ -160,7 +172,8 @@ struct local_filter {
 	} name SEC(".maps")
 
 MAP(settings, BPF_MAP_TYPE_ARRAY, 2, struct settings, 0);
-// The loader gives this an entry for each CPU. A per-CPU map's may not be so large.
+// The loader gives this an entry for each CPU. The entries of a per-CPU map could
+// not be so large.
 MAP(cpus, BPF_MAP_TYPE_ARRAY, 1, struct cpu, BPF_F_MMAPABLE);
 MAP(ports, BPF_MAP_TYPE_HASH, 4096, struct port, BPF_F_NO_PREALLOC);
 MAP(locals, BPF_MAP_TYPE_HASH, 65536, __u8, BPF_F_NO_PREALLOC);
@@ -196,7 +209,7 @@ static __always_inline __u32 scatter(__u32 x)
 }
 
 // one_in_64 is true for one call in 64, on average. Its steps are the golden
-// ratio, which no pattern in the traffic keeps time with.
+// ratio, so it cannot fall into step with a pattern in the traffic.
 static __always_inline bool one_in_64(__u32 *dice)
 {
 	return (*dice += scatter(1)) >> 26 == 0;
@@ -206,15 +219,4 @@ static __always_inline bool may_be_local(const struct local_filter *filter, __u3
 {
 	__u32 bit = scatter(address) >> 20;
 	return filter->bits[bit / 64] >> bit % 64 & 1;
-}
-
-static __always_inline bool is_local(__u32 address)
-{
-	struct local_filter *filter = element(&local_filter, 0);
-	return filter && unlikely(may_be_local(filter, address)) && element(&locals, address);
-}
-
-static __always_inline bool in_range(const struct settings *s, __u32 address)
-{
-	return (address & s->range_mask) == s->range_first;
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
 
-// The prefix table, as internal/box/flat writes it. That package explains the
+// The forwarding table, as internal/box/fwdtable writes it. That package explains the
 // layout. Addresses in it are in host order.
 
 #pragma once
@@ -69,7 +69,8 @@ struct traffic {
 	__u64 bytes;
 };
 
-struct lane {
+// cpu_traffic is what one CPU has counted. Its map keeps the released name lanes.
+struct cpu_traffic {
 	__u64 head;
 	__u32 period;
 	__u32 exact_in_period;
@@ -90,7 +91,7 @@ struct lane {
 	SHARED_ARRAY(own_exits##suffix, struct own_exits, 1);                       \
 	SHARED_ARRAY(sets##suffix, struct set, MAX_SETS);                           \
 	SHARED_ARRAY(exits##suffix, struct exit, MAX_EXITS);                        \
-	SHARED_ARRAY(lanes##suffix, struct lane, 1)
+	SHARED_ARRAY(lanes##suffix, struct cpu_traffic, 1)
 
 // table names those maps. It is a constant, which inlining takes apart.
 struct table {
@@ -109,8 +110,12 @@ TABLE_MAPS(, 16);
 TABLE_MAPS(6, 24);
 #define TABLE6 TABLE(6, 13)
 
-static __always_inline struct address address_of_exit(const struct exit *exit)
+#define table_of(e) ((e)->family == IPV4 ? TABLE4 : TABLE6)
+
+static __always_inline struct address address_of_exit(const struct exit *exit, const enum family family)
 {
+	if (family == IPV4)
+		return (struct address){0, (__u32)READ_ONCE(exit->low)};
 	return (struct address){READ_ONCE(exit->high), READ_ONCE(exit->low)};
 }
 
@@ -166,10 +171,10 @@ static __always_inline bool read_slot(const struct table *t, struct match *m, __
 	return true;
 }
 
-// holds reports whether a match's slots are unchanged after a value was read by
-// way of them. Their addresses are made to depend on that value, since BPF has no
+// is_unchanged reports whether a match's slots still hold after a value was
+// read by way of them. Their addresses are made to depend on that value, since BPF has no
 // barrier that keeps two loads in order.
-static __always_inline bool holds(const struct match *m, __u64 after)
+static __always_inline bool is_unchanged(const struct match *m, __u64 after)
 {
 	asm volatile("%0 &= 0" : "+r"(after));
 	return READ_ONCE(*(const __u32 *)((const char *)m->cell + after)) == m->slot &&
@@ -191,15 +196,40 @@ static __always_inline bool read_target(const struct table *t, struct match *m, 
 	}
 	if (unlikely(!m->slot)) {
 		struct match empty = *m;
-		if (!read_entry(t, m, DEFAULT_ENTRY) || !holds(&empty, m->slot))
+		if (!read_entry(t, m, DEFAULT_ENTRY) || !is_unchanged(&empty, m->slot))
 			return false;
 	}
 	const __u64 *cell = element(t->targets, m->slot & SLOT_INDEX);
 	if (unlikely(!cell))
 		return false;
 	*target = READ_ONCE(*cell);
-	if (unlikely(!holds(m, *target)))
+	if (unlikely(!is_unchanged(m, *target)))
 		return false;
 	m->slot &= SLOT_INDEX;
+	return true;
+}
+
+// find_ipv6_target is a global function, so that its long loop is verified once.
+// It returns the target's index or -1.
+__noinline int find_ipv6_target(__u64 *target, __u64 high, __u64 low)
+{
+	struct match m;
+	if (!target || !read_entry(TABLE6, &m, high >> 48) || !read_slot(TABLE6, &m, high >> 40) || !read_target(TABLE6, &m, high, low, target))
+		return -1;
+	return m.slot;
+}
+
+// find_target takes all three steps.
+static __always_inline bool find_target(const struct env *e, struct address a, __u32 *index, __u64 *target)
+{
+	if (e->family == IPV6) {
+		*index = find_ipv6_target(&e->cpu->target, a.high, a.low);
+		*target = e->cpu->target;
+		return (int)*index >= 0;
+	}
+	struct match m;
+	if (!read_entry(TABLE4, &m, a.low >> 16) || !read_slot(TABLE4, &m, a.low >> 8) || !read_target(TABLE4, &m, a.low << 32, 0, target))
+		return false;
+	*index = m.slot;
 	return true;
 }

@@ -90,6 +90,8 @@ func (f *fastPath) ports(m *ports.Machine) (all []xdp.Port) {
 		p := &m.Ports[i]
 		choice := f.plan.Choices[p.Index]
 		port := xdp.Port{Index: p.Index, Side: p.Side, MAC: p.MAC, Standby: choice.InDriver, Labelled: p.Side == translate.Core && m.InFabric()}
+		// No source is expected by one core port rather than another, so strict is loose there.
+		port.LooseSource = p.LooseSource || p.StrictSource && p.Side == translate.Core
 		switch choice.Hook {
 		case ports.XDP:
 			features, known := m.Drivers[p.Index]

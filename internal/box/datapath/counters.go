@@ -6,8 +6,6 @@ package datapath
 //
 // icmp_rate_limited counts ICMP errors that the daemon did not send because of its rate limit.
 //
-// drop_reverse_path counts packets whose source address strict rp_filter refuses.
-//
 // drop_queue_full counts packets that arrived faster than the daemon read them, or than the kernel segmented
 // them for tc.
 //

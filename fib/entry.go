@@ -39,7 +39,8 @@ func (t *Table) entry(p netip.Prefix, id TargetID, local bool, room []Offer) Ent
 		}
 		e.Offers = room[len(room)-len(offers) : len(room) : len(room)]
 	}
-	if e.Locator = e.OriginLocator; e.Set != 0 {
+	e.Locator = e.OriginLocator
+	if e.Set != 0 {
 		e.Locator = t.openLocator(t.set(e.Set))
 	}
 	if !e.Locator.IsValid() {
@@ -75,16 +76,38 @@ func (t *Table) All() iter.Seq[Entry] {
 		for batch := range t.learnt.batches() {
 			t.warm(batch.ids)
 			for i, p := range batch.prefixes {
-				if id := TargetID(batch.ids[i]); id != last {
+				id := TargetID(batch.ids[i])
+				if id != last {
 					if len(room) < 16 {
 						room = make([]Offer, 256)
 					}
 					e, last = t.entry(p, id, false, room[:0]), id
 					room = room[min(len(e.Offers), len(room)):]
 				}
-				if e.Prefix = p; !yield(e) {
+				e.Prefix = p
+				if !yield(e) {
 					return
 				}
+			}
+		}
+	}
+}
+
+// Within yields the learnt prefixes that decide where the addresses of p go: the
+// longest that is or covers p, if there is one, and then those inside p in the
+// order of All. The table must not be changed meanwhile.
+func (t *Table) Within(p netip.Prefix) iter.Seq2[netip.Prefix, Target] {
+	return func(yield func(netip.Prefix, Target) bool) {
+		if !t.takes(p) {
+			return
+		}
+		cover, coverID := t.learnt.longest(p)
+		if coverID != 0 && !yield(cover, t.target(t.group(coverID))) {
+			return
+		}
+		for q, id := range t.learnt.inside(p.Masked()) {
+			if !yield(q, t.target(t.group(id))) {
+				return
 			}
 		}
 	}

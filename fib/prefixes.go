@@ -57,7 +57,8 @@ func (m *prefixes) longest(p netip.Prefix) (netip.Prefix, TargetID) {
 			continue
 		}
 		cover := netip.PrefixFrom(p.Addr(), bits).Masked()
-		if id := m.get(cover); id != 0 {
+		id := m.get(cover)
+		if id != 0 {
 			return cover, id
 		}
 	}
@@ -67,7 +68,25 @@ func (m *prefixes) longest(p netip.Prefix) (netip.Prefix, TargetID) {
 func (m *prefixes) all() iter.Seq2[netip.Prefix, TargetID] {
 	return func(yield func(netip.Prefix, TargetID) bool) {
 		for at, p := range m.index.All() {
-			if id := m.targets.Get(at); id != 0 && !yield(p, id) {
+			id := m.targets.Get(at)
+			if id != 0 && !yield(p, id) {
+				return
+			}
+		}
+	}
+}
+
+// inside is all for the prefixes that are longer than p and lie inside it. An
+// index that cannot search for them is read from its start.
+func (m *prefixes) inside(p netip.Prefix) iter.Seq2[netip.Prefix, TargetID] {
+	return func(yield func(netip.Prefix, TargetID) bool) {
+		candidates := m.index.All()
+		if index, ok := m.index.(*compact.Index); ok {
+			candidates = index.Inside(p)
+		}
+		for at, q := range candidates {
+			id := m.targets.Get(at)
+			if id != 0 && q.Bits() > p.Bits() && p.Contains(q.Addr()) && !yield(q, id) {
 				return
 			}
 		}
@@ -85,7 +104,8 @@ func (m *prefixes) batches() iter.Seq[batch] {
 	return func(yield func(batch) bool) {
 		var b batch
 		for p, id := range m.all() {
-			if b.prefixes, b.ids = append(b.prefixes, p), append(b.ids, uint32(id)); len(b.ids) < compact.WarmSize {
+			b.prefixes, b.ids = append(b.prefixes, p), append(b.ids, uint32(id))
+			if len(b.ids) < compact.WarmSize {
 				continue
 			}
 			if !yield(b) {

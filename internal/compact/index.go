@@ -250,6 +250,27 @@ func (x *Index) All() iter.Seq2[uint32, netip.Prefix] {
 	}
 }
 
+// Inside is All for the prefixes that are longer than p and lie inside it.
+func (x *Index) Inside(p netip.Prefix) iter.Seq2[uint32, netip.Prefix] {
+	return func(yield func(uint32, netip.Prefix) bool) {
+		if x.Len() == 0 || p.Addr().BitLen() != int(32*x.width) {
+			return
+		}
+		wanted := x.probe(p)
+		_, skip, _ := x.place(&wanted)
+		for _, number := range x.order[x.lastLeaf:] {
+			l := x.leaves.At(number)
+			for _, m := range l.marks[skip:l.len] {
+				q := x.prefix(m.number())
+				if !p.Contains(q.Addr()) || !yield(m.number(), q) {
+					return
+				}
+			}
+			skip = 0
+		}
+	}
+}
+
 // Len returns the number of prefixes.
 func (x *Index) Len() int { return x.numbers.Len() }
 

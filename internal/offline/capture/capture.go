@@ -60,6 +60,10 @@ type Work func(buf []byte) ([]byte, translate.Counters)
 // After a fault further on, the output holds the packets before it.
 func Rewrite(in io.Reader, create func() (io.Writer, error), work Work) (Summary, error) {
 	f := &frames{work: work, Summary: Summary{Reasons: map[string]int{}}}
+	return f.run(in, create)
+}
+
+func (f *frames) run(in io.Reader, create func() (io.Writer, error)) (Summary, error) {
 	r, _, err := unpack.Open(in)
 	if err != nil {
 		return f.Summary, fmt.Errorf("cannot be read: %w", err)
@@ -88,7 +92,10 @@ func Rewrite(in io.Reader, create func() (io.Writer, error), work Work) (Summary
 		return f.Summary, failure
 	}
 	if err != nil {
-		err = fmt.Errorf("packet %d: %w; the output holds the packets before it", f.Packets+1, err)
+		err = fmt.Errorf("packet %d: %w", f.Packets+1, err)
+		if f.watch == nil {
+			err = fmt.Errorf("%w; the output holds the packets before it", err)
+		}
 	} else if f.Packets > 0 && f.Reasons[otherLinkType] == f.Packets {
 		err = fmt.Errorf("link type %d is not Ethernet, Linux cooked, loopback, PPP or raw IP; capture with `tcpdump -i any`", f.otherLink)
 	}

@@ -12,7 +12,9 @@ import (
 // frames applies the work to each frame and keeps count.
 type frames struct {
 	Summary
-	work      Work
+	work Work
+	// watch, if set, is shown each IP packet in place of any work.
+	watch     func(Packet)
 	otherLink uint16
 	buf       [translate.MaxHeadroom + ipv6Header + math.MaxUint16]byte
 }
@@ -54,6 +56,10 @@ func (f *frames) change(link uint16, frame []byte, missing int) (out []byte, rea
 		return nil, shortSnapshot
 	case len(ip) < minHeader(ip):
 		return nil, notIPv4
+	}
+	if f.watch != nil {
+		f.watch(packetOf(ip, missing))
+		return nil, ""
 	}
 	s := newStandIn(f.buf[translate.MaxHeadroom:], ip, missing)
 	packet, counters := f.work(f.buf[:translate.MaxHeadroom+len(s.packet)])

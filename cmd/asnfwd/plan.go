@@ -11,6 +11,7 @@ import (
 	"github.com/asnfwd/asnfwd/fib"
 	"github.com/asnfwd/asnfwd/internal/cli"
 	"github.com/asnfwd/asnfwd/internal/config"
+	"github.com/asnfwd/asnfwd/internal/features"
 	"github.com/asnfwd/asnfwd/internal/offline/plan"
 )
 
@@ -22,10 +23,11 @@ type planFlags struct {
 	maxRoutes                              int
 	without                                []string
 	outputs                                plan.Outputs
+	extensions                             []plan.Extension
 }
 
 func newPlanCommand() *cobra.Command {
-	var f planFlags
+	f := planFlags{extensions: features.All.PlanExtensions()}
 	cmd := &cobra.Command{
 		Use:   "plan FILE...",
 		Short: "Show what the core would hold, from a router's table",
@@ -54,6 +56,9 @@ still leaves by the exit that it uses today. It needs no root and no network.
 	flags.StringVar(&f.outputs.Table6, "table6", "", "as --table, for IPv6, to `FILE`")
 	flags.StringVar(&f.outputs.Core6, "core6", "", "as --core, for IPv6, to `FILE`")
 	flags.StringVar(&f.outputs.HTML, "html", "", "write the report as a web page to `FILE`")
+	for _, e := range f.extensions {
+		e.AddFlags(flags)
+	}
 	return cli.WithJSON(cmd)
 }
 
@@ -94,8 +99,21 @@ func (f *planFlags) run(cmd *cobra.Command, names []string) error {
 	asJSON, _ := cmd.Flags().GetBool("json")
 	outputs := f.outputs
 	outputs.JSON = asJSON
-	if err := outputs.Check(append([]string{f.roas}, names...)); err != nil {
+	inputs := append([]string{f.roas}, names...)
+	for _, e := range f.extensions {
+		reads, writes, err := e.Files()
+		if err != nil {
+			return cli.WrongCall(err)
+		}
+		inputs, outputs.More = append(inputs, reads...), append(outputs.More, writes...)
+	}
+	if err := outputs.Check(inputs); err != nil {
 		return cli.WrongCall(err)
+	}
+	for _, e := range f.extensions {
+		if err := e.Load(cmd.InOrStdin()); err != nil {
+			return err
+		}
 	}
 	if f.roas != "" {
 		if settings.ROAs, err = plan.ReadROAs(f.roas); err != nil {
@@ -109,6 +127,11 @@ func (f *planFlags) run(cmd *cobra.Command, names []string) error {
 	p, err := plan.Make(source, settings, plan.NewProgress(cmd.ErrOrStderr()))
 	if err != nil {
 		return err
+	}
+	for _, e := range f.extensions {
+		if err := p.Extend(e, outputs.HTML != ""); err != nil {
+			return err
+		}
 	}
 	err = outputs.Write(p, cmd.OutOrStdout(), func(w io.Writer) error {
 		if asJSON {

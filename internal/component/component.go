@@ -9,9 +9,10 @@ import (
 	"github.com/asnfwd/asnfwd/internal/channel"
 	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/control"
+	"github.com/asnfwd/asnfwd/internal/offline/plan"
 )
 
-// Feature describes one optional capability. Only Name and New are required.
+// Feature describes one optional capability. Only Name is required.
 type Feature struct {
 	Name string
 	// New makes the feature's part of a daemon, whether or not it is configured. It
@@ -22,6 +23,8 @@ type Feature struct {
 	Config func() config.Section
 	// Command returns the feature's command of the CLI.
 	Command func() *cobra.Command
+	// Plan returns the feature's flags and sections of `asnfwd plan`.
+	Plan func() plan.Extension
 	// Topics are the control channel's topics whose messages the component gets.
 	Topics []channel.Topic
 
@@ -75,4 +78,14 @@ func (all Features) Commands() (commands []*cobra.Command) {
 		}
 	}
 	return commands
+}
+
+// PlanExtensions returns what the features add to `asnfwd plan`.
+func (all Features) PlanExtensions() (extensions []plan.Extension) {
+	for _, f := range all {
+		if f.Plan != nil {
+			extensions = append(extensions, f.Plan())
+		}
+	}
+	return extensions
 }

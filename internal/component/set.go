@@ -22,6 +22,7 @@ type Set struct {
 
 // NewSet makes a component of each feature. Unless it fails, Stop must be called.
 func NewSet(h *Host, features Features) (*Set, error) {
+	features = slices.DeleteFunc(slices.Clone(features), func(f Feature) bool { return f.New == nil })
 	s := &Set{host: h, features: features, topics: map[channel.Topic]int{}}
 	h.set, h.tasks.started = s, make(chan struct{})
 	h.tasks.ctx, h.tasks.cancel = context.WithCancel(context.Background())

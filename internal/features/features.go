@@ -8,6 +8,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/features/carry"
 	"github.com/asnfwd/asnfwd/internal/features/fabric"
 	"github.com/asnfwd/asnfwd/internal/features/firewall"
+	"github.com/asnfwd/asnfwd/internal/features/offload"
 	"github.com/asnfwd/asnfwd/internal/features/page"
 	"github.com/asnfwd/asnfwd/internal/features/rpki"
 )
@@ -18,5 +19,6 @@ var All = component.Features{
 	rpki.Feature,
 	fabric.Feature,
 	carry.Feature,
+	offload.Feature,
 	page.Feature,
 }

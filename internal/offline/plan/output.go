@@ -14,6 +14,8 @@ type Outputs struct {
 	Table, Core, Table6, Core6, HTML string
 	// JSON is set if the report has been asked for as JSON.
 	JSON bool
+	// More are those of extensions.
+	More []Output
 }
 
 type output struct {
@@ -33,6 +35,9 @@ func (o Outputs) list() []output {
 		if out.name != "" {
 			list = append(list, out)
 		}
+	}
+	for _, out := range o.More {
+		list = append(list, output{out.Flag, out.Name, func(_ *Plan, w io.Writer) error { return out.Write(w) }})
 	}
 	return list
 }

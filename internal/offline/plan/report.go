@@ -72,6 +72,9 @@ type Report struct {
 	Without        *Without    `json:"without,omitempty"`
 	RPKI           *Validation `json:"rpki,omitempty"`
 
+	// Sections are what extensions have added. Each has a field of its own in JSON.
+	Sections []Section `json:"-"`
+
 	// IPv6 is set in the report of IPv4.
 	IPv6 *Report `json:"ipv6,omitempty"`
 

@@ -104,6 +104,10 @@ func (r *Report) writeFamily(line func(format string, args ...any)) {
 		}
 	}
 
+	for _, s := range r.Sections {
+		line("\n%s", s.Text)
+	}
+
 	if wo := r.Without; wo != nil {
 		line("\nWithout %s, %s would move", join(wo.Exits), human.Count(wo.Moved, "prefix"))
 		for _, m := range wo.Moves {

@@ -17,10 +17,12 @@ import (
 func init() { register(newLocatorCommand) }
 
 // conversion is a locator with the origin or the exit that it stands for.
+//
+//reference:json locator
 type conversion struct {
-	Locator netip.Addr  `json:"locator"`
-	Origin  *uint32     `json:"origin"`
-	Exit    *netip.Addr `json:"exit"`
+	Locator netip.Addr  `json:"locator"` // the locator
+	Origin  *uint32     `json:"origin"`  // the AS that it stands for
+	Exit    *netip.Addr `json:"exit"`    // the exit that it stands for
 	answer  any
 }
 

@@ -12,25 +12,21 @@ import (
 // Validation is what origin validation would do. It counts Internet routes, of
 // which a prefix may have several.
 type Validation struct {
-	ROAs     int `json:"roas"`
-	Valid    int `json:"valid"`
-	NotFound int `json:"not_found"`
-	Invalid  int `json:"invalid"`
-	// Rejected are the first few of the invalid routes.
-	Rejected []Rejected `json:"rejected"`
-	// Of the prefixes whose best route is invalid, Replaced have another, Covered
-	// follow a shorter prefix, and Unreachable are left with neither.
-	Replaced    Examples `json:"replaced"`
-	Covered     Examples `json:"covered"`
-	Unreachable Examples `json:"unreachable"`
+	ROAs        int        `json:"roas"`        // the number of ROAs
+	Valid       int        `json:"valid"`       // the number of valid Internet routes
+	NotFound    int        `json:"not_found"`   // the number that no ROA covers
+	Invalid     int        `json:"invalid"`     // the number of invalid routes
+	Rejected    []Rejected `json:"rejected"`    // the first ten invalid routes
+	Replaced    Examples   `json:"replaced"`    // the prefixes whose best route is invalid, and that have another
+	Covered     Examples   `json:"covered"`     // those that would follow a shorter prefix instead
+	Unreachable Examples   `json:"unreachable"` // those that would have no route left
 }
 
 // Rejected is an invalid route.
 type Rejected struct {
-	Prefix netip.Prefix `json:"prefix"`
-	// Origin is 0 for a path that ends in an AS_SET.
-	Origin uint32     `json:"origin"`
-	Exit   netip.Addr `json:"exit"`
+	Prefix netip.Prefix `json:"prefix"` // the route's prefix
+	Origin uint32       `json:"origin"` // its origin AS, or 0 if its path ends in an AS_SET
+	Exit   netip.Addr   `json:"exit"`   // its next hop
 }
 
 // ReadROAs reads a validator's export.

@@ -44,11 +44,17 @@ linters:
             - github.com/asnfwd/asnfwd/internal/compact
           deny:
             - {pkg: github.com/asnfwd/asnfwd/, desc: "the wire format stands alone"}
+        channel:
+          list-mode: lax
+          files: ["${config-path}/internal/channel/*", "!$test"]
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/, desc: "the speaker carries the control channel, which knows nothing of BGP"}
         session:
           list-mode: lax
           files: ["${config-path}/internal/bgp/session/*", "!$test"]
           allow:
             - github.com/asnfwd/asnfwd/internal/bgp/wire
+            - github.com/asnfwd/asnfwd/internal/channel$
           deny:
             - {pkg: github.com/asnfwd/asnfwd/, desc: "a session knows the wire format and nothing of routes"}
         rib:
@@ -75,6 +81,8 @@ linters:
             - {pkg: github.com/asnfwd/asnfwd/translate, desc: *bgp}
             - {pkg: github.com/asnfwd/asnfwd/xdp, desc: *bgp}
             - {pkg: github.com/asnfwd/asnfwd/internal/box, desc: *bgp}
+            - {pkg: github.com/asnfwd/asnfwd/internal/config, desc: *bgp}
+            - {pkg: github.com/asnfwd/asnfwd/internal/control, desc: *bgp}
             - {pkg: github.com/asnfwd/asnfwd/internal/daemon, desc: *bgp}
             - {pkg: github.com/asnfwd/asnfwd/internal/offline, desc: *bgp}
             - {pkg: github.com/asnfwd/asnfwd/internal/routeserver, desc: *bgp}
@@ -90,7 +98,7 @@ linters:
           list-mode: lax
           files: ["${config-path}/internal/box/**", "!$test"]
           deny:
-            - {pkg: github.com/asnfwd/asnfwd/internal/routeserver$, desc: &box "a box hears of a route server by its notes alone"}
+            - {pkg: github.com/asnfwd/asnfwd/internal/routeserver$, desc: &box "a box hears of a route server by the control channel alone"}
             - {pkg: github.com/asnfwd/asnfwd/internal/offline, desc: *box}
         datapath:
           list-mode: lax
@@ -114,13 +122,57 @@ linters:
           list-mode: lax
           files: ["${config-path}/internal/**", "${config-path}/bgp/*", "${config-path}/xdp/*", "!$test"]
           deny:
-            - {pkg: github.com/asnfwd/asnfwd/internal/daemon$, desc: &daemon "the daemon owns the loop, and nothing calls back up"}
-            - {pkg: github.com/spf13/cobra, desc: *daemon}
+            - {pkg: github.com/asnfwd/asnfwd/internal/daemon$, desc: "the daemon owns the loop, and nothing calls back up"}
+        cli:
+          list-mode: lax
+          files: ["${config-path}/internal/**", "${config-path}/bgp/*", "${config-path}/xdp/*", "!${config-path}/internal/cli/**", "!${config-path}/internal/component/**", "!${config-path}/internal/features/*/*", "!$test"]
+          deny:
+            - {pkg: github.com/spf13/cobra, desc: "commands belong in cmd, or at the top of a feature's folder"}
+        component:
+          list-mode: lax
+          files: ["${config-path}/internal/**", "${config-path}/bgp/*", "${config-path}/xdp/*", "!${config-path}/internal/component/**", "!${config-path}/internal/daemon/**", "!${config-path}/internal/features/**", "!$test"]
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/internal/component, desc: "features build on the daemon's parts, and the parts know nothing of features"}
+        list:
+          list-mode: lax
+          files: ["$all", "!${config-path}/cmd/**", "!$test"]
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/internal/features$, desc: "the command hands the list of features to the daemon"}
+        features:
+          list-mode: lax
+          files: ["$all", "!${config-path}/internal/features/**", "!${config-path}/test/**"]
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/internal/features/, desc: &features "only the list names a feature, so that its folder can be deleted"}
+        lab:
+          list-mode: lax
+          files: ["${config-path}/test/lab/**", "${config-path}/test/demo/*", "!${config-path}/test/demo/fabric.go"]
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/internal/features/, desc: *features}
+        carry:
+          list-mode: lax
+          files: ["${config-path}/internal/features/*/**", "!${config-path}/internal/features/carry/**"]
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/internal/features/carry, desc: *features}
         fabric:
           list-mode: lax
-          files: ["$all", "!${config-path}/internal/features/fabric/**", "!${config-path}/internal/daemon/*", "!${config-path}/cmd/**", "!${config-path}/test/**", "!$test"]
+          files: ["${config-path}/internal/features/*/**", "!${config-path}/internal/features/fabric/**"]
           deny:
-            - {pkg: github.com/asnfwd/asnfwd/internal/features/fabric, desc: "only the wiring knows of the fabric"}
+            - {pkg: github.com/asnfwd/asnfwd/internal/features/fabric, desc: *features}
+        firewall:
+          list-mode: lax
+          files: ["${config-path}/internal/features/*/**", "!${config-path}/internal/features/firewall/**"]
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/internal/features/firewall, desc: *features}
+        page:
+          list-mode: lax
+          files: ["${config-path}/internal/features/*/**", "!${config-path}/internal/features/page/**"]
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/internal/features/page, desc: *features}
+        rpki:
+          list-mode: lax
+          files: ["${config-path}/internal/features/*/**", "!${config-path}/internal/features/rpki/**"]
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/internal/features/rpki, desc: *features}
         gobgp:
           list-mode: lax
           files: ["$all", "!${config-path}/bgp/*", "!${config-path}/internal/bgp/**", "!${config-path}/test/**", "!$test"]

@@ -19,7 +19,7 @@ import (
 const sampleInterval = time.Second
 
 // Observer is a feature that must prepare for a change of the table before the
-// datapath forwards by it.
+// datapath forwards by it. Its methods may be called off the loop, one at a time.
 type Observer interface {
 	// Admit gets each step of a table before the datapath does, and may change it.
 	Admit(fib.Range, *fib.Changes)
@@ -31,12 +31,16 @@ type Observer interface {
 type Box struct {
 	cfg      *config.Box
 	tables   []*fib.Table
+	ranges   []fib.Range
 	datapath *datapath.Datapath
 	observer Observer // or nil
 	meter    *traffic.Meter
 	nextHops nexthop.Server
 	leaving  bool
-	synced   bool
+	// writing is set while Flush works on another goroutine, and syncing if that
+	// is writing the first complete table.
+	writing chan struct{}
+	syncing bool
 
 	exits  []datapath.Exit
 	claims map[netip.Addr]int
@@ -50,6 +54,9 @@ type Box struct {
 // has on. It puts the native and static prefixes into them.
 func New(cfg *config.Box, tables []*fib.Table, d *datapath.Datapath) *Box {
 	b := &Box{tables: tables, datapath: d, meter: traffic.NewMeter(time.Now())}
+	for _, table := range tables {
+		b.ranges = append(b.ranges, table.Range())
+	}
 	b.Configure(cfg)
 	return b
 }
@@ -108,25 +115,73 @@ func (b *Box) Exit(address netip.Addr) (datapath.Exit, bool) {
 	return datapath.Exit{}, false
 }
 
-// Flush gives the datapath the table's changes. complete says that the feeds have
+// Flush gives the datapath the tables' changes. complete says that the feeds have
 // sent their tables, so that a table left by an earlier process may be replaced.
+//
+// Changes of prefixes are writes to memory, and are made at once. A change of exits
+// writes kernel routes, and so does the first complete table. Those are made on
+// another goroutine: see Writing.
 func (b *Box) Flush(complete bool) {
-	for _, table := range b.tables {
-		changes := table.Changes()
-		if !changes.Empty() {
-			if b.observer != nil {
-				b.observer.Admit(table.Range(), &changes)
-			}
-			b.datapath.Apply(table.Range(), changes)
-		}
+	sync := complete && !b.report.Ready
+	slow, steps := sync, make([]fib.Changes, len(b.tables))
+	for i, table := range b.tables {
+		c := table.Changes()
+		steps[i], slow = c, slow || len(c.Exits)+len(c.GoneExits)+len(c.Sets)+len(c.GoneSets) > 0
 	}
-	if complete && !b.synced {
-		if b.observer != nil {
-			b.observer.Synced()
+	if !slow {
+		b.write(steps, false)
+		return
+	}
+	for i := range steps {
+		steps[i].Prefixes = slices.Clone(steps[i].Prefixes) // The table reuses this slice.
+	}
+	done := make(chan struct{})
+	b.writing, b.syncing = done, sync
+	go func() {
+		defer close(done)
+		b.write(steps, sync)
+	}()
+}
+
+func (b *Box) write(steps []fib.Changes, sync bool) {
+	for i, changes := range steps {
+		if changes.Empty() {
+			continue
 		}
-		b.datapath.Synced()
+		if b.observer != nil {
+			b.observer.Admit(b.ranges[i], &changes)
+		}
+		b.datapath.Apply(b.ranges[i], changes)
+	}
+	if !sync {
+		return
+	}
+	if b.observer != nil {
+		b.observer.Synced()
+	}
+	b.datapath.Synced()
+}
+
+// Writing returns nil unless a Flush is under way on another goroutine, and then a
+// channel that is closed when it ends. From that Flush until Wait, the caller may
+// change the tables, but must call no method that uses the datapath.
+func (b *Box) Writing() <-chan struct{} {
+	if b == nil {
+		return nil
+	}
+	return b.writing
+}
+
+// Wait waits for the Flush that is under way, if there is one.
+func (b *Box) Wait() {
+	if b.writing == nil {
+		return
+	}
+	<-b.writing
+	b.writing = nil
+	if b.syncing {
 		b.followExits()
-		b.synced, b.report.Ready, b.unsent = true, true, true
+		b.report.Ready, b.unsent = true, true
 	}
 }
 

@@ -186,7 +186,11 @@ func (d *daemon) stop() error {
 		return d.components.Stop(component.Stop{})
 	}
 	r.box.Leave()
-	d.step(false)
+	// The last report leaves with the first step that does not start a write.
+	for writing := true; writing; writing = r.box.Writing() != nil {
+		r.box.Wait()
+		d.step(false)
+	}
 	// Neighbors may keep our routes only if something goes on forwarding by them.
 	persists := d.initial.Box.Persist && d.datapath.Status().Kind != "tun"
 	r.speaker.Close(persists)

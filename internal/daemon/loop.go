@@ -22,14 +22,22 @@ var (
 func (d *daemon) loop(ctx context.Context, hangups <-chan os.Signal) {
 	r, ticker := d.router, time.NewTicker(speaker.TickInterval)
 	defer ticker.Stop()
-	var kernel <-chan struct{}
+	var kernelChanged <-chan struct{}
 	if d.datapath != nil {
-		kernel = d.datapath.Changed()
+		kernelChanged = d.datapath.Changed()
 	}
 	for due := true; ctx.Err() == nil; {
 		d.step(due)
 		due = false
+		calls, reloads, kernel := d.calls, hangups, kernelChanged
+		if r.box.Writing() != nil {
+			// BGP goes on while the box writes kernel routes, but these need the datapath.
+			// It also means that no command shows a route that the datapath lacks.
+			calls, reloads, kernel = nil, nil, nil
+		}
 		select {
+		case <-r.box.Writing():
+			r.box.Wait()
 		case e := <-r.speaker.Urgent():
 			r.speaker.Handle(e)
 		case e := <-r.speaker.Ordered():
@@ -39,9 +47,9 @@ func (d *daemon) loop(ctx context.Context, hangups <-chan os.Signal) {
 		case <-kernel:
 			r.box.FollowKernel()
 			d.components.Notify(component.KernelChanged{})
-		case f := <-d.calls:
+		case f := <-calls:
 			f()
-		case <-hangups:
+		case <-reloads:
 			d.reload()
 		case <-ticker.C:
 			due = true

@@ -144,11 +144,11 @@ func (r *router) trackNextHops(now time.Time) {
 	if changed && r.server != nil {
 		r.speaker.Channel().Send(channel.TopicNextHops, channel.Everyone, channel.Encode(request))
 	}
-	if r.box == nil {
-		return
-	}
-	if changed {
+	if changed && r.box != nil {
 		r.box.TrackNextHops(channel.Local, request)
+	}
+	if r.box == nil || r.box.Writing() != nil {
+		return
 	}
 	if reply, ok := r.box.ResolveNextHops(now); ok {
 		r.control.NextHops(channel.Local, reply, now)
@@ -169,12 +169,15 @@ func (r *router) flush(now time.Time) {
 	if r.server != nil {
 		r.server.Flush(now)
 	}
-	if r.box == nil {
+	if r.box == nil || r.box.Writing() != nil {
 		return
 	}
 	r.box.FollowClaims(r.control.Steering().Bits)
 	if r.server == nil || !r.server.BoxesPaused(now) && r.speaker.Awaiting() == "" {
 		r.box.Flush(r.speaker.Complete())
+	}
+	if r.box.Writing() != nil {
+		return
 	}
 	if report, ok := r.box.TakeReport(now); ok {
 		r.control.Report(channel.Local, report, now)

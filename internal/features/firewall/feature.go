@@ -15,7 +15,7 @@ import (
 var Feature = component.Feature{
 	Name:   "firewall",
 	Config: func() config.Section { return new(settings) },
-	New:    newKeeper,
+	New:    func(h *component.Host) (component.Component, error) { return newKeeper(h, linuxMachine{h}) },
 	Adapt: func(cfg *config.Config, o *datapath.Options) {
 		if settingsOf(cfg).on() {
 			o.KernelPath = kernelPathReason
@@ -41,32 +41,61 @@ var remedies = map[string]string{
 
 // keeper keeps the firewall in step with the configuration.
 type keeper struct {
-	host *component.Host
 	// running is nil while the firewall is off.
-	running *firewall
+	running tables
+	machine machine
+}
+
+// tables is a firewall.
+type tables interface {
+	Replace(settings) error
+	Status() Status
+	Close()
+}
+
+// machine is all that a keeper does to the kernel.
+type machine interface {
+	// taken reports whether another process runs a box.
+	taken() bool
+	open(settings) (tables, error)
+	remove() error
+	// setKernelPath makes the ports' packets pass netfilter, or with "" lets them bypass it.
+	setKernelPath(reason string) error
+}
+
+type linuxMachine struct{ host *component.Host }
+
+func (linuxMachine) taken() bool   { return datapath.Running() }
+func (linuxMachine) remove() error { return remove() }
+func (m linuxMachine) setKernelPath(reason string) error {
+	return m.host.Datapath.SetKernelPath(reason)
+}
+
+// open gives the table the ports that the datapath has, in the same order.
+func (m linuxMachine) open(s settings) (tables, error) {
+	box := *m.host.Config.Box
+	box.Core = slices.Concat(box.Core, box.VirtualCore)
+	f, err := open(box, s, m.host.Config.IPv6(), m.host.Log)
+	if err != nil {
+		return nil, err
+	}
+	return f, nil
 }
 
 // newKeeper writes the table at once, so that a box that then fails to start has
 // still closed the way in.
-func newKeeper(h *component.Host) (component.Component, error) {
-	k, s := &keeper{host: h}, settingsOf(h.Config)
+func newKeeper(h *component.Host, m machine) (_ component.Component, err error) {
+	k, s := &keeper{machine: m}, settingsOf(h.Config)
 	switch {
 	case h.Config.Box == nil:
 		return k, nil
-	case datapath.Running():
+	case m.taken():
 		return k, nil // The table is the running box's, and this daemon is about to be refused.
 	case !s.on():
-		return k, remove()
+		return k, m.remove()
 	}
-	return k, k.open(s)
-}
-
-// open gives the table the ports that the datapath has, in the same order.
-func (k *keeper) open(s settings) (err error) {
-	box := *k.host.Config.Box
-	box.Core = slices.Concat(box.Core, box.VirtualCore)
-	k.running, err = open(box, s, k.host.Config.IPv6(), k.host.Log)
-	return err
+	k.running, err = m.open(s)
+	return k, err
 }
 
 func (k *keeper) Handle(event component.Event) error {
@@ -95,16 +124,16 @@ func (k *keeper) change(next settings) error {
 	case k.running != nil:
 		k.running.Close()
 		k.running = nil
-		return errors.Join(remove(), k.host.Datapath.SetKernelPath(""))
+		return errors.Join(k.machine.remove(), k.machine.setKernelPath(""))
 	case !next.on():
 		return nil
 	}
-	err := k.host.Datapath.SetKernelPath(kernelPathReason)
+	err := k.machine.setKernelPath(kernelPathReason)
 	if err == nil {
-		err = k.open(next)
+		k.running, err = k.machine.open(next)
 	}
 	if err != nil {
-		return errors.Join(err, k.host.Datapath.SetKernelPath(""))
+		return errors.Join(err, k.machine.setKernelPath(""))
 	}
 	return nil
 }

@@ -49,10 +49,7 @@ func (s *Netlink) Request(kind, flags uint16, body []byte, each func([]byte)) er
 // request also passes on the offset in its datagram at which each reply ends.
 func (s *Netlink) request(kind, flags uint16, body []byte, each func(body []byte, end int)) error {
 	s.sequence++
-	request := native.AppendUint32(s.buf[:0], uint32(unix.NLMSG_HDRLEN+len(body)))
-	request = native.AppendUint16(native.AppendUint16(request, kind), unix.NLM_F_REQUEST|flags)
-	request = native.AppendUint32(native.AppendUint32(request, s.sequence), 0)
-	if _, err := unix.Write(s.fd, append(request, body...)); err != nil {
+	if _, err := unix.Write(s.fd, AppendRequest(s.buf[:0], kind, flags, s.sequence, body)); err != nil {
 		return err
 	}
 	for {
@@ -81,6 +78,13 @@ func (s *Netlink) request(kind, flags uint16, body []byte, each func(body []byte
 			}
 		}
 	}
+}
+
+// AppendRequest appends a netlink request to b.
+func AppendRequest(b []byte, kind, flags uint16, sequence uint32, body []byte) []byte {
+	b = native.AppendUint32(b, uint32(unix.NLMSG_HDRLEN+len(body)))
+	b = native.AppendUint16(native.AppendUint16(b, kind), unix.NLM_F_REQUEST|flags)
+	return append(native.AppendUint32(native.AppendUint32(b, sequence), 0), body...)
 }
 
 // Messages yields the type and the whole of each netlink message in b.

@@ -103,9 +103,8 @@ type linkWatch struct {
 }
 
 func (l *linkWatch) list() {
-	request := nl.NewNetlinkRequest(unix.RTM_GETLINK, unix.NLM_F_DUMP)
-	request.AddData(nl.NewIfInfomsg(unix.AF_UNSPEC))
-	err := l.socket.SendWithin(0, [][]byte{request.Serialize()}, nil, nil)
+	request := AppendRequest(nil, unix.RTM_GETLINK, unix.NLM_F_DUMP, 0, make([]byte, unix.SizeofIfInfomsg))
+	err := l.socket.SendWithin(0, [][]byte{request}, nil, nil)
 	l.listing, l.spoiled, l.unlisted = err == nil, false, nil
 }
 

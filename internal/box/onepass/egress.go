@@ -11,6 +11,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/tun"
+	"github.com/asnfwd/asnfwd/internal/linux/nft"
 	"github.com/asnfwd/asnfwd/translate"
 )
 
@@ -78,18 +79,16 @@ func (l *egressLink) close() {
 // writeEgressTable diverts the packets that are routed toward a locator. The table
 // is made anew each time, because its chains are bound to devices.
 func writeEgressTable(b *batch, c Config, links map[int]*egressLink) {
-	b.table(unix.NFPROTO_NETDEV)
-	b.add(unix.NFT_MSG_DELTABLE, 0)
-	b.table(unix.NFPROTO_NETDEV)
+	b.Delete(table(unix.NFPROTO_NETDEV))
+	b.Reset(table(unix.NFPROTO_NETDEV))
 	write := func(offset, length uint32) expr.Any {
 		return &expr.Payload{OperationType: expr.PayloadWrite, SourceRegister: 1, Base: expr.PayloadBaseLLHeader, Offset: offset, Len: length}
 	}
 	for _, port := range c.Ports {
-		device := text(unix.NFTA_HOOK_DEV, port.Name)
 		if c.Flowtable {
 			// A flowtable forwards from the ingress hook, past our other chains.
 			chain := fmt.Sprint("ingress_", port.Index)
-			b.baseChain(chain, unix.NF_NETDEV_INGRESS, first, device)
+			b.BaseChain(chain, unix.NF_NETDEV_INGRESS, first, port.Name)
 			b.rule(chain, set(secmark, kernel.MarkToLocator))
 		}
 		link := links[port.Index]
@@ -97,16 +96,16 @@ func writeEgressTable(b *batch, c Config, links map[int]*egressLink) {
 			continue
 		}
 		chain := fmt.Sprint("egress_", port.Index)
-		b.baseChain(chain, unix.NF_NETDEV_EGRESS, first, device)
+		b.BaseChain(chain, unix.NF_NETDEV_EGRESS, first, port.Name)
 		divert := hasBits(secmark, kernel.MarkToLocator, kernel.ToLocatorMask)
 		if port.MAC != nil {
-			b.rule(chain, hasBits(secmark, kernel.MarkToLocator|kernel.MarkRestored, kernel.ToLocatorMask|kernel.MarkRestored), statement{
-				payload(expr.PayloadBaseLLHeader, 0, 1),
+			b.rule(chain, hasBits(secmark, kernel.MarkToLocator|kernel.MarkRestored, kernel.ToLocatorMask|kernel.MarkRestored), nft.Statement{
+				nft.Payload(expr.PayloadBaseLLHeader, 0, 1),
 				&expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: 1, Mask: []byte{0xff &^ restoredBit}, Xor: []byte{restoredBit}}, write(0, 1),
 			})
-			divert = append(divert, meta(mark), write(atMark, 4), meta(expr.MetaKeyPRIORITY), write(atPriority, 4))
+			divert = append(divert, nft.Meta(mark), write(atMark, 4), nft.Meta(expr.MetaKeyPRIORITY), write(atPriority, 4))
 		}
-		b.rule(chain, divert, set(secmark, 0), statement{&expr.Immediate{Register: 1, Data: word(uint32(link.index))}, forward{}})
+		b.rule(chain, divert, set(secmark, 0), nft.Statement{&expr.Immediate{Register: 1, Data: nft.Word(uint32(link.index))}, nft.Forward{}})
 	}
 }
 

@@ -12,11 +12,11 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/tun"
+	"github.com/asnfwd/asnfwd/internal/linux/nft"
 	"github.com/asnfwd/asnfwd/translate"
 )
 
@@ -75,7 +75,7 @@ type Path struct {
 
 	// owner is the socket that the tables live and die with. It is nil while the
 	// path is off.
-	owner   *netlink.Conn
+	owner   *nft.Conn
 	written Config
 	queues  []*queue
 	serving sync.WaitGroup
@@ -126,31 +126,30 @@ func (p *Path) set(c Config) error {
 	if err != nil || !changed && reflect.DeepEqual(c, p.written) {
 		return err
 	}
-	for _, queue := range []func(base, count uint16) statement{nftQueue, xtQueue} {
+	for _, queue := range []func(base, count uint16) nft.Statement{nftQueue, xtQueue} {
 		b := &batch{}
 		for _, locators := range c.Ranges {
-			ipTable{b, c, locators, func(base uint16) statement { return queue(base, uint16(p.workers)) }}.write()
+			ipTable{b, c, locators, func(base uint16) nft.Statement { return queue(base, uint16(p.workers)) }}.write()
 		}
 		// Removing a hook drops the packets in every queue, so that is not done idly.
 		if changed || c.Flowtable != p.written.Flowtable || c.Flowtable && !reflect.DeepEqual(c.Ports, p.written.Ports) {
 			writeEgressTable(b, c, p.egress)
 		}
 		// The kernel answers ENOENT to a statement that it lacks.
-		if err = b.commit(p.owner); !errors.Is(err, unix.ENOENT) {
+		if err = p.owner.Commit(&b.Batch); !errors.Is(err, unix.ENOENT) {
 			break
 		}
 	}
 	p.written = c
-	return err
+	if err != nil {
+		return fmt.Errorf("writing the nftables tables %q: %w", tableName, err)
+	}
+	return nil
 }
 
 func (p *Path) start() (err error) {
-	if p.owner, err = netlink.Dial(unix.NETLINK_NETFILTER, nil); err != nil {
-		return fmt.Errorf("opening a netfilter socket: %w", err)
-	}
-	if raw, err := p.owner.SyscallConn(); err == nil {
-		// Best effort: only a box with very many ports or rules needs the room.
-		_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, 8<<20) })
+	if p.owner, err = nft.Open(); err != nil {
+		return err
 	}
 	for i := range p.workers {
 		q, err := openQueue(uint16(i))
@@ -203,15 +202,14 @@ func (p *Path) Stop() {
 	}
 	b := &batch{}
 	for _, locators := range p.written.Ranges {
-		b.family = tableFamily(locators)
-		b.add(unix.NFT_MSG_DELRULE, 0, text(unix.NFTA_RULE_CHAIN, arrivalChain))
+		b.FlushChain(table(tableFamily(locators)), arrivalChain)
 	}
-	_ = b.commit(p.owner) // If this fails, the waiting packets are lost and no more.
+	_ = p.owner.Commit(&b.Batch) // If this fails, the waiting packets are lost and no more.
 	for _, q := range p.queues {
 		q.stop()
 	}
 	p.serving.Wait()
-	_ = p.owner.Close()
+	p.owner.Close()
 	for _, q := range p.queues {
 		_ = q.file.Close()
 	}

@@ -13,13 +13,13 @@ import (
 	"sync"
 	"time"
 
-	"github.com/google/nftables"
 	"golang.org/x/sys/unix"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
 	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/linux"
+	"github.com/asnfwd/asnfwd/internal/linux/nft"
 )
 
 // firewall is a table that is kept as configured. Any goroutine may use it.
@@ -31,10 +31,10 @@ type firewall struct {
 	retry *time.Timer
 
 	// mu guards the rest.
-	mu          sync.Mutex
-	main, guard tableWriter
-	box         config.Box
-	settings    settings
+	mu       sync.Mutex
+	conn     *nft.Conn
+	box      config.Box
+	settings settings
 	// sides is what the table was last written for.
 	sides []side
 	// fault and guardFault say why the last write of each table failed.
@@ -47,11 +47,14 @@ type firewall struct {
 // that is there, and writes it again whenever somebody else changes it.
 // ipv6 says whether the box takes that family too; it is filtered either way.
 func open(box config.Box, s settings, ipv6 bool, log *slog.Logger) (*firewall, error) {
-	f := &firewall{log: log, box: box, ipv6: ipv6, main: tableWriter{table: mainTable}, guard: tableWriter{table: guardTable}}
+	f := &firewall{log: log, box: box, ipv6: ipv6}
 	f.retry = time.AfterFunc(retryInterval, func() { f.repairIf(func() bool { return f.fault != nil }) })
 	// Watching starts before writing, so that no change falls between them.
 	f.mu.Lock()
 	err := f.watch()
+	if err == nil {
+		f.conn, err = nft.Open()
+	}
 	if err == nil {
 		err = f.write(s)
 	}
@@ -89,11 +92,11 @@ func (f *firewall) write(s settings) error {
 		return err
 	}
 	rules := ruleset{allow: s.Allow, sides: sides, ipv6: f.ipv6}
-	if err := f.main.write(rules); err != nil {
+	if err := writeTable(f.conn, mainTable, rules); err != nil {
 		return err
 	}
 	// The main table filters by itself, so a kernel without owned tables will do.
-	f.guardFault = f.guard.write(rules)
+	f.guardFault = writeTable(f.conn, guardTable, rules)
 	f.settings, f.sides, f.fault = s, sides, nil
 	return nil
 }
@@ -133,17 +136,10 @@ func (f *firewall) Status() (s Status) {
 		s.Warnings = append(s.Warnings, fmt.Sprintf("`nft flush ruleset` would open the firewall for a moment; "+
 			"the table that prevents it needs Linux 5.12 or later: %v", f.guardFault))
 	}
-	for _, table := range []*nftables.Table{mainTable, guardTable} {
-		objects, _ := new(nftables.Conn).GetObjects(table) // If it is gone, it is about to be written again.
-		for _, object := range objects {
-			counter, ok := object.(*nftables.CounterObj)
-			switch {
-			case ok && counter.Name == counters[unix.NFPROTO_IPV4]:
-				s.Dropped += counter.Packets
-			case ok && counter.Name == counters[unix.NFPROTO_IPV6]:
-				s.Dropped6 += counter.Packets
-			}
-		}
+	for _, table := range []nft.Table{mainTable, guardTable} {
+		packets := table.Counters()
+		s.Dropped += packets[counters[unix.NFPROTO_IPV4]]
+		s.Dropped6 += packets[counters[unix.NFPROTO_IPV6]]
 	}
 	return s
 }
@@ -153,8 +149,7 @@ func (f *firewall) Close() {
 	f.mu.Lock()
 	f.active = false
 	f.retry.Stop()
-	f.main.close()
-	f.guard.close()
+	f.conn.Close()
 	f.mu.Unlock()
 	f.rulesetWatcher.Close()
 	f.linkWatcher.Close()

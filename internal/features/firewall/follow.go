@@ -1,7 +1,6 @@
 package firewall
 
 import (
-	"encoding/binary"
 	"slices"
 	"time"
 
@@ -17,7 +16,7 @@ const retryInterval = time.Second
 // ruleset`, and the links, since VRRP makes macvlans at any time.
 func (f *firewall) watch() (err error) {
 	f.rulesetWatcher, err = linux.Watch(unix.NETLINK_NETFILTER, linux.NFTablesGroup, func(datagram []byte) {
-		f.repairIf(func() bool { return datagram == nil || f.changedByOthers(datagram) })
+		f.repairIf(func() bool { return datagram == nil || f.conn.ChangedByOthers(mainTable, datagram) })
 	})
 	if err == nil {
 		f.linkWatcher, err = linux.Watch(unix.NETLINK_ROUTE, unix.RTMGRP_LINK, func([]byte) { f.repairIf(f.linksChanged) })
@@ -43,23 +42,6 @@ func (f *firewall) repairIf(needed func() bool) {
 	if err != nil {
 		f.retry.Reset(retryInterval)
 	}
-}
-
-// changedByOthers reports whether notifications tell of somebody else's change to
-// the main table. A notification about a table, chain, rule, set or object names
-// the table in attribute 1.
-func (f *firewall) changedByOthers(datagram []byte) bool {
-	const portID, attributes = 12, unix.NLMSG_HDRLEN + 4 // after struct nfgenmsg
-	for _, m := range linux.Messages(datagram) {
-		if len(m) < attributes || binary.NativeEndian.Uint32(m[portID:]) == f.main.portID {
-			continue
-		}
-		name := unix.ByteSliceToString(linux.Attribute(m[attributes:], unix.NFTA_TABLE_NAME))
-		if m[unix.NLMSG_HDRLEN] == byte(mainTable.Family) && name == mainTable.Name {
-			return true
-		}
-	}
-	return false
 }
 
 func (f *firewall) linksChanged() bool {

@@ -10,10 +10,14 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
+	"github.com/asnfwd/asnfwd/internal/linux/nft"
 )
 
 // counters names the counter of each family's drops.
 var counters = map[byte]string{unix.NFPROTO_IPV4: "dropped", unix.NFPROTO_IPV6: "dropped6"}
+
+// destinationPort is an offset in the header of TCP, UDP and SCTP.
+const destinationPort = 2
 
 // The priorities of chains, relative to those of connection tracking.
 const (
@@ -46,118 +50,94 @@ type ruleset struct {
 // plain: the first time if it comes from inside, else the second. If it were
 // tracked twice, a reset that refuses a connection would end the connection's
 // entry and then be dropped for lack of an entry.
-func (r ruleset) addTo(c *nftables.Conn, table *nftables.Table) {
-	hook := func(name string, hook *nftables.ChainHook, priority nftables.ChainPriority) *nftables.Chain {
-		return c.AddChain(&nftables.Chain{
-			Table: table, Name: name, Type: nftables.ChainTypeFilter, Hooknum: hook, Priority: &priority, Policy: new(nftables.ChainPolicyAccept),
-		})
-	}
-	once := hook("track_once", nftables.ChainHookPrerouting, beforeReassembly)
+func (r ruleset) addTo(b *nft.Batch, table nft.Table) {
+	const once, forward, inbound = "track_once", "forward", "inbound"
+	b.Reset(table)
+	b.BaseChain(once, unix.NF_INET_PRE_ROUTING, beforeReassembly)
 	// The guard comes second, so it drops only what the main table has missed.
-	priority := nftables.ChainPriority(0)
+	priority := int32(0)
 	if table == guardTable {
 		priority++
 	}
-	forward := hook("forward", nftables.ChainHookForward, priority)
-	inbound := c.AddChain(&nftables.Chain{Table: table, Name: "inbound"})
-	add := func(chain *nftables.Chain, parts ...part) {
-		c.AddRule(&nftables.Rule{Table: table, Chain: chain, Exprs: slices.Concat(parts...)})
-	}
-	accept, untrack := part{&expr.Verdict{Kind: expr.VerdictAccept}}, part{&expr.Notrack{}}
+	b.BaseChain(forward, unix.NF_INET_FORWARD, priority)
+	b.Chain(inbound)
+	untrack := nft.Statement{&expr.Notrack{}}
 
-	add(hook("label_received", nftables.ChainHookPrerouting, afterTracking), firstOfFlow(), setLabel(labelChecked))
-	add(hook("label_sent", nftables.ChainHookOutput, afterTracking), firstOfFlow(), setLabel(labelChecked))
+	b.BaseChain("label_received", unix.NF_INET_PRE_ROUTING, afterTracking)
+	b.Rule("label_received", firstOfFlow(), setLabel(labelChecked))
+	b.BaseChain("label_sent", unix.NF_INET_LOCAL_OUT, afterTracking)
+	b.Rule("label_sent", firstOfFlow(), setLabel(labelChecked))
 
 	// A packet that the kernel forwards by itself crosses the hooks only once.
 	// So does one that has a secmark of the box's, which it gets before this hook.
-	taken := append(inTransit(), meta(expr.MetaKeySECMARK),
-		&expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: 4, Mask: binary.NativeEndian.AppendUint32(nil, kernel.AnyMarkMask), Xor: make([]byte, 4)},
-		&expr.Cmp{Op: expr.CmpOpNeq, Register: 1, Data: binary.NativeEndian.AppendUint32(nil, kernel.MarkByRules)})
+	taken := append(inTransit(), nft.CompareMasked(nft.Meta(expr.MetaKeySECMARK), nft.Word(kernel.AnyMarkMask), expr.CmpOpNeq, nft.Word(kernel.MarkByRules))...)
 	if !r.ipv6 {
 		taken = append(family(unix.NFPROTO_IPV4), taken...)
 	}
 	returning := map[int]bool{}
 	for _, s := range r.sides {
 		if !s.inside {
-			add(once, link(expr.MetaKeyIIFNAME, s.name), taken, untrack)
+			b.Rule(once, link(expr.MetaKeyIIFNAME, s.name), taken, untrack)
 			continue
 		}
 		if !returning[s.slot] {
 			returning[s.slot] = true
-			add(once, returnsFrom(s.slot), untrack)
-			add(inbound, returnsFrom(s.slot), accept)
+			b.Rule(once, returnsFrom(s.slot), untrack)
+			b.Rule(inbound, returnsFrom(s.slot), nft.Accept)
 		}
 		// Whatever comes from inside passes, tracked or not. With br_netfilter that
 		// includes the frames which an inside bridge switches, such as neighbor
 		// discovery, which is never tracked.
-		add(forward, link(expr.MetaKeyIIFNAME, s.name), setLabel(labelInsideSent), accept)
+		b.Rule(forward, link(expr.MetaKeyIIFNAME, s.name), setLabel(labelInsideSent), nft.Accept)
 	}
 	for _, s := range r.sides {
 		if s.inside {
-			add(forward, link(expr.MetaKeyOIFNAME, s.name), part{&expr.Verdict{Kind: expr.VerdictGoto, Chain: inbound.Name}})
+			b.Rule(forward, link(expr.MetaKeyOIFNAME, s.name), nft.GoTo(inbound))
 		}
 	}
 
 	// An ICMP error has the labels of the flow that it is about.
-	add(inbound, ctBits(expr.CtKeyLABELS, label(labelInsideSent), expr.CmpOpNeq), accept)
+	b.Rule(inbound, ctBits(expr.CtKeyLABELS, label(labelInsideSent), expr.CmpOpNeq), nft.Accept)
 	// Connections that were running when the firewall was turned on go on.
-	add(inbound, establishedOrRelated(), ctBits(expr.CtKeyLABELS, label(labelChecked), expr.CmpOpEq), accept)
+	b.Rule(inbound, establishedOrRelated(), ctBits(expr.CtKeyLABELS, label(labelChecked), expr.CmpOpEq), nft.Accept)
 	for _, o := range r.allow {
 		if o.Protocol == unix.IPPROTO_ICMP {
 			const echo, echo6 = 8, 128
-			add(inbound, family(unix.NFPROTO_IPV4), protocol(unix.IPPROTO_ICMP), equals(transport(0, 1), echo), accept)
-			add(inbound, family(unix.NFPROTO_IPV6), protocol(unix.IPPROTO_ICMPV6), equals(transport(0, 1), echo6), accept)
+			b.Rule(inbound, family(unix.NFPROTO_IPV4), nft.Protocol(unix.IPPROTO_ICMP), icmpType(echo), nft.Accept)
+			b.Rule(inbound, family(unix.NFPROTO_IPV6), nft.Protocol(unix.IPPROTO_ICMPV6), icmpType(echo6), nft.Accept)
 			continue
 		}
-		first, last := binary.BigEndian.AppendUint16(nil, o.First), binary.BigEndian.AppendUint16(nil, o.Last)
-		port := equals(transport(2, 2), first...)
-		if o.First != o.Last {
-			port = part{transport(2, 2), &expr.Range{Op: expr.CmpOpEq, Register: 1, FromData: first, ToData: last}}
-		}
-		add(inbound, protocol(o.Protocol), port, accept)
+		b.Rule(inbound, nft.Protocol(int(o.Protocol)), nft.PortRange(destinationPort, o.First, o.Last), nft.Accept)
 	}
 	for _, f := range []byte{unix.NFPROTO_IPV4, unix.NFPROTO_IPV6} {
-		// One that is there keeps its count.
-		c.AddObj(&nftables.CounterObj{Table: table, Name: counters[f]})
-		add(inbound, family(f), part{&expr.Objref{Type: int(nftables.ObjTypeCounter), Name: counters[f]}, &expr.Verdict{Kind: expr.VerdictDrop}})
+		b.Counter(counters[f])
+		b.Rule(inbound, family(f), nft.Statement{&expr.Objref{Type: int(nftables.ObjTypeCounter), Name: counters[f]}, &expr.Verdict{Kind: expr.VerdictDrop}})
 	}
 }
 
-// part is one condition or statement of a rule.
-type part = []expr.Any
+func family(f byte) nft.Statement { return nft.Equals(nft.Meta(expr.MetaKeyNFPROTO), f) }
 
-func equals(load expr.Any, value ...byte) part {
-	return part{load, &expr.Cmp{Op: expr.CmpOpEq, Register: 1, Data: value}}
-}
-
-func meta(key expr.MetaKey) expr.Any { return &expr.Meta{Key: key, Register: 1} }
-
-func family(f byte) part   { return equals(meta(expr.MetaKeyNFPROTO), f) }
-func protocol(p byte) part { return equals(meta(expr.MetaKeyL4PROTO), p) }
-
-func transport(offset, length uint32) expr.Any {
-	return &expr.Payload{DestRegister: 1, Base: expr.PayloadBaseTransportHeader, Offset: offset, Len: length}
+func icmpType(t byte) nft.Statement {
+	return nft.Equals(nft.Payload(expr.PayloadBaseTransportHeader, 0, 1), t)
 }
 
 // link matches by name, which also holds for a port that is made later.
-func link(key expr.MetaKey, name string) part {
-	padded := make([]byte, unix.IFNAMSIZ)
-	copy(padded, name)
-	return equals(meta(key), padded...)
+func link(key expr.MetaKey, name string) nft.Statement {
+	return nft.Equals(nft.Meta(key), nft.LinkName(name)...)
 }
 
 // inTransit leaves the machine's own traffic to its own rules.
-func inTransit() part {
-	return append(equals(meta(expr.MetaKeyPKTTYPE), unix.PACKET_HOST),
+func inTransit() nft.Statement {
+	return append(nft.Equals(nft.Meta(expr.MetaKeyPKTTYPE), unix.PACKET_HOST),
 		&expr.Fib{Register: 1, FlagDADDR: true, ResultADDRTYPE: true},
-		&expr.Cmp{Op: expr.CmpOpNeq, Register: 1, Data: binary.NativeEndian.AppendUint32(nil, unix.RTN_LOCAL)})
+		&expr.Cmp{Op: expr.CmpOpNeq, Register: 1, Data: nft.Word(unix.RTN_LOCAL)})
 }
 
 // returnsFrom matches what the daemon took from a port and has handed back.
-func returnsFrom(slot int) part {
+func returnsFrom(slot int) nft.Statement {
 	return slices.Concat(link(expr.MetaKeyIIFNAME, kernel.ReturnRx),
-		equals(meta(expr.MetaKeyIIFTYPE), binary.NativeEndian.AppendUint16(nil, unix.ARPHRD_ETHER)...),
-		equals(&expr.Payload{DestRegister: 1, Base: expr.PayloadBaseLLHeader, Offset: 6, Len: 6}, kernel.ReturnSource(slot)...))
+		nft.Equals(nft.Meta(expr.MetaKeyIIFTYPE), binary.NativeEndian.AppendUint16(nil, unix.ARPHRD_ETHER)...),
+		nft.Equals(nft.Payload(expr.PayloadBaseLLHeader, 6, 6), kernel.ReturnSource(slot)...))
 }
 
 // label returns the set that holds one connection label. The kernel keeps the
@@ -172,25 +152,20 @@ func label(bit int) []byte {
 	return set
 }
 
-func setLabel(bit int) part {
-	return part{&expr.Immediate{Register: 1, Data: label(bit)}, &expr.Ct{Key: expr.CtKeyLABELS, Register: 1, SourceRegister: true}}
+func setLabel(bit int) nft.Statement {
+	return nft.Statement{&expr.Immediate{Register: 1, Data: label(bit)}, &expr.Ct{Key: expr.CtKeyLABELS, Register: 1, SourceRegister: true}}
 }
 
 // ctBits compares the masked bits of a flow's field with zero.
-func ctBits(key expr.CtKey, mask []byte, op expr.CmpOp) part {
-	zero := make([]byte, len(mask))
-	return part{
-		&expr.Ct{Key: key, Register: 1},
-		&expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: uint32(len(mask)), Mask: mask, Xor: zero},
-		&expr.Cmp{Op: op, Register: 1, Data: zero},
-	}
+func ctBits(key expr.CtKey, mask []byte, op expr.CmpOp) nft.Statement {
+	return nft.CompareMasked(&expr.Ct{Key: key, Register: 1}, mask, op, make([]byte, len(mask)))
 }
 
-func firstOfFlow() part {
+func firstOfFlow() nft.Statement {
 	const confirmed = 1 << 3 // IPS_CONFIRMED: the flow is in the kernel's table.
-	return ctBits(expr.CtKeySTATUS, binary.NativeEndian.AppendUint32(nil, confirmed), expr.CmpOpEq)
+	return ctBits(expr.CtKeySTATUS, nft.Word(confirmed), expr.CmpOpEq)
 }
 
-func establishedOrRelated() part {
-	return ctBits(expr.CtKeySTATE, binary.NativeEndian.AppendUint32(nil, expr.CtStateBitESTABLISHED|expr.CtStateBitRELATED), expr.CmpOpNeq)
+func establishedOrRelated() nft.Statement {
+	return ctBits(expr.CtKeySTATE, nft.Word(expr.CtStateBitESTABLISHED|expr.CtStateBitRELATED), expr.CmpOpNeq)
 }

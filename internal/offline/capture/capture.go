@@ -20,16 +20,17 @@ const maxFrame = 262144
 var errCutShort = errors.New("the file is cut short")
 
 // Summary counts what was done to a capture.
+//
+//reference:json pcap translate and restore
 type Summary struct {
-	Packets       int `json:"packets"`
-	Translated    int `json:"translated"`
-	Restored      int `json:"restored"`
-	ICMPRewritten int `json:"icmp_rewritten"`
-	Unchanged     int `json:"unchanged"`
-	// Reasons splits Unchanged by the box's counters and the reasons below.
-	Reasons map[string]int `json:"reasons"`
-	// Offloaded counts the changed packets that were captured before their
-	// network card had filled in the IP length or header checksum.
+	Packets       int            `json:"packets"`        // the number of packets in the capture
+	Translated    int            `json:"translated"`     // the number that were translated
+	Restored      int            `json:"restored"`       // the number that were restored
+	ICMPRewritten int            `json:"icmp_rewritten"` // the number of ICMP errors that were rewritten
+	Unchanged     int            `json:"unchanged"`      // the number that were copied unchanged
+	Reasons       map[string]int `json:"reasons"`        // the unchanged packets, by reason
+	// Offloaded is the number of changed packets that were captured before the NIC had filled in their IP length
+	// or checksum.
 	Offloaded int `json:"offloaded"`
 }
 

@@ -11,72 +11,67 @@ import (
 const listed = 10
 
 // Report is what a plan found in one address family. Its JSON form is the output of plan --json.
+//
+//reference:json plan
 type Report struct {
-	Files []File `json:"files"`
-	// Partial is set if some file could not be read to its end.
-	Partial bool `json:"partial"`
-	// Peers are the vantage points that hold routes, the largest first.
-	Peers []Peer `json:"peers"`
+	Files   []File `json:"files"`   // the input files
+	Partial bool   `json:"partial"` // true if some file could not be read to its end
+	Peers   []Peer `json:"peers"`   // the peers that have routes in the dump, the largest first
 
-	LocatorPrefix netip.Prefix `json:"locator_prefix"`
-	Locators      string       `json:"locators"`
-	MaxRoutes     int          `json:"max_routes"`
-	Nearest       bool         `json:"nearest"`
+	LocatorPrefix netip.Prefix `json:"locator_prefix"` // the locator range
+	Locators      string       `json:"locators"`       // origin or exit, as given by --locators
+	MaxRoutes     int          `json:"max_routes"`     // the limit given by --max-routes, or 0
+	Nearest       bool         `json:"nearest"`        // true with --exits nearest
 
-	Prefixes int `json:"prefixes"`
-	Origins  int `json:"origins"`
-	Exits    int `json:"exits"`
+	Prefixes int `json:"prefixes"` // the number of prefixes, including those with an empty AS path
+	Origins  int `json:"origins"`  // the number of ASes that originate a best path
+	Exits    int `json:"exits"`    // the number of next hops of best paths
 
-	// TiedPrefixes have several best exits, in ExitSets distinct sets. With
-	// Nearest, TiedWithoutSet are those whose set does not fit MaxRoutes.
-	TiedPrefixes   int `json:"tied_prefixes"`
-	ExitSets       int `json:"exit_sets"`
-	TiedWithoutSet int `json:"tied_without_set"`
+	TiedPrefixes   int `json:"tied_prefixes"`    // the number of prefixes with several best exits
+	ExitSets       int `json:"exit_sets"`        // the number of distinct sets of such exits
+	TiedWithoutSet int `json:"tied_without_set"` // the number of tied prefixes whose set does not fit --max-routes
 
-	// CoreRoutes is the sum of the next three.
+	// CoreRoutes is the number of routes in the core: the sum of set, exit and origin locators.
 	CoreRoutes     int `json:"core_routes"`
-	SetLocators    int `json:"set_locators"`
-	ExitLocators   int `json:"exit_locators"`
-	OriginLocators int `json:"origin_locators"`
-	// StandbyLocators are for exits that offer routes but are nowhere the
-	// best. A running route server announces them besides CoreRoutes or, at
-	// MaxRoutes, in place of the smallest origins'.
-	StandbyLocators int `json:"standby_locators"`
-	// Saving is the share of routes that the core is spared, from 0 to 1.
-	Saving float64 `json:"saving"`
+	SetLocators    int `json:"set_locators"`    // the number of set locators
+	ExitLocators   int `json:"exit_locators"`   // the number of exit locators
+	OriginLocators int `json:"origin_locators"` // the number of origin locators
+	// StandbyLocators is the number of further locators that a running route server announces, for exits that are
+	// only backups. At max_routes they replace the smallest origins' locators.
+	StandbyLocators int     `json:"standby_locators"`
+	Saving          float64 `json:"saving"` // the share of routes that the core is spared, from 0 to 1
 
-	// The sizes to choose from, whatever the settings.
-	RoutesWithOrigins int `json:"routes_with_origins"`
-	RoutesExitsOnly   int `json:"routes_exits_only"`
-	RoutesAggregated  int `json:"routes_aggregated"`
-	// RoutesNearest is CoreRoutes as it is, or would be, with Nearest.
-	RoutesNearest int `json:"routes_nearest"`
+	RoutesWithOrigins int `json:"routes_with_origins"` // the core's routes with origin locators and no limit
+	RoutesExitsOnly   int `json:"routes_exits_only"`   // the core's routes with exit locators alone
+	// RoutesAggregated is the size of the smallest prefix table that forwards every address as today (ORTC).
+	RoutesAggregated int `json:"routes_aggregated"`
+	RoutesNearest    int `json:"routes_nearest"` // the core's routes with --exits nearest
 
-	WrongExit           int `json:"wrong_exit"`
+	// WrongExit is the number of prefixes that would change their exit. Anything but 0 is a bug, and makes the
+	// exit status 1.
+	WrongExit int `json:"wrong_exit"`
+	// OriginOnlyWrongExit is the number that would change their exit if there were no exit locators.
 	OriginOnlyWrongExit int `json:"origin_only_wrong_exit"`
 
-	// How the prefixes travel; these add up to Prefixes.
-	ByOriginLocator int `json:"by_origin_locator"`
-	ByExitLocator   int `json:"by_exit_locator"`
-	BySetLocator    int `json:"by_set_locator"`
-	Plain           int `json:"plain"`
-	Discarded       int `json:"discarded"`
+	ByOriginLocator int `json:"by_origin_locator"` // the number of prefixes that use their origin's locator
+	ByExitLocator   int `json:"by_exit_locator"`   // the number that use their exit's locator
+	BySetLocator    int `json:"by_set_locator"`    // the number that use a set locator
+	Plain           int `json:"plain"`             // the number that are not translated
+	Discarded       int `json:"discarded"`         // the number that are discarded
 
-	InRange Examples `json:"in_locator_range"`
-	// Clashes are the host routes and exits in the range, which a route
-	// server would refuse.
+	InRange Examples `json:"in_locator_range"` // the prefixes inside the locator range, which stay reachable
+	// Clashes is the host routes and next hops inside the locator range, which a route server would reject.
 	Clashes Examples `json:"locator_clashes"`
 
-	LargestOrigins []Origin    `json:"largest_origins"`
-	LargestExits   []Exit      `json:"largest_exits"`
-	Without        *Without    `json:"without,omitempty"`
-	RPKI           *Validation `json:"rpki,omitempty"`
+	LargestOrigins []Origin    `json:"largest_origins"`   // the ten origins with the most prefixes
+	LargestExits   []Exit      `json:"largest_exits"`     // the ten exits with the most prefixes
+	Without        *Without    `json:"without,omitempty"` // what the drain given by --without would do
+	RPKI           *Validation `json:"rpki,omitempty"`    // what validation by --roas would do
 
 	// Sections are what extensions have added. Each has a field of its own in JSON.
 	Sections []Section `json:"-"`
 
-	// IPv6 is set in the report of IPv4.
-	IPv6 *Report `json:"ipv6,omitempty"`
+	IPv6 *Report `json:"ipv6,omitempty"` // the report for IPv6, while the top level is for IPv4
 
 	// reach[n] is how many prefixes the n largest origins' locators can carry.
 	reach []int
@@ -84,49 +79,44 @@ type Report struct {
 
 // File tells what one input held.
 type File struct {
-	Name    string `json:"name"`
-	Records int    `json:"records"`
-	// Skipped counts what was not used, by reason.
-	Skipped map[string]int `json:"skipped"`
+	Name    string         `json:"name"`    // the file's name
+	Records int            `json:"records"` // the number of records in it
+	Skipped map[string]int `json:"skipped"` // the number of records that were not used, by reason
 	// SkippedTables names the first few VRFs and address families that were not used.
 	SkippedTables []string `json:"skipped_tables"`
-	// Forms names what it was written in. Notes say what those forms lack, and
-	// Warnings where the table may not be the one that was meant.
-	Forms    []string `json:"forms"`
-	Notes    []string `json:"notes"`
-	Warnings []string `json:"warnings"`
-	// Error says why a partial plan stopped reading the file.
-	Error string `json:"error,omitempty"`
+	Forms         []string `json:"forms"`           // the formats that it is written in
+	Notes         []string `json:"notes"`           // what those formats lack
+	Warnings      []string `json:"warnings"`        // signs that the table may not be the intended one
+	Error         string   `json:"error,omitempty"` // why reading stopped early, with --partial
 }
 
 // Peer is a BGP neighbor of the router that wrote the dump.
 type Peer struct {
-	Address netip.Addr `json:"address"`
-	ASN     uint32     `json:"asn"`
-	Routes  int        `json:"routes"`
+	Address netip.Addr `json:"address"` // the peer's address
+	ASN     uint32     `json:"asn"`     // its AS number
+	Routes  int        `json:"routes"`  // the number of its routes
 }
 
 // Origin is one of the largest origins.
 type Origin struct {
-	ASN      uint32 `json:"asn"`
-	Prefixes int    `json:"prefixes"`
-	Exits    int    `json:"exits"`
-	// Locator is nil if the core has none for this origin.
-	Locator *netip.Addr `json:"locator"`
+	ASN      uint32      `json:"asn"`      // the origin's AS number
+	Prefixes int         `json:"prefixes"` // the number of its prefixes
+	Exits    int         `json:"exits"`    // the number of exits that they use
+	Locator  *netip.Addr `json:"locator"`  // its locator, if the core holds one
 }
 
 // Exit is one of the largest exits.
 type Exit struct {
-	Address  netip.Addr `json:"address"`
-	Prefixes int        `json:"prefixes"`
-	Origins  int        `json:"origins"`
-	Locator  netip.Addr `json:"locator"`
+	Address  netip.Addr `json:"address"`  // the exit's address
+	Prefixes int        `json:"prefixes"` // the number of prefixes that use it
+	Origins  int        `json:"origins"`  // the number of their origin ASes
+	Locator  netip.Addr `json:"locator"`  // its exit locator
 }
 
 // Examples counts prefixes and keeps the first few.
 type Examples struct {
-	Prefixes int            `json:"prefixes"`
-	Examples []netip.Prefix `json:"examples"`
+	Prefixes int            `json:"prefixes"` // the number of prefixes
+	Examples []netip.Prefix `json:"examples"` // the first ten of them
 }
 
 // noExamples has an empty list, which JSON shows as [] and not as null.
@@ -140,17 +130,16 @@ func (e *Examples) add(p netip.Prefix) {
 
 // Without is what draining some exits would do.
 type Without struct {
-	Exits []netip.Addr `json:"exits"`
-	Moved int          `json:"moved"`
-	Moves []Move       `json:"moves"`
-	// NoOtherExit are the prefixes that would stay where they are.
-	NoOtherExit Examples `json:"no_other_exit"`
+	Exits       []netip.Addr `json:"exits"`         // the exits that are drained
+	Moved       int          `json:"moved"`         // the number of prefixes that move
+	Moves       []Move       `json:"moves"`         // those prefixes, by old and new exit
+	NoOtherExit Examples     `json:"no_other_exit"` // the prefixes that have no other exit, and stay
 }
 
 // Move is the prefixes that go from one exit to another.
 type Move struct {
-	From netip.Addr `json:"from"`
-	To   netip.Addr `json:"to"`
+	From netip.Addr `json:"from"` // the exit before
+	To   netip.Addr `json:"to"`   // the exit after
 	Examples
 }
 

@@ -28,7 +28,8 @@ func (r *reader) sectionLine(line string) (bool, error) {
 	if next == nil && r.section == nil {
 		return false, nil
 	}
-	if next == nil && (!strings.Contains("BFTfN", text[:1]) || !otherTable.MatchString(text)) {
+	// Checking the first letter spares most lines the regular expression.
+	if next == nil && (strings.IndexByte("BFTfN", text[0]) < 0 || !otherTable.MatchString(text)) {
 		return true, r.section.line(line)
 	}
 	if err := r.endTable(); err != nil || next == nil {

@@ -146,18 +146,21 @@ func (f *planFlags) run(cmd *cobra.Command, names []string) error {
 	return err
 }
 
-const dumpHelp = `Each FILE is an MRT dump or log of updates, or the output of "show ip bgp", FRR's
-"show bgp ipv4 unicast json", BIRD's "show route all", bgpdump -m, bgpreader or
-BGPKIT: plain, gzip, bzip2, xz or zstd. Files apply in order, and - is standard input.`
+const dumpHelp = `Each FILE is an MRT dump or log of updates, the saved BGP table of a Cisco, Arista,
+Juniper, Nokia, FRR, BIRD or OpenBGPD router, or the output of bgpdump -m, bgpreader
+or BGPKIT. It may be compressed with gzip, bzip2, xz or zstd. Files apply in order,
+and - is standard input.`
 
 // dumpFlags are the flags of the commands that read tables.
 type dumpFlags struct {
 	peers   []string
+	vrf     string
 	partial bool
 }
 
 func (f *dumpFlags) add(cmd *cobra.Command) {
 	cmd.Flags().StringSliceVar(&f.peers, "peer", nil, "use only the routes of this peer, an `ADDRESS` or AS number (repeatable)")
+	cmd.Flags().StringVar(&f.vrf, "vrf", "", "read the VRF with this `NAME` from a router's listing, instead of the default VRF")
 	cmd.Flags().BoolVar(&f.partial, "partial", false, "use what can be read of a file that is cut short or damaged")
 }
 
@@ -169,7 +172,7 @@ func dumpOperands(cmd *cobra.Command, args []string) error {
 }
 
 func (f *dumpFlags) read(cmd *cobra.Command, names []string) (*plan.Source, error) {
-	in := plan.Input{Names: names, Stdin: cmd.InOrStdin(), Partial: f.partial, Progress: plan.NewProgress(cmd.ErrOrStderr())}
+	in := plan.Input{Names: names, Stdin: cmd.InOrStdin(), VRF: f.vrf, Partial: f.partial, Progress: plan.NewProgress(cmd.ErrOrStderr())}
 	for _, arg := range f.peers {
 		if addr, err := netip.ParseAddr(arg); err == nil {
 			in.Peers = append(in.Peers, plan.PeerChoice{Address: addr.Unmap()})

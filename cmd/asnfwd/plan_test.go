@@ -83,3 +83,16 @@ func TestPlanAndReplayCalls(t *testing.T) {
 		})
 	}
 }
+
+func TestPlanReadsTheChosenVRF(t *testing.T) {
+	const table = "red.inet.0: 1 destinations, 1 routes\n203.0.113.0/24 *[BGP/170] 1d\n AS path: 64501 I\n > to 192.0.2.1 via ae0.0\n"
+	t.Chdir(t.TempDir())
+	if err := os.WriteFile("junos", []byte(table), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	var out, errs strings.Builder
+	status := cli.Execute(t.Context(), newRoot(), strings.Fields("plan junos --vrf red --table -"), &out, &errs)
+	if status != 0 || !strings.HasPrefix(out.String(), "203.0.113.0/24\t64501\t192.0.2.1\t") {
+		t.Errorf("status %d: %s%s", status, &out, &errs)
+	}
+}

@@ -17,8 +17,8 @@ type Entry struct {
 	Offers []Offer
 }
 
-// Tied returns the exits that tie for the best path, the best first, or nothing
-// if that has no equal.
+// Tied returns the exits that tie for the best path, the best first. It returns
+// nothing if the best path has no tie.
 func (e Entry) Tied() (exits []netip.Addr) {
 	for _, o := range e.Offers {
 		if o.Tie != 0 && o.Tie == e.Offers[0].Tie {
@@ -28,7 +28,8 @@ func (e Entry) Tied() (exits []netip.Addr) {
 	return exits
 }
 
-// entry takes the room for its offers from the end of a slice.
+// entry builds an Entry. It appends the offers to room, so that many entries can share
+// one allocation.
 func (t *Table) entry(p netip.Prefix, id TargetID, local bool, room []Offer) Entry {
 	g := t.group(id)
 	e := Entry{Prefix: p, Target: t.target(g), Local: local}
@@ -58,7 +59,7 @@ func (t *Table) Lookup(a netip.Addr) (Entry, bool) {
 	return t.entry(p, id, local, nil), true
 }
 
-// Learnt returns the longest learnt prefix that is or covers p.
+// Learnt returns the longest learned prefix that is or covers p.
 func (t *Table) Learnt(p netip.Prefix) (Entry, bool) {
 	match, id := t.learnt.longest(p)
 	if id == 0 {
@@ -113,7 +114,7 @@ func (t *Table) Within(p netip.Prefix) iter.Seq2[netip.Prefix, Target] {
 	}
 }
 
-// warm fetches some groups and their origins ahead; see compact.Pool.Warm.
+// warm prefetches some groups and their origins; see compact.Pool.Warm.
 func (t *Table) warm(ids []uint32) {
 	t.groups.Warm(ids)
 	for _, id := range ids {

@@ -7,8 +7,8 @@ import (
 	"github.com/asnfwd/asnfwd/internal/compact"
 )
 
-// Index gives prefixes small numbers above 0. A Table can use the index of the
-// RIB that feeds it, so that no prefix is stored twice.
+// Index numbers prefixes from 1. A Table can share the index of the RIB that feeds it,
+// so that no prefix is stored twice.
 type Index interface {
 	// Find returns 0 for a prefix that nothing holds.
 	Find(netip.Prefix) uint32
@@ -31,7 +31,8 @@ type prefixes struct {
 // get returns 0 for a prefix that is not there.
 func (m *prefixes) get(p netip.Prefix) TargetID { return m.targets.Get(m.index.Find(p.Masked())) }
 
-// swap stores id, or removes the prefix if id is 0, and returns what it had.
+// swap sets a prefix's target, or removes the prefix if id is 0, and returns the
+// previous target.
 func (m *prefixes) swap(p netip.Prefix, id TargetID) (old TargetID) {
 	at := m.index.Find(p)
 	switch old = m.targets.Get(at); {
@@ -99,7 +100,8 @@ type batch struct {
 	ids      []uint32
 }
 
-// batches is all, a few at a time. A batch is valid until the next.
+// batches yields the same as all, in batches. A batch is valid until the next is
+// yielded.
 func (m *prefixes) batches() iter.Seq[batch] {
 	return func(yield func(batch) bool) {
 		var b batch

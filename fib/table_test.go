@@ -103,8 +103,9 @@ func settle(table *Table) ([]LocatorRoute, Changes) {
 func TestWorkFollowsTheChangeAndNotTheTable(t *testing.T) {
 	table := bigTable(12000)
 	table.Apply(Route{Prefix: prefix("20.0.5.0/24"), Offers: []Offer{{Origin: 9999, Exit: addr("192.0.2.77")}}})
-	if core, c := settle(table); len(core) != 2 || len(c.Exits) != 1 || len(c.Targets) != 1 || len(c.Prefixes) != 1 {
-		t.Errorf("one prefix changed %v in the core and %+v in the box", core, c)
+	routes, c := settle(table)
+	if len(routes) != 2 || len(c.Exits) != 1 || len(c.Targets) != 1 || len(c.Prefixes) != 1 {
+		t.Errorf("one prefix changed %v in the routes and %+v in the box", routes, c)
 	}
 	table.Steer(Steering{Down: map[netip.Addr]bool{someExits[0]: true}})
 	_, c := settle(table)

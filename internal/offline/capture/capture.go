@@ -46,7 +46,8 @@ func (s Summary) Remarks() (remarks []string) {
 	if s.Offloaded > 0 {
 		remarks = append(remarks, fmt.Sprintf("%d of the packets had 0 for an IP length or header checksum, which the sender left to its network card; these were filled in", s.Offloaded))
 	}
-	if n := s.Reasons[shortSnapshot]; n > 0 {
+	n := s.Reasons[shortSnapshot]
+	if n > 0 {
 		remarks = append(remarks, fmt.Sprintf("the snapshot length cut into the headers of %d of the packets; capture with `tcpdump -s 200` or more", n))
 	}
 	return remarks
@@ -89,7 +90,8 @@ func (f *frames) run(in io.Reader, create func() (io.Writer, error)) (Summary, e
 		err = errCutShort
 	}
 	// A failed write is the cause of whatever followed, and Flush repeats it.
-	if failure := w.Flush(); failure != nil {
+	failure := w.Flush()
+	if failure != nil {
 		return f.Summary, failure
 	}
 	if err != nil {

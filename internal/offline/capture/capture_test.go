@@ -239,11 +239,13 @@ func TestWiresharkDissector(t *testing.T) {
 4,ipip,11.0.254.176,origin,65200,203.0.113.1,3000,,1
 7,udp,11.0.254.176,origin,65200,203.0.113.1,6080,3000,
 `
-	if got := dissect(); got != want {
-		t.Errorf("got\n%swant\n%s", got, want)
+	dissected := dissect()
+	if dissected != want {
+		t.Errorf("got\n%swant\n%s", dissected, want)
 	}
-	if got := dissect("-o", "asnfwd.port:7000"); !strings.HasSuffix(got, "1\n8,udp,11.0.254.176,origin,65200,203.0.113.1,7000,3000,\n") {
-		t.Errorf("with another port, got\n%s", got)
+	onOtherPort := dissect("-o", "asnfwd.port:7000")
+	if !strings.HasSuffix(onOtherPort, "1\n8,udp,11.0.254.176,origin,65200,203.0.113.1,7000,3000,\n") {
+		t.Errorf("with another port, onOtherPort\n%s", onOtherPort)
 	}
 	got := dissect("-o", "asnfwd.range:240.0.0.0/4")
 	if got != "6,ipip,240.0.0.7,origin,7,203.0.113.1,3000,,\n" {

@@ -19,8 +19,8 @@ type frames struct {
 	buf       [translate.MaxHeadroom + ipv6Header + math.MaxUint16]byte
 }
 
-// rewrite returns a frame's new bytes. missing is how much of it the capture's
-// snapshot length cut off, before and after.
+// rewrite returns a frame's new bytes. missing is how many bytes the capture's
+// snapshot length cut off, and the second result is the same for the new frame.
 func (f *frames) rewrite(link uint16, frame []byte, missing int) ([]byte, int) {
 	f.Packets++
 	out, reason := f.change(link, frame, missing)
@@ -61,7 +61,7 @@ func (f *frames) change(link uint16, frame []byte, missing int) (out []byte, rea
 		f.watch(packetOf(ip, missing))
 		return nil, ""
 	}
-	s := newStandIn(f.buf[translate.MaxHeadroom:], ip, missing)
+	s := newWirePacket(f.buf[translate.MaxHeadroom:], ip, missing)
 	packet, counters := f.work(f.buf[:translate.MaxHeadroom+len(s.packet)])
 	keep := len(packet) - (len(s.packet) - s.captured)
 	switch {

@@ -53,7 +53,8 @@ func TestIPv6AsItIsReallyCaptured(t *testing.T) {
 	translate, restore := dualStack(t)
 	whole := sample.Datagram(server6, 3000).Bytes()
 	want, _ := rewrite(t, rawFile(whole), translate)
-	if got, summary := rewrite(t, rawFile(zeroed(whole, atPayloadLength)), translate); !bytes.Equal(got, want) || summary.Offloaded != 1 {
+	filled, summary := rewrite(t, rawFile(zeroed(whole, atPayloadLength)), translate)
+	if !bytes.Equal(filled, want) || summary.Offloaded != 1 {
 		t.Errorf("a length of 0: %+v", summary)
 	}
 	huge := rawFile(slices.Concat(zeroed(whole, atPayloadLength), bytes.Repeat([]byte{7}, 100_000)))
@@ -89,8 +90,9 @@ func TestWiresharkDissectorInIPv6(t *testing.T) {
 		return string(wireshark(t, file, "tshark", append(args, options...)...))
 	}
 	want := "1,ipv6,fd0b::fa56:ea00,origin,4200000000,2001:db8:cb00:7101::1,3000,\n2,ipv6,fd0b::8000:0:0:1,exit,,2001:db8:cb00:7101::1,3000,1\n"
-	if got := dissect(); got != want {
-		t.Errorf("got\n%swant\n%s", got, want)
+	dissected := dissect()
+	if dissected != want {
+		t.Errorf("got\n%swant\n%s", dissected, want)
 	}
 	got := dissect("-o", "asnfwd.range6:2001:db8:0:b::/64")
 	if got != "4,ipv6,2001:db8:0:b::7,origin,7,2001:db8:cb00:7101::1,3000,\n" {

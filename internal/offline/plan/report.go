@@ -123,7 +123,8 @@ type Examples struct {
 func noExamples() Examples { return Examples{Examples: []netip.Prefix{}} }
 
 func (e *Examples) add(p netip.Prefix) {
-	if e.Prefixes++; len(e.Examples) < listed {
+	e.Prefixes++
+	if len(e.Examples) < listed {
 		e.Examples = append(e.Examples, p)
 	}
 }

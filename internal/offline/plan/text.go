@@ -58,8 +58,9 @@ func (r *Report) writeFamily(line func(format string, args ...any)) {
 		}
 		line("  %s\t%s\t%s%s", s.Name, figure(s.Routes), r.saving(s.Routes), mark)
 	}
-	if note := r.standbyNote(); note != "" {
-		line("%s", note)
+	standby := r.standbyNote()
+	if standby != "" {
+		line("%s", standby)
 	}
 
 	line("\nHow prefixes cross the core\t%s", heading("prefixes"))
@@ -71,7 +72,8 @@ func (r *Report) writeFamily(line func(format string, args ...any)) {
 	line("  with one route per origin\t%s", figure(r.OriginOnlyWrongExit))
 
 	line("\n%s", strings.Join(r.tieNotes(), "\n"))
-	if v := r.RPKI; v != nil {
+	v := r.RPKI
+	if v != nil {
 		line("\nOrigin validation, by %s\t%s", human.Count(v.ROAs, "ROA"), heading("routes"))
 		line("  valid\t%s\n  not found\t%s\n  invalid, and so rejected\t%s", figure(v.Valid), figure(v.NotFound), figure(v.Invalid))
 		for _, route := range v.Rejected {
@@ -81,7 +83,8 @@ func (r *Report) writeFamily(line func(format string, args ...any)) {
 	}
 
 	line("\nInside the locator range %s: %s", r.LocatorPrefix, r.InRange)
-	if note := r.rangeNote(); note != "" {
+	note := r.rangeNote()
+	if note != "" {
 		line("%s", note)
 	}
 
@@ -108,7 +111,8 @@ func (r *Report) writeFamily(line func(format string, args ...any)) {
 		line("\n%s", s.Text)
 	}
 
-	if wo := r.Without; wo != nil {
+	wo := r.Without
+	if wo != nil {
 		line("\nWithout %s, %s would move", join(wo.Exits), human.Count(wo.Moved, "prefix"))
 		for _, m := range wo.Moves {
 			line("  %s -> %s\t%s\tsuch as %s", m.From, m.To, figure(m.Prefixes), m.Examples.Examples[0])
@@ -117,7 +121,7 @@ func (r *Report) writeFamily(line func(format string, args ...any)) {
 	}
 }
 
-// tieNotes says how much ties, and what the nearest exit costs.
+// tieNotes says how many prefixes have tied exits, and what `exits: nearest` costs.
 func (r *Report) tieNotes() []string {
 	if r.TiedPrefixes == 0 {
 		return []string{"No prefix has tied exits, so `exits: nearest` changes nothing."}
@@ -164,7 +168,7 @@ func (r *Report) standbyNote() string {
 	return note + "."
 }
 
-// saving tells how much smaller than today's a table of so many routes is.
+// saving says how much smaller a table with that many routes is than today's.
 func (r *Report) saving(routes int) string {
 	if routes == 0 || routes >= r.Prefixes {
 		return "none"

@@ -83,8 +83,9 @@ func TestTheFewestAndSmallestPairsMoveOnceAndComeBack(t *testing.T) {
 		if got != c.want || net.changes != len(net.Moves()) {
 			t.Errorf("%+v: got %q after %d changes", c, got, net.changes)
 		}
-		if got := net.run(5, nil); got != "" {
-			t.Errorf("%+v: %q is still moved", c, got)
+		moved := net.run(5, nil)
+		if moved != "" {
+			t.Errorf("%+v: %q is still moved", c, moved)
 		}
 	}
 }

@@ -34,10 +34,10 @@ const (
 	hugePacket = math.MaxUint16 - 256
 )
 
-// standIn is a captured packet rebuilt as it would have been on the wire, so that a
+// wirePacket is a captured packet rebuilt as it would have been on the wire, so that a
 // box accepts it. A box changes only headers, so zeros can replace what was not
 // captured.
-type standIn struct {
+type wirePacket struct {
 	packet   []byte
 	captured int
 	// offloaded is set if fields that were left to the network card had to be filled in.
@@ -48,9 +48,9 @@ type standIn struct {
 	headersCut bool
 }
 
-// newStandIn builds the packet in buf. ip is what was captured, and missing is the
+// newWirePacket builds the packet in buf. ip is what was captured, and missing is the
 // number of bytes that were not.
-func newStandIn(buf, ip []byte, missing int) (s standIn) {
+func newWirePacket(buf, ip []byte, missing int) (s wirePacket) {
 	whole := len(ip) + missing
 	length := statedLength(ip)
 	if length == 0 {
@@ -76,7 +76,7 @@ func newStandIn(buf, ip []byte, missing int) (s standIn) {
 
 // finish sets the length fields of a huge packet back to 0 after it has been
 // rewritten.
-func (s standIn) finish(packet []byte) {
+func (s wirePacket) finish(packet []byte) {
 	if !s.huge {
 		return
 	}

@@ -103,9 +103,9 @@ func settle(table *Table) ([]LocatorRoute, Changes) {
 func TestWorkFollowsTheChangeAndNotTheTable(t *testing.T) {
 	table := bigTable(12000)
 	table.Apply(Route{Prefix: prefix("20.0.5.0/24"), Offers: []Offer{{Origin: 9999, Exit: addr("192.0.2.77")}}})
-	routes, c := settle(table)
-	if len(routes) != 2 || len(c.Exits) != 1 || len(c.Targets) != 1 || len(c.Prefixes) != 1 {
-		t.Errorf("one prefix changed %v in the routes and %+v in the box", routes, c)
+	routes, step := settle(table)
+	if len(routes) != 2 || len(step.Exits) != 1 || len(step.Targets) != 1 || len(step.Prefixes) != 1 {
+		t.Errorf("one prefix changed %v in the core and %+v in the box", routes, step)
 	}
 	table.Steer(Steering{Down: map[netip.Addr]bool{someExits[0]: true}})
 	_, c := settle(table)

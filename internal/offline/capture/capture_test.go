@@ -245,7 +245,7 @@ func TestWiresharkDissector(t *testing.T) {
 	}
 	onOtherPort := dissect("-o", "asnfwd.port:7000")
 	if !strings.HasSuffix(onOtherPort, "1\n8,udp,11.0.254.176,origin,65200,203.0.113.1,7000,3000,\n") {
-		t.Errorf("with another port, onOtherPort\n%s", onOtherPort)
+		t.Errorf("with another port, got\n%s", onOtherPort)
 	}
 	got := dissect("-o", "asnfwd.range:240.0.0.0/4")
 	if got != "6,ipip,240.0.0.7,origin,7,203.0.113.1,3000,,\n" {

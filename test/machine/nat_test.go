@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -204,6 +205,49 @@ func TestErrorsAndPathMTUThroughNAT(t *testing.T) {
 				return nil
 			})
 			n.Host.Transfer(n.Server, server.String(), 1<<20)
+		}
+	}
+}
+
+func TestNATNeedsNoBPF(t *testing.T) {
+	t.Parallel()
+	n := newNetwork(t, "auto")
+	n.sh(sourceNAT("oifname core masquerade")...)
+	d := n.machine.Asnfwd(n.BoxConfig(0))
+	d.Process = n.machine.Start("setpriv", "--bounding-set=-all,+net_admin,+net_raw", lab.Binary(t), "run", "-c", d.Config)
+	d.WaitStarted()
+	n.Node("box2").StartAsnfwd(n.BoxConfig(1))
+	if reason := d.Status().DatapathReason; !strings.Contains(reason, "CAP_BPF") {
+		t.Errorf("the box runs on TUN because %s", reason)
+	}
+	for _, f := range lab.Families {
+		n.waitReachable(f)
+		if got := outward(n, f); !strings.HasPrefix(got, "requests: 20 from "+f.Text("10.0.1.2")+"; replies: 20 ") {
+			t.Error(got)
+		}
+	}
+}
+
+// One box has two exits behind its edge port, and another is across the core.
+func TestTheExitIsChosenAfterDNAT(t *testing.T) {
+	t.Parallel()
+	var routes [3][]string
+	for i := range routes {
+		route := fmt.Sprintf("20.%d.0.0/16 6520%[1]d", i+1)
+		routes[i] = []string{route, lab.IPv6.Text(route)}
+	}
+	s := lab.StartStandard(t, lab.StandardOptions{IPv6: true, Routes: routes})
+	s.WaitReady()
+	n := &network{&lab.Chain{Lab: s.Lab, Host: s.Host, Boxes: s.Boxes[1:2]}, t, s.Node("box2")}
+	n.sh(slices.Concat(destinationNAT("ip daddr 20.1.0.2 dnat to 20.2.0.2", "ip daddr 20.1.0.3 dnat to 20.3.0.3"),
+		sourceNAT("iifname core oifname edge masquerade"))...)
+	n.waitHooks("tun tun", "")
+	for _, f := range lab.Families {
+		for i, address := range f.Texts("20.1.0.1", "20.1.0.2", "20.1.0.3") {
+			s.Host.WaitReach(fmt.Sprint("srv", i+1), address)
+		}
+		if got := n.exchange(s.Host, s.Node("srv1"), f.Addrs("20.1.0.1")[0], 100); !strings.HasPrefix(got, "requests: 20 from "+f.Text("100.64.2.1")+";") {
+			t.Error(got)
 		}
 	}
 }

@@ -122,7 +122,7 @@ func TestMarksReachTheCorePortsQdisc(t *testing.T) {
 
 func TestTheMachinesErrorsPassAPolicyOfDrop(t *testing.T) {
 	t.Parallel()
-	n := startWith(t, "auto", statefulRuleset)
+	n := startWith(t, "auto", slices.Concat(statefulRuleset, sourceNAT("oifname core snat to 198.51.100.200")))
 	for _, f := range lab.Families {
 		host, server := ends(f)
 		n.waitPingSays("From "+f.Text("198.51.100.254")+" ", server, "-t1")
@@ -152,6 +152,15 @@ func TestARulesetForTwoPassesKeepsThem(t *testing.T) {
 	if found := n.doctor(); !strings.Contains(found, "write those rules with the ports' own names") {
 		t.Errorf("doctor finds:\n%s", found)
 	}
+}
+
+func TestASourceCheckByTheKernelsRoutesIsWarnedOf(t *testing.T) {
+	t.Parallel()
+	n := startWith(t, "auto", nftChain("filter", "prerouting", 0, "fib saddr type local counter"))
+	const warning = "checks sources against the kernel's routes"
+	n.waitWarning(warning, false)
+	n.sh("nft add rule ip theirs prerouting fib saddr . iif oif missing drop")
+	n.waitWarning(warning, true)
 }
 
 func TestAForcedHookWarnsOfNAT(t *testing.T) {

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -83,15 +84,16 @@ type Path struct {
 	ports   atomic.Pointer[map[int]Port]
 
 	overflow atomic.Uint64
+
+	failure  error
+	retryAt  time.Time
+	patience time.Duration
 }
 
 // New returns a Path that is off.
 func New(newWorker func() (Worker, error)) *Path {
 	return &Path{newWorker: newWorker, workers: min(runtime.GOMAXPROCS(0), mostWorkers), egress: map[int]*egressLink{}}
 }
-
-// On reports whether the last Set succeeded, and Stop has not been called since.
-func (p *Path) On() bool { return p.owner != nil }
 
 // Overflow returns the number of packets that came faster than the daemon chose
 // their routes.
@@ -102,13 +104,22 @@ func (p *Path) Owns(index int) bool {
 	return slices.ContainsFunc(slices.Collect(maps.Values(p.egress)), func(l *egressLink) bool { return l.index == index })
 }
 
-// Set starts the path or brings it up to date. After an error it is off.
+// Set starts the path or brings it up to date. After an error it is off, and for a
+// while Set only repeats that error: each attempt makes and deletes links, which
+// would have the caller try again without end on a kernel that lacks something.
 func (p *Path) Set(c Config) error {
-	err := p.set(c)
-	if err != nil {
-		p.Stop()
+	if p.failure != nil && time.Now().Before(p.retryAt) {
+		return p.failure
 	}
-	return err
+	p.failure = p.set(c)
+	if p.failure == nil {
+		p.patience = 0
+		return nil
+	}
+	p.Stop()
+	p.patience = min(max(2*p.patience, 100*time.Millisecond), 5*time.Minute)
+	p.retryAt = time.Now().Add(p.patience)
+	return p.failure
 }
 
 func (p *Path) set(c Config) error {
@@ -117,7 +128,7 @@ func (p *Path) set(c Config) error {
 		ports[port.Index] = port
 	}
 	p.ports.Store(&ports)
-	if !p.On() {
+	if p.owner == nil {
 		if err := p.start(); err != nil {
 			return err
 		}

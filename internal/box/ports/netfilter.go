@@ -111,6 +111,10 @@ func (m *Machine) examineTransit(f *Findings, fast bool) {
 			}
 		}
 	}
+	if s.SourceLookup != "" {
+		f.Add(Warning, "netfilter", "%s checks sources against the kernel's routes, and these lack the box's table", s.SourceLookup).
+			Advise("limit that check to ports whose sources the kernel has routes to, or use rp_filter")
+	}
 	if s.Flowtable != "" {
 		f.Add(Warning, "netfilter", "%s forwards a flow by the kernel's routes at its start, and these lack the box's table", s.Flowtable).
 			Advise("remove its `flow add`, unless the box has no exits and the kernel has a default by the core port")

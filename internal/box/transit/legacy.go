@@ -66,6 +66,9 @@ func surveyLegacy(f legacyFamily) (s Setup) {
 		}
 		uses := func(extension string) bool { return bytes.Contains(entries, []byte(extension+"\x00")) }
 		s.Rewrites = s.Rewrites || uses("DNPT")
+		if uses("rpfilter") {
+			s.SourceLookup = name
+		}
 		s.tracks = s.tracks || uses("conntrack") || uses("state")
 	}
 	s.addJobs(filter, s.NAT)

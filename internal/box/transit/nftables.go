@@ -166,6 +166,9 @@ func (r *ruleset) survey() (s Setup) {
 		if rule.namesOwnLink && (c.transit || !base) {
 			s.TwoPasses = key.String()
 		}
+		if rule.looksUpSource && (c.transit || !base) {
+			s.SourceLookup = key.String()
+		}
 		if rule.flowtable != "" {
 			s.Flowtable = fmt.Sprintf("the nftables flowtable %q of table %q", rule.flowtable, key.table)
 		}
@@ -177,8 +180,8 @@ func (r *ruleset) survey() (s Setup) {
 
 // rule is what matters of one rule.
 type rule struct {
-	tracks, rewrites, namesOwnLink, loopbackOnly bool
-	flowtable                                    string
+	tracks, rewrites, namesOwnLink, loopbackOnly, looksUpSource bool
+	flowtable                                                   string
 }
 
 func readRule(expressions attributes) (r rule) {
@@ -193,6 +196,10 @@ func readRule(expressions attributes) (r rule) {
 			r.tracks = true
 		case "match":
 			r.tracks = r.tracks || e.text(unix.NFTA_MATCH_NAME) == "conntrack" || e.text(unix.NFTA_MATCH_NAME) == "state"
+			r.looksUpSource = r.looksUpSource || e.text(unix.NFTA_MATCH_NAME) == "rpfilter"
+		case "fib":
+			ofSource := e.number(unix.NFTA_FIB_FLAGS)&unix.NFTA_FIB_F_SADDR != 0
+			r.looksUpSource = r.looksUpSource || ofSource && e.number(unix.NFTA_FIB_RESULT) != unix.NFT_FIB_RESULT_ADDRTYPE
 		case "target":
 			r.rewrites = r.rewrites || e.text(unix.NFTA_TARGET_NAME) == "DNPT"
 		case "flow_offload":

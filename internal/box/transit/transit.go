@@ -24,6 +24,8 @@ type Setup struct {
 	// TwoPasses names a rule's chain or table if the rule matches one of the
 	// box's own links, and so expects packets to cross netfilter twice.
 	TwoPasses string
+	// SourceLookup names a chain or table that checks sources against the kernel's routes.
+	SourceLookup string
 	// Rewrites is set if a rule changes IP headers without connection tracking.
 	Rewrites bool
 	// Unreadable is set if a part of the setup could not be read.
@@ -54,6 +56,7 @@ func (s *Setup) add(part Setup) {
 	s.Jobs = append(s.Jobs, part.Jobs...)
 	s.NAT, s.IPsec, s.Flowtable = cmp.Or(s.NAT, part.NAT), cmp.Or(s.IPsec, part.IPsec), cmp.Or(s.Flowtable, part.Flowtable)
 	s.TwoPasses, s.Unreadable = cmp.Or(s.TwoPasses, part.TwoPasses), cmp.Or(s.Unreadable, part.Unreadable)
+	s.SourceLookup = cmp.Or(s.SourceLookup, part.SourceLookup)
 	s.Rewrites, s.tracks = s.Rewrites || part.Rewrites, s.tracks || part.tracks
 }
 

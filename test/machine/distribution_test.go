@@ -30,7 +30,10 @@ func ipsecTunnel(atMachine bool) (lines []string) {
 // One chain has all that needs a distribution's kernel: nftables' own queue
 // statement, flowtables and ESP.
 func TestNATFlowtablesAndIPsec(t *testing.T) {
-	n := startWith(t, "auto", append(sourceNAT("oifname core snat to 198.51.100.200"), inFamilies("ip route add default via 10.0.1.1")...))
+	c := lab.NewChain(t, lab.ChainOptions{IPv6: true, Datapath: [2]string{"auto", "tun"}})
+	n := &network{c, t, c.Node("box1")}
+	n.sh(append(sourceNAT("oifname core snat to 198.51.100.200"), inFamilies("ip route add default via 10.0.1.1")...)...)
+	n.Start()
 	expectSource := func(t *testing.T, source string) {
 		for _, f := range lab.Families {
 			n.waitReachable(f)
@@ -56,7 +59,7 @@ func TestNATFlowtablesAndIPsec(t *testing.T) {
 	})
 	n.Run("an IPsec tunnel", func(t *testing.T) {
 		n.sh("nft flush ruleset")
-		n.waitHooks("xdp xdp", "")
+		n.Wait("the box to leave TUN", func() error { return lab.Equal(n.Boxes[0].Status().Datapath != "tun", true) })
 		n.sh(ipsecTunnel(true)...)
 		// From now on r3 forwards only what comes through the tunnel.
 		n.Node("r3").Run("sh", "-ec", strings.Join(ipsecTunnel(false), "\n"))

@@ -244,16 +244,27 @@ func (b *Box) sendersChoice(t *Target, arrivedWith netip.Addr) (Exit, bool) {
 	return Exit{}, false
 }
 
-// Locator returns what the target's packets are translated to where they enter,
-// or nothing if they go plain.
-func (t *Target) Locator() netip.Addr {
+// Decide returns what Process does with the target's packets where they enter.
+// They are translated to the locator if there is one, and else go plain. The
+// exit is zero if there is none, or if the core chooses it. Of several tied exits
+// at this box, among which Process spreads flows, it is the first.
+func (t *Target) Decide() (exit Exit, locator netip.Addr) {
 	if t.Set != nil && len(t.Set.Local) > 0 {
-		return netip.Addr{}
+		return t.Set.Local[0], netip.Addr{}
 	}
-	exit, locator := t.choose(nil, false)
-	if exit != nil && (exit.Port != 0 || exit.Here) {
-		return netip.Addr{}
+	chosen, locator := t.choose(nil, false)
+	if chosen == nil {
+		return Exit{}, locator
 	}
+	if chosen.Port != 0 || chosen.Here {
+		return *chosen, netip.Addr{}
+	}
+	return *chosen, locator
+}
+
+// Locator returns the locator of Decide.
+func (t *Target) Locator() netip.Addr {
+	_, locator := t.Decide()
 	return locator
 }
 

@@ -37,7 +37,29 @@ func (r *router) lookup(table *fib.Table, address netip.Addr) (l control.Lookup,
 	}
 	l.Rule, l.Reason = r.rule(table, e)
 	l.Reason += r.steered(table, e)
+	if r.datapath != nil {
+		r.askDatapath(&l)
+	}
 	return l, inUse
+}
+
+// askDatapath corrects an answer from the routing table where the box forwards
+// otherwise: it may have found an exit down, or use no origin locators.
+func (r *router) askDatapath(l *control.Lookup) {
+	exit, locator := r.datapath.Decide(l.Address)
+	moved := exit.Address.IsValid() && l.Exit != nil && exit.Address != *l.Exit
+	switch {
+	case locator.IsValid() && locator == exit.Locator && moved:
+		l.Rule, l.Reason = "exit_locator", fmt.Sprintf("this box does not use exit %s now, so it is translated to the locator of exit %s", *l.Exit, exit.Address)
+		l.Exit, l.Locator = &exit.Address, &locator
+	case locator.IsValid() && locator == exit.Locator && l.Rule == "origin_locator":
+		l.Rule, l.Reason, l.Locator = "exit_locator", "this box uses no locator of its origin, so it is translated to its exit's locator", &locator
+	case locator.IsValid():
+		l.Locator = &locator
+	case moved && l.Rule != "local_exit" && (exit.Port != 0 || exit.Here):
+		l.Rule, l.Reason = "local_exit", fmt.Sprintf("this box does not use exit %s now, so it goes plain to exit %s, which is here", *l.Exit, exit.Address)
+		l.Exit = &exit.Address
+	}
 }
 
 func (r *router) rule(table *fib.Table, e fib.Entry) (rule, reason string) {

@@ -45,10 +45,11 @@ type router struct {
 	nextHops nexthop.Client
 
 	// Each of these is nil in a daemon that lacks the role. control is server or remote.
-	server  *routeserver.Server
-	box     *box.Box
-	remote  *box.Remote
-	control controlPlane
+	server   *routeserver.Server
+	box      *box.Box
+	datapath *datapath.Datapath
+	remote   *box.Remote
+	control  controlPlane
 }
 
 func newRouter(cfg *config.Config, log *slog.Logger) (r *router, err error) {
@@ -83,7 +84,7 @@ func (r *router) attach(d *datapath.Datapath, log *slog.Logger) {
 		r.control = r.server
 	}
 	if d != nil {
-		r.box = box.New(r.cfg.Box, r.tables, d)
+		r.box, r.datapath = box.New(r.cfg.Box, r.tables, d), d
 	}
 	if r.box != nil && r.server == nil {
 		r.remote = box.NewRemote(r.box, r.speaker, r.ledger)

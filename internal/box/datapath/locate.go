@@ -91,3 +91,10 @@ func (s *exitSet) warnings() (warnings []string) {
 	slices.Sort(warnings)
 	return warnings
 }
+
+// Decide returns the exit and the locator that a packet from an edge port to an
+// address gets at this moment, by the table and the code that forward it.
+func (d *Datapath) Decide(address netip.Addr) (translate.Exit, netip.Addr) {
+	target := d.family(address).table.Lookup(address)
+	return target.Decide()
+}

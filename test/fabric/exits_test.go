@@ -1,8 +1,10 @@
 package fabric
 
 import (
+	"encoding/json"
 	"fmt"
 	"net/netip"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -87,6 +89,17 @@ func TestExits(t *testing.T) {
 	for i, family := range lab.Families {
 		far, near := exits[2*i], exits[2*i+1]
 		both := family.Addrs("203.0.113.1", "203.0.113.129")
+		scenario(family.String()+": lookup gives the locator that packets get", func(_ *testing.T, f fabricWithExits) {
+			// The route server has a locator for the origin too, which the fabric does not use.
+			box, address := f.Daemons["s1"], both[1].String()
+			f.host.WaitReach(f.Behind[far], address)
+			f.Wait("lookup to give the exit's locator", func() error {
+				var all []struct{ Exit, Locator string }
+				f.server.JSON(&all, "exits")
+				at := slices.IndexFunc(all, func(e struct{ Exit, Locator string }) bool { return e.Exit == far.String() })
+				return lab.Equal(box.Lookup(address).Locator, all[at].Locator)
+			})
+		})
 		scenario(family.String()+": the nearer of tied exits, and drains of exits", func(t *testing.T, f fabricWithExits) {
 			f.host.WaitReach(f.Behind[near], both[0].String())
 			f.host.WaitReach(f.Behind[far], both[1].String())
@@ -112,4 +125,36 @@ func TestExits(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestAShaperOnAPortOfTheFabricApplies(t *testing.T) {
+	t.Parallel()
+	f := startWithExits(t)
+	box, to := f.Daemons["s1"], netip.MustParseAddr("203.0.113.129")
+	box.Node.Run("tc", "qdisc", "add", "dev", "r1", "root", "tbf", "rate", "1gbit", "burst", "1m", "limit", "1m")
+	f.Wait("a forced xdp to warn", func() error {
+		return lab.Equal(strings.Contains(strings.Join(box.Status().Warnings, "\n"), "fabric: XDP takes frames past the qdisc"), true)
+	})
+
+	box.Stop()
+	config, err := os.ReadFile(box.Config)
+	if err != nil {
+		t.Fatal(err)
+	}
+	box.Node.WriteFile(filepath.Base(box.Config), strings.Replace(string(config), "datapath: xdp", "datapath: auto", 1))
+	box.Start()
+	stream, before := f.host.Stream(1000, to), 0
+	stream.WaitAt(f.Behind[exits[0]], to)
+	f.Wait("every packet to pass the qdisc", func() error {
+		const packets = 200
+		stream.Continue(packets)
+		var qdiscs []struct{ Packets int }
+		if err := json.Unmarshal([]byte(box.Node.Run("tc", "-s", "-j", "qdisc", "show", "dev", "r1", "root")), &qdiscs); err != nil {
+			return err
+		}
+		passed := qdiscs[0].Packets - before
+		before = qdiscs[0].Packets
+		return lab.Equal(passed >= packets && passed < before, true)
+	})
+	stream.WaitAt(f.Behind[exits[0]], to)
 }

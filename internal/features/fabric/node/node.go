@@ -251,6 +251,12 @@ func (n *node) status() Status {
 		case !n.listened:
 		case p.view.State != lldp.Up:
 			s.Warnings = append(s.Warnings, fmt.Sprintf("fabric: port %s %s, and is not used", p.Self.Port, p.view.Reason))
+		case n.reason == "" && p.shaped && p.TakesXDP:
+			s.Warnings = append(s.Warnings, fmt.Sprintf("fabric: XDP takes frames past the qdisc or egress filters of port %s; set the datapath to auto", p.Self.Port))
+		case n.reason == "" && p.filtered && !p.Self.Box:
+			s.Warnings = append(s.Warnings, fmt.Sprintf("fabric: XDP takes frames past the tc ingress filters of port %s; filter on the egress of the link's other end", p.Self.Port))
+		case n.reason == "" && p.shaped:
+			s.Warnings = append(s.Warnings, fmt.Sprintf("fabric: port %s has a qdisc or egress filters, so what leaves by it goes the portable way, which stops with the daemon", p.Self.Port))
 		case n.reason == "" && !p.TakesXDP:
 			s.Warnings = append(s.Warnings, fmt.Sprintf("fabric: port %s takes no XDP frames, so what leaves by it goes the portable way; for a veth, run `ethtool -K PEER gro on` at its peer", p.Self.Port))
 		}

@@ -33,6 +33,9 @@ type forwardPort = forward.Port
 type port struct {
 	lldp.Port
 	forwardPort
+	// shaped says that the operator has given the port a qdisc or egress filters,
+	// and filtered ingress filters. XDP bypasses them all.
+	shaped, filtered bool
 	// seen is set once the kernel has reported the interface.
 	seen bool
 	// view is the link as it was last judged, without its capacity and rate.
@@ -113,9 +116,14 @@ func (n *node) surveyDrivers() {
 		index := p.Index
 		n.mu.Unlock()
 		features, err := kernel.ReadXDPFeatures(index)
+		tc, _ := kernel.ReadTrafficControl([]int{index})
 		n.mu.Lock()
+		p.shaped, p.filtered = tc[index].Qdisc != "" || len(tc[index].Egress) > 0, len(tc[index].Ingress) > 0
 		// Before Linux 6.3 the kernel cannot tell, so `datapath: xdp` is taken on trust.
 		p.TakesXDP, p.TakesMultiBuffer = features.Transmits || err != nil && n.options.Datapath == xdp, features.MultiBuffer
+		if p.shaped && n.options.Datapath != xdp {
+			p.TakesXDP = false // The portable way leads through the qdisc.
+		}
 		n.updateLinks(time.Now())
 		n.mu.Unlock()
 	}

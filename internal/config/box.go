@@ -1,6 +1,7 @@
 package config
 
 import (
+	"maps"
 	"math"
 	"net/netip"
 	"slices"
@@ -27,7 +28,9 @@ func (l loader) readBox(section Value) *Box {
 		"core": func(v Value) { b.Core = v.Ports(b.Edge) },
 		// box.format: How IPv4 packets are translated: `ipip`, `udp` or `option`. Every box restores all three.
 		// `key` or `stack` puts the box in the fabric. Default: `ipip`.
-		"format": func(v Value) { b.Format = v.Choice("ipip", "udp", "option", "key", "stack") },
+		"format": func(v Value) {
+			b.Format = v.Choice(append(slices.Sorted(maps.Keys(translate.Formats())), "key", "stack")...)
+		},
 		// box.port: The destination port of the `udp` format. It must be the same on every box. Default: `6080`.
 		"port": func(v Value) { b.Port = uint16(v.Number(1, math.MaxUint16)) },
 		// box.protocol: The IP protocol of the `ipip` format: 254, or 4, which ordinary routers can decapsulate.
@@ -76,8 +79,7 @@ func (b *Box) Logic(r fib.Range) translate.Box {
 	if b == nil {
 		return translate.Box{Range: r.Prefix(), Protocol: 254}
 	}
-	format := map[string]translate.Format{"option": translate.Option, "udp": translate.UDP}[b.Format]
-	return translate.Box{Range: r.Prefix(), Format: format, Protocol: b.Protocol, Port: b.Port, Labelled: b.InFabric()}
+	return translate.Box{Range: r.Prefix(), Format: translate.Formats()[b.Format], Protocol: b.Protocol, Port: b.Port, Labelled: b.Transport != nil}
 }
 
 // Ports reads interface names, none of which may be among the other side's.
@@ -115,9 +117,9 @@ func (l loader) readStatic(section Value) map[netip.Prefix]uint32 {
 	return static
 }
 
-// InFabric reports whether there is a box, and it sends labels.
-func (b *Box) InFabric() bool { return b != nil && b.LabelSize() > 0 }
-
-// LabelSize returns the most that the box's format adds to a frame, or 0 if that
-// is not one of the fabric's.
-func (b *Box) LabelSize() int { return map[string]int{"key": 16, "stack": 50}[b.Format] }
+// checkFormat runs once the features have had their say.
+func (b *Box) checkFormat(section Value) {
+	if _, known := translate.Formats()[b.Format]; !known && b.Transport == nil {
+		section.At("format").Failf("%s needs the fabric, which this build lacks; use ipip", b.Format)
+	}
+}

@@ -94,18 +94,36 @@ type Balance struct {
 	Interval  time.Duration          // time between decisions
 }
 
+// Transport is a feature that carries packets across the core in place of
+// routers. It is all that the datapath knows of that feature.
+//
+// The datapath translates as usual, and sends to a VirtualCore port. The
+// transport adds the routes to the locators there, each with a locked MTU,
+// replaces the outer header with its own, and delivers the packet plain to a
+// core port of the far box.
+type Transport interface {
+	// String names it in a sentence, as in "the fabric".
+	String() string
+	// Overhead is the most that it adds to a frame.
+	Overhead() int
+	// UsesLLDP reports whether it needs the LLDP frames that reach the core ports.
+	UsesLLDP() bool
+}
+
 // Box is the box section.
 type Box struct {
 	Edge, Core []string
 	// VirtualCore are core ports that a feature creates when the daemon starts.
 	VirtualCore []string
-	Format      string // ipip, udp, option, or for the fabric key or stack
-	Protocol    uint8
-	Port        uint16 // 0: translate.DefaultPort
-	Datapath    string // auto, xdp or tun
-	CoreMTU     int    // 0: the core ports' own
-	ClampMSS    bool
-	Persist     bool
+	// Transport is set by the feature that owns Format, if package translate does not.
+	Transport Transport
+	Format    string // one of translate.Formats, or a Transport's
+	Protocol  uint8
+	Port      uint16 // 0: translate.DefaultPort
+	Datapath  string // auto, xdp or tun
+	CoreMTU   int    // 0: the core ports' own
+	ClampMSS  bool
+	Persist   bool
 	// ProbeInterval is the time between probes of an exit behind an edge
 	// port; 0 turns probing off.
 	ProbeInterval time.Duration

@@ -92,4 +92,7 @@ func (l loader) readFeatures(top Value) {
 			c.Complete(l.Config, top)
 		}
 	}
+	if l.Box != nil && !top.Failed() {
+		l.Box.checkFormat(top.At("box"))
+	}
 }

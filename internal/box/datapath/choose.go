@@ -89,7 +89,7 @@ func (f *fastPath) ports(m *ports.Machine) (all []xdp.Port) {
 	for i := range m.Ports {
 		p := &m.Ports[i]
 		choice := f.plan.Choices[p.Index]
-		port := xdp.Port{Index: p.Index, Side: p.Side, MAC: p.MAC, Standby: choice.InDriver, Labelled: p.Side == translate.Core && m.InFabric()}
+		port := xdp.Port{Index: p.Index, Side: p.Side, MAC: p.MAC, Standby: choice.InDriver, Labelled: p.Side == translate.Core && m.HasTransport()}
 		// No source is expected by one core port rather than another, so strict is loose there.
 		port.LooseSource = p.LooseSource || p.StrictSource && p.Side == translate.Core
 		switch choice.Hook {

@@ -115,8 +115,8 @@ func (d *Datapath) examine(choices map[int]ports.Choice) ports.Findings {
 	found := d.machine.Examine(choices)
 	for _, f := range d.families {
 		switch {
-		case d.options.Box.InFabric():
-			found.Add(ports.Fine, "locators", "the fabric adds a route to each locator of %v that is in use", f.locators)
+		case d.options.Box.Transport != nil:
+			found.Add(ports.Fine, "locators", "%v adds a route to each locator of %v that is in use", d.options.Box.Transport, f.locators)
 		case d.reachesLocators(f, d.view.Load()):
 			found.Add(ports.Fine, "locators", "the route to %v leaves by a core port", f.locators)
 		case f.table == nil && !f.survey.Whole:

@@ -52,8 +52,12 @@ func newView(o Options, links []kernel.Link) *view {
 	}
 	tcpAndIPHeaders := [families]int{ipv4: 40, ipv6: 60}
 	for i := range v.boxes {
-		if b := &v.boxes[i]; o.Box.ClampMSS && v.coreMTU != 0 {
-			b.MSS = uint16(min(v.coreMTU-max(b.Overhead(), o.Box.LabelSize())-tcpAndIPHeaders[i], 0xffff))
+		overhead := v.boxes[i].Overhead()
+		if o.Box.Transport != nil {
+			overhead = max(overhead, o.Box.Transport.Overhead())
+		}
+		if o.Box.ClampMSS && v.coreMTU != 0 {
+			v.boxes[i].MSS = uint16(min(v.coreMTU-overhead-tcpAndIPHeaders[i], 0xffff))
 		}
 	}
 	for _, l := range links {

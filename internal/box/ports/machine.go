@@ -140,8 +140,8 @@ var driverOf = linux.Driver
 func (m *Machine) examineDrivers(f *Findings, p *Port, c Choice) {
 	for _, l := range m.hardware(p) {
 		driver := driverOf(l.Name)
-		if driver == "i40e" && p.Side == translate.Core && m.InFabric() {
-			f.Add(Note, p.Name, "the firmware of %s (i40e, Intel X710) has an LLDP agent that by default consumes the frames by which the fabric finds its neighbors", l.Name).
+		if driver == "i40e" && p.Side == translate.Core && m.HasTransport() && m.box.Transport.UsesLLDP() {
+			f.Add(Note, p.Name, "the firmware of %s (i40e, Intel X710) has an LLDP agent that by default consumes the frames by which %v finds its neighbors", l.Name, m.box.Transport).
 				Advise("turn the agent off").Run("ethtool", "--set-priv-flags", l.Name, "disable-fw-lldp", "on")
 		}
 		if c.InDriver && slices.Contains(resetting, driver) && !m.box.Persist {
@@ -188,7 +188,10 @@ func (m *Machine) examineMTU(f *Findings) {
 	}
 	const ethernet = 1500
 	edge = cmp.Or(edge, ethernet)
-	needed := edge + cmp.Or(m.box.LabelSize(), m.widest.Overhead())
+	needed := edge + m.widest.Overhead()
+	if m.HasTransport() {
+		needed = edge + m.box.Transport.Overhead()
+	}
 	if core == 0 {
 		return
 	} else if core >= needed {
@@ -202,5 +205,5 @@ func (m *Machine) examineMTU(f *Findings) {
 	}
 }
 
-// InFabric reports whether the core ports lead to a fabric.
-func (m *Machine) InFabric() bool { return m.box.InFabric() }
+// HasTransport reports whether a config.Transport carries packets across the core.
+func (m *Machine) HasTransport() bool { return m.box.Transport != nil }

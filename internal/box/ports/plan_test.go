@@ -101,12 +101,18 @@ func TestTheMembersOfABondCount(t *testing.T) {
 	}
 }
 
+type lldpTransport struct{}
+
+func (lldpTransport) String() string { return "the fabric" }
+func (lldpTransport) Overhead() int  { return 16 }
+func (lldpTransport) UsesLLDP() bool { return true }
+
 func TestAnX710OnAFabricPortIsPointedOut(t *testing.T) {
 	driverOf = func(string) string { return "i40e" }
 	t.Cleanup(func() { driverOf = linux.Driver })
-	for format, want := range map[string]string{"ipip": "", "stack": "ethtool --set-priv-flags eth1 disable-fw-lldp on"} {
+	for transport, want := range map[config.Transport]string{nil: "", lldpTransport{}: "ethtool --set-priv-flags eth1 disable-fw-lldp on"} {
 		m := physical()
-		m.box.Format = format
+		m.box.Transport = transport
 		var found Findings
 		got := ""
 		for i := range m.Ports {
@@ -116,7 +122,7 @@ func TestAnX710OnAFabricPortIsPointedOut(t *testing.T) {
 			got += f.Command
 		}
 		if got != want {
-			t.Errorf("with format %s the remedy is %q, want %q", format, got, want)
+			t.Errorf("with the transport %v the remedy is %q, want %q", transport, got, want)
 		}
 	}
 }

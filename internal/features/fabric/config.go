@@ -22,9 +22,21 @@ type settings struct {
 
 func settingsOf(cfg *config.Config) *settings { return config.SectionOf[settings](cfg) }
 
+// transport is the fabric as a box's datapath sees it.
+type transport struct{ overhead int }
+
+func (transport) String() string  { return "the fabric" }
+func (t transport) Overhead() int { return t.overhead }
+func (transport) UsesLLDP() bool  { return true }
+
+// transports is by the value of box.format.
+var transports = map[string]config.Transport{"key": transport{overhead: 16}, "stack": transport{overhead: 50}}
+
+func hasFabricBox(c *config.Config) bool { return c.Box != nil && transports[c.Box.Format] != nil }
+
 func (s *settings) Keys(c *config.Config) config.Keys {
 	boxLinks := func(v config.Value) {
-		if !c.Box.InFabric() {
+		if !hasFabricBox(c) {
 			v.Failf("applies to a box in the fabric; remove it, or set the format to key or stack")
 		}
 	}
@@ -45,10 +57,10 @@ func (s *settings) Keys(c *config.Config) config.Keys {
 
 func (s *settings) Complete(c *config.Config, top config.Value) {
 	anyNeighbor := func(matches func(config.Neighbor) bool) bool { return slices.ContainsFunc(c.BGP.Neighbors, matches) }
-	isNode, blamed := s.Relay != nil || c.Box.InFabric(), top.At("box").At("format")
-	if c.Box.InFabric() {
+	isNode, blamed := s.Relay != nil || hasFabricBox(c), top.At("box").At("format")
+	if hasFabricBox(c) {
 		s.BoxLinks = readLinks(top.At("box"), "core", c.Box.Core)
-		c.Box.VirtualCore = append(c.Box.VirtualCore, node.Uplink)
+		c.Box.VirtualCore, c.Box.Transport = append(c.Box.VirtualCore, node.Uplink), transports[c.Box.Format]
 	}
 	if s.Relay != nil {
 		c.ExtraRoles, blamed = append(c.ExtraRoles, "relay"), top.At("relay")

@@ -35,7 +35,7 @@ func TestTheFabricsKeys(t *testing.T) {
 	for _, pair := range [][2]any{
 		{server.RouteServer.ExitsOnly, true}, {fabricConfig(t, fabricServer+"route_server: {locators: origin}").RouteServer.ExitsOnly, false},
 		{relay.Name, "s7"}, {settingsOf(relay).Relay, &relaySettings{[]string{"eth2", "eth1"}, "portable", links}},
-		{box.Name, "10.0.0.7"}, {settingsOf(box).BoxLinks, links}, {box.Box.InFabric(), true},
+		{box.Name, "10.0.0.7"}, {settingsOf(box).BoxLinks, links}, {box.Box.Transport != nil, true},
 		{settingsOf(server).Controller, &controller.Settings{Paths: 2, Threshold: 0.5, Slices: map[string][]string{"red": {"s1", "s7"}}}},
 		{settingsOf(fabricConfig(t, fabricServer+"route_server:")).Controller, &controller.Settings{Paths: 1, Threshold: 0.8}},
 		{settingsOf(fabricConfig(t, fabricIdentity+"route_server:\n  fabric:")).Controller, &controller.Settings{Paths: 1, Threshold: 0.8}},

@@ -114,7 +114,7 @@ func (f *fabric) start(options *datapath.Options) error {
 			return err
 		}
 		f.node = f.relay
-	case cfg.Box.InFabric():
+	case hasFabricBox(cfg):
 		o.Ports, o.Links, o.Datapath = cfg.Box.Core, s.BoxLinks, cfg.Box.Datapath
 		if f.box, err = node.OpenBox(o, label.Format(cfg.Box.Format)); err != nil {
 			return err

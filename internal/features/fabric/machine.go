@@ -12,7 +12,7 @@ func checkPorts(cfg *config.Config) (err error) {
 	relay := settingsOf(cfg).Relay
 	if relay != nil {
 		_, err = node.CheckPorts("relay.ports", relay.Ports)
-	} else if cfg.Box.InFabric() {
+	} else if hasFabricBox(cfg) {
 		_, err = node.CheckPorts("box.core", cfg.Box.Core)
 	}
 	return err

@@ -220,8 +220,8 @@ func (s *session) finish(pdu []byte, announced, withdrawn []roa.ROA) error {
 		// The upper limits are those of section 6. Its lower limits only protect
 		// the cache, so the cache may go below them.
 		timer := func(at int, absent, most time.Duration) time.Duration {
-			seconds := time.Duration(binary.BigEndian.Uint32(pdu[at:]))
-			return cmp.Or(min(seconds*time.Second, most), absent)
+			seconds := binary.BigEndian.Uint32(pdu[at:])
+			return cmp.Or(min(time.Duration(seconds)*time.Second, most), absent)
 		}
 		d := defaultTimers
 		s.timers = timers{timer(12, d.refresh, 24*time.Hour), timer(16, d.retry, 2*time.Hour), timer(20, d.expire, 48*time.Hour)}

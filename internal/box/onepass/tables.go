@@ -83,8 +83,8 @@ func (t ipTable) write() {
 	t.writeRouting()
 	if t.NAT {
 		// The daemon's own translated packets must keep the source that is inside them.
-		t.baseChain("own", unix.NF_INET_LOCAL_OUT, first)
-		t.rule("own", t.to(t.locators), statement{&expr.Notrack{}})
+		t.BaseChain("own", unix.NF_INET_LOCAL_OUT, first)
+		t.rule("own", t.to(t.locators), nft.Statement{&expr.Notrack{}})
 	}
 	// Give the operator's mark back as soon as the packet has its route.
 	for name, hook := range map[string]uint32{"forwarded": unix.NF_INET_FORWARD, "delivered": unix.NF_INET_LOCAL_IN} {

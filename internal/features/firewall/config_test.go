@@ -17,7 +17,8 @@ func TestFirewall(t *testing.T) {
 		t.Fatal(err)
 	}
 	want := settings{Inside: []string{"eth2"}, Allow: []opening{{6, 443, 443}, {17, 53, 53}, {132, 5, 9}, {Protocol: 1}}}
-	if diff := cmp.Diff(want, settingsOf(cfg)); diff != "" {
+	diff := cmp.Diff(want, settingsOf(cfg))
+	if diff != "" {
 		t.Error(diff)
 	}
 	var tooMany string

@@ -12,6 +12,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/box/datapath"
 	"github.com/asnfwd/asnfwd/internal/channel/message"
 	"github.com/asnfwd/asnfwd/internal/config"
+	"github.com/asnfwd/asnfwd/internal/health"
 	"github.com/asnfwd/asnfwd/internal/routeserver/nexthop"
 	"github.com/asnfwd/asnfwd/internal/routeserver/traffic"
 )
@@ -33,6 +34,8 @@ type Box struct {
 	tables   []*fib.Table
 	ranges   []fib.Range
 	datapath *datapath.Datapath
+	judge    *health.Judge
+	gateways *Gateways
 	observer Observer // or nil
 	meter    *traffic.Meter
 	nextHops nexthop.Server
@@ -52,8 +55,8 @@ type Box struct {
 
 // New returns a box that forwards by one table for each family that the datapath
 // has on. It puts the native and static prefixes into them.
-func New(cfg *config.Box, tables []*fib.Table, d *datapath.Datapath) *Box {
-	b := &Box{tables: tables, datapath: d, meter: traffic.NewMeter(time.Now())}
+func New(cfg *config.Box, tables []*fib.Table, d *datapath.Datapath, judge *health.Judge, gateways *Gateways) *Box {
+	b := &Box{judge: judge, gateways: gateways, tables: tables, datapath: d, meter: traffic.NewMeter(time.Now())}
 	for _, table := range tables {
 		b.ranges = append(b.ranges, table.Range())
 	}
@@ -82,6 +85,7 @@ func (b *Box) FollowKernel() {
 		table.SetNativeUnlessLearnt(doubtful)
 	}
 	b.followExits()
+	b.gateways.set(b.datapath.Gateways())
 	b.nextHops.Invalidate()
 }
 
@@ -95,6 +99,7 @@ func (b *Box) followExits() {
 	for _, e := range exits {
 		b.report.Exits[e.Address], b.report.Bits[e.Address] = e.Up, e.Bits
 	}
+	b.judge.ObserveOwnExits(b.report.Exits)
 }
 
 // FollowClaims takes the length of the longest route that any box has to each exit.

@@ -59,8 +59,13 @@ func (r *Remote) Tick(now time.Time) {
 	r.merged = next
 	// A route server that restarts learns from us which exits were behind boxes.
 	r.box.report.Remembered, r.box.unsent = next.Exits, true
+	r.Rejudge(now)
+}
+
+// Rejudge steers the tables by the route servers' state and by the box's own observations.
+func (r *Remote) Rejudge(time.Time) {
 	for _, table := range r.box.tables {
-		table.Steer(steering.Effect(table.Range(), next.Rules, next.Down))
+		table.Steer(steering.Effect(table.Range(), r.merged.Rules, r.merged.Down, r.box.judge.Failed()))
 	}
 }
 

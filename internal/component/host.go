@@ -5,6 +5,7 @@ import (
 	"context"
 	"log/slog"
 	"net/http"
+	"net/netip"
 	"sync"
 
 	"github.com/asnfwd/asnfwd/fib"
@@ -15,6 +16,8 @@ import (
 	"github.com/asnfwd/asnfwd/internal/channel"
 	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/control"
+	"github.com/asnfwd/asnfwd/internal/health"
+	"github.com/asnfwd/asnfwd/internal/routeserver/traffic"
 )
 
 // Host is the daemon as a component sees it. The fields that are not marked
@@ -39,6 +42,10 @@ type Host struct {
 	Channel *channel.Channel
 	RIBs    []*rib.Table
 	Tables  []*fib.Table
+	// Judge decides the exits' state, and takes evidence about them.
+	Judge *health.Judge
+	// Traffic has what the daemon's box, or a route server's boxes, have forwarded.
+	Traffic *traffic.Ledger
 
 	// These are set from Started on, if the daemon has a box.
 	Box      *box.Box
@@ -81,6 +88,16 @@ func (h *Host) Watch(signals <-chan struct{}, f func()) {
 			}
 		}
 	})
+}
+
+// TableOf returns the table of an address's family, or nil if that family is off.
+func (h *Host) TableOf(address netip.Addr) *fib.Table {
+	for _, table := range h.Tables {
+		if table.Range().Serves(address) {
+			return table
+		}
+	}
+	return nil
 }
 
 // Ask puts a question to every component. It must not be called from the loop.

@@ -18,6 +18,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/asnfwd/asnfwd/internal/box"
 	"github.com/asnfwd/asnfwd/internal/box/datapath"
 	"github.com/asnfwd/asnfwd/internal/component"
 	"github.com/asnfwd/asnfwd/internal/config"
@@ -139,9 +140,11 @@ func (d *daemon) start() error {
 		return err
 	}
 	h.Speaker, h.Channel, h.RIBs, h.Tables = r.speaker, r.speaker.Channel(), r.ribs, r.tables
+	h.Judge, h.Traffic = r.judge, r.ledger
 	var options *datapath.Options
 	if cfg.Box != nil {
 		options = new(datapathOptions(cfg, d.features, d.log))
+		r.gateways, options.Gateways = box.OpenGateways(cfg.StateDir)
 	}
 	err = d.components.Start(component.Start{Datapath: options})
 	if err == nil && options != nil {
@@ -186,6 +189,7 @@ func (d *daemon) stop() error {
 		return d.components.Stop(component.Stop{})
 	}
 	r.box.Leave()
+	defer r.gateways.Close()
 	// The last report leaves with the first step that does not start a write.
 	for writing := true; writing; writing = r.box.Writing() != nil {
 		r.box.Wait()

@@ -14,6 +14,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/bgp/speaker"
 	"github.com/asnfwd/asnfwd/internal/component"
 	"github.com/asnfwd/asnfwd/internal/control"
+	"github.com/asnfwd/asnfwd/internal/health"
 )
 
 // ask runs f on the loop, where the tables may be read.
@@ -88,25 +89,15 @@ func (d *daemon) Exits(ctx context.Context) ([]control.Exit, error) {
 		for _, table := range r.tables {
 			effect := r.effect(table)
 			for _, e := range table.Exits() {
-				x := control.Exit{Exit: e.Address, Locator: orNull(e.Locator), State: "up", Prefixes: e.Prefixes, Origins: e.Origins}
-				switch {
-				case effect.Down[e.Address] || r.downHere(e.Address):
-					x.State = "down"
-				case effect.Drained[e.Address]:
-					x.State = "drained"
-				case e.Prefixes == 0:
-					x.State = "standby"
-				}
-				byAddress[e.Address] = x
+				state := r.judge.State(e.Address, health.Use{ToldDown: effect.Down[e.Address], Drained: effect.Drained[e.Address], Unused: e.Prefixes == 0})
+				byAddress[e.Address] = control.Exit{Exit: e.Address, Locator: orNull(e.Locator), State: string(state), Prefixes: e.Prefixes, Origins: e.Origins}
 			}
 		}
 		if r.server != nil {
 			for _, hop := range r.server.Unresolved() {
-				x := control.Exit{Exit: hop, Locator: byAddress[hop].Locator, State: "unresolved"}
-				if _, behindBox := r.server.Steering().Exits[hop]; behindBox {
-					x.State = "down"
-				}
-				byAddress[hop] = x
+				_, behindBox := r.server.Steering().Exits[hop]
+				state := r.judge.State(hop, health.Use{Unresolved: !behindBox, ToldDown: true})
+				byAddress[hop] = control.Exit{Exit: hop, Locator: byAddress[hop].Locator, State: string(state)}
 			}
 		}
 		out := []control.Exit{}
@@ -120,14 +111,6 @@ func (d *daemon) Exits(ctx context.Context) ([]control.Exit, error) {
 		}
 		return out, nil
 	})
-}
-
-func (r *router) downHere(exit netip.Addr) bool {
-	if r.box == nil {
-		return false
-	}
-	e, here := r.box.Exit(exit)
-	return here && !e.Up
 }
 
 func (d *daemon) Top(ctx context.Context, req control.TopRequest) (control.Top, error) {

@@ -14,6 +14,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/channel"
 	"github.com/asnfwd/asnfwd/internal/channel/message"
 	"github.com/asnfwd/asnfwd/internal/config"
+	"github.com/asnfwd/asnfwd/internal/health"
 	"github.com/asnfwd/asnfwd/internal/routeserver"
 	"github.com/asnfwd/asnfwd/internal/routeserver/nexthop"
 	"github.com/asnfwd/asnfwd/internal/routeserver/steering"
@@ -25,6 +26,8 @@ import (
 type controlPlane interface {
 	Receive(channel.Message, time.Time) error
 	Tick(time.Time)
+	// Rejudge steers by the evidence that the judge has now.
+	Rejudge(time.Time)
 	// Report and NextHops take what the daemon's own box has to say.
 	Report(from netip.Addr, r message.Report, now time.Time)
 	NextHops(from netip.Addr, r nexthop.Reply, now time.Time)
@@ -43,6 +46,10 @@ type router struct {
 	tables   []*fib.Table
 	ledger   *traffic.Ledger
 	nextHops nexthop.Client
+	judge    *health.Judge
+	// judged is the revision of the evidence that the tables are steered by.
+	judged   int
+	gateways *box.Gateways
 
 	// Each of these is nil in a daemon that lacks the role. control is server or remote.
 	server   *routeserver.Server
@@ -53,7 +60,7 @@ type router struct {
 }
 
 func newRouter(cfg *config.Config, log *slog.Logger) (r *router, err error) {
-	r = &router{cfg: cfg, ledger: traffic.NewLedger(time.Now())}
+	r = &router{cfg: cfg, judge: new(health.Judge), ledger: traffic.NewLedger(time.Now())}
 	role, options := policy.Box, fib.Options{Record: cfg.Box != nil}
 	if cfg.RouteServer != nil {
 		role, options.Core = policy.RouteServer, routeserver.CoreOptions(cfg.RouteServer)
@@ -80,11 +87,11 @@ func announced(cfg *config.Config) []netip.Prefix {
 
 func (r *router) attach(d *datapath.Datapath, log *slog.Logger) {
 	if r.cfg.RouteServer != nil {
-		r.server = routeserver.New(r.cfg, r.speaker, r.tables, r.ledger, log)
+		r.server = routeserver.New(r.cfg, r.speaker, r.tables, r.ledger, r.judge, log)
 		r.control = r.server
 	}
 	if d != nil {
-		r.box, r.datapath = box.New(r.cfg.Box, r.tables, d), d
+		r.box, r.datapath = box.New(r.cfg.Box, r.tables, d, r.judge, r.gateways), d
 	}
 	if r.box != nil && r.server == nil {
 		r.remote = box.NewRemote(r.box, r.speaker, r.ledger)
@@ -162,11 +169,15 @@ func (r *router) effect(table *fib.Table) fib.Steering {
 	if r.control != nil {
 		state = r.control.Steering()
 	}
-	return steering.Effect(table.Range(), state.Rules, state.Down)
+	return steering.Effect(table.Range(), state.Rules, state.Down, r.judge.Failed())
 }
 
 // flush passes the tables' changes on to the core and to the datapath.
 func (r *router) flush(now time.Time) {
+	if r.control != nil && r.judged != r.judge.Revision() {
+		r.judged = r.judge.Revision()
+		r.control.Rejudge(now)
+	}
 	if r.server != nil {
 		r.server.Flush(now)
 	}

@@ -99,6 +99,9 @@ func (r *router) describe(s *control.Status, uptime time.Duration) {
 func (r *router) describeSteering(s *control.Status) {
 	s.SteeringDisagrees = r.remote != nil && r.remote.Disagree()
 	s.Warnings = append(s.Warnings, r.control.Warnings()...)
+	if r.gateways != nil && r.gateways.Fault() != nil {
+		s.Warnings = append(s.Warnings, r.gateways.Fault().Error())
+	}
 	for _, table := range r.tables {
 		// The rules of a family that is off are shown with IPv4's.
 		own := slices.DeleteFunc(slices.Clone(r.control.Rules()), func(rule steering.Rule) bool { return cmp.Or(r.tableOf(rule.Exit), r.tables[0]) != table })

@@ -5,6 +5,7 @@ package features
 
 import (
 	"github.com/asnfwd/asnfwd/internal/component"
+	"github.com/asnfwd/asnfwd/internal/features/bfd"
 	"github.com/asnfwd/asnfwd/internal/features/carry"
 	"github.com/asnfwd/asnfwd/internal/features/fabric"
 	"github.com/asnfwd/asnfwd/internal/features/firewall"
@@ -20,5 +21,6 @@ var All = component.Features{
 	fabric.Feature,
 	carry.Feature,
 	offload.Feature,
+	bfd.Feature,
 	page.Feature,
 }

@@ -50,7 +50,7 @@ func (s *Server) rebalance(f *family, now time.Time) {
 	load, rng := b.average.Take(), f.table.Range()
 	load.Keep(rng)
 	b.nextDecision = time.Time{}
-	for _, d := range b.Decide(now, *cfg, load, steering.Effect(rng, operator, s.steering.Down), f.table) {
+	for _, d := range b.Decide(now, *cfg, load, steering.Effect(rng, operator, s.steering.Down, s.failed), f.table) {
 		b.nextSample = now.Add(afterMove)
 		message := "balancing moves an origin"
 		if d.Undone {

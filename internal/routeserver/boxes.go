@@ -1,7 +1,6 @@
 package routeserver
 
 import (
-	"maps"
 	"net/netip"
 	"slices"
 	"time"
@@ -9,11 +8,11 @@ import (
 	"github.com/asnfwd/asnfwd/internal/channel"
 	"github.com/asnfwd/asnfwd/internal/channel/message"
 	"github.com/asnfwd/asnfwd/internal/config"
+	"github.com/asnfwd/asnfwd/internal/health"
 )
 
 // boxState is what a box last reported about its exits.
 type boxState struct {
-	exits    map[netip.Addr]bool
 	bits     map[netip.Addr]int
 	survives bool
 	// dead stays set until the box reports again with a table.
@@ -24,9 +23,8 @@ type boxState struct {
 func (s *Server) Report(from netip.Addr, r message.Report, now time.Time) {
 	s.traffic.Enter(from, r, now)
 	if r.Ready {
-		s.boxes[from] = &boxState{exits: r.Exits, bits: r.Bits, survives: r.Survives}
-		maps.Copy(s.remembered, r.Remembered)
-		s.publishSteering(now)
+		s.boxes[from] = &boxState{bits: r.Bits, survives: r.Survives}
+		s.judge.HearBox(from, r.Exits, r.Remembered)
 	}
 }
 
@@ -37,42 +35,23 @@ func (s *Server) checkBoxes(now time.Time) {
 		case address == channel.Local:
 		case s.channel.Peer(address, now).State == channel.Absent:
 			delete(s.boxes, address)
+			s.judge.RemoveBox(address)
 			s.traffic.Forget(address)
-		default:
-			b.dead = b.dead || s.channel.BoxFailed(address, b.survives, timers, now)
+		case s.channel.BoxFailed(address, b.survives, timers, now):
+			b.dead = true
+			s.judge.LoseBox(address)
 		}
 	}
 }
 
-// exits returns the exits that are known to be behind a box, and whether any box reaches each.
-func (s *Server) exits(now time.Time) map[netip.Addr]bool {
-	up := map[netip.Addr]bool{}
-	for _, b := range s.boxes {
-		for exit, alive := range b.exits {
-			up[exit] = up[exit] || alive && !b.dead
-		}
-	}
-	// An exit that has lost its box is down until some box reaches it again.
-	markUnclaimed := func(exit netip.Addr) {
-		if _, claimed := up[exit]; !claimed && s.mayNeedBox(exit) {
-			up[exit] = false
-		}
-	}
-	// A box that has restarted does not know the exits behind a dead link.
-	for exit := range s.steering.Exits {
-		markUnclaimed(exit)
-	}
-	// A box that we have not heard since our start may have died before it.
-	awaited := slices.ContainsFunc(s.cfg.BGP.Neighbors, func(n config.Neighbor) bool { return n.Box && s.boxes[n.Address] == nil })
-	for exit, wasUp := range s.remembered {
-		if !wasUp || s.reconnectTimeOver(now) {
-			delete(s.remembered, exit)
-			if awaited {
-				markUnclaimed(exit)
-			}
-		}
-	}
-	return up
+// verdict asks the judge which exits are down. Traffic moves off those at once,
+// before any route is withdrawn.
+func (s *Server) verdict(now time.Time) health.Verdict {
+	return s.judge.Verdict(health.Routing{
+		Withdrawn: append(s.speaker.Lost(), s.Unresolved()...), Offered: s.offered, NeedsBox: s.mayNeedBox,
+		BoxesMissing: slices.ContainsFunc(s.cfg.BGP.Neighbors, func(n config.Neighbor) bool { return n.Box && s.boxes[n.Address] == nil }),
+		Overdue:      s.reconnectTimeOver(now),
+	}, now)
 }
 
 // reconnectTimeOver reports whether every running box has had time to connect since our start.
@@ -88,19 +67,6 @@ func (s *Server) mayNeedBox(exit netip.Addr) bool {
 func (s *Server) offered(exit netip.Addr) bool {
 	f := s.familyOf(exit)
 	return f != nil && f.table.Offered(exit)
-}
-
-// down returns the exits that no box reaches, and those whose BGP session was lost.
-// Traffic moves off them at once, before any route is withdrawn.
-func (s *Server) down(exits map[netip.Addr]bool) []netip.Addr {
-	down := append(s.speaker.Lost(), s.Unresolved()...)
-	for exit, up := range exits {
-		if !up {
-			down = append(down, exit)
-		}
-	}
-	slices.SortFunc(down, netip.Addr.Compare)
-	return slices.Compact(down)
 }
 
 func (s *Server) logExits(down []netip.Addr) {

@@ -77,16 +77,16 @@ func newLocators(to audience, table *fib.Table, rng fib.Range) *locators {
 
 // publish announces the first locators to the core and the boxes at once. No delay
 // is needed, because no session has been sent anything yet.
-func (l *locators) publish(changes []fib.LocatorRoute) {
+func (l *locators) publish(changes []fib.LocatorRoute, now time.Time) {
 	l.inCore = make(map[netip.Addr]*fib.LocatorRoute, len(changes))
 	for _, r := range changes {
-		l.tellAll(r)
+		l.tellAll(r, now)
 	}
 }
 
-func (l *locators) tellAll(r fib.LocatorRoute) {
-	l.tell(planStep{core: true, route: r}, time.Time{})
-	l.tell(planStep{route: r}, time.Time{})
+func (l *locators) tellAll(r fib.LocatorRoute, now time.Time) {
+	l.tell(planStep{core: true, route: r}, now)
+	l.tell(planStep{route: r}, now)
 }
 
 // change schedules each change. Withdrawals go first, so that they can
@@ -267,7 +267,7 @@ func (l *locators) makeRoom(wanted int) {
 			r, _ := l.told(locator)
 			if l.servesExit(r) == exits {
 				delete(l.plans, locator)
-				l.tellAll(fib.LocatorRoute{Locator: locator})
+				l.tellAll(fib.LocatorRoute{Locator: locator}, time.Time{})
 			}
 		}
 	}

@@ -124,7 +124,7 @@ func TestLingeringNeverPassesMaxRoutesAndChurnSettles(t *testing.T) {
 			fresh.server.Apply(fib.Route{Prefix: e.Prefix, Offers: e.Offers})
 		}
 		changes, _ := fresh.server.CoreChanges()
-		fresh.locators.publish(changes)
+		fresh.locators.publish(changes, time.Time{})
 		if !maps.Equal(n.core, fresh.told) || n.box.Locators() != len(n.core) {
 			t.Fatalf("the core settled on %v, want %v; the box has %d", n.core, fresh.told, n.box.Locators())
 		}

@@ -5,6 +5,7 @@ package routeserver
 import (
 	"fmt"
 	"log/slog"
+	"maps"
 	"net/netip"
 	"slices"
 	"time"
@@ -14,6 +15,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/channel"
 	"github.com/asnfwd/asnfwd/internal/channel/message"
 	"github.com/asnfwd/asnfwd/internal/config"
+	"github.com/asnfwd/asnfwd/internal/health"
 	"github.com/asnfwd/asnfwd/internal/routeserver/nexthop"
 	"github.com/asnfwd/asnfwd/internal/routeserver/steering"
 	"github.com/asnfwd/asnfwd/internal/routeserver/traffic"
@@ -31,9 +33,10 @@ type Server struct {
 
 	boxes          map[netip.Addr]*boxState
 	nextHopReplies map[netip.Addr]nexthop.Reply
-	// remembered are exits that boxes knew before we did, and whether they were up.
-	remembered map[netip.Addr]bool
-	started    time.Time
+	judge          *health.Judge
+	// failed is what the judge said of our own observations when the tables were last steered.
+	failed  map[netip.Addr]bool
+	started time.Time
 
 	// rules are the operator's, scheduled ones included.
 	rules *schedule.Book[steering.Rule]
@@ -61,10 +64,10 @@ func CoreOptions(c *config.RouteServer) *fib.CoreOptions {
 
 // New returns a route server with the drains and pins that state_dir holds. It
 // takes a table for each of the speaker's families.
-func New(cfg *config.Config, bgp *speaker.Speaker, tables []*fib.Table, ledger *traffic.Ledger, log *slog.Logger) *Server {
+func New(cfg *config.Config, bgp *speaker.Speaker, tables []*fib.Table, ledger *traffic.Ledger, judge *health.Judge, log *slog.Logger) *Server {
 	s := &Server{
 		log: log, speaker: bgp, channel: bgp.Channel(), traffic: ledger, boxes: map[netip.Addr]*boxState{}, nextHopReplies: map[netip.Addr]nexthop.Reply{},
-		remembered: map[netip.Addr]bool{}, started: time.Now(), rules: steering.Open(cfg.StateDir, log),
+		judge: judge, started: time.Now(), rules: steering.Open(cfg.StateDir, log),
 	}
 	for i, f := range bgp.Families() {
 		s.families = append(s.families, &family{bgp: f, table: tables[i], locators: newLocators(f, tables[i], tables[i].Range())})
@@ -147,7 +150,7 @@ func (s *Server) Flush(now time.Time) {
 		f.coreError = err
 		if !f.published {
 			f.published = true
-			f.locators.publish(changes)
+			f.locators.publish(changes, now)
 		} else {
 			f.locators.change(changes, now)
 		}
@@ -179,21 +182,26 @@ func (s *Server) BoxesPaused(now time.Time) bool {
 // Steering returns the steering in force.
 func (s *Server) Steering() message.SteeringState { return s.steering }
 
+// Rejudge steers by the evidence that the judge has now.
+func (s *Server) Rejudge(now time.Time) { s.publishSteering(now) }
+
 // publishSteering puts the current steering in force, at the boxes and in our own table.
 func (s *Server) publishSteering(now time.Time) {
-	next := message.SteeringState{Exits: s.exits(now), Rules: s.inForce(s.rules.Rules(), now)}
+	verdict := s.verdict(now)
+	next := message.SteeringState{Exits: verdict.Exits, Down: verdict.Down, Rules: s.inForce(s.rules.Rules(), now)}
 	for _, b := range s.boxes {
 		next.AddBits(b.bits)
 	}
-	next.Down = s.down(next.Exits)
-	if s.published && next.Equal(s.steering) {
+	changed := !s.published || !next.Equal(s.steering)
+	if changed {
+		s.channel.Send(channel.TopicSteering, channel.Everyone, channel.Encode(next))
+		s.logExits(next.Down)
+	} else if maps.Equal(s.failed, s.judge.Failed()) {
 		return
 	}
-	s.channel.Send(channel.TopicSteering, channel.Everyone, channel.Encode(next))
-	s.logExits(next.Down)
-	s.steering, s.published = next, true
+	s.steering, s.failed, s.published = next, s.judge.Failed(), true
 	for _, f := range s.families {
-		f.table.Steer(steering.Effect(f.table.Range(), next.Rules, next.Down))
+		f.table.Steer(steering.Effect(f.table.Range(), next.Rules, next.Down, s.failed))
 	}
 }
 

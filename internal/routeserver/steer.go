@@ -50,7 +50,7 @@ func (s *Server) preview(req control.SteerRequest, rule steering.Rule, next []st
 	}
 	// A stored rule can be of a family that has since been turned off.
 	table := cmp.Or(s.familyOf(rule.Exit), s.families[0]).table
-	effect := steering.Effect(table.Range(), judged, s.steering.Down)
+	effect := steering.Effect(table.Range(), judged, s.steering.Down, s.failed)
 	moves, stuck := table.Preview(effect)
 	result := control.SteerResult{
 		DryRun: req.DryRun, Rule: steering.Describe([]steering.Rule{rule}, effect, table, now)[0],

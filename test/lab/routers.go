@@ -79,6 +79,9 @@ func (f *FRR) Start() {
 			names = append(names, protocol+"d")
 		}
 	}
+	if strings.Contains(f.config, "bfd\n") {
+		names = append(names, "bfdd")
+	}
 	if strings.Contains(f.config, " vrrp ") {
 		names = append(names, "vrrpd")
 	}

@@ -119,6 +119,8 @@ type Standard struct {
 	Upstreams    [3]*Upstream
 	// RouteServerLines end each route server's configuration.
 	RouteServerLines string
+	// BoxLines end each box's.
+	BoxLines string
 
 	options StandardOptions
 	// For each exit, behind names the host where its packets come out, and gateway is r2's next hop.
@@ -275,7 +277,8 @@ func (s *Standard) BoxConfig(i int) string {
 	}
 	datapaths := strings.Split(cmp.Or(s.options.Datapath, "auto"), ",")
 	return s.config(fmt.Sprintf("10.0.%d.2", i+1), neighbors) +
-		"box:\n" + indented("  ", "edge: [edge]", "core: [core]", "datapath: "+datapaths[i%len(datapaths)]) + indented("  ", s.options.Box...)
+		"box:\n" + indented("  ", "edge: [edge]", "core: [core]", "datapath: "+datapaths[i%len(datapaths)]) + indented("  ", s.options.Box...) +
+		s.BoxLines
 }
 
 func (s *Standard) config(routerID string, neighbors []string) string {

@@ -19,6 +19,7 @@ type Upstream struct {
 	*Router
 	base     string
 	families []Family
+	routes   []string
 }
 
 // StartUpstream starts an upstream with eBGP sessions to neighbors in one AS.
@@ -51,7 +52,15 @@ func (u *Upstream) Announce(routes ...string) {
 	u.Reconfigure(u.config(routes))
 }
 
+// Add adds a protocol to the upstream's configuration.
+func (u *Upstream) Add(protocol string) {
+	u.Node.lab.t.Helper()
+	u.base += protocol
+	u.Reconfigure(u.config(u.routes))
+}
+
 func (u *Upstream) config(routes []string) string {
+	u.routes = routes
 	text := u.base
 	for _, family := range u.families {
 		text += staticRoutes(family, routes)

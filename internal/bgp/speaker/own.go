@@ -68,16 +68,12 @@ func (f *Family) setAnnounce(old, announce []netip.Prefix) {
 func hostRoute(a netip.Addr) netip.Prefix { return netip.PrefixFrom(a, a.BitLen()) }
 
 // TellCore announces a locator to the core, or withdraws it. A set has a path for each
-// member in use, and the paths differ only in their next hop. changed is unset for the
-// initial table.
+// member in use, and the paths differ only in their next hop. For the initial table,
+// changed is the time at which that is published.
 //
 // A later change gets a lower MED. Routers rank the stale routes of a dead route
 // server like live ones (RFC 4724 §4.2), so without the MED they could keep following
 // the dead server's last announcement.
-//
-// MED falls with that time. Routers rank the stale routes of a dead route server
-// as they do live ones (RFC 4724 §4.2), so without it they could keep following
-// the dead one's last word.
 func (f *Family) TellCore(r fib.LocatorRoute, changed time.Time) {
 	const oldest = 4_000_000_000
 	hops := []netip.Addr{r.Exit}

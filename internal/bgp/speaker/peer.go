@@ -132,6 +132,15 @@ func (s *Speaker) Reset(address netip.Addr) error {
 	return err
 }
 
+// FailSession ends the session with a neighbor that BFD has found unreachable. Any
+// other address is ignored.
+func (s *Speaker) FailSession(address netip.Addr) {
+	p := s.peers[address]
+	if p != nil && p.conn != nil {
+		s.reset(p, wire.ErrBFDDown)
+	}
+}
+
 func (s *Speaker) peer(address netip.Addr) (*peer, error) {
 	p := s.peers[address]
 	if p != nil {
@@ -232,7 +241,7 @@ func (s *Speaker) end(c *conn, why error) {
 	}
 	p.retryLater()
 	p.conn, p.lastError, p.refusedOpen = nil, wire.Describe(why), false
-	s.channel.SessionDown(p.Address, errors.Is(why, wire.ErrHoldTimer))
+	s.channel.SessionDown(p.Address, errors.Is(why, wire.ErrHoldTimer) || errors.Is(why, wire.ErrBFDDown))
 	s.up, s.news = slices.DeleteFunc(slices.Clone(s.up), func(o *conn) bool { return o == c }), true
 	s.log.Warn("BGP session is down", "neighbor", p.Address, "reason", p.lastError)
 	for _, f := range s.families {

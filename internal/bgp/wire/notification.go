@@ -11,6 +11,9 @@ import (
 // sendHoldExpired is the error code of RFC 9687.
 const sendHoldExpired = 8
 
+// bfdDown is the Cease subcode of RFC 9384.
+const bfdDown = 10
+
 // Reasons for which a session ends. Any that is GoBGP's MessageError is also the
 // NOTIFICATION that we send.
 var (
@@ -18,6 +21,7 @@ var (
 	ErrSilentServer  = gobgp.NewMessageError(gobgp.BGP_ERROR_HOLD_TIMER_EXPIRED, 0, nil, "its heartbeat stopped, and another route server's did not")
 	ErrReplaced      = errors.New("it restarted")
 	ErrSendHoldTimer = gobgp.NewMessageError(sendHoldExpired, 0, nil, "it read nothing for the whole send hold time")
+	ErrBFDDown       = Cease(bfdDown, "its BFD session went down")
 	ErrCollision     = Cease(gobgp.BGP_ERROR_SUB_CONNECTION_COLLISION_RESOLUTION, "connection collision")
 )
 

@@ -28,6 +28,8 @@ type Options struct {
 	// RunDir is the directory of the control socket.
 	RunDir string
 	Log    *slog.Logger
+	// Gateways is what Datapath.Gateways returned in an earlier process.
+	Gateways map[netip.Addr]bool
 	// KernelPath is the reason that SetKernelPath is given at the start.
 	KernelPath string
 }
@@ -87,6 +89,7 @@ func Open(o Options) (*Datapath, error) {
 	}
 	d := &Datapath{options: o, kernelPath: o.KernelPath, families: newFamilies(o), changed: make(chan struct{}, 1), faults: map[string]string{}}
 	d.slow.lock = lock
+	d.exits.prober.Recall(o.Gateways)
 	d.lanes.Store(&map[netip.Addr]lane{})
 	d.setLinks(links)
 	if err := d.start(); err != nil {
@@ -272,7 +275,7 @@ func (d *Datapath) release(persist bool) error {
 		errs = append(errs, d.removeInherited())
 	}
 	if !persist {
-		errs = append(errs, kernel.KeepNeighbors(nil, nil, false))
+		errs = append(errs, kernel.KeepNeighbors(nil, nil, nil, false))
 	}
 	errs = append(errs, kernel.CloseWayIn(persist))
 	d.slow.finish()

@@ -59,6 +59,10 @@ type exitSet struct {
 	lastLane  int
 	prober    probe.Prober
 	claims    map[netip.Addr]int
+	// health.go sets these.
+	failedPeers map[netip.Addr]bool
+	pathMTUs    map[netip.Addr]int
+	traffic     map[netip.Addr]float64
 }
 
 func (s *exitSet) add(a netip.Addr) *exit {
@@ -133,9 +137,9 @@ func (d *Datapath) placeExits(exits []*exit) {
 		e.claimed = d.exits.claims[e.Address]
 		e.locate(route, v)
 		e.several = len(route.Hops) > 1 && len(e.hops) > 0
-		e.used = slices.DeleteFunc(slices.Clone(e.hops), d.exits.prober.Dead)
+		e.used = slices.DeleteFunc(slices.Clone(e.hops), func(hop kernel.Hop) bool { return d.exits.isDead(e, hop) })
 		e.Up = route.Local || len(e.used) > 0
-		places[i] = translate.Place{Here: route.Local, Down: e.ours && !e.Up}
+		places[i] = translate.Place{Here: route.Local, Down: e.ours && !e.Up, MTU: d.exits.pathMTUs[e.Address]}
 		// An exit that only fails its probes keeps its lane: for a prefix with
 		// no backup, trying is better than not.
 		if len(e.used) == 0 {
@@ -214,8 +218,10 @@ func (d *Datapath) probe() {
 	p.Watch(d.exits.gateways(v))
 	d.probes.Replies(p.Heard)
 	// A probe that cannot be sent goes unanswered, which is all there is to say.
-	if p.Round(func(hop kernel.Hop, mac [6]byte) { _ = d.probes.Ask(v.byIndex[hop.Link].Link, hop.Gateway, mac) }) {
+	ask := func(hop kernel.Hop, mac [6]byte) { _ = d.probes.Ask(v.byIndex[hop.Link].Link, hop.Gateway, mac) }
+	if p.Round(d.options.Box.ProbeInterval, d.exits.gatewayTraffic(), ask) {
 		d.placeAllExits()
+		signal(d.changed)
 	}
 }
 

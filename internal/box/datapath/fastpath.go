@@ -141,7 +141,7 @@ func (d *Datapath) refreshNeighbors() error {
 	for index, p := range v.byIndex {
 		links[index] = p.ARP && p.Up
 	}
-	return kernel.KeepNeighbors(links, gateways, v.hasIPv6())
+	return kernel.KeepNeighbors(links, gateways, d.exits.crowdedGateways(v), v.hasIPv6())
 }
 
 // inherit finds the programs that an earlier process left on the ports, and

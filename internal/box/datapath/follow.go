@@ -266,5 +266,10 @@ func (d *Datapath) keepUp() {
 	if d.fast != nil {
 		d.note("refreshing neighbors", d.refreshNeighbors())
 		d.note("configuring the program", d.fast.configure(d.view.Load(), d.promises()))
+		return
+	}
+	crowded := d.exits.crowdedGateways(d.view.Load())
+	if len(crowded) > 0 && len(d.inherited) == 0 {
+		d.note("refreshing neighbors", kernel.KeepNeighbors(nil, nil, crowded, false))
 	}
 }

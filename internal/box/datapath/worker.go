@@ -161,6 +161,9 @@ func (w *worker) forward(buf []byte, from translate.Side) {
 	r := box.Process(buf[tun.Headroom-box.Headroom():], from)
 	switch r.Verdict {
 	case translate.Drop:
+		if r.PathCheck {
+			w.taken.Add(^uint64(0)) // It is no transit packet.
+		}
 	case translate.Pass:
 		// The kernel found it to be in transit, and its addresses are newer
 		// than ours.
@@ -205,6 +208,9 @@ func (w *worker) isOwn(from, to translate.Side) bool {
 
 // Record is part of onepass.Worker.
 func (w *worker) Record(r *translate.Result, packets int) {
+	if r.PathCheck {
+		w.answerCheck(r.Packet)
+	}
 	for c := range r.Counters.All() {
 		w.Count(c, packets)
 	}

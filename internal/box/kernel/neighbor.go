@@ -2,6 +2,7 @@ package kernel
 
 import (
 	"fmt"
+	"time"
 
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
@@ -20,6 +21,13 @@ const (
 	extManaged  = 1
 )
 
+const (
+	// resolved has the states in which an entry has a MAC address.
+	resolved = unix.NUD_REACHABLE | unix.NUD_STALE | unix.NUD_DELAY | unix.NUD_PROBE
+	// confirmEvery is in seconds. An entry stays reachable for at least 15.
+	confirmEvery = 5
+)
+
 type neighbor struct {
 	state uint16
 	// managed is set if the kernel keeps the entry resolved, and ours if we asked
@@ -35,7 +43,11 @@ type neighbor struct {
 // keeps resolved even after this process has gone. Our managed entries for other
 // addresses are removed. Apart from that, IPv6 entries are touched only if ipv6
 // is set.
-func KeepNeighbors(links map[int]bool, gateways []Hop, ipv6 bool) error {
+//
+// The crowded gateways are on links with so many that the kernel's probes would
+// add up, and the caller probes them itself. Each has its MAC address, or none if
+// it does not answer. Their entries are confirmed here, which keeps the kernel quiet.
+func KeepNeighbors(links map[int]bool, gateways []Hop, crowded map[Hop]*[6]byte, ipv6 bool) error {
 	s, err := linux.OpenNetlink()
 	if err != nil {
 		return err
@@ -46,11 +58,12 @@ func KeepNeighbors(links map[int]bool, gateways []Hop, ipv6 bool) error {
 		return fmt.Errorf("listing neighbors: %w", err)
 	}
 	// A change fails only if the link or the entry has just gone.
-	change := func(kind, flags uint16, hop Hop, more ...*nl.RtAttr) {
+	change := func(kind, flags, state uint16, hop Hop, more ...*nl.RtAttr) {
 		request := make([]byte, unix.SizeofNdMsg)
 		request[0] = byte(familyOf(hop.Gateway))
 		native.PutUint32(request[ndmIndex:], uint32(hop.Link))
-		if kind == unix.RTM_NEWNEIGH && len(more) == 0 {
+		native.PutUint16(request[ndmState:], state)
+		if kind == unix.RTM_NEWNEIGH && len(more) == 0 && state == 0 {
 			request[ndmFlags] = unix.NTF_USE
 		}
 		for _, a := range append(more, nl.NewRtAttr(unix.NDA_DST, hop.Gateway.AsSlice())) {
@@ -59,11 +72,30 @@ func KeepNeighbors(links map[int]bool, gateways []Hop, ipv6 bool) error {
 		_ = s.Request(kind, unix.NLM_F_ACK|flags, request, func([]byte) {})
 	}
 	kept := func(hop Hop) bool { return links[hop.Link] && (hop.Gateway.Is4() || ipv6 && hop.Gateway.Is6()) }
+	quiet, second := map[int]bool{}, time.Now().Unix()
+	for hop, mac := range crowded {
+		quiet[hop.Link] = true
+		n := known[hop]
+		switch {
+		case mac == nil || n.static:
+			continue
+		case n.state&resolved == 0:
+			change(unix.RTM_NEWNEIGH, unix.NLM_F_CREATE|unix.NLM_F_REPLACE, unix.NUD_REACHABLE, hop, nl.NewRtAttr(unix.NDA_LLADDR, mac[:]))
+		case n.state != unix.NUD_REACHABLE || (second+int64(hop.Gateway.As16()[15]))%confirmEvery == 0:
+			change(unix.RTM_NEWNEIGH, unix.NLM_F_REPLACE, unix.NUD_REACHABLE, hop)
+		default:
+			continue
+		}
+		known[hop] = neighbor{state: unix.NUD_REACHABLE} // The change has also made it unmanaged.
+	}
 	wanted := map[Hop]bool{}
 	for _, hop := range gateways {
+		if mac, ok := crowded[hop]; ok && mac == nil {
+			continue
+		}
 		n := known[hop]
 		if kept(hop) && !wanted[hop] && !n.managed && !n.static {
-			change(unix.RTM_NEWNEIGH, unix.NLM_F_CREATE|unix.NLM_F_REPLACE, hop,
+			change(unix.RTM_NEWNEIGH, unix.NLM_F_CREATE|unix.NLM_F_REPLACE, 0, hop,
 				nl.NewRtAttr(ndaFlagsExt, nl.Uint32Attr(extManaged)), nl.NewRtAttr(ndaProtocol, nl.Uint8Attr(ownProtocol)))
 		}
 		wanted[hop] = true
@@ -72,9 +104,9 @@ func KeepNeighbors(links map[int]bool, gateways []Hop, ipv6 bool) error {
 		switch {
 		case wanted[hop]:
 		case n.ours:
-			change(unix.RTM_DELNEIGH, 0, hop)
-		case kept(hop) && n.state == unix.NUD_STALE && !n.managed && !n.static:
-			change(unix.RTM_NEWNEIGH, unix.NLM_F_REPLACE, hop)
+			change(unix.RTM_DELNEIGH, 0, 0, hop)
+		case kept(hop) && !quiet[hop.Link] && n.state == unix.NUD_STALE && !n.managed && !n.static:
+			change(unix.RTM_NEWNEIGH, unix.NLM_F_REPLACE, 0, hop)
 		}
 	}
 	return nil

@@ -55,6 +55,10 @@ func (c *chooser) choose(q question) answer {
 		tun.SetLength(packet)
 	}
 	r := box.Process(c.buf[tun.Headroom-box.Headroom():tun.Headroom+len(packet)], from)
+	if r.PathCheck {
+		c.Record(&r, 1) // which answers it
+		return answer{}
+	}
 	if r.Verdict == translate.ToLocator {
 		// It is translated only once netfilter has seen it.
 		r.Packet, _ = box.Restore(r.Packet)

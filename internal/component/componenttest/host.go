@@ -23,6 +23,8 @@ import (
 	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/control"
 	"github.com/asnfwd/asnfwd/internal/control/controltest"
+	"github.com/asnfwd/asnfwd/internal/health"
+	"github.com/asnfwd/asnfwd/internal/routeserver/traffic"
 )
 
 // Host stands in for a daemon. A lock takes the place of the loop.
@@ -46,7 +48,7 @@ func Start(t *testing.T, f component.Feature, yaml string) *Host {
 	cfg := h.parse(yaml)
 	h.Host = &component.Host{
 		Config: cfg, Log: slog.New(slog.NewTextHandler(t.Output(), nil)), Daemon: new(controltest.Daemon),
-		Control: http.NewServeMux(), Web: http.NewServeMux(),
+		Control: http.NewServeMux(), Web: http.NewServeMux(), Judge: new(health.Judge), Traffic: traffic.NewLedger(h.Now),
 		Do: func(_ context.Context, f func()) error {
 			h.Run(f)
 			return nil

@@ -11,6 +11,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/component"
 	"github.com/asnfwd/asnfwd/internal/control"
+	"github.com/asnfwd/asnfwd/internal/health"
 )
 
 // maxExits bounds the series: an exchange LAN can have a thousand exits.
@@ -154,7 +155,7 @@ func (s scrape) exits(exits []control.Exit) {
 	for _, e := range exits[:named] {
 		s := scrape{s.With("exit", e.Exit.String())}
 		s.exitLoad(e)
-		s.Flag("exit_up", "0 while the exit is known to be down.", e.State != "down")
+		s.Flag("exit_up", "0 while the exit is down or its next hop is unresolved.", health.State(e.State).Works())
 		s.Flag("exit_drained", "1 while the exit is drained.", e.State == "drained")
 		s.Total("exit_packets", "Packets sent by or toward the exit.", e.Packets)
 		s.Total("exit_bytes", "Bytes sent by or toward the exit.", e.Bytes)

@@ -27,6 +27,7 @@ var remedies = map[string]string{
 	"drop_plain_into_range":    "Someone outside addressed a locator, which is harmless. If a real network in the range should be reachable, check that a feed sends its prefix.",
 	"drop_discard":             "This is normal if the prefix is meant to be blackholed. asnfwd lookup shows the route to a destination.",
 	"drop_back_to_core":        "The core's default brought a packet that has no route. If it is for your own addresses, add a discard in the core or list them in box.native.",
+	"drop_path_check":          "A path check reached the wrong box, or came from outside. If `asnfwd paths` shows the exit down, look at the core's route to its locator.",
 	"drop_no_route":            "The kernel has no route for a plain packet. Give the box routes to your own networks.",
 	"drop_reverse_path":        "Strict rp_filter refused a source. Set it to 2 or 0 on the ports.",
 	"drop_queue_full":          "The daemon cannot keep up. Use XDP, more CPU cores or more boxes.",

@@ -38,7 +38,7 @@ func newSite(t *testing.T, operator ...Rule) *site {
 // decide offers each origin a load, and checks which are moved afterwards.
 func (s *site) decide(minute int, want string, rates ...float64) {
 	s.t.Helper()
-	s.table.Steer(Effect(fib.DefaultRange(), append(s.operator, s.Rules()...), nil))
+	s.table.Steer(Effect(fib.DefaultRange(), append(s.operator, s.Rules()...), nil, nil))
 	load := Load{Exits: map[netip.Addr]float64{}, Origins: map[uint32]map[netip.Addr]float64{}}
 	for i, rate := range rates {
 		e, _ := s.table.Learnt(originPrefix(uint32(i + 1)))
@@ -46,7 +46,7 @@ func (s *site) decide(minute int, want string, rates ...float64) {
 		load.Origins[e.Origin] = map[netip.Addr]float64{e.Exit: rate}
 	}
 	settings := config.Balance{Capacity: map[netip.Addr]float64{exitA: 100, exitB: 100, exitC: 100}, Threshold: 0.8, Hold: 5 * time.Minute}
-	decisions := s.Decide(noon.Add(time.Duration(minute)*time.Minute), settings, load, Effect(fib.DefaultRange(), s.operator, nil), s.table)
+	decisions := s.Decide(noon.Add(time.Duration(minute)*time.Minute), settings, load, Effect(fib.DefaultRange(), s.operator, nil, nil), s.table)
 	var moved []uint32
 	for _, r := range s.Rules() {
 		moved = append(moved, r.Origin)

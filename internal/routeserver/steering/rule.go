@@ -80,9 +80,10 @@ func Compare(a, b Rule) int {
 
 // Effect returns what rules in force and exits that are down do to the table of a
 // range. Where two rules pin the same thing, the first wins.
-func Effect(of fib.Range, rules []Rule, down []netip.Addr) fib.Steering {
+func Effect(of fib.Range, rules []Rule, down []netip.Addr, failed map[netip.Addr]bool) fib.Steering {
 	s := fib.Steering{
-		Down: map[netip.Addr]bool{}, Drained: map[netip.Addr]bool{},
+		Failed: failed,
+		Down:   map[netip.Addr]bool{}, Drained: map[netip.Addr]bool{},
 		PrefixPins: map[netip.Prefix]netip.Addr{}, OriginPins: map[uint32]netip.Addr{},
 	}
 	for _, e := range down {

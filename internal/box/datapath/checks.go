@@ -1,0 +1,141 @@
+package datapath
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/asnfwd/asnfwd/internal/box/check"
+	"github.com/asnfwd/asnfwd/internal/box/flat"
+	"github.com/asnfwd/asnfwd/internal/box/kernel"
+	"github.com/asnfwd/asnfwd/internal/box/tun"
+	"github.com/asnfwd/asnfwd/translate"
+)
+
+// answerCheck answers another box's path check. The BPF program has the same logic.
+func (w *worker) answerCheck(packet []byte) {
+	c, ok := check.Parse(packet)
+	var answer check.Answer
+	if ok {
+		answer, ok = flat.AnswerCheck(w.family.table, c)
+	}
+	// With no route of its own to the sender, the box relies on the core to have one.
+	via := c.ReplyTo.Addr()
+	if ok && w.lookup(via).side != translate.Core {
+		via = w.family.locators.Addr().Next()
+	}
+	switch {
+	case !ok || w.lookup(via).side != translate.Core:
+		w.count(translate.DropPathCheck)
+	case w.sender.Send(c.AppendAnswer(w.scratch[:0], answer), via) != nil:
+		w.count(dropSendFailed)
+	}
+}
+
+// CheckSender sends path checks. It belongs to one goroutine.
+type CheckSender struct {
+	d      *Datapath
+	router *kernel.Router
+	sender tun.Sender
+	buffer []byte
+	// routes remembers the kernel's answers for the view that they were given under.
+	routes  map[netip.Addr]checkRoute
+	view    *view
+	expires time.Time
+}
+
+// checkRoute is the way to one locator. It is zero if that leads by no core port.
+type checkRoute struct {
+	source netip.Addr
+	mtu    int
+}
+
+// NewCheckSender opens a sender, which must be closed before the datapath is.
+func (d *Datapath) NewCheckSender() (*CheckSender, error) {
+	router, err := kernel.NewRouter()
+	if err != nil {
+		return nil, err
+	}
+	return &CheckSender{d: d, router: router, sender: tun.NewSender(), routes: map[netip.Addr]checkRoute{}, buffer: make([]byte, tun.Headroom+tun.MaxPacket)}, nil
+}
+
+// Close releases the sockets.
+func (s *CheckSender) Close() {
+	s.router.Close()
+	s.sender.Close()
+}
+
+// Refresh is due before each round. Routes are asked for again when the links
+// have changed, and otherwise the less often the more there are.
+func (s *CheckSender) Refresh() {
+	v, now := s.d.view.Load(), time.Now()
+	if v != s.view || now.After(s.expires) {
+		s.view, s.expires = v, now.Add(time.Second+time.Duration(len(s.routes))*20*time.Millisecond)
+		clear(s.routes)
+	}
+}
+
+func (s *CheckSender) route(locator netip.Addr) checkRoute {
+	if r, known := s.routes[locator]; known {
+		return r
+	}
+	way := s.view.wayOf(locator, s.router.Route(locator))
+	if way.side != translate.Core {
+		return checkRoute{}
+	}
+	r := checkRoute{s.router.Source(locator), kernel.LeastMTU(int(way.mtu), s.d.options.Box.CoreMTU)}
+	if s.d.HasTransport() {
+		r.source = s.view.edgeAddress(locator)
+	}
+	s.routes[locator] = r
+	return r
+}
+
+// edgeAddress returns an address of an edge port, in the family of another address.
+// A fabric has routes to those, and its own ports need no addresses.
+func (v *view) edgeAddress(family netip.Addr) netip.Addr {
+	for _, p := range v.ports {
+		addresses := p.Addresses
+		if family.Is6() {
+			addresses = p.Addresses6
+		}
+		for _, a := range addresses {
+			if p.Side == translate.Edge && p.Up && a.Addr().IsGlobalUnicast() {
+				return a.Addr()
+			}
+		}
+	}
+	return netip.Addr{}
+}
+
+// MTU returns the most that this box's own route to a locator carries, or 0 if there is no route.
+func (s *CheckSender) MTU(locator netip.Addr) int { return s.route(locator).mtu }
+
+// IsCorePort reports whether an interface index is that of a core port.
+func (s *CheckSender) IsCorePort(link int) bool { return s.view.sideOf(link) == translate.Core }
+
+// Send translates a check to a locator and sends it by the kernel's route. Unless
+// size is 0, the translated packet is padded to that. A check that cannot be sent
+// goes unanswered, which is all there is to say.
+func (s *CheckSender) Send(nonce uint64, locator netip.Addr, flow uint16, size int, replyPort uint16) {
+	own := s.route(locator).source
+	if !own.IsValid() {
+		return
+	}
+	box := s.view.boxes[familyOf(locator)]
+	c := check.Check{
+		Nonce: nonce, Locator: locator, Size: size - box.Overhead(),
+		Source: netip.AddrPortFrom(own, firstCheckPort+flow), ReplyTo: netip.AddrPortFrom(own, replyPort),
+	}
+	// Routers see no ports in the ipip format, so only the source can vary their hash.
+	if flow != 0 && locator.Is4() && box.Format == translate.IPIP && !s.d.HasTransport() {
+		c.Source = netip.AddrPortFrom(netip.AddrFrom4([4]byte{198, 18, byte(flow >> 8), byte(flow)}), c.Source.Port())
+	}
+	_ = s.sender.Send(box.Translate(c.Append(s.buffer[:box.Headroom()]), locator), locator)
+}
+
+// firstCheckPort is the source port of flow 0. Other flows may also take their
+// source address from 198.18.0.0/15, which RFC 2544 sets aside for tests.
+const firstCheckPort = 49152
+
+// HasTransport reports whether a config.Transport, such as a fabric, carries packets across the core.
+func (d *Datapath) HasTransport() bool { return d.options.Box.Transport != nil }

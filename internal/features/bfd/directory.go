@@ -1,0 +1,150 @@
+package bfd
+
+import (
+	"cmp"
+	"maps"
+	"math"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/asnfwd/asnfwd/internal/channel"
+	"github.com/asnfwd/asnfwd/internal/component"
+	"github.com/asnfwd/asnfwd/internal/health"
+)
+
+// topic carries reports from boxes, and listings from route servers. Releases
+// without path checks send neither, which is how they are recognized.
+const topic channel.Topic = 5
+
+// report says that a box answers path checks, and what its own checks find.
+type report struct {
+	RouterID netip.Addr `json:"router_id"`
+	// Checks is null for a box that makes none.
+	Checks *health.Checks `json:"checks"`
+}
+
+// listing tells boxes which exits to check.
+type listing struct {
+	// Boxes has the exits of each box that answers checks, by its router ID.
+	Boxes map[netip.Addr][]netip.Addr `json:"boxes"`
+	// Unchecked lists the exits behind a box that does not.
+	Unchecked []netip.Addr `json:"unchecked"`
+	// Traffic has the bits a second of the busiest exits of each box that has many.
+	// That box sees only a part of their traffic enter, and spends its ARP probes by this.
+	Traffic map[netip.Addr]float64 `json:"traffic,omitempty"`
+}
+
+const (
+	// reportWait is how long a box may be connected without a report before it
+	// counts as a release that sends none.
+	reportWait = time.Second
+	// A box with up to fewExits can probe them all in every round, and needs no traffic figures.
+	fewExits     = 4
+	busiestExits = 16
+	trafficEvery = 5 * time.Second
+)
+
+// directory is a route server's part in path checks.
+type directory struct {
+	host  *component.Host
+	boxes map[netip.Addr]*boxEntry
+	// revision is the Judge's when the listing was made, and stale asks for a new one.
+	revision   int
+	stale      bool
+	trafficDue time.Time
+	sent       string
+}
+
+type boxEntry struct {
+	// routerID is unset for a box that does not answer checks.
+	routerID netip.Addr
+	// reported is set if the current session has brought a report. connected is when that session was first seen.
+	reported  bool
+	connected time.Time
+}
+
+func newDirectory(h *component.Host) *directory {
+	return &directory{host: h, boxes: map[netip.Addr]*boxEntry{}, stale: true}
+}
+
+func (d *directory) entry(address netip.Addr) *boxEntry {
+	if d.boxes[address] == nil {
+		d.boxes[address] = new(boxEntry)
+	}
+	return d.boxes[address]
+}
+
+func (d *directory) takeReport(from netip.Addr, r report) {
+	e := d.entry(from)
+	e.routerID, e.reported, d.stale = r.RouterID, true, true
+	d.host.Judge.HearChecks(from, r.Checks)
+}
+
+// followSessions keeps what a box said while its daemon is away, since its
+// datapath may still answer, but not once another release has taken its place.
+func (d *directory) followSessions(now time.Time) {
+	configured := map[netip.Addr]bool{channel.Local: true}
+	for _, n := range d.host.Config.BGP.Neighbors {
+		if !n.Box {
+			continue
+		}
+		configured[n.Address] = true
+		e := d.entry(n.Address)
+		switch peer := d.host.Channel.Peer(n.Address, now); {
+		case !peer.Connected():
+			if e.reported {
+				d.host.Judge.HearChecks(n.Address, nil)
+			}
+			e.reported, e.connected = false, time.Time{}
+		case e.connected.IsZero():
+			e.connected = now
+		case !e.reported && e.routerID.IsValid() && now.Sub(e.connected) > reportWait:
+			e.routerID, d.stale = netip.Addr{}, true
+		}
+	}
+	maps.DeleteFunc(d.boxes, func(address netip.Addr, _ *boxEntry) bool { return !configured[address] })
+}
+
+// update sends the boxes a new listing if it has changed, and returns it.
+func (d *directory) update(now time.Time) (l listing, changed bool) {
+	d.followSessions(now)
+	judge := d.host.Judge
+	if !d.stale && d.revision == judge.Revision() && now.Before(d.trafficDue) {
+		return l, false
+	}
+	d.stale, d.revision, d.trafficDue = false, judge.Revision(), now.Add(trafficEvery)
+
+	l = listing{Boxes: map[netip.Addr][]netip.Addr{}, Traffic: map[netip.Addr]float64{}}
+	traffic := d.host.Traffic.Exits(now)
+	for address, e := range d.boxes {
+		exits, heard := judge.ExitsOf(address)
+		switch {
+		case len(exits) == 0:
+		case e.routerID.IsValid():
+			l.Boxes[e.routerID] = append(l.Boxes[e.routerID], exits...)
+		case heard:
+			l.Unchecked = append(l.Unchecked, exits...)
+		}
+		if len(exits) > fewExits {
+			slices.SortStableFunc(exits, func(a, b netip.Addr) int { return cmp.Compare(traffic[b].BitsPerSecond, traffic[a].BitsPerSecond) })
+			for _, exit := range exits[:min(len(exits), busiestExits)] {
+				rate := traffic[exit].BitsPerSecond
+				if rate > 0 {
+					l.Traffic[exit] = roughly(rate)
+				}
+			}
+		}
+	}
+	slices.SortFunc(l.Unchecked, netip.Addr.Compare)
+	text := channel.Encode(l)
+	if string(text) == d.sent {
+		return l, false
+	}
+	d.sent = string(text)
+	d.host.Channel.Send(topic, channel.Everyone, text)
+	return l, true
+}
+
+// roughly rounds down to a power of two, so that steady traffic changes no listing.
+func roughly(rate float64) float64 { return math.Exp2(math.Floor(math.Log2(rate))) }

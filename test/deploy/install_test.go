@@ -51,7 +51,7 @@ func TestTheTarballHoldsAllThatAnOperatorNeeds(t *testing.T) {
 func TestACloneInstallsAndCarriesTraffic(t *testing.T) {
 	t.Parallel()
 	need.Program(t, "dpkg-deb")
-	need.Root(t)
+	need.Lab(t)
 	built(t, buildPackages)
 	l := lab.New(t, lab.Topology{
 		Links: []lab.Link{

@@ -12,6 +12,7 @@ import (
 )
 
 func TestRealIPv6Table(t *testing.T) {
+	need.Lab(t)
 	t.Parallel()
 	file := need.Shared(t, "data/routeviews6-2015-cut.mrt.bz2")
 	table := tables.Read(t, lab.IPv6, file)

@@ -16,6 +16,7 @@ import (
 )
 
 func TestRealTable(t *testing.T) {
+	need.Lab(t)
 	t.Parallel()
 	file := need.Shared(t, "data/rrc06-2010.mrt.gz")
 	table := tables.Read(t, lab.IPv4, file)

@@ -21,6 +21,7 @@ var (
 )
 
 func TestSoak(t *testing.T) {
+	need.Lab(t)
 	soak(t, tables.Read(t, lab.IPv4, need.Shared(t, "data/rrc06-2010.mrt.gz")), *duration, true)
 }
 

@@ -175,7 +175,7 @@ linters:
             - {pkg: github.com/asnfwd/asnfwd/internal/features/rpki, desc: *features}
         gobgp:
           list-mode: lax
-          files: ["$all", "!${config-path}/bgp/*", "!${config-path}/internal/bgp/**", "!${config-path}/internal/features/bfd/session/*", "!${config-path}/test/**", "!$test"]
+          files: ["$all", "!${config-path}/bgp/*", "!${config-path}/internal/bgp/**", "!${config-path}/internal/features/bfd/session/*", "!${config-path}/internal/features/rpki/rtrclient/*", "!${config-path}/test/**", "!$test"]
           deny:
             - {pkg: github.com/osrg/gobgp, desc: "GoBGP's codecs stay behind internal/bgp"}
         product:

@@ -224,13 +224,15 @@ func readCommunities(v Value) (standard []uint32, large [][3]uint32) {
 		// Routers list communities with spaces between them.
 		for s := range strings.FieldsSeq(strings.ReplaceAll(item.Word(), ",", " ")) {
 			two, three := splitNumbers(s, 16), splitNumbers(s, 32)
-			if c, ok := wire.CommunityByName(s); ok {
+			c, named := wire.CommunityByName(s)
+			switch {
+			case named:
 				standard = append(standard, c)
-			} else if len(two) == 2 {
+			case len(two) == 2:
 				standard = append(standard, two[0]<<16|two[1])
-			} else if len(three) == 3 {
+			case len(three) == 3:
 				large = append(large, [3]uint32(three))
-			} else {
+			default:
 				item.Failf("%s is not a community; write 65000:100 (each part up to 65535), 65000:1:100 or a name such as no-export", Quote(s))
 			}
 		}

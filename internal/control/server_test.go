@@ -58,8 +58,8 @@ func closedWithin(conn net.Conn, d time.Duration) bool {
 }
 
 func askStatus(ctx context.Context, server net.Addr) error {
-	client := http.Client{Transport: &http.Transport{DisableKeepAlives: true, Dial: func(string, string) (net.Conn, error) {
-		return net.Dial(server.Network(), server.String())
+	client := http.Client{Transport: &http.Transport{DisableKeepAlives: true, DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
+		return new(net.Dialer).DialContext(ctx, server.Network(), server.String())
 	}}}
 	req, _ := http.NewRequestWithContext(ctx, http.MethodPost, "http://a/v1/status", strings.NewReader("{}"))
 	reply, err := client.Do(req)

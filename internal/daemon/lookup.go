@@ -93,11 +93,12 @@ func (r *router) rule(table *fib.Table, e fib.Entry) (rule, reason string) {
 	}
 	why := fmt.Sprintf("the locator of AS %d leads to another exit", e.Origin)
 	locator, ok := table.Range().Origin(e.Origin)
-	if e.Origin == 0 {
+	switch {
+	case e.Origin == 0:
 		why = "its path names no single origin"
-	} else if !ok {
+	case !ok:
 		why = fmt.Sprintf("AS %d has no locator in %s", e.Origin, table.Range())
-	} else if !table.Announced(locator) {
+	case !table.Announced(locator):
 		why = fmt.Sprintf("the locator of AS %d is not announced", e.Origin)
 	}
 	return "exit_locator", why + ", so it is translated to its exit's locator"

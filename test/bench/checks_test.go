@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/asnfwd/asnfwd/internal/features/rpki"
+	"github.com/asnfwd/asnfwd/internal/control"
 	"github.com/asnfwd/asnfwd/test/lab"
 )
 
@@ -64,7 +64,7 @@ func TestAFeedWithROAsAndAViewer(t *testing.T) {
 			server := node.StartAsnfwd(config + more)
 			defer server.Stop()
 			if name == held {
-				r.Wait("the ROAs", func() error { return lab.Equal(rpki.StatusIn(server.Status()).Caches[0].Up, true) })
+				r.Wait("the ROAs", func() error { return lab.Equal(control.Field[validation](server.Status(), "rpki").Caches[0].Up, true) })
 			}
 			s := f.connect(r, "feed")
 			r.settle(server.Process)
@@ -79,7 +79,7 @@ func TestAFeedWithROAsAndAViewer(t *testing.T) {
 			})
 			if name == held || name == loading {
 				status := r.status(server)
-				t.Logf("%d ROAs leave %d of %d prefixes", rpki.StatusIn(status).ROAs, status.Prefixes, table.Len())
+				t.Logf("%d ROAs leave %d of %d prefixes", control.Field[validation](status, "rpki").ROAs, status.Prefixes, table.Len())
 			}
 			return []float64{seconds, cpuSeconds(server.Process) - before, peakMB(server.Process)}
 		}}
@@ -104,4 +104,10 @@ func watch(node *lab.Node) (stop func()) {
 		}
 	})
 	return func() { cancel(); viewer.Wait(); client.CloseIdleConnections() }
+}
+
+// validation is what the benchmark reads of the status of RPKI.
+type validation struct {
+	ROAs   int
+	Caches []struct{ Up bool }
 }

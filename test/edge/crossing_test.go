@@ -190,3 +190,6 @@ func (c crossing) expectDropped(t *testing.T, packets uint64, act func()) {
 		return lab.Equal(min(counted, packets), packets)
 	})
 }
+
+// far is an address on the Internet.
+const far = "20.1.0.1"

@@ -10,10 +10,7 @@ import (
 	"github.com/asnfwd/asnfwd/test/lab"
 )
 
-const (
-	section = "  firewall: {inside: [edge], allow_inbound: [tcp/443, udp/53]}\n"
-	far     = "20.1.0.1"
-)
+const section = "  firewall: {inside: [edge], allow_inbound: [tcp/443, udp/53]}\n"
 
 // manualRuleset returns the hand-written ruleset of the manual, for the lab's ports.
 func manualRuleset(t *testing.T) string {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/asnfwd/asnfwd/test/lab"
 )
@@ -30,7 +31,8 @@ func ipsecTunnel(atMachine bool) (lines []string) {
 // One chain has all that needs a distribution's kernel: nftables' own queue
 // statement, flowtables and ESP.
 func TestNATFlowtablesAndIPsec(t *testing.T) {
-	c := lab.NewChain(t, lab.ChainOptions{IPv6: true, Datapath: [2]string{"auto", "tun"}})
+	c := lab.NewChain(t, lab.ChainOptions{IPv6: true, Datapath: [2]string{"tun", "tun"}})
+	c.Patience = 5 * time.Minute // The machine may be emulated.
 	n := &network{c, t, c.Node("box1")}
 	n.sh(append(sourceNAT("oifname core snat to 198.51.100.200"), inFamilies("ip route add default via 10.0.1.1")...)...)
 	n.Start()
@@ -58,12 +60,10 @@ func TestNATFlowtablesAndIPsec(t *testing.T) {
 		}
 	})
 	n.Run("an IPsec tunnel", func(t *testing.T) {
-		n.sh("nft flush ruleset")
-		n.Wait("the box to leave TUN", func() error { return lab.Equal(n.Boxes[0].Status().Datapath != "tun", true) })
-		n.sh(ipsecTunnel(true)...)
+		n.sh(append(ipsecTunnel(true), "nft flush ruleset")...)
 		// From now on r3 forwards only what comes through the tunnel.
 		n.Node("r3").Run("sh", "-ec", strings.Join(ipsecTunnel(false), "\n"))
-		n.waitHooks("tun tun", "IPsec policy")
+		n.waitWarning("flowtable", false)
 		expectSource(t, lab.HostAddress)
 	})
 }

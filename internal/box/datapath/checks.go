@@ -5,31 +5,10 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/internal/box/check"
-	"github.com/asnfwd/asnfwd/internal/box/flat"
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/tun"
 	"github.com/asnfwd/asnfwd/translate"
 )
-
-// answerCheck answers another box's path check. The BPF program has the same logic.
-func (w *worker) answerCheck(packet []byte) {
-	c, ok := check.Parse(packet)
-	var answer check.Answer
-	if ok {
-		answer, ok = flat.AnswerCheck(w.family.table, c)
-	}
-	// With no route of its own to the sender, the box relies on the core to have one.
-	via := c.ReplyTo.Addr()
-	if ok && w.lookup(via).side != translate.Core {
-		via = w.family.locators.Addr().Next()
-	}
-	switch {
-	case !ok || w.lookup(via).side != translate.Core:
-		w.count(translate.DropPathCheck)
-	case w.sender.Send(c.AppendAnswer(w.scratch[:0], answer), via) != nil:
-		w.count(dropSendFailed)
-	}
-}
 
 // CheckSender sends path checks. It belongs to one goroutine.
 type CheckSender struct {
@@ -78,11 +57,11 @@ func (s *CheckSender) route(locator netip.Addr) checkRoute {
 	if r, known := s.routes[locator]; known {
 		return r
 	}
-	way := s.view.wayOf(locator, s.router.Route(locator))
-	if way.side != translate.Core {
+	side, mtu := s.view.Judge(locator, s.router.Route(locator))
+	if side != translate.Core {
 		return checkRoute{}
 	}
-	r := checkRoute{s.router.Source(locator), kernel.LeastMTU(int(way.mtu), s.d.options.Box.CoreMTU)}
+	r := checkRoute{s.router.Source(locator), kernel.LeastMTU(mtu, s.d.options.Box.CoreMTU)}
 	if s.d.HasTransport() {
 		r.source = s.view.edgeAddress(locator)
 	}
@@ -111,7 +90,7 @@ func (v *view) edgeAddress(family netip.Addr) netip.Addr {
 func (s *CheckSender) MTU(locator netip.Addr) int { return s.route(locator).mtu }
 
 // IsCorePort reports whether an interface index is that of a core port.
-func (s *CheckSender) IsCorePort(link int) bool { return s.view.sideOf(link) == translate.Core }
+func (s *CheckSender) IsCorePort(link int) bool { return s.view.SideOf(link) == translate.Core }
 
 // Send translates a check to a locator and sends it by the kernel's route. Unless
 // size is 0, the translated packet is padded to that. A check that cannot be sent

@@ -17,6 +17,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/passthrough"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
+	"github.com/asnfwd/asnfwd/internal/box/worker"
 	"github.com/asnfwd/asnfwd/internal/config"
 )
 
@@ -44,14 +45,10 @@ type Datapath struct {
 	passed   *passthrough.Counters
 	changed  chan struct{}
 
-	// What the workers read. Raising epoch empties their caches of routes.
-	view  atomic.Pointer[view]
-	lanes atomic.Pointer[map[netip.Addr]lane]
-	epoch atomic.Uint32
+	view   atomic.Pointer[view]
+	shared worker.Shared
 
 	survives atomic.Bool
-	// complete is set once the feeds are.
-	complete atomic.Bool
 
 	// mu guards the rest.
 	mu      sync.Mutex
@@ -90,7 +87,7 @@ func Open(o Options) (*Datapath, error) {
 	d := &Datapath{options: o, kernelPath: o.KernelPath, families: newFamilies(o), changed: make(chan struct{}, 1), faults: map[string]string{}}
 	d.slow.lock = lock
 	d.exits.prober.Recall(o.Gateways)
-	d.lanes.Store(&map[netip.Addr]lane{})
+	d.shared.Lanes.Store(&map[netip.Addr]worker.Lane{})
 	d.setLinks(links)
 	if err := d.start(); err != nil {
 		// A program that was forwarding before we came goes on doing so.
@@ -186,7 +183,7 @@ func (d *Datapath) admit(f *family, c fib.Changes) {
 // Synced says that the feeds are complete. Until then a table that was adopted
 // keeps forwarding untouched; now the differences are written to it.
 func (d *Datapath) Synced() {
-	d.complete.Store(true)
+	d.shared.Complete.Store(true)
 	var err error
 	if d.fast != nil {
 		err = d.fast.program.Synced()

@@ -8,6 +8,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/probe"
+	"github.com/asnfwd/asnfwd/internal/box/worker"
 	"github.com/asnfwd/asnfwd/translate"
 )
 
@@ -43,13 +44,6 @@ type exit struct {
 	hops, used []kernel.Hop
 	lane       int
 	retired    time.Time
-}
-
-// lane is what a worker needs of an exit behind edge ports.
-type lane struct {
-	mark uint32
-	// ports has the portBit of each next hop.
-	ports uint64
 }
 
 // exitSet is every exit that the table names.
@@ -174,16 +168,16 @@ func (d *Datapath) placeExits(exits []*exit) {
 }
 
 func (d *Datapath) publishLanes() {
-	v, lanes, several := d.view.Load(), map[netip.Addr]lane{}, map[netip.Addr][]kernel.Hop{}
+	v, lanes, several := d.view.Load(), map[netip.Addr]worker.Lane{}, map[netip.Addr][]kernel.Hop{}
 	for a, e := range d.exits.all {
 		if e.lane != 0 {
-			lanes[a] = lane{kernel.LaneMark(e.lane), v.portBits(e.hops)}
+			lanes[a] = v.Lane(e.lane, e.hops)
 		}
 		if e.several {
 			several[a] = e.used
 		}
 	}
-	d.lanes.Store(&lanes)
+	d.shared.Lanes.Store(&lanes)
 	if d.fast != nil {
 		d.note("choosing among next hops", d.fast.program.SetNextHops(several))
 	}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
+	"github.com/asnfwd/asnfwd/internal/box/worker"
 	"github.com/asnfwd/asnfwd/translate"
 	"github.com/asnfwd/asnfwd/xdp"
 )
@@ -114,7 +115,7 @@ func (f *fastPath) follow(v *view, m *ports.Machine, survey promises) error {
 	return cmp.Or(f.configure(v, survey), f.program.SetLocal(v.localAddresses()), f.setPorts(m))
 }
 
-func (f *fastPath) addCounters(totals *[families][numCounters]uint64) {
+func (f *fastPath) addCounters(totals *worker.Totals) {
 	for c := range translate.Known().All() {
 		totals[ipv4][c] += f.program.Count(c)
 		totals[ipv6][c] += f.program.Count6(c)

@@ -139,7 +139,7 @@ func (d *Datapath) watch(ctx context.Context, watcher *kernel.Watcher, backlogs 
 		if c == (kernel.Change{}) {
 			continue
 		}
-		d.epoch.Add(1)
+		d.shared.Epoch.Add(1)
 		for _, b := range backlogs {
 			b.add(c)
 		}
@@ -190,7 +190,7 @@ func (d *Datapath) followLinks() error {
 			riders = append(riders, p.MAC)
 		}
 	}
-	d.slow.locatorLanes.Reinstall()
+	d.shared.LocatorLanes.Reinstall()
 	err = cmp.Or(d.setOnePass(), kernel.Install(d.policies(true)...), d.passed.SetLinks(slices.Collect(maps.Keys(v.byIndex)), riders, v.localAddresses()))
 	if d.fast != nil {
 		err = cmp.Or(err, d.fast.follow(v, d.machine, d.promises()))
@@ -209,7 +209,8 @@ func (d *Datapath) readLinks() (*view, error) {
 func (d *Datapath) setLinks(links []kernel.Link) *view {
 	v := newView(d.options, links)
 	d.view.Store(v)
-	d.epoch.Add(1)
+	d.shared.View.Store(v.View)
+	d.shared.Epoch.Add(1)
 	d.machine = d.survey(v)
 	d.machine.KernelPath = d.kernelPath
 	return v
@@ -245,7 +246,7 @@ func (d *Datapath) readInterior(f *family, changed *kernel.Protocols) error {
 	}
 	f.survey = survey
 	f.discards.Store(kernel.NewDiscards(survey))
-	d.epoch.Add(1)
+	d.shared.Epoch.Add(1)
 	if d.slow.icmp != 0 && len(d.view.Load().proxies) > 0 {
 		if err := kernel.Install(d.policies(true)...); err != nil {
 			d.note(installing, err)
@@ -262,7 +263,7 @@ func (d *Datapath) readInterior(f *family, changed *kernel.Protocols) error {
 }
 
 func (d *Datapath) keepUp() {
-	d.epoch.Add(1)
+	d.shared.Epoch.Add(1)
 	if d.fast != nil {
 		d.note("refreshing neighbors", d.refreshNeighbors())
 		d.note("configuring the program", d.fast.configure(d.view.Load(), d.promises()))

@@ -27,7 +27,7 @@ func (e *exit) locate(route kernel.Route, v *view) {
 	if home != nil {
 		needed = bits
 	}
-	onEdge := slices.DeleteFunc(slices.Clone(route.Hops), func(h kernel.Hop) bool { return v.sideOf(h.Link) != translate.Edge })
+	onEdge := slices.DeleteFunc(slices.Clone(route.Hops), func(h kernel.Hop) bool { return v.SideOf(h.Link) != translate.Edge })
 	switch {
 	case len(route.Hops) == 0 || route.Bits < needed:
 		if home != nil && !e.ours && (!home.Enabled || !home.Up) {

@@ -1,15 +1,11 @@
 package datapath
 
 import (
-	"cmp"
-	"net/netip"
 	"slices"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/onepass"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
-	"github.com/asnfwd/asnfwd/internal/box/tun"
-	"github.com/asnfwd/asnfwd/translate"
 )
 
 const startingOnePass = "NAT, routing rules and filters that name two ports are not honored until the kernel has NFQUEUE, secmarks and the netdev egress hook (Linux 5.16)"
@@ -28,7 +24,7 @@ func (d *Datapath) setOnePass() error {
 	}
 	d.note(startingOnePass, failed)
 	d.slow.onePass = wanted
-	d.slow.isOnePass.Store(wanted != nil)
+	d.shared.OnePass.Store(wanted != nil)
 	if before.Equal(wanted) {
 		return nil
 	}
@@ -36,7 +32,7 @@ func (d *Datapath) setOnePass() error {
 	if wanted == nil {
 		d.slow.path.Stop()
 	}
-	d.slow.locatorLanes.Reinstall()
+	d.shared.LocatorLanes.Reinstall()
 	return err
 }
 
@@ -55,54 +51,4 @@ func (d *Datapath) onePassConfig() onepass.Config {
 		}
 	}
 	return c
-}
-
-// Admit is part of onepass.Worker.
-func (w *worker) Admit(slot int, packet []byte, packets int) bool {
-	w.d.slow.queued[slot].Add(uint64(packets))
-	allowed := w.sourceAllowed(slot, packet)
-	if !allowed {
-		w.Count(dropReversePath, packets)
-	}
-	return allowed
-}
-
-// PlainMark is part of onepass.Worker.
-func (w *worker) PlainMark(r *translate.Result) uint32 {
-	if r.Verdict == translate.ToExit {
-		return (*w.d.lanes.Load())[r.Via].mark
-	}
-	_, destination := tun.Addresses(r.Packet)
-	way := w.lookup(destination)
-	if way.side == translate.Nowhere {
-		w.count(translate.DropNoRoute) // and the kernel tells the source
-	}
-	if way.specific {
-		return cmp.Or(way.mark, kernel.MarkByRoute)
-	}
-	return kernel.MarkByDefault
-}
-
-// LocatorMark is part of onepass.Worker.
-func (w *worker) LocatorMark(locator netip.Addr) uint32 {
-	way, box := w.lookup(locator), &w.boxes[w.family.index]
-	if way.side != translate.Core || way.mixed {
-		return 0
-	}
-	if way.lane == 0 {
-		hops := w.router.Route(locator).Hops
-		for i, hop := range hops {
-			if p := w.view.byIndex[hop.Link]; p != nil && p.ARP && !hop.Gateway.IsValid() {
-				hops[i].Gateway = locator
-			}
-		}
-		mtu := kernel.LeastMTU(int(way.mtu), box.CoreMTU) - box.Overhead()
-		if locator.Is6() {
-			mtu = max(mtu, translate.MinMTU6)
-		}
-		if len(hops) > 0 {
-			way.lane = w.d.slow.locatorLanes.Mark(locator, hops, mtu)
-		}
-	}
-	return way.lane
 }

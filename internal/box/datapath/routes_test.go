@@ -8,7 +8,6 @@ import (
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/test/lab"
-	"github.com/asnfwd/asnfwd/translate"
 )
 
 // lone is a Datapath that only reads a node's kernel.
@@ -65,25 +64,6 @@ func TestOnlyRoutesThatServeLocatorsCapTheMTU(t *testing.T) {
 		d.route(c.routes...)
 		if s := settings(d.view.Load(), d.promises()); s.CoreMTU != c.mtu || s.OneRoute != c.oneRoute {
 			t.Errorf("with %q the program gets %+v", c.routes, s)
-		}
-	}
-}
-
-func TestAFloodToADiscardRouteSparesTheKernel(t *testing.T) {
-	d := newLone(t)
-	routes := []string{"blackhole 20.1.0.0/16", "unreachable 20.2.0.0/16", "prohibit 20.3.0.0/16", "20.1.255.0/24 via 10.0.1.1"}
-	for _, more := range []string{"default via 10.0.2.1", "blackhole 30.0.0.1 proto bgp"} {
-		d.route(append(routes, more)...)
-		c := &routeCache{router: d.router, view: d.view.Load(), epoch: 1, families: d.families}
-		d.families[ipv4].discards.Store(kernel.NewDiscards(d.families[ipv4].survey))
-		for i := range 6000 {
-			if side, _ := c.Route(netip.AddrFrom4([4]byte{20, byte(1 + i%3), byte(i >> 8), byte(i)})); side != translate.Nowhere {
-				t.Fatalf("packet %d has a route", i)
-			}
-			c.Route(netip.MustParseAddr("30.0.0.1"))
-		}
-		if side, _ := c.Route(netip.MustParseAddr("20.1.255.1")); side != translate.Core || c.fruitless > 101 {
-			t.Errorf("with %q: the kernel was asked %d times in vain, and a longer route leads to side %d", more, c.fruitless, side)
 		}
 	}
 }

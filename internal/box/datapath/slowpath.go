@@ -9,12 +9,12 @@ import (
 	"sync/atomic"
 
 	"golang.org/x/sys/unix"
-	"golang.org/x/time/rate"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/onepass"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
 	"github.com/asnfwd/asnfwd/internal/box/tun"
+	"github.com/asnfwd/asnfwd/internal/box/worker"
 )
 
 const (
@@ -22,11 +22,6 @@ const (
 	icmpLink = ports.OwnPrefix + "-icmp"
 
 	mostQueues = 8
-
-	// The rate of the ICMP errors that we make in each family (RFC 1812 section
-	// 4.3.2.8, RFC 4443 section 2.4), as Linux limits its own by default.
-	icmpPerSecond = 1000
-	icmpBurst     = 50
 )
 
 func tunName(port int) string { return ports.OwnPrefix + strconv.Itoa(port) }
@@ -45,20 +40,18 @@ type slowPath struct {
 	tuns           []int
 
 	queues  []*tun.Queue // but for lock
-	workers []*worker
+	workers []*worker.Worker
 	// serving waits for the workers of queues, and servingLock for that of lock.
 	serving, servingLock sync.WaitGroup
-	// path gives packets one pass through netfilter. onePass is set while it does, and
-	// isOnePass says the same to the workers. queued counts its packets by port.
-	path         *onepass.Path
-	onePass      *kernel.OnePass
-	isOnePass    atomic.Bool
-	locatorLanes onepass.Lanes
-	queued       []atomic.Uint64
+	// path gives packets one pass through netfilter. onePass is set while it does.
+	path    *onepass.Path
+	onePass *kernel.OnePass
+	// queued is worker.Shared.Queued.
+	queued []atomic.Uint64
 
 	// What the workers that have ended counted.
 	pastTaken []uint64
-	past      [families][numCounters]uint64
+	past      worker.Totals
 }
 
 // ensure makes our links, again if someone has deleted one. It reports whether
@@ -101,11 +94,14 @@ func (s *slowPath) start(d *Datapath, count int) (err error) {
 	if s.returnTx, err = kernel.PrepareReturn(); err != nil {
 		return err
 	}
-	limits := [families]*rate.Limiter{rate.NewLimiter(icmpPerSecond, icmpBurst), rate.NewLimiter(icmpPerSecond, icmpBurst)}
 	if s.path == nil {
 		s.queued = make([]atomic.Uint64, count)
+		d.shared.Queued = s.queued
+		for _, f := range d.families {
+			d.shared.Families = append(d.shared.Families, worker.NewFamily(f.locators, f.table, &f.discards))
+		}
 		s.path = onepass.New(func() (onepass.Worker, error) {
-			w, err := newWorker(d, fromKernel, s.returnTx, limits)
+			w, err := worker.New(&d.shared, worker.NoPort, s.returnTx)
 			if err == nil {
 				s.workers = append(s.workers, w)
 			}
@@ -114,7 +110,7 @@ func (s *slowPath) start(d *Datapath, count int) (err error) {
 	}
 	serve := func(name string, port int, group *sync.WaitGroup, queues ...*tun.Queue) (int, error) {
 		for _, q := range queues {
-			w, err := newWorker(d, port, s.returnTx, limits)
+			w, err := worker.New(&d.shared, port, s.returnTx)
 			if err != nil {
 				return 0, err
 			}
@@ -128,7 +124,7 @@ func (s *slowPath) start(d *Datapath, count int) (err error) {
 		}
 		return kernel.PrepareTUN(name)
 	}
-	icmp, err := serve(icmpLink, fromKernel, &s.servingLock, s.lock)
+	icmp, err := serve(icmpLink, worker.NoPort, &s.servingLock, s.lock)
 	if err != nil {
 		return err
 	}
@@ -180,14 +176,10 @@ func (s *slowPath) stop() {
 	s.icmp, s.lock, s.queues, s.workers = 0, nil, nil, nil
 }
 
-func (s *slowPath) counters() [families][numCounters]uint64 {
+func (s *slowPath) counters() worker.Totals {
 	totals := s.past
 	for _, w := range s.workers {
-		for f := range totals {
-			for c := range totals[f] {
-				totals[f][c] += w.counters[f][c].Load()
-			}
-		}
+		w.AddCounters(&totals)
 	}
 	return totals
 }
@@ -200,9 +192,7 @@ func (s *slowPath) taken() []uint64 {
 		totals[i] += s.queued[i].Load()
 	}
 	for _, w := range s.workers {
-		if w.port != fromKernel {
-			totals[w.port] += w.taken.Load()
-		}
+		w.AddTaken(totals)
 	}
 	return totals
 }

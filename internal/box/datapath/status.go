@@ -39,11 +39,11 @@ func (d *Datapath) Status() Status {
 		d.fast.addCounters(&totals)
 	}
 	seen, seen6 := d.passed.Totals()
-	s.Counters = withNames(seen, &totals[ipv4])
+	s.Counters = totals.Name(ipv4, seen)
 	delete(s.Counters, translate.DropCoreTooNarrow.String())
 	if d.options.ipv6() {
-		s.Counters6 = withNames(seen6, &totals[ipv6])
-		for _, name := range []string{translate.Fragmented.String(), translate.DropCoreFragment.String(), counterNames[dropReversePath]} {
+		s.Counters6 = totals.Name(ipv6, seen6)
+		for _, name := range []string{translate.Fragmented.String(), translate.DropCoreFragment.String(), translate.DropReversePath.String()} {
 			delete(s.Counters6, name)
 		}
 	}
@@ -55,20 +55,6 @@ func (d *Datapath) Status() Status {
 	}
 	s.Counters["drop_queue_full"] = overflow
 	return s
-}
-
-// withNames returns one family's packet counters by name, pass-through counters included.
-func withNames(counters map[string]uint64, totals *[numCounters]uint64) map[string]uint64 {
-	for c := range translate.Known().All() {
-		// The pass-through counters see every frame that is passed, on either datapath.
-		if !strings.HasPrefix(c.String(), "pass_") {
-			counters[c.String()] += totals[c]
-		}
-	}
-	for c, name := range counterNames {
-		counters[name] += totals[c]
-	}
-	return counters
 }
 
 // note keeps an activity's failure as a warning until it next succeeds.
@@ -133,7 +119,7 @@ func (d *Datapath) examine(choices map[int]ports.Choice) ports.Findings {
 func (d *Datapath) coreRouter(f *family) string {
 	v := d.view.Load()
 	gateways := slices.DeleteFunc(slices.Collect(maps.Keys(f.survey.Gateways)), func(h kernel.Hop) bool {
-		return v.sideOf(h.Link) != translate.Core || h.Gateway.IsLinkLocalUnicast()
+		return v.SideOf(h.Link) != translate.Core || h.Gateway.IsLinkLocalUnicast()
 	})
 	if len(gateways) != 1 {
 		return "CORE-ROUTER"
@@ -144,7 +130,7 @@ func (d *Datapath) coreRouter(f *family) string {
 // reachesLocators tries the range, then some locators in use: a router beside
 // us has a route for each rather than one for all.
 func (d *Datapath) reachesLocators(f *family, v *view) bool {
-	reaches := func(a netip.Addr) bool { return a.IsValid() && v.leadsToCore(d.router.Route(a)) }
+	reaches := func(a netip.Addr) bool { return a.IsValid() && v.LeadsToCore(d.router.Route(a)) }
 	if reaches(f.locators.Addr().Next()) || reaches(f.originLocator) {
 		return true
 	}

@@ -7,12 +7,15 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
+	"github.com/asnfwd/asnfwd/internal/box/worker"
 	"github.com/asnfwd/asnfwd/translate"
 )
 
 // view is the links at one moment, and the settings that follow from them. It
 // never changes once made.
 type view struct {
+	// View is the part that the workers read.
+	*worker.View
 	links []kernel.Link
 	// ports are the configured ones, and all has their riders too.
 	ports, all []ports.Port
@@ -74,6 +77,7 @@ func newView(o Options, links []kernel.Link) *view {
 			v.addLocal6(l)
 		}
 	}
+	v.View = worker.NewView(v.ports, v.byIndex, v.local, v.boxes)
 	return v
 }
 
@@ -89,20 +93,6 @@ func (v *view) addLocal6(l kernel.Link) {
 
 func (v *view) hasIPv6() bool { return len(v.boxes) > ipv6 }
 
-func (v *view) inRange(a netip.Addr) bool { return v.boxes[familyOf(a)].Range.Contains(a) }
-
 func (v *view) localAddresses() []netip.Addr {
 	return slices.SortedFunc(maps.Keys(v.local), netip.Addr.Compare)
-}
-
-func (v *view) sideOf(link int) translate.Side {
-	if p := v.byIndex[link]; p != nil {
-		return p.Side
-	}
-	return translate.Other
-}
-
-// leadsToCore reports whether every next hop of a route is on a core port.
-func (v *view) leadsToCore(r kernel.Route) bool {
-	return len(r.Hops) > 0 && !slices.ContainsFunc(r.Hops, func(h kernel.Hop) bool { return v.sideOf(h.Link) != translate.Core })
 }

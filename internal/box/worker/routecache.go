@@ -1,4 +1,4 @@
-package datapath
+package worker
 
 import (
 	"encoding/binary"
@@ -14,9 +14,9 @@ const cacheBits = 15
 // worker's translate.Kernel.
 type routeCache struct {
 	router   *kernel.Router
-	view     *view
+	view     *View
 	epoch    uint32
-	families []*family
+	families []*Family
 	// fruitless counts the questions that found no route in the epoch counted.
 	fruitless, counted uint32
 	// ways is made at the first question, which most workers beside XDP never get.
@@ -47,7 +47,7 @@ type way struct {
 // portBit places a port in a set. Past 64 ports, some share a bit.
 func portBit(slot int) uint64 { return 1 << (slot % 64) }
 
-func (v *view) portBits(hops []kernel.Hop) (set uint64) {
+func (v *View) portBits(hops []kernel.Hop) (set uint64) {
 	for _, hop := range hops {
 		if p := v.byIndex[hop.Link]; p != nil {
 			set |= portBit(p.Slot)
@@ -107,7 +107,7 @@ func (c *routeCache) discarded(a netip.Addr) bool {
 	return d != nil && (d.Whole || c.flooded()) && !c.view.inRange(a) && d.Hold(a)
 }
 
-func (v *view) wayOf(a netip.Addr, r kernel.Route) (w way) {
+func (v *View) wayOf(a netip.Addr, r kernel.Route) (w way) {
 	if r.Local {
 		return way{side: translate.Other}
 	}
@@ -117,13 +117,13 @@ func (v *view) wayOf(a netip.Addr, r kernel.Route) (w way) {
 	}
 	for _, hop := range r.Hops {
 		if w.side != translate.Core {
-			w.side = v.sideOf(hop.Link)
+			w.side = v.SideOf(hop.Link)
 		}
 		if p := v.byIndex[hop.Link]; p != nil {
 			mtu = min(mtu, p.MTU)
 		}
 	}
-	w.mtu, w.mixed, w.ports = uint16(mtu), !v.leadsToCore(r), v.portBits(r.Hops)
+	w.mtu, w.mixed, w.ports = uint16(mtu), !v.LeadsToCore(r), v.portBits(r.Hops)
 	w.specific, w.discard = r.Bits > 0 || r.Discard, r.Discard
 	switch {
 	case !r.Main || r.Bits == 0 || !v.inRange(a):

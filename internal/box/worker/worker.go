@@ -1,9 +1,9 @@
-package datapath
+package worker
 
 import (
+	"net/netip"
+	"strings"
 	"sync/atomic"
-
-	"golang.org/x/time/rate"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/tun"
@@ -14,7 +14,6 @@ import (
 const (
 	icmpSent translate.Counter = translate.MaxCounters + iota
 	icmpRateLimited
-	dropReversePath
 	dropSendFailed
 	numCounters
 )
@@ -22,37 +21,54 @@ const (
 var counterNames = map[translate.Counter]string{
 	icmpSent:        "icmp_sent",
 	icmpRateLimited: "icmp_rate_limited",
-	dropReversePath: "drop_reverse_path",
 	dropSendFailed:  "drop_send_failed",
 }
 
-// fromKernel stands in for the port of the worker that serves icmpLink.
-const fromKernel = -1
+// Totals holds counters, by family.
+type Totals [families][numCounters]uint64
 
-// worker forwards the packets of one TUN queue.
-type worker struct {
-	d    *Datapath
-	port int // its place among the ports
+// Name adds one family's totals to counters by name, but for the pass-through ones.
+func (t *Totals) Name(family int, counters map[string]uint64) map[string]uint64 {
+	for c := range translate.Known().All() {
+		// The pass-through counters see every frame that is passed, on either datapath.
+		if !strings.HasPrefix(c.String(), "pass_") {
+			counters[c.String()] += t[family][c]
+		}
+	}
+	for c, name := range counterNames {
+		counters[name] += t[family][c]
+	}
+	return counters
+}
+
+// NoPort stands in for the port of a worker that serves none. The packets that such a
+// worker reads from TUN are the kernel's own ICMP errors.
+const NoPort = -1
+
+// Worker forwards the packets of one queue.
+type Worker struct {
+	shared *Shared
+	port   int // its place among the ports
 	// family is that of the packet in hand.
-	family *family
+	family *Family
 	boxes  [families]translate.Box
 	routeCache
 	writer   *tun.Writer
 	sender   tun.Sender
-	limits   [families]*rate.Limiter
 	scratch  []byte
 	counters [families][numCounters]atomic.Uint64
 	taken    atomic.Uint64
 	train    train
 }
 
-func newWorker(d *Datapath, port, returnTx int, limits [families]*rate.Limiter) (*worker, error) {
+// New returns a worker for the port in a slot. It hands packets back by the link returnTx.
+func New(shared *Shared, port, returnTx int) (*Worker, error) {
 	router, err := kernel.NewRouter()
 	if err != nil {
 		return nil, err
 	}
-	w := &worker{d: d, port: port, family: d.families[ipv4], limits: limits, scratch: make([]byte, tun.Headroom+tun.MaxPacket)}
-	w.router, w.families = router, d.families
+	w := &Worker{shared: shared, port: port, family: shared.Families[ipv4], scratch: make([]byte, tun.Headroom+tun.MaxPacket)}
+	w.router, w.families = router, shared.Families
 	w.writer, err = tun.NewWriter(returnTx, kernel.ReturnMAC, kernel.ReturnSource(port), w.Lost)
 	if err != nil {
 		router.Close()
@@ -62,38 +78,54 @@ func newWorker(d *Datapath, port, returnTx int, limits [families]*rate.Limiter) 
 	return w, nil
 }
 
+// AddCounters adds the worker's counters to totals.
+func (w *Worker) AddCounters(totals *Totals) {
+	for f := range totals {
+		for c := range totals[f] {
+			totals[f][c] += w.counters[f][c].Load()
+		}
+	}
+}
+
+// AddTaken adds the packets that the worker has read to its port's total.
+func (w *Worker) AddTaken(bySlot []uint64) {
+	if w.port != NoPort {
+		bySlot[w.port] += w.taken.Load()
+	}
+}
+
 // Close is part of onepass.Worker.
-func (w *worker) Close() {
+func (w *Worker) Close() {
 	_ = w.writer.Close()
 	w.sender.Close()
 	w.router.Close()
 	w.writer, w.scratch, w.ways = nil, nil, nil // Only its counters are still read.
 }
 
-func (w *worker) count(c translate.Counter) { w.Count(c, 1) }
+func (w *Worker) count(c translate.Counter) { w.Count(c, 1) }
 
 // Count is part of onepass.Worker.
-func (w *worker) Count(c translate.Counter, packets int) {
+func (w *Worker) Count(c translate.Counter, packets int) {
 	w.counters[w.family.index][c].Add(uint64(packets))
 }
 
 // Lost is part of onepass.Worker.
-func (w *worker) Lost(packets int) { w.Count(dropSendFailed, packets) }
+func (w *Worker) Lost(packets int) { w.Count(dropSendFailed, packets) }
 
 // Malformed is part of tun.Handler.
-func (w *worker) Malformed() { w.count(translate.DropMalformed) }
+func (w *Worker) Malformed() { w.count(translate.DropMalformed) }
 
 // Flush is part of tun.Handler.
-func (w *worker) Flush() {
+func (w *Worker) Flush() {
 	w.train.book()
 	w.writer.Flush()
 }
 
 // Begin is part of onepass.Worker.
-func (w *worker) Begin(packet []byte) *translate.Box {
+func (w *Worker) Begin(packet []byte) *translate.Box {
 	// The epoch is read first: it is raised after a new view is stored.
-	w.epoch = w.d.epoch.Load()
-	if v := w.d.view.Load(); v != w.view {
+	w.epoch = w.shared.Epoch.Load()
+	if v := w.shared.View.Load(); v != w.view {
 		w.view = v
 		for i, b := range v.boxes {
 			b.Table, b.Kernel = w.families[i].table, &w.routeCache
@@ -111,15 +143,15 @@ func (w *worker) Begin(packet []byte) *translate.Box {
 }
 
 // Packet is part of tun.Handler.
-func (w *worker) Packet(buf []byte) {
+func (w *Worker) Packet(buf []byte) {
 	w.taken.Add(1)
 	packet := buf[tun.Headroom:]
 	switch {
 	case w.Begin(packet) == nil: // It came by a rule of an earlier process, which is about to go.
-	case w.port == fromKernel:
+	case w.port == NoPort:
 		w.originate(buf)
 	case !w.sourceAllowed(w.port, packet):
-		w.count(dropReversePath)
+		w.count(translate.DropReversePath)
 	default:
 		// The kernel took one off on the way here, and will again on the way out.
 		translate.AddTTL(packet, 1)
@@ -130,7 +162,7 @@ func (w *worker) Packet(buf []byte) {
 // sourceAllowed is rp_filter, by the box's table as well as the kernel's routes.
 // IPv6 has no such setting. On a core port it refuses only a source whose route is
 // a discard: the way back to the others is a locator's, which may be any core port.
-func (w *worker) sourceAllowed(slot int, packet []byte) bool {
+func (w *Worker) sourceAllowed(slot int, packet []byte) bool {
 	p := &w.view.ports[slot]
 	if !p.StrictSource && !p.LooseSource || w.family.index == ipv6 {
 		return true
@@ -141,7 +173,7 @@ func (w *worker) sourceAllowed(slot int, packet []byte) bool {
 	case target.Discard && !target.Native:
 		return false
 	case p.StrictSource && p.Side == translate.Edge:
-		lanes := *w.d.lanes.Load()
+		lanes := *w.shared.Lanes.Load()
 		back := lanes[target.Exit.Address].ports | lanes[target.Backup.Address].ports
 		if target.Set != nil {
 			for _, member := range target.Set.Local {
@@ -153,10 +185,10 @@ func (w *worker) sourceAllowed(slot int, packet []byte) bool {
 		return true
 	}
 	way := w.lookup(source)
-	return !way.discard && (way.side != translate.Nowhere || p.Side == translate.Core || !w.d.complete.Load())
+	return !way.discard && (way.side != translate.Nowhere || p.Side == translate.Core || !w.shared.Complete.Load())
 }
 
-func (w *worker) forward(buf []byte, from translate.Side) {
+func (w *Worker) forward(buf []byte, from translate.Side) {
 	box := &w.boxes[w.family.index]
 	r := box.Process(buf[tun.Headroom-box.Headroom():], from)
 	switch r.Verdict {
@@ -178,7 +210,7 @@ func (w *worker) forward(buf []byte, from translate.Side) {
 			w.writer.Write(r.Packet, way.mark)
 		}
 	case translate.ToExit:
-		if lane, ok := (*w.d.lanes.Load())[r.Via]; !ok {
+		if lane, ok := (*w.shared.Lanes.Load())[r.Via]; !ok {
 			w.count(translate.DropNoRoute)
 		} else if from != translate.Other || !w.sendOwn(r.Packet, r.Via) {
 			w.writer.Write(r.Packet, lane.mark)
@@ -202,12 +234,12 @@ func (w *worker) forward(buf []byte, from translate.Side) {
 
 // isOwn reports whether a packet is to leave as the machine's own. With one pass,
 // the operator's forward chain has no rule that would accept it from asnfwd-rx.
-func (w *worker) isOwn(from, to translate.Side) bool {
-	return from == translate.Other && (to == translate.Edge || w.d.slow.isOnePass.Load())
+func (w *Worker) isOwn(from, to translate.Side) bool {
+	return from == translate.Other && (to == translate.Edge || w.shared.OnePass.Load())
 }
 
 // Record is part of onepass.Worker.
-func (w *worker) Record(r *translate.Result, packets int) {
+func (w *Worker) Record(r *translate.Result, packets int) {
 	if r.PathCheck {
 		w.answerCheck(r.Packet)
 	}
@@ -218,12 +250,12 @@ func (w *worker) Record(r *translate.Result, packets int) {
 }
 
 // Reject is part of onepass.Worker.
-func (w *worker) Reject(r *translate.Result) {
+func (w *Worker) Reject(r *translate.Result) {
 	// The source is a stand-in until originate knows the way out.
 	answer := r.ICMP(w.scratch[tun.Headroom:], w.family.locators.Addr())
 	switch {
 	case answer == nil:
-	case !w.limits[w.family.index].Allow():
+	case !w.family.icmpLimit.Allow():
 		w.count(icmpRateLimited)
 	default:
 		w.count(icmpSent)
@@ -233,7 +265,7 @@ func (w *worker) Reject(r *translate.Result) {
 
 // originate sends an ICMP error of this machine's by the box's table, from
 // the address of the port that it leaves by (RFC 1812 section 4.3.2.4).
-func (w *worker) originate(buf []byte) {
+func (w *Worker) originate(buf []byte) {
 	packet := buf[tun.Headroom:]
 	_, toward := tun.Addresses(packet)
 	switch target := w.family.table.Lookup(toward); {
@@ -253,4 +285,16 @@ func (w *worker) originate(buf []byte) {
 	tun.SetSource(packet, source)
 	translate.AddTTL(packet, 1)
 	w.forward(buf, translate.Other)
+}
+
+// sendOwn sends an ICMP error of this machine's as its own packet, and
+// reports whether it went. A packet whose TTL ends here starts no tracked flow, so
+// on the forward hook the error about it would be invalid.
+func (w *Worker) sendOwn(packet []byte, via netip.Addr) bool {
+	translate.AddTTL(packet, -1)
+	if w.sender.Send(packet, via) == nil {
+		return true
+	}
+	translate.AddTTL(packet, 1)
+	return false
 }

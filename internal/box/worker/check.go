@@ -1,0 +1,27 @@
+package worker
+
+import (
+	"github.com/asnfwd/asnfwd/internal/box/check"
+	"github.com/asnfwd/asnfwd/internal/box/flat"
+	"github.com/asnfwd/asnfwd/translate"
+)
+
+// answerCheck answers another box's path check. The BPF program has the same logic.
+func (w *Worker) answerCheck(packet []byte) {
+	c, ok := check.Parse(packet)
+	var answer check.Answer
+	if ok {
+		answer, ok = flat.AnswerCheck(w.family.table, c)
+	}
+	// With no route of its own to the sender, the box relies on the core to have one.
+	via := c.ReplyTo.Addr()
+	if ok && w.lookup(via).side != translate.Core {
+		via = w.family.locators.Addr().Next()
+	}
+	switch {
+	case !ok || w.lookup(via).side != translate.Core:
+		w.count(translate.DropPathCheck)
+	case w.sender.Send(c.AppendAnswer(w.scratch[:0], answer), via) != nil:
+		w.count(dropSendFailed)
+	}
+}

@@ -1,0 +1,33 @@
+package worker
+
+import (
+	"net/netip"
+
+	"github.com/asnfwd/asnfwd/internal/box/flat"
+	"github.com/asnfwd/asnfwd/translate"
+)
+
+// train is a worker's latest packets, as long as they had one target and exit.
+// Booking them together takes the table's lock once.
+type train struct {
+	table  *flat.Table
+	target uint32
+	exit   netip.Addr
+	volume flat.Volume
+}
+
+func (t *train) add(table *flat.Table, r *translate.Result, packets int) {
+	if r.Target == 0 {
+		return
+	}
+	if table != t.table || r.Target != t.target || r.Exit != t.exit {
+		t.book()
+		t.table, t.target, t.exit = table, r.Target, r.Exit
+	}
+	t.volume.Add(flat.Volume{Packets: uint64(packets), Bytes: uint64(r.Length)})
+}
+
+func (t *train) book() {
+	flat.Count(t.table, t.target, t.exit, t.volume)
+	*t = train{}
+}

@@ -33,7 +33,8 @@ func TestTheReferenceIsUpToDate(t *testing.T) {
 				t.Fatal(err)
 			}
 		}
-		if got, _ := os.ReadFile(path); string(got) != want {
+		got, _ := os.ReadFile(path)
+		if string(got) != want {
 			t.Errorf("docs/reference/%s is stale: run \"make reference\" and commit the result", name)
 		}
 	}

@@ -43,7 +43,8 @@ func (s *source) counters() string {
 	for _, f := range s.files {
 		for _, comment := range f.Comments {
 			for paragraph := range strings.SplitSeq(comment.Text(), "\n\n") {
-				if m := counterDescription.FindStringSubmatch(oneLine(paragraph)); m != nil {
+				m := counterDescription.FindStringSubmatch(oneLine(paragraph))
+				if m != nil {
 					descriptions[m[1]] = m[2]
 				}
 			}

@@ -26,7 +26,7 @@ func TestMain(m *testing.M) {
 
 func demoCommand(t *testing.T, args ...string) *exec.Cmd {
 	t.Parallel()
-	need.Root(t)
+	need.Lab(t)
 	need.Program(t, "/usr/lib/frr/bgpd")
 	need.Program(t, "bird")
 	cmd := exec.Command(os.Args[0], args...)

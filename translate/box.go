@@ -115,7 +115,7 @@ func (r *Result) end(v Verdict, c Counter) {
 	}
 }
 
-// byLabel stands for the locator of a packet that a fabric brought.
+// byLabel stands in for the locator of a packet that came plain by a Labelled core.
 var byLabel = netip.IPv6Unspecified()
 
 // Process decides the fate of the packet at buf[b.Headroom():] and rewrites
@@ -131,7 +131,8 @@ func (b *Box) Process(buf []byte, from Side) (r Result) {
 	switch from {
 	case Core:
 		outer := h.destination()
-		if h, r.Counters = b.restore(h); r.Counters.Has(Restored) {
+		h, r.Counters = b.restore(h)
+		if r.Counters.Has(Restored) {
 			arrivedWith = outer
 		} else if b.Labelled {
 			arrivedWith = byLabel
@@ -146,7 +147,8 @@ func (b *Box) Process(buf []byte, from Side) (r Result) {
 		r.takePathCheck(arrivedWith.IsValid())
 	default:
 		clamped := b.MSS != 0 && clampMSS(h, b.MSS)
-		if b.forward(&r, buf, from, arrivedWith); clamped && r.Verdict != Drop {
+		b.forward(&r, buf, from, arrivedWith)
+		if clamped && r.Verdict != Drop {
 			r.Counters |= MSSClamped.set()
 		}
 	}
@@ -165,7 +167,7 @@ func (b *Box) inTransit(r *Result, h header) bool {
 	case isMartian(destination) || isMartian(h.source()):
 		r.end(Drop, DropMartian)
 	case local:
-		// Filters on the way in saw only a locator.
+		// It would reach the machine past the filters that saw only its outer header.
 		r.end(Drop, DropRestoredLocal)
 	case *h.ttl() <= 1:
 		r.end(Reject, DropTTLExpired)
@@ -278,7 +280,7 @@ func (t *Target) choose(h header, restored bool) (*Exit, netip.Addr) {
 	case s.Detour.Locator.IsValid():
 		return &s.Detour, s.Detour.Locator
 	case !restored && s.Locator.IsValid():
-		// The core has chosen once for a restored packet, and would again.
+		// A restored packet is not sent to the set again: the core would bring it back here.
 		return nil, s.Locator
 	}
 	if t.Exit.Down && t.Backup.usable() {
@@ -324,7 +326,7 @@ func (b *Box) toLocator(r *Result, buf []byte, locator netip.Addr, pathMTU int) 
 	case side != Core:
 		r.end(Drop, DropLocatorNotByCore)
 	case h.is6() && len(h) > room && len(h) <= MinMTU6:
-		// No host can be asked for less, and nothing in transit is fragmented.
+		// No IPv6 host can be asked for less than 1280 bytes, and routers do not fragment.
 		r.end(Drop, DropCoreTooNarrow)
 	case len(h) <= r.mtu:
 		r.Packet = b.translate(buf, h, locator)
@@ -332,7 +334,7 @@ func (b *Box) toLocator(r *Result, buf []byte, locator netip.Addr, pathMTU int) 
 	case h.is6() || h.word(atFragment)&dontFragment != 0:
 		r.end(Reject, DropTooBig)
 	case h.offset()+len(h) > maxPacket:
-		// The offsets of its pieces would not fit their field.
+		// The offsets of its fragments would not fit their field.
 		r.end(Drop, DropMalformed)
 	default:
 		r.Counters |= Fragmented.set()

@@ -152,7 +152,8 @@ func TestTrafficCountsWhereAPacketEnters(t *testing.T) {
 		t.Errorf("translating counted %d bytes for target %d", r.Length, r.Target)
 	}
 	w.target.Exit = ours
-	if r = process(b, r.Packet, Core); r.Target != 0 {
+	r = process(b, r.Packet, Core)
+	if r.Target != 0 {
 		t.Errorf("restoring counted for target %d", r.Target)
 	}
 }

@@ -9,7 +9,8 @@ const golden = 0x9e3779b97f4a7c15
 // extension header, where the flow label has to do.
 func flowHash(h header) uint32 {
 	var ports uint32
-	if transport := h.payload(); hasPorts(h.protocol()) && !h.isFragment() && len(transport) >= 4 {
+	transport := h.payload()
+	if hasPorts(h.protocol()) && !h.isFragment() && len(transport) >= 4 {
 		ports = binary.BigEndian.Uint32(transport)
 	}
 	if !h.is6() {

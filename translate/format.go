@@ -105,7 +105,7 @@ func (b *Box) translate(buf []byte, h header, locator netip.Addr) header {
 	e.wrap(b.formatSettings(), out, h)
 	out.setLength(len(out))
 	out.setDestination(locator)
-	out.seal()
+	out.setChecksum()
 	return out
 }
 

@@ -56,6 +56,6 @@ func removeAddressOption(h header, counter Counter) (header, Counters) {
 	h = h[addressOptionSize:]
 	h.setSize(h.size() - addressOptionSize)
 	h.setLength(h.length() - addressOptionSize)
-	h.seal()
+	h.setChecksum()
 	return h, counter.set()
 }

@@ -53,7 +53,8 @@ func TestRestoringUndoesTranslating(t *testing.T) {
 			t.Fatalf("%x became %x", sent, inCore)
 		}
 		if format == ip6 {
-			if wantBytes(t, "inner packet", outer.Payload, sent); outer.Protocol != sample.IPv6 {
+			wantBytes(t, "inner packet", outer.Payload, sent)
+			if outer.Protocol != sample.IPv6 {
 				t.Fatalf("%x became %x", sent, inCore)
 			}
 		} else if format == IPIP || len(p.Options) > 0 {
@@ -71,10 +72,12 @@ func TestRestoringUndoesTranslating(t *testing.T) {
 }
 
 func TestTranslateRefusesWhatCannotGrow(t *testing.T) {
-	if got := translated(Option, sample.Datagram(sample.Server, maxPacket-7).Bytes(), originLocator); got != nil {
+	got := translated(Option, sample.Datagram(sample.Server, maxPacket-7).Bytes(), originLocator)
+	if got != nil {
 		t.Errorf("made a packet of %d bytes", len(got))
 	}
-	if got := translated(Option, sample.Datagram(sample.Server, maxPacket-8).Bytes(), originLocator); len(got) != maxPacket {
+	got = translated(Option, sample.Datagram(sample.Server, maxPacket-8).Bytes(), originLocator)
+	if len(got) != maxPacket {
 		t.Errorf("the largest packet became %d bytes", len(got))
 	}
 }

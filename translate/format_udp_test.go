@@ -28,7 +28,8 @@ func TestUDPSourcePortFollowsTheFlow(t *testing.T) {
 			binary.BigEndian.PutUint16(packet[minHeader:], 40000+flow)
 			return sourcePort(translated(UDP, packet, originLocator))
 		}
-		if ports[port(60)] = true; port(60) != port(900) {
+		ports[port(60)] = true
+		if port(60) != port(900) {
 			t.Fatalf("flow %d has two ports", flow)
 		}
 	}
@@ -61,7 +62,8 @@ func TestUDPThatIsNotRestored(t *testing.T) {
 		"its first piece": {func(h []byte) { header(h).setWord(atFragment, moreFragments) }, "drop_core_fragment"},
 		"a later piece":   {func(h []byte) { header(h).setWord(atFragment, 100) }, "drop_core_fragment"},
 	} {
-		if _, got := UDP.exitBox().Restore(edited(inCore, c.change)); got.String() != c.want {
+		_, got := UDP.exitBox().Restore(edited(inCore, c.change))
+		if got.String() != c.want {
 			t.Errorf("%s: got %q, want %q", name, got, c.want)
 		}
 	}
@@ -72,7 +74,8 @@ func TestUDPOnAnotherPort(t *testing.T) {
 	b.Port = 7000
 	sent := sample.Datagram(sample.Server, 100).Bytes()
 	inCore := process(b, sent, Edge).Packet
-	if _, counters := newExitBox().Restore(slices.Clone(inCore)); counters != 0 {
+	_, counters := newExitBox().Restore(slices.Clone(inCore))
+	if counters != 0 {
 		t.Errorf("a box with the default port counted %q", counters)
 	}
 	got, _ := b.Restore(inCore)
@@ -92,7 +95,8 @@ func TestErrorsAboutUDP(t *testing.T) {
 	}
 	// A host's own datagram to our port, at a real address inside the range.
 	own := edited(inCore[:28], func(h []byte) { h[minHeader+udpAtChecksum] = 1 })
-	if _, counters := b.Restore(sample.Error(3, 3, 0, own).Bytes()); counters != 0 {
+	_, counters := b.Restore(sample.Error(3, 3, 0, own).Bytes())
+	if counters != 0 {
 		t.Errorf("an error about a host's own datagram was counted as %q", counters)
 	}
 }

@@ -3,9 +3,9 @@ package translate
 // optionCopied marks the IP options that every fragment repeats.
 const optionCopied = 0x80
 
-// Fragments cuts the packet of a Split result as a router would (RFC 791
-// section 3.2), translates each piece and calls send with it. The destination
-// host puts them together again, so no box has to. Each piece overwrites the
+// Fragments fragments the packet of a Split result as a router would (RFC 791
+// section 3.2), translates each one and calls send with it. The destination
+// host puts them together again, so no box has to. Each overwrites the
 // last in scratch, which needs b.Headroom() plus the packet's length.
 func (b *Box) Fragments(r *Result, scratch []byte, send func(packet []byte)) {
 	h := header(r.Packet)
@@ -18,7 +18,8 @@ func (b *Box) Fragments(r *Result, scratch []byte, send func(packet []byte)) {
 		}
 		field := h.word(atFragment) + uint16(done/8)
 		n := len(data) - done
-		if room := r.mtu - h.size(); n > room {
+		room := r.mtu - h.size()
+		if n > room {
 			n = room &^ 7
 			field |= moreFragments
 		}
@@ -26,14 +27,14 @@ func (b *Box) Fragments(r *Result, scratch []byte, send func(packet []byte)) {
 		copy(piece.payload(), data[done:])
 		piece.setWord(atFragment, field)
 		piece.setLength(len(piece))
-		piece.seal()
+		piece.setChecksum()
 		send(b.translate(scratch, piece, r.Via))
 		done += n
 	}
 }
 
 // blankUncopiedOptions keeps the header's size, as Linux does, so that all
-// pieces travel in one format.
+// fragments travel in one format.
 func blankUncopiedOptions(options []byte) {
 	for len(options) > 0 && options[0] != optionEnd {
 		n := optionSize(options)

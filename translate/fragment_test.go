@@ -21,7 +21,8 @@ func checkSplit(t *testing.T, b *Box, r *Result, mtu int) (pieces []sample.Packe
 		restored, _ := b.Restore(slices.Clone(packet))
 		p := decode(t, restored)
 		want := whole.Fragment + uint16(len(data)/8)
-		if data = append(data, p.Payload...); len(data) < len(whole.Payload) {
+		data = append(data, p.Payload...)
+		if len(data) < len(whole.Payload) {
 			want |= sample.MoreFragments
 		}
 		if p.Fragment != want || p.ID != whole.ID || p.Destination != whole.Destination {
@@ -79,7 +80,8 @@ func TestFragmentsMadeByTheCore(t *testing.T) {
 			return [2][]byte{first.Bytes(), second.Bytes()}
 		}
 		for i, piece := range halves(decode(t, translated(format, sent.Bytes(), originLocator))) {
-			if r := process(format.exitBox(), piece, Core); format != Option {
+			r := process(format.exitBox(), piece, Core)
+			if format != Option {
 				wantResult(t, r, Drop, "drop_core_fragment")
 			} else {
 				wantBytes(t, "restored", r.Packet, halves(sent)[i])

@@ -36,11 +36,11 @@ func repaired(packet []byte) []byte {
 		return h
 	}
 	h.setLength(len(h))
-	h.seal()
+	h.setChecksum()
 	if h.is6() && h[atNextHeader] == protocolIPv6 || !h.is6() && isIPIP(h) {
 		copy(h.payload(), repaired(h.payload()))
 	} else if protocol, message, _ := h.transport(); int(protocol) == h.either(protocolICMP, protocolICMPv6) && len(message) >= icmpHeader {
-		sealICMP(h, message)
+		setICMPChecksum(h, message)
 	}
 	return h
 }
@@ -52,7 +52,8 @@ func fuzzedBox(packet []byte, setup uint8) (*Box, *world, []byte) {
 	}
 	w.mtu = 128
 	// One box in two is of the packet's family, and the other of the opposite.
-	if ipv6 := len(packet) > 0 && header(packet).is6(); ipv6 != (setup&0x40 != 0) {
+	ipv6 := len(packet) > 0 && header(packet).is6()
+	if ipv6 != (setup&0x40 != 0) {
 		b, w = newBox(ip6)
 		w.mtu = 1300 + int(setup&1)*100
 	}
@@ -98,7 +99,8 @@ func FuzzProcess(f *testing.F) {
 				t.Fatalf("translated to %x", r.Packet)
 			}
 		case ByRoute:
-			if side, _ := w.Route(out.Destination); side == Core && b.Range.Contains(out.Destination) {
+			side, _ := w.Route(out.Destination)
+			if side == Core && b.Range.Contains(out.Destination) {
 				t.Fatalf("a plain packet reaches %v", out.Destination)
 			}
 			if r.Counters.Has(ICMPRewritten) && (out.Protocol == sample.ICMP || out.Protocol == sample.ICMPv6) && !out.Intact() {
@@ -107,7 +109,8 @@ func FuzzProcess(f *testing.F) {
 		case Split:
 			checkSplit(t, b, &r, w.mtu)
 		case Reject:
-			if answer := r.ICMP(make([]byte, MaxICMP6), sample.Like(out.Source, boxAddress)); answer != nil && !decode(t, answer).Intact() {
+			answer := r.ICMP(make([]byte, MaxICMP6), sample.Like(out.Source, boxAddress))
+			if answer != nil && !decode(t, answer).Intact() {
 				t.Fatalf("answered with %x", answer)
 			}
 		case Pass:

@@ -118,20 +118,20 @@ func (h header) complete(ipv6 bool) bool {
 	return len(h) >= minHeader && h[0]>>4 == 4 && h.size() >= minHeader && h.size() <= len(h)
 }
 
-// seal writes the header checksum, which IPv6 lacks.
-func (h header) seal() {
+// setChecksum writes the header checksum, which IPv6 lacks.
+func (h header) setChecksum() {
 	if !h.is6() {
 		h.setWord(atChecksum, 0)
 		h.setWord(atChecksum, checksum(h[:h.size()]))
 	}
 }
 
-func (h header) sealed() bool { return h.is6() || checksum(h[:h.size()]) == 0 }
+func (h header) checksumOK() bool { return h.is6() || checksum(h[:h.size()]) == 0 }
 
 // parse makes the checks of RFC 1812 section 5.2.2 and cuts off link padding.
 func parse(b []byte, ipv6 bool) (header, bool) {
 	h := header(b)
-	if !h.complete(ipv6) || h.length() < h.size() || h.length() > len(h) || !h.sealed() {
+	if !h.complete(ipv6) || h.length() < h.size() || h.length() > len(h) || !h.checksumOK() {
 		return nil, false
 	}
 	// A jumbogram (RFC 2675) gives its length elsewhere, and fits no link.
@@ -195,8 +195,9 @@ func isMartian(a netip.Addr) bool {
 // AddTTL adds delta to a packet's TTL or hop limit, and corrects the header
 // checksum. It leaves alone a packet whose header is not valid.
 func AddTTL(packet []byte, delta int) {
-	if h := header(packet); len(h) > 0 && h.complete(h.is6()) && h.sealed() {
+	h := header(packet)
+	if len(h) > 0 && h.complete(h.is6()) && h.checksumOK() {
 		*h.ttl() = byte(min(max(int(*h.ttl())+delta, 0), 255))
-		h.seal()
+		h.setChecksum()
 	}
 }

@@ -76,7 +76,7 @@ func (r *Result) ICMP(out []byte, source netip.Addr) []byte {
 	*h.ttl() = 64
 	h.setSource(source)
 	h.setDestination(about.source())
-	h.seal()
+	h.setChecksum()
 
 	message := h.payload()
 	message[0] = byte(h.either(icmpUnreachable, icmp6Unreachable))
@@ -88,7 +88,7 @@ func (r *Result) ICMP(out []byte, source netip.Addr) []byte {
 		binary.BigEndian.PutUint16(message[icmpAtMTU:], uint16(r.mtu))
 	}
 	copy(message[icmpHeader:], about)
-	sealICMP(h, message)
+	setICMPChecksum(h, message)
 	return h
 }
 
@@ -118,7 +118,7 @@ func icmpChecksum(h header, message []byte) uint16 {
 	return ^fold(uint64(^checksum(message)) + uint64(^checksum(h[atSource6:header6])) + uint64(len(message)) + protocolICMPv6)
 }
 
-func sealICMP(h header, message []byte) {
+func setICMPChecksum(h header, message []byte) {
 	binary.BigEndian.PutUint16(message[icmpAtChecksum:], 0)
 	binary.BigEndian.PutUint16(message[icmpAtChecksum:], icmpChecksum(h, message))
 }

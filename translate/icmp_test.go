@@ -68,7 +68,8 @@ func TestNoErrorsAboutErrorsOrLaterFragments(t *testing.T) {
 		"echo request":     {sample.Error(8, 0, 0, nil), true},
 	} {
 		r := process(newExitBox(), withTTL(c.packet.Bytes(), 1), Edge)
-		if got := r.ICMP(make([]byte, MaxICMP), boxAddress) != nil; got != c.answered {
+		got := r.ICMP(make([]byte, MaxICMP), boxAddress) != nil
+		if got != c.answered {
 			t.Errorf("%s: answered is %v", name, got)
 		}
 	}
@@ -96,7 +97,8 @@ func TestErrorsFromTheCoreQuoteWhatTheHostSent(t *testing.T) {
 			"protocol refused":  {sample.Error(3, 2, 0, long), sample.Error(3, 1, 0, short)},
 			"parameter problem": {sample.Error(12, 0, uint32(20+n)<<24, long), sample.Error(12, 0, 20<<24, short)},
 		}
-		if host := format.in(sample.Host); format == ip6 {
+		host := format.in(sample.Host)
+		if format == ip6 {
 			cases = map[string]rewriting{
 				"no MTU":            {format.tooBig(0, long), format.tooBig(1280, short)},
 				"tiny MTU":          {format.tooBig(1300, long), format.tooBig(1280, short)},

@@ -87,7 +87,8 @@ func TestWhichIPv6PacketsAreAnswered(t *testing.T) {
 		"later fragment":         {later, true},
 	} {
 		r := process(ip6.exitBox(), withTTL(c.packet.Bytes(), 1), Edge)
-		if got := r.ICMP(make([]byte, MaxICMP6), ip6.in(boxAddress)) != nil; got != c.answered {
+		got := r.ICMP(make([]byte, MaxICMP6), ip6.in(boxAddress)) != nil
+		if got != c.answered {
 			t.Errorf("%s: answered is %v", name, got)
 		}
 	}
@@ -106,7 +107,8 @@ func TestScopedAddressesAreNotForwarded(t *testing.T) {
 	} {
 		p := ip6.datagram(60)
 		p.Source, p.Destination = addr(c.from), addr(c.to)
-		if got := process(b, p.Bytes(), Edge).Counters.String(); got != c.plain {
+		got := process(b, p.Bytes(), Edge).Counters.String()
+		if got != c.plain {
 			t.Errorf("%v: %s", c, got)
 		}
 		wantResult(t, process(b, translated(ip6, p.Bytes(), other.Locator), Core), Drop, "restored+drop_martian")

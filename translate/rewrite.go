@@ -40,8 +40,8 @@ func (b *Box) rewriteICMP(h header) (header, Counters) {
 	size += copy(body[size:], extensions)
 	h = h[:len(h)-len(body)+size]
 	h.setLength(len(h))
-	h.seal()
-	sealICMP(h, message[:icmpHeader+size])
+	h.setChecksum()
+	setICMPChecksum(h, message[:icmpHeader+size])
 	return h, counters
 }
 
@@ -78,7 +78,8 @@ func describeRestored(message []byte, overhead int, overUDP bool) {
 	switch kind, code := message[0], message[icmpAtCode]; {
 	case kind == icmpUnreachable && code == codeFragmentationNeeded:
 		// Routers older than RFC 1191 name no MTU.
-		if mtu := int(binary.BigEndian.Uint16(message[icmpAtMTU:])); mtu != 0 {
+		mtu := int(binary.BigEndian.Uint16(message[icmpAtMTU:]))
+		if mtu != 0 {
 			binary.BigEndian.PutUint16(message[icmpAtMTU:], uint16(max(mtu-overhead, minMTU)))
 		}
 	case kind == icmpUnreachable && (code == codeProtocol || code == codePort && overUDP):

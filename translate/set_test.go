@@ -39,7 +39,8 @@ func TestSetChoosesAndCountsOnce(t *testing.T) {
 		if c.arrivedWith.IsValid() {
 			packet, from = translated(IPIP, packet, c.arrivedWith), Core
 		}
-		if r := process(b, packet, from); r.Via != c.via || r.Exit != c.counted || (r.Target == 5) != c.counted.IsValid() {
+		r := process(b, packet, from)
+		if r.Via != c.via || r.Exit != c.counted || (r.Target == 5) != c.counted.IsValid() {
 			t.Errorf("%s: via %v, counted for target %d and exit %v; want via %v and exit %v", name, r.Via, r.Target, r.Exit, c.via, c.counted)
 		}
 	}
@@ -63,7 +64,8 @@ func TestFlowsSpreadOverLocalMembers(t *testing.T) {
 		shares[exit(60)]++
 	}
 	for _, member := range w.target.Set.Local {
-		if n := shares[member.Address]; n < flows*30/100 {
+		n := shares[member.Address]
+		if n < flows*30/100 {
 			t.Errorf("%v has %d of %d flows", member.Address, n, flows)
 		}
 	}

@@ -45,7 +45,7 @@ func unwrap(outer header, carried []byte) (header, Counters) {
 		inner.setECN(out)
 	}
 	*inner.ttl() = *outer.ttl()
-	inner.seal()
+	inner.setChecksum()
 	return inner, Restored.set()
 }
 
@@ -62,6 +62,6 @@ func unwrapQuote(outer, inner header) (header, Counters) {
 		return nil, 0
 	}
 	*inner.ttl() = *outer.ttl()
-	inner.seal()
+	inner.setChecksum()
 	return inner, ICMPRewritten.set()
 }

@@ -10,7 +10,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"github.com/asnfwd/asnfwd/internal/box/flat"
+	"github.com/asnfwd/asnfwd/internal/box/fwdtable"
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 )
 
@@ -23,7 +23,8 @@ var layoutMaps = []string{"trie", "targets", "sets", "exits", "lanes", "trie6", 
 var errForeign = errors.New("runs another XDP program")
 
 func programID(link netlink.Link) ebpf.ProgramID {
-	if xdp := link.Attrs().Xdp; xdp != nil {
+	xdp := link.Attrs().Xdp
+	if xdp != nil {
 		return ebpf.ProgramID(xdp.ProgId)
 	}
 	return 0
@@ -68,18 +69,20 @@ func (p *Program) findEarlier(spec *ebpf.CollectionSpec, o Options) (maps map[st
 			closeAll(maps)
 			return nil, 0, err
 		}
-		if consider(program); programID(link) != 0 {
+		consider(program)
+		if programID(link) != 0 {
 			p.earlier[index] = inDriver
 		}
 	}
 	filtered := slices.Concat(o.Ports, o.Foreign)
-	if cutter, err := netlink.LinkByName(kernel.CutterRx); err == nil {
-		p.tc.rx = cutter.Attrs().Index
+	if segmenter, err := netlink.LinkByName(kernel.SegmenterRx); err == nil {
+		p.tc.rx = segmenter.Attrs().Index
 		filtered = append(filtered, p.tc.rx)
 	}
 	for _, index := range filtered {
 		// Where filters cannot be listed, none can have been attached.
-		if found, _ := kernel.ReadAttachment(index); found.Program != 0 {
+		found, _ := kernel.ReadAttachment(index)
+		if found.Program != 0 {
 			p.earlier[index] |= onTC
 			program, _ := ebpf.NewProgramFromID(ebpf.ProgramID(found.Program)) // takes CAP_SYS_ADMIN
 			consider(program)
@@ -93,10 +96,10 @@ func (p *Program) findEarlier(spec *ebpf.CollectionSpec, o Options) (maps map[st
 // their locators are from our ranges.
 func adoptable(program *ebpf.Program, spec *ebpf.CollectionSpec, s Settings) (_ map[string]*ebpf.Map, layout uint32) {
 	maps, want := mapsOf(program), s.encode()
-	// Every layout starts as layout 2 does.
+	// The settings of every layout start with these three fields.
 	var have struct{ Layout, RangeFirst, RangeMask uint32 }
-	if m := maps["settings"]; m != nil {
-		settings, _ := m.LookupBytes(uint32(0))
+	if maps["settings"] != nil {
+		settings, _ := maps["settings"].LookupBytes(uint32(0))
 		_, _ = binary.Decode(settings, binary.NativeEndian, &have) // without it, the layout is 0
 	}
 	fits := have.Layout == 2 && maps["blocks"] != nil && maps["targets"] != nil && maps["exits"] != nil
@@ -140,15 +143,15 @@ func mapsOf(program *ebpf.Program) map[string]*ebpf.Map {
 
 // upgrade fills our memory from the maps of layout 2. Both datapaths then have
 // the old table from the start, as after any restart.
-func upgrade(maps map[string]*ebpf.Map, memory flat.Memory) (err error) {
-	var old flat.Layout2
+func upgrade(maps map[string]*ebpf.Map, memory fwdtable.Memory) (err error) {
+	var old fwdtable.Layout2
 	for name, into := range map[string]*[]byte{"blocks": &old.Blocks, "targets": &old.Targets, "exits": &old.Exits} {
 		if *into, err = mapInto(maps[name]); err != nil {
 			return err
 		}
 		defer unix.Munmap(*into) //nolint:errcheck // it was mapped just now
 	}
-	flat.Upgrade(old, memory)
+	fwdtable.Upgrade(old, memory)
 	return nil
 }
 

@@ -10,7 +10,7 @@ import (
 	"github.com/cilium/ebpf"
 
 	"github.com/asnfwd/asnfwd/fib"
-	"github.com/asnfwd/asnfwd/internal/box/flat"
+	"github.com/asnfwd/asnfwd/internal/box/fwdtable"
 	"github.com/asnfwd/asnfwd/internal/testkit/sample"
 	"github.com/asnfwd/asnfwd/test/lab"
 	"github.com/asnfwd/asnfwd/translate"
@@ -28,31 +28,33 @@ func TestExitsAreCountedExactlyAndOriginsSampledWhenBusy(t *testing.T) {
 	}
 	context := xdpContext{End: uint32(len(frames[0])), Ingress: uint32(w.ports["edge"].Index)}
 	// The origins take turns, which a sample of every 64th packet would not see.
-	send := func(each int) flat.Usage {
+	send := func(each int) fwdtable.Usage {
 		w.node.Must(func() (err error) {
 			for i := 0; i < 2*each && err == nil; i++ {
 				_, err = w.objects.Asnfwd.Run(&ebpf.RunOptions{Data: frames[i%2], Context: context})
 				if i%1000 == 0 {
-					flat.Collect(w.Table())
+					fwdtable.Collect(w.Table())
 				}
 			}
 			return err
 		})
-		usage := flat.TakeUsage(w.Table())
-		if got := usage.Exits[exit]; got != (flat.Volume{Packets: uint64(2 * each), Bytes: uint64(2 * each * size)}) {
+		usage := fwdtable.TakeUsage(w.Table())
+		got := usage.Exits[exit]
+		if got != (fwdtable.Volume{Packets: uint64(2 * each), Bytes: uint64(2 * each * size)}) {
 			t.Errorf("the exit has %+v, of %d packets", got, 2*each)
 		}
 		return usage
 	}
 	for flow, got := range send(1000).Flows {
-		if got != (flat.Volume{Packets: 1000, Bytes: 1000 * size}) {
+		if got != (fwdtable.Volume{Packets: 1000, Bytes: 1000 * size}) {
 			t.Errorf("origin %d has %+v, of 1,000 packets", flow.Origin, got)
 		}
 	}
 	const many = 50_000
 	busy := send(many)
 	for origin := range uint32(len(frames)) {
-		if got := busy.Flows[flat.Flow{Origin: origin, Exit: exit}]; math.Abs(float64(got.Packets)/many-1) > 0.03 {
+		got := busy.Flows[fwdtable.Flow{Origin: origin, Exit: exit}]
+		if math.Abs(float64(got.Packets)/many-1) > 0.03 {
 			t.Errorf("origin %d has %+v, of %d packets", origin, got, many)
 		}
 	}

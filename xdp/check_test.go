@@ -10,7 +10,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/fib"
 	"github.com/asnfwd/asnfwd/internal/box/check"
-	"github.com/asnfwd/asnfwd/internal/box/flat"
+	"github.com/asnfwd/asnfwd/internal/box/fwdtable"
 	"github.com/asnfwd/asnfwd/internal/testkit/sample"
 	"github.com/asnfwd/asnfwd/test/lab"
 	"github.com/asnfwd/asnfwd/translate"
@@ -56,7 +56,7 @@ func (w *twin) compareAnswer(packet []byte) error {
 	r := w.logic.Process(bufferFor(&w.logic, packet), translate.Core)
 	c, _ := check.Parse(r.Packet)
 	wantAction, want := uint32(actionPass), frame
-	if answer, own := flat.AnswerCheck(w.familyTable(), c); own {
+	if answer, own := fwdtable.AnswerCheck(w.familyTable(), c); own {
 		wantAction, want = actionRedirect, slices.Concat([]byte{2, 0, 0, 0, 0, 3}, w.ports["core"].MAC, w.etherType(), c.AppendAnswer(nil, answer))
 		read, ok := check.ParseAnswer(want[len(want)-check.PayloadSize:])
 		down := w.family.Addr(twinLocators[1])

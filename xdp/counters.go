@@ -9,7 +9,7 @@ import (
 )
 
 // Counters returns what the program has counted since Open. A packet that it
-// hands over is counted as that alone. Count has the later counters too.
+// punts is counted as that alone. Count also has the counters from NumCounters on.
 func (p *Program) Counters() (sums [translate.NumCounters]uint64, err error) {
 	if p.cpus == nil {
 		return sums, errors.New("read the XDP counters: the program is closed")

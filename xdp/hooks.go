@@ -36,12 +36,12 @@ func (e *AttachError) Unwrap() error { return e.Err }
 type tcState struct {
 	program *ebpf.Program
 	id      uint32
-	// tx and rx are the cutter's ends, and err says why they or program are missing.
+	// tx and rx are the segmenter's ends, and err says why they or program are missing.
 	tx, rx int
 	err    error
 }
 
-// prepareTC readies the tc hook if some port wants it. The cutter then stays as
+// prepareTC readies the tc hook if some port wants it. The segmenter then stays as
 // long as there are ports, since packets may be on their way through it.
 func (p *Program) prepareTC() tcState {
 	needed := p.tc.tx != 0 && len(p.wanted) > 0
@@ -57,7 +57,7 @@ func (p *Program) prepareTC() tcState {
 			return p.tc
 		}
 	}
-	p.tc.tx, p.tc.rx, p.tc.err = kernel.PrepareCutter()
+	p.tc.tx, p.tc.rx, p.tc.err = kernel.PrepareSegmenter()
 	if p.tc.err == nil {
 		p.wanted[p.tc.rx] = onTC
 	}
@@ -84,7 +84,7 @@ func (p *Program) loadTC() error {
 }
 
 // reconcile gives each interface the hooks that are wanted. New hooks are
-// attached before old ones are detached, and the cutter is there while any port
+// attached before old ones are detached, and the segmenter is there while any port
 // may send to it.
 func (p *Program) reconcile() error {
 	errs := []error{p.attachWanted()}
@@ -97,19 +97,21 @@ func (p *Program) reconcile() error {
 			}
 		}
 	}
-	if cutter := p.tc.rx; cutter != 0 && p.wanted[cutter] == 0 && !p.waitsOnTC() {
-		delete(p.attached, cutter)
-		delete(p.earlier, cutter)
+	segmenter := p.tc.rx
+	if segmenter != 0 && p.wanted[segmenter] == 0 && !p.earlierOnTC() {
+		delete(p.attached, segmenter)
+		delete(p.earlier, segmenter)
 		p.tc.tx, p.tc.rx = 0, 0
-		errs = append(errs, kernel.RemoveCutter())
+		errs = append(errs, kernel.RemoveSegmenter())
 	}
 	return errors.Join(errs...)
 }
 
-// attachWanted starts with the cutter, since the ports send to it.
+// attachWanted starts with the segmenter, since the ports send to it.
 func (p *Program) attachWanted() error {
-	if cutter := p.tc.rx; p.wanted[cutter] != 0 {
-		p.tc.err = p.attach(cutter)
+	segmenter := p.tc.rx
+	if p.wanted[segmenter] != 0 {
+		p.tc.err = p.attach(segmenter)
 	}
 	var errs []error
 	for index := range p.wanted {
@@ -120,8 +122,8 @@ func (p *Program) attachWanted() error {
 	return errors.Join(errs...)
 }
 
-// waitsOnTC reports whether an earlier program still runs on a port's tc hook.
-func (p *Program) waitsOnTC() bool {
+// earlierOnTC reports whether an earlier program still runs on a port's tc hook.
+func (p *Program) earlierOnTC() bool {
 	for index, earlier := range p.earlier {
 		if index != p.tc.rx && earlier&onTC != 0 {
 			return true
@@ -187,8 +189,8 @@ func (p *Program) attachInDriver(index int) error {
 	return nil
 }
 
-// detach clears some hooks of this program and of an earlier one, and forgets
-// that one on the others, where it has been replaced.
+// detach takes this program, or an earlier one, off some hooks of an interface. On
+// the other hooks the earlier program has been replaced, so it is forgotten.
 func (p *Program) detach(index int, which hooks) (err error) {
 	which &= p.attached[index] | p.earlier[index]
 	if which&inDriver != 0 {
@@ -198,7 +200,8 @@ func (p *Program) detach(index int, which hooks) (err error) {
 		err = errors.Join(err, kernel.DetachIngress(index))
 	}
 	delete(p.earlier, index)
-	if p.attached[index] &^= which; p.attached[index] == 0 {
+	p.attached[index] &^= which
+	if p.attached[index] == 0 {
 		delete(p.attached, index)
 	}
 	return err

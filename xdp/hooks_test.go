@@ -31,7 +31,7 @@ type tcContext struct {
 	Index  uint32
 }
 
-// runOnTC takes a frame through the cutter if the program asks for that, and
+// runOnTC takes a frame through the segmenter if the program asks for that, and
 // returns the like XDP action.
 func (w *twin) runOnTC(index int, frame []byte) (action uint32, out []byte, err error) {
 	const unspecified, shot, redirect = 1<<32 - 1, 2, 7
@@ -89,12 +89,14 @@ func TestTheTCHookTakesWhatTheDriversCannot(t *testing.T) {
 	f.setPorts()
 	for _, size := range []int{60, 8980} {
 		p := sample.Datagram(sample.Server, size)
-		if _, frame := f.cross(p); frame.Destination() != originLocator || !bytes.HasSuffix(frame.Data, p.Payload) {
+		_, frame := f.cross(p)
+		if frame.Destination() != originLocator || !bytes.HasSuffix(frame.Data, p.Payload) {
 			t.Errorf("%d bytes went to %v as %d", size, frame.Destination(), len(frame.IP()))
 		}
 	}
-	if driver, tc := f.Packets(f.ports["edge"].Index); driver != 1 || tc != 1 || f.Count(translate.HandedOver) != 0 {
-		t.Errorf("the driver took %d and tc %d, and %d were handed over", driver, tc, f.Count(translate.HandedOver))
+	driver, tc := f.Packets(f.ports["edge"].Index)
+	if driver != 1 || tc != 1 || f.Count(translate.HandedOver) != 0 {
+		t.Errorf("the driver took %d and tc %d, and %d were punted", driver, tc, f.Count(translate.HandedOver))
 	}
 }
 
@@ -110,14 +112,14 @@ func TestAFloodToADiscardRouteEndsInTheProgram(t *testing.T) {
 			// The next try may fall in the same jiffy as the last flood.
 			for i := 0; i == 0 || answered && w.Count(translate.HandedOver) == handed; i++ {
 				if _, err := w.objects.Asnfwd.Run(&ebpf.RunOptions{Data: frame, Context: context, Repeat: packets}); err != nil || i == 1000 {
-					return errors.Join(err, errors.New("no packet was handed over"))
+					return errors.Join(err, errors.New("no packet was punted"))
 				}
 			}
 			return nil
 		})
 		handed, dropped = w.Count(translate.HandedOver)-handed, w.Count(translate.DropNoRoute)-dropped
 		if (handed+dropped)%packets != 0 || (handed > 0) != answered || handed > dropped/10 {
-			t.Errorf("for route %d, %d packets were handed over and %d dropped", kind, handed, dropped)
+			t.Errorf("for route %d, %d packets were punted and %d dropped", kind, handed, dropped)
 		}
 	}
 }
@@ -133,7 +135,8 @@ func TestTheNextProcessTakesOverBetweenHooks(t *testing.T) {
 		f.useHook(hook)
 		f.wantLocator(t, originLocator)
 		driver, tc := f.Packets(f.ports["edge"].Index)
-		if links := f.node.Run("ip", "link"); !f.Adopted() || (tc == 1) != (hook == TC) || driver+tc != 1 || strings.Contains(links, "xdp") != (hook == Driver) {
+		links := f.node.Run("ip", "link")
+		if !f.Adopted() || (tc == 1) != (hook == TC) || driver+tc != 1 || strings.Contains(links, "xdp") != (hook == Driver) {
 			t.Errorf("on hook %d, adopted is %v, and the hooks took %d and %d packets:\n%s", hook, f.Adopted(), driver, tc, links)
 		}
 	}
@@ -143,7 +146,8 @@ func TestTheNextProcessTakesOverBetweenHooks(t *testing.T) {
 
 	f.node.Must(f.Detach)
 	f.node.Run("tc", "qdisc", "del", "dev", "core2", "ingress") // which was not ours to remove
-	if after := f.node.Run("tc", "qdisc"); !slices.Equal(strings.Fields(after), strings.Fields(before)) {
+	after := f.node.Run("tc", "qdisc")
+	if !slices.Equal(strings.Fields(after), strings.Fields(before)) {
 		t.Errorf("after Detach:\n%s", after)
 	}
 }

@@ -33,7 +33,8 @@ func TestOnlyAPortOfTheFabricTakesALabelOff(t *testing.T) {
 				port  string
 				frame []byte
 			}{{"edge", labelled("edge", w.etherType())}, {"core", labelled("core", []byte{8, 6})}, {"core", labelled("core", w.etherType())[:29]}} {
-				if action, got, _, _ := w.run(c.port, c.frame); action != actionPass || !bytes.Equal(got, c.frame) {
+				action, got, _, _ := w.run(c.port, c.frame)
+				if action != actionPass || !bytes.Equal(got, c.frame) {
 					t.Errorf("on %s, action %d for %x", c.port, action, c.frame)
 				}
 			}

@@ -25,10 +25,10 @@ type Port struct {
 	// do on virtual interfaces. The program then finishes them.
 	Unfinished bool
 	// MultiBuffer says that the driver can send a frame that is in several
-	// buffers. If it cannot, such frames are handed over.
+	// buffers. If it cannot, such frames are punted.
 	MultiBuffer bool
 	// NoRedirect says that the driver would drop frames redirected to it, so
-	// whatever leaves by this port is handed over.
+	// whatever leaves by this port is punted.
 	NoRedirect bool
 	// Labelled marks a core port of a translate.Box that is Labelled. In the
 	// driver, the program also takes the label off a frame in the key format.
@@ -49,7 +49,7 @@ type Hook uint8
 // and can send by any port, so MultiBuffer and NoRedirect do not hold it back.
 const (
 	Driver Hook = iota
-	// DriverThenTC gives the tc hook what the driver's hands over.
+	// DriverThenTC gives the tc hook the packets that the driver's hook punts.
 	DriverThenTC
 	TC
 	// Kernel leaves to the kernel all that enters or leaves by the port.
@@ -81,7 +81,7 @@ func (p *Program) SetPorts(ports []Port) error {
 	for _, port := range ports {
 		p.wanted[port.Index] = port.hooks()
 	}
-	cutter := p.prepareTC()
+	segmenter := p.prepareTC()
 	if len(before) > 0 && !maps.Equal(before, p.wanted) {
 		// A port's next hook is in place before its present one starts to pass
 		// frames, so that none takes the TUN path. reconcile reports any failure.
@@ -89,13 +89,13 @@ func (p *Program) SetPorts(ports []Port) error {
 	}
 	p.slots.assign(p, ports)
 	entries := make(map[uint32]boxPort, len(ports))
-	if cutter.rx != 0 {
-		entries[uint32(cutter.rx)] = boxPort{IsSegmenter: 1}
+	if segmenter.rx != 0 {
+		entries[uint32(segmenter.rx)] = boxPort{IsSegmenter: 1}
 	}
 	for _, port := range ports {
 		entry := boxPort{
 			Ifindex:     uint32(port.Index),
-			Segmenter:   uint32(cutter.tx),
+			Segmenter:   uint32(segmenter.tx),
 			Slot:        p.slots[port.Index].number,
 			IsCore:      boolByte(port.Side == translate.Core),
 			Unfinished:  boolByte(port.Unfinished),
@@ -120,13 +120,13 @@ func (p *Program) SetPorts(ports []Port) error {
 // Detach takes the program, or an earlier one, off every port.
 func (p *Program) Detach() error { return p.SetPorts(nil) }
 
-// slots holds each port's place among a CPU's counters. Ports that find no room
-// share the first.
+// slots holds each port's place among a CPU's counters. Ports for which no slot is
+// free share slot 0.
 type slots map[int]slot
 
 type slot struct {
 	number uint16
-	// What an earlier port counted there.
+	// driver and tc are what the slot's earlier ports had counted.
 	driver, tc uint64
 }
 

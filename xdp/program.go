@@ -19,7 +19,7 @@ import (
 	"github.com/cilium/ebpf/rlimit"
 	"golang.org/x/sys/unix"
 
-	"github.com/asnfwd/asnfwd/internal/box/flat"
+	"github.com/asnfwd/asnfwd/internal/box/fwdtable"
 	"github.com/asnfwd/asnfwd/translate"
 )
 
@@ -31,9 +31,9 @@ type Options struct {
 	// Foreign are further ports, whose driver runs somebody else's program. They
 	// can have the TC hook.
 	Foreign []int
-	// Ours says that a program on a port is an earlier box's, should this
-	// process not be allowed to inspect it, which takes CAP_SYS_ADMIN. It is
-	// then replaced at Synced. Without Ours it is an error.
+	// Ours is for a process without CAP_SYS_ADMIN, which cannot inspect the XDP
+	// program that it finds on a port. With Ours, that program is taken for an earlier
+	// box's and is replaced at Synced. Without Ours, finding one is an error.
 	Ours bool
 }
 
@@ -46,7 +46,7 @@ type Program struct {
 	mapped      [][]byte
 	cpus, cpus6 []byte
 	// table6 is nil while IPv6 is off.
-	table, table6 *flat.Table
+	table, table6 *fwdtable.Table
 	ipv6          bool
 	ours          bool
 	adopted       bool
@@ -54,13 +54,14 @@ type Program struct {
 	before, before6 [translate.MaxCounters]uint64
 
 	mu sync.Mutex
-	// By interface: where this program is to run, where it does, and where an
-	// earlier one does. While waiting, an earlier one stays, because its table
-	// could not be adopted.
+	// These say, by interface, where this program should run, where it does, and where
+	// an earlier process's program does.
 	wanted, attached, earlier map[int]hooks
-	waiting                   bool
-	tc                        tcState
-	slots                     slots
+	// waiting is set while an earlier program, whose table could not be adopted, is
+	// left to forward until ours is complete.
+	waiting bool
+	tc      tcState
+	slots   slots
 }
 
 // Open loads the program, on an earlier program's maps if it finds ones that
@@ -105,19 +106,21 @@ func Open(o Options) (_ *Program, err error) {
 			return nil, err
 		}
 	}
-	if p.adopted = earlier != nil; p.adopted {
-		p.table = flat.Adopt(memory)
+	p.adopted = earlier != nil
+	if p.adopted {
+		p.table = fwdtable.Adopt(memory)
 	} else {
-		p.table = flat.In(memory)
+		p.table = fwdtable.In(memory)
 	}
 	if p.ipv6 {
 		if memory, err = p.mapMemory("6", &p.cpus6); err != nil {
 			return nil, err
 		}
-		if memory.Range6 = o.IPv6.Range; layout == layoutVersion {
-			p.table6 = flat.Adopt(memory)
+		memory.Range6 = o.IPv6.Range
+		if layout == layoutVersion {
+			p.table6 = fwdtable.Adopt(memory)
 		} else {
-			p.table6 = flat.In(memory)
+			p.table6 = fwdtable.In(memory)
 		}
 	}
 	for c := range translate.Known().All() {
@@ -152,10 +155,10 @@ func explainLoad(err error) error {
 }
 
 // mapMemory maps one family's arrays, whose names end in suffix.
-func (p *Program) mapMemory(suffix string, cpus *[]byte) (memory flat.Memory, err error) {
+func (p *Program) mapMemory(suffix string, cpus *[]byte) (memory fwdtable.Memory, err error) {
 	for name, into := range map[string]*[]byte{
 		"trie": &memory.Trie, "targets": &memory.Targets,
-		"exits": &memory.Exits, "sets": &memory.Sets, "lanes": &memory.Lanes, "cpus": cpus,
+		"exits": &memory.Exits, "sets": &memory.Sets, "lanes": &memory.PerCPU, "cpus": cpus,
 		"alternates": &memory.Alternates, "own_exits": &memory.OwnExits,
 	} {
 		if *into, err = mapInto(p.maps[name+suffix]); err != nil {

@@ -29,13 +29,15 @@ func TestStackFitsOlderKernels(t *testing.T) {
 		var deepest func(string) (int, string)
 		deepest = func(f string) (bytes int, chain string) {
 			for _, callee := range callees[f] {
-				if n, calls := deepest(callee); n > bytes {
+				n, calls := deepest(callee)
+				if n > bytes {
 					bytes, chain = n, calls
 				}
 			}
 			return bytes + (max(frames[f], 1)+31)&^31, f + " " + chain
 		}
-		if bytes, chain := deepest(programName); bytes > 512 {
+		bytes, chain := deepest(programName)
+		if bytes > 512 {
 			t.Errorf("these calls need %d bytes of stack, of 512: %s(%v)", bytes, chain, frames)
 		}
 	}

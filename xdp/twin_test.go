@@ -17,7 +17,7 @@ import (
 	"github.com/cilium/ebpf"
 
 	"github.com/asnfwd/asnfwd/fib"
-	"github.com/asnfwd/asnfwd/internal/box/flat"
+	"github.com/asnfwd/asnfwd/internal/box/fwdtable"
 	"github.com/asnfwd/asnfwd/internal/testkit/sample"
 	"github.com/asnfwd/asnfwd/test/lab"
 	"github.com/asnfwd/asnfwd/translate"
@@ -74,7 +74,8 @@ func eachFamily(t *testing.T, test func(*testing.T, *twin)) {
 }
 
 func (w *twin) Route(a netip.Addr) (translate.Side, int) {
-	if i := findRoute(a); i >= 0 {
+	i := findRoute(a)
+	if i >= 0 {
 		return w.ports[twinRoutes[i].port].Side, twinRoutes[i].mtu
 	}
 	return translate.Nowhere, 0
@@ -181,7 +182,8 @@ func (w *twin) run(port string, frame []byte) (action uint32, out []byte, counte
 		before[c] = w.count(c)
 	}
 	// The kernel makes no socket buffer for a test with less than a header.
-	if p := w.ports[port]; p.Hook == TC && len(frame) >= 14+sample.HeaderSize(w.logic.Range.Addr()) {
+	p := w.ports[port]
+	if p.Hook == TC && len(frame) >= 14+sample.HeaderSize(w.logic.Range.Addr()) {
 		action, out, err = w.runOnTC(p.Index, frame)
 	} else {
 		action, out, err = runProgram(w.objects.Asnfwd, frame, xdpContext{End: uint32(len(frame)), Ingress: uint32(p.Index)})
@@ -223,7 +225,8 @@ func (w *twin) compare(port string, packet, finished []byte) (translate.Counters
 			plain, _ := sample.Decode(r.Packet)
 			r.Via = plain.Destination
 		}
-		if same = same && r.Via.IsValid() && findRoute(r.Via) >= 0; same {
+		same = same && r.Via.IsValid() && findRoute(r.Via) >= 0
+		if same {
 			route := twinRoutes[findRoute(r.Via)]
 			translate.AddTTL(r.Packet, -1)
 			want = slices.Concat([]byte{2, 0, 0, 0, 0, addr(route.gateway).As4()[3]}, w.ports[route.port].MAC, w.etherType(), r.Packet)
@@ -241,11 +244,12 @@ func (w *twin) compare(port string, packet, finished []byte) (translate.Counters
 
 // sameTraffic checks that the program's last packet counts where Go's would.
 func (w *twin) sameTraffic(r *translate.Result, sent bool) error {
-	got := flat.TakeUsage(w.familyTable())
+	got := fwdtable.TakeUsage(w.familyTable())
 	if sent {
-		flat.Count(w.familyTable(), r.Target, r.Exit, flat.Volume{Packets: 1, Bytes: uint64(r.Length)})
+		fwdtable.Count(w.familyTable(), r.Target, r.Exit, fwdtable.Volume{Packets: 1, Bytes: uint64(r.Length)})
 	}
-	if want := flat.TakeUsage(w.familyTable()); !maps.Equal(got.Exits, want.Exits) || !maps.Equal(got.Flows, want.Flows) {
+	want := fwdtable.TakeUsage(w.familyTable())
+	if !maps.Equal(got.Exits, want.Exits) || !maps.Equal(got.Flows, want.Flows) {
 		return fmt.Errorf("the program counted %v, and Go %v", got, want)
 	}
 	return nil
@@ -332,9 +336,10 @@ func testAgreement(t *testing.T, w *twin) {
 		})
 	}
 	t.Logf("of %d packets: %v", rounds*packets, seen)
-	// Handing everything over would agree too.
-	if n := seen[translate.HandedOver]; n > rounds*packets/3 {
-		t.Errorf("%d packets were handed over", n)
+	// Punting everything would agree too.
+	n := seen[translate.HandedOver]
+	if n > rounds*packets/3 {
+		t.Errorf("%d packets were punted", n)
 	}
 	goOnly := []translate.Counter{
 		translate.Fragmented, translate.ICMPRewritten, translate.PassMulticast, translate.PassLocal,
@@ -380,7 +385,8 @@ func testChecksums(_ *testing.T, w *twin) {
 				}
 			}
 			// A core router that knows the tunnel has joined and cut up its TCP.
-			if far := (translate.Box{Range: w.logic.Range, Protocol: 4}); p.Protocol == sample.TCP {
+			far := (translate.Box{Range: w.logic.Range, Protocol: 4})
+			if p.Protocol == sample.TCP {
 				wrap := func(packet []byte) []byte {
 					return far.Translate(bufferFor(&far, packet), w.family.Addr(twinLocators[0]))
 				}
@@ -434,7 +440,8 @@ func TestCountersAreNumberedAlike(t *testing.T) {
 	for c := range translate.Known().All() {
 		want = append(want, strings.ToUpper(c.String())+",")
 	}
-	if got := strings.Fields(string(list)); !slices.Equal(got, want) {
+	got := strings.Fields(string(list))
+	if !slices.Equal(got, want) {
 		t.Errorf("the program has %v\nand Go has %v", got, want)
 	}
 }

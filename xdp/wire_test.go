@@ -64,7 +64,8 @@ func (f *fork) cross(p sample.Packet) (router string, frame lab.Frame) {
 	f.Wait("a packet to cross the box", func() error {
 		for name, capture := range map[string]*lab.Capture{"r1": f.r1, "r2": f.r2} {
 			for _, got := range capture.Frames() {
-				if ip := got.IP(); ip != nil && !got.Outgoing && bytes.Equal(ip[4:6], packet[4:6]) {
+				ip := got.IP()
+				if ip != nil && !got.Outgoing && bytes.Equal(ip[4:6], packet[4:6]) {
 					router, frame = name, got
 					return nil
 				}
@@ -77,7 +78,8 @@ func (f *fork) cross(p sample.Packet) (router string, frame lab.Frame) {
 
 func (f *fork) wantLocator(t *testing.T, want netip.Addr) {
 	t.Helper()
-	if _, frame := f.cross(sample.Datagram(sample.Server, 60)); frame.Destination() != want {
+	_, frame := f.cross(sample.Datagram(sample.Server, 60))
+	if frame.Destination() != want {
 		t.Fatalf("the packet went to %v, want %v", frame.Destination(), want)
 	}
 }
@@ -86,7 +88,8 @@ func TestProgramFollowsTheKernel(t *testing.T) {
 	f := newFork(t, 1500)
 	small := sample.Datagram(sample.Server, 60)
 	f.wantLocator(t, originLocator)
-	if packets, size := f.Table().Traffic(1); packets != 1 || size != 60 {
+	packets, size := f.Table().Traffic(1)
+	if packets != 1 || size != 60 {
 		t.Errorf("counted %d packets of %d bytes", packets, size)
 	}
 
@@ -129,12 +132,13 @@ func TestJumboFrames(t *testing.T) {
 	need.Linux(t, 6, 3) // earlier ones redirect no frame that is in several buffers
 	f := newFork(t, 9000)
 	p := sample.Datagram(sample.Server, 8980)
-	if _, frame := f.cross(p); len(frame.IP()) != 9000 || !bytes.HasSuffix(frame.Data, p.Payload) {
+	_, frame := f.cross(p)
+	if len(frame.IP()) != 9000 || !bytes.HasSuffix(frame.Data, p.Payload) {
 		t.Errorf("it arrived damaged, as %d bytes", len(frame.IP()))
 	}
 }
 
-func TestHandOver(t *testing.T) {
+func TestPunting(t *testing.T) {
 	for name, c := range map[string]struct {
 		size    int
 		prepare func(*fork)
@@ -152,8 +156,9 @@ func TestHandOver(t *testing.T) {
 			c.prepare(f)
 			f.setPorts()
 			_, frame := f.cross(sample.Datagram(sample.Server, c.size))
-			if n := f.counters(t)[translate.HandedOver]; n != 1 || frame.Destination() != sample.Server {
-				t.Errorf("%d were handed over, and it went to %v", n, frame.Destination())
+			n := f.counters(t)[translate.HandedOver]
+			if n != 1 || frame.Destination() != sample.Server {
+				t.Errorf("%d were punted, and it went to %v", n, frame.Destination())
 			}
 		})
 	}
@@ -173,7 +178,8 @@ func TestNextProcessTakesOver(t *testing.T) {
 		if f.Adopted() != (layout == layoutVersion) {
 			t.Fatalf("adopted is %v for layout %d", f.Adopted(), layout)
 		}
-		if n := f.counters(t)[translate.Translated]; n != 0 {
+		n := f.counters(t)[translate.Translated]
+		if n != 0 {
 			t.Errorf("the counters start at %d", n)
 		}
 		f.route("203.0.113.0/24", 9, fib.Target{OriginLocator: locator.Next()})
@@ -184,7 +190,8 @@ func TestNextProcessTakesOver(t *testing.T) {
 	}
 
 	f.node.Must(f.Detach)
-	if links := f.node.Run("ip", "link"); strings.Contains(links, "xdp") {
+	links := f.node.Run("ip", "link")
+	if strings.Contains(links, "xdp") {
 		t.Errorf("after Detach:\n%s", links)
 	}
 }

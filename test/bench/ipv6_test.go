@@ -16,7 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/asnfwd/asnfwd/fib"
-	"github.com/asnfwd/asnfwd/internal/box/flat"
+	"github.com/asnfwd/asnfwd/internal/box/fwdtable"
 	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/offline/capture"
 	"github.com/asnfwd/asnfwd/internal/testkit/need"
@@ -129,7 +129,7 @@ func lpmRig(t *testing.T, routes []fib.Route) *rig {
 
 func TestIPv6Box(t *testing.T) {
 	routes := rigRoutes6(t)
-	changes, table := boxChanges6(t, routes), flat.New6(rigRange6)
+	changes, table := boxChanges6(t, routes), fwdtable.New6(rigRange6)
 	table.Apply(changes)
 	ingress := translate.Box{Range: rigRange6, Table: table, Kernel: intoCore{}}
 	var plain, translated [][]byte
@@ -251,7 +251,7 @@ func TestIPv6Structures(t *testing.T) {
 	}
 	compare(fmt.Sprintf("Lookups in Go, in %d IPv6 prefixes", len(routes)), []string{"CPU ns per lookup", "MB"}, rigRounds,
 		measure("the box's compressed trie", func([]fib.Route) func(netip.Addr) uint32 {
-			table := flat.New6(rigRange6)
+			table := fwdtable.New6(rigRange6)
 			table.Apply(changes)
 			return func(a netip.Addr) uint32 { return table.Lookup(a).ID }
 		}),

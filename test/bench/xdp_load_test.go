@@ -19,7 +19,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/asnfwd/asnfwd/fib"
-	"github.com/asnfwd/asnfwd/internal/box/flat"
+	"github.com/asnfwd/asnfwd/internal/box/fwdtable"
 	"github.com/asnfwd/asnfwd/translate"
 	"github.com/asnfwd/asnfwd/xdp"
 )
@@ -91,7 +91,7 @@ const feedRate = 400_000
 
 // whileChanging measures a rig while another CPU gives one prefix after another
 // in changed a new target, at feedRate.
-func (r *rig) whileChanging(name string, packets [][]byte, changed *flat.Table, table fib.Changes) contender {
+func (r *rig) whileChanging(name string, packets [][]byte, changed *fwdtable.Table, table fib.Changes) contender {
 	const step = 1000
 	changes, next := slices.Clone(table.Prefixes), 0
 	rand.New(rand.NewPCG(3, 3)).Shuffle(len(changes), func(i, j int) { changes[i], changes[j] = changes[j], changes[i] })
@@ -127,7 +127,7 @@ func TestXDPWhileTheTableChanges(t *testing.T) {
 	routes := rigRoutes(t)
 	changes, plain := boxChanges(t, routes), spreadPackets(routes)
 	// Changing a table that no packet reads shows what the CPUs cost each other.
-	box, unread := xdpRig(t, changes, translate.Edge), flat.New()
+	box, unread := xdpRig(t, changes, translate.Edge), fwdtable.New()
 	unread.Apply(changes)
 	for name, packets := range map[string][][]byte{"uniform": plain, "skewed": skew(plain)} {
 		m := compare(fmt.Sprintf("XDP box, %s destinations, while %d prefixes a second change their target", name, feedRate), rigUnits, rigRounds,

@@ -14,7 +14,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/fib"
 	"github.com/asnfwd/asnfwd/internal/bgp/wire"
-	"github.com/asnfwd/asnfwd/internal/box/flat"
+	"github.com/asnfwd/asnfwd/internal/box/fwdtable"
 	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/offline/capture"
 	"github.com/asnfwd/asnfwd/internal/offline/plan"
@@ -83,7 +83,7 @@ func (intoCore) Local(netip.Addr) bool                  { return false }
 func (intoCore) Route(netip.Addr) (translate.Side, int) { return translate.Core, 1500 }
 
 func goBox(changes fib.Changes) *translate.Box {
-	table := flat.New()
+	table := fwdtable.New()
 	table.Apply(changes)
 	return &translate.Box{Range: rigRange, Protocol: 254, Table: table, Kernel: intoCore{}}
 }

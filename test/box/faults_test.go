@@ -110,7 +110,7 @@ func testPersistForwardsUntilCleanup(t *testing.T, v variant) {
 		t.Errorf("the core router's entry is %q", entry)
 	}
 
-	// What the program hands over finds no daemon, and still no way to a locator.
+	// What the program punts finds no daemon, and still no way to a locator.
 	edge, core := hostWire(c), c.Node("r1").Capture("box1")
 	edge.send(datagram(host, v.in(lab.ServerLocator), 1, 10, withOption(0xde, 10, 0, 1, 1, 1, 0)), datagram(host, v.in("10.0.1.1"), 2, 10, withOption(148, 0, 0)))
 	waitPacket(core, 2)

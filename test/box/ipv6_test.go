@@ -112,7 +112,7 @@ func TestAutoHeedsAnIPv6FilterOnceIPv6IsOn(t *testing.T) {
 	}
 }
 
-// On the tc hook, aggregates and unfinished checksums pass the cutter first.
+// On the tc hook, aggregates and unfinished checksums pass the segmenter first.
 func TestIPv6OnTheTCHook(t *testing.T) {
 	needPeerFeatures(t)
 	t.Parallel()

@@ -101,5 +101,5 @@ func Cleanup(Options) error {
 	if err := removePrograms(links, recorded); err != nil {
 		return err
 	}
-	return cmp.Or(kernel.RemoveCutter(), kernel.KeepNeighbors(nil, nil, nil, false), kernel.Install(), kernel.RemoveReturn())
+	return cmp.Or(kernel.RemoveSegmenter(), kernel.KeepNeighbors(nil, nil, nil, false), kernel.Install(), kernel.RemoveReturn())
 }

@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/asnfwd/asnfwd/internal/box/flat"
+	"github.com/asnfwd/asnfwd/internal/box/fwdtable"
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
 	"github.com/asnfwd/asnfwd/internal/config"
@@ -23,7 +23,8 @@ func planHooks(m *ports.Machine, box config.Box, recorded map[uint32]bool) (*por
 	if box.Datapath == string(ports.TUN) {
 		return nil, errors.New("box.datapath is tun")
 	}
-	if missing := kernel.Lacking(unix.CAP_BPF, unix.CAP_PERFMON); missing != "" && !kernel.HasCapability(unix.CAP_SYS_ADMIN) {
+	missing := kernel.Lacking(unix.CAP_BPF, unix.CAP_PERFMON)
+	if missing != "" && !kernel.HasCapability(unix.CAP_SYS_ADMIN) {
 		return nil, fmt.Errorf("XDP needs %s, which the process lacks, and so does tc; run it as root, add that, or use datapath: tun", missing)
 	}
 	plan := &ports.Plan{Foreign: func(l kernel.Link) error { return xdp.Inspect(l.Index, recorded[l.Program]) }}
@@ -40,14 +41,14 @@ func (d *Datapath) chooseKind() error {
 	switch {
 	case err == nil:
 		for _, f := range d.families {
-			f.table = [...]*flat.Table{ipv4: d.fast.program.Table(), ipv6: d.fast.program.Table6()}[f.index]
+			f.table = [...]*fwdtable.Table{ipv4: d.fast.program.Table(), ipv6: d.fast.program.Table6()}[f.index]
 		}
 	case d.machine.Insists():
 		return fmt.Errorf("box.datapath: %s", oneLine(err))
 	default:
-		d.reason, d.families[ipv4].table = oneLine(err), flat.New()
+		d.reason, d.families[ipv4].table = oneLine(err), fwdtable.New()
 		if d.options.ipv6() {
-			d.families[ipv6].table = flat.New6(d.families[ipv6].locators)
+			d.families[ipv6].table = fwdtable.New6(d.families[ipv6].locators)
 		}
 	}
 	return nil
@@ -177,7 +178,8 @@ func (d *Datapath) followMachine(c kernel.Change) {
 		return
 	}
 	for _, p := range machine.Ports {
-		if now := d.choices()[p.Index]; now.Hook != before[p.Index].Hook {
+		now := d.choices()[p.Index]
+		if now.Hook != before[p.Index].Hook {
 			d.options.Log.Info("a port has moved to another hook", "port", p.Name, "hook", now.Hook, "why", now.Reason)
 		}
 	}

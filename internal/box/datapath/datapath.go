@@ -2,7 +2,7 @@
 // or in the kernel, and follows the links, routes and neighbors that they depend on.
 //
 // The TUN machinery is there in both cases: beside the BPF program, on XDP or
-// tc, it takes the packets that the program hands over.
+// tc, it takes the packets that the program punts.
 package datapath
 
 import (

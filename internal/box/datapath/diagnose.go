@@ -94,7 +94,8 @@ func (d *Datapath) obstacles(links []kernel.Link) (found ports.Findings) {
 		return found
 	}
 	for _, p := range d.view.Load().ports {
-		if name := tunName(p.Slot); slices.ContainsFunc(links, func(l kernel.Link) bool { return l.Name == name }) {
+		name := tunName(p.Slot)
+		if slices.ContainsFunc(links, func(l kernel.Link) bool { return l.Name == name }) {
 			fault(name, errNameTaken(name))
 		}
 	}

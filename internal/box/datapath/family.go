@@ -5,7 +5,7 @@ import (
 	"sync/atomic"
 
 	"github.com/asnfwd/asnfwd/fib"
-	"github.com/asnfwd/asnfwd/internal/box/flat"
+	"github.com/asnfwd/asnfwd/internal/box/fwdtable"
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 )
 
@@ -28,7 +28,7 @@ func familyOf(a netip.Addr) int {
 type family struct {
 	index    int
 	locators netip.Prefix
-	table    *flat.Table
+	table    *fwdtable.Table
 	watcher  *kernel.Watcher
 	// interior belongs to the goroutine that reads routes.
 	interior kernel.Interior

@@ -176,7 +176,7 @@ func (d *Datapath) inherit() error {
 // removeInherited is for a box on TUN, which lets an earlier program forward
 // until its own table is complete.
 func (d *Datapath) removeInherited() error {
-	return cmp.Or(removePrograms(d.view.Load().links, d.inherited), kernel.RemoveCutter())
+	return cmp.Or(removePrograms(d.view.Load().links, d.inherited), kernel.RemoveSegmenter())
 }
 
 // removePrograms takes every box's program off the links, and no other.

@@ -2,17 +2,17 @@ package datapath
 
 import (
 	"github.com/asnfwd/asnfwd/fib"
-	"github.com/asnfwd/asnfwd/internal/box/flat"
+	"github.com/asnfwd/asnfwd/internal/box/fwdtable"
 )
 
 // Collect reads the XDP program's samples, which is due a few times a second.
 func (d *Datapath) Collect() {
 	for _, f := range d.families {
-		flat.Collect(f.table)
+		fwdtable.Collect(f.table)
 	}
 }
 
 // TakeUsage returns the traffic of a range's family since it was last called.
-func (d *Datapath) TakeUsage(r fib.Range) flat.Usage {
-	return flat.TakeUsage(d.family(r.Prefix().Addr()).table)
+func (d *Datapath) TakeUsage(r fib.Range) fwdtable.Usage {
+	return fwdtable.TakeUsage(d.family(r.Prefix().Addr()).table)
 }

@@ -59,7 +59,8 @@ func askGeneric(family int, command byte, about *nl.RtAttr, wanted uint16) ([]by
 	request.AddRawData(append([]byte{command, 1, 0, 0}, about.Serialize()...))
 	replies, err := request.Execute(unix.NETLINK_GENERIC, 0)
 	for _, m := range replies {
-		if v := linux.Attribute(m[nl.SizeofGenlmsg:], wanted); v != nil {
+		v := linux.Attribute(m[nl.SizeofGenlmsg:], wanted)
+		if v != nil {
 			return v, nil
 		}
 	}

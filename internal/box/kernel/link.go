@@ -89,7 +89,8 @@ func Links() ([]Link, error) {
 		if bits < 31 {
 			link.Broadcasts = append(link.Broadcasts, lastAddress(p))
 		}
-		if b := address(a.Broadcast); b.IsValid() && !b.IsUnspecified() && b != lastAddress(p) {
+		b := address(a.Broadcast)
+		if b.IsValid() && !b.IsUnspecified() && b != lastAddress(p) {
 			link.Broadcasts = append(link.Broadcasts, b)
 		}
 	}

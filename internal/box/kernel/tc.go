@@ -32,7 +32,7 @@ const (
 // ownPrograms holds the IDs of the programs that are known to be a box's.
 //
 // Without CAP_SYS_ADMIN the kernel tells only the ID of a tcx program, not its
-// name. A filter does have a name, and the cutter always runs the ports' program
+// name. A filter does have a name, and the segmenter always runs the ports' program
 // as a filter, so a new process learns there which ID is its predecessor's.
 var ownPrograms sync.Map
 
@@ -59,7 +59,8 @@ func ReadAttachment(index int) (Attachment, error) {
 	}
 	a := Attachment{Program: own.program, filter: own, tcx: readTCX(index, unix.BPF_TCX_INGRESS), theirs: len(theirs)}
 	if a.tcx != nil {
-		if at := slices.IndexFunc(a.tcx.programs, isOwnProgram); at >= 0 {
+		at := slices.IndexFunc(a.tcx.programs, isOwnProgram)
+		if at >= 0 {
 			a.Program = a.tcx.programs[at]
 		}
 	}
@@ -76,8 +77,8 @@ func isOwnProgram(id uint32) bool {
 	if known {
 		return true
 	}
-	if cutter, err := netlink.LinkByName(CutterRx); err == nil {
-		_, own, _ := readFilters(cutter.Attrs().Index, netlink.HANDLE_MIN_INGRESS)
+	if segmenter, err := netlink.LinkByName(SegmenterRx); err == nil {
+		_, own, _ := readFilters(segmenter.Attrs().Index, netlink.HANDLE_MIN_INGRESS)
 		if own.program == id {
 			return true
 		}
@@ -100,7 +101,8 @@ func AttachIngress(index, fd int, id uint32) error {
 		}
 		return detachTCX(index, isOwnProgram)
 	}
-	if at := slices.Index(found.tcx.programs, id); at < 0 || at != len(found.tcx.programs)-1 {
+	at := slices.Index(found.tcx.programs, id)
+	if at < 0 || at != len(found.tcx.programs)-1 {
 		// The kernel cannot move a program, nor hold it twice. For the moment
 		// between these two steps, packets take the TUN path.
 		if err := detachTCX(index, func(other uint32) bool { return other == id }); err != nil {
@@ -113,7 +115,7 @@ func AttachIngress(index, fd int, id uint32) error {
 	return errors.Join(detachTCX(index, func(other uint32) bool { return other != id && isOwnProgram(other) }), found.detachFilter(index))
 }
 
-// AttachAsFilter is AttachIngress for the cutter, where tcx is never used.
+// AttachAsFilter is AttachIngress for the segmenter, where tcx is never used.
 func AttachAsFilter(index, fd int, id uint32) error {
 	found, err := ReadAttachment(index)
 	if err != nil {

@@ -140,7 +140,8 @@ func readFilters(index int, parent uint32) (theirs []Filter, own ownFilter, err 
 
 // hostWord returns a 32-bit attribute in host order, or 0 if it is absent.
 func hostWord(b []byte, kind uint16) uint32 {
-	if v := linux.Attribute(b, kind); len(v) == 4 {
+	v := linux.Attribute(b, kind)
+	if len(v) == 4 {
 		return native.Uint32(v)
 	}
 	return 0

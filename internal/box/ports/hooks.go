@@ -57,7 +57,8 @@ func (m *Machine) fastest(p *Port, refused Refusal) Choice {
 	if p.MAC == nil {
 		return Choice{Hook: TUN, Reason: p.Name + " is not an Ethernet interface"}
 	}
-	if why := m.againstXDP(p, refused); why != "" {
+	why := m.againstXDP(p, refused)
+	if why != "" {
 		return Choice{Hook: TC, Reason: why}
 	}
 	return Choice{Hook: XDP, Reason: "its driver has native XDP", InDriver: true}

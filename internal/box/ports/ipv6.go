@@ -28,7 +28,8 @@ func (m *Machine) ExamineIPv6() (f Findings) {
 		return nil
 	}
 	const narrow = "too narrow for IPv6, whose packets of 1280 bytes need %d once translated and are dropped"
-	if mtu := m.box.CoreMTU; mtu != 0 && mtu < leastCoreMTU6 {
+	mtu := m.box.CoreMTU
+	if mtu != 0 && mtu < leastCoreMTU6 {
 		f.Add(Warning, "mtu", "box.core_mtu: %d is "+narrow, mtu, leastCoreMTU6).Advise("widen the core")
 	}
 	forwarding := kernel.Setting6("all", "forwarding") != "0"

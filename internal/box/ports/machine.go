@@ -104,14 +104,16 @@ func (m *Machine) examinePort(f *Findings, p *Port) {
 	case err != nil:
 		f.Add(Warning, p.Name, "%v", err)
 	case !p.Up && p.Carrier == "": // VRRP keeps the backup's macvlan down
-		if down := f.Add(Warning, p.Name, "%s: %s is down", p.Key(), p.Name); p.Enabled {
+		down := f.Add(Warning, p.Name, "%s: %s is down", p.Key(), p.Name)
+		if p.Enabled {
 			down.Advise("check its cable")
 		} else {
 			down.Run("ip", "link", "set", "dev", p.Name, "up")
 		}
 	case !p.Forwarding:
 		off := f.Add(Warning, p.Name, "forwarding is off on %s, so nothing passes through it", p.Name)
-		if off.Run("sysctl", "net.ipv4.ip_forward=1"); slices.ContainsFunc(m.links, func(l kernel.Link) bool { return l.Name == "lo" && l.Forwarding }) {
+		off.Run("sysctl", "net.ipv4.ip_forward=1")
+		if slices.ContainsFunc(m.links, func(l kernel.Link) bool { return l.Name == "lo" && l.Forwarding }) {
 			// That is set already, and setting it again would change nothing.
 			off.Run(sysctl(p.Name, "forwarding", "1")...)
 		}

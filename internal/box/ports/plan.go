@@ -53,7 +53,8 @@ func (p *Plan) Update(m *Machine) {
 
 // unlessRefused moves a port from tc to TUN if the kernel has refused it that hook.
 func (p *Plan) unlessRefused(index int, c Choice) Choice {
-	if refusal := p.refused[index].TC; c.Hook == TC && refusal != "" {
+	refusal := p.refused[index].TC
+	if c.Hook == TC && refusal != "" {
 		c.Hook, c.Reason = TUN, c.Reason+"; "+refusal
 	}
 	return c

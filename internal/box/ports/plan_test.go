@@ -65,7 +65,8 @@ func TestHooksOfPhysicalPorts(t *testing.T) {
 		"a VLAN on a port":      {physical(tagged), "tc xdp+tc: tc"},
 		"a macvlan on the port": {physical(kernel.Link{Name: "vrrp", Index: vlan, Kind: "macvlan", Parent: nic0, MAC: net.HardwareAddr{0, 0, 0x5e, 0, 1, 1}}), "xdp+tc xdp+tc tc: xdp"},
 	} {
-		if got := hooksOf(&Plan{}, c.machine); got != c.want {
+		got := hooksOf(&Plan{}, c.machine)
+		if got != c.want {
 			t.Errorf("%s: %s, want %s", name, got, c.want)
 		}
 	}
@@ -80,12 +81,14 @@ func TestALinkThatIsUpIsNeverReset(t *testing.T) {
 		machine *Machine
 		want    string
 	}{{tagged, "tc xdp+tc: tc"}, {plain, "xdp xdp: xdp"}, {held, "tun tun: tun"}, {tagged, "tc xdp+tc: tc"}, {plain, "xdp xdp: xdp"}} {
-		if got := hooksOf(p, step.machine); got != step.want || !p.Choices[nic0].InDriver {
+		got := hooksOf(p, step.machine)
+		if got != step.want || !p.Choices[nic0].InDriver {
 			t.Errorf("got %s with %+v, want %s and the program in the driver", got, p.Choices[nic0], step.want)
 		}
 	}
 	p = &Plan{}
-	if before, after := hooksOf(p, incapable), hooksOf(p, plain); before != after {
+	before, after := hooksOf(p, incapable), hooksOf(p, plain)
+	if before != after {
 		t.Errorf("%s became %s", before, after)
 	}
 }
@@ -96,7 +99,8 @@ func TestTheMembersOfABondCount(t *testing.T) {
 	m.trafficControl = map[int]kernel.TrafficControl{vlan: {Qdisc: "tbf"}}
 	m.obstacles = m.bypassedByXDP(&m.Ports[1])
 	p := &Plan{}
-	if got := hooksOf(p, m); got != "xdp+tc tc: tc" || !strings.Contains(p.Slowest(m).Reason, "tbf qdisc of member") {
+	got := hooksOf(p, m)
+	if got != "xdp+tc tc: tc" || !strings.Contains(p.Slowest(m).Reason, "tbf qdisc of member") {
 		t.Errorf("%s, because %s", got, p.Slowest(m).Reason)
 	}
 }
@@ -139,7 +143,8 @@ func TestRefusalsLeadDownToTUN(t *testing.T) {
 		if err := p.Check(m); err != nil || !p.Refuse(step.index, step.hook, why) || p.Refuse(step.index, step.hook, why) {
 			t.Errorf("before %s: a refusal is news once, and Check gave %v", step.want, err)
 		}
-		if got := hooksOf(p, m); got != step.want {
+		got := hooksOf(p, m)
+		if got != step.want {
 			t.Errorf("got %s, want %s", got, step.want)
 		}
 	}

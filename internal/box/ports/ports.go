@@ -49,7 +49,8 @@ func Find(box config.Box, links []kernel.Link) []Port {
 		if i >= len(box.Edge) {
 			p.Side = translate.Core
 		}
-		if at := slices.IndexFunc(links, func(l kernel.Link) bool { return l.Name == name }); at >= 0 {
+		at := slices.IndexFunc(links, func(l kernel.Link) bool { return l.Name == name })
+		if at >= 0 {
 			p.Link = links[at]
 		}
 		all = append(all, p)
@@ -58,7 +59,8 @@ func Find(box config.Box, links []kernel.Link) []Port {
 		if l.Kind != "macvlan" || l.Parent == 0 || l.Master != 0 || slices.Contains(names, l.Name) {
 			continue
 		}
-		if at := slices.IndexFunc(all, func(p Port) bool { return p.Index == l.Parent }); at >= 0 {
+		at := slices.IndexFunc(all, func(p Port) bool { return p.Index == l.Parent })
+		if at >= 0 {
 			all = append(all, Port{Link: l, Side: all[at].Side, Slot: at, Carrier: all[at].Name})
 		}
 	}
@@ -67,7 +69,8 @@ func Find(box config.Box, links []kernel.Link) []Port {
 
 // LinkAt returns the link with an index, or the zero Link.
 func LinkAt(links []kernel.Link, index int) kernel.Link {
-	if at := slices.IndexFunc(links, func(l kernel.Link) bool { return l.Index == index }); at >= 0 {
+	at := slices.IndexFunc(links, func(l kernel.Link) bool { return l.Index == index })
+	if at >= 0 {
 		return links[at]
 	}
 	return kernel.Link{}

@@ -2,7 +2,7 @@ package worker
 
 import (
 	"github.com/asnfwd/asnfwd/internal/box/check"
-	"github.com/asnfwd/asnfwd/internal/box/flat"
+	"github.com/asnfwd/asnfwd/internal/box/fwdtable"
 	"github.com/asnfwd/asnfwd/translate"
 )
 
@@ -11,7 +11,7 @@ func (w *Worker) answerCheck(packet []byte) {
 	c, ok := check.Parse(packet)
 	var answer check.Answer
 	if ok {
-		answer, ok = flat.AnswerCheck(w.family.table, c)
+		answer, ok = fwdtable.AnswerCheck(w.family.table, c)
 	}
 	// With no route of its own to the sender, the box relies on the core to have one.
 	via := c.ReplyTo.Addr()

@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/time/rate"
 
-	"github.com/asnfwd/asnfwd/internal/box/flat"
+	"github.com/asnfwd/asnfwd/internal/box/fwdtable"
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/onepass"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
@@ -53,7 +53,7 @@ type Shared struct {
 // Family is one address family of a box.
 type Family struct {
 	locators netip.Prefix
-	table    *flat.Table
+	table    *fwdtable.Table
 	// discards holds nil while there is no interior discard route.
 	discards *atomic.Pointer[kernel.Discards]
 
@@ -63,7 +63,7 @@ type Family struct {
 }
 
 // NewFamily returns the family of a locator range.
-func NewFamily(locators netip.Prefix, table *flat.Table, discards *atomic.Pointer[kernel.Discards]) *Family {
+func NewFamily(locators netip.Prefix, table *fwdtable.Table, discards *atomic.Pointer[kernel.Discards]) *Family {
 	// As Linux limits its own by default (RFC 1812 section 4.3.2.8, RFC 4443 section 2.4).
 	const icmpPerSecond, icmpBurst = 1000, 50
 	return &Family{locators, table, discards, familyOf(locators.Addr()), rate.NewLimiter(icmpPerSecond, icmpBurst)}

@@ -3,20 +3,20 @@ package worker
 import (
 	"net/netip"
 
-	"github.com/asnfwd/asnfwd/internal/box/flat"
+	"github.com/asnfwd/asnfwd/internal/box/fwdtable"
 	"github.com/asnfwd/asnfwd/translate"
 )
 
 // train is a worker's latest packets, as long as they had one target and exit.
 // Booking them together takes the table's lock once.
 type train struct {
-	table  *flat.Table
+	table  *fwdtable.Table
 	target uint32
 	exit   netip.Addr
-	volume flat.Volume
+	volume fwdtable.Volume
 }
 
-func (t *train) add(table *flat.Table, r *translate.Result, packets int) {
+func (t *train) add(table *fwdtable.Table, r *translate.Result, packets int) {
 	if r.Target == 0 {
 		return
 	}
@@ -24,10 +24,10 @@ func (t *train) add(table *flat.Table, r *translate.Result, packets int) {
 		t.book()
 		t.table, t.target, t.exit = table, r.Target, r.Exit
 	}
-	t.volume.Add(flat.Volume{Packets: uint64(packets), Bytes: uint64(r.Length)})
+	t.volume.Add(fwdtable.Volume{Packets: uint64(packets), Bytes: uint64(r.Length)})
 }
 
 func (t *train) book() {
-	flat.Count(t.table, t.target, t.exit, t.volume)
+	fwdtable.Count(t.table, t.target, t.exit, t.volume)
 	*t = train{}
 }

@@ -6,7 +6,7 @@ import (
 	"net/netip"
 
 	"github.com/asnfwd/asnfwd/fib"
-	"github.com/asnfwd/asnfwd/internal/box/flat"
+	"github.com/asnfwd/asnfwd/internal/box/fwdtable"
 	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/translate"
 )
@@ -48,9 +48,9 @@ func Translating(c *config.Config, routes iter.Seq[fib.Route]) (Work, error) {
 		if err != nil {
 			return nil, err
 		}
-		prefixes := flat.New()
+		prefixes := fwdtable.New()
 		if r == c.Range6 {
-			prefixes = flat.New6(r.Prefix())
+			prefixes = fwdtable.New6(r.Prefix())
 		}
 		prefixes.Apply(table.Changes())
 		box := c.Box.Logic(r)

@@ -1,4 +1,4 @@
-package flat
+package fwdtable
 
 import (
 	"maps"
@@ -45,7 +45,8 @@ func (x *exits) init(f family, memory []exit, sets []set, own *ownExits) {
 func (x *exits) adopt() {
 	x.ids.resume(uint32(len(x.entries)), func(i uint32) bool { return x.addressOf(i).IsValid() })
 	for i := uint32(1); i < x.ids.next; i++ {
-		if a := x.addressOf(i); a.IsValid() {
+		a := x.addressOf(i)
+		if a.IsValid() {
 			x.index[a] = i
 			x.indexOwn(i)
 		}
@@ -114,7 +115,8 @@ func (x *exits) place(a netip.Addr, p translate.Place) {
 	} else {
 		x.places[a] = p
 	}
-	if i := x.index[a]; i != 0 && x.entries[i].place.Swap(placeWord(p)) != placeWord(p) {
+	i := x.index[a]
+	if i != 0 && x.entries[i].place.Swap(placeWord(p)) != placeWord(p) {
 		x.indexOwn(i)
 		x.refreshAround(a)
 	}

@@ -1,4 +1,4 @@
-package flat
+package fwdtable
 
 import (
 	"net/netip"
@@ -7,9 +7,9 @@ import (
 	"github.com/asnfwd/asnfwd/fib"
 )
 
-// aside is the table that a new process builds while the adopted one forwards.
+// staged is the table that a new process builds while the adopted one forwards.
 // Its slots hold fib's IDs.
-type aside struct {
+type staged struct {
 	trie    trie
 	targets map[fib.TargetID]fullTarget
 	sets    map[fib.SetID]fib.SetChange
@@ -22,33 +22,33 @@ func Adopt(m Memory) *Table {
 	t := In(m)
 	t.exits.adopt()
 	t.resumeCounting()
-	t.aside = &aside{targets: map[fib.TargetID]fullTarget{}, sets: map[fib.SetID]fib.SetChange{}, exits: map[netip.Addr]netip.Addr{}}
-	t.aside.trie.arena.init(make([]row, directoryRows))
+	t.staged = &staged{targets: map[fib.TargetID]fullTarget{}, sets: map[fib.SetID]fib.SetChange{}, exits: map[netip.Addr]netip.Addr{}}
+	t.staged.trie.arena.init(make([]row, directoryRows))
 
 	for i := range defaultEntry + 1 {
-		t.survey(t.trie.cell(i))
+		t.claimChunks(t.trie.cell(i))
 	}
 	t.indexes.resume(uint32(len(t.targets.given)), func(i uint32) bool { return t.targets.given[i].Load() != 0 })
 	return t
 }
 
-// survey claims the chunks below a slot, and clears the slots that point into the
+// claimChunks marks the chunks below a slot as in use, and clears the slots that point into the
 // dead process's heap.
-func (t *Table) survey(cell *uint32) {
+func (t *Table) claimChunks(cell *uint32) {
 	switch s := slot(*cell); {
 	case s.isChunk() && !t.trie.onHeap(s):
 		c := t.trie.chunk(s)
 		t.trie.arena.grow(s.unit() / rowUnits)
-		t.trie.arena.flip(s.unit(), c.units())
+		t.trie.arena.toggle(s.unit(), c.units())
 		for i := range c.leaves() {
-			t.survey(&c[atLeaves+i])
+			t.claimChunks(&c[atLeaves+i])
 		}
 	case s.isChunk() || int(s.index()) >= len(t.targets.given):
 		*cell = 0
 	}
 }
 
-func (a *aside) apply(c fib.Changes) {
+func (a *staged) apply(c fib.Changes) {
 	for _, e := range c.Exits {
 		a.exits[e.Exit] = e.Locator
 	}
@@ -78,11 +78,11 @@ func (a *aside) apply(c fib.Changes) {
 // returns how many slots it had to write. At every moment an address has its
 // old target or its new one. On any other table it does nothing.
 func (t *Table) Synced() (written int) {
-	if t.aside == nil {
+	if t.staged == nil {
 		return 0
 	}
-	m := merge{Table: t, from: t.aside, kept: make([]bool, t.indexes.next)}
-	t.aside = nil
+	m := merge{Table: t, from: t.staged, kept: make([]bool, t.indexes.next)}
+	t.staged = nil
 	Collect(t)
 	for exit, locator := range m.from.exits {
 		t.setExit(exit, locator)
@@ -91,8 +91,8 @@ func (t *Table) Synced() (written int) {
 	for _, s := range m.from.sets {
 		t.exits.setSet(s)
 	}
-	// An empty slot means the default route, so that changes between the slots
-	// that stop relying on it and those that start to.
+	// An empty slot means the default route. So the default is changed after the slots
+	// that stop relying on it, and before those that start to.
 	m.entries(0, defaultEntry, false)
 	m.entries(defaultEntry, defaultEntry+1, m.from.trie.entry(defaultEntry) == 0)
 	m.entries(0, defaultEntry, true)
@@ -108,7 +108,7 @@ func (t *Table) Synced() (written int) {
 // merge is the work of Synced.
 type merge struct {
 	*Table
-	from *aside
+	from *staged
 	// kept marks the old process's targets that now have one of our IDs.
 	kept    []bool
 	written int
@@ -121,7 +121,7 @@ func (m *merge) entries(first, end int, empty bool) {
 	}
 }
 
-// slot returns what is to stand in the place of a live slot.
+// slot returns the slot that is to replace a live one.
 func (m *merge) slot(live, want slot, empty bool) slot {
 	if live.isChunk() || want.isChunk() {
 		var slots [chunkSlots]slot
@@ -140,16 +140,17 @@ func (m *merge) slot(live, want slot, empty bool) slot {
 	return s
 }
 
-// indexFor returns the index of an ID that replaces an old index. A target that is
-// met for the first time keeps the old one if that says the same already.
+// indexFor returns the index for an ID whose slot now holds the index old. An ID that
+// has no index yet takes over the old one, if that target is already the same.
 func (m *merge) indexFor(id fib.TargetID, old uint32) uint32 {
 	if id != 0 && m.indexOf(id) == 0 {
 		to := m.from.targets[id]
 		if old != 0 && int(old) < len(m.kept) && !m.kept[old] && target(m.targets.at(old).Load()) == m.encode(to.Target) {
-			m.tie(id, old)
+			m.assign(id, old)
 		}
 		m.setTarget(id, to)
-		if index := m.indexOf(id); int(index) < len(m.kept) {
+		index := m.indexOf(id)
+		if int(index) < len(m.kept) {
 			m.kept[index] = true
 		}
 	}
@@ -158,16 +159,16 @@ func (m *merge) indexFor(id fib.TargetID, old uint32) uint32 {
 
 func (m *merge) freeTheRest() {
 	m.trie.epoch.Add(1)
-	tied := make([]bool, m.indexes.next)
+	assigned := make([]bool, m.indexes.next)
 	for _, index := range m.byID {
-		tied[index] = true
+		assigned[index] = true
 	}
 	for i := 1; i < len(m.kept); i++ {
-		if !tied[i] {
+		if !assigned[i] {
 			m.targets.given[i].Store(0)
 		}
 	}
-	m.indexes.resume(m.indexes.next, func(i uint32) bool { return tied[i] })
+	m.indexes.resume(m.indexes.next, func(i uint32) bool { return assigned[i] })
 	m.exits.freeOrphanSets()
 	m.removeExits(slices.DeleteFunc(m.exits.list(), func(exit netip.Addr) bool {
 		_, wanted := m.from.exits[exit]

@@ -1,4 +1,4 @@
-package flat
+package fwdtable
 
 // Layout2 is the memory of a table in map layout 2, which has been released and
 // so never changes. It has IPv4 alone, in plain arrays.

@@ -1,17 +1,17 @@
-package flat
+package fwdtable
 
 import "sync/atomic"
 
 const pageSize = 256
 
-// column is an array that starts in given memory and goes on in heap pages.
+// growingArray is an array that starts in given memory and goes on in heap pages.
 // Its elements never move, so it can grow under its readers.
-type column[T any] struct {
+type growingArray[T any] struct {
 	given []T
 	pages atomic.Pointer[[]*[pageSize]T]
 }
 
-func (c *column[T]) at(i uint32) *T {
+func (c *growingArray[T]) at(i uint32) *T {
 	if int(i) < len(c.given) {
 		return &c.given[i]
 	}
@@ -19,10 +19,11 @@ func (c *column[T]) at(i uint32) *T {
 	return &(*c.pages.Load())[i/pageSize][i%pageSize]
 }
 
-// reach makes room for element i.
-func (c *column[T]) reach(i uint32) {
+// growTo makes room for element i.
+func (c *growingArray[T]) growTo(i uint32) {
 	var pages []*[pageSize]T
-	if p := c.pages.Load(); p != nil {
+	p := c.pages.Load()
+	if p != nil {
 		pages = *p
 	}
 	for int(i) >= len(c.given)+len(pages)*pageSize {

@@ -1,4 +1,4 @@
-package flat
+package fwdtable
 
 import (
 	"encoding/binary"
@@ -33,7 +33,8 @@ func TestUpgradeReadsLayout2(t *testing.T) {
 		"20.1.3.8": {Exit: east},
 		"20.1.4.1": {Exit: east},
 	} {
-		if got := lookup(table, addr(a)); got != want {
+		got := lookup(table, addr(a))
+		if got != want {
 			t.Errorf("%s:\n got %+v\nwant %+v", a, got, want)
 		}
 	}

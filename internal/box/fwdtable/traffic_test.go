@@ -1,4 +1,4 @@
-package flat
+package fwdtable
 
 import (
 	"maps"
@@ -10,7 +10,7 @@ import (
 
 // forward counts packets of 100 bytes to somePrefix as the XDP program would.
 func forward(table *Table, cpu, packets int, estimate uint64) {
-	found, l := table.Lookup(somePrefix.Addr()), &table.traffic.lanes[cpu]
+	found, l := table.Lookup(somePrefix.Addr()), &table.traffic.cpus[cpu]
 	exit := table.exits.find(found.Exit.Address)
 	for i := range packets {
 		l.exits[exit].packets.Add(1)
@@ -34,7 +34,8 @@ func volume(packets uint64, oneIn uint32) Volume { return Volume{packets, 100 * 
 
 func wantUsage(t *testing.T, table *Table, exits map[netip.Addr]Volume, flows map[Flow]Volume) {
 	t.Helper()
-	if got := TakeUsage(table); !maps.Equal(got.Exits, exits) || !maps.Equal(got.Flows, flows) {
+	got := TakeUsage(table)
+	if !maps.Equal(got.Exits, exits) || !maps.Equal(got.Flows, flows) {
 		t.Fatalf("got %v\nwant %v", got, Usage{exits, flows})
 	}
 }
@@ -57,7 +58,8 @@ func TestTrafficStaysWithTheOriginAndExitOfItsTime(t *testing.T) {
 	table.Apply(fib.Changes{Prefixes: []fib.PrefixChange{{Prefix: somePrefix, Removed: true}}, Freed: []fib.TargetID{7}})
 	point(table, 9, c)
 	table.Count(table.Lookup(somePrefix.Addr()).ID, 100)
-	if packets, bytes := table.Traffic(7); packets != 136 || bytes != 13600 {
+	packets, bytes := table.Traffic(7)
+	if packets != 136 || bytes != 13600 {
 		t.Errorf("the ID has %d packets of %d bytes", packets, bytes)
 	}
 }

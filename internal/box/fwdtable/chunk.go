@@ -1,4 +1,4 @@
-package flat
+package fwdtable
 
 import (
 	"math/bits"
@@ -38,8 +38,8 @@ func leafOf(i byte, starts, counts uint32) int {
 	return atLeaves + int(byte(counts>>(i/32%4*8))) + bits.OnesCount32(starts<<(31-i%32))
 }
 
-// leaf and slot are for the writer, and load for readers: it is safe to call while
-// the chunk's memory is being used again.
+// leaf and slot are for the writer. Readers use load, which stays within bounds even
+// if the chunk has been freed and its memory reused.
 func (c chunk) leaf(i byte) int  { return leafOf(i, c[i/32], c[atCounts+i/128]) }
 func (c chunk) slot(i byte) slot { return slot(c[c.leaf(i)]) }
 
@@ -48,7 +48,7 @@ func (c chunk) load(i byte) slot {
 	return slot(atomic.LoadUint32(&c[min(at, len(c)-1)]))
 }
 
-// splice appends to out a chunk that is c, but for some slots from first on.
+// splice appends to out a copy of c in which the slots from first on are replaced.
 func (c chunk) splice(out chunk, first int, slots []slot) chunk {
 	if first == 0 {
 		out = append(append(out, c[:atLeaves]...), uint32(slots[0]))
@@ -56,7 +56,8 @@ func (c chunk) splice(out chunk, first int, slots []slot) chunk {
 		out = append(out, c[:c.leaf(byte(first-1))+1]...)
 	}
 	put := func(i int, s slot) {
-		if out[i/32] &^= 1 << (i % 32); uint32(s) != out[len(out)-1] {
+		out[i/32] &^= 1 << (i % 32)
+		if uint32(s) != out[len(out)-1] {
 			out[i/32] |= 1 << (i % 32)
 			out = append(out, uint32(s))
 		}
@@ -64,7 +65,8 @@ func (c chunk) splice(out chunk, first int, slots []slot) chunk {
 	for i, s := range slots {
 		put(first+i, s)
 	}
-	if end := first + len(slots); end < chunkSlots {
+	end := first + len(slots)
+	if end < chunkSlots {
 		put(end, c.slot(byte(end)))
 		out = append(out, c[c.leaf(byte(end))+1:atLeaves+c.leaves()]...)
 	}
@@ -78,7 +80,8 @@ func (c chunk) splice(out chunk, first int, slots []slot) chunk {
 }
 
 // write copies a chunk with plain stores, hidden from the race detector. A
-// reader that meets them came by a slot that has changed, and will start again.
+// reader that sees these stores came by a slot that has since changed, so it will
+// discard what it read and start again.
 //
 //go:norace
 func (c chunk) write(from chunk) {

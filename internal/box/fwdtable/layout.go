@@ -1,12 +1,14 @@
-// Package flat is a box's table in the form that packets are looked up in: a
-// compressed trie of addresses, and tables of targets, sets and exits. A table
-// serves one address family. Its memory is the heap's, or that of BPF maps
+// Package fwdtable is a box's forwarding table, the FIB that packets are looked up
+// in: a compressed trie of addresses, and arrays of targets, sets and exits.
+// Package fib decides what it should hold.
+//
+// A table serves one address family. Its memory is the heap's, or that of BPF maps
 // which the XDP program reads at the same time. One goroutine writes; readers
 // take no lock.
 //
 // xdp/bpf/table.h describes the same layout. A change here needs one there, and a
 // new layout version.
-package flat
+package fwdtable
 
 import (
 	"encoding/binary"
@@ -27,9 +29,10 @@ const (
 	maxSets = 1 << 15
 )
 
-// The trie is rows of 32-bit words. The first are its directory, whose last
-// entry is the default route, so that this costs no other. Chunks follow, each
-// in whole units of one row.
+// The trie is stored in rows of 32-bit words. The first rows are its directory,
+// with a slot for each /16 and a last one for the default route, so that a change
+// of the default writes only one slot. Chunks follow. Each takes whole units, and
+// lies within one row.
 const (
 	directoryBits = 16
 	defaultEntry  = 1 << directoryBits
@@ -42,10 +45,13 @@ const (
 
 type row [rowWords]uint32
 
-// slot says where the addresses that share 16, 24, 32... bits go. It is 0, or a
-// prefix's length above the index of its target, or it names a chunk: below
-// chunkBits come its size in cache lines less one, a generation, and its first
-// unit. The size lets the XDP program fetch a leaf before it knows which.
+// slot says where the addresses that share their first 16, 24, 32... bits go. It is
+// one of these, from the high bits to the low:
+//
+//   - 0, for the default route;
+//   - the length of a prefix, and the index of its target;
+//   - chunkBits, a chunk's size in cache lines less one, a generation, and the chunk's
+//     first unit. The size lets the XDP program prefetch the likely leaf.
 type slot uint32
 
 const (
@@ -68,10 +74,9 @@ func (s slot) index() uint32 { return uint32(s) & (1<<indexBits - 1) }
 func (s slot) isChunk() bool { return s >= chunkBits }
 func (s slot) unit() uint32  { return uint32(s) & (1<<unitBits - 1) }
 
-// target is one word, so that no reader sees half of a change.
-// From the low end it has a value (32 bits), the
-// indexes of the exit and of the backup (15 bits each, 0 for none), and its
-// kind. A free target is 0.
+// target is one word, so that no reader sees half of a change. From the low end it
+// has a value (32 bits), the indexes of the exit and of the backup (15 bits each, 0
+// for none), and its kind. A free target is 0.
 type target uint64
 
 const (
@@ -122,11 +127,11 @@ const (
 	setInUse = 1 << 32
 )
 
-// lane is what one CPU has counted for the XDP program.
-type lane struct {
+// cpuTraffic is what one CPU has counted for the XDP program.
+type cpuTraffic struct {
 	// head is the number of samples that were ever written.
 	head atomic.Uint64
-	_    [7]uint64 // the program's own
+	_    [7]uint64 // used only by the program
 	// samples is a ring. From the low end each has a target's index (32 bits),
 	// the packet's length (16), an exit's index (15) and isEstimate.
 	samples [ringSamples]atomic.Uint64
@@ -146,8 +151,8 @@ type Memory struct {
 	Trie, Targets, Sets, Exits []byte
 	// Alternates has a word for each target, and OwnExits is one ownExits.
 	Alternates, OwnExits []byte
-	// Lanes has one lane for each CPU. Only the XDP program writes there.
-	Lanes []byte
+	// PerCPU has a cpuTraffic for each CPU. Only the XDP program writes there.
+	PerCPU []byte
 	// Range6 is the locator range of an IPv6 table, and unset for IPv4.
 	Range6 netip.Prefix
 }
@@ -160,7 +165,7 @@ func view[T any](b []byte) []T {
 // family turns addresses into the numbers that the table holds, and back. A
 // locator is its last 64 bits, and 0 stands for an unset address.
 type family struct {
-	six bool
+	ipv6 bool
 	// rangeHigh is the first 64 bits of every locator.
 	rangeHigh uint64
 }
@@ -187,7 +192,7 @@ func (f family) address(high, low uint64) netip.Addr {
 	switch {
 	case high|low == 0:
 		return netip.Addr{}
-	case !f.six:
+	case !f.ipv6:
 		return netip.AddrFrom4([4]byte{byte(low >> 24), byte(low >> 16), byte(low >> 8), byte(low)})
 	}
 	var b [16]byte

@@ -1,4 +1,4 @@
-package flat
+package fwdtable
 
 import (
 	"net/netip"
@@ -19,11 +19,11 @@ type trie struct {
 	// retired has the chunks to free once the directory's slot is written.
 	retired []slot
 	scratch [atLeaves + chunkSlots]uint32
-	// epoch goes up before a generation, a target, a set or an exit gets a new
-	// meaning. A goroutine can sleep for long enough to see that.
+	// epoch goes up before a generation number, or the index of a target, a set or an
+	// exit, is reused. A reader that was descheduled for that long then starts again.
 	epoch atomic.Uint64
-	// spilled counts the chunks that are past the given memory.
-	spilled atomic.Int64
+	// overflowed counts the chunks that are past the given memory.
+	overflowed atomic.Int64
 }
 
 // key is an address's bytes, from the first.
@@ -50,18 +50,18 @@ func (t *trie) chunk(s slot) chunk {
 
 func (t *trie) onHeap(s slot) bool { return int(s.unit()/rowUnits) >= len(t.arena.rows.given) }
 
-// lookup returns the index of the longest match's target. It is sound unless the
+// lookup returns the index of the longest match's target. The result is valid unless the
 // epoch has changed meanwhile.
 func (t *trie) lookup(k *key) uint32 {
 	for {
 		fallback, top := t.entry(defaultEntry), t.entry(k.top())
-		s, sound := top, true
-		for next := directoryBits / 8; s.isChunk() && sound && next < len(k); next++ {
+		s, consistent := top, true
+		for next := directoryBits / 8; s.isChunk() && consistent && next < len(k); next++ {
 			s = t.chunk(s).load(k[next])
-			sound = t.entry(k.top()) == top
+			consistent = t.entry(k.top()) == top
 		}
 		switch {
-		case s.isChunk() || !sound:
+		case s.isChunk() || !consistent:
 		case s != 0:
 			return s.index()
 		case t.entry(defaultEntry) == fallback:
@@ -78,8 +78,8 @@ func (t *trie) below(s slot, i int) slot {
 	return s
 }
 
-// store returns what is to stand in the place of old, once some of the slots
-// below it, from first on, are replaced.
+// store replaces some of the 256 slots below old, from first on, and returns the
+// slot that is to replace old.
 func (t *trie) store(old slot, first int, slots []slot) slot {
 	live := chunk{atLeaves: uint32(old)}
 	if old.isChunk() {
@@ -106,7 +106,7 @@ func (t *trie) store(old slot, first int, slots []slot) slot {
 		s = chunkBits | slot(min((len(fresh)-1)/16, 15))<<linesShift | slot(unit)
 		t.chunk(s).write(fresh)
 		if t.onHeap(s) {
-			t.spilled.Add(1)
+			t.overflowed.Add(1)
 		}
 	}
 	if old.isChunk() {
@@ -122,7 +122,8 @@ func (t *trie) commit(i int, s slot) {
 		return
 	}
 	if s.isChunk() {
-		if t.commits++; t.commits%(generations/2) == 0 {
+		t.commits++
+		if t.commits%(generations/2) == 0 {
 			t.epoch.Add(1)
 		}
 		generation := t.commits
@@ -134,16 +135,16 @@ func (t *trie) commit(i int, s slot) {
 	// A swap is a full barrier: no store to a freed chunk can overtake it.
 	atomic.SwapUint32(t.cell(i), uint32(s))
 	for _, gone := range t.retired {
-		t.arena.flip(gone.unit(), t.chunk(gone).units())
+		t.arena.toggle(gone.unit(), t.chunk(gone).units())
 		if t.onHeap(gone) {
-			t.spilled.Add(-1)
+			t.overflowed.Add(-1)
 		}
 	}
 	t.retired = t.retired[:0]
 }
 
-// set writes v over the addresses of p that no longer prefix claims. That adds
-// p if v is its own slot, and removes it if v is that of the prefix around it.
+// set writes v for the addresses of p, except those inside a more specific prefix.
+// That adds p if v is its own slot, and removes it if v is that of the covering prefix.
 // A prefix of 16 bits or more rewrites the chunks on the way to it, and those of
 // any longer prefixes inside it.
 func (t *trie) set(p netip.Prefix, v slot) {
@@ -160,7 +161,8 @@ func (t *trie) set(p netip.Prefix, v slot) {
 	}
 }
 
-// cover is set for one slot, which stands for depth bits of an address.
+// cover does the work of set below one slot, which stands for the first depth bits of
+// an address. It returns the slot that is to replace s.
 func (t *trie) cover(s slot, depth int, k *key, bits int, v slot) slot {
 	first, count := 0, chunkSlots
 	switch {

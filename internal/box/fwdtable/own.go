@@ -1,4 +1,4 @@
-package flat
+package fwdtable
 
 import (
 	"encoding/binary"

@@ -1,4 +1,4 @@
-package flat
+package fwdtable
 
 import (
 	"bytes"
@@ -56,7 +56,8 @@ func TestTableFollowsTheModel(t *testing.T) {
 					m.run(c.table, 10)
 					m.check(t, c.table, m.probes)
 				}
-				if got := c.table.Warnings(); len(got) != c.warnings {
+				got := c.table.Warnings()
+				if len(got) != c.warnings {
 					t.Errorf("warnings: %q", got)
 				}
 			})
@@ -69,7 +70,8 @@ func TestChunksAreReused(t *testing.T) {
 	for i := range uint32(200) {
 		p := netip.PrefixFrom(address(0x14000000+i<<8), 25)
 		table.Apply(announce(p, 1, someExit))
-		if got := table.Warnings(); len(got) != 0 {
+		got := table.Warnings()
+		if len(got) != 0 {
 			t.Fatalf("at %v: %q", p, got)
 		}
 		table.Apply(fib.Changes{Prefixes: []fib.PrefixChange{{Prefix: p, Removed: true}}})
@@ -83,7 +85,8 @@ func TestExitsPastTheLimitGoPlain(t *testing.T) {
 	if got := lookup(table, somePrefix.Addr()); got != (translate.Target{}) {
 		t.Errorf("got %+v", got)
 	}
-	if got := table.Warnings(); len(got) != 1 || !strings.Contains(got[0], "1 of them go plain") {
+	got := table.Warnings()
+	if len(got) != 1 || !strings.Contains(got[0], "1 of them go plain") {
 		t.Errorf("warnings: %q", got)
 	}
 }
@@ -93,7 +96,8 @@ func TestPlaceMayComeBeforeOrAfterItsExit(t *testing.T) {
 	for _, place := range []translate.Place{{Port: 3}, {Port: 4, Down: true}, {Here: true}, {}} {
 		table.SetPlace(someExit, place)
 		table.Apply(announce(somePrefix, 1, someExit))
-		if got := table.Lookup(somePrefix.Addr()).Exit.Place; got != place {
+		got := table.Lookup(somePrefix.Addr()).Exit.Place
+		if got != place {
 			t.Errorf("got %+v, want %+v", got, place)
 		}
 	}
@@ -130,7 +134,8 @@ func TestReadersNeverSeeAnotherPrefixsTarget(t *testing.T) {
 			})
 		}
 	}, func() {
-		if got := table.Lookup(prefixes[0].Addr()); got.ID != 0 && got.Exit.Address != prefixes[0].Addr() {
+		got := table.Lookup(prefixes[0].Addr())
+		if got.ID != 0 && got.Exit.Address != prefixes[0].Addr() {
 			t.Errorf("got %+v", got)
 		}
 	})
@@ -182,7 +187,7 @@ func TestReadersFollowTheModelThroughChanges(t *testing.T) {
 				}
 			}
 		})
-		if slices.ContainsFunc(table.trie.arena.rooms[directoryRows:], func(r room) bool { return r.used != 0 }) {
+		if slices.ContainsFunc(table.trie.arena.rowUse[directoryRows:], func(r rowUse) bool { return r.used != 0 }) {
 			t.Error("the empty table holds chunks")
 		}
 	})
@@ -209,7 +214,7 @@ func TestTakeoverWritesOnlyDifferences(t *testing.T) {
 		shared, m := ample(range6), newModel(2, range6)
 		m.run(In(shared), 300)
 		more := announce(somePrefix, 1, addr("192.0.2.99"))
-		if m.six {
+		if m.ipv6 {
 			more = announce(netip.MustParsePrefix("3f00::/24"), 1, addr("2001:db8::99"))
 		}
 		for _, c := range []struct {
@@ -219,7 +224,8 @@ func TestTakeoverWritesOnlyDifferences(t *testing.T) {
 			table := Adopt(shared)
 			table.Apply(m.snapshot())
 			table.Apply(c.more)
-			if got := table.Synced(); got != c.written {
+			got := table.Synced()
+			if got != c.written {
 				t.Errorf("wrote %d slots, want %d", got, c.written)
 			}
 			m.check(t, table, m.probes)
@@ -237,7 +243,8 @@ func TestTakeoverForgetsWhereExitsWere(t *testing.T) {
 	table.Apply(announce(somePrefix, 1, someExit))
 	before := table.Lookup(somePrefix.Addr()).Exit.Port
 	table.Synced()
-	if after := table.Lookup(somePrefix.Addr()).Exit.Port; before != 3 || after != 0 {
+	after := table.Lookup(somePrefix.Addr()).Exit.Port
+	if before != 3 || after != 0 {
 		t.Errorf("the exit was behind port %d, then %d", before, after)
 	}
 }
@@ -259,7 +266,8 @@ func TestTakeoverNeverForwardsWrongly(t *testing.T) {
 			}
 			during(func() { table.Synced() }, func() {
 				for _, a := range next.probes {
-					if got := lookup(table, a); !same(got, old.lookup(a)) && !same(got, next.lookup(a)) {
+					got := lookup(table, a)
+					if !same(got, old.lookup(a)) && !same(got, next.lookup(a)) {
 						t.Errorf("%v had neither its old target nor its new one, but %+v", a, got)
 					}
 				}
@@ -270,7 +278,8 @@ func TestTakeoverNeverForwardsWrongly(t *testing.T) {
 			}
 			next.run(table, 100)
 			next.check(t, table, next.probes)
-			if got := table.Warnings(); len(got) != 0 {
+			got := table.Warnings()
+			if len(got) != 0 {
 				t.Errorf("the takeovers leak: %q", got)
 			}
 			old = next
@@ -286,7 +295,8 @@ func TestTakeoverOfATableThatWasPastItsLimits(t *testing.T) {
 		table := Adopt(shared)
 		for _, a := range m.probes {
 			// An address whose slot was lost falls to the default route.
-			if got := lookup(table, a); got != m.lookup(a) && got != lookup(table, m.address(m.rangeHigh, 1)) {
+			got := lookup(table, a)
+			if got != m.lookup(a) && got != lookup(table, m.address(m.rangeHigh, 1)) {
 				t.Fatalf("%v has another prefix's target: %+v", a, got)
 			}
 		}

@@ -1,4 +1,4 @@
-package flat
+package fwdtable
 
 import (
 	"maps"
@@ -68,7 +68,7 @@ func (m *model) randomExit(c *fib.Changes) netip.Addr {
 // randomPrefix varies few bits, so that prefixes nest.
 func (m *model) randomPrefix() netip.Prefix {
 	a, bits := address(0x14000000|m.random.Uint32()&0x000393c1), []int{0, 13, 15, 16, 17, 19, 20, 22, 23, 24, 24, 25, 25, 26, 31, 32}
-	if m.six {
+	if m.ipv6 {
 		a, bits = m.address(0x2000<<48|m.random.Uint64()&0x0001_0101_0081_0000, m.random.Uint64N(2)), []int{0, 15, 16, 24, 29, 32, 32, 33, 44, 48, 48, 64, 127, 128}
 	}
 	p := netip.PrefixFrom(a, bits[m.random.IntN(len(bits))]).Masked()
@@ -106,7 +106,8 @@ func (m *model) change(p netip.Prefix) (c fib.Changes) {
 	}
 	usedIDs, usedExits := slices.Collect(maps.Values(m.prefixes)), map[netip.Addr]bool{}
 	for _, id := range slices.Sorted(maps.Keys(m.targets)) {
-		if t := m.targets[id]; slices.Contains(usedIDs, id) {
+		t := m.targets[id]
+		if slices.Contains(usedIDs, id) {
 			usedExits[t.Exit], usedExits[t.Backup] = true, true
 		} else {
 			delete(m.targets, id)
@@ -152,7 +153,8 @@ func lookup(table *Table, a netip.Addr) translate.Target {
 func (m *model) check(t *testing.T, table *Table, probes []netip.Addr) {
 	t.Helper()
 	for _, a := range probes {
-		if got, want := lookup(table, a), m.lookup(a); got != want {
+		got, want := lookup(table, a), m.lookup(a)
+		if got != want {
 			t.Fatalf("%v:\n got %+v\nwant %+v", a, got, want)
 		}
 	}
@@ -164,7 +166,7 @@ func memory(rows, targets, exits int) Memory {
 	return Memory{
 		Trie: aligned((directoryRows + rows) * rowWords * 4), Targets: aligned(targets * 8),
 		Alternates: aligned(targets * 8), OwnExits: aligned(int(unsafe.Sizeof(ownExits{}))),
-		Sets: aligned(4 * 64), Exits: aligned(exits * 32), Lanes: aligned(2 * int(unsafe.Sizeof(lane{}))),
+		Sets: aligned(4 * 64), Exits: aligned(exits * 32), PerCPU: aligned(2 * int(unsafe.Sizeof(cpuTraffic{}))),
 	}
 }
 

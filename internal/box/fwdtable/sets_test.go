@@ -1,4 +1,4 @@
-package flat
+package fwdtable
 
 import (
 	"net/netip"
@@ -16,7 +16,7 @@ var (
 	east       = translate.Exit{Address: addr("192.0.2.2"), Locator: addr("11.128.2.2")}
 )
 
-func tie(id fib.SetID, locator netip.Addr) fib.Changes {
+func assign(id fib.SetID, locator netip.Addr) fib.Changes {
 	return fib.Changes{
 		Exits:    []fib.ExitChange{{Exit: west.Address, Locator: west.Locator}, {Exit: east.Address, Locator: east.Locator}},
 		Sets:     []fib.SetChange{{ID: id, Locator: locator, Members: []netip.Addr{west.Address, east.Address}}},
@@ -28,7 +28,8 @@ func tie(id fib.SetID, locator netip.Addr) fib.Changes {
 func wantSet(t *testing.T, table *Table, detour translate.Exit, local ...translate.Exit) {
 	t.Helper()
 	want := &translate.Set{Locator: setLocator, Detour: detour, Local: append([]translate.Exit{}, local...)}
-	if got := table.Lookup(somePrefix.Addr()).Set; !reflect.DeepEqual(got, want) {
+	got := table.Lookup(somePrefix.Addr()).Set
+	if !reflect.DeepEqual(got, want) {
 		t.Fatalf("got %+v\nwant %+v", got, want)
 	}
 }
@@ -36,7 +37,7 @@ func wantSet(t *testing.T, table *Table, detour translate.Exit, local ...transla
 func TestSetFollowsThePlacesOfItsMembers(t *testing.T) {
 	table, ours := New(), west
 	ours.Port = 3
-	table.Apply(tie(1, setLocator))
+	table.Apply(assign(1, setLocator))
 	wantSet(t, table, translate.Exit{})
 	table.SetPlace(west.Address, ours.Place)
 	wantSet(t, table, translate.Exit{}, ours)
@@ -51,14 +52,15 @@ func TestTakeoverKeepsSets(t *testing.T) {
 	ours.Port = 3
 	table := In(shared)
 	table.SetPlace(west.Address, ours.Place)
-	table.Apply(tie(1, setLocator))
+	table.Apply(assign(1, setLocator))
 	for id := range fib.SetID(5) {
 		table = Adopt(shared)
 		table.SetPlace(west.Address, ours.Place)
 		table.Apply(fib.Changes{Sets: []fib.SetChange{{ID: 9}}})
-		table.Apply(tie(id+2, setLocator))
+		table.Apply(assign(id+2, setLocator))
 		wantSet(t, table, translate.Exit{}, ours)
-		if written := table.Synced(); written != 0 || len(table.Warnings()) != 0 {
+		written := table.Synced()
+		if written != 0 || len(table.Warnings()) != 0 {
 			t.Fatalf("wrote %d slots, with warnings %q", written, table.Warnings())
 		}
 		wantSet(t, table, translate.Exit{}, ours)
@@ -68,15 +70,16 @@ func TestTakeoverKeepsSets(t *testing.T) {
 func TestSetsPastTheLimitUseTheirBestExit(t *testing.T) {
 	table := In(memory(1, 8, 8))
 	for id := range fib.SetID(4) {
-		table.Apply(tie(id+1, setLocator))
+		table.Apply(assign(id+1, setLocator))
 	}
 	if got := lookup(table, somePrefix.Addr()); got != (translate.Target{Exit: west}) {
 		t.Errorf("got %+v", got)
 	}
-	if got := table.Warnings(); len(got) != 1 || !strings.Contains(got[0], "1 of them use their best exit") {
+	got := table.Warnings()
+	if len(got) != 1 || !strings.Contains(got[0], "1 of them use their best exit") {
 		t.Errorf("warnings: %q", got)
 	}
 	table.Apply(fib.Changes{GoneSets: []fib.SetID{1, 4}})
-	table.Apply(tie(5, setLocator))
+	table.Apply(assign(5, setLocator))
 	wantSet(t, table, translate.Exit{})
 }

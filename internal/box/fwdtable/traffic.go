@@ -1,4 +1,4 @@
-package flat
+package fwdtable
 
 import (
 	"net/netip"
@@ -37,48 +37,48 @@ type Usage struct {
 
 // traffic gathers what the Go path and the XDP program count.
 type traffic struct {
-	lanes []lane
+	cpus []cpuTraffic
 
 	mu sync.Mutex
-	// tails has the number of each lane's samples that have been read.
-	tails []uint64
-	// taken has the lanes' sums for each exit, as far as they are in usage.
-	taken   map[uint32]Volume
-	tallies column[tally]
-	known   uint32 // the number of tallies
-	usage   Usage
+	// samplesRead has the number of each CPU's samples that have been read.
+	samplesRead []uint64
+	// taken has the CPUs' sums for each exit when they were last added to usage.
+	taken  map[uint32]Volume
+	totals growingArray[targetTotal]
+	known  uint32 // the number of totals
+	usage  Usage
 }
 
-// tally belongs to a target's index.
-type tally struct {
+// targetTotal belongs to a target's index.
+type targetTotal struct {
 	packets, bytes uint64
 	origin         uint32
 	// ours is unset for a target of the last process, whose origin is unknown.
 	ours bool
 }
 
-// startCounting leaves out what the lanes hold already.
-func (t *Table) startCounting(lanes []lane) {
+// startCounting is for counters that are all zero.
+func (t *Table) startCounting(cpus []cpuTraffic) {
 	c := &t.traffic
-	c.lanes, c.tails, c.taken = lanes, make([]uint64, len(lanes)), map[uint32]Volume{}
+	c.cpus, c.samplesRead, c.taken = cpus, make([]uint64, len(cpus)), map[uint32]Volume{}
 }
 
-// resumeCounting passes over what the lanes counted for another process.
+// resumeCounting skips what the CPUs counted for an earlier process.
 func (t *Table) resumeCounting() {
 	c := &t.traffic
-	for i := range c.lanes {
-		c.tails[i] = c.lanes[i].head.Load()
+	for i := range c.cpus {
+		c.samplesRead[i] = c.cpus[i].head.Load()
 	}
 	for _, i := range t.exits.indexes() {
 		c.advance(i)
 	}
 }
 
-// advance returns what the lanes have counted for an exit since it last did.
+// advance returns what the CPUs have counted for an exit since it was last called.
 func (c *traffic) advance(exit uint32) Volume {
 	var sum Volume
-	for i := range c.lanes {
-		e := &c.lanes[i].exits[exit]
+	for i := range c.cpus {
+		e := &c.cpus[i].exits[exit]
 		sum.Add(Volume{Packets: e.packets.Load(), Bytes: e.bytes.Load()})
 	}
 	before := c.taken[exit]
@@ -107,7 +107,8 @@ func (t *Table) addToTarget(index uint32, exit netip.Addr, v Volume) {
 	if index >= c.known {
 		return
 	}
-	if sum := c.tallies.at(index); sum.ours {
+	sum := c.totals.at(index)
+	if sum.ours {
 		sum.packets, sum.bytes = sum.packets+v.Packets, sum.bytes+v.Bytes
 		var target translate.Target
 		t.read(index, &target)
@@ -115,9 +116,9 @@ func (t *Table) addToTarget(index uint32, exit netip.Addr, v Volume) {
 	}
 }
 
-// settleExit books what was counted under an exit's index to an address. With
-// an unset one it is left out: it was from before the index was given away.
-func (c *traffic) settleExit(index uint32, exit netip.Addr) {
+// bookExit adds what was counted under an exit's index to the usage of an address.
+// With no address the count is discarded, as it must be when the index is reused.
+func (c *traffic) bookExit(index uint32, exit netip.Addr) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.addToExit(exit, c.advance(index))
@@ -126,29 +127,30 @@ func (c *traffic) settleExit(index uint32, exit netip.Addr) {
 func (c *traffic) setOrigin(index, origin uint32) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.tallies.reach(index)
+	c.totals.growTo(index)
 	c.known = max(c.known, index+1)
-	t := c.tallies.at(index)
+	t := c.totals.at(index)
 	t.origin, t.ours = origin, true
 }
 
-// Collect reads the XDP program's samples. A ring lasts a busy CPU about half
-// a second; if it has run over, what is left stands for the rest.
+// Collect reads the XDP program's samples. A busy CPU fills its ring in about half
+// a second. If a ring has overflowed, the samples that are left are scaled up.
 func Collect(t *Table) {
 	c := &t.traffic
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for i := range c.lanes {
-		l := &c.lanes[i]
+	for i := range c.cpus {
+		l := &c.cpus[i]
 		head := l.head.Load()
-		written := head - c.tails[i]
-		// The margin is for the program, which goes on writing.
+		written := head - c.samplesRead[i]
+		// The oldest eighth is skipped, since the program may be overwriting it.
 		left := min(written, ringSamples*7/8)
 		var owed uint64
 		for at := head - left; at != head; at++ {
 			owed += written
 			s, weight := l.samples[at%ringSamples].Load(), owed/left
-			if owed %= left; s&isEstimate != 0 {
+			owed %= left
+			if s&isEstimate != 0 {
 				weight *= sampleRate
 			}
 			v := Volume{Packets: weight, Bytes: weight * uint64(uint16(s>>32))}
@@ -157,7 +159,7 @@ func Collect(t *Table) {
 			}
 			t.addToTarget(uint32(s), t.exits.addressOf(uint32(s>>48)%MaxExits), v)
 		}
-		c.tails[i] = head
+		c.samplesRead[i] = head
 	}
 }
 
@@ -166,7 +168,7 @@ func TakeUsage(t *Table) Usage {
 	Collect(t)
 	c := &t.traffic
 	for _, i := range t.exits.indexes() {
-		c.settleExit(i, t.exits.addressOf(i))
+		c.bookExit(i, t.exits.addressOf(i))
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -204,6 +206,6 @@ func (t *Table) Traffic(id fib.TargetID) (packets, bytes uint64) {
 	Collect(t)
 	t.traffic.mu.Lock()
 	defer t.traffic.mu.Unlock()
-	tally := t.traffic.tallies.at(index)
-	return tally.packets, tally.bytes
+	targetTotal := t.traffic.totals.at(index)
+	return targetTotal.packets, targetTotal.bytes
 }

@@ -1,4 +1,4 @@
-package flat
+package fwdtable
 
 import (
 	"fmt"
@@ -15,22 +15,22 @@ import (
 type Table struct {
 	trie    trie
 	exits   exits
-	targets column[atomic.Uint64]
+	targets growingArray[atomic.Uint64]
 	// alternates has the further exits of each target.
-	alternates column[atomic.Uint64]
+	alternates growingArray[atomic.Uint64]
 	traffic    traffic
 
-	// byID ties each of fib's IDs to an index for good, so that its counters
-	// never go backwards. The two differ because an adopted table has the
-	// indexes of another process.
+	// byID gives each of fib's IDs an index in targets. An ID keeps its index for good,
+	// so that its counters never go backwards. IDs are not used as indexes, because an
+	// adopted table has the indexes of another process.
 	byID    []uint32
 	indexes indexes
 	// shared is set if the XDP program reads the given memory.
 	shared bool
-	// spilled is set once a target is past the given memory.
-	spilled atomic.Bool
-	// aside takes the changes while an adopted table keeps forwarding.
-	aside *aside
+	// overflowed is set once a target is past the given memory.
+	overflowed atomic.Bool
+	// staged collects the changes while an adopted table keeps forwarding.
+	staged *staged
 }
 
 // New returns an empty IPv4 table on the heap.
@@ -52,7 +52,7 @@ func In(m Memory) *Table {
 	t.trie.arena.init(view[row](m.Trie))
 	t.exits.init(familyOf(m.Range6), view[exit](m.Exits), view[set](m.Sets), &view[ownExits](m.OwnExits)[0])
 	t.targets.given, t.alternates.given = view[atomic.Uint64](m.Targets), view[atomic.Uint64](m.Alternates)
-	t.startCounting(view[lane](m.Lanes))
+	t.startCounting(view[cpuTraffic](m.PerCPU))
 	t.indexes.next = 1
 	return t
 }
@@ -60,7 +60,7 @@ func In(m Memory) *Table {
 // Lookup returns the target of the longest match. An address of the other
 // family matches nothing.
 func (t *Table) Lookup(destination netip.Addr) (found translate.Target) {
-	if destination.Is6() != t.exits.six {
+	if destination.Is6() != t.exits.ipv6 {
 		return found
 	}
 	for k := keyOf(destination); ; {
@@ -72,7 +72,8 @@ func (t *Table) Lookup(destination netip.Addr) (found translate.Target) {
 			}
 			continue
 		}
-		if t.read(index, &found); t.trie.epoch.Load() == epoch {
+		t.read(index, &found)
+		if t.trie.epoch.Load() == epoch {
 			return found
 		}
 	}
@@ -85,16 +86,16 @@ func (t *Table) read(index uint32, found *translate.Target) {
 	case toExit:
 		found.OriginLocator = t.exits.locator(uint64(uint32(word)))
 	case toSet:
-		found.Set = t.exits.sets.seen.at(uint32(word)).Load()
+		found.Set = t.exits.sets.decoded.at(uint32(word)).Load()
 	}
 	t.exits.read(word.exit(), &found.Exit)
 	t.exits.read(word.backup(), &found.Backup)
 }
 
-// Apply writes one step. It keeps none of the slices.
+// Apply writes one batch of changes. It keeps none of the slices.
 func (t *Table) Apply(c fib.Changes) {
-	if t.aside != nil {
-		t.aside.apply(c)
+	if t.staged != nil {
+		t.staged.apply(c)
 		return
 	}
 	// Samples name targets and exits by indexes, whose meaning is about to change.
@@ -115,7 +116,8 @@ func (t *Table) Apply(c fib.Changes) {
 		t.trie.epoch.Add(1)
 	}
 	for _, id := range c.Freed {
-		if index := t.indexOf(id); index != 0 {
+		index := t.indexOf(id)
+		if index != 0 {
 			t.targets.at(index).Store(0)
 		}
 	}
@@ -148,15 +150,16 @@ func targetsOf(c fib.Changes) iter.Seq2[fib.TargetID, fullTarget] {
 
 func (t *Table) setExit(a, locator netip.Addr) {
 	if index, isNew := t.exits.set(a, locator); isNew {
-		t.traffic.settleExit(index, netip.Addr{})
+		t.traffic.bookExit(index, netip.Addr{})
 	}
 }
 
 func (t *Table) removeExits(gone []netip.Addr) {
 	for _, a := range gone {
 		Collect(t)
-		if index := t.exits.remove(a); index != 0 {
-			t.traffic.settleExit(index, a)
+		index := t.exits.remove(a)
+		if index != 0 {
+			t.traffic.bookExit(index, a)
 		}
 	}
 }
@@ -177,12 +180,13 @@ func (t *Table) encode(from fib.Target) target {
 	}
 	exit := t.exits.find(from.Exit)
 	if exit == 0 && from.Exit.IsValid() {
-		// The exit found no room. It may be one of ours, which a locator would
-		// only lead back to, so the prefix goes plain.
+		// The exit table was full. The exit may be behind this box, and a locator
+		// would then lead the packet back here, so the prefix goes plain.
 		return toExit
 	}
 	word := target(exit)<<exitShift | target(t.exits.find(from.Backup))<<backupShift
-	if set := t.exits.findSet(from.Set); set != 0 {
+	set := t.exits.findSet(from.Set)
+	if set != 0 {
 		return word | toSet | target(set)
 	}
 	return word | toExit | target(uint32(number(from.OriginLocator)))
@@ -195,8 +199,9 @@ func (t *Table) indexOf(id fib.TargetID) uint32 {
 	return t.byID[id]
 }
 
-func (t *Table) tie(id fib.TargetID, index uint32) {
-	if missing := int(id) + 1 - len(t.byID); missing > 0 {
+func (t *Table) assign(id fib.TargetID, index uint32) {
+	missing := int(id) + 1 - len(t.byID)
+	if missing > 0 {
 		t.byID = append(t.byID, make([]uint32, missing)...)
 	}
 	t.byID[id] = index
@@ -207,24 +212,24 @@ func (t *Table) setTarget(id fib.TargetID, to fullTarget) {
 	if index == 0 {
 		index = t.indexes.take()
 		if index >= 1<<indexBits {
-			// No slot can name it, so its prefixes match nothing.
+			// The index fits no slot, so its prefixes match nothing.
 			return
 		}
 		if int(index) >= len(t.targets.given) {
-			t.spilled.Store(true)
+			t.overflowed.Store(true)
 		}
-		t.targets.reach(index)
-		t.alternates.reach(index)
-		t.tie(id, index)
+		t.targets.growTo(index)
+		t.alternates.growTo(index)
+		t.assign(id, index)
 	}
 	t.traffic.setOrigin(index, to.Origin)
 	t.alternates.at(index).Store(t.exits.encodeAlternates(to.alternates))
 	t.targets.at(index).Store(uint64(t.encode(to.Target)))
 }
 
-// SetPlace says where an exit is and whether it is down. It may come before
-// the exit does, and has to if no packet is to go astray. The zero Place makes
-// the table forget it.
+// SetPlace says where an exit is and whether it is down. Call it before Apply adds
+// the exit, or the first packets are sent as if the exit were across the core. The
+// zero Place makes the table forget what it was told.
 func (t *Table) SetPlace(exit netip.Addr, p translate.Place) { t.exits.place(exit, p) }
 
 // Exits returns the exits that packets are forwarded by, in order. Until Synced
@@ -233,14 +238,14 @@ func (t *Table) Exits() []netip.Addr { return t.exits.list() }
 
 // Warnings names the limits that the table is past.
 func (t *Table) Warnings() (warnings []string) {
-	if t.shared && t.trie.spilled.Load() > 0 {
+	if t.shared && t.trie.overflowed.Load() > 0 {
 		longest := "/24"
-		if t.exits.six {
+		if t.exits.ipv6 {
 			longest = "/48"
 		}
 		warnings = append(warnings, fmt.Sprintf("the XDP table has no room for all prefixes, so some take the slow path; filter prefixes longer than %s from the feeds", longest))
 	}
-	if t.shared && t.spilled.Load() {
+	if t.shared && t.overflowed.Load() {
 		warnings = append(warnings, fmt.Sprintf("more than %d combinations of origin and exits were in use, so some prefixes take the slow path; limit the feeds with max_prefixes and restart",
 			len(t.targets.given)-1))
 	}

@@ -1,4 +1,4 @@
-package flat
+package fwdtable
 
 import (
 	"net/netip"
@@ -9,23 +9,23 @@ import (
 	"github.com/asnfwd/asnfwd/translate"
 )
 
-// sets is the set table. It follows the places of exits, so it is under their lock.
+// sets is the set table. It depends on where the exits are, so the lock of the exit table guards it.
 type sets struct {
 	entries []set
-	// seen is what entries says, for the Go path.
-	seen column[atomic.Pointer[translate.Set]]
+	// decoded has the same sets in the form that the Go path reads.
+	decoded growingArray[atomic.Pointer[translate.Set]]
 
 	all  map[uint32]fib.SetChange
 	byID map[fib.SetID]uint32 // 0 for a set that found no room
-	// naming has, for each exit, the sets that it is a member of.
-	naming   map[netip.Addr]map[uint32]bool
+	// byMember has, for each exit, the sets that it is a member of.
+	byMember map[netip.Addr]map[uint32]bool
 	ids      indexes
 	unplaced int
 }
 
 func (s *sets) init(memory []set) {
 	s.entries, s.ids.next = memory, 1
-	s.all, s.byID, s.naming = map[uint32]fib.SetChange{}, map[fib.SetID]uint32{}, map[netip.Addr]map[uint32]bool{}
+	s.all, s.byID, s.byMember = map[uint32]fib.SetChange{}, map[fib.SetID]uint32{}, map[netip.Addr]map[uint32]bool{}
 }
 
 // adoptSets takes in whatever sets the memory holds. Of their members it knows
@@ -41,7 +41,8 @@ func (x *exits) adoptSets() {
 		found, detour := fib.SetChange{Locator: x.locator(memory[i].locator.Load())}, uint16(state>>16)
 		local := slices.Clone(memory[i].local[:uint16(state)])
 		for _, member := range append(local, detour) {
-			if a := x.addressOf(uint32(member)); a.IsValid() {
+			a := x.addressOf(uint32(member))
+			if a.IsValid() {
 				found.Members = append(found.Members, a)
 			}
 		}
@@ -53,16 +54,17 @@ func (x *exits) adoptSets() {
 // define gives set i its members. The zero SetChange leaves it with none.
 func (s *sets) define(i uint32, c fib.SetChange) {
 	for _, member := range s.all[i].Members {
-		if delete(s.naming[member], i); len(s.naming[member]) == 0 {
-			delete(s.naming, member)
+		delete(s.byMember[member], i)
+		if len(s.byMember[member]) == 0 {
+			delete(s.byMember, member)
 		}
 	}
 	s.all[i] = c
 	for _, member := range c.Members {
-		if s.naming[member] == nil {
-			s.naming[member] = map[uint32]bool{}
+		if s.byMember[member] == nil {
+			s.byMember[member] = map[uint32]bool{}
 		}
-		s.naming[member][i] = true
+		s.byMember[member][i] = true
 	}
 }
 
@@ -114,26 +116,26 @@ func (x *exits) refresh(i uint32) {
 }
 
 func (x *exits) refreshAround(member netip.Addr) {
-	for i := range x.sets.naming[member] {
+	for i := range x.sets.byMember[member] {
 		x.refresh(i)
 	}
 }
 
 func (x *exits) publish(i uint32, local []uint16, detour uint16, mtu int) {
 	s := &x.sets
-	seen := &translate.Set{Locator: s.all[i].Locator, Local: make([]translate.Exit, len(local)), MTU: mtu}
+	decoded := &translate.Set{Locator: s.all[i].Locator, Local: make([]translate.Exit, len(local)), MTU: mtu}
 	for j, member := range local {
-		x.read(uint32(member), &seen.Local[j])
+		x.read(uint32(member), &decoded.Local[j])
 	}
-	x.read(uint32(detour), &seen.Detour)
-	s.seen.reach(i)
-	s.seen.at(i).Store(seen)
+	x.read(uint32(detour), &decoded.Detour)
+	s.decoded.growTo(i)
+	s.decoded.at(i).Store(decoded)
 
 	e := &s.entries[i]
 	for j := 0; j < maxLocal && len(local) > 0; j++ {
 		e.local[j] = local[j%len(local)]
 	}
-	e.locator.Store(number(seen.Locator))
+	e.locator.Store(number(decoded.Locator))
 	e.state.Store(uint64(mtu)<<mtuShift | setInUse | uint64(detour)<<16 | uint64(len(local)))
 }
 
@@ -141,7 +143,8 @@ func (x *exits) removeSet(id fib.SetID) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	s := &x.sets
-	if i, known := s.byID[id]; i != 0 {
+	i, known := s.byID[id]
+	if i != 0 {
 		s.free(i)
 	} else if known {
 		s.unplaced--
@@ -172,7 +175,8 @@ func (x *exits) inheritSets(wanted map[fib.SetID]fib.SetChange) {
 		byLocator[old.Locator] = i
 	}
 	for id, c := range wanted {
-		if i := byLocator[c.Locator]; i != 0 && c.Locator.IsValid() {
+		i := byLocator[c.Locator]
+		if i != 0 && c.Locator.IsValid() {
 			x.sets.byID[id] = i
 			delete(byLocator, c.Locator)
 		}

@@ -208,8 +208,12 @@ func (c *Controller) buildMap(now time.Time) (topology.Map, map[netip.Addr]note.
 		}
 	}
 	for _, cable := range c.survey.cables {
-		if cable.state == lldp.Up && usable[cable.A.Node] && usable[cable.B.Node] {
+		switch {
+		case !usable[cable.A.Node] || !usable[cable.B.Node]:
+		case cable.state == lldp.Up:
 			m.Links = append(m.Links, cable.Link)
+		case cable.state == lldp.Flapping && !cable.broken:
+			m.Damped = append(m.Damped, cable.Link)
 		}
 	}
 	return m, grants

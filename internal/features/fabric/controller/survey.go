@@ -24,9 +24,11 @@ type member struct {
 // nothing.
 type cable struct {
 	topology.Link
-	ports    [2]string
-	state    lldp.State
-	reason   string
+	ports  [2]string
+	state  lldp.State
+	reason string
+	// broken is set if the link carries no frames now. One that is flapping may.
+	broken   bool
 	capacity float64
 	// rates has what enters at A, and at B.
 	rates [2]float64
@@ -100,6 +102,7 @@ func (s *survey) cable(near topology.End, p note.Port) cable {
 		ports: [2]string{p.Name, p.Peer.PortName}, state: lldp.Up,
 	}
 	degrade := func(state lldp.State, node, port, reason string) {
+		c.broken = c.broken || state != lldp.Up && state != lldp.Flapping
 		if lldp.Worse(c.state, state) != c.state {
 			c.state, c.reason = state, fmt.Sprintf("%s %s %s", node, port, reason)
 		}
@@ -107,6 +110,7 @@ func (s *survey) cable(near topology.End, p note.Port) cable {
 	q, farFresh, reported := s.port(far)
 	if fresh || !farFresh {
 		degrade(p.State, near.Node, p.Name, p.Reason)
+		c.broken = !p.Works()
 	}
 	switch other := s.members[far.Node]; {
 	case other == nil, p.State == lldp.Down && (other.unconfigured || other.ID != p.Peer.ID):
@@ -131,6 +135,7 @@ func (s *survey) cable(near topology.End, p note.Port) cable {
 		degrade(lldp.Miswired, near.Node, p.Name, fmt.Sprintf("hears %s %s, which hears another port", far.Node, p.Peer.PortName))
 	default:
 		degrade(q.State, far.Node, q.Name, q.Reason)
+		c.broken = c.broken || !q.Works()
 	}
 	c.rates = [2]float64{ifSet(fresh, p.Rate), ifSet(farFresh, q.Rate)}
 	c.capacity = min(p.Capacity, q.Capacity)

@@ -178,6 +178,9 @@ func (p *Port) Judge(now time.Time) (State, string) {
 	return state, reason
 }
 
+// Working reports whether the link worked when it was last judged, even if it is flapping.
+func (p *Port) Working() bool { return p.working }
+
 func (p *Port) observe(now time.Time) (State, string) {
 	alive := p.alive(now)
 	switch {

@@ -101,7 +101,7 @@ func (b *Box) followMaps() {
 	b.mu.Lock()
 	b.current, b.disagree = topology.Merge(b.received, b.current, time.Now())
 	m, own, informed := b.current, b.own, b.listened && b.surveyed
-	m.Links = slices.DeleteFunc(slices.Clone(m.Links), func(l topology.Link) bool { return !b.confirms(l) })
+	m.Links, m.Damped = b.confirmed(m)
 	b.mu.Unlock()
 	if !informed || m.Nodes == nil {
 		return
@@ -114,13 +114,26 @@ func (b *Box) followMaps() {
 	}
 }
 
-// confirms reports whether a link of the map agrees with the state of our own ports.
-func (b *Box) confirms(l topology.Link) bool {
-	near, far := l.From(b.options.Name)
-	if near.Node != b.options.Name {
-		return true
+// confirmed returns the links of a map as the state of our own ports has them: those
+// that are up, and those that work but are damped.
+func (b *Box) confirmed(m topology.Map) (up, damped []topology.Link) {
+	for i, l := range slices.Concat(m.Links, m.Damped) {
+		port := note.Port{State: lldp.Up}
+		near, far := l.From(b.options.Name)
+		if near.Node == b.options.Name {
+			if near.Port < 1 || near.Port > len(b.ports) || b.ports[near.Port-1].view.Peer.End != far {
+				continue
+			}
+			port = b.ports[near.Port-1].view
+		}
+		switch {
+		case port.State == lldp.Up && i < len(m.Links):
+			up = append(up, l)
+		case port.Works():
+			damped = append(damped, l)
+		}
 	}
-	return near.Port >= 1 && near.Port <= len(b.ports) && b.ports[near.Port-1].view.State == lldp.Up && b.ports[near.Port-1].view.Peer.End == far
+	return up, damped
 }
 
 // Resurvey has the box look at its Edge again.

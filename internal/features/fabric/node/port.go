@@ -196,6 +196,7 @@ func (n *node) updateLinks(now time.Time) {
 		view.State, view.Reason = lldp.Down, "is missing"
 		if p.seen {
 			view.State, view.Reason = p.Judge(now)
+			view.Damped = view.State == lldp.Flapping && p.Working()
 		}
 		// The link is point to point, so a broadcast reaches only the neighbor.
 		ports[i] = p.forwardPort

@@ -145,7 +145,7 @@ func (t *tables) protect(m topology.Map, self topology.Node) (differs bool) {
 	t.tablesMu.Lock()
 	defer t.tablesMu.Unlock()
 	if t.table != nil {
-		if left, broke := t.table.Surviving(m.Links); broke {
+		if left, broke := t.table.Surviving(slices.Concat(m.Links, m.Damped)); broke {
 			t.table = left
 			t.outcome("setting the paths", t.labeler.SetRoutes(t.routes()))
 		}

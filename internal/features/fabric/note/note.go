@@ -40,14 +40,19 @@ type Port struct {
 	Name   string     `json:"name"`
 	State  lldp.State `json:"state"`
 	Reason string     `json:"reason,omitzero"`
-	Cost   int        `json:"cost"`
-	MTU    int        `json:"mtu"`
+	// Damped is set while the state is flapping, but the link works.
+	Damped bool `json:"damped,omitzero"`
+	Cost   int  `json:"cost"`
+	MTU    int  `json:"mtu"`
 	// Peer is what was last heard, and is zero if nothing ever was.
 	Peer Peer `json:"peer,omitzero"`
 	// Capacity and Rate are in bits per second. Rate counts the labelled frames sent.
 	Capacity float64 `json:"capacity,omitzero"`
 	Rate     float64 `json:"rate,omitzero"`
 }
+
+// Works reports whether the link carries frames now.
+func (p Port) Works() bool { return p.State == lldp.Up || p.Damped }
 
 // Peer is the other end of a link, as it describes itself.
 type Peer struct {

@@ -3,10 +3,6 @@
 // A controller sends every box the same map. Paths depend on the map alone, so a box,
 // its controllers and `fabric plan` all compute the same paths. Nothing here does I/O
 // or reads a clock.
-//
-// A controller sends every box the same map. Paths are a function of the map
-// alone, so a box, its controllers and `fabric plan` all arrive at the same.
-// Nothing here does I/O or reads a clock.
 package topology
 
 import (
@@ -24,6 +20,9 @@ type Map struct {
 	Nodes      []Node     `json:"nodes"`
 	// Links are those that work.
 	Links []Link `json:"links"`
+	// Damped are the links that work now, but have been flapping. Like drained ones,
+	// they are used only where there is no other path.
+	Damped []Link `json:"damped,omitempty"`
 	// Paths is how many paths flows are spread over.
 	Paths  int                 `json:"paths"`
 	Slices map[string][]string `json:"slices,omitempty"`

@@ -44,8 +44,8 @@ type Router struct {
 	Graph *graph.Graph
 	index map[string]int
 	edges map[End]int
-	// Drained holds the links that rules take out of use.
-	Drained []int
+	// lastResort holds the links that are drained or damped.
+	lastResort []int
 	// outside has the links that each slice may not use.
 	outside map[string]graph.Closed
 	slices  map[string][]string // by node
@@ -68,13 +68,13 @@ func NewRouter(m Map) *Router {
 	for i, n := range m.Nodes {
 		r.index[n.Name], boxes[i] = i, n.Box
 	}
-	r.Links = slices.DeleteFunc(slices.Clone(m.Links), func(l Link) bool { return !r.addressable(l.A) || !r.addressable(l.B) })
+	r.Links = slices.DeleteFunc(slices.Concat(m.Links, m.Damped), func(l Link) bool { return !r.addressable(l.A) || !r.addressable(l.B) })
 	edges := make([]graph.Edge, len(r.Links))
 	for i, l := range r.Links {
 		edges[i] = graph.Edge{A: r.index[l.A.Node], B: r.index[l.B.Node], Cost: min(max(l.Cost, 1), label.MaxCost)}
 		r.edges[l.A], r.edges[l.B] = i, i
-		if slices.ContainsFunc(m.Rules, func(rule Rule) bool { return rule.Drains(l) }) {
-			r.Drained = append(r.Drained, i)
+		if slices.Contains(m.Damped, l) || slices.ContainsFunc(m.Rules, func(rule Rule) bool { return rule.Drains(l) }) {
+			r.lastResort = append(r.lastResort, i)
 		}
 	}
 	r.Graph = graph.New(boxes, edges)
@@ -196,23 +196,23 @@ func (r *Router) edgesAt(ends []End) (edges []int) {
 // Avoiding returns the paths between two boxes that use neither a drained link nor one
 // of the given links. It ignores the map's moves.
 func (r *Router) Avoiding(from, to string, links []End) []Path {
-	return r.search(from, to, r.Paths, r.Drained, r.edgesAt(links))
+	return r.search(from, to, r.Paths, r.lastResort, r.edgesAt(links))
 }
 
 // Between returns the paths in use from one box to another.
 func (r *Router) Between(from, to string) []Path { return r.between(from, to, r.Paths, nil) }
 
 // between finds paths around failed links. If there is no other path it uses congested
-// links, and as a last resort drained ones.
+// links, and as a last resort drained or damped ones.
 func (r *Router) between(from, to string, count int, failed []int) (paths []Path) {
 	i := slices.IndexFunc(r.Moves, func(m Move) bool { return m.From == from && m.To == to })
 	if i >= 0 {
-		paths = r.search(from, to, count, failed, r.Drained, r.edgesAt(r.Moves[i].Avoid))
+		paths = r.search(from, to, count, failed, r.lastResort, r.edgesAt(r.Moves[i].Avoid))
 	}
 	if paths == nil {
-		paths = r.search(from, to, count, failed, r.Drained)
+		paths = r.search(from, to, count, failed, r.lastResort)
 	}
-	if paths == nil && r.Drained != nil {
+	if paths == nil && r.lastResort != nil {
 		paths = r.search(from, to, count, failed)
 	}
 	return paths
@@ -235,7 +235,9 @@ func (r *Router) Along(nodes []string) (Path, error) {
 		if i == 0 {
 			continue
 		}
-		edges := slices.DeleteFunc(r.Graph.Edges(n), func(e int) bool { return !r.Links[e].Joins(nodes[i-1], name) })
+		edges := slices.DeleteFunc(r.Graph.Edges(n), func(e int) bool {
+			return !r.Links[e].Joins(nodes[i-1], name) || slices.Contains(r.Damped, r.Links[e])
+		})
 		if len(edges) == 0 {
 			return Path{}, fmt.Errorf("%s and %s are not adjacent: no working link joins them", nodes[i-1], name)
 		}

@@ -20,7 +20,7 @@ STATIC := CGO_ENABLED=0 GOFLAGS='$(GOFLAGS) -trimpath'
 RUN ?= .
 # The slowest start first, so that none is left to run alone at the end.
 PACKAGES ?= ./internal/offline/plan ./fib ./xdp \
-	./test/routeserver ./test/deploy ./test/box ./test/soak ./test/twin ./test/fabric ./test/operator ./test/release ./...
+	./test/routeserver ./test/deploy ./test/box ./test/health ./test/soak ./test/twin ./test/fabric ./test/operator ./test/release ./...
 VM_PACKAGES ?= ./xdp ./internal/features/fabric/forward ./test/box
 DURATION ?= 15m
 SEEDS ?= 200
@@ -119,7 +119,7 @@ twin: build test-packages
 	$(GO_TEST) -v -timeout 0 -parallel 3 ./test/twin -args -seeds $(SEEDS) -shifts 3 -datapaths 'tun xdp' $(if $(SEED),-seed $(SEED))
 
 soak: build test-packages twin
-	$(GO_TEST) -v -timeout 0 -run TestSoak ./test/soak -args -duration $(DURATION) $(if $(SEED),-seed $(SEED))
+	$(GO_TEST) -v -timeout 0 -run 'TestSoak|TestFaultsTogether' ./test/soak -args -duration $(DURATION) $(if $(SEED),-seed $(SEED))
 
 # Go fuzzes one target at a time.
 fuzz:

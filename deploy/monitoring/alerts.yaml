@@ -78,6 +78,14 @@ groups:
           summary: "Exit {{ $labels.exit }} is down"
           description: Prefixes that have another exit have moved to it. See "asnfwd exits".
 
+      - alert: AsnfwdPathLosesPackets
+        expr: asnfwd_path_worst_loss_ratio > 0.1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A path from {{ $labels.instance }} loses {{ $value | humanizePercentage }} of its checks"
+          description: One member of an ECMP group may be broken. See "asnfwd paths" on that box.
+
       - alert: AsnfwdExitNearlyFull
         expr: asnfwd_exit_bytes_per_second / asnfwd_exit_capacity_bytes_per_second > 0.95
         for: 10m

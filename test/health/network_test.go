@@ -131,7 +131,7 @@ func (n *network) during(change func(), at string) lab.Report {
 func (n *network) failsOver(fault func(), from, to string) {
 	n.t.Helper()
 	report := n.during(fault, to)
-	n.t.Log(report)
+	n.t.Logf("%s: %v", n.t.Name(), report)
 	if !report.Took(n.family.Addr(to3), from, to) || report.Packets[len(report.Packets)-rate].At != to {
 		n.t.Errorf("packets came out at %v, want %s and then %s", report.Path(n.family.Addr(to3)), from, to)
 	}

@@ -16,14 +16,14 @@ import (
 func ipsecTunnel(atMachine bool) (lines []string) {
 	ends, networks := [2]string{"10.0.1.2", "100.64.2.2"}, [2]string{"198.51.100.0/24", "203.0.113.0/24"}
 	for from := range 2 {
-		tunnel := fmt.Sprintf("src %s dst %s proto esp mode tunnel", ends[from], ends[1-from])
+		tunnel := fmt.Sprintf("src %s dst %s proto esp", ends[from], ends[1-from])
 		direction := "fwd"
 		if atMachine == (from == 0) {
 			direction = "out"
 		}
 		lines = append(lines,
-			fmt.Sprintf("ip xfrm state add %s spi %d enc 'cbc(aes)' 0x%s", tunnel, 1000+from, strings.Repeat("a5", 16)),
-			fmt.Sprintf("ip xfrm policy add src %s dst %s dir %s tmpl %s", networks[from], networks[1-from], direction, tunnel))
+			fmt.Sprintf("ip xfrm state add %s spi %d mode tunnel enc 'cbc(aes)' 0x%s", tunnel, 1000+from, strings.Repeat("a5", 16)),
+			fmt.Sprintf("ip xfrm policy add src %s dst %s dir %s tmpl %s mode tunnel", networks[from], networks[1-from], direction, tunnel))
 	}
 	return inFamilies(lines...)
 }

@@ -41,7 +41,8 @@ func TestNATFlowtablesAndIPsec(t *testing.T) {
 			n.waitReachable(f)
 			_, server := ends(f)
 			want := fmt.Sprintf("requests: 20 from %s; replies: 20 from %v", f.Text(source), server)
-			if got := outward(n, f); got != want {
+			got := outward(n, f)
+			if got != want {
 				t.Errorf("got %q, want %q", got, want)
 			}
 		}
@@ -55,7 +56,8 @@ func TestNATFlowtablesAndIPsec(t *testing.T) {
 		n.waitWarning(`the nftables flowtable "f"`, true)
 		// The core has no route for a packet that the flowtable would send on plain.
 		expectSource(t, "198.51.100.200")
-		if flows := n.sh("cat /proc/net/nf_conntrack"); !strings.Contains(flows, "OFFLOAD") {
+		flows := n.sh("cat /proc/net/nf_conntrack")
+		if !strings.Contains(flows, "OFFLOAD") {
 			t.Errorf("no flow was offloaded:\n%s", flows)
 		}
 	})

@@ -217,12 +217,14 @@ func TestNATNeedsNoBPF(t *testing.T) {
 	d.Process = n.machine.Start("setpriv", "--bounding-set=-all,+net_admin,+net_raw", lab.Binary(t), "run", "-c", d.Config)
 	d.WaitStarted()
 	n.Node("box2").StartAsnfwd(n.BoxConfig(1))
-	if reason := d.Status().DatapathReason; !strings.Contains(reason, "CAP_BPF") {
+	reason := d.Status().DatapathReason
+	if !strings.Contains(reason, "CAP_BPF") {
 		t.Errorf("the box runs on TUN because %s", reason)
 	}
 	for _, f := range lab.Families {
 		n.waitReachable(f)
-		if got := outward(n, f); !strings.HasPrefix(got, "requests: 20 from "+f.Text("10.0.1.2")+"; replies: 20 ") {
+		got := outward(n, f)
+		if !strings.HasPrefix(got, "requests: 20 from "+f.Text("10.0.1.2")+"; replies: 20 ") {
 			t.Error(got)
 		}
 	}
@@ -246,7 +248,8 @@ func TestTheExitIsChosenAfterDNAT(t *testing.T) {
 		for i, address := range f.Texts("20.1.0.1", "20.1.0.2", "20.1.0.3") {
 			s.Host.WaitReach(fmt.Sprint("srv", i+1), address)
 		}
-		if got := n.exchange(s.Host, s.Node("srv1"), f.Addrs("20.1.0.1")[0], 100); !strings.HasPrefix(got, "requests: 20 from "+f.Text("100.64.2.1")+";") {
+		got := n.exchange(s.Host, s.Node("srv1"), f.Addrs("20.1.0.1")[0], 100)
+		if !strings.HasPrefix(got, "requests: 20 from "+f.Text("100.64.2.1")+";") {
 			t.Error(got)
 		}
 	}
@@ -263,10 +266,12 @@ func TestNATBehindTheBoxFirewall(t *testing.T) {
 		n.waitReachable(f)
 		host, server := ends(f)
 		want := fmt.Sprintf("requests: 20 from %s; replies: 20 from %v", f.Text("198.51.100.200"), server)
-		if got := outward(n, f); got != want {
-			t.Errorf("got %q, want %q", got, want)
+		seen := outward(n, f)
+		if seen != want {
+			t.Errorf("got %q, want %q", seen, want)
 		}
-		if got := n.burst(n.Server, n.Host, host, 5, 10); len(got) > 0 {
+		got := n.burst(n.Server, n.Host, host, 5, 10)
+		if len(got) > 0 {
 			t.Errorf("unsolicited packets came from %v", got)
 		}
 	}
@@ -279,12 +284,14 @@ func TestASavedRulesetLoads(t *testing.T) {
 	saved := n.machine.WriteFile("saved.nft", "flush ruleset\n"+n.sh("nft list ruleset"))
 	n.sh("nft -f " + saved)
 	_, server := ends(lab.IPv4)
-	if got := n.exchange(n.Host, n.Server, server, 100); !strings.HasPrefix(got, "requests: 20 from 10.0.1.2;") {
+	got := n.exchange(n.Host, n.Server, server, 100)
+	if !strings.HasPrefix(got, "requests: 20 from 10.0.1.2;") {
 		t.Error(got)
 	}
 	n.Boxes[0].Stop()
 	n.sh("nft -f " + saved)
-	if left := n.sh("nft list tables; ip rule; ip -6 rule; ip -br link; ip route show table all"); strings.Contains(left, "asnfwd") || strings.Contains(left, "proto 254") {
+	left := n.sh("nft list tables; ip rule; ip -6 rule; ip -br link; ip route show table all")
+	if strings.Contains(left, "asnfwd") || strings.Contains(left, "proto 254") {
 		t.Errorf("the box has left:\n%s", left)
 	}
 }

@@ -92,7 +92,8 @@ func accounted(n *network, f lab.Family) string {
 	n.exchange(n.Host, n.Server, server, 100)
 	var counts []string
 	for _, flow := range flows() {
-		if ports := key.FindString(flow); ports != "" && !strings.Contains(before, ports) {
+		ports := key.FindString(flow)
+		if ports != "" && !strings.Contains(before, ports) {
 			counts = append(counts, regexp.MustCompile(`packets=\d+ bytes=\d+`).FindAllString(flow, -1)...)
 		}
 	}
@@ -112,10 +113,12 @@ func TestMarksReachTheCorePortsQdisc(t *testing.T) {
 		n.burst(n.Host, n.Server, server, 5, 10)
 		n.exchange(n.Host, n.Server, server, 10)
 	}
-	if class := n.sh("tc -s class show dev core"); !strings.Contains(class, " 10 pkt ") {
+	class := n.sh("tc -s class show dev core")
+	if !strings.Contains(class, " 10 pkt ") {
 		t.Errorf("the class should have sent 10 packets:\n%s", class)
 	}
-	if table := n.sh("nft list table netdev theirs"); !strings.Contains(table, "packets 40 ") {
+	table := n.sh("nft list table netdev theirs")
+	if !strings.Contains(table, "packets 40 ") {
 		t.Errorf("40 packets should have left with the mark:\n%s", table)
 	}
 }
@@ -141,7 +144,8 @@ func TestARulesetForTwoPassesKeepsThem(t *testing.T) {
 	), inFamilies(policyDrop)...))
 	for _, f := range lab.Families {
 		_, server := ends(f)
-		if got, want := n.probe(f), fmt.Sprintf("out [], in [%v]", server); got != want {
+		got, want := n.probe(f), fmt.Sprintf("out [], in [%v]", server)
+		if got != want {
 			t.Errorf("got %q, want %q", got, want)
 		}
 	}
@@ -149,7 +153,8 @@ func TestARulesetForTwoPassesKeepsThem(t *testing.T) {
 	n.waitWarning(warning, false)
 	n.sh(sourceNAT("oifname core masquerade")...)
 	n.waitWarning(warning, true)
-	if found := n.doctor(); !strings.Contains(found, "write those rules with the ports' own names") {
+	found := n.doctor()
+	if !strings.Contains(found, "write those rules with the ports' own names") {
 		t.Errorf("doctor finds:\n%s", found)
 	}
 }
@@ -169,7 +174,8 @@ func TestAForcedHookWarnsOfNAT(t *testing.T) {
 	n.sh(sourceNAT("oifname core masquerade")...)
 	const warning = `the fast path takes packets past the nftables chain "postrouting"`
 	n.waitWarning(warning, true)
-	if found := n.doctor(); !strings.Contains(found, "warning: "+warning) || strings.Contains(found, "no firewall") {
+	found := n.doctor()
+	if !strings.Contains(found, "warning: "+warning) || strings.Contains(found, "no firewall") {
 		t.Errorf("doctor finds:\n%s", found)
 	}
 }
@@ -186,7 +192,8 @@ func TestWhatOnlyServesTheMachineLeavesTheBoxOnXDP(t *testing.T) {
 		"ip rule add priority 1800 iif core to 11.0.0.0/8 blackhole", "ip xfrm policy add src 10.0.1.2 dst 10.9.0.1 dir out action block",
 	})
 	n.waitHooks("xdp xdp", "")
-	if warnings := n.Boxes[0].Status().Warnings; len(warnings) > 0 {
+	warnings := n.Boxes[0].Status().Warnings
+	if len(warnings) > 0 {
 		t.Errorf("the box warns: %q", warnings)
 	}
 }

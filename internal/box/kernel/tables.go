@@ -29,11 +29,13 @@ func (p Policy) routes() map[routeKey][]Hop {
 		in, back := tablePorts+2*i, defaultOf(tablePorts+2*i+1)
 		routes[defaultOf(in)] = []Hop{{Link: port.TUN}}
 		for subnet, left := range port.Subnets {
-			if routes[routeKey{in, subnet}] = nil; !left {
+			routes[routeKey{in, subnet}] = nil
+			if !left {
 				routes[routeKey{in, subnet}] = []Hop{{Link: port.TUN}}
 			}
 		}
-		if links := port.links(); len(links) > 0 && p.family() == inet {
+		links := port.links()
+		if len(links) > 0 && p.family() == inet {
 			routes[back] = links
 		}
 	}
@@ -73,7 +75,8 @@ func ownRoutes(f family) (map[routeKey][]Hop, error) {
 	request := [unix.SizeofRtMsg]byte{0: byte(f), rtmProtocol: ownProtocol}
 	return routes, linux.Dump(unix.RTM_GETROUTE, request[:], func(m []byte) {
 		rest := m[unix.SizeofRtMsg:]
-		if table := int(native.Uint32(linux.Attribute(rest, unix.RTA_TABLE))); m[rtmProtocol] == ownProtocol && table >= tableICMP {
+		table := int(native.Uint32(linux.Attribute(rest, unix.RTA_TABLE)))
+		if m[rtmProtocol] == ownProtocol && table >= tableICMP {
 			routes[routeKey{table, destination(m)}] = appendHops(nil, 0, rest)
 		}
 	})

@@ -173,7 +173,8 @@ func (t *translator) Packet(buf []byte) {
 	}
 	box, from := *logic, translate.Edge
 	// A packet in the range is not taken for restored, or it might be unwrapped again.
-	if _, destination := tun.Addresses(packet); t.restored && !box.Range.Contains(destination) {
+	_, destination := tun.Addresses(packet)
+	if t.restored && !box.Range.Contains(destination) {
 		box.Labelled, from = true, translate.Core
 	}
 	// The packet logic expects the TTL that the packet arrived with.
@@ -203,7 +204,10 @@ func (t *translator) Packet(buf []byte) {
 func (t *translator) send(packet []byte) {
 	if t.writer != nil {
 		t.writer.Write(packet, t.mark)
-	} else if _, to := tun.Addresses(packet); t.sender.Send(packet, to) != nil {
+		return
+	}
+	_, to := tun.Addresses(packet)
+	if t.sender.Send(packet, to) != nil {
 		t.Lost(1)
 	}
 }

@@ -100,7 +100,8 @@ func (q *queue) bind(fd int, number uint16, bytes, flags uint32) error {
 	err := q.flush(fd)
 	// The kernel answers at once, and only with an error.
 	var reply [unix.NLMSG_HDRLEN + 4]byte
-	if n, _ := unix.Read(fd, reply[:]); n == len(reply) && native.Uint16(reply[4:]) == unix.NLMSG_ERROR {
+	n, _ := unix.Read(fd, reply[:])
+	if n == len(reply) && native.Uint16(reply[4:]) == unix.NLMSG_ERROR {
 		err = unix.Errno(-native.Uint32(reply[unix.NLMSG_HDRLEN:]))
 	}
 	if err != nil {

@@ -47,7 +47,8 @@ func (m *Machine) netfilterObstacles() (found []Obstacle) {
 		f.Add(Warning, "filters", "the fast path might take packets past a firewall (%v)", err).
 			Advise("run the box in the group root (systemd: SupplementaryGroups=root)")
 	}
-	if at := slices.IndexFunc(m.Rules, m.divertsTransit); at >= 0 {
+	at := slices.IndexFunc(m.Rules, m.divertsTransit)
+	if at >= 0 {
 		f.Add(Warning, "rules", "the fast path takes packets past %v", m.Rules[at]).Advise("give it `iif lo` if it is not meant for transit traffic")
 	}
 	for _, p := range m.Ports {
@@ -94,7 +95,8 @@ func (m *Machine) WantsOnePass(fast bool) bool {
 func (m *Machine) examineTransit(f *Findings, fast bool) {
 	s, onePass := m.Transit, m.WantsOnePass(fast)
 	var needs []string
-	if at := slices.IndexFunc(m.Rules, m.divertsTransit); at >= 0 {
+	at := slices.IndexFunc(m.Rules, m.divertsTransit)
+	if at >= 0 {
 		needs = append(needs, m.Rules[at].String())
 	} else {
 		f.Add(Fine, "rules", "no other routing rule applies to transit traffic")

@@ -44,7 +44,8 @@ func (w *Worker) LocatorMark(locator netip.Addr) uint32 {
 	if way.lane == 0 {
 		hops := w.router.Route(locator).Hops
 		for i, hop := range hops {
-			if p := w.view.byIndex[hop.Link]; p != nil && p.ARP && !hop.Gateway.IsValid() {
+			p := w.view.byIndex[hop.Link]
+			if p != nil && p.ARP && !hop.Gateway.IsValid() {
 				hops[i].Gateway = locator
 			}
 		}

@@ -49,7 +49,8 @@ func portBit(slot int) uint64 { return 1 << (slot % 64) }
 
 func (v *View) portBits(hops []kernel.Hop) (set uint64) {
 	for _, hop := range hops {
-		if p := v.byIndex[hop.Link]; p != nil {
+		p := v.byIndex[hop.Link]
+		if p != nil {
 			set |= portBit(p.Slot)
 		}
 	}
@@ -119,7 +120,8 @@ func (v *View) wayOf(a netip.Addr, r kernel.Route) (w way) {
 		if w.side != translate.Core {
 			w.side = v.SideOf(hop.Link)
 		}
-		if p := v.byIndex[hop.Link]; p != nil {
+		p := v.byIndex[hop.Link]
+		if p != nil {
 			mtu = min(mtu, p.MTU)
 		}
 	}

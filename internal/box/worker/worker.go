@@ -125,7 +125,8 @@ func (w *Worker) Flush() {
 func (w *Worker) Begin(packet []byte) *translate.Box {
 	// The epoch is read first: it is raised after a new view is stored.
 	w.epoch = w.shared.Epoch.Load()
-	if v := w.shared.View.Load(); v != w.view {
+	v := w.shared.View.Load()
+	if v != w.view {
 		w.view = v
 		for i, b := range v.boxes {
 			b.Table, b.Kernel = w.families[i].table, &w.routeCache

@@ -148,9 +148,9 @@ func forwarded(nodes func(*network) (from, to *lab.Node), public, actual string)
 }
 
 // startWith starts the boxes on a machine that some commands have set up.
-func startWith(t *testing.T, datapath string, lines []string, box ...string) *network {
+func startWith(t *testing.T, datapath string, lines []string) *network {
 	t.Helper()
-	n := newNetwork(t, datapath, box...)
+	n := newNetwork(t, datapath)
 	n.sh(lines...)
 	n.Start()
 	for _, f := range lab.Families {

@@ -154,10 +154,14 @@ func (q *queue) serve(c *chooser, overflow *atomic.Uint64) {
 		return answered
 	}
 	// Read returns after each batch, so that stop has its effect under load too.
-	for raw.Read(answerBatch) == nil {
+	for stopped := false; !stopped; {
+		stopped = raw.Read(answerBatch) != nil
 	}
 	_ = raw.Control(func(fd uintptr) {
-		for i := 0; i < lastBatches && answerBatch(fd); i++ {
+		for range lastBatches {
+			if !answerBatch(fd) {
+				return
+			}
 		}
 	})
 }

@@ -114,6 +114,18 @@ func (t *Table) Within(p netip.Prefix) iter.Seq2[netip.Prefix, Target] {
 	}
 }
 
+// Local yields the prefixes of SetNative and SetStatic that are in force, in the
+// order of All.
+func (t *Table) Local() iter.Seq2[netip.Prefix, Target] {
+	return func(yield func(netip.Prefix, Target) bool) {
+		for p, id := range t.local.all() {
+			if !yield(p, t.target(t.group(id))) {
+				return
+			}
+		}
+	}
+}
+
 // warm prefetches some groups and their origins; see compact.Pool.Warm.
 func (t *Table) warm(ids []uint32) {
 	t.groups.Warm(ids)

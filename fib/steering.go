@@ -89,6 +89,7 @@ func weightIf(is bool, weight int) int {
 func (t *Table) Steer(s Steering) {
 	old := t.steering
 	t.steering = s
+	t.steered++
 	exitsChanged := false
 	for a, e := range t.exits {
 		state := s.stateOf(a)
@@ -128,3 +129,7 @@ func (t *Table) resteer(g *group) {
 	g.backup, g.diverted = c.backup, c.diverted
 	t.noteTarget(g)
 }
+
+// Steering returns the steering in force, whose maps must not be changed, and a
+// serial number that grows whenever it is replaced.
+func (t *Table) Steering() (s Steering, serial uint64) { return t.steering, t.steered }

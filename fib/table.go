@@ -63,6 +63,7 @@ type Table struct {
 	exitLocators map[netip.Addr][]netip.Addr // by exit
 
 	steering Steering
+	steered  uint64 // the number of calls of Steer
 	core     *core
 	pending  pending
 }

@@ -36,6 +36,8 @@ type runKey struct {
 	tie   uint8
 	// trimmed is set if the full attributes leave no room for the prefix; see Peer.Trim.
 	trimmed bool
+	// direct is set, alone, for a route of SetDirect.
+	direct *wire.Attrs
 }
 
 // run is the prefixes of a chunk that have the same attributes.
@@ -91,7 +93,7 @@ func (c *chunk) changes(r *run) []wire.Change {
 }
 
 func (c *chunk) runOf(p *rib.Path, trimmed bool) *run {
-	key := runKey{p.Attrs, p.Fate, p.Tie, trimmed}
+	key := runKey{attrs: p.Attrs, fate: p.Fate, tie: p.Tie, trimmed: trimmed}
 	i, ok := c.byKey[key]
 	if !ok {
 		a := c.peer.Outgoing(c.table, p, c.locators)
@@ -108,6 +110,9 @@ func (c *chunk) runOf(p *rib.Path, trimmed bool) *run {
 // preference, and returns how many there are.
 func (c *chunk) announce(at uint32, prefix netip.Prefix) (count int) {
 	c.exported = c.peer.Export(c.exported[:0], c.table, at)
+	if len(c.exported) == 0 {
+		return c.announceDirect(at, prefix)
+	}
 	for i := range c.exported {
 		r := c.runOf(&c.exported[i], false)
 		if !c.encoder.Fits(r.encoded, prefix) {

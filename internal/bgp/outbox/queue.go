@@ -37,13 +37,16 @@ type Queue struct {
 	due, finished bool
 	beforeEnd     int
 
+	// direct has the routes of SetDirect. Each is held in the index.
+	direct map[uint32]*wire.Attrs
+
 	exported []rib.Path
 }
 
 // New returns a queue with the whole table in it.
 func New(peer *policy.Peer, table *rib.Table) *Queue {
 	f := table.Family()
-	q := &Queue{peer: peer, table: table, encoder: wire.Encoder{
+	q := &Queue{peer: peer, table: table, direct: map[uint32]*wire.Attrs{}, encoder: wire.Encoder{
 		Family: f, AS4: peer.Open.AS4, Internal: !peer.External(), AddPath: peer.Open.ReceiveIDs.Has(f),
 	}}
 	q.AddAll()
@@ -70,9 +73,12 @@ func (q *Queue) list(locators bool) (list *[]uint32, bit uint8) {
 
 // Changed queues an entry if the change matters to the neighbor.
 func (q *Queue) Changed(at uint32, locator bool, what rib.Touch) {
-	if !q.peer.Follows(locator) && !q.affectsNeighbor(at, what) {
-		return
+	if q.peer.Follows(locator) || q.affectsNeighbor(at, what) {
+		q.enqueue(at, locator)
 	}
+}
+
+func (q *Queue) enqueue(at uint32, locator bool) {
 	state := q.state.Reach(at)
 	list, bit := q.list(locator)
 	if *state&bit == 0 {
@@ -89,6 +95,9 @@ func (q *Queue) affectsNeighbor(at uint32, what rib.Touch) bool {
 		return false
 	}
 	q.exported = q.peer.Export(q.exported[:0], q.table, at)
+	if len(q.exported) == 0 && q.direct[at] != nil {
+		return had != 1 || what&rib.Passed != 0
+	}
 	return len(q.exported) != had || had > 0 && what&rib.Passed != 0
 }
 
@@ -96,6 +105,9 @@ func (q *Queue) affectsNeighbor(at uint32, what rib.Touch) bool {
 func (q *Queue) AddAll() {
 	if q.peer.Self.Role == policy.Box || q.peer.Relay {
 		return
+	}
+	for at := range q.direct {
+		q.enqueue(at, false)
 	}
 	index := q.table.Index()
 	for at := uint32(1); at <= index.Last(); at++ {
@@ -107,6 +119,9 @@ func (q *Queue) AddAll() {
 
 // Close releases the entries that the neighbor had been sent.
 func (q *Queue) Close() {
+	for at := range q.direct {
+		q.table.Index().Release(at)
+	}
 	for at := uint32(1); q.sent > 0; at++ {
 		n := q.paths(at)
 		if n > 0 {

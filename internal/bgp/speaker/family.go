@@ -37,6 +37,8 @@ type familyChannel struct {
 	// complete is set once the neighbor's initial table has arrived, or is no longer
 	// expected. disabled is set once its routes are ignored; see disable.
 	complete, disabled bool
+	// direct is nil until somebody asks for it.
+	direct *Direct
 }
 
 func newFamily(s *Speaker, t *rib.Table) *Family {
@@ -263,7 +265,8 @@ func (f *Family) pull(c *conn, now time.Time) []byte {
 		return nil
 	}
 	open, paused := !f.deferred(c), c.Box && now.Before(f.boxesResume)
-	messages, unsent := ch.out.Pull(outbox.Leave{Locators: open, Prefixes: open && !paused, EndOfRIB: !paused && f.maySendEndOfRIB(c, now)})
+	end := !paused && f.maySendEndOfRIB(c, now) && !ch.direct.holdsEndOfRIB()
+	messages, unsent := ch.out.Pull(outbox.Leave{Locators: open, Prefixes: open && !paused, EndOfRIB: end})
 	for _, u := range unsent {
 		c.peer.unsent++
 		f.s.warn(c, u.Why, fmt.Sprintf("it cannot be sent %s: %s", u.Prefix, u.Why))

@@ -163,6 +163,11 @@ linters:
           files: ["${config-path}/internal/features/*/**", "!${config-path}/internal/features/firewall/**"]
           deny:
             - {pkg: github.com/asnfwd/asnfwd/internal/features/firewall, desc: *features}
+        offload:
+          list-mode: lax
+          files: ["${config-path}/internal/features/*/**", "!${config-path}/internal/features/offload/**"]
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/internal/features/offload, desc: *features}
         page:
           list-mode: lax
           files: ["${config-path}/internal/features/*/**", "!${config-path}/internal/features/page/**"]

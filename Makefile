@@ -6,7 +6,7 @@ GOBGP := github.com/osrg/gobgp/v3
 # Debian packages. Each target installs those it needs and lacks.
 LAB_PACKAGES := iproute2 ethtool frr bird2 iputils-ping
 TEST_PACKAGES := $(LAB_PACKAGES) gcc libc6-dev git curl bzip2 xz-utils zstd openbgpd gobgpd nftables tshark tcpdump iperf3 \
-	traceroute iputils-tracepath bgpdump chromium stayrtr prometheus debootstrap debian-archive-keyring
+	traceroute iputils-tracepath bgpdump chromium stayrtr prometheus softflowd pmacct debootstrap debian-archive-keyring
 BPF_PACKAGES := clang llvm libbpf-dev linux-libc-dev
 INSTALL_PACKAGES := sh .ci/install
 
@@ -20,13 +20,13 @@ STATIC := CGO_ENABLED=0 GOFLAGS='$(GOFLAGS) -trimpath'
 RUN ?= .
 # The slowest start first, so that none is left to run alone at the end.
 PACKAGES ?= ./internal/offline/plan ./fib ./xdp \
-	./test/routeserver ./test/deploy ./test/box ./test/health ./test/soak ./test/twin ./test/fabric ./test/operator ./test/release ./...
+	./test/routeserver ./test/deploy ./test/box ./test/health ./test/soak ./test/twin ./test/fabric ./test/offload ./test/operator ./test/release ./...
 VM_PACKAGES ?= ./xdp ./internal/features/fabric/forward ./test/box
 DURATION ?= 15m
 SEEDS ?= 200
 FUZZTIME ?= 10m
 
-.PHONY: build build-race released routers test-packages check test gate test-vm lint generate check-generated reference demo demo-fabric bench twin soak fuzz clean
+.PHONY: build build-race released routers test-packages check test gate test-vm lint generate check-generated reference demo demo-fabric demo-offload bench twin soak fuzz clean
 
 build:
 	$(STATIC) $(GO) build -o bin/asnfwd ./cmd/asnfwd
@@ -105,6 +105,11 @@ demo-fabric: build
 	@$(INSTALL_PACKAGES) iproute2 ethtool iputils-ping
 	$(STATIC) $(GO) build -o bin/demo ./test/demo
 	@$(AS_ROOT) bin/demo -fabric $(if $(filter-out 0,$(KEEP)),-keep)
+
+demo-offload: build
+	@$(INSTALL_PACKAGES) $(LAB_PACKAGES) softflowd
+	$(STATIC) $(GO) build -o bin/demo ./test/demo
+	@$(AS_ROOT) bin/demo -offload $(if $(filter-out 0,$(KEEP)),-keep)
 
 bench: build test-packages bin/gobgpd
 	@$(INSTALL_PACKAGES) time

@@ -11,6 +11,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/cli"
 	"github.com/asnfwd/asnfwd/internal/config"
+	"github.com/asnfwd/asnfwd/internal/features"
 	"github.com/asnfwd/asnfwd/internal/offline/routerconfig"
 )
 
@@ -49,7 +50,7 @@ included. With several route servers, load the text of each.`,
 			return err
 		}
 		var text string
-		session, err := routerconfig.SessionOf(cfg, addresses["neighbor"], addresses["address"])
+		session, err := routerconfig.SessionOf(cfg, addresses["neighbor"], addresses["address"], features.All.RouterConfig)
 		if err == nil {
 			text, err = session.Write(router)
 		}

@@ -42,6 +42,15 @@ groups:
           summary: "{{ $labels.instance }} has no session with {{ $labels.role }} {{ $labels.neighbor }}"
           description: See that neighbor's last error in "asnfwd status".
 
+      - alert: AsnfwdOffloadBoxTakesTooMuch
+        # Set both figures for your network: the share that you count on, and a load that the box should not exceed.
+        expr: (asnfwd_offload_share < 0.8 and asnfwd_offload_box_bits_per_second > 0) or asnfwd_offload_box_bits_per_second > 5e9
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.router }} leaves too much of its {{ $labels.family }} traffic to its box"
+          description: See "asnfwd offload" and the warnings of "asnfwd status". A lost or drained exit, a wide filter or too small a budget can each be the cause.
+
       - alert: AsnfwdNeighborFlapping
         expr: increase(asnfwd_neighbor_sessions_total[15m]) > 3
         labels: {severity: warning}

@@ -10,6 +10,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/control"
 	"github.com/asnfwd/asnfwd/internal/offline/plan"
+	"github.com/asnfwd/asnfwd/internal/offline/routerconfig"
 )
 
 // Feature describes one optional capability. Only Name is required.
@@ -25,6 +26,8 @@ type Feature struct {
 	Command func() *cobra.Command
 	// Plan returns the feature's flags and sections of `asnfwd plan`.
 	Plan func() plan.Extension
+	// RouterConfig adds to what `asnfwd router-config` prints for a session.
+	RouterConfig func(*config.Config, *routerconfig.Session)
 	// Topics are the control channel's topics whose messages the component gets.
 	Topics []channel.Topic
 
@@ -88,4 +91,13 @@ func (all Features) PlanExtensions() (extensions []plan.Extension) {
 		}
 	}
 	return extensions
+}
+
+// RouterConfig lets each feature add to what `asnfwd router-config` prints.
+func (all Features) RouterConfig(c *config.Config, s *routerconfig.Session) {
+	for _, f := range all {
+		if f.RouterConfig != nil {
+			f.RouterConfig(c, s)
+		}
+	}
 }

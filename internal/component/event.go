@@ -1,6 +1,7 @@
 package component
 
 import (
+	"net/netip"
 	"time"
 
 	"github.com/asnfwd/asnfwd/internal/bgp/speaker"
@@ -34,6 +35,10 @@ type Reloaded struct{}
 // Tick comes ten times a second, and at once when a BGP session comes or goes.
 type Tick struct{ Now time.Time }
 
+// Settled comes in every turn of the loop, when the tables have taken all changes
+// and before the neighbors are sent anything. Its handler must be quick.
+type Settled struct{ Now time.Time }
+
 // Message has arrived on the control channel, in one of the feature's Topics.
 type Message struct {
 	channel.Message
@@ -56,6 +61,11 @@ type Stop struct {
 
 // Readiness asks what the daemon still waits for before it is ready.
 type Readiness struct{ Waiting []string }
+
+// Filtered asks for the destinations that a feature may drop or limit packets to.
+// Traffic to them must not bypass the box. It is asked ten times a second, so the
+// answer should be ready, and in the same order each time.
+type Filtered struct{ To []netip.Prefix }
 
 // Status asks for the feature's counters, warnings and field of `asnfwd status`.
 type Status struct {
@@ -107,6 +117,8 @@ func (Started) event()       {}
 func (Reloading) event()     {}
 func (Reloaded) event()      {}
 func (Tick) event()          {}
+func (Settled) event()       {}
+func (*Filtered) event()     {}
 func (Message) event()       {}
 func (KernelChanged) event() {}
 func (Stop) event()          {}

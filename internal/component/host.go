@@ -51,8 +51,9 @@ type Host struct {
 	Box      *box.Box
 	Datapath *datapath.Datapath
 
-	tasks tasks
-	set   *Set
+	routeListeners []func(fib.Route)
+	tasks          tasks
+	set            *Set
 }
 
 // tasks are the goroutines of Host.Go.
@@ -98,6 +99,17 @@ func (h *Host) TableOf(address netip.Addr) *fib.Table {
 		}
 	}
 	return nil
+}
+
+// OnRoute has f called with each route, just after a table has taken it. It is no
+// event because a full table is a million calls, which most features do not want.
+func (h *Host) OnRoute(f func(fib.Route)) { h.routeListeners = append(h.routeListeners, f) }
+
+// Filtered puts that question to every component. It belongs to the loop.
+func (h *Host) Filtered() []netip.Prefix {
+	var answer Filtered
+	h.set.Notify(&answer)
+	return answer.To
 }
 
 // Ask puts a question to every component. It must not be called from the loop.

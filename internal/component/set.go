@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/asnfwd/asnfwd/fib"
 	"github.com/asnfwd/asnfwd/internal/channel"
 	"github.com/asnfwd/asnfwd/internal/config"
 )
@@ -54,6 +55,13 @@ func (s *Set) Notify(e Event) {
 		if err := c.Handle(e); err != nil {
 			s.host.Log.Error("a feature failed", "feature", s.features[i].Name, "error", err)
 		}
+	}
+}
+
+// RouteChanged calls the functions of Host.OnRoute.
+func (s *Set) RouteChanged(r fib.Route) {
+	for _, f := range s.host.routeListeners {
+		f(r)
 	}
 }
 

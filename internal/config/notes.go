@@ -11,6 +11,11 @@ import (
 func (c *Config) Notes() []string {
 	const harm = "or the route server's calls reach the router beside it, which resets its own session"
 	notes := []string{}
+	for _, s := range c.sections {
+		if noter, ok := s.(Noter); ok {
+			notes = append(notes, noter.Notes(c)...)
+		}
+	}
 	if c.RouteServer == nil && len(c.BGP.Neighbors) > 0 && !c.BGP.Listen.IsValid() {
 		notes = append(notes, "this box takes no calls; if it is a sidecar, its entry on each route server must have \"passive: true\", "+harm)
 	}

@@ -24,6 +24,11 @@ type Completer interface {
 	Complete(c *Config, top Value)
 }
 
+// Noter is a Section that adds to the notes of `asnfwd check`.
+type Noter interface {
+	Notes(c *Config) []string
+}
+
 // Fixed is a Section with keys that a reload cannot change.
 type Fixed interface {
 	// NeedsRestart returns those of them that differ in the next configuration.

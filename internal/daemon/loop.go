@@ -66,7 +66,7 @@ func (d *daemon) step(tickDue bool) {
 	if tickDue {
 		r.speaker.Tick(now)
 	}
-	r.takeRoutes()
+	r.takeRoutes(d.components.RouteChanged)
 	for _, m := range r.speaker.Channel().Received() {
 		if err := cmp.Or(r.receive(m, now), d.components.Deliver(m, now)); err != nil {
 			d.log.Debug("ignoring a message that cannot be read", "neighbor", m.From, "error", err)
@@ -77,6 +77,7 @@ func (d *daemon) step(tickDue bool) {
 		d.tick(now)
 	}
 	r.flush(now)
+	d.components.Notify(component.Settled{Now: now})
 	r.speaker.Send()
 }
 

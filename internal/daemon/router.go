@@ -123,12 +123,13 @@ func (r *router) configure(cfg *config.Config) error {
 	return nil
 }
 
-func (r *router) takeRoutes() {
+func (r *router) takeRoutes(taken func(fib.Route)) {
 	for i, f := range r.speaker.Families() {
 		for c := range f.Changes() {
 			switch {
 			case c.Route.Prefix.IsValid():
 				r.tables[i].Apply(c.Route)
+				taken(c.Route)
 			case r.server != nil:
 				r.server.Locator(c.Locator, c.Borders)
 			default:

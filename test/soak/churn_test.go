@@ -68,7 +68,7 @@ func (c *churner) change() {
 		other, _ := c.model.Lookup(c.steady[c.random.IntN(len(c.steady))])
 		r.ASPath = other.ASPath
 	case 3:
-		r.Prefix = netip.PrefixFrom(tables.AddressIn(c.random, r.Prefix), min(r.Prefix.Bits()+1+c.random.IntN(6), 32)).Masked()
+		r.Prefix = netip.PrefixFrom(tables.AddressIn(c.random, r.Prefix), min(r.Prefix.Bits()+1+c.random.IntN(6), r.Prefix.Addr().BitLen())).Masked()
 		r.ASPath = []uint32{64999, 400_000 + c.random.Uint32N(1_000_000)}
 		if _, exists := c.model[r.Prefix]; exists || r.Prefix.IsSingleIP() {
 			return

@@ -10,7 +10,8 @@
 //	                |       |
 //	           customer   local
 //
-// Packets start at each host and local. The node feed announces whatever it is
+// Packets start at each host and local, and behind an offloading switch on ix3.
+// The node feed announces whatever it is
 // told over iBGP, as a router with static routes or a blackhole server would.
 //
 //	                   the judge                  asnfwd

@@ -165,7 +165,7 @@ func (n *network) judge() (v verdict) {
 		for i, fate := range n.probes.run() {
 			trial := n.probes.trials[i]
 			view, ok := views[trial.router]
-			if !ok {
+			if !ok || trial.from == "guest" && n.now.isDown("ix3", "border3") {
 				continue
 			}
 			// A kernel may lag behind its bgpd, and a probe may be late.

@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/asnfwd/asnfwd/test/lab"
+	"github.com/asnfwd/asnfwd/test/offload/offloadlab"
 )
 
 const (
@@ -27,6 +28,8 @@ type network struct {
 	speakers map[speaker]*lab.Router
 	daemons  map[string]*lab.Daemon
 	probes   *probes
+	// reporter is the switch's flow exporter. It is nil in the judge.
+	reporter *offloadlab.Reporter
 	now      state
 }
 
@@ -65,6 +68,7 @@ func topology(ipv6 bool) lab.Topology {
 	for _, s := range sinks {
 		top.Internet = append(top.Internet, s.name)
 	}
+	addSwitch(&top)
 	return top
 }
 
@@ -91,6 +95,7 @@ func startNetwork(t *testing.T, families []lab.Family, datapaths string) *networ
 	}
 	if !n.full {
 		n.startDaemons(strings.Split(datapaths, ","))
+		n.startSwitch(t)
 	}
 	n.probes = newProbes(t, n)
 	return n
@@ -225,7 +230,7 @@ func (n *network) startDaemons(datapaths []string) {
 	if len(n.Families()) > 1 {
 		top += "locator_prefix6: " + lab.Range6 + "\n"
 	}
-	server := top + "router_id: " + serverAddress + "\nroute_server: {exits: " + *exits + "}\nbgp:\n  neighbors:\n"
+	server := top + "router_id: " + serverAddress + "\nroute_server: {exits: " + *exits + ", offload: {listen: 6343, interval: 500ms}}\nbgp:\n  neighbors:\n" + n.switchNeighbor()
 	neighbor := func(address string, asn uint32, role string) {
 		server += fmt.Sprintf("    - {address: %q, asn: %d, role: %s}\n", address, asn, role)
 	}
@@ -259,6 +264,7 @@ func (n *network) startDaemons(datapaths []string) {
 func (n *network) apply(next state) {
 	before := n.now
 	n.now = next
+	n.shiftTraffic(next)
 	for _, k := range before.down {
 		n.set(k, "up")
 	}

@@ -44,17 +44,19 @@ func newProbes(t *testing.T, n *network) *probes {
 	if len(n.Families()) > 1 {
 		everywhere = "[::]:"
 	}
-	for _, i := range sites {
-		for _, way := range [][2]string{{"host", "core"}, {"local", "border"}} {
-			from := fmt.Sprint(way[0], i)
-			p.senders[from] = n.Node(from).ListenUDP(everywhere + "0")
-			for _, f := range n.families {
-				for _, to := range destinations(f) {
-					p.trials = append(p.trials, trial{from, fmt.Sprint(way[1], i), to})
-				}
+	addSender := func(from, router string) {
+		p.senders[from] = n.Node(from).ListenUDP(everywhere + "0")
+		for _, f := range n.families {
+			for _, to := range destinations(f) {
+				p.trials = append(p.trials, trial{from, router, to})
 			}
 		}
 	}
+	for _, i := range sites {
+		addSender(fmt.Sprint("host", i), fmt.Sprint("core", i))
+		addSender(fmt.Sprint("local", i), fmt.Sprint("border", i))
+	}
+	addSender("guest", "border3")
 	var readers sync.WaitGroup
 	t.Cleanup(readers.Wait) // after the sockets have closed
 	for _, s := range sinks {

@@ -137,10 +137,12 @@ func TestABusyPortIsNamed(t *testing.T) {
 
 func TestAlertsAndDashboardNameRealMetrics(t *testing.T) {
 	_, scraped := request(t, busyDaemon(1), "GET", "/metrics")
+	// This daemon has no features. The reference, which is generated from the code, has theirs.
+	ofFeatures := read(t, "docs/reference/metrics.md")
 	names := regexp.MustCompile(`asnfwd_[a-z0-9_]+`)
 	for _, file := range []string{"deploy/monitoring/alerts.yaml", "deploy/monitoring/dashboard.json"} {
 		for _, name := range names.FindAllString(read(t, file), -1) {
-			if !strings.Contains(scraped, "# TYPE "+name+" ") {
+			if !strings.Contains(scraped, "# TYPE "+name+" ") && !strings.Contains(ofFeatures, "`"+name+"`") {
 				t.Errorf("%s names %s, which is not served", file, name)
 			}
 		}

@@ -38,14 +38,38 @@ type Session struct {
 	Reserved bool
 	// StaleTime is how long to keep the locators of a lost route server.
 	StaleTime time.Duration
+	// Customers are the communities that mark a customer's route.
+	Customers      []uint32
+	LargeCustomers [][3]uint32
+	Offload        Offload
 	// Others are the core routers that this text does not suit.
 	Others []netip.Addr
 }
 
+// Offload is set for a router that gets offload routes.
+type Offload struct {
+	// Box and Box6 are where its default routes lead. Each is unset if its family is
+	// not offloaded.
+	Box, Box6 netip.Addr
+	// Collector is where the route server listens for flows, if it does.
+	Collector netip.AddrPort
+}
+
+// On reports whether any family is offloaded.
+func (o Offload) On() bool { return o.Box.IsValid() || o.Box6.IsValid() }
+
+// Has reports whether one of Session.Families is offloaded.
+func (o Offload) Has(family string) bool {
+	return family == "ipv4" && o.Box.IsValid() || family == "ipv6" && o.Box6.IsValid()
+}
+
+// Adapter lets features add to a session.
+type Adapter func(*config.Config, *Session)
+
 // SessionOf works out the session of a route server's neighbor. Without one, it
 // is the session of the first core router, for all that are like it. server
 // overrides the route server's address.
-func SessionOf(cfg *config.Config, neighbor, server netip.Addr) (Session, error) {
+func SessionOf(cfg *config.Config, neighbor, server netip.Addr, adapters ...Adapter) (Session, error) {
 	if cfg.RouteServer == nil {
 		return Session{}, errors.New("it has no route_server section; give the route server's configuration")
 	}
@@ -53,7 +77,11 @@ func SessionOf(cfg *config.Config, neighbor, server netip.Addr) (Session, error)
 	var names []string
 	for _, n := range cfg.BGP.Neighbors {
 		if n.Core {
-			sessions, names = append(sessions, sessionOf(cfg, n, server)), append(names, n.Address.String())
+			session := sessionOf(cfg, n, server)
+			for _, adapt := range adapters {
+				adapt(cfg, &session)
+			}
+			sessions, names = append(sessions, session), append(names, n.Address.String())
 		}
 	}
 	if len(sessions) == 0 {
@@ -84,6 +112,7 @@ func sessionOf(cfg *config.Config, n config.Neighbor, server netip.Addr) Session
 		Port: unusual(cfg.BGP.Listen.Port()), LocalPort: unusual(n.Port), Passive: !cfg.BGP.Listen.IsValid(),
 		Password: n.Password, Border: n.Feed, IPv4: families.Has(wire.IPv4), IPv6: families.Has(wire.IPv6) && cfg.IPv6(),
 		Reserved: cfg.Range.Prefix().Addr().As4()[0] >= 240, StaleTime: cfg.BGP.StaleTime,
+		Customers: n.Customers, LargeCustomers: n.LargeCustomers,
 	}
 	if s.External() {
 		// A one-hop session takes only next hops on its own link, and exits are not.
@@ -137,6 +166,25 @@ func (s Session) Families() (names []string) {
 // Name is a BIRD symbol that no other route server's text has.
 func (s Session) Name() string {
 	return "asnfwd_" + strings.NewReplacer(".", "_", ":", "_").Replace(s.Server.String())
+}
+
+// Sequence is a number for a route-map entry that another route server's text is
+// unlikely to have.
+func (s Session) Sequence() int {
+	a := s.Server.As16()
+	return 1000 + (int(a[14])<<8|int(a[15]))%60000
+}
+
+// CustomerCommunities returns the numbers of each of Customers and LargeCustomers,
+// joined by a separator.
+func (s Session) CustomerCommunities(separator string) (communities struct{ Plain, Large []string }) {
+	for _, c := range s.Customers {
+		communities.Plain = append(communities.Plain, fmt.Sprintf("%d%s%d", c>>16, separator, c&0xffff))
+	}
+	for _, c := range s.LargeCustomers {
+		communities.Large = append(communities.Large, fmt.Sprintf("%[2]d%[1]s%[3]d%[1]s%[4]d", separator, c[0], c[1], c[2]))
+	}
+	return communities
 }
 
 // StaleSeconds is StaleTime, within what both routers take.

@@ -13,6 +13,10 @@ tests:
       - {series: 'asnfwd_exit_bytes_per_second{job="asnfwd", instance="well", exit="192.0.2.1"}', values: 50x15}
       - {series: 'asnfwd_exit_capacity_bytes_per_second{job="asnfwd", instance="ill", exit="192.0.2.1"}', values: 100x15}
       - {series: 'asnfwd_exit_capacity_bytes_per_second{job="asnfwd", instance="well", exit="192.0.2.1"}', values: 100x15}
+      - {series: 'asnfwd_offload_share{job="asnfwd", instance="ill", router="10.0.0.2", family="ipv4"}', values: 0.4x15}
+      - {series: 'asnfwd_offload_share{job="asnfwd", instance="well", router="10.0.0.2", family="ipv4"}', values: 0.95x15}
+      - {series: 'asnfwd_offload_box_bits_per_second{job="asnfwd", instance="ill", router="10.0.0.2", family="ipv4"}', values: 1000000x15}
+      - {series: 'asnfwd_offload_box_bits_per_second{job="asnfwd", instance="well", router="10.0.0.2", family="ipv4"}', values: 1000000x15}
     promql_expr_test:
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
         eval_time: 14m
@@ -20,3 +24,4 @@ tests:
           - {labels: '{alertname="AsnfwdTableShrank", instance="ill"}', value: 1}
           - {labels: '{alertname="AsnfwdDropping", instance="ill"}', value: 1}
           - {labels: '{alertname="AsnfwdExitNearlyFull", instance="ill"}', value: 1}
+          - {labels: '{alertname="AsnfwdOffloadBoxTakesTooMuch", instance="ill"}', value: 1}

@@ -4,6 +4,7 @@ package demand
 
 import (
 	"cmp"
+	"maps"
 	"net/netip"
 	"slices"
 
@@ -33,6 +34,13 @@ func (t *Tally) put(to netip.Addr, bytes float64) {
 	t.bytes[to.As16()] += bytes
 	if len(t.bytes) > t.limit {
 		t.shrink()
+	}
+}
+
+// Forget removes some addresses from a tally, which may be nil.
+func (t *Tally) Forget(match func(netip.Addr) bool) {
+	if t != nil {
+		maps.DeleteFunc(t.bytes, func(to [16]byte, _ float64) bool { return match(netip.AddrFrom16(to).Unmap()) })
 	}
 }
 

@@ -99,8 +99,9 @@ func (e *extension) Analyze(table *fib.Table, page bool) (*plan.Section, error) 
 	if e.trafficFile == "" {
 		r.Traffic, traffic = assumed, zipf(table, everything)
 	}
-	traffic = slices.DeleteFunc(traffic, func(f optimizer.Flow) bool { return !v.Counts(f.To) })
-	problem := optimizer.NewProblem(v.Snapshot(), traffic)
+	uncounted := v.Uncounted()
+	traffic = slices.DeleteFunc(traffic, func(f optimizer.Flow) bool { return !everything.Contains(f.To) || uncounted.Contains(f.To) })
+	problem := optimizer.NewProblem(v.Copy(), traffic)
 	routes := problem.Choose(e.budget).Routes
 	carried, err := verify(table, v, routes, traffic)
 	if err != nil {

@@ -132,7 +132,7 @@ func TestSharesOnARealTable(t *testing.T) {
 		for i, rank := range rand.New(rand.NewPCG(2, 2)).Perm(len(traffic)) {
 			traffic[i].Bytes = math.Pow(float64(rank+1), -exponent)
 		}
-		problem := optimizer.NewProblem(v.Snapshot(), traffic)
+		problem := optimizer.NewProblem(v.Copy(), traffic)
 		for budget, reference := range shares {
 			routes := problem.Choose(budget).Routes
 			carried, err := verify(table, v, routes, traffic)

@@ -58,6 +58,11 @@ func (s *Schedule) Idle() bool {
 	return len(s.changes) == 0 && s.complete == s.next-1 && (s.plan.blocked || len(s.plan.wanted)+len(s.plan.obsolete) == 0)
 }
 
+// UnderWay reports whether the plan is unfinished and still making progress.
+func (s *Schedule) UnderWay() bool {
+	return len(s.plan.wanted)+len(s.plan.obsolete) > 0 && (!s.plan.blocked || s.plan.last > s.complete)
+}
+
 // Advance takes up to limit steps of the plan that are safe now. It reports
 // whether another call would take more.
 func (s *Schedule) Advance(limit int) (more bool) {

@@ -11,15 +11,30 @@ func (s *Schedule) Repair(p netip.Prefix) {
 	if !s.slots.OverlapsPrefix(p) {
 		return
 	}
+	var inside []netip.Prefix
 	for q := range s.slots.Subnets(p) {
+		inside = append(inside, q)
+	}
+	for _, q := range inside {
 		s.Recheck(q)
 	}
+	if s.announced(p) == nil {
+		s.shield(p)
+	}
+}
+
+// shield gives p a hole if the aggregate around it is wrong for it. Being wrong
+// already, the aggregate leaves the hole nothing to wait for. A native prefix may
+// have no route of ours, so its hole is the next shorter prefix.
+func (s *Schedule) shield(p netip.Prefix) {
 	outer, aggregate, _ := s.cover(p)
-	if s.announced(p) != nil || aggregate == nil || aggregate.hop == optimizer.Box || suits(aggregate.hop, s.exitOf(p, isAnnounced)) {
+	if aggregate == nil || aggregate.hop == optimizer.Box || suits(aggregate.hop, s.exitOf(p, isAnnounced)) {
 		return
 	}
-	// The aggregate is wrong for p already, so the hole has nothing to wait for.
-	if s.hasRoom(p) && s.truth.Allows(p) {
+	for p != outer && !s.truth.Allows(p) {
+		p = netip.PrefixFrom(p.Addr(), p.Bits()-1).Masked()
+	}
+	if p != outer && s.hasRoom(p) {
 		s.announce(p, s.safeHop(p))
 	} else {
 		s.announce(outer, optimizer.Box)
@@ -35,10 +50,7 @@ func (s *Schedule) Recheck(p netip.Prefix) {
 	case held == nil:
 	case !s.truth.Allows(p):
 		s.withdraw(p, held)
-		outer, aggregate, _ := s.cover(p)
-		if aggregate != nil && aggregate.hop != optimizer.Box {
-			s.announce(outer, optimizer.Box)
-		}
+		s.shield(p)
 	default:
 		exit := s.exitOf(p, isAnnounced)
 		if exit != shadowed && exit != held.hop {

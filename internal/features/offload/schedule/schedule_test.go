@@ -142,7 +142,7 @@ func (r *rig) choose() []optimizer.Route {
 	for _, a := range r.all {
 		traffic = append(traffic, optimizer.Flow{To: a, Bytes: float64(r.random.IntN(2) * r.random.IntN(100))})
 	}
-	return optimizer.NewProblem(r.view.Snapshot(), traffic).Choose(r.budget - Reserve(r.budget)).Routes
+	return optimizer.NewProblem(r.view.Copy(), traffic).Choose(r.budget - Reserve(r.budget)).Routes
 }
 
 func (r *rig) send() Batch {

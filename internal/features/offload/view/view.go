@@ -102,8 +102,6 @@ func (v *View) Address(h optimizer.Hop) netip.Addr { return v.exits[h] }
 func (v *View) hopOf(target fib.Target) optimizer.Hop {
 	exit := target.Exit
 	switch {
-	case target.Native:
-		return optimizer.Native
 	case slices.Contains(v.limits.FilteredOrigins, target.Origin):
 		return optimizer.Box
 	case target.Set != 0:
@@ -124,16 +122,54 @@ func (v *View) hopOf(target fib.Target) optimizer.Hop {
 	return hop
 }
 
-// Snapshot returns a copy for the optimizer, which any goroutine may use.
-func (v *View) Snapshot() *optimizer.Table {
-	t := optimizer.NewTable(v.table.Range().Prefix(), v.table.Len()+v.masks.Size())
-	for p, hop := range v.masks.All() {
-		t.Add(p, hop)
+// Snapshot is a copy of a view for the optimizer, which any goroutine may use.
+type Snapshot struct {
+	*optimizer.Table
+	// block is the first byte of the addresses to copy next.
+	block int
+}
+
+// Copy returns a whole snapshot.
+func (v *View) Copy() *optimizer.Table {
+	var s Snapshot
+	for more := true; more; {
+		more = v.CopyMore(&s)
 	}
-	for p, target := range v.table.Within(v.everything()) {
-		t.Add(p, v.hopOf(target))
+	return s.Table
+}
+
+// CopyMore adds some milliseconds' worth to a snapshot, which starts as the zero
+// value. It reports whether there is more to add.
+func (v *View) CopyMore(s *Snapshot) bool {
+	const enough = 1 << 14
+	if s.Table == nil {
+		s.Table = optimizer.NewTable(v.table.Range().Prefix(), v.table.Len()+v.masks.Size()+v.natives.Size()+256)
+		for p, hop := range v.masks.All() {
+			s.Add(p, hop)
+		}
+		for p := range v.natives.All() {
+			s.Add(p, optimizer.Native)
+		}
 	}
-	return t
+	for copied := 0; copied < enough && s.block < 256; s.block++ {
+		bytes := v.everything().Addr().AsSlice()
+		bytes[0] = byte(s.block)
+		first, _ := netip.AddrFromSlice(bytes)
+		block := netip.PrefixFrom(first, 8)
+		for p, target := range v.table.Within(block) {
+			if p.Bits() < block.Bits() {
+				p = block
+			}
+			s.Add(p, v.hopOf(target))
+			copied++
+		}
+	}
+	return s.block < 256
+}
+
+// Serves reports whether p is a well-formed prefix of the view's family.
+func (v *View) Serves(p netip.Prefix) bool {
+	return p.IsValid() && p == p.Masked() && v.table.Range().Serves(p.Addr())
 }
 
 // Allows reports whether the router may be sent a route for p: one that is not at
@@ -152,10 +188,16 @@ func (v *View) Allows(p netip.Prefix) bool {
 	return !v.natives.LookupPrefix(p)
 }
 
-// Counts reports whether traffic to an address is the box's unless it is
-// offloaded. The router forwards to native prefixes and locators by itself.
-func (v *View) Counts(a netip.Addr) bool {
-	return v.table.Range().Serves(a) && v.Allows(netip.PrefixFrom(a, a.BitLen()))
+// Uncounted returns a copy of the native and reserved prefixes. The router forwards
+// to those by itself, so their traffic is no part of the share.
+func (v *View) Uncounted() *bart.Lite {
+	uncounted := v.natives.Clone()
+	for p, hop := range v.masks.All() {
+		if hop != optimizer.Filtered {
+			uncounted.Insert(p)
+		}
+	}
+	return uncounted
 }
 
 // Exit returns the router's exit that every address of p leaves by, or Box if

@@ -1,0 +1,2 @@
+// Package offload tests offload with real routers and real flow exporters.
+package offload

@@ -122,8 +122,11 @@ func testECN(t *testing.T, format Format) {
 			r := process(format.exitBox(), inCore.Bytes(), Core)
 			if want[in][out] == drop {
 				wantResult(t, r, Drop, "drop_ecn")
-			} else if got := decode(t, r.Packet).TOS; got != dscp|want[in][out] {
-				t.Errorf("inner %d, outer %d: TOS %#x", in, out, got)
+				continue
+			}
+			tos := decode(t, r.Packet).TOS
+			if tos != dscp|want[in][out] {
+				t.Errorf("inner %d, outer %d: TOS %#x", in, out, tos)
 			}
 		}
 	}

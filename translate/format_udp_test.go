@@ -90,8 +90,9 @@ func TestErrorsAboutUDP(t *testing.T) {
 	got, _ := b.Restore(sample.Error(3, 3, 0, inCore).Bytes())
 	wantBytes(t, "port unreachable", got, sample.Error(3, 1, 0, sent).Bytes())
 
-	if _, counters := b.Restore(sample.Error(11, 0, 0, inCore[:28]).Bytes()); !counters.Has(DropShortQuote) {
-		t.Errorf("a quote of 8 bytes was counted as %q", counters)
+	_, counted := b.Restore(sample.Error(11, 0, 0, inCore[:28]).Bytes())
+	if !counted.Has(DropShortQuote) {
+		t.Errorf("a quote of 8 bytes was counted as %q", counted)
 	}
 	// A host's own datagram to our port, at a real address inside the range.
 	own := edited(inCore[:28], func(h []byte) { h[minHeader+udpAtChecksum] = 1 })

@@ -37,9 +37,10 @@ func repaired(packet []byte) []byte {
 	}
 	h.setLength(len(h))
 	h.setChecksum()
+	protocol, message, _ := h.transport()
 	if h.is6() && h[atNextHeader] == protocolIPv6 || !h.is6() && isIPIP(h) {
 		copy(h.payload(), repaired(h.payload()))
-	} else if protocol, message, _ := h.transport(); int(protocol) == h.either(protocolICMP, protocolICMPv6) && len(message) >= icmpHeader {
+	} else if int(protocol) == h.either(protocolICMP, protocolICMPv6) && len(message) >= icmpHeader {
 		setICMPChecksum(h, message)
 	}
 	return h

@@ -32,8 +32,8 @@ func planHooks(m *ports.Machine, box config.Box, recorded map[uint32]bool) (*por
 	return plan, plan.Check(m)
 }
 
-// chooseKind sets the tables, and attaches the program or notes why not.
-func (d *Datapath) chooseKind() error {
+// chooseDatapath sets the tables, and attaches the program or notes why not.
+func (d *Datapath) chooseDatapath() error {
 	plan, err := planHooks(d.machine, d.options.Box, d.inherited)
 	if err == nil {
 		err = d.openFastPath(plan)
@@ -62,7 +62,7 @@ func (f *fastPath) setPorts(m *ports.Machine) error {
 		before := f.plan.Choices
 		f.plan.Update(m)
 		if !maps.Equal(before, f.plan.Choices) {
-			f.pulses = nil // What took TUN until now did not miss the new hook.
+			f.progress = nil // What took TUN until now did not miss the new hook.
 		}
 		err := f.program.SetPorts(f.ports(m))
 		if !f.noteRefusals(err) {

@@ -91,7 +91,8 @@ func Open(o Options) (*Datapath, error) {
 	d.setLinks(links)
 	if err := d.start(); err != nil {
 		// A program that was forwarding before we came goes on doing so.
-		if undo := d.release(len(d.inherited) > 0); undo != nil {
+		undo := d.release(len(d.inherited) > 0)
+		if undo != nil {
 			o.Log.Error("could not undo the set-up; run `asnfwd cleanup`", "error", undo)
 		}
 		return nil, err
@@ -123,7 +124,7 @@ func (d *Datapath) start() (err error) {
 			return err
 		}
 	}
-	if err := d.chooseKind(); err != nil {
+	if err := d.chooseDatapath(); err != nil {
 		return err
 	}
 	for _, exit := range d.tableExits() {
@@ -257,8 +258,9 @@ func (d *Datapath) release(persist bool) error {
 	switch {
 	case persist:
 		if d.fast != nil {
-			// Nobody will be here to take back what a survey promised.
-			var lasting promises
+			// No daemon will tell the program of new routes, so it must not assume
+			// that one route, with one next hop, serves the locators.
+			var lasting routeFacts
 			for _, f := range d.families {
 				lasting[f.index] = kernel.Survey{Cover: f.survey.Cover, PartMTU: f.survey.PartMTU}
 			}

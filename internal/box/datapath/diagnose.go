@@ -113,7 +113,7 @@ func (d *Datapath) tryPlan() (*ports.Plan, error) {
 	if err != nil {
 		return nil, err
 	}
-	program, err := xdp.Open(xdp.Options{Settings: settings(d.view.Load(), promises{})})
+	program, err := xdp.Open(xdp.Options{Settings: settings(d.view.Load(), routeFacts{})})
 	if err != nil {
 		return nil, err
 	}

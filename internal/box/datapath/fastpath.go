@@ -18,17 +18,18 @@ import (
 
 // fastPath is the BPF program, on whichever hook each port has.
 type fastPath struct {
-	program *xdp.Program
-	plan    *ports.Plan
-	pulses  []pulse // by slot
-	synced  bool
+	program  *xdp.Program
+	plan     *ports.Plan
+	progress []portProgress // by slot
+	synced   bool
 }
 
 func (d *Datapath) openFastPath(plan *ports.Plan) error {
 	v := d.view.Load()
-	o := xdp.Options{Settings: settings(v, d.promises()), Ours: len(d.inherited) > 0}
+	o := xdp.Options{Settings: settings(v, d.routeFacts()), Ours: len(d.inherited) > 0}
 	for _, index := range slices.Sorted(maps.Keys(v.byIndex)) {
-		if l := v.byIndex[index].Link; l.Program != 0 && plan.Foreign(l) != nil {
+		l := v.byIndex[index].Link
+		if l.Program != 0 && plan.Foreign(l) != nil {
 			o.Foreign = append(o.Foreign, index)
 		} else {
 			o.Ports = append(o.Ports, index)
@@ -39,14 +40,14 @@ func (d *Datapath) openFastPath(plan *ports.Plan) error {
 		return err
 	}
 	f := &fastPath{program: program, plan: plan}
-	if err := cmp.Or(f.follow(v, d.machine, d.promises()), plan.Check(d.machine)); err != nil {
+	if err := cmp.Or(f.follow(v, d.machine, d.routeFacts()), plan.Check(d.machine)); err != nil {
 		return errors.Join(err, program.Detach(), program.Close())
 	}
 	d.fast = f
 	return nil
 }
 
-func settings(v *view, all promises) xdp.Settings {
+func settings(v *view, all routeFacts) xdp.Settings {
 	// The program's route lookups may see a link's MTU and not a route's.
 	coreMTU := func(family int) int {
 		if v.boxes[family].Labelled {
@@ -66,20 +67,19 @@ func settings(v *view, all promises) xdp.Settings {
 	return s
 }
 
-// promises has each family's survey as the program is to know it.
-type promises [families]kernel.Survey
+// routeFacts is what the program may assume of each family's routes to the locators.
+type routeFacts [families]kernel.Survey
 
-func (d *Datapath) promises() (all promises) {
+func (d *Datapath) routeFacts() (all routeFacts) {
 	for _, f := range d.families {
-		all[f.index] = d.promise(f)
+		all[f.index] = d.routeFactsOf(f)
 	}
 	return all
 }
 
-// promise allows for BGP's routes, which a survey does not see. If there are
-// any, the locators in use show whether its cover serves them, and which MTU
-// the routes set that do.
-func (d *Datapath) promise(f *family) kernel.Survey {
+// routeFactsOf adds to a survey what it cannot see: the kernel's BGP routes. If
+// there are any, the MTU is taken from the routes to the locators that are in use.
+func (d *Datapath) routeFactsOf(f *family) kernel.Survey {
 	survey := f.survey
 	if survey.Whole {
 		return survey
@@ -107,11 +107,11 @@ func (d *Datapath) locatorsInUse(f *family) (locators []netip.Addr) {
 	return locators
 }
 
-func (f *fastPath) configure(v *view, survey promises) error {
+func (f *fastPath) configure(v *view, survey routeFacts) error {
 	return f.program.Configure(settings(v, survey))
 }
 
-func (f *fastPath) follow(v *view, m *ports.Machine, survey promises) error {
+func (f *fastPath) follow(v *view, m *ports.Machine, survey routeFacts) error {
 	return cmp.Or(f.configure(v, survey), f.program.SetLocal(v.localAddresses()), f.setPorts(m))
 }
 
@@ -166,7 +166,8 @@ func (d *Datapath) inherit() error {
 			d.inherited[l.Program] = true
 		}
 		// A program on the tc hook is known for ours without a record.
-		if found, _ := kernel.ReadAttachment(l.Index); found.Program != 0 {
+		found, _ := kernel.ReadAttachment(l.Index)
+		if found.Program != 0 {
 			d.inherited[found.Program] = true
 		}
 	}

@@ -156,7 +156,8 @@ func (d *Datapath) followState(c kernel.Change, due bool) {
 	if !due && c == (kernel.Change{Filters: true}) {
 		return
 	}
-	if v := d.view.Load(); due && !maps.Equal(v.proxies, answering(v.all)) {
+	v := d.view.Load()
+	if due && !maps.Equal(v.proxies, answering(v.all)) {
 		c.Links = true
 	}
 	if d.forgetRetiredExits() || c.Links || d.faults[installing] != "" {
@@ -193,7 +194,7 @@ func (d *Datapath) followLinks() error {
 	d.shared.LocatorLanes.Reinstall()
 	err = cmp.Or(d.setOnePass(), kernel.Install(d.policies(true)...), d.passed.SetLinks(slices.Collect(maps.Keys(v.byIndex)), riders, v.localAddresses()))
 	if d.fast != nil {
-		err = cmp.Or(err, d.fast.follow(v, d.machine, d.promises()))
+		err = cmp.Or(err, d.fast.follow(v, d.machine, d.routeFacts()))
 	}
 	return err
 }
@@ -257,7 +258,7 @@ func (d *Datapath) readInterior(f *family, changed *kernel.Protocols) error {
 		err = f.watcher.Ignore(interior.Exterior)
 	}
 	if d.fast != nil && err == nil {
-		err = d.fast.configure(d.view.Load(), d.promises())
+		err = d.fast.configure(d.view.Load(), d.routeFacts())
 	}
 	return err
 }
@@ -266,7 +267,7 @@ func (d *Datapath) keepUp() {
 	d.shared.Epoch.Add(1)
 	if d.fast != nil {
 		d.note("refreshing neighbors", d.refreshNeighbors())
-		d.note("configuring the program", d.fast.configure(d.view.Load(), d.promises()))
+		d.note("configuring the program", d.fast.configure(d.view.Load(), d.routeFacts()))
 		return
 	}
 	crowded := d.exits.crowdedGateways(d.view.Load())

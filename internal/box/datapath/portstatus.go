@@ -48,20 +48,20 @@ func (d *Datapath) portStatus() []control.Port {
 // it counts as handling nothing. Some always do, as while ARP is resolved.
 const bypassLimit = 64
 
-// pulse follows a configured port's packets, with those of its riders.
-type pulse struct {
-	// fast is their count when it last rose, and slow the count on TUN then.
+// portProgress follows the packet counts of a configured port and the macvlans on it.
+type portProgress struct {
+	// fast is the count on XDP and tc when it last rose, and slow the count on TUN then.
 	fast, slow uint64
 	stopped    bool
 }
 
-// checkPulses warns of the ports whose fast path handles nothing.
-func (d *Datapath) checkPulses() (warnings []string) {
+// checkProgress warns of the ports whose fast path handles nothing.
+func (d *Datapath) checkProgress() (warnings []string) {
 	if d.fast == nil {
 		return nil
 	}
 	status, configured := d.portStatus(), d.view.Load().ports
-	now := make([]pulse, len(configured))
+	now := make([]portProgress, len(configured))
 	for i, p := range d.machine.Ports {
 		now[p.Slot].fast += status[i].Packets.XDP + status[i].Packets.TC
 		now[p.Slot].slow += status[i].Packets.TUN
@@ -69,18 +69,18 @@ func (d *Datapath) checkPulses() (warnings []string) {
 	for slot, p := range configured {
 		hook := d.fast.plan.Choices[p.Index].Hook
 		// Until the table is complete, an earlier program may be doing the work.
-		if d.fast.pulses == nil || now[slot].fast != d.fast.pulses[slot].fast || hook != ports.XDP && hook != ports.TC || len(d.inherited) > 0 && !d.fast.synced {
+		if d.fast.progress == nil || now[slot].fast != d.fast.progress[slot].fast || hook != ports.XDP && hook != ports.TC || len(d.inherited) > 0 && !d.fast.synced {
 			continue
 		}
-		missed := now[slot].slow - d.fast.pulses[slot].slow
-		now[slot].slow, now[slot].stopped = d.fast.pulses[slot].slow, missed >= bypassLimit
+		missed := now[slot].slow - d.fast.progress[slot].slow
+		now[slot].slow, now[slot].stopped = d.fast.progress[slot].slow, missed >= bypassLimit
 		if now[slot].stopped {
 			warnings = append(warnings, fmt.Sprintf(
 				"%s is on %s, but its last %d packets all went through TUN, which stops with the daemon; see `asnfwd doctor`, or restart the box if its program was removed",
 				p.Name, hook, missed))
 		}
 	}
-	d.fast.pulses = now
+	d.fast.progress = now
 	return warnings
 }
 
@@ -90,5 +90,5 @@ func (d *Datapath) Survives() bool { return d.survives.Load() }
 func (d *Datapath) judgeSurvival() {
 	onTUN := func(p ports.Port) bool { return d.fast.plan.Choices[p.Index].Hook == ports.TUN }
 	d.survives.Store(d.fast != nil && !slices.ContainsFunc(d.machine.Ports, onTUN) && !d.machine.FilteredFirst(d.choices(), kernel.Accepts) &&
-		!slices.ContainsFunc(d.fast.pulses, func(p pulse) bool { return p.stopped }))
+		!slices.ContainsFunc(d.fast.progress, func(p portProgress) bool { return p.stopped }))
 }

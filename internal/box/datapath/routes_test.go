@@ -62,7 +62,7 @@ func TestOnlyRoutesThatServeLocatorsCapTheMTU(t *testing.T) {
 		{[]string{other, core + " proto bgp mtu 1560"}, 1560, false},
 	} {
 		d.route(c.routes...)
-		if s := settings(d.view.Load(), d.promises()); s.CoreMTU != c.mtu || s.OneRoute != c.oneRoute {
+		if s := settings(d.view.Load(), d.routeFacts()); s.CoreMTU != c.mtu || s.OneRoute != c.oneRoute {
 			t.Errorf("with %q the program gets %+v", c.routes, s)
 		}
 	}

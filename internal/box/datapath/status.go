@@ -77,7 +77,7 @@ func (d *Datapath) noteExterior(f *family, protocols kernel.Protocols) {
 
 // checkHealth works out the warnings, and logs those that are new.
 func (d *Datapath) checkHealth() {
-	warnings := slices.Concat(d.examine(d.choices()).Warnings(), d.checkPulses(), d.exits.warnings(), slices.Sorted(maps.Values(d.faults)))
+	warnings := slices.Concat(d.examine(d.choices()).Warnings(), d.checkProgress(), d.exits.warnings(), slices.Sorted(maps.Values(d.faults)))
 	for _, f := range d.families {
 		for _, w := range f.table.Warnings() {
 			warnings = append(warnings, f.naming(w))

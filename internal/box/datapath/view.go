@@ -85,7 +85,8 @@ func newView(o Options, links []kernel.Link) *view {
 // section 2.6.1, RFC 6164).
 func (v *view) addLocal6(l kernel.Link) {
 	for _, a := range l.Addresses6 {
-		if v.local[a.Addr()] = true; a.Bits() < 127 {
+		v.local[a.Addr()] = true
+		if a.Bits() < 127 {
 			v.local[a.Masked().Addr()] = true
 		}
 	}

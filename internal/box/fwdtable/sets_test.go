@@ -72,8 +72,9 @@ func TestSetsPastTheLimitUseTheirBestExit(t *testing.T) {
 	for id := range fib.SetID(4) {
 		table.Apply(assign(id+1, setLocator))
 	}
-	if got := lookup(table, somePrefix.Addr()); got != (translate.Target{Exit: west}) {
-		t.Errorf("got %+v", got)
+	found := lookup(table, somePrefix.Addr())
+	if found != (translate.Target{Exit: west}) {
+		t.Errorf("got %+v", found)
 	}
 	got := table.Warnings()
 	if len(got) != 1 || !strings.Contains(got[0], "1 of them use their best exit") {

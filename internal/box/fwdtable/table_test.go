@@ -82,8 +82,9 @@ func TestExitsPastTheLimitGoPlain(t *testing.T) {
 	table := In(memory(1, 8, 2))
 	table.Apply(announce(netip.MustParsePrefix("0.0.0.0/0"), 1, someExit))
 	table.Apply(announce(somePrefix, 2, someExit.Next()))
-	if got := lookup(table, somePrefix.Addr()); got != (translate.Target{}) {
-		t.Errorf("got %+v", got)
+	found := lookup(table, somePrefix.Addr())
+	if found != (translate.Target{}) {
+		t.Errorf("got %+v", found)
 	}
 	got := table.Warnings()
 	if len(got) != 1 || !strings.Contains(got[0], "1 of them go plain") {
@@ -273,8 +274,9 @@ func TestTakeoverNeverForwardsWrongly(t *testing.T) {
 				}
 			})
 			next.check(t, table, next.probes)
-			if got := table.Exits(); len(got) != len(next.exits) {
-				t.Errorf("exits: %v, want those of %v", got, next.exits)
+			exits := table.Exits()
+			if len(exits) != len(next.exits) {
+				t.Errorf("exits: %v, want those of %v", exits, next.exits)
 			}
 			next.run(table, 100)
 			next.check(t, table, next.probes)

@@ -10,6 +10,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/fib"
 	"github.com/asnfwd/asnfwd/internal/box/datapath"
+	"github.com/asnfwd/asnfwd/internal/box/exits"
 	"github.com/asnfwd/asnfwd/internal/channel/message"
 	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/health"
@@ -45,7 +46,7 @@ type Box struct {
 	writing chan struct{}
 	syncing bool
 
-	exits  []datapath.Exit
+	exits  []exits.Exit
 	claims map[netip.Addr]int
 	// report is the latest; unsent is set until TakeReport has returned it.
 	report     message.Report
@@ -80,17 +81,17 @@ func (b *Box) Configure(cfg *config.Box) {
 func (b *Box) FollowKernel() {
 	for _, table := range b.tables {
 		r := table.Range()
-		certain, doubtful := b.datapath.Interior(r)
+		certain, doubtful := b.datapath.Routes.Interior(r)
 		table.SetNative(slices.Concat(config.Box{Native: b.cfg.Native}.Within(r).Native, certain))
 		table.SetNativeUnlessLearnt(doubtful)
 	}
 	b.followExits()
-	b.gateways.set(b.datapath.Gateways())
+	b.gateways.set(b.datapath.Exits.Gateways())
 	b.nextHops.Invalidate()
 }
 
 func (b *Box) followExits() {
-	exits := b.datapath.Exits()
+	exits := b.datapath.Exits.Own()
 	if slices.Equal(exits, b.exits) {
 		return
 	}
@@ -106,18 +107,18 @@ func (b *Box) followExits() {
 func (b *Box) FollowClaims(bits map[netip.Addr]int) {
 	if !maps.Equal(bits, b.claims) {
 		b.claims = bits
-		b.datapath.SetClaims(bits)
+		b.datapath.Exits.SetClaims(bits)
 	}
 }
 
 // Exit returns an exit if it is behind this box.
-func (b *Box) Exit(address netip.Addr) (datapath.Exit, bool) {
+func (b *Box) Exit(address netip.Addr) (exits.Exit, bool) {
 	for _, e := range b.exits {
 		if e.Address == address {
 			return e, true
 		}
 	}
-	return datapath.Exit{}, false
+	return exits.Exit{}, false
 }
 
 // Flush gives the datapath the tables' changes. complete says that the feeds have
@@ -224,7 +225,7 @@ func (b *Box) TrackNextHops(from netip.Addr, request nexthop.Request) {
 // ResolveNextHops returns the kernel's routes to them, and whether those have changed.
 func (b *Box) ResolveNextHops(now time.Time) (nexthop.Reply, bool) {
 	return b.nextHops.Resolve(now, func(hop netip.Addr) (nexthop.Route, bool) {
-		route := b.datapath.Resolve(hop)
+		route := b.datapath.Routes.Resolve(hop)
 		return nexthop.Route{Bits: route.Bits, Discard: route.Discard, Edge: route.Edge}, route.IGP
 	})
 }

@@ -14,6 +14,7 @@ import (
 	"sync/atomic"
 
 	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/box/exits"
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/passthrough"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
@@ -29,15 +30,20 @@ type Options struct {
 	// RunDir is the directory of the control socket.
 	RunDir string
 	Log    *slog.Logger
-	// Gateways is what Datapath.Gateways returned in an earlier process.
+	// Gateways is what Exits.Gateways returned in an earlier process.
 	Gateways map[netip.Addr]bool
 	// KernelPath is the reason that SetKernelPath is given at the start.
 	KernelPath string
 }
 
 // Datapath is a running box. Apply, Synced and TakeUsage belong to one goroutine;
-// any may call the rest.
+// any may call the rest. What the daemon's loop calls does not wait for mu, which
+// is held across calls to the kernel: only a change of exits, Synced and Status do.
 type Datapath struct {
+	// Exits follows where each exit is, and Routes asks the kernel about next hops.
+	Exits  *exits.Tracker
+	Routes *Resolver
+
 	options  Options
 	families []*family
 	fast     *fastPath // nil on TUN
@@ -57,8 +63,6 @@ type Datapath struct {
 	kernelPath string
 	slow       slowPath
 	router     *kernel.Router
-	probes     *kernel.Prober
-	exits      exitSet
 	faults     map[string]string // what last failed, by activity
 	warnings   []string
 	// inherited holds the programs that an earlier process left on the ports.
@@ -86,7 +90,6 @@ func Open(o Options) (*Datapath, error) {
 	}
 	d := &Datapath{options: o, kernelPath: o.KernelPath, families: newFamilies(o), changed: make(chan struct{}, 1), faults: map[string]string{}}
 	d.slow.lock = lock
-	d.exits.prober.Recall(o.Gateways)
 	d.shared.Lanes.Store(&map[netip.Addr]worker.Lane{})
 	d.setLinks(links)
 	if err := d.start(); err != nil {
@@ -110,10 +113,15 @@ func (d *Datapath) start() (err error) {
 	if d.passed, err = passthrough.New(d.options.ipv6()); err != nil {
 		return err
 	}
-	if d.options.Box.ProbeInterval > 0 {
-		if d.probes, err = kernel.NewProber(d.options.ipv6()); err != nil {
-			return err
-		}
+	if d.Routes, err = newResolver(d); err != nil {
+		return err
+	}
+	d.Exits, err = exits.New(exits.Options{
+		Datapath: forExits{d}, Lock: &d.mu, Router: d.router,
+		IPv6: d.options.ipv6(), ProbeInterval: d.options.Box.ProbeInterval, Gateways: d.options.Gateways,
+	})
+	if err != nil {
+		return err
 	}
 	for _, f := range d.families {
 		// Listening comes before reading, so that no change falls between them.
@@ -127,9 +135,11 @@ func (d *Datapath) start() (err error) {
 	if err := d.chooseDatapath(); err != nil {
 		return err
 	}
+	var adopted []fib.ExitChange
 	for _, exit := range d.tableExits() {
-		d.exits.add(exit)
+		adopted = append(adopted, fib.ExitChange{Exit: exit})
 	}
+	d.Exits.Add(adopted)
 	if err := d.followLinks(); err != nil {
 		return err
 	}
@@ -148,36 +158,18 @@ func (d *Datapath) start() (err error) {
 // are still forwarded. It keeps none of the slices.
 func (d *Datapath) Apply(r fib.Range, c fib.Changes) {
 	f := d.family(r.Prefix().Addr())
-	if len(c.Exits) > 0 || len(c.Targets) > 0 {
-		d.admit(f, c)
-	}
-	f.table.Apply(c)
-	if len(c.GoneExits) > 0 {
-		d.mu.Lock()
-		defer d.mu.Unlock()
-		for _, exit := range c.GoneExits {
-			d.exits.retire(exit)
-		}
-	}
-}
-
-// admit finds out where new exits are before any prefix leads to them.
-func (d *Datapath) admit(f *family, c fib.Changes) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	var added []*exit
-	for _, change := range c.Exits {
-		e := d.exits.add(change.Exit)
-		e.locator = change.Locator
-		added = append(added, e)
-	}
-	if len(added) > 0 {
-		d.placeExits(added)
+	if len(c.Exits) > 0 {
+		d.locked(func() { d.Exits.Add(c.Exits) })
 	}
 	for _, change := range c.Targets {
 		if change.Target.OriginLocator.IsValid() {
-			f.originLocator = change.Target.OriginLocator
+			f.originLocator.Store(new(change.Target.OriginLocator))
+			break
 		}
+	}
+	f.table.Apply(c)
+	if len(c.GoneExits) > 0 {
+		d.locked(func() { d.Exits.Withdraw(c.GoneExits...) })
 	}
 }
 
@@ -197,10 +189,10 @@ func (d *Datapath) Synced() {
 		d.fast.synced = true
 	}
 	d.note("taking over the XDP program", err)
-	d.exits.retireAllBut(d.tableExits())
+	d.Exits.WithdrawAllBut(d.tableExits())
 }
 
-// Changed is signalled when Interior or Exits may differ.
+// Changed is signalled when Routes.Interior or Exits may have something new.
 func (d *Datapath) Changed() <-chan struct{} { return d.changed }
 
 func signal(c chan<- struct{}) {
@@ -208,22 +200,6 @@ func signal(c chan<- struct{}) {
 	case c <- struct{}{}:
 	default:
 	}
-}
-
-// Interior returns the kernel's connected and interior routes in a range's
-// family, without a default or the range. The doubtful ones may be BGP's.
-func (d *Datapath) Interior(r fib.Range) (certain, doubtful []netip.Prefix) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	survey := d.family(r.Prefix().Addr()).survey
-	for _, p := range survey.Prefixes {
-		if survey.Doubtful[p] {
-			doubtful = append(doubtful, p)
-		} else {
-			certain = append(certain, p)
-		}
-	}
-	return certain, doubtful
 }
 
 // Close stops the box and leaves the kernel as it was, except that with
@@ -288,9 +264,8 @@ func (d *Datapath) release(persist bool) error {
 	if d.passed != nil {
 		d.passed.Close()
 	}
-	if d.probes != nil {
-		errs = append(errs, d.probes.Close())
-	}
+	errs = append(errs, d.Exits.Close())
+	d.Routes.close()
 	if d.router != nil {
 		d.router.Close()
 	}

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/box/exits"
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/test/lab"
@@ -36,7 +37,7 @@ func behind(i int) netip.Addr { return netip.AddrFrom4([4]byte{100, 100 + byte(i
 
 // report is what the box prints each time that Changed is signalled.
 type report struct {
-	Exits    []Exit
+	Exits    []exits.Exit
 	Interior []netip.Prefix
 }
 
@@ -81,7 +82,7 @@ func play(text string) error {
 	for {
 		select {
 		case <-d.Changed():
-			_ = json.NewEncoder(os.Stdout).Encode(report{d.Exits(), slices.Concat(d.Interior(locators))})
+			_ = json.NewEncoder(os.Stdout).Encode(report{d.Exits.Own(), slices.Concat(d.Routes.Interior(locators))})
 		case <-ctx.Done():
 			return d.Close()
 		}

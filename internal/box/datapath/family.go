@@ -34,11 +34,12 @@ type family struct {
 	interior kernel.Interior
 	// discards is nil while there is no interior discard route.
 	discards atomic.Pointer[kernel.Discards]
+	// originLocator is any one in use, to test the kernel's routes with, or nil.
+	originLocator atomic.Pointer[netip.Addr]
 
-	// Datapath.mu guards the rest.
-	survey kernel.Survey
-	// originLocator is any one in use, to test the kernel's routes with.
-	originLocator netip.Addr
+	// survey is guarded by Datapath.mu, and published is a copy for those without the lock.
+	survey    kernel.Survey
+	published atomic.Pointer[kernel.Survey]
 }
 
 func (o Options) ipv6() bool { return o.Range6 != fib.Range{} }

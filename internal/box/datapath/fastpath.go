@@ -96,13 +96,10 @@ func (d *Datapath) routeFactsOf(f *family) kernel.Survey {
 
 // locatorsInUse returns those of the exits across the core, and an origin's.
 func (d *Datapath) locatorsInUse(f *family) (locators []netip.Addr) {
-	for _, e := range d.exits.all {
-		if !e.ours && f.locators.Contains(e.locator) {
-			locators = append(locators, e.locator)
-		}
-	}
-	if f.originLocator.IsValid() {
-		locators = append(locators, f.originLocator)
+	locators, _ = d.Exits.Locators(f.index == ipv6)
+	origin := f.originLocator.Load()
+	if origin != nil {
+		locators = append(locators, *origin)
 	}
 	return locators
 }
@@ -130,7 +127,7 @@ func (d *Datapath) refreshNeighbors() error {
 		return nil
 	}
 	v := d.view.Load()
-	gateways := d.exits.gateways(v)
+	gateways := d.Exits.Probed()
 	for _, f := range d.families {
 		gateways = slices.AppendSeq(gateways, maps.Keys(f.survey.Gateways))
 		// A router beside us has its routes to locators from BGP.
@@ -142,7 +139,7 @@ func (d *Datapath) refreshNeighbors() error {
 	for index, p := range v.byIndex {
 		links[index] = p.ARP && p.Up
 	}
-	return kernel.KeepNeighbors(links, gateways, d.exits.crowdedGateways(v), v.hasIPv6())
+	return kernel.KeepNeighbors(links, gateways, d.Exits.Crowded(), v.hasIPv6())
 }
 
 // inherit finds the programs that an earlier process left on the ports, and

@@ -116,17 +116,12 @@ func (d *Datapath) follow() {
 			routes.serve(ctx, resurvey, func(c kernel.Change, due bool) { d.followInterior(f, c, due) })
 		})
 	}
-	every := func(interval time.Duration, work func()) {
-		d.running.Go(func() {
-			for pause(ctx, interval, nil) {
-				d.locked(work)
-			}
-		})
-	}
-	every(upkeep, d.keepUp)
-	if d.probes != nil {
-		every(d.options.Box.ProbeInterval, d.probe)
-	}
+	d.running.Go(func() {
+		for pause(ctx, upkeep, nil) {
+			d.locked(d.keepUp)
+		}
+	})
+	d.running.Go(func() { d.Exits.Run(ctx) })
 }
 
 func (d *Datapath) watch(ctx context.Context, watcher *kernel.Watcher, backlogs ...*backlog) {
@@ -160,10 +155,10 @@ func (d *Datapath) followState(c kernel.Change, due bool) {
 	if due && !maps.Equal(v.proxies, answering(v.all)) {
 		c.Links = true
 	}
-	if d.forgetRetiredExits() || c.Links || d.faults[installing] != "" {
+	if d.Exits.ForgetWithdrawn() || c.Links || d.faults[installing] != "" {
 		d.note(installing, d.followLinks())
 	} else {
-		d.placeAllExits()
+		d.Exits.PlaceAll()
 	}
 	d.checkHealth()
 }
@@ -175,7 +170,7 @@ func (d *Datapath) followLinks() error {
 	if err != nil {
 		return err
 	}
-	d.placeAllExits()
+	d.Exits.PlaceAll()
 	made, err := d.slow.ensure(d)
 	if made && err == nil {
 		v, err = d.readLinks()
@@ -242,6 +237,7 @@ func (d *Datapath) readInterior(f *family, changed *kernel.Protocols) error {
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	f.published.Store(&survey)
 	if !slices.Equal(survey.Prefixes, f.survey.Prefixes) || !maps.Equal(survey.Discards, f.survey.Discards) || !maps.Equal(survey.Doubtful, f.survey.Doubtful) {
 		signal(d.changed)
 	}
@@ -270,7 +266,7 @@ func (d *Datapath) keepUp() {
 		d.note("configuring the program", d.fast.configure(d.view.Load(), d.routeFacts()))
 		return
 	}
-	crowded := d.exits.crowdedGateways(d.view.Load())
+	crowded := d.Exits.Crowded()
 	if len(crowded) > 0 && len(d.inherited) == 0 {
 		d.note("refreshing neighbors", kernel.KeepNeighbors(nil, nil, crowded, false))
 	}

@@ -19,7 +19,7 @@ func (d *Datapath) policies(serving bool) (all []kernel.Policy) {
 func (d *Datapath) policy(f *family, serving bool) kernel.Policy {
 	policy := kernel.Policy{Locators: f.locators}
 	if serving {
-		policy.ICMP, policy.Lanes, policy.OnePass = d.slow.icmp, d.exits.lanes(f.index), d.slow.onePass
+		policy.ICMP, policy.Lanes, policy.OnePass = d.slow.icmp, laneRoutes(d.Exits.Lanes(), f.index), d.slow.onePass
 	}
 	v := d.view.Load()
 	for _, p := range v.all {

@@ -24,10 +24,13 @@ func newLone(t *testing.T) lone {
 	o := Options{Range: fib.DefaultRange(), Box: config.Box{Edge: []string{"edge"}, Core: []string{"core"}}}
 	d := lone{&Datapath{options: o, families: newFamilies(o)}, l.Node("box")}
 	d.node.Must(func() (err error) {
-		d.router, err = kernel.NewRouter()
+		if d.router, err = kernel.NewRouter(); err == nil {
+			d.Routes, err = newResolver(d.Datapath)
+		}
 		return err
 	})
 	t.Cleanup(d.router.Close)
+	t.Cleanup(d.Routes.close)
 	return d
 }
 
@@ -38,6 +41,7 @@ func (d lone) route(routes ...string) {
 	}
 	d.node.Must(func() (err error) {
 		if d.families[ipv4].survey, err = (&kernel.Interior{Locators: d.options.Range.Prefix()}).Read(nil); err == nil {
+			d.families[ipv4].published.Store(&d.families[ipv4].survey)
 			_, err = d.readLinks()
 		}
 		return err
@@ -46,7 +50,7 @@ func (d lone) route(routes ...string) {
 
 func TestOnlyRoutesThatServeLocatorsCapTheMTU(t *testing.T) {
 	d := newLone(t)
-	d.families[ipv4].originLocator = netip.MustParseAddr("11.0.254.176")
+	d.families[ipv4].originLocator.Store(new(netip.MustParseAddr("11.0.254.176")))
 	const other, core = "default via 10.0.2.1 mtu 1300", "11.0.0.0/8 via 10.0.1.1"
 	for _, c := range []struct {
 		routes   []string
@@ -76,7 +80,7 @@ func TestNextHopsResolve(t *testing.T) {
 		"10.0.1.2": {Found: true, Bits: 32}, "10.0.1.9": {Found: true, Bits: 24}, "20.1.0.1": {Found: true, Bits: 16, IGP: true},
 		"20.1.2.1": {Found: true, Bits: 24, Discard: true}, "192.0.2.1": {Found: true, Bits: 25, Discard: true}, "30.0.0.1": {},
 	} {
-		if got := d.Resolve(netip.MustParseAddr(hop)); got != want {
+		if got := d.Routes.Resolve(netip.MustParseAddr(hop)); got != want {
 			t.Errorf("%s gives %+v, want %+v", hop, got, want)
 		}
 	}

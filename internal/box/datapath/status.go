@@ -77,7 +77,7 @@ func (d *Datapath) noteExterior(f *family, protocols kernel.Protocols) {
 
 // checkHealth works out the warnings, and logs those that are new.
 func (d *Datapath) checkHealth() {
-	warnings := slices.Concat(d.examine(d.choices()).Warnings(), d.checkProgress(), d.exits.warnings(), slices.Sorted(maps.Values(d.faults)))
+	warnings := slices.Concat(d.examine(d.choices()).Warnings(), d.checkProgress(), d.Exits.Warnings(), slices.Sorted(maps.Values(d.faults)))
 	for _, f := range d.families {
 		for _, w := range f.table.Warnings() {
 			warnings = append(warnings, f.naming(w))
@@ -130,20 +130,8 @@ func (d *Datapath) coreRouter(f *family) string {
 // reachesLocators tries the range, then some locators in use: a router beside
 // us has a route for each rather than one for all.
 func (d *Datapath) reachesLocators(f *family, v *view) bool {
-	reaches := func(a netip.Addr) bool { return a.IsValid() && v.LeadsToCore(d.router.Route(a)) }
-	if reaches(f.locators.Addr().Next()) || reaches(f.originLocator) {
-		return true
-	}
-	ours, remote := false, false
-	for _, e := range d.exits.all {
-		if familyOf(e.Address) != f.index {
-			continue
-		}
-		if reaches(e.locator) {
-			return true
-		}
-		ours, remote = ours || e.ours, remote || !e.ours
-	}
+	reaches := func(a netip.Addr) bool { return v.LeadsToCore(d.router.Route(a)) }
 	// A box that holds every exit has nothing to translate.
-	return ours && !remote
+	_, allOwn := d.Exits.Locators(f.index == ipv6)
+	return reaches(f.locators.Addr().Next()) || slices.ContainsFunc(d.locatorsInUse(f), reaches) || allOwn
 }

@@ -63,7 +63,7 @@ func (c *checker) takeListing(from netip.Addr, l listing) {
 	for _, l := range c.listings {
 		maps.Copy(traffic, l.Traffic)
 	}
-	c.host.Datapath.SetExitTraffic(traffic)
+	c.host.Datapath.Exits.SetTraffic(traffic)
 	// Of several boxes that have one exit, the lowest stands for all.
 	for _, box := range slices.Backward(slices.SortedFunc(maps.Keys(l.Boxes), netip.Addr.Compare)) {
 		for _, exit := range l.Boxes[box] {
@@ -158,7 +158,7 @@ func (c *checker) publish() {
 	}
 	c.logChanges(verdicts)
 	c.host.Judge.ObservePaths(verdicts)
-	c.host.Datapath.SetPathMTUs(mtus)
+	c.host.Datapath.Exits.SetPathMTUs(mtus)
 	r := report{RouterID: c.host.Config.RouterID}
 	if c.on {
 		r.Checks = new(c.host.Judge.Checks())

@@ -90,7 +90,7 @@ func (s *sessions) judge(now time.Time) {
 	s.failed = failed
 	s.host.Judge.ObserveBFD(failed)
 	if s.host.Datapath != nil {
-		s.host.Datapath.SetFailedPeers(failed)
+		s.host.Datapath.Exits.SetFailedPeers(failed)
 	}
 }
 

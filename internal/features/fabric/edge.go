@@ -13,19 +13,19 @@ func behindEdge(d *datapath.Datapath, ranges []fib.Range, configured []netip.Pre
 	// A longer prefix, or an address of our own, may hide the route of one address.
 	leavesByEdge := func(p netip.Prefix, shortest int) bool {
 		return slices.ContainsFunc(samples(p), func(a netip.Addr) bool {
-			r := d.Resolve(a)
+			r := d.Routes.Resolve(a)
 			return r.Edge && r.Bits >= shortest && r.Bits <= p.Bits()
 		})
 	}
 	for _, r := range ranges {
-		certain, doubtful := d.Interior(r)
+		certain, doubtful := d.Routes.Interior(r)
 		prefixes = append(prefixes, slices.DeleteFunc(slices.Concat(certain, doubtful), func(p netip.Prefix) bool {
 			return p.Addr().IsLinkLocalUnicast() || !leavesByEdge(p, p.Bits())
 		})...)
 	}
 	prefixes = append(prefixes, slices.DeleteFunc(slices.Clone(configured), func(p netip.Prefix) bool { return !leavesByEdge(p, 1) })...)
 	slices.SortFunc(prefixes, netip.Prefix.Compare)
-	for _, e := range d.Exits() {
+	for _, e := range d.Exits.Own() {
 		if e.Up {
 			exits = append(exits, e.Address)
 		}

@@ -39,16 +39,16 @@ func start(t *testing.T, text string) (h *componenttest.Host, s *server) {
 
 func TestMistakesInTheConfigurationAreNamed(t *testing.T) {
 	for text, message := range map[string]string{
-		yaml("", "offload: {exits: [192.0.2.0/24], box: 10.0.3.2}"):                       "no budget is given",
-		yaml("", "offload: {routes: 9, box: 10.0.3.2}"):                                   "routes needs an IPv4 prefix in exits",
-		yaml("", "offload: {routes: 9, exits: [192.0.2.0/24]}"):                           "routes needs an IPv4 address in box",
-		yaml("", "offload: {routes: -1}"):                                                 "out of range",
-		yaml("", "offload: {routes6: 9}"):                                                 "IPv6 is off",
-		yaml("", strings.Replace(good, "10.0.3.2", "[10.0.3.2, 10.0.3.3]", 1)):            "a second IPv4 address",
-		yaml("", strings.Replace(good, "10.0.3.2", "11.0.0.1", 1)):                        "cannot be a BGP next hop",
-		yaml("", strings.Replace(good, "10.0.3.2", "10.0.0.2", 1)):                        "is the router itself",
-		yaml("offload: {listen: everywhere}", good):                                       "not an address and a port",
-		strings.Replace(yaml("", good), "65000, role: core", "65001, role: core", 1):      "needs iBGP",
+		yaml("", "offload: {exits: [192.0.2.0/24], box: 10.0.3.2}"):                      "no budget is given",
+		yaml("", "offload: {routes: 9, box: 10.0.3.2}"):                                  "routes needs an IPv4 prefix in exits",
+		yaml("", "offload: {routes: 9, exits: [192.0.2.0/24]}"):                          "routes needs an IPv4 address in box",
+		yaml("", "offload: {routes: -1}"):                                                "out of range",
+		yaml("", "offload: {routes6: 9}"):                                                "IPv6 is off",
+		yaml("", strings.Replace(good, "10.0.3.2", "[10.0.3.2, 10.0.3.3]", 1)):           "a second IPv4 address",
+		yaml("", strings.Replace(good, "10.0.3.2", "11.0.0.1", 1)):                       "cannot be a BGP next hop",
+		yaml("", strings.Replace(good, "10.0.3.2", "10.0.0.2", 1)):                       "is the router itself",
+		yaml("offload: {listen: everywhere}", good):                                      "not an address and a port",
+		strings.Replace(yaml("", good), "65000, role: core", "65001, role: core", 1):     "needs iBGP",
 		strings.Replace(yaml("", "offload: off"), "role: box", "role: box, "+good+"", 1): "is for a router",
 	} {
 		if _, err := config.Parse([]byte(text), "", new(settings)); err == nil || !strings.Contains(err.Error(), message) {

@@ -108,7 +108,7 @@ func (a *agent) state(now time.Time) boxState {
 			}
 		}
 		steering, _ := table.Steering()
-		s.Down, s.Drained = append(s.Down, members(steering.Down)...), append(s.Drained, members(steering.Drained)...)
+		s.Down, s.Drained = slices.Concat(s.Down, members(steering.Down), members(steering.Failed)), append(s.Drained, members(steering.Drained)...)
 		maps.Copy(s.PrefixPins, steering.PrefixPins)
 		for _, origin := range slices.Sorted(maps.Keys(steering.OriginPins)) {
 			s.OriginPins = append(s.OriginPins, originPin{origin, steering.OriginPins[origin]})

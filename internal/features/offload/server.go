@@ -146,7 +146,7 @@ func (s *server) boxesAt(edge netip.Addr) []netip.Addr {
 // may follow the drain or pin of another route server, or have lost an exit.
 func (s *server) limits(t *target, exits []netip.Prefix, edge netip.Addr) view.Limits {
 	ours, _ := t.table.Steering()
-	l := view.Limits{Exits: exits, Avoided: members(ours.Down), Filtered: slices.Clone(s.filtered)}
+	l := view.Limits{Exits: exits, Avoided: append(members(ours.Down), members(ours.Failed)...), Filtered: slices.Clone(s.filtered)}
 	l.Native = slices.Concat(exits, s.links, s.host.Config.RouteServer.Announce)
 	for _, a := range []netip.Addr{edge, t.router} {
 		if a.IsValid() {

@@ -17,7 +17,7 @@ const maxDoubtful = 1 << 20
 var (
 	// nfdump scales large numbers unless it is given -N.
 	scaled   = regexp.MustCompile(`^(.*\d) ?([kKMGT])B?$`)
-	grouped  = regexp.MustCompile(`^([1-9]\d{0,2}(?:([,. '’_])\d{2,3})*?([,. '’_])\d{3})([.,]\d+)?$`)
+	grouped  = regexp.MustCompile(`^[1-9]\d{0,2}(?:_\d{2,3})*_\d{3}(?:[.,]\d+)?$`)
 	doubtful = regexp.MustCompile(`^[1-9]\d{0,2}[.,]\d{3}$`)
 	decimal  = regexp.MustCompile(`^\+?\d*(?:([.,])\d*)?(?:[eE][+-]?\d+)?$`)
 )
@@ -60,10 +60,11 @@ func (n *numbers) parse(text string) (value float64, ok bool) {
 	if m != nil {
 		text, scale = m[1], map[string]float64{"k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}[m[2]]
 	}
-	m = grouped.FindStringSubmatch(text)
-	if m != nil && m[3] != n.point {
-		n.learn(map[string]string{",": ".", ".": ","}[m[3]])
-		text = strings.ReplaceAll(m[1], m[3], "") + m[4]
+	for _, mark := range []string{",", ".", " ", "'", "’", "_"} {
+		if mark != n.point && grouped.MatchString(strings.ReplaceAll(text, mark, "_")) {
+			n.learn(map[string]string{",": ".", ".": ","}[mark])
+			text = strings.ReplaceAll(text, mark, "")
+		}
 	}
 	m = decimal.FindStringSubmatch(text)
 	if m == nil {

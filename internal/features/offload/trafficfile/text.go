@@ -26,6 +26,7 @@ const maxTitleLines = 30
 
 var (
 	looksLikeAddress = regexp.MustCompile(`^(\d+\.\d+\.\d+\.\d{1,3}|[[:xdigit:]]*:[[:xdigit:]:]*:)`)
+	packetsHeader    = regexp.MustCompile(`(?i)[,;\t]"?(packets|i?pkts?)"?([,;\t]|$)`)
 	// Both tools end their output with totals.
 	summaryStart = regexp.MustCompile(`(?i)^(summary|(grand |sub)?total|sum\b|for a total of|no matching flows)`)
 )
@@ -59,7 +60,7 @@ func readText(text *unpack.Text, add func(netip.Addr, float64)) error {
 }
 
 func (t *table) take(line string, number int) error {
-	if strings.Trim(line, " \t,;|\"-") == "" {
+	if strings.Trim(line, " \t,;|\"-`") == "" {
 		return nil
 	}
 	if t.separator != 0 {
@@ -131,6 +132,9 @@ func (t *table) takeFirstRow(line, start string, number int) error {
 			t.separator, t.address, t.bytes = separator, first, first+1
 			return t.row(to, cells, number)
 		}
+	}
+	if packetsHeader.MatchString(line) {
+		return errors.New("the header has a column of packets, but none of bytes")
 	}
 	t.titles++
 	if looksLikeAddress.MatchString(start) || t.titles > maxTitleLines {

@@ -56,11 +56,21 @@ func TestEveryFormGivesTheSameTraffic(t *testing.T) {
 	}
 }
 
+func TestDigitsInSeveralGroups(t *testing.T) {
+	for text, bytes := range map[string]float64{`"1,234,567"`: 1234567, "1.234.567": 1234567, "1 234 567": 1234567, `"1,234.567"`: 1234.567, `"12,34,567"`: 1234567} {
+		got, err := Read(strings.NewReader("198.51.100.7," + text))
+		if err != nil || got[0].Bytes != bytes {
+			t.Errorf("%s: got %v, %v", text, got, err)
+		}
+	}
+}
+
 func TestFaultsAreNamedWithTheirPlace(t *testing.T) {
 	for file, message := range map[string]string{
 		"":                                     "holds no traffic",
 		"198.51.100.7,1\n198.51.100.300,1\n":   `line 2: "198.51.100.300" is not an IP address`,
 		"198.51.100.300,1\n198.51.100.7,1\n":   `line 1: "198.51.100.300,1" is not an address`,
+		"DST_IP,PACKETS\n198.51.100.7,1\n":     "line 1: the header has a column of packets",
 		"198.51.100.7,-5\n":                    `line 1: "-5" is not a number of bytes`,
 		"198.51.100.7,NaN\n":                   `line 1: "NaN" is not a number of bytes`,
 		"198.51.100.7,1e400\n":                 `line 1: "1e400" is not a number of bytes`,

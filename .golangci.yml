@@ -148,6 +148,11 @@ linters:
           files: ["${config-path}/test/lab/**", "${config-path}/test/demo/*", "!${config-path}/test/demo/fabric.go"]
           deny:
             - {pkg: github.com/asnfwd/asnfwd/internal/features/, desc: *features}
+        bfd:
+          list-mode: lax
+          files: ["${config-path}/internal/features/*/**", "!${config-path}/internal/features/bfd/**"]
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/internal/features/bfd, desc: *features}
         carry:
           list-mode: lax
           files: ["${config-path}/internal/features/*/**", "!${config-path}/internal/features/carry/**"]

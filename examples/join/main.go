@@ -25,7 +25,8 @@ import (
 var program = flag.String("asnfwd", "asnfwd", "the `PATH` of the asnfwd command, which heeds $ASNFWD_SOCKET")
 
 func main() {
-	if flag.Parse(); flag.NArg() != 1 {
+	flag.Parse()
+	if flag.NArg() != 1 {
 		log.Fatal("usage: join [-asnfwd PATH] ARCHITECTURE")
 	}
 	for {
@@ -52,7 +53,8 @@ func watch(architecture string) error {
 		if lines.Decode(&miss) != nil {
 			return cmd.Wait()
 		}
-		if verb, group := request(miss.Name, miss.Frame); verb != "" {
+		verb, group := request(miss.Name, miss.Frame)
+		if verb != "" {
 			// If this fails it has said why.
 			said, _ := names(verb, "--", architecture, group, miss.Box).Output()
 			fmt.Print(string(said))

@@ -120,7 +120,8 @@ func (c crossing) checkOutbound(t *testing.T, hops int) {
 func (c crossing) checkPathMTU(t *testing.T) {
 	t.Helper()
 	c.inside.Transfer(c.outside.Node, c.outside.address.String(), 1<<18)
-	if route := c.inside.Run("ip", "route", "get", c.outside.address.String()); !strings.Contains(route, " mtu ") {
+	route := c.inside.Run("ip", "route", "get", c.outside.address.String())
+	if !strings.Contains(route, " mtu ") {
 		t.Errorf("the host has learnt no MTU: %s", route)
 	}
 }

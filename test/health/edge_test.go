@@ -40,7 +40,8 @@ func TestNoAnswerIsAcceptedFromAnEdgePort(t *testing.T) {
 		seen = len(frames)
 		return lab.Equal(forged >= 24, true)
 	})
-	if p := n.path(0, exit3); p.State != "down" || strings.Contains(n.Boxes[0].Output(), "succeed again") {
+	p := n.path(0, exit3)
+	if p.State != "down" || strings.Contains(n.Boxes[0].Output(), "succeed again") {
 		t.Errorf("the path is %+v", p)
 	}
 }

@@ -38,10 +38,12 @@ func TestOneNarrowLink(t *testing.T) {
 			n.t.Errorf("a full-size packet without DF: %v\n%s", err, out)
 		}
 		_, _ = ping(to3.String(), "do") // which is refused
-		if route := n.Host.Run("ip", "route", "get", n.family.Text(to3.String())); !strings.Contains(route, fmt.Sprint("mtu ", 1500-overhead)) {
+		route := n.Host.Run("ip", "route", "get", n.family.Text(to3.String()))
+		if !strings.Contains(route, fmt.Sprint("mtu ", 1500-overhead)) {
 			n.t.Errorf("the host was not told the MTU: %s", route)
 		}
-		if drops := n.Boxes[2].Status().Counters["drop_core_fragment"]; drops > 0 {
+		drops := n.Boxes[2].Status().Counters["drop_core_fragment"]
+		if drops > 0 {
 			n.t.Errorf("the core fragmented %d packets", drops)
 		}
 

@@ -17,7 +17,8 @@ func TestACorePortFailsBesideAManagementLink(t *testing.T) {
 		n.start()
 		n.failsOver(func() { n.Node("r2").IP("link set box3 down") }, "srv3", "srv1")
 		n.waitExit(n.RouteServers[0], exit3, "down")
-		if session := n.Boxes[2].Status().Neighbors[0]; session.State != "established" || session.Sessions != 1 {
+		session := n.Boxes[2].Status().Neighbors[0]
+		if session.State != "established" || session.Sessions != 1 {
 			n.t.Errorf("the session did not live: %+v", session)
 		}
 	})
@@ -80,7 +81,8 @@ func TestTheDatapathAnswersForADeadDaemon(t *testing.T) {
 			t.Parallel()
 			n := newNetwork(t, lab.StandardOptions{Datapath: datapath, IPv6: datapath == "tc"}).start()
 			n.losesNothing(n.Boxes[2].Kill, "srv3")
-			if p := n.path(0, exit3); p.State != "up" || p.RTT <= 0 || p.MTU != 1600 {
+			p := n.path(0, exit3)
+			if p.State != "up" || p.RTT <= 0 || p.MTU != 1600 {
 				t.Errorf("the path is %+v", p)
 			}
 			n.failsOver(func() { n.Node("box3").IP("link set edge down") }, "srv3", "srv1")
@@ -160,7 +162,8 @@ func TestABrokenMemberOfAnECMPGroupShowsAsLoss(t *testing.T) {
 			p := n.path(0, exit3)
 			return lab.Equal(fmt.Sprint(p.State, p.Loss > 0.1 && p.Loss < 1), "uptrue")
 		})
-		if p := n.path(0, exit1); p.Loss > 0.1 {
+		p := n.path(0, exit1)
+		if p.Loss > 0.1 {
 			n.t.Errorf("the path beside it is %+v", p)
 		}
 	})

@@ -67,7 +67,8 @@ func TestASafeFeed(t *testing.T) {
 	cache.Signal(syscall.SIGCONT)
 	s.WaitReady()
 	stream.WaitAt("srv1", hijacked)
-	if path := stream.Stop().Path(hijacked); fmt.Sprint(path) != "[srv1]" {
+	path := stream.Stop().Path(hijacked)
+	if fmt.Sprint(path) != "[srv1]" {
 		t.Errorf("from the start, packets came out at %v", path)
 	}
 
@@ -85,13 +86,15 @@ func TestASafeFeed(t *testing.T) {
 	wantLookup("20.1.1.1", "20.1.0.0/16", "valid", "20.1.1.0/24 from AS 666 by 100.64.3.13 is invalid")
 	wantLookup("2a00:0:1::1", "2a00::/32", "valid", "is invalid")
 	wantLookup("20.2.0.1", "20.2.0.0/16", "not_found", "")
-	if routes := rs.Run("routes", "100.64.3.13"); strings.Count(routes, "\n") != 2 || !strings.Contains(routes, "65103 666 (invalid)") {
+	routes := rs.Run("routes", "100.64.3.13")
+	if strings.Count(routes, "\n") != 2 || !strings.Contains(routes, "65103 666 (invalid)") {
 		t.Errorf("up3's routes are:\n%s", routes)
 	}
 	sessions := func() (all string) {
 		for _, n := range rs.Status().Neighbors {
 			all += fmt.Sprint(n.Sessions)
-			if got := fmt.Sprint(n.Rejected["bogon"], n.Rejected["max_length"], n.Rejected["deny"]); n.Address == lab.Upstreams[2].Address && got != "2 1 1" {
+			got := fmt.Sprint(n.Rejected["bogon"], n.Rejected["max_length"], n.Rejected["deny"])
+			if n.Address == lab.Upstreams[2].Address && got != "2 1 1" {
 				t.Errorf("up3's bogons, long and denied routes are %s", got)
 			}
 		}
@@ -120,7 +123,8 @@ func TestASafeFeed(t *testing.T) {
 		return lab.Equal(strings.Contains(fmt.Sprint(rs.Status().Warnings), "the last ROAs stay in force"), true)
 	})
 	stream.Continue(100)
-	if report := stream.Stop(); !report.Took(hijacked, "srv1", "srv3", "srv1", "srv3", "srv1") || report.Lost != 0 || sessions() != before {
+	report := stream.Stop()
+	if !report.Took(hijacked, "srv1", "srv3", "srv1", "srv3", "srv1") || report.Lost != 0 || sessions() != before {
 		t.Errorf("%v, by %v; sessions %s, and %s before", report, report.Path(hijacked), sessions(), before)
 	}
 

@@ -46,7 +46,8 @@ func TestUpgradeWithCarriedFrames(t *testing.T) {
 	replace := func(d *lab.Daemon, binary string) {
 		names := server.Run("names", "list", "--json")
 		n.replace(t, d, d.Stop, binary)
-		if got := server.Run("names", "list", "--json"); got != names {
+		got := server.Run("names", "list", "--json")
+		if got != names {
 			t.Errorf("the names were\n%s\nand are now\n%s", names, got)
 		}
 		before := delivered()

@@ -52,7 +52,8 @@ func (n network) replace(t *testing.T, d *lab.Daemon, stop func(), binary string
 	stop()
 	d.UseBinary(binary).Start()
 	n.WaitReady()
-	if after := d.Status().Version; after == before {
+	after := d.Status().Version
+	if after == before {
 		t.Fatalf("%s still runs the version %q", d.Node.Name, after)
 	}
 }
@@ -77,7 +78,8 @@ func (n network) withoutLoss(name string, want paths, change func(*testing.T, *l
 			}
 		}
 		for to, path := range want {
-			if got := report.Path(to); !report.Took(to, path...) {
+			got := report.Path(to)
+			if !report.Took(to, path...) {
 				t.Errorf("packets to %v came out at %v, want %v", to, got, path)
 			}
 		}
@@ -164,7 +166,8 @@ func upgradeTheRouteServerFirst(t *testing.T, r release) {
 	stored := server.Status().Steering
 	n.withoutLoss("steering.json keeps its rules", paths{to1: {"srv3"}, to2: {"srv3"}, to3: {"srv1"}}, func(t *testing.T, _ *lab.Stream) {
 		n.replace(t, server, server.Stop, lab.Binary(t))
-		if got := server.Status().Steering; len(stored) != 4 || fmt.Sprint(got) != fmt.Sprint(stored) {
+		got := server.Status().Steering
+		if len(stored) != 4 || fmt.Sprint(got) != fmt.Sprint(stored) {
 			t.Errorf("the rules were\n%v\nand are now\n%v", stored, got)
 		}
 	})
@@ -193,7 +196,8 @@ func TestUpgradeDualStackBoxesOnTC(t *testing.T) {
 			n.replace(t, n.Boxes[i], stop, lab.Binary(t))
 			stream.Continue(200)
 		}
-		if report := stream6.Stop(); report.Lost+report.Duplicates > 0 {
+		report := stream6.Stop()
+		if report.Lost+report.Duplicates > 0 {
 			t.Errorf("want no loss of IPv6, got %v; %s", report, report.FirstLost())
 		}
 	})
@@ -202,7 +206,8 @@ func TestUpgradeDualStackBoxesOnTC(t *testing.T) {
 		box.Stop()
 		box.Node.Run(lab.Binary(t), "cleanup", "-c", box.Config)
 		for _, port := range []string{"edge", "core"} {
-			if left := box.Node.Run("tc", "filter", "show", "dev", port, "ingress"); left != "" {
+			left := box.Node.Run("tc", "filter", "show", "dev", port, "ingress")
+			if left != "" {
 				t.Errorf("%s still has:\n%s", port, left)
 			}
 		}

@@ -26,7 +26,8 @@ func outsideView(packages []*types.Package) (copies []*types.Package, nameless [
 		copies = append(copies, v.homes[p])
 		for _, o := range exported(p) {
 			if alias, ok := o.(*types.TypeName); ok && alias.IsAlias() {
-				if id := types.Unalias(o.Type()).String(); v.aliases[id] == nil {
+				id := types.Unalias(o.Type()).String()
+				if v.aliases[id] == nil {
 					v.aliases[id] = alias
 				}
 			}
@@ -117,7 +118,7 @@ func (v *view) copy(t types.Type) types.Type {
 
 func (v *view) copyNamed(t *types.Named) types.Type {
 	id, from := t.String(), t.Obj().Pkg()
-	if n := v.named[id]; n != nil {
+	if n, ok := v.named[id]; ok {
 		return n
 	}
 	home, name := v.homes[from], t.Obj().Name()
@@ -202,7 +203,8 @@ func TestGateFollowsATypeIntoInternal(t *testing.T) {
 				found = append(found, change.Message)
 			}
 		}
-		if got := strings.Join(found, "; "); !strings.Contains(got, c.want) || c.want == "" && got != "" {
+		got := strings.Join(found, "; ")
+		if !strings.Contains(got, c.want) || c.want == "" && got != "" {
 			t.Errorf("%s: found %q, want %q", c.name, got, c.want)
 		}
 	}

@@ -73,7 +73,8 @@ func (c *churner) change() {
 		if _, exists := c.model[r.Prefix]; exists || r.Prefix.IsSingleIP() {
 			return
 		}
-		if c.fresh = append(c.fresh, r.Prefix); len(c.fresh) > 200 {
+		c.fresh = append(c.fresh, r.Prefix)
+		if len(c.fresh) > 200 {
 			c.withdraw(c.fresh[0])
 			c.fresh = c.fresh[1:]
 		}
@@ -100,7 +101,8 @@ func (c *churner) touchedAddresses() []netip.Addr {
 
 func path(r tables.Route) bgp.Path {
 	p := bgp.Path{Prefix: r.Prefix, NextHop: r.Exit, ASPath: r.ASPath}
-	if i := slices.Index(r.ASPath, 0); i >= 0 {
+	i := slices.Index(r.ASPath, 0)
+	if i >= 0 {
 		p.ASPath, p.ASSet = r.ASPath[:i], []uint32{64998, 64999}
 	}
 	return p

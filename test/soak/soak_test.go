@@ -127,7 +127,8 @@ func checkTraffic(t *testing.T, s *lab.Standard, model tables.Model, report lab.
 		t.Errorf("want no loss, got %v", report)
 	}
 	for _, p := range report.Packets {
-		if r, _ := model.Lookup(p.To); p.At != "" && p.At != s.Behind(r.Exit) {
+		r, _ := model.Lookup(p.To)
+		if p.At != "" && p.At != s.Behind(r.Exit) {
 			t.Errorf("a packet to %v came out at %s, want %s", p.To, p.At, s.Behind(r.Exit))
 			return
 		}

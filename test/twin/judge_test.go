@@ -88,7 +88,8 @@ func (v view) converged(router string, s state, families []lab.Family) error {
 		reachable[fmt.Sprint("border", site)] = up
 		for _, f := range families {
 			lan := f.Prefix(netip.MustParsePrefix(fmt.Sprintf("100.64.%d.0/24", site)))
-			if got := v.distance[lan]; got != want && strings.HasPrefix(router, "core") {
+			got := v.distance[lan]
+			if got != want && strings.HasPrefix(router, "core") {
 				return fmt.Errorf("%s has %v at a distance of %d, not %d", router, lan, got, want)
 			}
 		}
@@ -104,7 +105,8 @@ func (v view) converged(router string, s state, families []lab.Family) error {
 		if r.from != feed {
 			asPath = append([]uint32{r.from.asn}, asPath...)
 		}
-		if sink, _ := sinkAt(nextHop); reachable[sink.router] || r.nextHop == discardHop {
+		sink, _ := sinkAt(nextHop)
+		if reachable[sink.router] || r.nextHop == discardHop {
 			want[fmt.Sprintf("%v via %v %v %s med %d", r.family.Prefix(r.prefix), nextHop, asPath, [...]string{"IGP", "EGP", "incomplete"}[r.origin], max(r.med, 0))] = true
 		}
 	}
@@ -118,7 +120,8 @@ func (v view) converged(router string, s state, families []lab.Family) error {
 func (v view) match(to netip.Addr) (paths []path, best path) {
 	for bits := to.BitLen(); bits >= 0; bits-- {
 		prefix, _ := to.Prefix(bits)
-		if i := slices.IndexFunc(v.paths[prefix], func(p path) bool { return p.Bestpath }); i >= 0 {
+		i := slices.IndexFunc(v.paths[prefix], func(p path) bool { return p.Bestpath })
+		if i >= 0 {
 			return v.paths[prefix], v.paths[prefix][i]
 		}
 	}

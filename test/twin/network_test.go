@@ -122,7 +122,8 @@ func (n *network) ospf(router string) string {
 	ports := []string{"lo"}
 	for _, k := range topology(false).Links {
 		for _, end := range k.Ends {
-			if words := strings.Fields(end); words[0] == router {
+			words := strings.Fields(end)
+			if words[0] == router {
 				ports = append(ports, words[1])
 			}
 		}

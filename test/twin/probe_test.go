@@ -73,8 +73,10 @@ func (p *probes) receive(node string, conn *net.UDPConn) {
 			return
 		}
 		p.mu.Lock()
-		if i := binary.BigEndian.Uint32(payload[4:]); binary.BigEndian.Uint32(payload[:]) == p.round {
-			if p.last = time.Now(); p.fates[i] == lost {
+		i := binary.BigEndian.Uint32(payload[4:])
+		if binary.BigEndian.Uint32(payload[:]) == p.round {
+			p.last = time.Now()
+			if p.fates[i] == lost {
 				p.fates[i] = node
 			} else {
 				p.fates[i] += " and " + node

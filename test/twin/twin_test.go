@@ -94,7 +94,8 @@ func agree(networks []*network, v verdict) error {
 		var differing *network
 		var wrong []difference
 		for _, n := range networks {
-			if wrong = n.differences(v); wrong != nil {
+			wrong = n.differences(v)
+			if wrong != nil {
 				differing = n
 				break
 			}

@@ -89,15 +89,18 @@ func TestAPortGetsFewProbesAndTheBusiestExitMost(t *testing.T) {
 		busy, idle := x.hops[7], x.hops[8]
 		x.traffic[busy], x.traffic[x.hops[9]] = 6e9, 4e9
 		for range gateways {
-			if probes := x.round(); probes > 4 {
+			probes := x.round()
+			if probes > 4 {
 				t.Fatalf("%d probes in one round, for %d gateways", probes, gateways)
 			}
 		}
-		if took := x.timeToFind(busy); took > 5*interval {
+		took := x.timeToFind(busy)
+		if took > 5*interval {
 			t.Errorf("of %d gateways, the busiest was found dead after %v", gateways, took)
 		}
 		// The manual gives this bound.
-		if took, bound := x.timeToFind(idle), time.Duration(gateways)*150*time.Millisecond+4*interval; took > bound {
+		took, bound := x.timeToFind(idle), time.Duration(gateways)*150*time.Millisecond+4*interval
+		if took > bound {
 			t.Errorf("of %d gateways, an idle one was found dead after %v, want at most %v", gateways, took, bound)
 		}
 	}

@@ -31,7 +31,8 @@ func SetSource(packet []byte, source netip.Addr) {
 	}
 	*(*[16]byte)(packet[ip6Source:]) = source.As16()
 	const checksum = 2
-	if message := packet[ip6Len:]; len(message) >= checksum+2 {
+	message := packet[ip6Len:]
+	if len(message) >= checksum+2 {
 		be.PutUint16(message[checksum:], 0)
 		be.PutUint16(message[checksum:], ^sum(message, pseudoSum(packet, len(message))))
 	}

@@ -85,7 +85,8 @@ func (b *batch) read(fd uintptr, n int) []int {
 	}
 	r := &b.requests[0]
 	size, _, errno := unix.RawSyscall(unix.SYS_READ, fd, uintptr(r.buf), uintptr(r.bytes))
-	if b.results[0] = int(size); errno != 0 {
+	b.results[0] = int(size)
+	if errno != 0 {
 		b.results[0] = -int(errno)
 	}
 	return b.results[:1]

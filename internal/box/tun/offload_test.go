@@ -153,7 +153,8 @@ func TestAnAggregateBehindAnExtensionHeaderIsCutUp(t *testing.T) {
 	o := offload{segmentation: unix.VIRTIO_NET_HDR_GSO_TCPV6, segmentSize: 1200, checksumStart: ip6Len + 8}
 	r.deliver(o, withHeadroom(extend(whole)))
 	want := streamIn(t, true, []int{1200, 1200}, nil)
-	if want = [][]byte{extend(want[0]), extend(want[1])}; !slices.EqualFunc(got.packets, want, bytes.Equal) {
+	want = [][]byte{extend(want[0]), extend(want[1])}
+	if !slices.EqualFunc(got.packets, want, bytes.Equal) {
 		t.Errorf("got %x\nwant %x", got.packets, want)
 	}
 }
@@ -171,7 +172,8 @@ func TestUnfinishedChecksumsAreFinished(t *testing.T) {
 }
 
 func TestSumCarriesThroughAllOnes(t *testing.T) {
-	if got := sum(bytes.Repeat([]byte{0xff}, MaxPacket-1), 0x1234); got != 0x1234 {
+	got := sum(bytes.Repeat([]byte{0xff}, MaxPacket-1), 0x1234)
+	if got != 0x1234 {
 		t.Errorf("sum = %#x, want 0x1234", got)
 	}
 }

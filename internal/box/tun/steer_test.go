@@ -61,7 +61,8 @@ func TestSteeringSpreadsFlowsAndKeepsEachInOneQueue(t *testing.T) {
 				}
 				queues[int(first)%len(queues)]++
 			}
-			if even := flows / len(queues); slices.Min(queues[:]) < even*3/4 || slices.Max(queues[:]) > even*5/4 {
+			even := flows / len(queues)
+			if slices.Min(queues[:]) < even*3/4 || slices.Max(queues[:]) > even*5/4 {
 				t.Errorf("%v, %s: the queues got %v", to, name, queues)
 			}
 		}

@@ -91,7 +91,8 @@ func (w *Writer) Redirect(peer [6]byte, priority uint32) {
 
 // Write copies a packet into the batch.
 func (w *Writer) Write(packet []byte, mark uint32) {
-	if n := len(w.frames); n > 0 && w.frames[n-1].mark == mark {
+	n := len(w.frames)
+	if n > 0 && w.frames[n-1].mark == mark {
 		start := w.frames[n-1].start + frameStart
 		if whole, ok := w.last.join(w.arena[start:], packet); ok {
 			w.arena = w.arena[:start+len(whole)]

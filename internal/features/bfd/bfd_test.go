@@ -26,7 +26,8 @@ func TestTheListingFollowsEachBoxsRelease(t *testing.T) {
 	ingress, far, exit := netip.MustParseAddr("10.0.0.2"), netip.MustParseAddr("10.0.0.3"), netip.MustParseAddr("192.0.2.1")
 	wantListing := func(when, want string) {
 		t.Helper()
-		if got := h.Sent(ingress)[topic]; got != want {
+		got := h.Sent(ingress)[topic]
+		if got != want {
 			t.Errorf("%s, the listing is %s, want %s", when, got, want)
 		}
 	}

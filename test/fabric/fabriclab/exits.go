@@ -53,9 +53,11 @@ func (f *Fabric) CheckExits(model tables.Model) int {
 	var addresses []netip.Addr
 	for _, n := range random.Perm(len(prefixes)) {
 		// A prefix inside the locator range is always worth a probe.
-		if p := prefixes[n]; len(addresses) < 2000 || !used[model[p].Exit] || p.Addr().AsSlice()[0] == 11 {
+		p := prefixes[n]
+		if len(addresses) < 2000 || !used[model[p].Exit] || p.Addr().AsSlice()[0] == 11 {
 			a := tables.AddressIn(random, p)
-			if r, _ := model.Lookup(a); len(r.ASPath) > 0 && f.Behind[a] == "" && want[a] == "" {
+			r, _ := model.Lookup(a)
+			if len(r.ASPath) > 0 && f.Behind[a] == "" && want[a] == "" {
 				addresses, want[a], used[r.Exit] = append(addresses, a), f.Behind[r.Exit], true
 			}
 		}
@@ -64,7 +66,8 @@ func (f *Fabric) CheckExits(model tables.Model) int {
 		f.t.Errorf("probes: %v", err)
 	}
 	for _, relay := range f.Relays() {
-		if routes, s := f.Node(relay).Run("ip", "route"), f.Daemons[relay].Status(); strings.Count(routes, "\n") != 1 || s.Prefixes+s.CoreRoutes != 0 {
+		routes, s := f.Node(relay).Run("ip", "route"), f.Daemons[relay].Status()
+		if strings.Count(routes, "\n") != 1 || s.Prefixes+s.CoreRoutes != 0 {
 			f.t.Errorf("%s holds %d prefixes and %d locators, and in its kernel:\n%s", relay, s.Prefixes, s.CoreRoutes, routes)
 		}
 	}

@@ -88,7 +88,8 @@ func New(t lab.T, o Options) *Fabric {
 	f := &Fabric{Options: o, t: t, Daemons: map[string]*lab.Daemon{}, Behind: map[netip.Addr]string{}, peers: map[string][]string{}, costs: map[[2]string]string{}}
 	topology := lab.Topology{IPv6: o.IPv6, Routes: map[string][]string{}, Inside: []string{"10.0.0.0/8"}}
 	for line := range strings.Lines(o.Links) {
-		if w := strings.Fields(line); len(w) >= 2 && w[0][0] != '#' {
+		w := strings.Fields(line)
+		if len(w) >= 2 && w[0][0] != '#' {
 			a, b := w[0], w[1]
 			f.Cables, f.peers[a], f.peers[b] = append(f.Cables, [2]string{a, b}), append(f.peers[a], b), append(f.peers[b], a)
 			f.costs[[2]string{a, b}] = append(w, "1")[2]
@@ -134,7 +135,8 @@ func (f *Fabric) routeServers() []string {
 }
 
 func (f *Fabric) address(name string) string {
-	if i := slices.Index(f.routeServers(), name); i >= 0 {
+	i := slices.Index(f.routeServers(), name)
+	if i >= 0 {
 		return fmt.Sprint("10.255.0.", 201+i)
 	}
 	return fmt.Sprint("10.255.0.", slices.Index(f.names, name)+1)
@@ -169,7 +171,8 @@ func (f *Fabric) Config(name string) string {
 	var costs, capacity []string
 	for _, peer := range f.peers[name] {
 		costs = append(costs, peer+": "+cmp.Or(f.costs[[2]string{name, peer}], "1"))
-		if c := f.Capacity[name+" "+peer]; c != "" {
+		c := f.Capacity[name+" "+peer]
+		if c != "" {
 			capacity = append(capacity, peer+": "+c)
 		}
 	}

@@ -145,7 +145,8 @@ func TestABrokenMemberOfAGroupShowsAsLoss(t *testing.T) {
 			c.run(1)
 			c.want(1, 0, 0)
 		}
-		if loss := c.path(0).Loss; loss < 0.15 || loss > 0.85 {
+		loss := c.path(0).Loss
+		if loss < 0.15 || loss > 0.85 {
 			t.Errorf("the loss is %v, want about a half", loss)
 		}
 	}
@@ -156,7 +157,8 @@ func TestACoreThatRefusesOtherSourcesShowsNoLoss(t *testing.T) {
 	c.drop = func(p Probe) bool { return p.Flow != 0 }
 	c.run(100)
 	c.want(1, 0, 0)
-	if loss := c.path(0).Loss; loss != 0 {
+	loss := c.path(0).Loss
+	if loss != 0 {
 		t.Errorf("the loss is %v", loss)
 	}
 }
@@ -168,7 +170,8 @@ func TestCongestionIsNoFailureAndNoMTU(t *testing.T) {
 	for range 3000 {
 		c.run(1)
 		c.want(2, 0, 0)
-		if p := c.path(0); p.Narrow {
+		p := c.path(0)
+		if p.Narrow {
 			t.Fatalf("the MTU fell to %d", p.MTU)
 		}
 	}
@@ -221,7 +224,8 @@ func TestAnAnswerMustHaveANonceOfOurs(t *testing.T) {
 	c := newCore(t, 1, 1, Memory{})
 	var nonce uint64
 	c.Send(c.now, jumbo, func(p Probe) { nonce = p.Nonce })
-	if got := fmt.Sprint(c.Answer(check.Answer{Nonce: nonce + 1}, c.now), c.Answer(check.Answer{Nonce: nonce}, c.now), c.Answer(check.Answer{Nonce: nonce}, c.now)); got != "false true false" {
+	got := fmt.Sprint(c.Answer(check.Answer{Nonce: nonce + 1}, c.now), c.Answer(check.Answer{Nonce: nonce}, c.now), c.Answer(check.Answer{Nonce: nonce}, c.now))
+	if got != "false true false" {
 		t.Errorf("a guess, the answer and its replay were taken: %s", got)
 	}
 }
@@ -231,7 +235,8 @@ func TestEachPathHasItsOwnMTU(t *testing.T) {
 	for _, mtu := range []int{1500, 1499, 4470, 1280, 9000} {
 		c.drop = func(p Probe) bool { return boxOf(p.Locator) == 0 && p.Size > mtu }
 		c.run(100)
-		if got := [3]int{c.path(0).MTU, c.path(1).MTU, c.path(2).MTU}; got != [3]int{mtu, mtu, 9000} {
+		got := [3]int{c.path(0).MTU, c.path(1).MTU, c.path(2).MTU}
+		if got != [3]int{mtu, mtu, 9000} {
 			t.Errorf("with a link of %d, the MTUs are %v", mtu, got)
 		}
 		c.want(4, 0, 0)

@@ -71,7 +71,8 @@ func (w *wire) step(from int) bool {
 }
 
 func (w *wire) want(a, b State) {
-	if got := [2]State{w.ends[0].State(), w.ends[1].State()}; got != [2]State{a, b} {
+	got := [2]State{w.ends[0].State(), w.ends[1].State()}
+	if got != [2]State{a, b} {
 		w.t.Fatalf("the states are %v, want [%v %v]", got, a, b)
 	}
 }

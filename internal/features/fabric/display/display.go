@@ -97,7 +97,8 @@ func caption(l api.Link) string {
 	if l.State != "up" {
 		words = append(words, l.State)
 	}
-	if busiest := max(l.AToB, l.BToA); l.Load >= 0.005 {
+	busiest := max(l.AToB, l.BToA)
+	if l.Load >= 0.005 {
 		words = append(words, fmt.Sprintf("%.0f%%", 100*l.Load))
 	} else if busiest > 0 {
 		words = append(words, rate(busiest))

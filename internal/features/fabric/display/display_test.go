@@ -31,7 +31,8 @@ func TestANameStaysTextInTheDrawing(t *testing.T) {
 			texts = append(texts, string(text))
 		}
 	}
-	if got := strings.Join(texts, "|"); got != "a|"+awkward+"|alone|congested 90%" || strings.Contains(svg, "NaN") {
+	got := strings.Join(texts, "|")
+	if got != "a|"+awkward+"|alone|congested 90%" || strings.Contains(svg, "NaN") {
 		t.Errorf("got %q in %s", got, svg)
 	}
 }
@@ -39,7 +40,8 @@ func TestANameStaysTextInTheDrawing(t *testing.T) {
 func TestANameStaysTextForGraphviz(t *testing.T) {
 	var dot strings.Builder
 	Dot(&dot, small)
-	if want := `"a" -- "<b>\"x\"&amp;\\" [color=orange, label="1\ncongested 90%"];`; !strings.Contains(dot.String(), want) || strings.Count(dot.String(), "--") != 1 {
+	want := `"a" -- "<b>\"x\"&amp;\\" [color=orange, label="1\ncongested 90%"];`
+	if !strings.Contains(dot.String(), want) || strings.Count(dot.String(), "--") != 1 {
 		t.Errorf("got %s", dot.String())
 	}
 }

@@ -33,7 +33,8 @@ func drawing(s api.Show) template.HTML {
 		at := func(name string) int {
 			return slices.IndexFunc(s.Nodes, func(n api.Node) bool { return n.Name == name })
 		}
-		if a, b := at(l.A), at(l.B); a >= 0 && b >= 0 {
+		a, b := at(l.A), at(l.B)
+		if a >= 0 && b >= 0 {
 			links, edges = append(links, l), append(edges, graph.Edge{A: a, B: b, Cost: 1})
 		}
 	}
@@ -91,7 +92,8 @@ func layout(nodes int, edges []graph.Edge) []complex128 {
 		for i := range nodes {
 			nearest := math.Inf(1)
 			for _, f := range from {
-				if nearest = min(nearest, hops[f][i]); f == i {
+				nearest = min(nearest, hops[f][i])
+				if f == i {
 					nearest = 0
 				}
 			}
@@ -116,7 +118,8 @@ func layout(nodes int, edges []graph.Edge) []complex128 {
 		for i := range places {
 			var sum, weights complex128
 			for j, hops := range hops[i] {
-				if apart := places[i] - places[j]; apart != 0 {
+				apart := places[i] - places[j]
+				if apart != 0 {
 					weight := complex(1/(hops*hops), 0)
 					sum, weights = sum+weight*(places[j]+apart*complex(hops/cmplx.Abs(apart), 0)), weights+weight
 				}
@@ -135,7 +138,8 @@ func separate(places []complex128) {
 	for range 20 {
 		for i := range places {
 			for j := range i {
-				if apart := places[i] - places[j]; cmplx.Abs(apart) < closest {
+				apart := places[i] - places[j]
+				if cmplx.Abs(apart) < closest {
 					push := cmplx.Rect((closest-cmplx.Abs(apart))/2, cmplx.Phase(apart))
 					places[i], places[j] = places[i]+push, places[j]-push
 				}

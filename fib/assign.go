@@ -76,7 +76,7 @@ func (t *Table) setCandidates() (routes []LocatorRoute) {
 	c.leftOut = map[*set]bool{}
 	var sets []*set
 	for _, s := range t.sets {
-		if c.Sets && s.prefixes > 0 {
+		if c.Sets && !c.NoLocators && s.prefixes > 0 {
 			sets = append(sets, s)
 		}
 	}
@@ -106,7 +106,7 @@ func (t *Table) exitCandidates() (routes []LocatorRoute, borders map[netip.Addr]
 	borders = map[netip.Addr]uint32{}
 	links := map[uint32][]netip.Addr{}
 	for a, e := range t.exits {
-		if e.offers == 0 {
+		if e.offers == 0 || c.NoLocators {
 			continue
 		}
 		b := e.border()

@@ -9,6 +9,8 @@ import (
 type CoreOptions struct {
 	// ExitsOnly leaves out origin locators.
 	ExitsOnly bool
+	// NoLocators leaves out every locator, so that all packets go plain.
+	NoLocators bool
 	// MaxRoutes limits the number of routes; 0 means no limit.
 	MaxRoutes int
 	// Standby also gives a locator to exits that are offered but not in use,
@@ -176,7 +178,7 @@ func (t *Table) chooseExit(o *origin) {
 	c := t.core
 	o.prefixes, c.shares = 0, c.shares[:0]
 	l, ok := t.rng.Origin(o.asn)
-	if _, standsIn := c.exitRoutes[l]; ok && !standsIn && !c.ExitsOnly {
+	if _, standsIn := c.exitRoutes[l]; ok && !standsIn && !c.ExitsOnly && !c.NoLocators {
 		for g := range t.groupsOf(o) {
 			i := slices.IndexFunc(c.shares, func(s share) bool { return s.exit == g.exit })
 			if i < 0 {

@@ -167,3 +167,14 @@ func (t *Table) ExitsInUse() (n int) {
 	}
 	return n
 }
+
+// ExitsWithPrefixes returns the exits that some prefix leaves by, in address order. It is cheaper than Exits.
+func (t *Table) ExitsWithPrefixes() (exits []netip.Addr) {
+	for e, prefixes := range t.prefixesByExit() {
+		if prefixes > 0 {
+			exits = append(exits, e.address)
+		}
+	}
+	slices.SortFunc(exits, netip.Addr.Compare)
+	return exits
+}

@@ -56,6 +56,7 @@ func TestWrongCallsEndWithStatus2(t *testing.T) {
 		"neighbor": "needs one of: reset", "neighbor clear 192.0.2.1": "the commands here are reset", "completion ksh": "ksh",
 		"pin AS1": "pin needs --via", "pin 0 --via 192.0.2.1": "reserved", "unpin 203.0.113.1/24": "did you mean 203.0.113.0/24",
 		"drain 192.0.2.1 --for 0": "leave --for out", "drain 192.0.2.1 --at soon": "not a time", "top -n 0": "1 or more",
+		"drain AS0": "neither an exit's address nor an AS number", "drain 192.0.2": "not an IPv4 address",
 	} {
 		wantOutput(t, line, 2, phrase)
 	}
@@ -75,6 +76,8 @@ func TestFlagsBecomeTheRequest(t *testing.T) {
 		"drain 192.0.2.1 --at 2131-05-04T02:00:00Z":  control.SteerRequest{Action: "drain", Exit: exitA, At: time.Date(2131, 5, 4, 2, 0, 0, 0, time.UTC)},
 		"undrain 192.0.2.1":                          control.SteerRequest{Action: "undrain", Exit: exitA},
 		"pin 203.0.113.0/24 --via 192.0.2.5":         control.SteerRequest{Action: "pin", Exit: exitB, Prefix: somePrefix},
+		"drain AS64500 --for 1h":                     control.SteerRequest{Action: "drain", Neighbor: 64500, For: time.Hour},
+		"undrain 4.10":                               control.SteerRequest{Action: "undrain", Neighbor: 262154},
 		"unpin AS4.10":                               control.SteerRequest{Action: "unpin", Origin: 262154},
 		"top --reset -n 3":                           control.TopRequest{Limit: 3, Reset: true},
 		"neighbor reset 192.0.2.5":                   exitB,
@@ -152,4 +155,13 @@ func TestReportsAsText(t *testing.T) {
 	if err := json.Unmarshal([]byte(wantOutput(t, "routes 192.0.2.1 --json", 0)), &routes); err != nil || len(routes) != 2 {
 		t.Errorf("routes --json gave %v, %v", routes, err)
 	}
+}
+
+func TestLookupListsPaths(t *testing.T) {
+	serveDaemon(t, &controltest.Daemon{Answer: control.Lookup{Paths: []control.Path{
+		{Route: control.Route{NextHop: exitA, Path: "65200 7"}, Neighbor: exitA, Best: true},
+		{Route: control.Route{NextHop: exitB, Path: "65300 9 7"}, Neighbor: exitB, LostOn: new("as_path")},
+	}}})
+	wantOutput(t, "lookup 203.0.113.1 --paths", 0, "RANK", "lost on as_path", "65300 9 7")
+	wantOutput(t, "lookup 203.0.113.1 --paths --json", 0, `"best": true`, `"lost_on": null`, `"lost_on": "as_path"`, `"neighbor": "192.0.2.5"`)
 }

@@ -6,7 +6,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
-	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -59,17 +58,7 @@ func routeAsText(w io.Writer, r control.Route, first bool) error {
 	if first {
 		fmt.Fprintf(w, layout, "PREFIX", "NEXT HOP", "LOCAL PREF", "MED", "PATH [COMMUNITIES]")
 	}
-	rest := cmp.Or(r.Path, "-")
-	if len(r.Communities) > 0 {
-		rest += " [" + strings.Join(r.Communities, " ") + "]"
-	}
-	if r.RPKI != nil {
-		rest += " (" + strings.ReplaceAll(*r.RPKI, "_", " ") + ")"
-	}
-	if r.Stale {
-		rest += " (stale)"
-	}
-	_, err := fmt.Fprintf(w, layout, r.Prefix, r.NextHop, r.LocalPref, r.MED, rest)
+	_, err := fmt.Fprintf(w, layout, r.Prefix, r.NextHop, r.LocalPref, r.MED, r.Describe())
 	return err
 }
 

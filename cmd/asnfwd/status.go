@@ -62,9 +62,9 @@ func statusSummary(s control.Status) [][]any {
 	if s.Forwards() {
 		rows = append(rows, []any{"datapath", strings.TrimSuffix(s.Datapath+": "+s.DatapathReason, ": ")})
 	}
-	rows = append(rows, familyRows("", s.IPv4())...)
+	rows = append(rows, familyRows("", s.IPv4(), s.NoLocators)...)
 	if s.IPv6 != nil {
-		rows = append(rows, familyRows("IPv6 ", *s.IPv6)...)
+		rows = append(rows, familyRows("IPv6 ", *s.IPv6, s.NoLocators)...)
 	}
 	for _, f := range features.All {
 		if f.Summary != nil && f.Summary(s) != "" {
@@ -74,15 +74,17 @@ func statusSummary(s control.Status) [][]any {
 	return rows
 }
 
-func familyRows(name string, s control.Family) (rows [][]any) {
+func familyRows(name string, s control.Family, noLocators bool) [][]any {
+	rows := [][]any{{name + "prefixes", fmt.Sprintf("%s (origins %s, exits %s)", human.Number(s.Prefixes), human.Number(s.Origins), human.Number(s.Exits))}}
+	if noLocators {
+		return rows
+	}
 	core := fmt.Sprintf("%s in %s", human.Number(s.CoreRoutes), s.LocatorPrefix)
 	saving := control.Saving(s.Prefixes, s.CoreRoutes)
 	if saving != "" {
 		core += ", a saving of " + saving
 	}
-	return append(rows,
-		[]any{name + "prefixes", fmt.Sprintf("%s (origins %s, exits %s)", human.Number(s.Prefixes), human.Number(s.Origins), human.Number(s.Exits))},
-		[]any{name + "core routes", core})
+	return append(rows, []any{name + "core routes", core})
 }
 
 func neighborRows(s control.Status) [][]any {

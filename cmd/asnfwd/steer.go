@@ -23,16 +23,18 @@ func init() {
 
 func newDrainCommand() *cobra.Command {
 	return makesRule(&cobra.Command{
-		Use:   "drain EXIT",
-		Short: "Move traffic off an exit",
+		Use:   "drain EXIT|ASN",
+		Short: "Move traffic off an exit, or off every exit toward a neighboring AS",
 		Long: `Move every prefix that has another exit off this one. If some prefix has none,
-the drain is refused; with --force those prefixes stay where they are.`,
-		Example: "  asnfwd drain 192.0.2.1 --dry-run\n  asnfwd drain 192.0.2.1 --at 02:00 --for 2h",
+the drain is refused; with --force those prefixes stay where they are. An AS
+number drains every exit toward that neighbor, in both address families, and
+also those that appear while the drain lasts.`,
+		Example: "  asnfwd drain 192.0.2.1 --dry-run\n  asnfwd drain 192.0.2.1 --at 02:00 --for 2h\n  asnfwd drain AS64500",
 	}, new(control.SteerRequest))
 }
 
 func newUndrainCommand() *cobra.Command {
-	return steers(&cobra.Command{Use: "undrain EXIT", Short: "End a drain, or else cancel the next scheduled one"}, new(control.SteerRequest))
+	return steers(&cobra.Command{Use: "undrain EXIT|ASN", Short: "End a drain, or else cancel the next scheduled one"}, new(control.SteerRequest))
 }
 
 func newPinCommand() *cobra.Command {
@@ -66,7 +68,7 @@ func steers(cmd *cobra.Command, req *control.SteerRequest) *cobra.Command {
 	readOperand := readDestination
 	cmd.Args = cli.Operands("a prefix or an AS number")
 	if strings.HasSuffix(req.Action, "drain") {
-		readOperand, cmd.Args, cmd.ValidArgsFunction = readExit, cli.Operands("an exit's address"), completeExit
+		readOperand, cmd.Args, cmd.ValidArgsFunction = readExit, cli.Operands("an exit's address or an AS number"), completeExit
 	}
 	cmd.Flags().BoolVar(&req.DryRun, "dry-run", false, "say what would move, and change nothing")
 	return cli.AsksDaemon(cmd, func(cmd *cobra.Command, d *control.Client, args []string) error {
@@ -83,8 +85,15 @@ func steers(cmd *cobra.Command, req *control.SteerRequest) *cobra.Command {
 }
 
 func readExit(req *control.SteerRequest, arg string) (err error) {
-	req.Exit, err = config.ParseAddress(arg)
-	return err
+	if strings.ContainsAny(arg, ":/") || strings.Count(arg, ".") > 1 {
+		req.Exit, err = config.ParseAddress(arg)
+		return err
+	}
+	req.Neighbor, err = config.ParseASN(arg)
+	if err != nil || req.Neighbor == 0 {
+		return fmt.Errorf("%q is neither an exit's address nor an AS number; write it as 192.0.2.1 or AS64500", arg)
+	}
+	return nil
 }
 
 func readDestination(req *control.SteerRequest, arg string) (err error) {
@@ -99,6 +108,9 @@ func readDestination(req *control.SteerRequest, arg string) (err error) {
 func printSteering(w io.Writer, req control.SteerRequest, r control.SteerResult) {
 	verb, move := cli.SteeringVerbs(strings.HasPrefix(req.Action, "un"), r.DryRun, r.Rule.State)
 	fmt.Fprintf(w, "%s: %s\n", verb, r.Rule.Describe())
+	if len(r.Exits) > 0 {
+		fmt.Fprintf(w, "  its exits are %v\n", r.Exits)
+	}
 	for _, m := range r.Moves {
 		fmt.Fprintf(w, "  %s %s from %s to %s: %s\n", human.Count(m.Prefixes, "prefix"), move, m.From, m.To, examples(m.Examples, m.Prefixes))
 	}

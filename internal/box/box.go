@@ -38,6 +38,8 @@ type Box struct {
 	judge    *health.Judge
 	gateways *Gateways
 	observer Observer // or nil
+	// isBorder is set if the box has no core port.
+	isBorder bool
 	meter    *traffic.Meter
 	nextHops nexthop.Server
 	leaving  bool
@@ -57,7 +59,7 @@ type Box struct {
 // New returns a box that forwards by one table for each family that the datapath
 // has on. It puts the native and static prefixes into them.
 func New(cfg *config.Box, tables []*fib.Table, d *datapath.Datapath, judge *health.Judge, gateways *Gateways) *Box {
-	b := &Box{judge: judge, gateways: gateways, tables: tables, datapath: d, meter: traffic.NewMeter(time.Now())}
+	b := &Box{isBorder: cfg.IsBorder(), judge: judge, gateways: gateways, tables: tables, datapath: d, meter: traffic.NewMeter(time.Now())}
 	for _, table := range tables {
 		b.ranges = append(b.ranges, table.Range())
 	}
@@ -153,6 +155,9 @@ func (b *Box) write(steps []fib.Changes, sync bool) {
 	for i, changes := range steps {
 		if changes.Empty() {
 			continue
+		}
+		if b.isBorder {
+			removeLocators(&changes)
 		}
 		if b.observer != nil {
 			b.observer.Admit(b.ranges[i], &changes)

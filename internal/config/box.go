@@ -24,7 +24,8 @@ func (l loader) readBox(section Value) *Box {
 	l.readOwn(section, Keys{
 		// box.edge: The interfaces that face hosts, customers and upstreams. Required.
 		"edge": func(v Value) { b.Edge = v.Ports(b.Core) },
-		// box.core: The interfaces that face the core. Required.
+		// box.core: The interfaces that face the core. A box without any is a border: it translates nothing, and
+		// forwards to the exits behind its edge ports. Default: none.
 		"core": func(v Value) { b.Core = v.Ports(b.Edge) },
 		// box.format: How IPv4 packets are translated: `ipip`, `udp` or `option`. Every box restores all three.
 		// `key` or `stack` puts the box in the fabric. Default: `ipip`.
@@ -67,9 +68,7 @@ func (l loader) readBox(section Value) *Box {
 	if len(b.Edge) == 0 {
 		section.At("edge").Failf("no edge port; name the interfaces toward plain IP, as in \"edge: [eth0]\"")
 	}
-	if len(b.Core) == 0 {
-		section.At("core").Failf("no core port; name the interfaces toward the core routers, as in \"core: [eth1]\"")
-	}
+	b.checkWithoutCore(section)
 	return b
 }
 

@@ -77,10 +77,11 @@ type Neighbor = policy.Neighbor
 
 // RouteServer is the route_server section.
 type RouteServer struct {
-	ExitsOnly bool // locators: exit
-	Nearest   bool // exits: nearest
-	MaxRoutes int
-	Announce  []netip.Prefix
+	ExitsOnly  bool // locators: exit
+	NoLocators bool // locators: none
+	Nearest    bool // exits: nearest
+	MaxRoutes  int
+	Announce   []netip.Prefix
 	// BoxTimeout is how long a box may be silent before its exits count as down.
 	BoxTimeout time.Duration
 	Balance    *Balance // nil: off

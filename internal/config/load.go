@@ -119,11 +119,11 @@ func (l loader) readTop(top Value) {
 		// bgp: This section lists the BGP neighbors and sets the timers.
 		"bgp": readLater,
 	})
-	if top.Has("route_server") {
-		l.RouteServer = l.readRouteServer(top.At("route_server"))
-	}
 	if top.Has("box") {
 		l.Box = l.readBox(top.At("box"))
+	}
+	if top.Has("route_server") {
+		l.RouteServer = l.readRouteServer(top.At("route_server"))
 	}
 	if top.Has("bgp") {
 		l.readBGP(top.At("bgp"))

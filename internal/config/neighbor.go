@@ -73,7 +73,7 @@ func (l loader) readNeighbor(entry Value) Neighbor {
 		// `blackhole` or `graceful-shutdown`. Default: none. Reloadable.
 		"communities": func(v Value) { n.Communities, n.LargeCommunities = readCommunities(v) },
 		// bgp.neighbors.customers: The communities that mark a customer's route, on a neighbor with the role
-		// `[feed, core]`. Default: none. Reloadable.
+		// `[feed, core]`, or on the router beside a box that has no core port. Default: none. Reloadable.
 		"customers": func(v Value) { n.Customers, n.LargeCustomers = readCommunities(v) },
 		// bgp.neighbors.exchange_locators: This feed runs ASN-FWD too, so exchange origin locators with it.
 		// Default: `false`. Reloadable.
@@ -82,6 +82,7 @@ func (l loader) readNeighbor(entry Value) Neighbor {
 	if l.RouteServer == nil {
 		n.Feed = true
 	}
+	n.Beside = l.Box.IsBorder() && l.RouteServer != nil && n.Feed && !n.Core && n.ASN == l.ASN
 	l.checkNeighbor(entry, n)
 	return n
 }
@@ -108,7 +109,7 @@ func (l loader) checkNeighbor(entry Value, n Neighbor) {
 		entry.At("import").Failf("applies to feeds only; remove it, or give %s the role feed", n.Address)
 	case len(n.Export) > 0 && !n.Feed:
 		entry.At("export").Failf("applies to feeds only; remove it, or give %s the role feed", n.Address)
-	case len(n.Customers)+len(n.LargeCustomers) > 0 && (!n.Feed || !n.Core):
+	case len(n.Customers)+len(n.LargeCustomers) > 0 && (!n.Feed || !n.Core) && !n.Beside:
 		entry.At("customers").Failf("applies to a border that is both feed and core; remove it, or give %s the role [feed, core]", n.Address)
 	case l.needsNextHop(n):
 		entry.Failf("eBGP feed %s has no next_hop, and a route server forwards nothing; set it to the edge address of the box that faces this feed", n.Address)

@@ -9,11 +9,15 @@ import (
 )
 
 func (l loader) readRouteServer(section Value) *RouteServer {
-	rs := &RouteServer{BoxTimeout: channel.Timeout}
+	rs := &RouteServer{BoxTimeout: channel.Timeout, NoLocators: l.Box.IsBorder()}
 	l.readOwn(section, Keys{
-		// route_server.locators: `origin` announces a locator for each origin AS and each exit, and `exit` only
-		// for each exit. A fabric without core routers defaults to `exit`. Default: `origin`. Reloadable.
-		"locators": func(v Value) { rs.ExitsOnly = v.Choice("origin", "exit") == "exit" },
+		// route_server.locators: `origin` announces a locator for each origin AS and each exit, `exit` only
+		// for each exit, and `none` no locator at all. A fabric without core routers defaults to `exit`, and a
+		// daemon whose own box has no core port to `none`. Default: `origin`. Reloadable.
+		"locators": func(v Value) {
+			kind := v.Choice("origin", "exit", "none")
+			rs.ExitsOnly, rs.NoLocators = kind == "exit", kind == "none"
+		},
 		// route_server.exits: `single` gives each prefix one exit for the whole AS. `nearest` lets each router
 		// take the nearest of several equally good exits. Default: `single`. Reloadable.
 		"exits": func(v Value) { rs.Nearest = v.Choice("single", "nearest") == "nearest" },

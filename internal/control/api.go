@@ -41,6 +41,8 @@ type Status struct {
 	Exits          int    `json:"exits"`                     // the number of IPv4 exits in use
 	// CoreRoutes is the number of IPv4 locators that a route server announces or a box has learned.
 	CoreRoutes int `json:"core_routes"`
+	// NoLocators is true if the daemon neither announces locators nor translates to them, as on a border.
+	NoLocators bool `json:"no_locators"`
 	Ties
 	Stale             bool              `json:"stale"`              // true while routes of a lost session are in use
 	SteeringDisagrees bool              `json:"steering_disagrees"` // true on a box whose route servers have different drains or pins
@@ -113,6 +115,19 @@ type Lookup struct {
 	// no_locator or no_route.
 	Rule   string `json:"rule"`
 	Reason string `json:"reason"` // the rule as a sentence, with any steering that applies
+	// Paths are all the BGP paths of the prefix, the best first. They are listed only with --paths.
+	Paths []Path `json:"paths,omitzero"`
+}
+
+// Path is a route, with its place in BGP's decision process.
+type Path struct {
+	Route
+	Neighbor netip.Addr `json:"neighbor"` // the neighbor that sent it
+	Best     bool       `json:"best"`     // true for BGP's best path, whatever drains, pins and failures make of it
+	// LostOn is null for the best path, and otherwise the rule that ranked it out: rpki, next_hop, interior,
+	// route_server, preferred, long_lived_stale, local_pref, as_path, origin, med, customer, ebgp, router_id,
+	// cluster_list, neighbor_address, next_hop_address, path_id, or native if the prefix is configured as our own.
+	LostOn *string `json:"lost_on"`
 }
 
 // RoutesRequest asks what a neighbor sent, or was sent.
@@ -166,22 +181,25 @@ type Rule struct {
 	Exit   netip.Addr   `json:"exit"`            // the exit that is drained, or that traffic is sent to
 	Prefix netip.Prefix `json:"prefix,omitzero"` // the prefix that is pinned
 	Origin uint32       `json:"origin,omitzero"` // the origin AS that is pinned or moved
-	From   time.Time    `json:"from,omitzero"`   // when the rule starts
-	Until  time.Time    `json:"until,omitzero"`  // when it ends
+	// Neighbor is the neighboring AS that is drained. Such a drain is listed once for each of its exits.
+	Neighbor uint32    `json:"neighbor,omitzero"`
+	From     time.Time `json:"from,omitzero"`  // when the rule starts
+	Until    time.Time `json:"until,omitzero"` // when it ends
 	// State is active, scheduled, or suspended (the exit offers no route, or is down or drained).
 	State string `json:"state,omitzero"`
 }
 
-// SteerRequest is a drain or undrain of Exit, or a pin (to Exit) or unpin of Prefix or Origin.
+// SteerRequest is a drain or undrain of Exit or Neighbor, or a pin (to Exit) or unpin of Prefix or Origin.
 type SteerRequest struct {
-	Action string        `json:"action"` // drain, undrain, pin or unpin
-	Exit   netip.Addr    `json:"exit"`
-	Prefix netip.Prefix  `json:"prefix"`
-	Origin uint32        `json:"origin"`
-	At     time.Time     `json:"at"`  // zero: now
-	For    time.Duration `json:"for"` // zero: until undone
-	Force  bool          `json:"force"`
-	DryRun bool          `json:"dry_run"`
+	Action   string        `json:"action"` // drain, undrain, pin or unpin
+	Exit     netip.Addr    `json:"exit"`
+	Prefix   netip.Prefix  `json:"prefix"`
+	Origin   uint32        `json:"origin"`
+	Neighbor uint32        `json:"neighbor,omitzero"`
+	At       time.Time     `json:"at"`  // zero: now
+	For      time.Duration `json:"for"` // zero: until undone
+	Force    bool          `json:"force"`
+	DryRun   bool          `json:"dry_run"`
 }
 
 // SteerResult says what a request moves, or would move.
@@ -191,6 +209,8 @@ type SteerResult struct {
 	DryRun bool   `json:"dry_run"` // true if nothing was changed
 	Rule   Rule   `json:"rule"`    // the rule that was added or removed
 	Moves  []Move `json:"moves"`   // the prefixes that change their exit
+	// Exits are those that lead to the neighboring AS at present, if the rule is about one.
+	Exits []netip.Addr `json:"exits,omitzero"`
 	// Staying is the number of prefixes that cannot move, because the drained exit is their only one or the pinned
 	// exit does not offer them.
 	Staying         int            `json:"staying"`

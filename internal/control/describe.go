@@ -19,6 +19,12 @@ func (r Rule) Describe() string {
 	} else if r.Origin != 0 {
 		text = fmt.Sprintf("%s AS%d via %s", r.Kind, r.Origin, r.Exit)
 	}
+	if r.Neighbor != 0 {
+		text = fmt.Sprintf("%s AS%d", r.Kind, r.Neighbor)
+	}
+	if r.Neighbor != 0 && r.Exit.IsValid() {
+		text += fmt.Sprintf(" (exit %s)", r.Exit)
+	}
 	if r.From.After(time.Now()) {
 		text += " from " + human.Clock(r.From)
 	}
@@ -84,6 +90,33 @@ func (l Lookup) Facts() [][2]string {
 		facts = append(facts, [2]string{"rpki", *l.RPKI})
 	}
 	return facts
+}
+
+// Describe returns the AS path, and after it the communities and any special state.
+func (r Route) Describe() string {
+	text := cmp.Or(r.Path, "-")
+	if len(r.Communities) > 0 {
+		text += " [" + strings.Join(r.Communities, " ") + "]"
+	}
+	if r.RPKI != nil {
+		text += " (" + strings.ReplaceAll(*r.RPKI, "_", " ") + ")"
+	}
+	if r.Stale {
+		text += " (stale)"
+	}
+	return text
+}
+
+// PathColumns are the headings of Path.Cells.
+var PathColumns = []string{"Rank", "Neighbor", "Next hop", "Local pref", "MED", "Path [communities]"}
+
+// Cells returns the path as a row of a table.
+func (p Path) Cells() []string {
+	rank := "best"
+	if p.LostOn != nil {
+		rank = "lost on " + *p.LostOn
+	}
+	return []string{rank, p.Neighbor.String(), p.NextHop.String(), fmt.Sprint(p.LocalPref), fmt.Sprint(p.MED), p.Describe()}
 }
 
 // Forwards reports whether the daemon has a role that handles packets.

@@ -32,7 +32,11 @@ func Warnings(cfg *config.Config, features component.Features, thisMachine bool)
 	if cfg.Box != nil {
 		warnings = append(warnings, datapath.Warnings(datapathOptions(cfg, features, nil), thisMachine)...)
 	}
-	if !thisMachine {
+	needsLocators := func(n config.Neighbor) bool { return n.Box || n.ExchangeLocators }
+	if !cfg.UsesLocators() && slices.ContainsFunc(cfg.BGP.Neighbors, needsLocators) {
+		warn("route_server.locators is none, so no other box can translate; set it to exit or origin if traffic crosses a core")
+	}
+	if !thisMachine || !cfg.UsesLocators() {
 		return warnings
 	}
 	for _, r := range cfg.Ranges() {

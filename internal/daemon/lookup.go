@@ -12,6 +12,9 @@ import (
 // lookup also returns the BGP route in use, if there is one.
 func (r *router) lookup(table *fib.Table, address netip.Addr) (l control.Lookup, inUse *speaker.Route) {
 	e, found := table.Lookup(address)
+	if r.cfg.Box.IsBorder() {
+		e.Locator, e.OriginLocator = netip.Addr{}, netip.Addr{}
+	}
 	l = control.Lookup{
 		Address: address, Prefix: orNull(e.Prefix), Origin: orNull(e.Origin), Exit: orNull(e.Exit),
 		Locator: orNull(e.Locator), Backup: orNull(e.Backup), Source: "bgp", Exits: e.Tied(),
@@ -78,6 +81,8 @@ func (r *router) rule(table *fib.Table, e fib.Entry) (rule, reason string) {
 	switch {
 	case e.Discard:
 		return "discard", "its next hop leads to a discard route, so the box where it enters drops it"
+	case r.cfg.Box.IsBorder() && !e.Native:
+		return "no_locator", "no edge port leads to its exit now, and this box has no core port, so it goes plain, by the kernel's routes"
 	case e.Set != 0 && e.Locator != table.ExitLocator(e.Exit):
 		return "set_locator", fmt.Sprintf("exits %v are tied, so it is translated to their set's locator, and each router takes the nearest", table.Ways(e.Target))
 	case e.Set != 0:

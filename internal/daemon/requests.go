@@ -41,6 +41,9 @@ func (d *daemon) Lookup(ctx context.Context, address netip.Addr) (control.Lookup
 		l, route := r.lookup(table, address)
 		d.components.Notify(&component.Explain{Lookup: &l, Route: route})
 		l.Reason += asLocator(table, address)
+		var features component.ListRoutes
+		d.components.Notify(&features)
+		l.Paths = r.paths(l, features)
 		return l, nil
 	})
 }
@@ -57,11 +60,7 @@ func (d *daemon) Routes(ctx context.Context, req control.RoutesRequest, each fun
 		return err
 	}
 	for r := range routes {
-		line := control.Route{Prefix: r.Prefix, NextHop: r.NextHop, Path: r.Path, LocalPref: r.LocalPref, MED: r.MED, Communities: r.Communities, Stale: r.Stale}
-		for _, annotate := range features.Annotate {
-			annotate(r, &line)
-		}
-		if err := each(line); err != nil {
+		if err := each(describeRoute(r, features)); err != nil {
 			return err
 		}
 	}

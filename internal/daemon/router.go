@@ -186,7 +186,9 @@ func (r *router) flush(now time.Time) {
 		return
 	}
 	r.box.FollowClaims(r.control.Steering().Bits)
-	if r.server == nil || !r.server.BoxesPaused(now) && r.speaker.Awaiting() == "" {
+	// Beside a router, the kernel's routes are better than a part of the table.
+	partial := !r.speaker.Complete() && r.cfg.HasRouterBeside()
+	if r.server == nil || !r.server.BoxesPaused(now) && r.speaker.Awaiting() == "" && !partial {
 		r.box.Flush(r.speaker.Complete())
 	}
 	if r.box.Writing() != nil {

@@ -80,8 +80,12 @@ func (r *router) describe(s *control.Status, uptime time.Duration) {
 	if s.IPv6 != nil {
 		r.describeFamily(s.IPv6, wire.IPv6, neighbors)
 	}
+	s.NoLocators = !r.cfg.UsesLocators()
 	if r.control != nil {
 		r.describeSteering(s)
+	}
+	if r.box != nil {
+		s.Warnings = append(s.Warnings, r.box.Warnings()...)
 	}
 	for i, n := range neighbors {
 		c := r.cfg.BGP.Neighbors[i]

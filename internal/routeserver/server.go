@@ -40,6 +40,8 @@ type Server struct {
 
 	// rules are the operator's, scheduled ones included.
 	rules *schedule.Book[steering.Rule]
+	// neighborsVersion is the sum of the RIBs' NeighborsVersion when they were last followed.
+	neighborsVersion uint64
 	// steering is the state in force, and published is set once it has been sent.
 	steering  message.SteeringState
 	published bool
@@ -59,7 +61,7 @@ type family struct {
 
 // CoreOptions returns what a route server's table is made with.
 func CoreOptions(c *config.RouteServer) *fib.CoreOptions {
-	return &fib.CoreOptions{ExitsOnly: c.ExitsOnly, MaxRoutes: c.MaxRoutes, Standby: true, Sets: c.Nearest}
+	return &fib.CoreOptions{ExitsOnly: c.ExitsOnly, NoLocators: c.NoLocators, MaxRoutes: c.MaxRoutes, Standby: true, Sets: c.Nearest}
 }
 
 // New returns a route server with the drains and pins that state_dir holds. It
@@ -139,6 +141,7 @@ func (s *Server) Locator(r fib.LocatorRoute, borders []uint32) {
 // Flush passes on what the tables' changes mean for the core. Nothing is worked
 // out until the feeds are complete, since nothing would be sent.
 func (s *Server) Flush(now time.Time) {
+	s.followNeighbors(now)
 	for _, f := range s.families {
 		if !f.bgp.Complete() {
 			continue
@@ -209,6 +212,7 @@ func (s *Server) publishSteering(now time.Time) {
 // the balancer's moves. If two pins have the same subject, the later one wins.
 func (s *Server) inForce(rules []steering.Rule, now time.Time) []steering.Rule {
 	started := slices.DeleteFunc(slices.Clone(rules), func(r steering.Rule) bool { return r.Scheduled(now) })
+	started = asExitDrains(s.withPresentExits(started))
 	type subject struct {
 		name string
 		ipv6 bool

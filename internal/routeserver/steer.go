@@ -16,8 +16,10 @@ import (
 	"github.com/asnfwd/asnfwd/internal/schedule"
 )
 
+var errIncomplete = errors.New("the feeds are not complete yet; try again when `asnfwd status` says ready")
+
 // Rules returns the operator's rules, scheduled ones too, and the balancer's moves.
-func (s *Server) Rules() []steering.Rule { return s.withMoves(s.rules.Rules()) }
+func (s *Server) Rules() []steering.Rule { return s.withMoves(s.withPresentExits(s.rules.Rules())) }
 
 // Steer carries out an operator's request, or says what it would do. The change is
 // stored before it takes effect, so Steer must not be called from the loop; do is
@@ -45,40 +47,46 @@ func (s *Server) Steer(ctx context.Context, do func(context.Context, func()) err
 func (s *Server) preview(req control.SteerRequest, rule steering.Rule, next []steering.Rule, now time.Time) (control.SteerResult, error) {
 	// A scheduled rule is judged as if it started now.
 	judged := s.inForce(next, now)
-	if rule.Scheduled(now) && slices.Contains(next, rule) {
-		judged = append([]steering.Rule{rule}, judged...)
+	if rule.Scheduled(now) && req.Action == rule.Kind {
+		judged = append(s.withPresentExits([]steering.Rule{rule}), judged...)
 	}
+	result := control.SteerResult{DryRun: req.DryRun, Moves: []control.Move{}, StayingExamples: []netip.Prefix{}}
 	// A stored rule can be of a family that has since been turned off.
-	table := cmp.Or(s.familyOf(rule.Exit), s.families[0]).table
-	effect := steering.Effect(table.Range(), judged, s.steering.Down, s.failed)
-	moves, stuck := table.Preview(effect)
-	result := control.SteerResult{
-		DryRun: req.DryRun, Rule: steering.Describe([]steering.Rule{rule}, effect, table, now)[0],
-		Moves: []control.Move{}, StayingExamples: []netip.Prefix{},
+	families, exits := []*family{cmp.Or(s.familyOf(rule.Exit), s.families[0])}, []netip.Addr{rule.Exit}
+	if rule.Neighbor != 0 {
+		families, exits, rule.Exit = s.families, s.exitsToward(rule.Neighbor), netip.Addr{}
+		result.Exits = exits
 	}
-	for _, m := range moves {
-		result.Moves = append(result.Moves, control.Move(m))
-	}
-	switch {
-	case req.Action == steering.Drain:
+	for _, f := range families {
+		effect := steering.Effect(f.table.Range(), judged, s.steering.Down, s.failed)
+		moves, stuck := f.table.Preview(effect)
+		result.Rule = steering.Describe([]steering.Rule{rule}, effect, f.table, now)[0]
+		for _, m := range moves {
+			result.Moves = append(result.Moves, control.Move(m))
+		}
 		// To end up on another drained exit is no alternative either.
 		for _, m := range append(stuck, moves...) {
-			if m.From == rule.Exit && (!m.To.IsValid() || effect.Drained[m.To]) {
+			if req.Action == steering.Drain && slices.Contains(exits, m.From) && (!m.To.IsValid() || effect.Drained[m.To]) {
 				result.Staying += m.Prefixes
 				result.StayingExamples = append(result.StayingExamples, m.Examples...)
 			}
 		}
-		if result.Staying > 0 && !req.Force && !req.DryRun {
-			return result, noAlternative(rule.Exit, result)
-		}
-	case req.Action == steering.Pin && rule.Origin != 0:
-		reach := table.Reach(rule.Origin)[rule.Origin]
+	}
+	if result.Staying > 0 && !req.Force && !req.DryRun {
+		return result, noAlternative(rule, result)
+	}
+	if req.Action == steering.Pin && rule.Origin != 0 {
+		reach := families[0].table.Reach(rule.Origin)[rule.Origin]
 		result.Staying = reach.Prefixes - reach.ByExit[rule.Exit]
 	}
 	return result, nil
 }
 
-func noAlternative(exit netip.Addr, r control.SteerResult) error {
+func noAlternative(drain steering.Rule, r control.SteerResult) error {
+	exit := drain.Exit.String()
+	if drain.Neighbor != 0 {
+		exit = "those toward " + drain.Subject()
+	}
 	examples := make([]string, len(r.StayingExamples))
 	for i, p := range r.StayingExamples {
 		examples[i] = p.String()
@@ -96,11 +104,13 @@ func (s *Server) edit(req control.SteerRequest, now time.Time) (rule steering.Ru
 	rule = steering.Rule{Kind: kind, Exit: req.Exit}
 	if kind == steering.Pin {
 		rule.Prefix, rule.Origin = req.Prefix, req.Origin
+	} else if kind == steering.Drain {
+		rule.Neighbor = req.Neighbor
 	}
 	if undo {
 		earliest, found := s.rules.Earliest(rule)
 		if !found {
-			return rule, nil, fmt.Errorf("%s has no %s; `asnfwd status` lists what there is", rule.Subject(), kind)
+			return rule, nil, s.nothingToUndo(rule)
 		}
 		// An origin can have a pin in each family, and the request names neither.
 		undone := earliest
@@ -109,13 +119,17 @@ func (s *Server) edit(req control.SteerRequest, now time.Time) (rule steering.Ru
 	}
 
 	rule.Period, err = schedule.NewPeriod(req.At, req.For, now)
+	if err == nil && rule.Neighbor != 0 {
+		next, err = s.drainNeighbor(rule, req.Force, now)
+		return rule, next, err
+	}
 	err = cmp.Or(rule.Check(), err)
 	switch {
 	case err != nil:
 	case s.familyOf(rule.Exit) == nil:
 		err = fmt.Errorf("%s is an IPv6 exit, and IPv6 is off; set locator_prefix6", rule.Exit)
 	case !s.familyOf(rule.Exit).bgp.Complete():
-		err = errors.New("the feeds are not complete yet; try again when `asnfwd status` says ready")
+		err = errIncomplete
 	default:
 		err = checkOffered(s.familyOf(rule.Exit).table, rule)
 	}

@@ -48,7 +48,7 @@ func (p *Peer) Import(rng fib.Range, a *wire.Attrs) Imported {
 	}
 	in.Large = keepLarge(a.Large, 0, true)
 	switch {
-	case !p.Feed, p.Core && (slices.ContainsFunc(p.Customers, a.HasCommunity) || slices.ContainsFunc(p.LargeCustomers, a.HasLarge)):
+	case !p.Feed, slices.ContainsFunc(p.Customers, a.HasCommunity), slices.ContainsFunc(p.LargeCustomers, a.HasLarge):
 		in.class = rib.Own
 	case a.Path.Internal():
 		in.class, in.fromFeed = rib.Own, true
@@ -58,6 +58,10 @@ func (p *Peer) Import(rng fib.Range, a *wire.Attrs) Imported {
 	}
 	if p.Core && in.class != 0 {
 		in.class |= rib.Reflected
+	}
+	// A reflected route has an ORIGINATOR_ID, so this one came to the router from outside.
+	if p.Beside && a.Originator == 0 {
+		in.class |= rib.ByEBGP
 	}
 	return in
 }

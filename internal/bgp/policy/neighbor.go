@@ -19,6 +19,8 @@ type Neighbor struct {
 	// These are its roles. Only Feed and Core can be combined. A Relay has a control
 	// channel, and exchanges no routes.
 	Feed, Core, Box, Relay bool
+	// Beside is set for the router whose forwarding this machine has taken over.
+	Beside bool
 	// Families narrows what it is offered; 0 means all that we have.
 	Families wire.Families
 
@@ -35,7 +37,7 @@ type Neighbor struct {
 	MaxPrefixes int
 	Checks      Checks
 	// Customers are the communities that mark a customer's route, from a
-	// neighbor that is both feed and core.
+	// neighbor that also sends Internet routes.
 	Customers      []uint32
 	LargeCustomers [][3]uint32
 

@@ -33,6 +33,8 @@ const (
 	SetLocator
 	// Selected is a path that a router's listing marks as its best.
 	Selected
+	// ByEBGP is a path that the router on this machine learned over eBGP.
+	ByEBGP
 
 	// The table sets these itself, from the communities.
 	blackhole

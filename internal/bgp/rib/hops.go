@@ -41,6 +41,8 @@ type hops struct {
 	states map[netip.Addr]HopState
 	// version rises whenever a next hop of learned paths is added or removed.
 	version uint64
+	// neighborsVersion rises whenever a next hop gains or loses a neighboring AS.
+	neighborsVersion uint64
 	// lost are the exits that only dead sources offered, and since when.
 	lost map[netip.Addr]time.Time
 }
@@ -54,6 +56,8 @@ type hop struct {
 	// and those with MayLeave.
 	records, learned, internet, live, mayLeave int
 	recheck                                    bool
+	// neighbors counts the records of Internet routes by the first AS of their path.
+	neighbors map[uint32]int
 }
 
 func newHops() hops {
@@ -95,6 +99,7 @@ func (t *Table) countHop(r *record, from *Source, by int) {
 			delete(from.exits, h)
 		}
 		h.internet += by
+		hs.countNeighbor(h, r.firstAS, by)
 		if !from.dead {
 			h.live += by
 		}

@@ -62,7 +62,10 @@ func (t *Table) Ranked(at uint32) []Path {
 	}
 	t.ranking = ps
 	if len(ps) > 1 {
-		slices.SortFunc(ps, func(p, q Path) int { return t.compare(&p, &q) })
+		slices.SortFunc(ps, func(p, q Path) int {
+			order, _ := t.decide(&p, &q)
+			return order
+		})
 		if med {
 			applyMED(ps)
 		}
@@ -96,44 +99,57 @@ func (t *Table) Unselect(prefix netip.Prefix) {
 	}
 }
 
-// compareBeforeMED is the decision process of RFC 4271 §9.1.2 up to MED, with
-// long-lived stale routes last (RFC 9494 §4.4).
-func compareBeforeMED(p, q *Path) int {
+// decideBeforeMED is the decision process of RFC 4271 §9.1.2 up to MED, with
+// long-lived stale routes last (RFC 9494 §4.4). It also names the rule that decides.
+func decideBeforeMED(p, q *Path) (order int, rule string) {
 	a, b := p.r, q.r
 	switch {
 	case (p.Fate == Unusable) != (q.Fate == Unusable):
-		return preferTrue(q.Fate == Unusable)
+		return preferTrue(q.Fate == Unusable), "unusable"
 	case p.rank() != q.rank():
-		return cmp.Compare(p.rank(), q.rank())
+		return cmp.Compare(p.rank(), q.rank()), "route_server"
 	case p.Is(Preferred) != q.Is(Preferred):
-		return preferTrue(p.Is(Preferred))
+		return preferTrue(p.Is(Preferred)), "preferred"
 	case p.Is(longLivedStale) != q.Is(longLivedStale):
-		return preferTrue(q.Is(longLivedStale))
+		return preferTrue(q.Is(longLivedStale)), "long_lived_stale"
+	case a.localPref != b.localPref:
+		return cmp.Compare(b.localPref, a.localPref), "local_pref"
+	case a.length != b.length:
+		return cmp.Compare(a.length, b.length), "as_path"
 	}
-	return cmp.Or(cmp.Compare(b.localPref, a.localPref), cmp.Compare(a.length, b.length), cmp.Compare(a.origin, b.origin))
+	return cmp.Compare(a.origin, b.origin), "origin"
 }
 
-// compare is a total order that leaves out MED and a route's age. A customer
+func equalBeforeMED(p, q *Path) bool {
+	order, _ := decideBeforeMED(p, q)
+	return order == 0
+}
+
+// decide is a total order that leaves out MED and a route's age. A customer
 // wins a tie, since the core would carry its packets whatever we chose.
-func (t *Table) compare(p, q *Path) int {
-	order := compareBeforeMED(p, q)
+func (t *Table) decide(p, q *Path) (order int, rule string) {
+	order, rule = decideBeforeMED(p, q)
 	if order != 0 {
-		return order
+		return order, rule
 	}
 	switch live := !p.From.File; {
 	case live && (p.Fate == Native) != (q.Fate == Native):
-		return preferTrue(p.Fate == Native)
-	case live && p.From.External != q.From.External:
-		return preferTrue(p.From.External)
-	case live && (p.r.routerID != q.r.routerID || p.r.clusters != q.r.clusters):
-		return cmp.Or(cmp.Compare(p.r.routerID, q.r.routerID), cmp.Compare(p.r.clusters, q.r.clusters))
+		return preferTrue(p.Fate == Native), "customer"
+	case live && p.external() != q.external():
+		return preferTrue(p.external()), "ebgp"
+	case live && p.r.routerID != q.r.routerID:
+		return cmp.Compare(p.r.routerID, q.r.routerID), "router_id"
+	case live && p.r.clusters != q.r.clusters:
+		return cmp.Compare(p.r.clusters, q.r.clusters), "cluster_list"
+	case p.From.Addr != q.From.Addr:
+		return p.From.Addr.Compare(q.From.Addr), "neighbor_address"
+	case p.hop != q.hop:
+		return p.hop.addr.Compare(q.hop.addr), "next_hop_address"
 	}
-	c := cmp.Or(p.From.Addr.Compare(q.From.Addr), p.hop.addr.Compare(q.hop.addr))
-	if c != 0 {
-		return c
-	}
-	return cmp.Or(bytes.Compare(t.attrs.Key(uint32(p.Attrs))[afterHop:], t.attrs.Key(uint32(q.Attrs))[afterHop:]), cmp.Compare(p.ID, q.ID))
+	return cmp.Or(bytes.Compare(t.attrs.Key(uint32(p.Attrs))[afterHop:], t.attrs.Key(uint32(q.Attrs))[afterHop:]), cmp.Compare(p.ID, q.ID)), "path_id"
 }
+
+func (p *Path) external() bool { return p.From.External || p.Is(ByEBGP) }
 
 func (p *Path) rank() uint32 {
 	if p.From.Ranked {
@@ -152,7 +168,7 @@ func preferTrue(first bool) int {
 // beatsOnMED reports whether p wins over q by MED alone. MED is compared only within
 // one neighboring AS.
 func (p *Path) beatsOnMED(q *Path) bool {
-	return p.r.med < q.r.med && p.r.firstAS == q.r.firstAS && compareBeforeMED(p, q) == 0
+	return p.r.med < q.r.med && p.r.firstAS == q.r.firstAS && equalBeforeMED(p, q)
 }
 
 // applyMED moves each path behind those that beat it on MED. MED gives no total order,
@@ -181,7 +197,7 @@ func (t *Table) Exits(ranked []Path) []Path {
 	run := 0
 	for i := range ranked {
 		p := &ranked[i]
-		if i > 0 && (compareBeforeMED(&ranked[run], p) != 0 || p.beatsOnMED(&ranked[run])) {
+		if i > 0 && (!equalBeforeMED(&ranked[run], p) || p.beatsOnMED(&ranked[run])) {
 			run = i
 		}
 		p.tier = uint16(run)

@@ -175,6 +175,25 @@ func (s *Speaker) Best(prefix netip.Prefix, exit netip.Addr) (Route, bool) {
 	return Route{}, false
 }
 
+// RankedRoute is a path with the rule that ranked it out, which is empty for the best.
+type RankedRoute struct {
+	Route
+	LostOn string
+}
+
+// Ranked returns the paths of a prefix that neighbors sent and we accepted, the best first.
+func (s *Speaker) Ranked(prefix netip.Prefix) (routes []RankedRoute) {
+	t := s.Family(prefix.Addr()).table
+	ranked := t.Ranked(t.Index().Find(prefix))
+	for i, p := range ranked {
+		if !p.Refused() {
+			listed := outbox.Listed{Change: wire.Change{Prefix: prefix, Attrs: new(t.Attrs(p.Attrs))}, From: p.From}
+			routes = append(routes, RankedRoute{routeOf(listed, p.From.Stale()), t.LostOn(ranked, i)})
+		}
+	}
+	return routes
+}
+
 // Routes returns, in prefix order, the paths at or inside a prefix that a
 // neighbor sent and we accepted or, with sent, that it was sent. They are copies,
 // which any goroutine may go through.

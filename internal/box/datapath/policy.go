@@ -17,7 +17,7 @@ func (d *Datapath) policies(serving bool) (all []kernel.Policy) {
 }
 
 func (d *Datapath) policy(f *family, serving bool) kernel.Policy {
-	policy := kernel.Policy{Locators: f.locators}
+	policy := kernel.Policy{Locators: f.locators, Unguarded: d.options.Box.IsBorder()}
 	if serving {
 		policy.ICMP, policy.Lanes, policy.OnePass = d.slow.icmp, laneRoutes(d.Exits.Lanes(), f.index), d.slow.onePass
 	}

@@ -101,6 +101,7 @@ func (d *Datapath) examine(choices map[int]ports.Choice) ports.Findings {
 	found := d.machine.Examine(choices)
 	for _, f := range d.families {
 		switch {
+		case d.options.Box.IsBorder():
 		case d.options.Box.Transport != nil:
 			found.Add(ports.Fine, "locators", "%v adds a route to each locator of %v that is in use", d.options.Box.Transport, f.locators)
 		case d.reachesLocators(f, d.view.Load()):

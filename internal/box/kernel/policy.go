@@ -63,6 +63,9 @@ func LaneMark(lane int) uint32 { return markLanes + uint32(lane) }
 type Policy struct {
 	Locators netip.Prefix
 	Ports    []PolicyPort
+	// Unguarded is set on a box that has no core port. No packet is translated there, so
+	// the locator range needs no rule that drops it while the daemon is gone.
+	Unguarded bool
 	// ICMP is the TUN link that takes the kernel's own ICMP errors. Without
 	// it there is no way to Go, and the ports only have the locators closed to them.
 	ICMP int
@@ -207,6 +210,9 @@ func (p Policy) rules() []*netlink.Rule {
 			// The machine's own rule for the local table may come after ours, as
 			// it does beside VRFs, or be moved there at any time.
 			rules = append(rules, f.newRule(priorityLabel, name, unix.RT_TABLE_LOCAL))
+			if p.Unguarded {
+				continue
+			}
 			// Reached only while no process holds the port's TUN link.
 			r := f.newRule(guardsAt, name, 0)
 			r.Dst, r.Type = ipNet(p.Locators), unix.FR_ACT_BLACKHOLE

@@ -95,7 +95,7 @@ func (p *page) lookup(ctx context.Context, query string) *answer {
 	if err != nil {
 		return &answer{Error: err.Error()}
 	}
-	return &answer{Facts: l.Facts()}
+	return &answer{Facts: l.Facts(), Paths: pathSection(l.Paths)}
 }
 
 func (p *page) current(ctx context.Context) (view, error) {

@@ -127,3 +127,16 @@ func TestAChartLeavesAGapWhereNobodyLooked(t *testing.T) {
 		t.Errorf("got %+v", got)
 	}
 }
+
+func TestABorderShowsPathsAndNoCore(t *testing.T) {
+	d := &controltest.Daemon{
+		State:  control.Status{NoLocators: true, Prefixes: 1234},
+		Answer: control.Lookup{Paths: []control.Path{{Best: true}, {Route: control.Route{Path: "65300 <b>"}, LostOn: new("local_pref")}}},
+	}
+	_, body := ask(handlerFor("border", d), "GET", "/?lookup=192.0.2.1")
+	for text, want := range map[string]bool{"1,234": true, ">best<": true, "lost on local_pref": true, "65300 &lt;b&gt;": true, "core routes": false, "saved so far": false} {
+		if strings.Contains(body, text) != want {
+			t.Errorf("%q should be there: %v\n%s", text, want, body)
+		}
+	}
+}

@@ -30,6 +30,7 @@ type view struct {
 
 type answer struct {
 	Facts [][2]string
+	Paths component.Section
 	Error string
 }
 
@@ -68,22 +69,36 @@ func (v *view) summarize(s control.Status) {
 
 func families(s control.Status) []family {
 	if s.IPv6 == nil {
-		return []family{{Figures: figures(s.IPv4())}}
+		return []family{{Figures: figures(s.IPv4(), s.NoLocators)}}
 	}
-	return []family{{"IPv4", figures(s.IPv4())}, {"IPv6", figures(*s.IPv6)}}
+	return []family{{"IPv4", figures(s.IPv4(), s.NoLocators)}, {"IPv6", figures(*s.IPv6, s.NoLocators)}}
 }
 
-func figures(f control.Family) []figure {
+func figures(f control.Family, noLocators bool) []figure {
+	table := []figure{
+		{human.Number(f.Prefixes), "prefixes, from " + human.Count(f.Origins, "origin")},
+		{human.Number(f.Exits), "exits in use"},
+	}
+	if noLocators {
+		return table
+	}
 	saving := figure{control.Saving(f.Prefixes, f.CoreRoutes), "fewer routes in the core"}
 	if saving.Value == "" {
 		saving = figure{"none", "saved so far"}
 	}
-	return []figure{
-		saving,
-		{human.Number(f.CoreRoutes), "core routes, in " + f.LocatorPrefix},
-		{human.Number(f.Prefixes), "prefixes, from " + human.Count(f.Origins, "origin")},
-		{human.Number(f.Exits), "exits in use"},
+	return append([]figure{saving, {human.Number(f.CoreRoutes), "core routes, in " + f.LocatorPrefix}}, table...)
+}
+
+func pathSection(paths []control.Path) component.Section {
+	s := component.Section{ID: "paths", Title: "Paths", Columns: control.PathColumns}
+	for _, p := range paths {
+		row := component.Cells(p.Cells()...)
+		if p.Best {
+			row[0].Tone = component.Good
+		}
+		s.Rows = append(s.Rows, row)
 	}
+	return limit(s, "lookup --paths")
 }
 
 func neighborSection(neighbors []control.Neighbor) component.Section {

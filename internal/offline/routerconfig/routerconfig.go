@@ -197,17 +197,20 @@ var templates embed.FS
 var Routers = []string{"frr", "bird"}
 
 // Write returns the configuration for one of Routers.
-func (s Session) Write(router string) (string, error) {
+func (s Session) Write(router string) (string, error) { return s.fill(router, router+".tmpl", s) }
+
+// fill fills in a template that has the session's password.
+func (s Session) fill(router, file string, data any) (string, error) {
 	// Neither router has a way to escape these in a password.
 	forbidden := map[string]string{"frr": " ", "bird": `"`}[router]
 	if strings.ContainsAny(s.Password, forbidden) || strings.ContainsFunc(s.Password, unicode.IsControl) {
 		return "", fmt.Errorf("the password has a %q or a control character, which %s cannot be given; choose another", forbidden, router)
 	}
-	t, err := template.ParseFS(templates, router+".tmpl")
+	t, err := template.ParseFS(templates, file)
 	if err != nil {
 		return "", err
 	}
 	var text strings.Builder
-	err = t.Execute(&text, s)
+	err = t.Execute(&text, data)
 	return text.String(), err
 }

@@ -26,7 +26,7 @@ func Describe(rules []Rule, effect fib.Steering, table *fib.Table, now time.Time
 	}
 	out := make([]control.Rule, len(rules))
 	for i, r := range rules {
-		out[i] = control.Rule{Kind: r.Kind, Exit: r.Exit, Prefix: r.Prefix, Origin: r.Origin, From: r.From, Until: r.Until, State: "active"}
+		out[i] = control.Rule{Kind: r.Kind, Exit: r.Exit, Prefix: r.Prefix, Origin: r.Origin, Neighbor: r.Neighbor, From: r.From, Until: r.Until, State: "active"}
 		switch {
 		case r.Scheduled(now):
 			out[i].State = "scheduled"

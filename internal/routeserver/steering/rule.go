@@ -27,12 +27,19 @@ type Rule struct {
 	Exit   netip.Addr   `json:"exit"`
 	Prefix netip.Prefix `json:"prefix,omitzero"`
 	Origin uint32       `json:"origin,omitzero"`
+	// Neighbor is set on the drain of a neighboring AS. That is stored as one rule for
+	// each exit that led to the AS when it was drained, so a release that does not know
+	// this field keeps those exits drained. Boxes are sent plain drains of exits.
+	Neighbor uint32 `json:"neighbor,omitzero"`
 	schedule.Period
 }
 
 // Replaces reports whether two rules are about the same thing. An origin's
 // prefixes in the two address families are different things.
 func (r Rule) Replaces(o Rule) bool {
+	if r.Neighbor != 0 || o.Neighbor != 0 {
+		return r.Neighbor == o.Neighbor
+	}
 	sameFamily := r.Exit.BitLen() == o.Exit.BitLen() || !r.Exit.IsValid() || !o.Exit.IsValid()
 	return sameFamily && r.Kind == o.Kind && r.Prefix == o.Prefix && r.Origin == o.Origin && (r.Kind != Drain || r.Exit == o.Exit)
 }
@@ -40,6 +47,8 @@ func (r Rule) Replaces(o Rule) bool {
 // Subject names what the rule is about.
 func (r Rule) Subject() string {
 	switch {
+	case r.Neighbor != 0:
+		return fmt.Sprintf("AS %d", r.Neighbor)
 	case r.Kind == Drain:
 		return "exit " + r.Exit.String()
 	case r.Prefix.IsValid():
@@ -62,6 +71,8 @@ func (r Rule) Check() error {
 		return fmt.Errorf("%q is neither a drain nor a pin", r.Kind)
 	case !r.Exit.IsValid() || r.Exit.Is4In6() || r.Exit.Zone() != "":
 		return errors.New("the exit must be an IPv4 or IPv6 address")
+	case r.Kind == Pin && r.Neighbor != 0:
+		return errors.New("only a drain can be of a neighboring AS")
 	case r.Kind == Pin && r.Prefix.IsValid() == (r.Origin != 0):
 		return errors.New("a pin takes either a prefix or an AS number")
 	case r.Prefix != r.Prefix.Masked():

@@ -79,6 +79,14 @@ func (b *Box) Configure(cfg *config.Box) {
 	b.FollowKernel()
 }
 
+// SetPorts applies a configuration's ports, or refuses them. A nil Box has none.
+func (b *Box) SetPorts(cfg *config.Config) error {
+	if b == nil {
+		return nil
+	}
+	return b.datapath.Reconfigure(*cfg.Box)
+}
+
 // FollowKernel takes the datapath's interior routes and exits as they are now.
 func (b *Box) FollowKernel() {
 	for _, table := range b.tables {

@@ -5,27 +5,23 @@ import (
 	"math"
 	"net/netip"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/asnfwd/asnfwd/fib"
 	"github.com/asnfwd/asnfwd/translate"
 )
 
-const (
-	// maxPortName is IFNAMSIZ less its final zero.
-	maxPortName = 15
-	// minCoreMTU is the datagram that every host must accept (RFC 791).
-	minCoreMTU = 576
-)
+// minCoreMTU is the datagram that every host must accept (RFC 791).
+const minCoreMTU = 576
 
 func (l loader) readBox(section Value) *Box {
 	b := &Box{Format: "ipip", Protocol: 254, Datapath: "auto", ProbeInterval: 300 * time.Millisecond}
 	l.readOwn(section, Keys{
-		// box.edge: The interfaces that face hosts, customers and upstreams. Required.
+		// box.edge: The interfaces that face hosts, customers and upstreams, by name or by a pattern such as
+		// `eth*`. They may come and go. Required. Reloadable.
 		"edge": func(v Value) { b.Edge = v.Ports(b.Core) },
-		// box.core: The interfaces that face the core. A box without any is a border: it translates nothing, and
-		// forwards to the exits behind its edge ports. Default: none.
+		// box.core: The interfaces that face the core, by name or by a pattern. A box without any is a border: it
+		// translates nothing, and forwards to the exits behind its edge ports. Default: none. Reloadable.
 		"core": func(v Value) { b.Core = v.Ports(b.Edge) },
 		// box.format: How IPv4 packets are translated: `ipip`, `udp` or `option`. Every box restores all three.
 		// `key` or `stack` puts the box in the fabric. Default: `ipip`.
@@ -79,22 +75,6 @@ func (b *Box) Logic(r fib.Range) translate.Box {
 		return translate.Box{Range: r.Prefix(), Protocol: 254}
 	}
 	return translate.Box{Range: r.Prefix(), Format: translate.Formats()[b.Format], Protocol: b.Protocol, Port: b.Port, Labelled: b.Transport != nil}
-}
-
-// Ports reads interface names, none of which may be among the other side's.
-func (v Value) Ports(otherSide []string) []string {
-	var out []string
-	for _, item := range v.Words() {
-		switch name := item.text; {
-		case len(name) > maxPortName || strings.ContainsAny(name, "/: "):
-			item.Failf("%s is not an interface name; use names from \"ip link\", as in [eth0, eth1]", Quote(name))
-		case slices.Contains(otherSide, name):
-			item.Failf("%s is both an edge port and a core port; keep it in one list", Quote(name))
-		case !slices.Contains(out, name):
-			out = append(out, name)
-		}
-	}
-	return out
 }
 
 func (l loader) readStatic(section Value) map[netip.Prefix]uint32 {

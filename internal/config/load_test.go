@@ -205,7 +205,7 @@ func TestNeedsRestart(t *testing.T) {
 		{"max_routes: 8000", "", ""},
 		{"log_level: debug", "", ""},
 		{"[eth1, eth2]", "[eth2, eth1]", ""},
-		{"[eth1, eth2]", "[eth1]", "box.core"},
+		{"[eth1, eth2]", "[eth1, \"bond*\"]", ""},
 		{"asn: 4.10\nrouter_id: 10.0.0.1", "asn: 1\nrouter_id: 10.0.0.9", "asn router_id"},
 		{"listen: 10.0.0.1:1179", "", "bgp.listen"},
 		{"format: option\n  protocol: 4", "", "box.format box.protocol"},

@@ -64,6 +64,7 @@ var mistakes = []struct {
 	{"10G", "10GB", 41, "bits per second"},
 	{"90%", "120%", 42, `"120%" is out of range`},
 	{"      192.0.2.1: 10G", "", 39, "no capacity"},
+	{"edge: [eth0]", "edge: [\"eth[0-\"]", 46, "is not a valid pattern"},
 	{"edge: [eth0]", "edge: []", 46, "no edge port"},
 	{"edge: [eth0]", "edge: [eth2]", 47, `"eth2" is both`},
 	{"edge: [eth0]", "edge: “eth0”", 46, "typographic quotes"},

@@ -33,8 +33,8 @@ func NeedsRestart(running, next *Config) []string {
 	compare("box", (running.Box == nil) != (next.Box == nil))
 	a, b := running.Box, next.Box
 	if a != nil && b != nil {
-		compare("box.edge", !samePorts(a.Edge, b.Edge))
-		compare("box.core", !samePorts(a.Core, b.Core))
+		// A border has other defaults, and a transport numbers the core ports when it starts.
+		compare("box.core", a.IsBorder() != b.IsBorder() || a.Transport != nil && !samePorts(a.Core, b.Core))
 		compare("box.format", a.Format != b.Format)
 		compare("box.protocol", a.Protocol != b.Protocol)
 		compare("box.port", cmp.Or(a.Port, translate.DefaultPort) != cmp.Or(b.Port, translate.DefaultPort))

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"errors"
 	"log/slog"
 	"net/netip"
 	"time"
@@ -110,8 +111,11 @@ func (r *router) tableOf(a netip.Addr) *fib.Table {
 }
 
 func (r *router) configure(cfg *config.Config) error {
-	if err := r.speaker.Reconfigure(cfg.BGP.Neighbors, announced(cfg)); err != nil {
+	if err := r.box.SetPorts(cfg); err != nil {
 		return err
+	}
+	if err := r.speaker.Reconfigure(cfg.BGP.Neighbors, announced(cfg)); err != nil {
+		return errors.Join(err, r.box.SetPorts(r.cfg))
 	}
 	r.cfg = cfg
 	if r.server != nil {

@@ -43,8 +43,8 @@ func TestDoctorForetellsStatusAndItsCommandsMend(t *testing.T) {
 	config := strings.Replace(c.BoxConfig(0), "[edge]", `[edge, "`+odd+`"]`, 1)
 
 	d := box.Asnfwd(strings.Replace(config, "[core]", "[core, edge-wire, eth9]", 1))
-	faults := slices.DeleteFunc(doctor(t, d).Findings, func(f ports.Finding) bool { return f.Level != ports.Fault })
-	if len(faults) != 2 || faults[0].Advice != "name edge instead" || faults[1].Subject != "eth9" {
+	faults := slices.DeleteFunc(doctor(t, d).Findings, func(f ports.Finding) bool { return f.Level != ports.Fault && f.Subject != "eth9" })
+	if len(faults) != 2 || faults[0].Advice != "name edge instead" || faults[1].Subject != "eth9" || faults[1].Level != ports.Warning {
 		t.Errorf("the errors are %+v", faults)
 	}
 

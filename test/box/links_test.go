@@ -48,7 +48,7 @@ var linkChanges = map[string]func(*testing.T, *lab.Chain, variant){
 	},
 	"recreated": func(_ *testing.T, c *lab.Chain, _ variant) {
 		c.Node("box1").IP("link del core")
-		waitWarning(c.Lab, c.Boxes[0], "core is gone", true)
+		waitWarning(c.Lab, c.Boxes[0], `no interface "core"`, true)
 		c.Add(lab.Topology{
 			Links:  []lab.Link{lab.Cable("box1 core 10.0.1.2/24", "r1 box1 10.0.1.1/24").WithMTU(1600)},
 			Routes: map[string][]string{"r1": {"default via 10.0.1.2", lab.HostLocator + " via 10.0.1.2"}},

@@ -78,7 +78,7 @@ func TestABoxThatCannotStartSaysWhyAndLeavesNothing(t *testing.T) {
 		t.Helper()
 		assertRefused(t, box, confined(t, box.Asnfwd(strings.Replace(c.BoxConfig(0), from, to, 1)), capabilities, prepare), want...)
 	}
-	try("[edge]", "[eth3]", forXDP, "true", `box.edge: no interface "eth3" (found: `, "edge, core")
+	try("[edge]", "[asnfwd7]", forXDP, "true", "box.edge: asnfwd7 cannot be a port")
 	try("[core]", "[member]", forXDP, "true", "box.core: member is part of lan", "name lan instead")
 	try("[core]", "[core, lan]", forXDP, "true", "the driver of lan", "use datapath: tun")
 	try("", "", "+net_raw", "true", "lacks CAP_NET_ADMIN;", "--cap-add")

@@ -146,3 +146,30 @@ func TestCarryNeverLoops(t *testing.T) {
 	settle(t, near, all, far)
 	near.expect(t)
 }
+
+func TestCarryFollowsTheEdgePorts(t *testing.T) {
+	t.Parallel()
+	l := lab.New(t, lab.Topology{Links: []lab.Link{
+		lab.Cable("a core 10.0.0.1/24", "b core 10.0.0.2/24"), lab.Cable("near eth0", "a cust1"), lab.Cable("office eth0", "b office"),
+	}})
+	const box = "asn: 65000\nbox: {edge: [%s], core: [core], datapath: tun, " + carried + "}\n"
+	const b = box + "name: b\nrouter_id: 10.0.0.2\nroute_server: {}\nbgp: {neighbors: [{address: 10.0.0.1, asn: 65000, role: box}]}"
+	server := l.Node("b").StartAsnfwd(fmt.Sprintf(b, `"cust*"`))
+	l.Node("a").StartAsnfwd(fmt.Sprintf(box, `"cust*"`) + "name: a\nrouter_id: 10.0.0.1\nbgp: {neighbors: [{address: 10.0.0.2, asn: 65000, role: feed}]}")
+	const name = "030000000001"
+	l.Wait("the boxes", func() error {
+		_, err := server.Try("names", "add", "etarch", name, "b")
+		return err
+	})
+	near := stationAt(l, "near")
+	waitCarriedTo := func(at *station) {
+		l.Wait("a frame at "+at.name, func() error {
+			near.send(frame(name, etarch))
+			return lab.Equal(slices.ContainsFunc(at.Frames(), func(f lab.Frame) bool { return binary.BigEndian.Uint16(f.Data[12:]) == etarch }), true)
+		})
+	}
+	l.Add(lab.Topology{Links: []lab.Link{lab.Cable("far eth0", "b cust7")}})
+	waitCarriedTo(stationAt(l, "far"))
+	server.Reload(fmt.Sprintf(b, "office"))
+	waitCarriedTo(stationAt(l, "office"))
+}

@@ -5,15 +5,17 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"slices"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
 	"github.com/asnfwd/asnfwd/internal/box/tun"
+	"github.com/asnfwd/asnfwd/internal/config"
 )
 
-// Check reports whether the ports are there. It changes nothing.
+// Check reports whether the interfaces that are named can be ports. It changes nothing.
 func Check(o Options) error {
 	_, err := checkPorts(o)
 	return err
@@ -26,8 +28,11 @@ func Warnings(o Options, thisMachine bool) []string {
 	if thisMachine {
 		links, _ = kernel.Links() // Check reports a failure.
 	}
-	m := ports.Inspect(o.Box, links, newView(o, links).boxes)
+	m := ports.Inspect(o.Box, links, newView(o, links, nil).boxes)
 	findings := m.ExamineMTU()
+	if thisMachine {
+		findings = append(findings, m.ExamineNames()...)
+	}
 	if thisMachine && o.ipv6() {
 		findings = append(findings, m.ExamineIPv6()...)
 	}
@@ -48,6 +53,23 @@ func checkPorts(o Options) ([]kernel.Link, error) {
 		err = ports.CheckIPv6()
 	}
 	return links, err
+}
+
+// Reconfigure gives a running box other ports. It refuses an interface that cannot be
+// one. A failure after that shows as a warning, and is tried again.
+func (d *Datapath) Reconfigure(box config.Box) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	box = box.WithVirtualPorts()
+	if slices.Equal(box.Edge, d.box.Edge) && slices.Equal(box.Core, d.box.Core) {
+		return nil
+	}
+	if _, err := checkPorts(Options{Box: box}); err != nil {
+		return err
+	}
+	d.box.Edge, d.box.Core = box.Edge, box.Core
+	d.followState(kernel.Change{Links: true}, false)
+	return nil
 }
 
 func checkCapabilities() error {

@@ -187,5 +187,7 @@ func (d *Datapath) followMachine(c kernel.Change) {
 }
 
 func (d *Datapath) survey(v *view) *ports.Machine {
-	return ports.Inspect(d.options.Box, v.links, v.boxes).Survey()
+	m := ports.Inspect(v.box, v.links, v.boxes)
+	v.slots.Assign(m.Ports)
+	return m.Survey()
 }

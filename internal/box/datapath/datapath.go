@@ -59,6 +59,8 @@ type Datapath struct {
 	// mu guards the rest.
 	mu      sync.Mutex
 	machine *ports.Machine
+	// box is options.Box as Reconfigure has left it.
+	box config.Box
 	// kernelPath is the reason that SetKernelPath was last given.
 	kernelPath string
 	slow       slowPath
@@ -88,7 +90,7 @@ func Open(o Options) (*Datapath, error) {
 	if err != nil {
 		return nil, err
 	}
-	d := &Datapath{options: o, kernelPath: o.KernelPath, families: newFamilies(o), changed: make(chan struct{}, 1), faults: map[string]string{}}
+	d := &Datapath{options: o, box: o.Box, kernelPath: o.KernelPath, families: newFamilies(o), changed: make(chan struct{}, 1), faults: map[string]string{}}
 	d.slow.lock = lock
 	d.shared.Lanes.Store(&map[netip.Addr]worker.Lane{})
 	d.setLinks(links)

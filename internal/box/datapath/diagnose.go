@@ -31,7 +31,7 @@ func Diagnose(o Options) (Diagnosis, error) {
 	if err != nil {
 		return Diagnosis{}, err
 	}
-	d := &Datapath{options: o, kernelPath: o.KernelPath, families: newFamilies(o)}
+	d := &Datapath{options: o, box: o.Box, kernelPath: o.KernelPath, families: newFamilies(o)}
 	d.setLinks(links)
 	if d.router, err = kernel.NewRouter(); err != nil {
 		return Diagnosis{}, err

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
+	"github.com/asnfwd/asnfwd/internal/box/ports"
 )
 
 const (
@@ -171,12 +172,14 @@ func (d *Datapath) followLinks() error {
 		return err
 	}
 	d.Exits.PlaceAll()
-	made, err := d.slow.ensure(d)
-	if made && err == nil {
-		v, err = d.readLinks()
+	made, unfinished := d.slow.ensure(d)
+	if d.slow.icmp == 0 {
+		return unfinished
 	}
-	if err != nil {
-		return err
+	if made {
+		if v, err = d.readLinks(); err != nil {
+			return err
+		}
 	}
 	// A port may go at any moment. The others must not suffer for it, so every
 	// step is tried.
@@ -187,7 +190,7 @@ func (d *Datapath) followLinks() error {
 		}
 	}
 	d.shared.LocatorLanes.Reinstall()
-	err = cmp.Or(d.setOnePass(), kernel.Install(d.policies(true)...), d.passed.SetLinks(slices.Collect(maps.Keys(v.byIndex)), riders, v.localAddresses()))
+	err = cmp.Or(unfinished, d.setOnePass(), kernel.Install(d.policies(true)...), d.passed.SetLinks(slices.Collect(maps.Keys(v.byIndex)), riders, v.localAddresses()))
 	if d.fast != nil {
 		err = cmp.Or(err, d.fast.follow(v, d.machine, d.routeFacts()))
 	}
@@ -203,7 +206,13 @@ func (d *Datapath) readLinks() (*view, error) {
 }
 
 func (d *Datapath) setLinks(links []kernel.Link) *view {
-	v := newView(d.options, links)
+	o, slots := d.options, ports.Slots(nil)
+	o.Box = d.box
+	before := d.view.Load()
+	if before != nil {
+		slots = before.slots
+	}
+	v := newView(o, links, slots)
 	d.view.Store(v)
 	d.shared.View.Store(v.View)
 	d.shared.Epoch.Add(1)

@@ -22,6 +22,9 @@ func (d *Datapath) policy(f *family, serving bool) kernel.Policy {
 		policy.ICMP, policy.Lanes, policy.OnePass = d.slow.icmp, laneRoutes(d.Exits.Lanes(), f.index), d.slow.onePass
 	}
 	v := d.view.Load()
+	for slot := range v.ports {
+		policy.Ports = append(policy.Ports, kernel.PolicyPort{TUNName: tunName(slot)})
+	}
 	for _, p := range v.all {
 		port := kernel.PolicyPort{Name: p.Name, TUNName: tunName(p.Slot)}
 		if p.Enabled {
@@ -31,7 +34,7 @@ func (d *Datapath) policy(f *family, serving bool) kernel.Policy {
 			policy.Ports[p.Slot].Riders = append(policy.Ports[p.Slot].Riders, port)
 			continue
 		}
-		if serving {
+		if serving && p.Slot < len(d.slow.tuns) {
 			port.TUN = d.slow.tuns[p.Slot]
 		}
 		if serving && f.index == ipv4 {
@@ -40,7 +43,7 @@ func (d *Datapath) policy(f *family, serving bool) kernel.Policy {
 		if d.choices()[p.Index].InDriver || d.inherited[p.Program] {
 			port.Program = p.Program
 		}
-		policy.Ports = append(policy.Ports, port)
+		policy.Ports[p.Slot] = port
 	}
 	return policy
 }

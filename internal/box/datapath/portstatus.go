@@ -35,7 +35,7 @@ func (d *Datapath) portStatus() []control.Port {
 	for i, p := range d.machine.Ports {
 		packets := &described[i].Packets
 		if p.Carrier == "" && p.Slot < len(slow) {
-			packets.TUN = slow[p.Slot]
+			packets.TUN = slow[p.Slot] - d.slow.tenants[p.Slot].takenBefore
 		}
 		if d.fast != nil && !d.closed {
 			packets.XDP, packets.TC = d.fast.program.Packets(p.Index)
@@ -69,7 +69,7 @@ func (d *Datapath) checkProgress() (warnings []string) {
 	for slot, p := range configured {
 		hook := d.fast.plan.Choices[p.Index].Hook
 		// Until the table is complete, an earlier program may be doing the work.
-		if d.fast.progress == nil || now[slot].fast != d.fast.progress[slot].fast || hook != ports.XDP && hook != ports.TC || len(d.inherited) > 0 && !d.fast.synced {
+		if slot >= len(d.fast.progress) || now[slot].fast != d.fast.progress[slot].fast || hook != ports.XDP && hook != ports.TC || len(d.inherited) > 0 && !d.fast.synced {
 			continue
 		}
 		missed := now[slot].slow - d.fast.progress[slot].slow

@@ -22,7 +22,7 @@ func newLone(t *testing.T) lone {
 		lab.Cable("box core 10.0.1.2/24", "peer a").WithMTU(1600), lab.Cable("box edge 10.0.2.2/24", "peer b"),
 	}})
 	o := Options{Range: fib.DefaultRange(), Box: config.Box{Edge: []string{"edge"}, Core: []string{"core"}}}
-	d := lone{&Datapath{options: o, families: newFamilies(o)}, l.Node("box")}
+	d := lone{&Datapath{options: o, box: o.Box, families: newFamilies(o)}, l.Node("box")}
 	d.node.Must(func() (err error) {
 		if d.router, err = kernel.NewRouter(); err == nil {
 			d.Routes, err = newResolver(d.Datapath)

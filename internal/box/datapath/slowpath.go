@@ -22,6 +22,9 @@ const (
 	icmpLink = ports.OwnPrefix + "-icmp"
 
 	mostQueues = 8
+	// The slots after the first widePorts have one queue each, which bounds the
+	// descriptors and the memory that many ports take.
+	widePorts = 16
 )
 
 func tunName(port int) string { return ports.OwnPrefix + strconv.Itoa(port) }
@@ -31,13 +34,15 @@ func errNameTaken(name string) error {
 }
 
 // slowPath is our own links and the workers that serve them: a TUN link for
-// each port, with a worker on each of its queues.
+// each slot, with a worker on each of its queues. The link of a port that has gone
+// waits for the next port.
 type slowPath struct {
 	lock *tun.Queue // of icmpLink
 
 	// Interface indexes; icmp is 0 while the rest is not all there.
 	icmp, returnTx int
 	tuns           []int
+	tenants        []tenant // by slot
 
 	queues  []*tun.Queue // but for lock
 	workers []*worker.Worker
@@ -54,7 +59,13 @@ type slowPath struct {
 	past      worker.Totals
 }
 
-// ensure makes our links, again if someone has deleted one. It reports whether
+// tenant is the port in a slot, and what the slot had counted when that port came.
+type tenant struct {
+	name        string
+	takenBefore uint64
+}
+
+// ensure makes our links: for new ports, and again if someone has deleted one. It reports whether
 // it did.
 func (s *slowPath) ensure(d *Datapath) (made bool, err error) {
 	v := d.view.Load()
@@ -63,7 +74,8 @@ func (s *slowPath) ensure(d *Datapath) (made bool, err error) {
 		whole = whole && ports.LinkAt(v.links, index).Index != 0
 	}
 	if whole {
-		return false, s.repair(v)
+		made = len(v.slots) > len(s.tuns)
+		return made, errors.Join(s.repair(v), s.admit(d, v.slots))
 	}
 	if len(s.workers) > 0 {
 		s.stop()
@@ -73,7 +85,10 @@ func (s *slowPath) ensure(d *Datapath) (made bool, err error) {
 			return false, err
 		}
 	}
-	return true, s.start(d, len(v.ports))
+	if err := s.start(d); err != nil {
+		return true, err
+	}
+	return true, s.admit(d, v.slots)
 }
 
 // repair undoes what others may do to any link, as udev does to a new one.
@@ -90,12 +105,12 @@ func (s *slowPath) repair(v *view) (err error) {
 	return err
 }
 
-func (s *slowPath) start(d *Datapath, count int) (err error) {
+func (s *slowPath) start(d *Datapath) (err error) {
 	if s.returnTx, err = kernel.PrepareReturn(); err != nil {
 		return err
 	}
 	if s.path == nil {
-		s.queued = make([]atomic.Uint64, count)
+		s.queued = make([]atomic.Uint64, ports.MaxSlots)
 		d.shared.Queued = s.queued
 		for _, f := range d.families {
 			d.shared.Families = append(d.shared.Families, worker.NewFamily(f.locators, f.table, &f.discards))
@@ -108,44 +123,70 @@ func (s *slowPath) start(d *Datapath, count int) (err error) {
 			return w, err
 		})
 	}
-	serve := func(name string, port int, group *sync.WaitGroup, queues ...*tun.Queue) (int, error) {
-		for _, q := range queues {
-			w, err := worker.New(&d.shared, port, s.returnTx)
-			if err != nil {
-				return 0, err
-			}
-			s.workers = append(s.workers, w)
-			group.Go(func() {
-				defer w.Close()
-				if err := q.Serve(w); err != nil {
-					d.options.Log.Warn("a TUN link of the box was taken away", "link", name, "error", err)
-				}
-			})
+	s.icmp, err = s.serve(d, icmpLink, worker.NoPort, &s.servingLock, s.lock)
+	return err
+}
+
+// admit gives each slot its TUN link, and starts a new port's count from zero.
+func (s *slowPath) admit(d *Datapath, slots ports.Slots) error {
+	s.tenants = append(s.tenants, make([]tenant, len(slots)-len(s.tenants))...)
+	taken := s.taken()
+	for slot, name := range slots {
+		if s.tenants[slot].name != name {
+			s.tenants[slot] = tenant{name, taken[slot]}
 		}
-		return kernel.PrepareTUN(name)
 	}
-	icmp, err := serve(icmpLink, worker.NoPort, &s.servingLock, s.lock)
-	if err != nil {
-		return err
-	}
-	s.tuns = make([]int, count)
-	for i := range s.tuns {
-		queues, err := tun.Create(tunName(i), min(runtime.GOMAXPROCS(0), mostQueues))
-		if errors.Is(err, unix.EBUSY) {
-			return errNameTaken(tunName(i))
-		} else if err != nil {
+	for slot := len(s.tuns); slot < len(slots); slot++ {
+		queues := min(runtime.GOMAXPROCS(0), mostQueues)
+		if slot >= widePorts {
+			queues = 1
+		}
+		index, err := s.addLink(d, tunName(slot), slot, queues)
+		if err != nil {
 			return err
 		}
-		s.queues = append(s.queues, queues...)
-		if len(queues) > 1 && kernel.HasCapability(unix.CAP_BPF) {
-			_ = queues[0].Steer() // or else the kernel's hash serves
-		}
-		if s.tuns[i], err = serve(tunName(i), i, &s.serving, queues...); err != nil {
-			return err
-		}
+		s.tuns = append(s.tuns, index)
 	}
-	s.icmp = icmp
 	return nil
+}
+
+// addLink makes a TUN link with workers for a port, and returns its index.
+func (s *slowPath) addLink(d *Datapath, name string, port, count int) (int, error) {
+	queues, err := tun.Create(name, count)
+	if errors.Is(err, unix.EBUSY) {
+		return 0, errNameTaken(name)
+	} else if err != nil {
+		return 0, err
+	}
+	if len(queues) > 1 && kernel.HasCapability(unix.CAP_BPF) {
+		_ = queues[0].Steer() // or else the kernel's hash serves
+	}
+	index, err := s.serve(d, name, port, &s.serving, queues...)
+	if err != nil {
+		for _, q := range queues {
+			_ = q.Close() // The next attempt needs the name.
+		}
+		return 0, err
+	}
+	s.queues = append(s.queues, queues...)
+	return index, nil
+}
+
+func (s *slowPath) serve(d *Datapath, name string, port int, group *sync.WaitGroup, queues ...*tun.Queue) (int, error) {
+	for _, q := range queues {
+		w, err := worker.New(&d.shared, port, s.returnTx)
+		if err != nil {
+			return 0, err
+		}
+		s.workers = append(s.workers, w)
+		group.Go(func() {
+			defer w.Close()
+			if err := q.Serve(w); err != nil {
+				d.options.Log.Warn("a TUN link of the box was taken away", "link", name, "error", err)
+			}
+		})
+	}
+	return kernel.PrepareTUN(name)
 }
 
 // finish removes the ports' TUN links, and forwards what was waiting in them.
@@ -173,7 +214,7 @@ func (s *slowPath) stop() {
 	for i := range s.queued {
 		s.queued[i].Store(0)
 	}
-	s.icmp, s.lock, s.queues, s.workers = 0, nil, nil, nil
+	s.icmp, s.lock, s.queues, s.workers, s.tuns = 0, nil, nil, nil, nil
 }
 
 func (s *slowPath) counters() worker.Totals {
@@ -186,7 +227,7 @@ func (s *slowPath) counters() worker.Totals {
 
 // taken returns how many packets each port's TUN link has brought.
 func (s *slowPath) taken() []uint64 {
-	totals := make([]uint64, len(s.tuns))
+	totals := make([]uint64, len(s.tenants))
 	copy(totals, s.pastTaken)
 	for i := range totals {
 		totals[i] += s.queued[i].Load()

@@ -8,6 +8,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
 	"github.com/asnfwd/asnfwd/internal/box/worker"
+	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/translate"
 )
 
@@ -17,7 +18,10 @@ type view struct {
 	// View is the part that the workers read.
 	*worker.View
 	links []kernel.Link
-	// ports are the configured ones, and all has their riders too.
+	box   config.Box
+	// ports are the configured ones by slot, and one in a vacant slot has no name.
+	// all lacks those, and has the riders.
+	slots      ports.Slots
 	ports, all []ports.Port
 	byIndex    map[int]*ports.Port
 	// local holds the addresses that the machine takes packets for.
@@ -30,9 +34,10 @@ type view struct {
 	boxes []translate.Box
 }
 
-func newView(o Options, links []kernel.Link) *view {
+// newView keeps ports in the slots that they had.
+func newView(o Options, links []kernel.Link, slots ports.Slots) *view {
 	v := &view{
-		links: links, all: ports.Find(o.Box, links), byIndex: map[int]*ports.Port{}, local: map[netip.Addr]bool{}, coreMTU: o.Box.CoreMTU,
+		links: links, box: o.Box, all: ports.Find(o.Box, links), byIndex: map[int]*ports.Port{}, local: map[netip.Addr]bool{}, coreMTU: o.Box.CoreMTU,
 		boxes: []translate.Box{o.Box.Logic(o.Range)},
 	}
 	if o.ipv6() {
@@ -41,10 +46,16 @@ func newView(o Options, links []kernel.Link) *view {
 	for i := range v.boxes {
 		v.boxes[i].CoreMTU = o.Box.CoreMTU
 	}
-	v.ports = v.all[:len(o.Box.Edge)+len(o.Box.Core)]
+	v.slots = slots.Assign(v.all)
+	for slot := range v.slots {
+		v.ports = append(v.ports, ports.Port{Side: translate.Edge, Slot: slot})
+	}
 	v.proxies = answering(v.all)
 	for i := range v.all {
 		p := &v.all[i]
+		if p.Carrier == "" {
+			v.ports[p.Slot] = *p
+		}
 		if p.Index == 0 {
 			continue
 		}

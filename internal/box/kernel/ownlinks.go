@@ -3,6 +3,7 @@ package kernel
 import (
 	"errors"
 	"fmt"
+	"hash/fnv"
 	"net"
 	"net/netip"
 
@@ -19,10 +20,14 @@ const (
 // ReturnMAC is the address of ReturnRx. Since we set it, udev leaves it alone.
 var ReturnMAC = net.HardwareAddr{0x02, 'a', 's', 'n', 'f', 1}
 
-// ReturnSource is the source address of the frames that return from the port in
-// a slot. It tells an nftables rule which port a frame came in by.
-func ReturnSource(slot int) net.HardwareAddr {
-	return net.HardwareAddr{0x02, 'a', 's', 'n', byte(slot >> 8), byte(slot)}
+// ReturnSource is the source address of the frames that return from a port. It tells
+// an nftables rule which port a frame came in by. Being a hash of the port's name, it
+// stays the same whichever other ports there are.
+func ReturnSource(port string) net.HardwareAddr {
+	const locallyAdministered = 0x06
+	hash := fnv.New64a()
+	hash.Write([]byte(port))
+	return append(net.HardwareAddr{locallyAdministered}, hash.Sum(nil)[3:]...)
 }
 
 // returnAddress is there because even loose reverse-path filtering rejects

@@ -77,8 +77,9 @@ type Policy struct {
 
 // PolicyPort pairs a port with its TUN link.
 type PolicyPort struct {
+	// Name is empty in a slot that has no port.
 	Name, TUNName string
-	// Index is 0 while the port is missing or disabled.
+	// Index is 0 while the port is missing or disabled, and TUN until that link is made.
 	Index, TUN int
 	// Program is the ID of our XDP program on the port, or 0. A rule that does
 	// nothing records it, because a later process may not be allowed to ask the
@@ -95,6 +96,9 @@ type PolicyPort struct {
 
 // names returns the links whose packets are the port's.
 func (p PolicyPort) names() []string {
+	if p.Name == "" {
+		return nil
+	}
 	names := []string{p.Name}
 	for _, rider := range p.Riders {
 		names = append(names, rider.Name)
@@ -261,6 +265,9 @@ func (p Policy) rules() []*netlink.Rule {
 	}
 
 	for i, port := range p.Ports {
+		if port.TUN == 0 {
+			continue
+		}
 		// rp_filter looks a source up as if it had come from the link that the
 		// packet is routed to. The main table lacks the Internet's routes, so
 		// the answer is always yes and the check is made in Go.

@@ -26,6 +26,9 @@ func (p Policy) routes() map[routeKey][]Hop {
 	defaultOf := p.family().defaultOf
 	routes := map[routeKey][]Hop{defaultOf(tableICMP): {{Link: p.ICMP}}}
 	for i, port := range p.Ports {
+		if port.TUN == 0 {
+			continue
+		}
 		in, back := tablePorts+2*i, defaultOf(tablePorts+2*i+1)
 		routes[defaultOf(in)] = []Hop{{Link: port.TUN}}
 		for subnet, left := range port.Subnets {

@@ -62,6 +62,7 @@ func (m *Machine) hasIPv6() bool { return m.widest.Range.Addr().Is6() }
 // Examine checks the ports and the machine's settings. choices has the ports'
 // hooks, and is empty on TUN.
 func (m *Machine) Examine(choices map[int]Choice) (f Findings) {
+	f = m.ExamineNames()
 	for i := range m.Ports {
 		p := &m.Ports[i]
 		m.examinePort(&f, p)
@@ -99,10 +100,11 @@ func sysctl(link, setting, value string) []string {
 
 func (m *Machine) examinePort(f *Findings, p *Port) {
 	switch err := p.Check(m.links); {
-	case p.Index == 0:
-		f.Add(Warning, p.Name, "%s: interface %s is gone", p.Key(), p.Name).Advise("it will be used again when it returns")
+	case p.Index == 0: // ExamineNames has it.
 	case err != nil:
 		f.Add(Warning, p.Name, "%v", err)
+	case !p.Enabled && p.Pattern != "": // A pattern also matches spare interfaces.
+		f.Add(Note, p.Name, "%s: %s is down", p.Key(), p.Name)
 	case !p.Up && p.Carrier == "": // VRRP keeps the backup's macvlan down
 		down := f.Add(Warning, p.Name, "%s: %s is down", p.Key(), p.Name)
 		if p.Enabled {

@@ -4,12 +4,12 @@
 package ports
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
-	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/translate"
 )
 
@@ -24,8 +24,10 @@ func IsOwn(l kernel.Link) bool { return strings.HasPrefix(l.Name, OwnPrefix) }
 type Port struct {
 	kernel.Link
 	Side translate.Side
-	// Slot is the port's place in the configuration, edge ports first.
+	// Slot numbers the port's TUN link and routing tables.
 	Slot int
+	// Pattern is the one that chose the port, or empty if the configuration names it.
+	Pattern string
 	// Carrier is empty for a configured port. Otherwise this is a rider: a
 	// macvlan on the port of that name, whose Side and Slot it has. VRRP
 	// receives on one, and may make and delete it at any time.
@@ -40,32 +42,8 @@ func (p *Port) Key() string {
 	return "box.core"
 }
 
-// Find returns the configured ports by Slot, and then their riders.
-func Find(box config.Box, links []kernel.Link) []Port {
-	names := slices.Concat(box.Edge, box.Core)
-	var all []Port
-	for i, name := range names {
-		p := Port{Link: kernel.Link{Name: name}, Side: translate.Edge, Slot: i}
-		if i >= len(box.Edge) {
-			p.Side = translate.Core
-		}
-		at := slices.IndexFunc(links, func(l kernel.Link) bool { return l.Name == name })
-		if at >= 0 {
-			p.Link = links[at]
-		}
-		all = append(all, p)
-	}
-	for _, l := range links {
-		if l.Kind != "macvlan" || l.Parent == 0 || l.Master != 0 || slices.Contains(names, l.Name) {
-			continue
-		}
-		at := slices.IndexFunc(all, func(p Port) bool { return p.Index == l.Parent })
-		if at >= 0 {
-			all = append(all, Port{Link: l, Side: all[at].Side, Slot: at, Carrier: all[at].Name})
-		}
-	}
-	return all
-}
+// Owner returns the name of the configured port: this one, or the one that it rides on.
+func (p *Port) Owner() string { return cmp.Or(p.Carrier, p.Name) }
 
 // LinkAt returns the link with an index, or the zero Link.
 func LinkAt(links []kernel.Link, index int) kernel.Link {
@@ -76,20 +54,10 @@ func LinkAt(links []kernel.Link, index int) kernel.Link {
 	return kernel.Link{}
 }
 
-// Check says why a link cannot be a port, if it cannot.
+// Check says why a link cannot be a port, if it cannot. A missing one may yet come.
 func (p *Port) Check(links []kernel.Link) error {
-	var found []string
-	for _, l := range links {
-		if l.Name != "lo" && !IsOwn(l) {
-			found = append(found, l.Name)
-		}
-	}
 	switch {
-	case p.Index == 0 && len(found) == 0:
-		return fmt.Errorf("%s: no interface %q, nor any other in this network namespace; start the box where its ports are", p.Key(), p.Name)
-	case p.Index == 0:
-		return fmt.Errorf("%s: no interface %q (found: %s); name one of those, or create it first", p.Key(), p.Name, strings.Join(found, ", "))
-	case !slices.Contains(found, p.Name), p.InVRF && p.Master == 0:
+	case p.Name == "lo", IsOwn(p.Link), p.InVRF && p.Master == 0:
 		return fmt.Errorf("%s: %s cannot be a port; name an interface that leads to another machine", p.Key(), p.Name)
 	case p.InVRF:
 		return fmt.Errorf("%s: %s is in the VRF %s, and a box works by the main table; take it out, or run the box in a network namespace", p.Key(), p.Name, LinkAt(links, p.Master).Name)

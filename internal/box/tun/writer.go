@@ -72,6 +72,12 @@ func NewWriter(link int, peer, source net.HardwareAddr, lost func(packets int)) 
 	return w, nil
 }
 
+// SetSource sets the source address of the frames that follow.
+func (w *Writer) SetSource(source net.HardwareAddr) {
+	w.Flush()
+	copy(w.header[offloadLen+len(source):], source)
+}
+
 // Redirect sets the destination address and the priority of the frames that follow.
 func (w *Writer) Redirect(peer [6]byte, priority uint32) {
 	if [6]byte(w.header[offloadLen:]) == peer && priority == w.priority {

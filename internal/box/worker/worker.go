@@ -69,7 +69,7 @@ func New(shared *Shared, port, returnTx int) (*Worker, error) {
 	}
 	w := &Worker{shared: shared, port: port, family: shared.Families[ipv4], scratch: make([]byte, tun.Headroom+tun.MaxPacket)}
 	w.router, w.families = router, shared.Families
-	w.writer, err = tun.NewWriter(returnTx, kernel.ReturnMAC, kernel.ReturnSource(port), w.Lost)
+	w.writer, err = tun.NewWriter(returnTx, kernel.ReturnMAC, kernel.ReturnSource(""), w.Lost)
 	if err != nil {
 		router.Close()
 		return nil, err
@@ -128,6 +128,9 @@ func (w *Worker) Begin(packet []byte) *translate.Box {
 	v := w.shared.View.Load()
 	if v != w.view {
 		w.view = v
+		if w.port >= 0 {
+			w.writer.SetSource(kernel.ReturnSource(v.ports[w.port].Name))
+		}
 		for i, b := range v.boxes {
 			b.Table, b.Kernel = w.families[i].table, &w.routeCache
 			w.boxes[i] = b

@@ -90,6 +90,9 @@ func (c *carry) Handle(event component.Event) error {
 	case component.Start:
 		return c.start()
 	case component.Reloaded:
+		if c.carrier != nil {
+			c.carrier.SetPorts(c.host.Config.Box)
+		}
 		c.configure()
 	case component.Message:
 		return c.receive(e)

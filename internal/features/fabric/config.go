@@ -59,6 +59,9 @@ func (s *settings) Complete(c *config.Config, top config.Value) {
 	anyNeighbor := func(matches func(config.Neighbor) bool) bool { return slices.ContainsFunc(c.BGP.Neighbors, matches) }
 	isNode, blamed := s.Relay != nil || hasFabricBox(c), top.At("box").At("format")
 	if hasFabricBox(c) {
+		if slices.ContainsFunc(c.Box.Core, config.IsPattern) {
+			top.At("box").At("core").Failf("the fabric numbers a box's core ports, so it takes no patterns; name each port")
+		}
 		s.BoxLinks = readLinks(top.At("box"), "core", c.Box.Core)
 		c.Box.VirtualCore, c.Box.Transport = append(c.Box.VirtualCore, node.Uplink), transports[c.Box.Format]
 	}

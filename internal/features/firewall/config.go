@@ -17,9 +17,19 @@ type settings struct {
 	// Inside are some of the edge ports. Without any, the firewall is off.
 	Inside []string
 	Allow  []opening
+	// Box has the ports that the datapath has. Only settingsWithPorts sets it.
+	Box config.Box
 }
 
 func settingsOf(cfg *config.Config) settings { return *config.SectionOf[settings](cfg) }
+
+func settingsWithPorts(cfg *config.Config) settings {
+	s := settingsOf(cfg)
+	if cfg.Box != nil {
+		s.Box = cfg.Box.WithVirtualPorts()
+	}
+	return s
+}
 
 func (s settings) on() bool { return len(s.Inside) > 0 }
 
@@ -42,11 +52,12 @@ func (s *settings) read(section config.Value, b *config.Box) {
 		return
 	}
 	section.Section(config.Keys{
-		// box.firewall.inside: The edge ports whose hosts are protected. Required. Reloadable.
+		// box.firewall.inside: The edge ports whose hosts are protected, by name or by a pattern. Required. Reloadable.
 		"inside": func(v config.Value) {
 			s.Inside = v.Ports(nil)
 			for _, name := range s.Inside {
-				if !slices.Contains(b.Edge, name) {
+				covers := func(edge string) bool { return config.Matches([]string{name}, edge) }
+				if slices.Contains(b.Core, name) || !config.Matches(b.Edge, name) && !slices.ContainsFunc(b.Edge, covers) {
 					v.Failf("%s is not in box.edge; use %s", config.Quote(name), config.OneOf(b.Edge))
 				}
 			}

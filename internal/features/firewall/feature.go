@@ -3,7 +3,6 @@ package firewall
 import (
 	"errors"
 	"maps"
-	"slices"
 
 	"github.com/asnfwd/asnfwd/internal/box/datapath"
 	"github.com/asnfwd/asnfwd/internal/component"
@@ -71,11 +70,8 @@ func (m linuxMachine) setKernelPath(reason string) error {
 	return m.host.Datapath.SetKernelPath(reason)
 }
 
-// open gives the table the ports that the datapath has, in the same order.
 func (m linuxMachine) open(s settings) (tables, error) {
-	box := *m.host.Config.Box
-	box.Core = slices.Concat(box.Core, box.VirtualCore)
-	f, err := open(box, s, m.host.Config.IPv6(), m.host.Log)
+	f, err := open(s, m.host.Config.IPv6(), m.host.Log)
 	if err != nil {
 		return nil, err
 	}
@@ -85,7 +81,7 @@ func (m linuxMachine) open(s settings) (tables, error) {
 // newKeeper writes the table at once, so that a box that then fails to start has
 // still closed the way in.
 func newKeeper(h *component.Host, m machine) (_ component.Component, err error) {
-	k, s := &keeper{machine: m}, settingsOf(h.Config)
+	k, s := &keeper{machine: m}, settingsWithPorts(h.Config)
 	switch {
 	case h.Config.Box == nil:
 		return k, nil
@@ -102,7 +98,7 @@ func (k *keeper) Handle(event component.Event) error {
 	running := k.running
 	switch e := event.(type) {
 	case component.Reloading:
-		return k.change(settingsOf(e.Config))
+		return k.change(settingsWithPorts(e.Config))
 	case component.Stop:
 		if running != nil {
 			running.Close()

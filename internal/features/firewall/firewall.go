@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"log/slog"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -20,6 +21,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/linux"
 	"github.com/asnfwd/asnfwd/internal/linux/nft"
+	"github.com/asnfwd/asnfwd/translate"
 )
 
 // firewall is a table that is kept as configured. Any goroutine may use it.
@@ -33,7 +35,6 @@ type firewall struct {
 	// mu guards the rest.
 	mu       sync.Mutex
 	conn     *nft.Conn
-	box      config.Box
 	settings settings
 	// sides is what the table was last written for.
 	sides []side
@@ -46,8 +47,8 @@ type firewall struct {
 // open writes the table of a box that has a firewall section, in place of any
 // that is there, and writes it again whenever somebody else changes it.
 // ipv6 says whether the box takes that family too; it is filtered either way.
-func open(box config.Box, s settings, ipv6 bool, log *slog.Logger) (*firewall, error) {
-	f := &firewall{log: log, box: box, ipv6: ipv6}
+func open(s settings, ipv6 bool, log *slog.Logger) (*firewall, error) {
+	f := &firewall{log: log, ipv6: ipv6}
 	f.retry = time.AfterFunc(retryInterval, func() { f.repairIf(func() bool { return f.fault != nil }) })
 	// Watching starts before writing, so that no change falls between them.
 	f.mu.Lock()
@@ -91,7 +92,7 @@ func (f *firewall) write(s settings) error {
 	if err != nil {
 		return err
 	}
-	rules := ruleset{allow: s.Allow, sides: sides, ipv6: f.ipv6}
+	rules := ruleset{allow: s.Allow, coming: s.insidePrefixes(), sides: sides, ipv6: f.ipv6}
 	if err := writeTable(f.conn, mainTable, rules); err != nil {
 		return err
 	}
@@ -103,18 +104,34 @@ func (f *firewall) write(s settings) error {
 
 // side is a link that the box takes packets from: a port, or a macvlan on one.
 type side struct {
-	name   string
-	slot   int
-	inside bool
+	// owner is the name of the port that the link is, or rides on.
+	name, owner string
+	inside      bool
 }
 
 func (f *firewall) readSides(s settings) (sides []side, _ error) {
 	links, err := kernel.Links()
-	for _, p := range ports.Find(f.box, links) {
-		inside := p.Slot < len(f.box.Edge) && slices.Contains(s.Inside, f.box.Edge[p.Slot])
-		sides = append(sides, side{p.Name, p.Slot, inside})
+	for _, p := range ports.Find(s.Box, links) {
+		sides = append(sides, side{p.Name, p.Owner(), p.Side == translate.Edge && config.Matches(s.Inside, p.Owner())})
 	}
 	return sides, err
+}
+
+// insidePrefixes returns how the names of inside ports that are yet to come will start,
+// as far as nftables can match that: for a name, and for a pattern whose only wildcard
+// is a final *. A whole name ends with a zero byte.
+func (s settings) insidePrefixes() (prefixes []string) {
+	for _, entry := range s.Inside {
+		prefix, wild := strings.CutSuffix(entry, "*")
+		switch {
+		case prefix == "" || len(prefix) >= unix.IFNAMSIZ || config.IsPattern(prefix) || !config.Matches(s.Box.Edge, entry):
+		case wild:
+			prefixes = append(prefixes, prefix)
+		case !slices.Contains(s.Box.Edge, entry):
+			prefixes = append(prefixes, prefix+"\x00")
+		}
+	}
+	return prefixes
 }
 
 // Status is what a firewall has done.
@@ -131,6 +148,11 @@ func (f *firewall) Status() (s Status) {
 	defer f.mu.Unlock()
 	if f.fault != nil {
 		s.Warnings = append(s.Warnings, fmt.Sprintf("the hosts inside may be exposed: %v", f.fault))
+	}
+	for _, entry := range f.settings.Inside {
+		if !slices.ContainsFunc(f.sides, func(s side) bool { return s.inside && config.Matches([]string{entry}, s.name) }) {
+			s.Warnings = append(s.Warnings, fmt.Sprintf("box.firewall.inside: no edge port matches %q; correct it if it is mistyped", entry))
+		}
 	}
 	if f.guardFault != nil {
 		s.Warnings = append(s.Warnings, fmt.Sprintf("`nft flush ruleset` would open the firewall for a moment; "+

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
+	"github.com/asnfwd/asnfwd/internal/box/ports"
 	"github.com/asnfwd/asnfwd/internal/linux/nft"
 )
 
@@ -41,6 +42,8 @@ const (
 type ruleset struct {
 	allow []opening
 	sides []side
+	// coming holds what settings.insidePrefixes returns.
+	coming []string
 	// ipv6 is set if IPv6 packets pass through the daemon too.
 	ipv6 bool
 }
@@ -74,16 +77,16 @@ func (r ruleset) addTo(b *nft.Batch, table nft.Table) {
 	if !r.ipv6 {
 		taken = append(family(unix.NFPROTO_IPV4), taken...)
 	}
-	returning := map[int]bool{}
+	returning := map[string]bool{}
 	for _, s := range r.sides {
 		if !s.inside {
 			b.Rule(once, link(expr.MetaKeyIIFNAME, s.name), taken, untrack)
 			continue
 		}
-		if !returning[s.slot] {
-			returning[s.slot] = true
-			b.Rule(once, returnsFrom(s.slot), untrack)
-			b.Rule(inbound, returnsFrom(s.slot), nft.Accept)
+		if !returning[s.owner] {
+			returning[s.owner] = true
+			b.Rule(once, returnsFrom(s.owner), untrack)
+			b.Rule(inbound, returnsFrom(s.owner), nft.Accept)
 		}
 		// Whatever comes from inside passes, tracked or not. With br_netfilter that
 		// includes the frames which an inside bridge switches, such as neighbor
@@ -93,7 +96,16 @@ func (r ruleset) addTo(b *nft.Batch, table nft.Table) {
 	for _, s := range r.sides {
 		if s.inside {
 			b.Rule(forward, link(expr.MetaKeyOIFNAME, s.name), nft.GoTo(inbound))
+		} else if len(r.coming) > 0 {
+			b.Rule(forward, link(expr.MetaKeyOIFNAME, s.name), nft.Accept)
 		}
+	}
+	// A new port is closed from its first moment, before these rules are written again.
+	if len(r.coming) > 0 {
+		b.Rule(forward, leavesByPrefix(ports.OwnPrefix), nft.Accept)
+	}
+	for _, prefix := range r.coming {
+		b.Rule(forward, leavesByPrefix(prefix), nft.GoTo(inbound))
 	}
 
 	// An ICMP error has the labels of the flow that it is about.
@@ -126,6 +138,10 @@ func link(key expr.MetaKey, name string) nft.Statement {
 	return nft.Equals(nft.Meta(key), nft.LinkName(name)...)
 }
 
+func leavesByPrefix(prefix string) nft.Statement {
+	return nft.Equals(nft.Meta(expr.MetaKeyOIFNAME), []byte(prefix)...)
+}
+
 // inTransit leaves the machine's own traffic to its own rules.
 func inTransit() nft.Statement {
 	return append(nft.Equals(nft.Meta(expr.MetaKeyPKTTYPE), unix.PACKET_HOST),
@@ -134,10 +150,10 @@ func inTransit() nft.Statement {
 }
 
 // returnsFrom matches what the daemon took from a port and has handed back.
-func returnsFrom(slot int) nft.Statement {
+func returnsFrom(port string) nft.Statement {
 	return slices.Concat(link(expr.MetaKeyIIFNAME, kernel.ReturnRx),
 		nft.Equals(nft.Meta(expr.MetaKeyIIFTYPE), binary.NativeEndian.AppendUint16(nil, unix.ARPHRD_ETHER)...),
-		nft.Equals(nft.Payload(expr.PayloadBaseLLHeader, 6, 6), kernel.ReturnSource(slot)...))
+		nft.Equals(nft.Payload(expr.PayloadBaseLLHeader, 6, 6), kernel.ReturnSource(port)...))
 }
 
 // label returns the set that holds one connection label. The kernel keeps the

@@ -22,6 +22,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
+	"github.com/asnfwd/asnfwd/internal/box/ports"
 	"github.com/asnfwd/asnfwd/internal/channel"
 	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/features/carry/message"
@@ -34,7 +35,7 @@ const tick = 500 * time.Millisecond
 // Carrier carries the frames of one box. Any goroutine may call its methods, but
 // only the goroutine of run touches its state.
 type Carrier struct {
-	box       config.Box
+	box       atomic.Pointer[config.Box]
 	staleTime time.Duration
 	log       *slog.Logger
 	in, out   *message.Mailbox
@@ -54,7 +55,9 @@ type Carrier struct {
 	links        *linux.Watcher
 	linksChanged atomic.Bool
 
+	// ports is by slot.
 	ports     []*port
+	slots     ports.Slots
 	core      *linux.Socket
 	coreLinks map[int]bool
 	router    *kernel.Router
@@ -78,7 +81,7 @@ func newCarrier(cfg *config.Config, carried []Architecture, out *message.Mailbox
 	_, _ = rand.Read(secret[:]) // It never fails.
 	mail := make(chan struct{}, 1)
 	c := &Carrier{
-		box: *cfg.Box, staleTime: cfg.BGP.StaleTime, log: log, mail: mail, in: message.NewMailbox(mail), out: out,
+		staleTime: cfg.BGP.StaleTime, log: log, mail: mail, in: message.NewMailbox(mail), out: out,
 		arrivals: make(chan arrival, 64), stop: make(chan struct{}),
 		hello: message.Hello{Name: cmp.Or(cfg.Name, cfg.RouterID.String()), RouterID: cfg.RouterID, Key: binary.BigEndian.Uint32(secret[:]), Token: binary.BigEndian.Uint64(secret[4:])},
 		hold:  hold{usage: map[qualifiedName]usage{}}, coreLinks: map[int]bool{}, byCore: map[netip.Addr]bool{},
@@ -87,9 +90,8 @@ func newCarrier(cfg *config.Config, carried []Architecture, out *message.Mailbox
 	for _, a := range carried {
 		c.architectures = append(c.architectures, newArchitecture(a))
 	}
-	for slot, name := range cfg.Box.Edge {
-		c.ports = append(c.ports, &port{name: name, slot: slot, heard: map[beaconSender]time.Time{}, standby: map[*architecture]bool{}})
-	}
+	c.box.Store(cfg.Box)
+	c.findPorts(nil)
 	return c
 }
 
@@ -117,6 +119,12 @@ func Open(cfg *config.Config, carried []Architecture, out *message.Mailbox, log 
 	c.maintain(time.Now())
 	c.running.Go(c.run)
 	return c, nil
+}
+
+// SetPorts takes the ports of a reloaded configuration.
+func (c *Carrier) SetPorts(box *config.Box) {
+	c.box.Store(box)
+	c.linksChanged.Store(true)
 }
 
 // Receive takes a route server's message. A nil text of message.TopicNames says that its

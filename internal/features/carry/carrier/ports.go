@@ -13,7 +13,7 @@ import (
 	"github.com/asnfwd/asnfwd/translate"
 )
 
-// port is an edge port.
+// port is an edge port, or a vacant slot with no name.
 type port struct {
 	name string
 	slot int
@@ -41,7 +41,7 @@ func (c *Carrier) followLinks() (warnings []string) {
 	}
 	clear(c.coreLinks)
 	var addresses []netip.Addr
-	for _, p := range ports.Find(c.box, links) {
+	for _, p := range c.findPorts(links) {
 		switch {
 		case p.Side == translate.Core:
 			c.coreLinks[p.Index] = true
@@ -70,6 +70,25 @@ func (c *Carrier) followLinks() (warnings []string) {
 		warnings = append(warnings, "box.carry: no core port is up with an IPv4 address, so other boxes cannot send frames here")
 	}
 	return warnings
+}
+
+// findPorts returns the box's ports, and gives each edge port its place in c.ports.
+func (c *Carrier) findPorts(links []kernel.Link) []ports.Port {
+	all := ports.Find(*c.box.Load(), links)
+	isEdge := func(p ports.Port) bool { return p.Side == translate.Edge }
+	edge := slices.DeleteFunc(slices.Clone(all), func(p ports.Port) bool { return !isEdge(p) })
+	c.slots = c.slots.Assign(edge)
+	for slot, name := range c.slots {
+		if slot == len(c.ports) {
+			c.ports = append(c.ports, nil)
+		} else if c.ports[slot].name == name {
+			continue
+		} else if c.ports[slot].socket != nil {
+			_ = c.ports[slot].socket.Close()
+		}
+		c.ports[slot] = &port{name: name, slot: slot, heard: map[beaconSender]time.Time{}, standby: map[*architecture]bool{}}
+	}
+	return append(edge, slices.DeleteFunc(all, isEdge)...)
 }
 
 func (c *Carrier) attach(p *port, l kernel.Link) (err error) {

@@ -25,6 +25,10 @@ var (
 // Text reads text as people save it: in UTF-8, UTF-16 or UTF-32, with any line
 // ends, and with what a terminal and a pager left in it.
 type Text struct {
+	// KeepTimestamps is for tables whose first column may be a time, which would
+	// otherwise be taken for that of a terminal's log.
+	KeepTimestamps bool
+
 	in *bufio.Reader
 	// rest is the part of the current line that has not been consumed, or nil.
 	rest []byte
@@ -151,7 +155,7 @@ func (t *Text) fill() error {
 		piece = piece[:len(piece)-1]
 	}
 	t.rest = clean(piece)
-	if startsLine {
+	if startsLine && !t.KeepTimestamps {
 		t.rest = withoutTimestamp(t.rest)
 	}
 	return nil

@@ -15,7 +15,7 @@ import (
 	"github.com/asnfwd/asnfwd/test/offload/offloadlab"
 )
 
-// TestTheTutorial runs the guide's configurations and its asnfwd commands, with
+// TestTheTutorial runs the guide's configuration and its asnfwd commands, with
 // softflowd as the switch's exporter.
 func TestTheTutorial(t *testing.T) {
 	t.Parallel()
@@ -26,10 +26,9 @@ func TestTheTutorial(t *testing.T) {
 	block := func(name string) string {
 		return regexp.MustCompile("(?s)```yaml\n# " + name + "\n(.*?)```").FindStringSubmatch(string(page))[1]
 	}
-	n := newNetwork(t, offloadlab.Options{Budgets: []int{10}})
+	n := newNetwork(t, offloadlab.Options{Budgets: []int{10}, OneMachine: true})
 	server := n.Servers[0]
-	server.WriteConfig("http: " + lab.HTTPAddress + "\nhttp_page: true\n" + strings.Replace(block("route-server.yaml"), "interval: 60s", "interval: 1s", 1))
-	n.Box.WriteConfig(block("box.yaml"))
+	server.WriteConfig("http: " + lab.HTTPAddress + "\nhttp_page: true\n" + strings.Replace(block("border.yaml"), "interval: 60s", "interval: 1s", 1))
 	n.Start()
 	n.StartSoftflowd("10")
 
@@ -48,7 +47,7 @@ func TestTheTutorial(t *testing.T) {
 	}
 
 	files := strings.NewReplacer(
-		"route-server.yaml", server.Config,
+		"border.yaml", server.Config,
 		"rib.txt", server.Node.WriteFile("rib.txt", n.FRR.Vtysh("show bgp ipv4 unicast json")),
 		"traffic.csv", server.Node.WriteFile("traffic.csv", busy1+",1000\n"))
 	var printed string

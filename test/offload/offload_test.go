@@ -98,10 +98,11 @@ func (n *network) stream() *lab.Stream {
 }
 
 func TestRoutingChangesDoNotWaitForTheInterval(t *testing.T) {
-	for _, router := range []string{"FRR", "BIRD"} {
-		t.Run(router, func(t *testing.T) {
+	for name, options := range map[string]offloadlab.Options{"FRR": {}, "BIRD, and the route server on the box": {BIRD: true, OneMachine: true}} {
+		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			n := newNetwork(t, offloadlab.Options{Budgets: []int{10}, Feed: true, BIRD: router == "BIRD"})
+			options.Budgets, options.Feed = []int{10}, true
+			n := newNetwork(t, options)
 			n.offload()
 			n.freeze()
 			n.waitExits(map[string]string{busy1: "up1", quiet2: "up2", lone1: "up1", unrouted: ""})

@@ -10,7 +10,7 @@
 //	                |       |
 //	           customer   local
 //
-// Packets start at each host and local, and behind an offloading switch on ix3.
+// Packets start at each host and local, and at the nodes that features add.
 // The node feed announces whatever it is
 // told over iBGP, as a router with static routes or a blackhole server would.
 //

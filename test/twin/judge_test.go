@@ -168,7 +168,8 @@ func (n *network) judge() (v verdict) {
 		for i, fate := range n.probes.run() {
 			trial := n.probes.trials[i]
 			view, ok := views[trial.router]
-			if !ok || trial.from == "guest" && n.now.isDown("ix3", "border3") {
+			added := slices.ContainsFunc(additions, func(a addition) bool { return a.sender == trial.from })
+			if !ok || added && n.now.isDown(trial.router, strings.Replace(trial.router, "border", "ix", 1)) {
 				continue
 			}
 			// A kernel may lag behind its bgpd, and a probe may be late.

@@ -8,7 +8,6 @@ import (
 	"testing"
 
 	"github.com/asnfwd/asnfwd/test/lab"
-	"github.com/asnfwd/asnfwd/test/offload/offloadlab"
 )
 
 const (
@@ -28,10 +27,26 @@ type network struct {
 	speakers map[speaker]*lab.Router
 	daemons  map[string]*lab.Daemon
 	probes   *probes
-	// reporter is the switch's flow exporter. It is nil in the judge.
-	reporter *offloadlab.Reporter
-	now      state
+	// followers are those of the additions. The judge has none.
+	followers []func(state)
+	now       state
 }
+
+// addition is a feature's part of the network. It adds itself from a file of its
+// own, so that the file can be deleted with the feature.
+type addition struct {
+	// extend adds the same nodes to both twins. Among them is sender, whose packets
+	// meet the full table first at router, unless that has lost its exchange.
+	extend         func(*lab.Topology)
+	sender, router string
+	// serverKeys go into the route_server section, and neighbor into bgp.neighbors.
+	serverKeys string
+	neighbor   func(*network) string
+	// start runs after the daemons, and returns a function for each change of state.
+	start func(*testing.T, *network) func(state)
+}
+
+var additions []addition
 
 func topology(ipv6 bool) lab.Topology {
 	top := lab.Topology{
@@ -68,7 +83,9 @@ func topology(ipv6 bool) lab.Topology {
 	for _, s := range sinks {
 		top.Internet = append(top.Internet, s.name)
 	}
-	addSwitch(&top)
+	for _, a := range additions {
+		a.extend(&top)
+	}
 	return top
 }
 
@@ -95,7 +112,9 @@ func startNetwork(t *testing.T, families []lab.Family, datapaths string) *networ
 	}
 	if !n.full {
 		n.startDaemons(strings.Split(datapaths, ","))
-		n.startSwitch(t)
+		for _, a := range additions {
+			n.followers = append(n.followers, a.start(t, n))
+		}
 	}
 	n.probes = newProbes(t, n)
 	return n
@@ -231,7 +250,11 @@ func (n *network) startDaemons(datapaths []string) {
 	if len(n.Families()) > 1 {
 		top += "locator_prefix6: " + lab.Range6 + "\n"
 	}
-	server := top + "router_id: " + serverAddress + "\nroute_server: {exits: " + *exits + ", offload: {listen: 6343, interval: 500ms}}\nbgp:\n  neighbors:\n" + n.switchNeighbor()
+	keys, entries := "exits: "+*exits, ""
+	for _, a := range additions {
+		keys, entries = keys+", "+a.serverKeys, entries+a.neighbor(n)
+	}
+	server := top + "router_id: " + serverAddress + "\nroute_server: {" + keys + "}\nbgp:\n  neighbors:\n" + entries
 	neighbor := func(address string, asn uint32, role string) {
 		server += fmt.Sprintf("    - {address: %q, asn: %d, role: %s}\n", address, asn, role)
 	}
@@ -265,7 +288,9 @@ func (n *network) startDaemons(datapaths []string) {
 func (n *network) apply(next state) {
 	before := n.now
 	n.now = next
-	n.shiftTraffic(next)
+	for _, follow := range n.followers {
+		follow(next)
+	}
 	for _, k := range before.down {
 		n.set(k, "up")
 	}

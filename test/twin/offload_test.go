@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"net/netip"
 	"strings"
+	"testing"
 
 	"github.com/asnfwd/asnfwd/test/lab"
 	"github.com/asnfwd/asnfwd/test/offload/offloadlab"
@@ -17,6 +18,13 @@ import (
 var offloadRoutes = flag.Int("offload", 12, "the switch's budget in each family")
 
 const switchAddress = "100.64.3.3"
+
+func init() {
+	additions = append(additions, addition{
+		extend: addSwitch, sender: "guest", router: "border3",
+		serverKeys: "offload: {listen: 6343, interval: 500ms}", neighbor: (*network).switchNeighbor, start: startSwitch,
+	})
+}
 
 func addSwitch(top *lab.Topology) {
 	top.Links = append(top.Links, lab.LAN("ix3", "switch ix3 "+switchAddress+"/24"), lab.Cable("guest switch 10.3.5.2/24", "switch guest 10.3.5.1/24"))
@@ -35,7 +43,7 @@ func (n *network) switchNeighbor() string {
 		switchAddress, strings.Join(budgets, ", "), strings.Join(exits, ", "), strings.Join(boxes, ", "))
 }
 
-func (n *network) startSwitch(t lab.T) {
+func startSwitch(t *testing.T, n *network) func(state) {
 	server := n.daemons["rs"]
 	config := "log stderr { error, fatal };\nrouter id " + switchAddress + ";\nprotocol device {}\nprotocol direct { ipv4; ipv6; }\n"
 	for _, f := range n.Families() {
@@ -44,14 +52,21 @@ func (n *network) startSwitch(t lab.T) {
 	}
 	config += server.Node.Run(lab.Binary(t), "router-config", "bird", "-c", server.Config, "--neighbor", switchAddress, "--address", "100.64.3.2")
 	n.Node("switch").StartBIRD(config)
-	n.reporter = offloadlab.StartReporter(t, n.Node("switch"), "100.64.3.2")
+	reporter, steps, offloaded := offloadlab.StartReporter(t, n.Node("switch"), "100.64.3.2"), 0, 0
+	t.Cleanup(func() {
+		t.Logf("%s: the switch had %d offload routes to an exit, summed over %d steps", n.name, offloaded, steps)
+		if offloaded == 0 && steps > 3 {
+			t.Error("nothing was offloaded, so the test shows too little")
+		}
+	})
+	return func(s state) {
+		steps, offloaded = steps+1, offloaded+n.bypassing()
+		reporter.Report(n.busyIn(s)...)
+	}
 }
 
-// shiftTraffic makes a random half of the destinations busy.
-func (n *network) shiftTraffic(s state) {
-	if n.reporter == nil {
-		return
-	}
+// busyIn returns a random half of the destinations, each some times over.
+func (n *network) busyIn(s state) []netip.Addr {
 	random := rand.New(rand.NewPCG(uint64(len(s.routes)), uint64(len(s.down))))
 	var busy []netip.Addr
 	for _, f := range n.families {
@@ -61,7 +76,7 @@ func (n *network) shiftTraffic(s state) {
 			}
 		}
 	}
-	n.reporter.Report(busy...)
+	return busy
 }
 
 // bypassing returns how many offload routes lead straight to an upstream.

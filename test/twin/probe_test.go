@@ -56,7 +56,9 @@ func newProbes(t *testing.T, n *network) *probes {
 		addSender(fmt.Sprint("host", i), fmt.Sprint("core", i))
 		addSender(fmt.Sprint("local", i), fmt.Sprint("border", i))
 	}
-	addSender("guest", "border3")
+	for _, a := range additions {
+		addSender(a.sender, a.router)
+	}
 	var readers sync.WaitGroup
 	t.Cleanup(readers.Wait) // after the sockets have closed
 	for _, s := range sinks {

@@ -54,7 +54,7 @@ func compare(t *testing.T, chosen []lab.Family, first, last uint64) {
 		}
 	}
 
-	fates, offloaded := map[string]int{}, 0
+	fates := map[string]int{}
 	for seed := first; seed <= last; seed++ {
 		start := time.Now()
 		for _, s := range scenario(seed, chosen) {
@@ -67,7 +67,6 @@ func compare(t *testing.T, chosen []lab.Family, first, last uint64) {
 				t.Errorf("%s: %v", s.name, err)
 				break
 			}
-			offloaded += ours[0].bypassing()
 			for _, right := range v {
 				if right != nil {
 					fates[right[0]]++
@@ -76,10 +75,7 @@ func compare(t *testing.T, chosen []lab.Family, first, last uint64) {
 		}
 		t.Logf("seed %d took %v", seed, time.Since(start).Round(100*time.Millisecond))
 	}
-	t.Logf("fates compared: %v, with %d offload routes to an exit", fates, offloaded)
-	if offloaded == 0 && first < last {
-		t.Error("nothing was offloaded, so the test shows too little")
-	}
+	t.Logf("fates compared: %v", fates)
 	for _, up := range upstreams {
 		if fates[up.name] == 0 && first < last {
 			t.Errorf("no packet left by %s, so the test shows too little", up.name)
@@ -151,7 +147,10 @@ func (n *network) explain(wrong []difference) error {
 				fmt.Fprint(&text, "\n  ", r)
 			}
 		}
-		box := strings.NewReplacer("host", "in", "local", "border", "guest", "border3").Replace(d.from)
+		box := strings.NewReplacer("host", "in", "local", "border").Replace(d.from)
+		if n.daemons[box] == nil {
+			box = d.router
+		}
 		fmt.Fprintf(&text, "\n  %s says %s", box, strings.Join(strings.Fields(n.daemons[box].Run("lookup", d.to.String())), " "))
 	}
 	return errors.New(text.String())

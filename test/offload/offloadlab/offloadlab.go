@@ -15,6 +15,7 @@ import (
 	"log/slog"
 	"maps"
 	"net/netip"
+	"slices"
 	"strings"
 	"time"
 
@@ -46,6 +47,8 @@ type Options struct {
 	Routes [2][]string
 	// BIRD makes that the switch, in place of FRR.
 	BIRD bool
+	// OneMachine makes the box the first route server too, with no core port.
+	OneMachine bool
 	// Feed adds a second feed, the node of that name.
 	Feed bool
 }
@@ -67,13 +70,17 @@ type Network struct {
 
 // New builds the network and writes the daemons' configurations, and starts nothing.
 func New(t lab.T, o Options) *Network {
+	boxOnLAN := []string{"box eth2 10.0.0.3/24", "rs1 eth0 " + ServerAddresses[0] + "/24"}
+	if o.OneMachine {
+		boxOnLAN = []string{"box eth2 " + ServerAddresses[0] + "/24"}
+	}
 	n := &Network{t: t, options: o, Lab: lab.New(t, lab.Topology{
 		Links: []lab.Link{
 			lab.Cable("host eth0 "+lab.HostAddress+"/24", "switch eth0 198.51.100.254/24"),
 			lab.Cable("switch box 10.0.3.1/24", "box eth0 "+BoxEdge+"/24"),
 			lab.LAN("ix", "switch ix 100.64.2.1/24", "box eth1 100.64.2.2/24", "up1 eth0 100.64.2.11/24", "up2 eth0 100.64.2.12/24"),
-			lab.LAN("lan", "switch lan "+SwitchAddress+"/24", "box eth2 10.0.0.3/24", "feed eth0 "+lab.FeedAddress+"/24",
-				"rs1 eth0 "+ServerAddresses[0]+"/24", "rs2 eth0 "+ServerAddresses[1]+"/24"),
+			lab.LAN("lan", "switch lan "+SwitchAddress+"/24", "feed eth0 "+lab.FeedAddress+"/24", "rs2 eth0 "+ServerAddresses[1]+"/24"),
+			lab.LAN("lan", boxOnLAN...),
 		},
 		Routes: map[string][]string{
 			"host": {"default via 198.51.100.254"},
@@ -84,6 +91,11 @@ func New(t lab.T, o Options) *Network {
 		IPv6:     true,
 	})}
 	n.Host, n.Switch = n.Node("host"), n.Node("switch")
+	if o.OneMachine {
+		n.Box = n.Node("box").Asnfwd(n.ServerConfig(0, "1s"))
+		n.Servers = []*lab.Daemon{n.Box}
+		return n
+	}
 	box := "asn: 65000\nrouter_id: 10.0.0.3\nlocator_prefix6: " + lab.Range6 + "\nbox: {edge: [eth0, eth1], core: [eth2]}\nbgp:\n  neighbors:\n"
 	for i := range o.Budgets {
 		n.Servers = append(n.Servers, n.Node(fmt.Sprint("rs", i+1)).Asnfwd(n.ServerConfig(i, "1s")))
@@ -96,13 +108,21 @@ func New(t lab.T, o Options) *Network {
 // ServerConfig returns the configuration of Servers[i], with an interval.
 func (n *Network) ServerConfig(i int, interval string) string {
 	both := func(text string) string { return fmt.Sprintf("[%s, %q]", text, lab.IPv6.Text(text)) }
-	config := fmt.Sprintf("asn: 65000\nrouter_id: %s\nlocator_prefix6: %s\nhttp: %s\nhttp_page: true\nroute_server:\n  locators: exit\n", ServerAddresses[i], lab.Range6, lab.HTTPAddress)
+	config := fmt.Sprintf("asn: 65000\nrouter_id: %s\nlocator_prefix6: %s\nhttp: %s\nhttp_page: true\nroute_server:\n", ServerAddresses[i], lab.Range6, lab.HTTPAddress)
+	if !n.options.OneMachine {
+		config += "  locators: exit\n"
+	}
 	router := "    - address: " + SwitchAddress + "\n      asn: 65000\n      role: [feed, core]\n"
 	if n.options.Budgets[i] > 0 {
 		config += "  offload: {listen: 0.0.0.0:6343, interval: " + interval + "}\n"
 		router += fmt.Sprintf("      offload: {routes: %d, routes6: %[1]d, exits: %s, box: %s}\n", n.options.Budgets[i], both("100.64.2.0/24"), both(BoxEdge))
 	}
-	config += "bgp:\n  neighbors:\n" + router + "    - {address: 10.0.0.3, asn: 65000, role: box}\n"
+	if n.options.OneMachine {
+		config += "box: {edge: [eth0, eth1]}\n"
+	} else {
+		router += "    - {address: 10.0.0.3, asn: 65000, role: box}\n"
+	}
+	config += "bgp:\n  neighbors:\n" + router
 	if n.options.Feed {
 		config += "    - {address: " + lab.FeedAddress + ", asn: 65000, role: feed}\n"
 	}
@@ -119,7 +139,7 @@ func (n *Network) Start() {
 	} else {
 		n.FRR = n.Switch.StartFRR(n.frrConfig())
 	}
-	for _, d := range append(n.Servers, n.Box) {
+	for _, d := range n.daemons() {
 		d.Start()
 	}
 	if n.options.Feed {
@@ -128,9 +148,13 @@ func (n *Network) Start() {
 	n.WaitReady()
 }
 
+func (n *Network) daemons() []*lab.Daemon {
+	return slices.Compact(append(slices.Clone(n.Servers), n.Box))
+}
+
 // WaitReady waits until every daemon has settled.
 func (n *Network) WaitReady() {
-	for _, d := range append(n.Servers, n.Box) {
+	for _, d := range n.daemons() {
 		d.WaitSettled()
 	}
 }
@@ -139,7 +163,7 @@ func (n *Network) WaitReady() {
 // text of one without offload comes first, so that the other's settings prevail.
 func (n *Network) sessions(router string) (text string) {
 	for _, d := range n.Servers {
-		text = d.Node.Run(lab.Binary(n.t), "router-config", router, "-c", d.Config) + text
+		text = d.Node.Run(lab.Binary(n.t), "router-config", router, "-c", d.Config, "--neighbor", SwitchAddress) + text
 	}
 	return text
 }

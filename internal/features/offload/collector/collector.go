@@ -2,7 +2,6 @@ package collector
 
 import (
 	"errors"
-	"maps"
 	"net"
 	"net/netip"
 	"sync"
@@ -51,9 +50,14 @@ type Collector struct {
 	socket  *net.UDPConn
 	reading sync.WaitGroup
 
-	mu        sync.Mutex
-	routers   map[netip.Addr]*router
-	sources   map[netip.Addr]source
+	// mu is held while a datagram is decoded, which can take long if a tally is full.
+	mu      sync.Mutex
+	routers map[netip.Addr]*router
+	sources map[netip.Addr]source
+
+	// The counts have a lock of their own, so that reading them never waits for that.
+	countsMu  sync.Mutex
+	counts    map[netip.Addr]Counts
 	strangers uint64
 	stranger  netip.Addr
 }
@@ -115,6 +119,19 @@ func (c *Collector) SetSources(routerOf map[netip.Addr]netip.Addr) {
 		}
 	}
 	c.routers, c.sources = routers, sources
+	c.publishCounts()
+}
+
+func (c *Collector) publishCounts() {
+	c.countsMu.Lock()
+	defer c.countsMu.Unlock()
+	if c.counts == nil {
+		c.counts = map[netip.Addr]Counts{}
+	}
+	clear(c.counts)
+	for name, r := range c.routers {
+		c.counts[name] = r.Counts
+	}
 }
 
 func (c *Collector) receive(from netip.Addr, datagram []byte) {
@@ -122,7 +139,9 @@ func (c *Collector) receive(from netip.Addr, datagram []byte) {
 	defer c.mu.Unlock()
 	s, known := c.sources[from]
 	if !known {
+		c.countsMu.Lock()
 		c.strangers, c.stranger = c.strangers+1, from
+		c.countsMu.Unlock()
 		return
 	}
 	r := c.routers[s.router]
@@ -130,6 +149,7 @@ func (c *Collector) receive(from netip.Addr, datagram []byte) {
 	if err := s.exporter.Decode(datagram); err != nil {
 		r.Bad, r.LastError = r.Bad+1, err.Error()
 	}
+	c.publishCounts()
 }
 
 // Take ends an interval, and returns each router's traffic in it: that of IPv4 and
@@ -137,9 +157,10 @@ func (c *Collector) receive(from netip.Addr, datagram []byte) {
 func (c *Collector) Take() map[netip.Addr][2]*demand.Tally {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for s := range maps.Values(c.sources) {
+	for _, s := range c.sources {
 		s.exporter.Flush()
 	}
+	c.publishCounts()
 	taken := map[netip.Addr][2]*demand.Tally{}
 	for name, r := range c.routers {
 		taken[name], r.tallies = r.tallies, [2]*demand.Tally{}
@@ -149,17 +170,14 @@ func (c *Collector) Take() map[netip.Addr][2]*demand.Tally {
 
 // Counts returns those of one router.
 func (c *Collector) Counts(name netip.Addr) Counts {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if r, ok := c.routers[name]; ok {
-		return r.Counts
-	}
-	return Counts{}
+	c.countsMu.Lock()
+	defer c.countsMu.Unlock()
+	return c.counts[name]
 }
 
 // Strangers returns how many datagrams came from unknown addresses, and the latest of those.
 func (c *Collector) Strangers() (uint64, netip.Addr) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	c.countsMu.Lock()
+	defer c.countsMu.Unlock()
 	return c.strangers, c.stranger
 }

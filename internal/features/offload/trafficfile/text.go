@@ -44,6 +44,7 @@ type table struct {
 }
 
 func readText(text *unpack.Text, add func(netip.Addr, float64)) error {
+	text.KeepTimestamps = true
 	t := table{numbers: numbers{add: add}}
 	for {
 		line, err := text.Line()

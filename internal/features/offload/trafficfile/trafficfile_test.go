@@ -41,6 +41,7 @@ func TestEveryFormGivesTheSameTraffic(t *testing.T) {
 		"a spreadsheet":          "\ufeffTraffic in May;\r\n;\r\nAddress;Bytes\r\n198.51.100.7;2.500\r\n2001:DB8::1;500\r\nTotal;3.000\r\n",
 		"quotes and thousands":   "\"bytes\",\"address\"\n\"2,500\",\"198.51.100.7\"\n\"500\",\"2001:db8::1\"\n",
 		"fractions":              "198.51.100.7,2.500\n198.51.100.7,2497.5\n2001:db8::1,5e2\n",
+		"times before tabs":      "ts\tda\tbyt\n2023-11-14 22:13:20\t198.51.100.7\t2500\n2023-11-14 22:13:20\t2001:db8::1\t500\n",
 		"prefixes":               "prefix\tbytes\n198.51.100.7/32\t2500\n2001:db8::1/128\t500\n",
 		"nfdump's records":       "ts,te,td,sa,da,sp,dp,pr,ipkt,ibyt,opkt,obyt\n2023-11-14 22:13:21,2023-11-14 22:13:21,0.000,10.0.0.1,198.51.100.7,5,6,UDP,2,2500,0,0\nx,x,0.000,::1,2001:db8::1,5,6,UDP,1,500,0,0\nSummary\nflows,bytes,packets,avg_bps,avg_pps,avg_bpp\n2,3000,3,10000,1,833\n",
 		"nfdump's newer records": "firstSeen,duration,proto,srcAddr,srcPort,dstAddr,dstPort,packets,bytes,flows\nx,0.0,17,10.0.0.1,5,198.51.100.7,6,2,2500,1\nx,0.0,17,::1,5,2001:db8::1,6,1,500,1\n",

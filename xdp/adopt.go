@@ -14,7 +14,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 )
 
-// programName tells our programs, of any version, from others.
+// programName identifies a box's program, of any version.
 const programName = "asnfwd"
 
 // layoutMaps are the maps that hold the table, which every program of this layout has.
@@ -54,8 +54,8 @@ func inspect(index int, ours bool) (netlink.Link, *ebpf.Program, error) {
 	return link, program, nil
 }
 
-// findEarlier returns the maps of an earlier program if they can be adopted, or
-// if they have layout 2. Otherwise it leaves that program to forward until Synced.
+// findEarlier returns the maps of an earlier program if they can be adopted as they are,
+// or upgraded from layout 2. Otherwise that program goes on forwarding until Synced.
 func (p *Program) findEarlier(spec *ebpf.CollectionSpec, o Options) (maps map[string]*ebpf.Map, layout uint32, err error) {
 	consider := func(program *ebpf.Program) {
 		if program != nil && maps == nil {
@@ -141,8 +141,8 @@ func mapsOf(program *ebpf.Program) map[string]*ebpf.Map {
 	return maps
 }
 
-// upgrade fills our memory from the maps of layout 2. Both datapaths then have
-// the old table from the start, as after any restart.
+// upgrade copies the table from maps of layout 2 into this program's maps. Both datapaths
+// then have the old table from the start, as after any restart.
 func upgrade(maps map[string]*ebpf.Map, memory fwdtable.Memory) (err error) {
 	var old fwdtable.Layout2
 	for name, into := range map[string]*[]byte{"blocks": &old.Blocks, "targets": &old.Targets, "exits": &old.Exits} {

@@ -8,8 +8,8 @@ import (
 	"github.com/asnfwd/asnfwd/translate"
 )
 
-// Counters returns what the program has counted since Open. A packet that it
-// punts is counted as that alone. Count also has the counters from NumCounters on.
+// Counters returns what the program has counted since Open. A punted packet counts only as
+// punted. The counters from NumCounters on are available through Count.
 func (p *Program) Counters() (sums [translate.NumCounters]uint64, err error) {
 	if p.cpus == nil {
 		return sums, errors.New("read the XDP counters: the program is closed")

@@ -32,7 +32,7 @@ func (e *AttachError) Error() string { return e.Err.Error() }
 // Unwrap returns Err.
 func (e *AttachError) Unwrap() error { return e.Err }
 
-// tcState is what the tc hook needs, and is made when a port first wants it.
+// tcState is what the tc hook needs. It is created when a port first uses that hook.
 type tcState struct {
 	program *ebpf.Program
 	id      uint32
@@ -154,8 +154,8 @@ func (p *Program) attach(index int) error {
 	return nil
 }
 
-// attachTC looks again each time. The operator may have added a filter or a tcx
-// program that ours must now follow, or deleted the qdisc that ours was in.
+// attachTC checks the attachment on every call. The operator may have added a filter or a
+// tcx program that ours must now follow, or deleted the qdisc that ours was in.
 func (p *Program) attachTC(index int) error {
 	if p.tc.err != nil {
 		return p.tc.err
@@ -207,9 +207,9 @@ func (p *Program) detach(index int, which hooks) (err error) {
 	return err
 }
 
-// Remove takes a box's program off both hooks of an interface. It leaves any
-// other program, and does nothing if there is none or the interface is gone.
-// Options.Ours explains ours.
+// Remove takes a box's program off both hooks of an interface. It leaves any other
+// program, and does nothing if there is none or the interface is gone. The argument ours
+// has the meaning of Options.Ours.
 func Remove(index int, ours bool) error {
 	return errors.Join(removeFromDriver(index, ours), kernel.DetachIngress(index))
 }
@@ -234,8 +234,8 @@ func removeFromDriver(index int, ours bool) error {
 	return nil
 }
 
-// Inspect returns an error if an interface's driver runs a program that is not
-// a box's. Options.Ours explains ours.
+// Inspect returns an error if an interface's driver runs a program that is not a box's.
+// The argument ours has the meaning of Options.Ours.
 func Inspect(index int, ours bool) error {
 	_, program, err := inspect(index, ours)
 	if program != nil {

@@ -16,7 +16,7 @@ import (
 // layoutVersion goes up with every change to the meaning of a map.
 const layoutVersion = 3
 
-// Settings are the program's. The first five are as in translate.Box.
+// Settings configure the program. The first five fields are as in translate.Box.
 type Settings struct {
 	Range    netip.Prefix
 	Format   translate.Format
@@ -37,7 +37,7 @@ type Settings struct {
 	IPv6 Settings6
 }
 
-// Settings6 are those of Settings that IPv6 has too. Range is a /64.
+// Settings6 are the settings that IPv6 has separately. Range is a /64.
 type Settings6 struct {
 	Range                netip.Prefix
 	CoreMTU              int

@@ -19,10 +19,9 @@ import (
 
 var chainInside = []string{"10.0.0.0/16", "100.64.2.0/24", "198.51.100.0/24", "203.0.113.0/24"}
 
-// startInternetChain starts a chain whose server owns every address outside
-// it. A table is in the kernel of the plain chain's four middle hops, while
-// boxes learn it from a route server beside r1. Whatever it lacks goes by a
-// default.
+// startInternetChain starts a chain whose server owns every address outside it. In the
+// plain chain, the four middle hops have the table in their kernels. Boxes learn it from a
+// route server beside r1. Addresses that the table lacks take a default route.
 func startInternetChain(t *testing.T, datapath, table string) *lab.Chain {
 	c := newBenchChain(t, datapath)
 	c.Patience = 5 * time.Minute

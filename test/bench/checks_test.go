@@ -90,7 +90,7 @@ func TestAFeedWithROAsAndAViewer(t *testing.T) {
 	atMost("the time with a viewer to that without", got[watched][0]/got[plain][0], 1.05)
 }
 
-// watch does what twenty browsers with the page open do, until it is stopped.
+// watch polls the status page as twenty browsers would, until it is stopped.
 func watch(node *lab.Node) (stop func()) {
 	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
 	client := http.Client{Transport: &http.Transport{DialContext: node.DialContext}}

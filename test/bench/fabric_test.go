@@ -104,8 +104,8 @@ func TestFabricFailover(t *testing.T) {
 		}
 	}
 
-	// outage is the longest that any destination went without, which is known to
-	// within the time between two of its packets.
+	// outage returns the longest time for which any destination received nothing. It is
+	// accurate to the interval between two of that destination's packets.
 	const between = time.Millisecond
 	outage := func(cause func()) (longest time.Duration, lost int) {
 		var streams []*lab.Stream

@@ -66,7 +66,7 @@ type failover struct {
 	nearest bool
 }
 
-// One round does for FRR, whose outage is long and leaves no doubt.
+// One round is enough for FRR, whose outage is far longer.
 func TestFailover(t *testing.T) {
 	const title, whole, part = "Outage to 1,000 destinations when the preferred upstream is cut, ", "full table", "a tenth of it"
 	units := []string{"ms until all are back", "packets lost, of 5,000 a second"}
@@ -196,12 +196,12 @@ func (f *failover) cut(r *trial, preferred *bgp.Announcer, processes []*lab.Proc
 	r.Node("up1").IP("link set eth0 down")
 	preferred.Close()
 	stream.WaitAt("up2", f.to...)
-	// What is lost while routes are tidied up, seconds later, counts too.
+	// Packets that are lost seconds later, while routes are cleaned up, count too.
 	stream.Continue(8 * failoverRate)
 
 	packets := slices.DeleteFunc(stream.Stop().Packets, func(p outcome.Packet) bool { return p.At == "" && p.Sent.Before(before) })
-	// The outage runs from the last packet that left by up1 to the first from
-	// which on all leave by up2, so a pause of the sender counts against it too.
+	// The outage starts at the last packet that left by up1. It ends at the packet after
+	// which all leave by up2. So a pause of the sender also counts as outage.
 	from, to := 0, len(packets)-1
 	for packets[from+1].At == "up1" {
 		from++

@@ -224,8 +224,9 @@ func uncompressed(routes []fib.Route) func(netip.Addr) uint32 {
 	}
 }
 
-// TestIPv6Structures is the ground for the choice of a table. Each lookup waits
-// for the last, as a packet's does. Ours also reads the target and its exits.
+// TestIPv6Structures compares data structures for the IPv6 table. Each lookup depends on
+// the one before, so the CPU cannot overlap them. Our table's lookup also reads the target
+// and its exits.
 func TestIPv6Structures(t *testing.T) {
 	routes := rigRoutes6(t)
 	changes, addresses := boxChanges6(t, routes), spreadOver(routes)

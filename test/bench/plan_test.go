@@ -51,8 +51,8 @@ func TestPlanBesideBgpdump(t *testing.T) {
 	atMost("plan's memory to 500 MB", got["asnfwd plan"][2]/500, 1)
 }
 
-// The copies of a real table keep its habit of listing an origin's prefixes
-// together. The generated one scatters them, which is the worst case for the
+// The table that is made of copies of a real one lists an origin's prefixes together, as
+// real tables do. The generated table scatters them, which is the worst case for the
 // processor's caches.
 func TestPlanScales(t *testing.T) {
 	const prefixes2010 = 323_487

@@ -58,9 +58,8 @@ func (r *trial) check(err error) {
 	}
 }
 
-// until returns the seconds from start until count reaches want. It asks often
-// enough to be right within about 3%, unless asking would then take more than a
-// fifth of the time.
+// until returns the seconds from start until count reaches want. It polls often enough to
+// be right within about 3%, unless polling would then take more than a fifth of the time.
 func (r *trial) until(start time.Time, what string, want int, count func() int) float64 {
 	r.t.Helper()
 	for {

@@ -96,7 +96,7 @@ func updateTimer(t *testing.T, f feed, prefixes int, toExits ...string) func() [
 				if time.Since(start) > giveUp {
 					t.Fatalf("the box ignored an UPDATE for %v", giveUp)
 				}
-				// Go's own sleep is too coarse, and none would starve the daemons.
+				// time.Sleep is too coarse, and not sleeping would starve the daemons.
 				_ = unix.Nanosleep(&unix.Timespec{Nsec: 1000}, nil)
 			}
 			samples = append(samples, float64(time.Since(start).Microseconds()))

@@ -58,7 +58,7 @@ func twoCores(t *testing.T, name string, first *rig, packets [][]byte) contender
 			return netlink.LinkSetXdpFdWithFlags(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: r.in.Index}}, program.FD(), unix.XDP_FLAGS_DRV_MODE)
 		})
 	})
-	// Neither CPU may fetch what the other is about to need.
+	// The CPUs must not warm the cache for each other.
 	others := slices.Concat(packets[len(packets)/2:], packets[:len(packets)/2])
 	return contender{name, func() []float64 {
 		var costs [2]float64

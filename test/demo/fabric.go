@@ -23,7 +23,7 @@ const (
 )
 
 func demoFabric(r *runner, keep bool) {
-	// A capture cannot see what XDP forwards, so every other relay does without.
+	// A capture cannot see what XDP forwards, so every second relay runs without XDP.
 	f := fabriclab.New(r, fabriclab.Options{Links: fabricLinks, Portable: []string{"r1", "r4", "r5"}, Capacity: map[string]string{"r1 r2": "100M"}})
 	r.Logf("Starting a route server, two boxes and five relays in a sealed lab; its files are in %s", f.Dir)
 	f.Start()

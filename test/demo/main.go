@@ -52,7 +52,7 @@ func main() {
 	}
 }
 
-// runner stands where a lab expects a test.
+// runner takes the place of the testing.T that a lab expects.
 type runner struct {
 	interrupted context.Context
 	cleanups    []func()

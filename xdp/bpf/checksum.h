@@ -49,7 +49,7 @@ static __always_inline __u16 pseudo_header_sum(const void *ip, const enum family
 	return fold(addresses + bpf_htons(protocol) + bpf_htons(length));
 }
 
-// What the search for a tunnel's inner packet makes of one position.
+// The results of examining one position in the search for a tunnel's inner packet.
 enum { INNER_NONE, INNER_FINISHED, INNER_UNFINISHED, INNER_MAY_NEST };
 
 // examine_inner looks at a position in the frame that has the version and the
@@ -93,7 +93,7 @@ __noinline int examine_inner(struct context *ctx, __u32 offset, __u32 length)
 // A tunnel's own headers, with an Ethernet header and tags, take at most this
 // many bytes. Only Geneve's options are longer, and its first byte counts them.
 #define TUNNEL_HEADERS 40
-// Behind one inner header, the search for another goes on this far.
+// After one inner header, the search for another covers this many bytes.
 #define NESTED_HEADERS 160
 
 // tunnel_is_unfinished reports whether a UDP payload holds an IP packet whose own

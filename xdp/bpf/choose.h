@@ -160,8 +160,8 @@ static __always_inline enum counter choose(const struct table *t, __u64 arrived_
 	return arrived_with && d->locator == arrived_with ? DROP_SAME_LOCATOR : GO_ON;
 }
 
-// Each CPU samples every one of the first so many packets in a period of 256
-// jiffies, which is at most 2.6 seconds and on most kernels a second or less.
+// In each period of 256 jiffies, a CPU samples all of its first packets, up to this
+// number. The period is at most 2.6 seconds, and on most kernels a second or less.
 #define EXACT_PACKETS (1 << 14)
 #define IS_ESTIMATE (1ULL << 63)
 

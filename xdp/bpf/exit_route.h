@@ -2,10 +2,10 @@
 
 // Using the route to an exit in place of the route to an origin locator.
 //
-// Beside a router, the kernel has a route for each origin locator, and asking for
-// one costs more than all else that is done to a packet. Nearly always it equals
-// the route to the exit, which the CPU has cached. So the program checks for each
-// target whether it does, and keeps checking on a sample of the packets.
+// On a machine that also runs a routing daemon, the kernel has a route for each origin
+// locator. Looking one up costs more than all the other work on a packet. Nearly always it
+// equals the route to the exit, which the CPU has cached. So the program compares the two
+// for each target, and keeps comparing them on a sample of the packets.
 
 #pragma once
 
@@ -77,7 +77,7 @@ static __always_inline bool exit_will_do(const struct env *e, const struct decis
 	if (likely(cpu->audits_in_jiffy++ >= AUDITS && !one_in_64(&cpu->audit_dice) && (verdict & ~SAME_ROUTE) == hash))
 		return verdict & SAME_ROUTE;
 	__u16 fresh = hash | (same_route(e->ctx, d->locator, d->exit_index, length, e->family) & SAME_ROUTE);
-	// Other CPUs keep their copy of a cache line that is not written.
+	// Writing only on a change keeps the cache line valid on the other CPUs.
 	if (fresh != verdict)
 		*cell = fresh;
 	return fresh & SAME_ROUTE;

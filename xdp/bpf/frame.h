@@ -29,7 +29,7 @@ static __always_inline void *start_of(const struct context *ctx)
 	return (void *)(long)READ_ONCE(ctx->data);
 }
 
-// end_of is the end of the first buffer, and length_of counts them all.
+// end_of is the end of the first buffer. length_of is the length of all buffers together.
 static __always_inline void *end_of(const struct context *ctx)
 {
 	return (void *)(long)READ_ONCE(ctx->data_end);

@@ -11,8 +11,8 @@
 // is bounded.
 #define MAX_OVERHEAD 0x3f
 
-// env is the surroundings of one packet. Every function that takes it is inlined,
-// so it never exists in memory, and family is a constant to the compiler.
+// env is the context of one packet. Every function that takes it is inlined, so it never
+// exists in memory, and family is a constant to the compiler.
 struct env {
 	struct context *ctx;
 	enum family family;

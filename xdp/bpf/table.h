@@ -155,8 +155,8 @@ static __always_inline bool read_slot(const struct table *t, struct match *m, __
 	if (unlikely(!row))
 		return false;
 	__u32 first = m->slot % ROW_UNITS * UNIT_WORDS;
-	// Knowing its bits, the compiler would add to it with an OR and leave out the
-	// remainders. Verifiers before Linux 6.10 lose the bounds at such an OR.
+	// Hide this value from the compiler, which would otherwise add to it with an OR and
+	// omit the remainders. Verifiers before Linux 6.10 lose the bounds at such an OR.
 	asm volatile("" : "+r"(first));
 	__u32 starts = READ_ONCE(row->words[(first + next / 32) % ROW_WORDS]);
 	// The leaf is likely to lie about as far into the chunk as the byte is into its

@@ -4,10 +4,10 @@
 // through its VLAN, bond, bridge or macvlan, and will again on the way out.
 //
 // The frame may be a GSO aggregate, which the kernel could not segment once it is
-// translated, or have an unfinished checksum. Such a frame takes a turn through
-// the segmenter, a veth pair that offloads nothing, and meets this program again
-// at the far end, as the packets that a wire would carry. While any frame is in
-// the segmenter, the CPU sends all frames that way, so that none overtakes it.
+// translated, or have an unfinished checksum. Such a frame is sent through the segmenter,
+// a veth pair that offloads nothing. It meets this program again at the far end, as the
+// packets that a wire would carry. While any frame is in the segmenter, the CPU sends all
+// frames that way, so that they stay in order.
 
 #pragma once
 
@@ -31,9 +31,9 @@ struct ticket {
 // It reads this much of a TCP header: as far as the first option.
 #define TCP_READ 24
 
-// lacks_headers reports whether the first buffer may end too soon. Drivers and
-// the segmenter end it just after the headers. To pull more into it would cost a
-// new buffer here, and keep the receiver from joining packets cheaply.
+// lacks_headers reports whether the first buffer may end before the headers do. Drivers
+// and the segmenter end it just after the headers. Pulling more into it would allocate a
+// new buffer here, and make GRO more costly for the receiver.
 static __always_inline bool lacks_headers(const struct env *e)
 {
 	const int plain = header_size(e), added = e->family == IPV4 ? UDP_OVERHEAD : IP6_HEADER;
@@ -143,7 +143,7 @@ static __always_inline int any_frame(struct __sk_buff *skb, const enum family fa
 	}
 }
 
-// As functions, the two families do not add to each other's stack.
+// Each family has a function of its own, so that their stack frames do not add up.
 
 __noinline int ipv4_frame(struct __sk_buff *skb)
 {

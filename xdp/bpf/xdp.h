@@ -8,7 +8,7 @@
 static __always_inline int any_frame(struct xdp_md *ctx, const enum family family)
 {
 	// Some drivers put nothing of a large frame in its first buffer. Such a frame is
-	// punted, and counted as that only if it would have been ours.
+	// punted, but is counted as punted only if it would have been ours.
 	struct cpu *cpu = element(&cpus, bpf_get_smp_processor_id());
 	if (!cpu)
 		return XDP_PASS;
@@ -45,7 +45,7 @@ static __always_inline int any_frame(struct xdp_md *ctx, const enum family famil
 	}
 }
 
-// As functions, the two families do not add to each other's stack.
+// Each family has a function of its own, so that their stack frames do not add up.
 
 __noinline int ipv4_frame(struct xdp_md *ctx)
 {

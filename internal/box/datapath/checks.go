@@ -16,13 +16,13 @@ type CheckSender struct {
 	router *kernel.Router
 	sender tun.Sender
 	buffer []byte
-	// routes remembers the kernel's answers for the view that they were given under.
+	// routes caches the kernel's routes to locators, until the view of the links changes.
 	routes  map[netip.Addr]checkRoute
 	view    *view
 	expires time.Time
 }
 
-// checkRoute is the way to one locator. It is zero if that leads by no core port.
+// checkRoute is the route to one locator. It is zero if the route leaves by no core port.
 type checkRoute struct {
 	source netip.Addr
 	mtu    int
@@ -43,8 +43,8 @@ func (s *CheckSender) Close() {
 	s.sender.Close()
 }
 
-// Refresh is due before each round. Routes are asked for again when the links
-// have changed, and otherwise the less often the more there are.
+// Refresh must be called before each round of checks. Cached routes are looked up again
+// when the links have changed, and otherwise at an interval that grows with their number.
 func (s *CheckSender) Refresh() {
 	v, now := s.d.view.Load(), time.Now()
 	if v != s.view || now.After(s.expires) {
@@ -86,15 +86,15 @@ func (v *view) edgeAddress(family netip.Addr) netip.Addr {
 	return netip.Addr{}
 }
 
-// MTU returns the most that this box's own route to a locator carries, or 0 if there is no route.
+// MTU returns the MTU of this box's own route to a locator, or 0 if there is no route.
 func (s *CheckSender) MTU(locator netip.Addr) int { return s.route(locator).mtu }
 
 // IsCorePort reports whether an interface index is that of a core port.
 func (s *CheckSender) IsCorePort(link int) bool { return s.view.SideOf(link) == translate.Core }
 
-// Send translates a check to a locator and sends it by the kernel's route. Unless
-// size is 0, the translated packet is padded to that. A check that cannot be sent
-// goes unanswered, which is all there is to say.
+// Send translates a check to a locator and sends it by the kernel's route. Unless size is
+// 0, the translated packet is padded to that size. Send returns no error: a check that
+// cannot be sent simply goes unanswered.
 func (s *CheckSender) Send(nonce uint64, locator netip.Addr, flow uint16, size int, replyPort uint16) {
 	own := s.route(locator).source
 	if !own.IsValid() {

@@ -9,7 +9,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 )
 
-// The places of the address families in a list of them.
+// The indexes of the address families in a list that has an entry for each.
 const (
 	ipv4 = iota
 	ipv6
@@ -34,7 +34,8 @@ type family struct {
 	interior kernel.Interior
 	// discards is nil while there is no interior discard route.
 	discards atomic.Pointer[kernel.Discards]
-	// originLocator is any one in use, to test the kernel's routes with, or nil.
+	// originLocator is any origin locator in use, or nil. It serves to test the kernel's
+	// routes.
 	originLocator atomic.Pointer[netip.Addr]
 
 	// survey is guarded by Datapath.mu, and published is a copy for those without the lock.
@@ -55,10 +56,11 @@ func newFamilies(o Options) []*family {
 	return all
 }
 
-// family returns that of an address, which has to be on.
+// family returns the state of an address's family, which must be on.
 func (d *Datapath) family(a netip.Addr) *family { return d.families[familyOf(a)] }
 
-// naming makes the name of an activity or a warning tell the families apart.
+// naming returns the name of an activity or a warning for this family, so that the names
+// of the two families differ.
 func (f *family) naming(text string) string {
 	if f.index == ipv6 {
 		return "IPv6: " + text

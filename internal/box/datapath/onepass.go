@@ -10,8 +10,9 @@ import (
 
 const startingOnePass = "NAT, routing rules and filters that name two ports are not honored until the kernel has NFQUEUE, secmarks and the netdev egress hook (Linux 5.16)"
 
-// setOnePass turns the path of package onepass on or off, as the machine needs it.
-// Its tables are there before the rules that rely on them, and until those are gone.
+// setOnePass turns the path of package onepass on or off, as the machine needs it. Its
+// nftables tables are created before the routing rules that rely on them, and removed
+// after those rules.
 func (d *Datapath) setOnePass() error {
 	m, before := d.machine, d.slow.onePass
 	var wanted *kernel.OnePass

@@ -63,8 +63,9 @@ func (r *Resolver) close() {
 	r.router = nil
 }
 
-// Interior returns the kernel's connected and interior routes in a range's
-// family, without a default or the range. The doubtful ones may be BGP's.
+// Interior returns the kernel's connected and interior routes in a range's family, without
+// a default route or the range itself. Those returned as doubtful come from BIRD, which
+// may have learned them by BGP.
 func (r *Resolver) Interior(of fib.Range) (certain, doubtful []netip.Prefix) {
 	survey := r.families[familyOf(of.Prefix().Addr())].published.Load()
 	for _, p := range survey.Prefixes {
@@ -100,8 +101,9 @@ func (r *Resolver) Resolve(hop netip.Addr) Resolution {
 	return Resolution{}
 }
 
-// resolveDiscard takes the length from the survey, since the kernel withholds
-// it. A route that the survey lacks is a default, BGP's, or about to be read.
+// resolveDiscard takes a discard route's prefix length from the survey, since a route
+// lookup does not report it. A route that the survey lacks is a default route, a BGP
+// route, or too new to have been read.
 func (r *Resolver) resolveDiscard(hop netip.Addr) Resolution {
 	for bits := hop.BitLen(); bits > 0; bits-- {
 		if r.families[familyOf(hop)].published.Load().Discards[netip.PrefixFrom(hop, bits).Masked()] {

@@ -5,7 +5,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/box/fwdtable"
 )
 
-// Collect reads the XDP program's samples, which is due a few times a second.
+// Collect reads the BPF program's traffic samples. It must be called a few times a second.
 func (d *Datapath) Collect() {
 	for _, f := range d.families {
 		fwdtable.Collect(f.table)

@@ -7,7 +7,8 @@ import (
 
 // Discards tells which addresses the interior routes discard.
 type Discards struct {
-	// routes holds every interior prefix, and lengths theirs, the longest first.
+	// routes says of every interior prefix whether it is a discard. lengths holds their
+	// prefix lengths, the longest first.
 	routes  map[netip.Prefix]bool
 	lengths []int
 	// Whole is set if the kernel has no other routes.

@@ -29,9 +29,9 @@ func (f family) everything() netip.Prefix {
 	return netip.PrefixFrom(netip.IPv4Unspecified(), 0)
 }
 
-// ownErrors returns the family's ICMP, and the type and code of each error that
-// the kernel makes about a packet in transit: no route, no neighbor, too big
-// and time exceeded.
+// ownErrors returns the protocol number of the family's ICMP, and the type and code of
+// each error that the kernel sends about a packet in transit: no route, no neighbor, too
+// big and time exceeded.
 func (f family) ownErrors() (protocol int, messages []uint16) {
 	if f == inet6 {
 		return unix.IPPROTO_ICMPV6, []uint16{0x0100, 0x0103, 0x0200, 0x0300}

@@ -13,11 +13,11 @@ import (
 
 // XDPFeatures is what a link's driver can do with XDP.
 type XDPFeatures struct {
-	// Redirects: it runs programs itself and sends their packets to other links.
+	// Redirects is set if the driver runs programs and can redirect to other links.
 	Redirects bool
-	// Transmits: it sends the packets that another link redirects to it.
+	// Transmits is set if it sends the packets that another link redirects to it.
 	Transmits bool
-	// MultiBuffer: also those that are in several buffers.
+	// MultiBuffer is set if it also sends packets that span several buffers.
 	MultiBuffer bool
 }
 
@@ -52,8 +52,8 @@ func ReadXDPFeatures(index int) (XDPFeatures, error) {
 	}, nil
 }
 
-// askGeneric returns one attribute of a generic netlink reply. The library's own
-// header reads two bytes past its struct, which belong to some other object.
+// askGeneric returns one attribute of a generic netlink reply. It writes the request's
+// header itself, because the library's version reads two bytes past the end of its struct.
 func askGeneric(family int, command byte, about *nl.RtAttr, wanted uint16) ([]byte, error) {
 	request := nl.NewNetlinkRequest(family, 0)
 	request.AddRawData(append([]byte{command, 1, 0, 0}, about.Serialize()...))
@@ -81,7 +81,7 @@ var capabilityNames = map[int]string{
 	unix.CAP_NET_ADMIN: "CAP_NET_ADMIN", unix.CAP_NET_RAW: "CAP_NET_RAW", unix.CAP_BPF: "CAP_BPF", unix.CAP_PERFMON: "CAP_PERFMON",
 }
 
-// Lacking names those of a box's capabilities that the process does not hold.
+// Lacking returns the names of the given capabilities that the process does not hold.
 func Lacking(needed ...int) string {
 	var names []string
 	for _, c := range needed {

@@ -12,9 +12,9 @@ import (
 	"github.com/asnfwd/asnfwd/internal/linux"
 )
 
-// InteriorLimit is the most routes that one protocol may hold and still be
-// taken for an interior one. BIRD files all its routes under one protocol
-// number, so only their count tells a full table from an IGP.
+// InteriorLimit is the most routes that one protocol may have and still count as an
+// interior protocol. BIRD installs all its routes under one protocol number, so only their
+// count distinguishes a full table from an IGP.
 const InteriorLimit = 50_000
 
 // Protocols is a set of route protocol numbers.
@@ -33,7 +33,7 @@ type Interior struct {
 
 // Survey is a summary of the interior routes.
 type Survey struct {
-	// Prefixes is in order, and has neither a default nor the locator range.
+	// Prefixes is sorted, and includes neither a default route nor the locator range.
 	Prefixes []netip.Prefix
 	// Doubtful holds the prefixes that only BIRD has a route to. BIRD may have
 	// learned them by BGP.
@@ -114,8 +114,7 @@ func (in *Interior) Read(changed *Protocols) (Survey, error) {
 	return survey, nil
 }
 
-// wanted returns the protocols to ask for. Asking for none in particular,
-// RTPROT_UNSPEC, brings all.
+// wanted returns the protocols to ask the kernel for. RTPROT_UNSPEC stands for all.
 func (in *Interior) wanted(changed *Protocols) (protocols []uint8) {
 	if changed == nil {
 		return []uint8{unix.RTPROT_UNSPEC}

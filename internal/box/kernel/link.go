@@ -26,11 +26,11 @@ type Link struct {
 	// MAC is nil on anything but Ethernet.
 	MAC net.HardwareAddr
 	ARP bool
-	// Master is the bridge, bond or VRF that the link is part of, and Parent the
-	// link here that it is stacked on. Either may be 0.
+	// Master is the bridge, bond or VRF that the link is part of. Parent is the link in
+	// this namespace that it is stacked on. Either may be 0.
 	Master, Parent int
-	// InVRF is set for a VRF and its links, whose addresses and routes are apart
-	// from the main table's.
+	// InVRF is set for a VRF and its links, whose addresses and routes are separate from
+	// the main table's.
 	InVRF bool
 	// Standby is set for a member of a bond that ignores what it receives.
 	Standby    bool
@@ -180,8 +180,9 @@ func (l *Link) AnswersForOthers() bool {
 	return l.ProxyARP || set(l.Name) || set("all")
 }
 
-// Setting6 returns net.ipv6.conf.LINK.KEY, where the link may be all or default.
-// It is "" if the link or the kernel has no IPv6. Netlink tells few of them.
+// Setting6 returns net.ipv6.conf.LINK.KEY, where the link may be all or default. It is ""
+// if the link or the kernel has no IPv6. It reads /proc/sys, because netlink reports few
+// of these settings.
 func Setting6(link, key string) string {
 	value, _ := os.ReadFile("/proc/sys/net/ipv6/conf/" + link + "/" + key)
 	return strings.TrimSpace(string(value))

@@ -44,9 +44,9 @@ type neighbor struct {
 // addresses are removed. Apart from that, IPv6 entries are touched only if ipv6
 // is set.
 //
-// The crowded gateways are on links with so many that the kernel's probes would
-// add up, and the caller probes them itself. Each has its MAC address, or none if
-// it does not answer. Their entries are confirmed here, which keeps the kernel quiet.
+// crowded holds the gateways of links that have so many that the kernel's own probes would
+// be a burden. The caller probes these itself, and gives the MAC address of each one that
+// answers. Their entries are confirmed here, so the kernel does not probe them too.
 func KeepNeighbors(links map[int]bool, gateways []Hop, crowded map[Hop]*[6]byte, ipv6 bool) error {
 	s, err := linux.OpenNetlink()
 	if err != nil {

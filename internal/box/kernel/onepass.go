@@ -18,7 +18,7 @@ const (
 	MarkByDefault = MarkByRoute + 1
 	// MarkUnreachable has the kernel drop a packet and tell its source.
 	MarkUnreachable = MarkByRoute + 2
-	// MarkSpare starts some marks that no rule uses.
+	// MarkSpare is the first of some marks that no rule uses.
 	MarkSpare = markBase + 0x20000
 
 	// MarkToLocator plus a number below LocatorLanes selects a route toward locators.
@@ -28,16 +28,17 @@ const (
 	MarkRestored  = 0x40000
 	LocatorLanes  = 4096
 
-	// MarkByRules leaves a packet to the operator's rules. It stands in for no mark,
-	// which tells a reverse-path lookup from a packet's own.
+	// MarkByRules leaves a packet to the operator's rules. It is used in place of no mark
+	// at all, so that rules can distinguish the packet's own route lookup from a
+	// reverse-path lookup, which has no mark.
 	MarkByRules = markBase - 0x100000
 	// AnyMarkMask makes every mark of ours equal to MarkByRules.
 	AnyMarkMask = 0xffe00000
 )
 
 const (
-	// With one pass, the ports' rules come after the operator's, just ahead of the
-	// main table that the box's table stands in for.
+	// With one pass, the ports' rules come after the operator's. They are just ahead of
+	// the rule for the main table, since the box's table replaces only that table.
 	priorityReversePath = priorityMain - 2
 	priorityLate        = priorityMain - 1
 	priorityMain        = 32766
@@ -54,7 +55,7 @@ type OnePass struct {
 	Strict bool
 }
 
-// Equal reports whether two lead to the same rules. Either may be nil.
+// Equal reports whether two values lead to the same rules. Either may be nil.
 func (o *OnePass) Equal(other *OnePass) bool {
 	if o == nil || other == nil {
 		return o == other

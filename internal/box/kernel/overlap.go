@@ -15,7 +15,8 @@ func Overlapping(locators netip.Prefix) (used []netip.Prefix, err error) {
 	request := [unix.SizeofRtMsg]byte{byte(familyOf(locators.Addr()))}
 	err = linux.Dump(unix.RTM_GETROUTE, request[:], func(m []byte) {
 		own := m[rtmTable] == unix.RT_TABLE_LOCAL && m[rtmType] == unix.RTN_LOCAL
-		// BIRD has one number for all its routes, locators and the Internet's too.
+		// BIRD uses one protocol number for all its routes, including locators and BGP
+		// routes.
 		exterior := m[rtmProtocol] == unix.RTPROT_BGP || m[rtmProtocol] == unix.RTPROT_BIRD
 		if m[rtmTable] != unix.RT_TABLE_MAIN && !own || exterior || m[0] != request[0] || isCached(m) {
 			return

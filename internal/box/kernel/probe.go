@@ -33,7 +33,8 @@ type protocol struct {
 	// request returns the payload of a frame, or nil. A zero mac is replaced by
 	// the broadcast or the solicited-node multicast address.
 	request func(link Link, target netip.Addr, mac *[6]byte) []byte
-	// reply returns who answered, if anybody, and may correct the frame's source.
+	// reply returns the address that a frame answers for, if it is a reply. It may correct
+	// the frame's source MAC address.
 	reply func(payload []byte, mac *[6]byte) netip.Addr
 }
 
@@ -137,8 +138,8 @@ var arp = protocol{
 	},
 }
 
-// discovery is RFC 4861. A hop limit of 255 shows that no router forwarded a
-// message (section 7.1.2).
+// discovery is IPv6 neighbor discovery (RFC 4861). A hop limit of 255 shows that no router
+// forwarded a message (section 7.1.2).
 var discovery = protocol{
 	etherType: unix.ETH_P_IPV6,
 	replies: []bpf.Instruction{

@@ -18,14 +18,14 @@ type Hop struct {
 	Gateway netip.Addr
 }
 
-// Route is the kernel's way to one address.
+// Route is the kernel's route to one address.
 type Route struct {
 	// Local is set for the machine's own addresses.
 	Local bool
 	// Hops is empty if the address is local or cannot be reached.
 	Hops []Hop
-	// Discard is set for a blackhole, unreachable or prohibit route, of which
-	// the kernel tells nothing else.
+	// Discard is set for a blackhole, unreachable or prohibit route. The kernel reports
+	// nothing else about such a route.
 	Discard bool
 	// Bits is the length of the prefix that matched, and Main whether it is
 	// in the main table.
@@ -37,8 +37,9 @@ type Route struct {
 	Protocol uint8
 }
 
-// Router asks the kernel for single routes. That costs the same however many
-// it holds, where a copy of them would not. It belongs to one goroutine.
+// Router asks the kernel for one route at a time. Unlike keeping a copy of the kernel's
+// table, that costs the same however large the table is. A Router belongs to one
+// goroutine.
 type Router struct {
 	socket *linux.Netlink
 	hops   []Hop
@@ -67,7 +68,7 @@ const (
 
 const rtaNexthopID = 30
 
-// Route returns the route to an address. Its Hops last until the next call.
+// Route returns the route to an address. Its Hops are valid until the next call.
 func (r *Router) Route(to netip.Addr) Route {
 	var route Route
 	var object uint32

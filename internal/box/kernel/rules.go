@@ -11,10 +11,11 @@ import (
 	"github.com/asnfwd/asnfwd/internal/linux"
 )
 
-// LastPriority is that of the last of the rules that every box has.
+// LastPriority is the priority of the last routing rule that every box installs.
 const LastPriority = priorityEnd
 
-// Rule is somebody else's routing rule that can decide about packets in transit.
+// Rule is a routing rule that the box did not install, and that can match packets in
+// transit.
 type Rule struct {
 	Priority int
 	IPv6     bool
@@ -31,8 +32,8 @@ type Rule struct {
 	// Main is set if the rule looks up the main table, and SkipsDefault if it then
 	// ignores a default route.
 	Main, SkipsDefault bool
-	// Routed holds the destinations that any other rule decides about, and may hold
-	// more. It is not empty.
+	// Routed is for a rule that does not look up the main table. It covers at least the
+	// destinations whose route the rule decides, and is never empty.
 	Routed []netip.Prefix
 }
 
@@ -133,7 +134,8 @@ const rulePortMask = 28
 // is taken to route everything, so it need not be read every second.
 var largeTables sync.Map
 
-// routedBy returns the prefixes of a table's routes, or a default in place of many.
+// routedBy returns the prefixes of a table's routes. For a table with many routes, it
+// returns a default route instead.
 func (f family) routedBy(table uint32, shortest int) (prefixes []netip.Prefix) {
 	const many, rereadAfter = 64, time.Minute
 	key, everything := [2]uint32{uint32(f), table}, []netip.Prefix{f.everything()}

@@ -24,16 +24,17 @@ const (
 	// from 49152 down unless told otherwise.
 	filterPriority = 65000
 
-	// The filter's handle records who made the qdisc, for whoever removes it.
+	// The filter's handle records whether a box created the qdisc, so that a later process
+	// knows whether to remove it.
 	handleInTheirs = 1
 	handleInOurs   = 2
 )
 
 // ownPrograms holds the IDs of the programs that are known to be a box's.
 //
-// Without CAP_SYS_ADMIN the kernel tells only the ID of a tcx program, not its
-// name. A filter does have a name, and the segmenter always runs the ports' program
-// as a filter, so a new process learns there which ID is its predecessor's.
+// Without CAP_SYS_ADMIN the kernel reports only the ID of a tcx program, not its name. A
+// filter does have a name, and the segmenter always runs the ports' program as a filter.
+// So a new process learns the ID of the previous process's program from the segmenter.
 var ownPrograms sync.Map
 
 // Attachment says how a link's ingress runs a box's program.
@@ -103,8 +104,8 @@ func AttachIngress(index, fd int, id uint32) error {
 	}
 	at := slices.Index(found.tcx.programs, id)
 	if at < 0 || at != len(found.tcx.programs)-1 {
-		// The kernel cannot move a program, nor hold it twice. For the moment
-		// between these two steps, packets take the TUN path.
+		// The kernel cannot reorder a program or attach it twice, so it is detached and
+		// attached again. Between these two steps, packets take the TUN path.
 		if err := detachTCX(index, func(other uint32) bool { return other == id }); err != nil {
 			return err
 		}
@@ -124,7 +125,7 @@ func AttachAsFilter(index, fd int, id uint32) error {
 	return found.attachFilter(index, fd, id)
 }
 
-// DetachIngress undoes AttachIngress, of any process.
+// DetachIngress undoes AttachIngress, whichever process called that.
 func DetachIngress(index int) error {
 	found, err := ReadAttachment(index)
 	if err != nil {

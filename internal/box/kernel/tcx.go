@@ -67,8 +67,8 @@ func (r tcxRequest) send(command uintptr) error {
 	return nil
 }
 
-// appendTCX attaches a program after all others on a link's ingress. It makes no
-// BPF link, which would go with the process.
+// appendTCX attaches a program after all others on a link's ingress. It creates no BPF
+// link, because that would detach the program when the process ends.
 func appendTCX(index, fd int) error {
 	if err := (tcxRequest{link: uint32(index), program: uint32(fd)}).send(unix.BPF_PROG_ATTACH); err != nil {
 		return fmt.Errorf("attaching by tcx: %w", err)

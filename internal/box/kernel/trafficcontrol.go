@@ -37,11 +37,12 @@ type Verdict uint8
 
 // The verdicts.
 const (
-	// Continues: every packet that goes on meets the next filter.
+	// Continues means that every packet that is not dropped or diverted meets the next
+	// filter.
 	Continues Verdict = iota
-	// Accepts: packets go straight on to routing, past all later filters.
+	// Accepts means that packets skip all later filters and go on to routing.
 	Accepts
-	// ProgramDecides: a BPF program may do either.
+	// ProgramDecides means that a BPF program may do either.
 	ProgramDecides
 )
 

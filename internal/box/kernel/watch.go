@@ -21,11 +21,11 @@ type Change struct {
 	Filters bool
 	// Routes holds the protocols whose routes changed.
 	Routes Protocols
-	// Missed is set if the kernel had more to say than we took in.
+	// Missed is set if notifications were lost because the socket's buffer overflowed.
 	Missed bool
 }
 
-// Watcher hears of changes to the network state.
+// Watcher receives the kernel's notifications of changes to the network state.
 type Watcher struct {
 	socket   *linux.Socket
 	locators netip.Prefix // zero in a watcher of nftables
@@ -40,13 +40,13 @@ func NewWatcher(locators netip.Prefix) (*Watcher, error) {
 		groups = unix.RTMGRP_LINK | unix.RTMGRP_IPV6_IFADDR | unix.RTMGRP_IPV6_ROUTE | 1<<(unix.RTNLGRP_IPV6_RULE-1) |
 			1<<(unix.RTNLGRP_IPV6_NETCONF-1)
 	}
-	// An overflow costs a second reading of everything, no more.
+	// If the buffer overflows, the only cost is that everything is read again.
 	return listen(unix.NETLINK_ROUTE, groups, 8<<20, locators)
 }
 
 // NewNFTablesWatcher starts listening for changes to the nftables ruleset.
 func NewNFTablesWatcher() (*Watcher, error) {
-	// An overflow says as much as the messages would.
+	// The buffer may overflow: that too shows that the ruleset has changed.
 	return listen(unix.NETLINK_NETFILTER, linux.NFTablesGroup, 64<<10, netip.Prefix{})
 }
 
@@ -58,9 +58,9 @@ func listen(protocol int, groups uint32, buffer int, locators netip.Prefix) (*Wa
 	return &Watcher{socket, locators, make([]byte, linux.DatagramSize)}, nil
 }
 
-// Ignore has the kernel withhold news of these protocols' routes, so that a
-// router beside us can load a full table without waking us. Routes that could
-// decide the way to a locator are still heard of.
+// Ignore filters out the notifications about these protocols' routes, so that a routing
+// daemon on this machine can load a full table without waking the box. Routes that overlap
+// the locator range are still reported.
 func (w *Watcher) Ignore(protocols Protocols) error {
 	const (
 		body = unix.NLMSG_HDRLEN
@@ -76,7 +76,8 @@ func (w *Watcher) Ignore(protocols Protocols) error {
 		bpf.LoadAbsolute{Off: body + rtmBits, Size: 1},
 		bpf.JumpIf{Val: 0, SkipFalse: 1},
 		linux.Accept,
-		// The route overlaps the range if they agree as far as the shorter goes.
+		// The route overlaps the range if their bits are equal up to the shorter prefix
+		// length.
 		bpf.JumpIf{Cond: bpf.JumpGreaterThan, Val: compared, SkipFalse: 1},
 		bpf.LoadConstant{Dst: bpf.RegA, Val: compared},
 		bpf.TAX{},

@@ -42,8 +42,8 @@ func classifier(links []int, stacked []net.HardwareAddr, local []netip.Addr, ipv
 	for _, a := range local {
 		program = append(program, returnIf(bpf.JumpEqual, binary.BigEndian.Uint32(a.AsSlice()), classLocal)...)
 	}
-	// The first byte tells the addresses that no router forwards (RFC 1812
-	// section 5.3.7).
+	// The first byte identifies the addresses that no router forwards (RFC 1812 section
+	// 5.3.7).
 	martian := func(at, ifGroup uint32) []bpf.Instruction {
 		return slices.Concat(load(bpf.LoadAbsolute{Off: at, Size: 1}), returnIf(bpf.JumpEqual, 0, classMartian), returnIf(bpf.JumpEqual, 127, classMartian),
 			load(bpf.ALUOpConstant{Op: bpf.ALUOpShiftRight, Val: 4}), returnIf(bpf.JumpEqual, 0xe, ifGroup))
@@ -124,8 +124,8 @@ func headerChecks() (program []bpf.Instruction) {
 		bpf.LoadAbsolute{Off: length, Size: 2}, bpf.JumpIfX{Cond: bpf.JumpLessOrEqual, SkipTrue: 1}, malformed,
 		bpf.LoadMemShift{}, bpf.JumpIfX{Cond: bpf.JumpGreaterOrEqual, SkipTrue: 1}, malformed,
 		bpf.LoadConstant{Dst: bpf.RegX})
-	// Filters have no loops, so the sum is spelt out, with a way past the
-	// words that the header lacks.
+	// Classic BPF has no loops, so the sum is unrolled for the longest header, and a jump
+	// skips the words that this header lacks.
 	const perWord = 8
 	for at := uint32(0); at < longest; at += 4 {
 		if at >= shortest {

@@ -31,7 +31,8 @@ const (
 	classes
 )
 
-// With IPv6 on, its frames have the same classes, numbered from classes on.
+// With IPv6 on, its frames have a second set of these classes, whose numbers start at
+// classes.
 const class6 = classes
 
 var classCounters = [classes]string{
@@ -120,8 +121,8 @@ func (c *Counters) open(mode int) error {
 	return nil
 }
 
-// SetLinks sets the links to count on, the MAC addresses of those that are stacked
-// on another, and the machine's own addresses.
+// SetLinks sets the links to count on, the MAC addresses of those among them that are
+// stacked on another link, and the machine's own addresses.
 func (c *Counters) SetLinks(links []int, stacked []net.HardwareAddr, local []netip.Addr) error {
 	if err := c.sockets[classNone].SetProgram(unix.SOL_PACKET, unix.PACKET_FANOUT_DATA, classifier(links, stacked, local, c.ipv6)); err != nil {
 		return fmt.Errorf("setting the filter that counts traffic by class: %w", err)

@@ -27,16 +27,16 @@ type Finding struct {
 	Command string `json:"command,omitempty"` // the remedy, as a shell command
 }
 
-// Findings is a list of them.
+// Findings is the outcome of several checks.
 type Findings []Finding
 
-// Add appends a finding, and returns it until the next Add.
+// Add appends a finding. The returned pointer is valid until the next Add.
 func (f *Findings) Add(level Level, subject, format string, args ...any) *Finding {
 	*f = append(*f, Finding{Level: level, Subject: subject, Text: fmt.Sprintf(format, args...)})
 	return &(*f)[len(*f)-1]
 }
 
-// Warnings returns the findings that need mending, each as one line.
+// Warnings returns the findings that the operator should act on, each as one line.
 func (f Findings) Warnings() (lines []string) {
 	for _, finding := range f {
 		if finding.Level == Warning || finding.Level == Fault {
@@ -54,7 +54,8 @@ func (f *Finding) Advise(advice string) *Finding {
 
 var plainWord = regexp.MustCompile(`^[\w./=:@-]+$`)
 
-// Run sets the Command. An interface's name may hold almost any character.
+// Run sets the Command. It quotes for the shell, since an interface's name may hold almost
+// any character.
 func (f *Finding) Run(words ...string) {
 	quoted := make([]string, len(words))
 	for i, word := range words {

@@ -36,8 +36,9 @@ func (h Hook) faster() string {
 type Choice struct {
 	Hook   Hook
 	Reason string
-	// InDriver says that the XDP program is attached. While Hook is a slower
-	// one it stays, and passes every frame: detaching resets some NICs' links.
+	// InDriver says that the XDP program is attached. While Hook is a slower one, the
+	// program stays attached and passes every frame, because detaching it resets the link
+	// on some NICs.
 	InDriver bool
 }
 
@@ -51,8 +52,8 @@ var stacked = []string{"vlan", "bridge", "macvlan", "ipvlan", "team", "vxlan", "
 // mayRunXDP reports whether a port is there, and of a kind that can have native XDP.
 func (p *Port) mayRunXDP() bool { return p.MAC != nil && !slices.Contains(stacked, p.Kind) }
 
-// fastest returns the fastest hook that a port can run, obstacles aside. With
-// box.datapath xdp it puts up with what would only be a warning.
+// fastest returns the fastest hook that a port could run if there were no obstacles. With
+// box.datapath xdp, a problem that is only a warning does not rule XDP out.
 func (m *Machine) fastest(p *Port, refused Refusal) Choice {
 	if p.MAC == nil {
 		return Choice{Hook: TUN, Reason: p.Name + " is not an Ethernet interface"}

@@ -8,7 +8,8 @@ import (
 	"github.com/asnfwd/asnfwd/translate"
 )
 
-// leastCoreMTU6 carries the packet that no IPv6 host can be asked to shorten.
+// leastCoreMTU6 fits a translated packet of 1280 bytes, IPv6's minimum MTU. No host can be
+// asked to send smaller ones.
 const leastCoreMTU6 = translate.MinMTU6 + translate.MaxHeadroom
 
 // CheckIPv6 says why the machine cannot run a box with IPv6 on, if it cannot.

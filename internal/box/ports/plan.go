@@ -10,7 +10,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 )
 
-// Plan holds the ports' hooks over time.
+// Plan holds each port's hook, and follows changes to the machine.
 type Plan struct {
 	// Foreign returns an error if the link's XDP program is not a box's.
 	Foreign func(kernel.Link) error
@@ -60,8 +60,8 @@ func (p *Plan) unlessRefused(index int, c Choice) Choice {
 	return c
 }
 
-// Refuse rules a hook out for a port, from the next Update on. It reports
-// whether that is news.
+// Refuse rules a hook out for a port, from the next Update on. It reports false if the
+// hook was ruled out already.
 func (p *Plan) Refuse(index int, hook Hook, why error) bool {
 	before := p.refused[index]
 	after := before

@@ -61,8 +61,8 @@ func (m *Machine) bypassedByXDP(p *Port) (found []Obstacle) {
 	return found
 }
 
-// bypassedByTC finds the ingress filters that our own cannot follow: those with
-// a later priority, and those that leave it no packet.
+// bypassedByTC finds the ingress filters that the box's filter cannot run after: those
+// with a later priority, and those that pass no packet on to the next filter.
 func (m *Machine) bypassedByTC(p *Port) (found []Obstacle) {
 	for _, filter := range m.trafficControl[p.Index].Ingress {
 		switch {

@@ -2,10 +2,10 @@ package tun
 
 import "net/netip"
 
-// IsIPv6 tells the family of a packet that a Handler was given.
+// IsIPv6 reports whether a packet that a Handler was given is IPv6.
 func IsIPv6(packet []byte) bool { return packet[0]>>4 == 6 }
 
-// headerLen returns the least that a header of the packet's family takes.
+// headerLen returns the minimum size of an IP header in the packet's family.
 func headerLen(packet []byte) int {
 	if len(packet) > 0 && IsIPv6(packet) {
 		return ip6Len
@@ -13,7 +13,7 @@ func headerLen(packet []byte) int {
 	return ipLen
 }
 
-// Addresses returns those of a packet that a Handler was given.
+// Addresses returns the source and destination of a packet that a Handler was given.
 func Addresses(packet []byte) (source, destination netip.Addr) {
 	if IsIPv6(packet) {
 		return netip.AddrFrom16([16]byte(packet[ip6Source:])), netip.AddrFrom16([16]byte(packet[ip6Destination:]))

@@ -20,16 +20,17 @@ const worthBatching = 3
 // io_submit carries out a list of reads, at once and in order, if the file does
 // not block. Unlike io_uring it is allowed in containers.
 type batch struct {
-	// context is asked for when packets first come in numbers. It stays 0 where
-	// the kernel gives none, and they are then read one by one.
+	// context is the AIO context, which is created at the first burst of packets. It stays
+	// 0 if the kernel refuses, and packets are then read one by one.
 	context uintptr
 	asked   bool
-	// memory is not on the heap, so only the pages that packets touch count.
+	// memory is mapped outside Go's heap, so only the pages that packets touch take up
+	// RAM.
 	memory   []byte
 	requests [slots]request
 	list     [slots]*request
 	events   [slots]event
-	// results has the size of what each slot holds, or an error number's negative.
+	// results has the size of the packet in each slot, or a negated error number.
 	results [slots]int
 }
 
@@ -105,7 +106,7 @@ func (b *batch) collect(n uintptr) []int {
 	return b.results[:got]
 }
 
-// close cannot fail: both things were made by the batch itself.
+// close ignores errors: the batch created its context and its mapping, so both are valid.
 func (b *batch) close() {
 	if b.context != 0 {
 		_, _, _ = unix.Syscall(unix.SYS_IO_DESTROY, b.context, 0, 0)

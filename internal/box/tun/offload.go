@@ -107,8 +107,8 @@ func findPayload(packet []byte, tcp int) int {
 	return payload
 }
 
-// segmentTCP cuts an aggregate into the packets that an interface would have
-// sent, building each after the headroom of buf.
+// segmentTCP splits a GSO aggregate into the packets that an interface would have sent,
+// building each after the headroom of buf.
 func (o offload) segmentTCP(whole, buf []byte, each func([]byte)) bool {
 	size, tcp := int(o.segmentSize), findTCP(whole)
 	extended := tcp == 0 && IsIPv6(whole)
@@ -121,8 +121,8 @@ func (o offload) segmentTCP(whole, buf []byte, each func([]byte)) bool {
 	}
 	pseudo := pseudoSum(whole, 0)
 	if extended {
-		// A routing header has a say in the pseudo-header, so the sender's sum
-		// is used, less the length.
+		// An IPv6 routing header changes the pseudo-header. So the sum is taken from the
+		// sender's checksum field, with the length subtracted.
 		pseudo = add(be.Uint16(whole[tcp+tcpChecksum:]), ^uint16(len(whole)-tcp))
 	}
 	id, sequence := be.Uint16(whole[ipID:]), be.Uint32(whole[tcp+tcpSequence:])
@@ -151,9 +151,9 @@ func (o offload) segmentTCP(whole, buf []byte, each func([]byte)) bool {
 	return true
 }
 
-// run is consecutive packets of one TCP stream, joined so that the kernel
-// routes them once. A packet joins only if cutting the aggregate up again
-// gives back every one of its bytes.
+// run is consecutive packets of one TCP stream, coalesced as by GRO so that the kernel
+// routes them once. A packet joins only if segmenting the aggregate again would reproduce
+// it byte for byte.
 type run struct {
 	payload  int // where the payload starts
 	size     int // of each packet's payload but the last

@@ -17,9 +17,11 @@ type routeCache struct {
 	view     *View
 	epoch    uint32
 	families []*Family
-	// fruitless counts the questions that found no route in the epoch counted.
+	// fruitless counts the route lookups that found no route, and counted is the epoch in
+	// which it did so.
 	fruitless, counted uint32
-	// ways is made at the first question, which most workers beside XDP never get.
+	// ways is allocated at the first lookup. Where XDP forwards, most workers never make
+	// one.
 	ways *[1 << cacheBits]way
 }
 
@@ -27,7 +29,7 @@ type routeCache struct {
 type way struct {
 	address [2]uint64
 	epoch   uint32
-	// mark holds the kernel to a route like this one.
+	// mark is the packet mark that makes the kernel forward by a route of this kind.
 	mark uint32
 	// lane is the mark of worker.LocatorMark, or 0 until that is asked.
 	lane uint32
@@ -74,8 +76,8 @@ func (c *routeCache) lookup(a netip.Addr) *way {
 	bytes := a.As16()
 	key := [2]uint64{binary.BigEndian.Uint64(bytes[:]), binary.BigEndian.Uint64(bytes[8:])}
 	w := &c.ways[(key[0]*golden>>16^key[1])*golden>>(64-cacheBits)]
-	// We do not hear of new BGP routes, so the lack of a route is asked about
-	// again while that comes cheap.
+	// The box gets no notification of new BGP routes. So a cached "no route" is looked up
+	// again, unless there is a flood of such packets.
 	known := w.address == key && w.epoch == c.epoch
 	if known && (w.side != translate.Nowhere || c.flooded()) {
 		return w
@@ -91,8 +93,8 @@ func (c *routeCache) lookup(a netip.Addr) *way {
 	return w
 }
 
-// flooded reports whether so many packets of this epoch had no route that
-// asking the kernel about each would keep the worker from the others.
+// flooded reports whether so many packets of this epoch had no route that asking the
+// kernel about each would delay the packets that have one.
 func (c *routeCache) flooded() bool {
 	const patience = 100
 	if c.counted != c.epoch {
@@ -101,8 +103,9 @@ func (c *routeCache) flooded() bool {
 	return c.fruitless >= patience
 }
 
-// discarded spares the kernel a flood that is spread over a null-routed prefix.
-// The packet still goes by the kernel's routes, should one of BGP's be longer.
+// discarded reports whether an address is under a null route, so that a flood across such
+// a prefix needs no route lookups. The kernel still routes the packet, in case it has a
+// longer BGP route.
 func (c *routeCache) discarded(a netip.Addr) bool {
 	d := c.families[familyOf(a)].discards.Load()
 	return d != nil && (d.Whole || c.flooded()) && !c.view.inRange(a) && d.Hold(a)

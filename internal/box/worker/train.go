@@ -7,8 +7,8 @@ import (
 	"github.com/asnfwd/asnfwd/translate"
 )
 
-// train is a worker's latest packets, as long as they had one target and exit.
-// Booking them together takes the table's lock once.
+// train accumulates the traffic of consecutive packets that have the same target and exit,
+// so that counting them takes the table's lock only once.
 type train struct {
 	table  *fwdtable.Table
 	target uint32

@@ -5,9 +5,6 @@
 // Controllers do not talk to each other. What must stay the same between them, a
 // relay's key and a box's moves, is in the nodes' reports, and each controller takes
 // it from there.
-//
-// Controllers do not talk to each other. What must not change, a relay's key and
-// a box's moves, is in the reports, and a controller takes it from there.
 package controller
 
 import (

@@ -4,10 +4,6 @@
 // Each has a portable path on packet sockets, which always runs. Where the XDP program
 // is attached, it punts to the portable path only the frames for ports that cannot
 // take XDP frames. Methods that change something must not be called concurrently.
-//
-// Each has a portable path, on packet sockets, which always runs. Its XDP twin,
-// where attached, leaves it only the frames for ports that take no XDP frames.
-// The methods that change something must not be called at the same time.
 package forward
 
 //go:generate go run github.com/cilium/ebpf/cmd/bpf2go -target bpfel -tags linux relay bpf/relay.c -- -mcpu=v3 -Wall -Werror -fno-strict-aliasing -I/usr/include/x86_64-linux-gnu -I/usr/include/aarch64-linux-gnu

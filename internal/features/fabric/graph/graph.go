@@ -4,11 +4,6 @@
 // one whose nodes come first in that order wins, and of two parallel edges the one
 // with the lower number. A library such as gonum breaks ties at random, and two
 // controllers would then disagree.
-//
-// Nodes are numbered in the order of their names. Of two paths that cost the
-// same, the one whose nodes come first in that order wins, and between parallel
-// edges the lower number. A graph library such as gonum leaves ties to chance,
-// which two controllers cannot afford.
 package graph
 
 import (

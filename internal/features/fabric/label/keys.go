@@ -31,10 +31,6 @@ type Claim struct {
 // A relay keeps its key, unless labels use the same key for another relay. A relay
 // without a key takes the first free prime, starting from a hash of its name, so that
 // controllers that know different relays still propose the same keys.
-//
-// A relay keeps its key, unless another's labels use the same. One without
-// takes the first free prime from a hash of its name, so that controllers which
-// know different relays still propose the same.
 func Assign(claims []Claim) map[string]uint32 {
 	claims = slices.SortedFunc(slices.Values(claims), func(a, b Claim) int { return cmp.Compare(a.Name, b.Name) })
 	keys, taken := make(map[string]uint32, len(claims)), map[uint32]bool{}

@@ -15,6 +15,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
 	"github.com/asnfwd/asnfwd/internal/box/probe"
+	"github.com/asnfwd/asnfwd/internal/wake"
 	"github.com/asnfwd/asnfwd/translate"
 )
 
@@ -173,10 +174,7 @@ func (t *Tracker) tell(placeAgain bool, change func(*told)) {
 	change(&next)
 	t.told.Store(&next)
 	if placeAgain {
-		select {
-		case t.retold <- struct{}{}:
-		default:
-		}
+		wake.Signal(t.retold)
 	}
 }
 

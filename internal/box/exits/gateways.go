@@ -25,7 +25,7 @@ func (t *Tracker) probe() {
 	ports := t.o.Datapath.Ports()
 	t.prober.Watch(t.Probed())
 	t.probes.Replies(t.prober.Heard)
-	// A probe that cannot be sent goes unanswered, which is all there is to say.
+	// A send error is ignored: the probe then counts as unanswered.
 	ask := func(hop kernel.Hop, mac [6]byte) { _ = t.probes.Ask(ports.ByIndex[hop.Link].Link, hop.Gateway, mac) }
 	if t.prober.Round(t.o.ProbeInterval, t.gatewayTraffic(), ask) {
 		t.gateways.Store(new(t.prober.Memory()))

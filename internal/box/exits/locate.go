@@ -22,7 +22,7 @@ func (e *exit) locate(route kernel.Route, v Ports, claimed int) {
 		return
 	}
 	e.longest = max(e.longest, route.Bits)
-	// A subnet of an edge port is the exit's own route whatever came and went.
+	// An edge port's subnet always counts as a specific route to the exit.
 	needed := max(e.longest, 1)
 	home, bits := v.edgeSubnet(e.Address)
 	if home != nil {
@@ -35,7 +35,7 @@ func (e *exit) locate(route kernel.Route, v Ports, claimed int) {
 	switch {
 	case len(route.Hops) == 0 || route.Bits < needed:
 		if home != nil && !e.own && (!home.Enabled || !home.Up) {
-			// Its port was down before we came.
+			// The exit's port was already down when this process started.
 			e.own, e.Bits, e.Port = true, bits, home.Name
 		}
 		e.covered = home == nil && len(onEdge) > 0 && route.Bits > 0 && (e.own || claimed <= route.Bits)

@@ -105,8 +105,8 @@ func (t *Tracker) place(exits []*exit) {
 		})
 		e.Up = route.Local || len(lane.Used) > 0
 		places[i] = translate.Place{Here: route.Local, Down: e.own && !e.Up, MTU: told.pathMTUs[e.Address]}
-		// An exit that fails only its probes or BFD keeps its lane. For a prefix with
-		// no other exit, trying is better than not.
+		// An exit that fails only its probes or BFD keeps its lane, since a prefix with no
+		// other exit must still be sent to it.
 		if len(lane.Used) == 0 {
 			lane.Used = lane.Hops
 		}

@@ -20,8 +20,6 @@ import (
 // The sizes of the shared arrays. Where the trie or the targets run out, the
 // table grows on the heap, and only the Go path can follow it there.
 const (
-	// MaxTargets is the size of the target table.
-	MaxTargets = 1 << 20
 	// MaxExits is the size of the exit table. Prefixes of further exits go plain.
 	MaxExits = 1 << 15
 	// maxSets is the size of the set table. Prefixes of further sets use their

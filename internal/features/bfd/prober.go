@@ -10,6 +10,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/box/datapath"
 	"github.com/asnfwd/asnfwd/internal/features/bfd/paths"
 	"github.com/asnfwd/asnfwd/internal/features/bfd/udp"
+	"github.com/asnfwd/asnfwd/internal/wake"
 )
 
 // answerWait is the longest that a round waits for its answers before it is
@@ -104,10 +105,7 @@ func (p *prober) judge(s *sockets) {
 		}
 	})
 	if p.monitor.Judge() {
-		select {
-		case p.changed <- struct{}{}:
-		default:
-		}
+		wake.Signal(p.changed)
 	}
 }
 

@@ -19,8 +19,8 @@ import (
 	"github.com/asnfwd/asnfwd/internal/features/fabric/api"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/controller"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/label"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/message"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/node"
-	"github.com/asnfwd/asnfwd/internal/features/fabric/note"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/topology"
 )
 
@@ -44,7 +44,7 @@ const topic = 2
 // member is a node.Box or a node.Relay.
 type member interface {
 	Changed() <-chan struct{}
-	Report() (note.Report, bool)
+	Report() (message.Report, bool)
 	Status() node.Status
 }
 
@@ -54,7 +54,7 @@ type fabric struct {
 	controller *controller.Controller
 	// nodes has each one that may report, and whether it is a box.
 	nodes   map[netip.Addr]bool
-	granted map[netip.Addr]note.Grant
+	granted map[netip.Addr]message.Grant
 
 	// node is box or relay, or nil with both.
 	node  member
@@ -211,7 +211,7 @@ func (f *fabric) report() {
 func (f *fabric) receive(m component.Message) error {
 	switch {
 	case f.controller != nil:
-		return channel.Decode(m.Message, func(r note.Report) { f.controller.Report(m.From, r, m.Now) })
+		return channel.Decode(m.Message, func(r message.Report) { f.controller.Report(m.From, r, m.Now) })
 	case f.relay != nil:
 		return channel.Decode(m.Message, f.relay.Take)
 	case f.box != nil:

@@ -7,7 +7,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/component/componenttest"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/lldp"
-	"github.com/asnfwd/asnfwd/internal/features/fabric/note"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/message"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/topology"
 )
 
@@ -20,11 +20,11 @@ func startController(t *testing.T) *componenttest.Host {
 	h := componenttest.Start(t, Feature, twoBoxes+"route_server: {fabric: on}")
 	name := map[netip.Addr]string{s1: "s1", s2: "s2"}
 	for near, far := range map[netip.Addr]netip.Addr{s1: s2, s2: s1} {
-		peer := note.Peer{End: topology.End{Node: name[far], Port: 1}, PortName: "eth1", ID: far, Box: true, Cost: 1, MTU: 1500}
+		peer := message.Peer{End: topology.End{Node: name[far], Port: 1}, PortName: "eth1", ID: far, Box: true, Cost: 1, MTU: 1500}
 		h.Connect(near)
-		h.Receive(topic, near, note.Report{
+		h.Receive(topic, near, message.Report{
 			Node: topology.Node{Name: name[near], Box: true}, ID: near,
-			Ports: []note.Port{{Name: "eth1", State: lldp.Up, Cost: 1, MTU: 1500, Peer: peer}},
+			Ports: []message.Port{{Name: "eth1", State: lldp.Up, Cost: 1, MTU: 1500, Peer: peer}},
 		})
 	}
 	return h

@@ -15,6 +15,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/features/offload/collector"
 	"github.com/asnfwd/asnfwd/internal/features/offload/view"
+	"github.com/asnfwd/asnfwd/internal/wake"
 )
 
 // publishInterval is the least time between two announcements to the boxes.
@@ -197,10 +198,7 @@ func (s *server) step(now time.Time) {
 	s.steering, s.limitsChanged = serial, false
 	s.publish(now)
 	if more {
-		select {
-		case s.wake <- struct{}{}:
-		default:
-		}
+		wake.Signal(s.wake)
 	}
 }
 

@@ -15,6 +15,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/features/bfd/session"
 	"github.com/asnfwd/asnfwd/internal/features/bfd/udp"
+	"github.com/asnfwd/asnfwd/internal/wake"
 )
 
 const (
@@ -69,7 +70,7 @@ func (e *Engine) connect(p *peer, port uint16) (err error) {
 		}
 	}
 	p.port = port
-	wake(e.wakeTimers)
+	wake.Signal(e.wakeTimers)
 	return nil
 }
 
@@ -78,7 +79,7 @@ func (e *Engine) listen(port uint16, socket *udp.Socket) {
 		e.mu.Lock()
 		e.receive(port, socket)
 		e.mu.Unlock()
-		wake(e.wakeTimers) // A packet can bring a session's timers forward.
+		wake.Signal(e.wakeTimers) // A packet can bring a session's timers forward.
 	}
 }
 

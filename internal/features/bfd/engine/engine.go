@@ -17,6 +17,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/features/bfd/session"
 	"github.com/asnfwd/asnfwd/internal/features/bfd/udp"
+	"github.com/asnfwd/asnfwd/internal/wake"
 )
 
 // Peer is a configured BFD peer.
@@ -96,8 +97,8 @@ func (e *Engine) Configure(peers []Peer, timers session.Timers) {
 		// Packets are matched to a session by their source, so discriminators need not differ.
 		e.peers[config.Address] = &peer{Peer: config, session: session.New(rand.Uint32()|1, timers), state: session.Down}
 	}
-	wake(e.wakeConnect)
-	wake(e.wakeTimers)
+	wake.Signal(e.wakeConnect)
+	wake.Signal(e.wakeTimers)
 }
 
 // remove tells the peer that the session ends on purpose, several times in case a packet is lost.
@@ -136,13 +137,6 @@ func (e *Engine) Statuses() (all []Status, discarded uint64) {
 	}
 	slices.SortFunc(all, func(a, b Status) int { return a.Peer.Compare(b.Peer) })
 	return all, e.discarded
-}
-
-func wake(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
 }
 
 // runTimers sends the periodic packets and notices silence.
@@ -206,7 +200,7 @@ func (e *Engine) step(p *peer, now time.Time) {
 		p.failures++
 	}
 	p.state = state
-	wake(e.changed)
+	wake.Signal(e.changed)
 }
 
 // receive hands the packets that wait at a port to their sessions.

@@ -5,6 +5,7 @@ import (
 	"sync"
 
 	"github.com/asnfwd/asnfwd/internal/channel"
+	"github.com/asnfwd/asnfwd/internal/wake"
 )
 
 // Envelope is a message's topic, and the neighbor that it is from or for.
@@ -32,10 +33,7 @@ func (m *Mailbox) Put(topic channel.Topic, neighbor netip.Addr, text []byte) {
 		m.messages = map[Envelope][]byte{}
 	}
 	m.messages[Envelope{topic, neighbor}] = text
-	select {
-	case m.wake <- struct{}{}:
-	default:
-	}
+	wake.Signal(m.wake)
 }
 
 // Take empties the mailbox.

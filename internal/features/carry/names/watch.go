@@ -9,6 +9,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/channel"
 	"github.com/asnfwd/asnfwd/internal/features/carry/message"
+	"github.com/asnfwd/asnfwd/internal/wake"
 )
 
 // The bounds on recent misses. A watcher that falls further behind loses some.
@@ -61,10 +62,7 @@ func (r *Registry) takeMisses(from netip.Addr, text []byte, now time.Time) error
 	m.trim(now)
 	r.out.Put(message.TopicMisses, from, channel.Encode(receipt))
 	for w := range m.watchers {
-		select {
-		case w.wake <- struct{}{}:
-		default:
-		}
+		wake.Signal(w.wake)
 	}
 	return nil
 }

@@ -20,7 +20,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/config"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/label"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/lldp"
-	"github.com/asnfwd/asnfwd/internal/features/fabric/note"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/message"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/relief"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/topology"
 	"github.com/asnfwd/asnfwd/internal/schedule"
@@ -28,7 +28,7 @@ import (
 
 const (
 	// reportTimeout is how long a report counts as fresh.
-	reportTimeout = note.Interval + channel.Timeout
+	reportTimeout = message.Interval + channel.Timeout
 	// startupWait is how long a starting controller waits for every node to report.
 	startupWait = channel.ReconnectTime + channel.Timeout
 )
@@ -73,11 +73,11 @@ type Controller struct {
 	addresses map[string]netip.Addr
 	warnings  []string
 	current   topology.Map
-	grants    map[netip.Addr]note.Grant
+	grants    map[netip.Addr]message.Grant
 }
 
 type received struct {
-	note.Report
+	message.Report
 	at time.Time
 }
 
@@ -99,13 +99,13 @@ func (c *Controller) Configure(o Options) {
 	maps.DeleteFunc(c.reports, func(from netip.Addr, r *received) bool { return !c.admits(from, r.Report) })
 }
 
-func (c *Controller) admits(from netip.Addr, r note.Report) bool {
+func (c *Controller) admits(from netip.Addr, r message.Report) bool {
 	box, known := c.options.Nodes[from]
 	return known && box == r.Box && config.CheckName(r.Name) == nil && len(r.Ports) <= label.MaxPorts
 }
 
 // Report takes a node's report.
-func (c *Controller) Report(from netip.Addr, r note.Report, now time.Time) {
+func (c *Controller) Report(from netip.Addr, r message.Report, now time.Time) {
 	if !c.admits(from, r) {
 		return
 	}
@@ -118,7 +118,7 @@ func (c *Controller) Report(from netip.Addr, r note.Report, now time.Time) {
 }
 
 // withoutRates returns a report without the fields that change every second.
-func withoutRates(r note.Report) note.Report {
+func withoutRates(r message.Report) message.Report {
 	r.Rates, r.Ports = nil, slices.Clone(r.Ports)
 	for i := range r.Ports {
 		r.Ports[i].Rate = 0
@@ -128,7 +128,7 @@ func withoutRates(r note.Report) note.Report {
 
 // Update does what is due, and reports whether Map or Grants has changed.
 func (c *Controller) Update(now time.Time) (changed bool) {
-	due := now.Sub(c.decided) >= note.Interval || slices.ContainsFunc(c.rules.Rules(), func(r topology.Rule) bool {
+	due := now.Sub(c.decided) >= message.Interval || slices.ContainsFunc(c.rules.Rules(), func(r topology.Rule) bool {
 		return r.Over(now) || r.Scheduled(c.surveyed) && !r.Scheduled(now)
 	})
 	if !c.stale && !due {
@@ -158,7 +158,7 @@ func (c *Controller) Update(now time.Time) (changed bool) {
 func (c *Controller) Map() (topology.Map, bool) { return c.current, c.settled }
 
 // Grants returns what each relay is to be told.
-func (c *Controller) Grants() map[netip.Addr]note.Grant { return c.grants }
+func (c *Controller) Grants() map[netip.Addr]message.Grant { return c.grants }
 
 func (c *Controller) takeSurvey(now time.Time) {
 	c.survey, c.warnings, c.stale, c.surveyed = survey{members: map[string]*member{}}, nil, false, now
@@ -190,14 +190,14 @@ func (c *Controller) takeSurvey(now time.Time) {
 
 // buildMap returns the map and the relays' keys. A relay is left out of the map until
 // it reports the key that it was assigned.
-func (c *Controller) buildMap(now time.Time) (topology.Map, map[netip.Addr]note.Grant) {
+func (c *Controller) buildMap(now time.Time) (topology.Map, map[netip.Addr]message.Grant) {
 	m := topology.Map{Controller: c.options.ID, Nodes: []topology.Node{}, Paths: c.options.Paths, Slices: c.options.Slices, Rules: inForce(c.rules.Rules(), now)}
-	keys, grants := c.assignKeys(), map[netip.Addr]note.Grant{}
+	keys, grants := c.assignKeys(), map[netip.Addr]message.Grant{}
 	usable := map[string]bool{}
 	for _, name := range c.survey.names() {
 		n := c.survey.members[name]
 		if !n.Box && !n.Unheard {
-			grants[c.addresses[name]] = note.Grant{Key: keys[name], Replaces: n.Key}
+			grants[c.addresses[name]] = message.Grant{Key: keys[name], Replaces: n.Key}
 		}
 		usable[name] = !n.unconfigured && (n.Box || n.Key == keys[name])
 		if usable[name] {

@@ -16,7 +16,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/features/fabric/api"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/lldp"
-	"github.com/asnfwd/asnfwd/internal/features/fabric/note"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/message"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/plan"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/topology"
 	"github.com/asnfwd/asnfwd/internal/testkit/need"
@@ -28,7 +28,7 @@ const usual, detour = "s4 s6 s7 s8 s11 s15 s17 s18 s2", "s4 s6 s7 s9 s13 s16 s17
 type campus struct {
 	t     *testing.T
 	now   time.Time
-	nodes map[string]*note.Report
+	nodes map[string]*message.Report
 	// silent are the nodes whose daemons are gone.
 	silent map[string]bool
 }
@@ -38,9 +38,9 @@ func newCampus(t *testing.T) *campus {
 	if err != nil {
 		t.Fatal(err)
 	}
-	n := &campus{t, time.Date(2030, 1, 2, 12, 0, 0, 0, time.UTC), map[string]*note.Report{}, map[string]bool{}}
+	n := &campus{t, time.Date(2030, 1, 2, 12, 0, 0, 0, time.UTC), map[string]*message.Report{}, map[string]bool{}}
 	for i, node := range m.Nodes {
-		r := &note.Report{Node: topology.Node{Name: node.Name, Box: node.Box}, ID: netip.AddrFrom4([4]byte{10, 255, 0, byte(i + 1)})}
+		r := &message.Report{Node: topology.Node{Name: node.Name, Box: node.Box}, ID: netip.AddrFrom4([4]byte{10, 255, 0, byte(i + 1)})}
 		n.nodes[node.Name] = r
 		if node.Box {
 			r.Prefixes = []netip.Prefix{netip.MustParsePrefix("10." + node.Name[1:] + ".0.0/24")}
@@ -49,16 +49,16 @@ func newCampus(t *testing.T) *campus {
 	for _, l := range m.Links {
 		for _, ends := range [][2]topology.End{{l.A, l.B}, {l.B, l.A}} {
 			near, far := n.nodes[ends[0].Node], n.nodes[ends[1].Node]
-			peer := note.Peer{End: ends[1], PortName: near.Name, ID: far.ID, Box: far.Box, Cost: l.Cost, MTU: 1500}
-			near.Ports = append(near.Ports, note.Port{Name: far.Name, State: lldp.Up, Cost: 1, MTU: 1500, Peer: peer})
+			peer := message.Peer{End: ends[1], PortName: near.Name, ID: far.ID, Box: far.Box, Cost: l.Cost, MTU: 1500}
+			near.Ports = append(near.Ports, message.Port{Name: far.Name, State: lldp.Up, Cost: 1, MTU: 1500, Peer: peer})
 		}
 	}
 	return n
 }
 
-func (n *campus) port(node, toward string) *note.Port {
+func (n *campus) port(node, toward string) *message.Port {
 	ports := n.nodes[node].Ports
-	return &ports[slices.IndexFunc(ports, func(p note.Port) bool { return p.Name == toward })]
+	return &ports[slices.IndexFunc(ports, func(p message.Port) bool { return p.Name == toward })]
 }
 
 func (n *campus) start(id byte, dir string) *Controller {
@@ -209,7 +209,7 @@ func TestBadLinksAreShownAndNotUsed(t *testing.T) {
 		"down":     func(n *campus) { n.port("s8", "s7").State = lldp.Down },
 		"flapping": func(n *campus) { n.port("s7", "s8").State = lldp.Flapping },
 		"one_way": func(n *campus) {
-			n.port("s8", "s7").State, *n.port("s7", "s8") = lldp.OneWay, note.Port{Name: "s8", State: lldp.Down}
+			n.port("s8", "s7").State, *n.port("s7", "s8") = lldp.OneWay, message.Port{Name: "s8", State: lldp.Down}
 		},
 		"miswired":                 func(n *campus) { n.port("s7", "s8").Peer.ID = netip.MustParseAddr("10.9.9.9") },
 		"miswired, by the far end": func(n *campus) { n.port("s8", "s7").Peer = n.port("s8", "s11").Peer },
@@ -253,7 +253,7 @@ func TestOfTwoWithOneNameTheFirstStays(t *testing.T) {
 	before := c.current
 	twin := netip.MustParseAddr("10.0.0.9")
 	c.options.Nodes[twin] = false
-	c.Report(twin, note.Report{Node: topology.Node{Name: "s7"}, ID: twin}, n.now)
+	c.Report(twin, message.Report{Node: topology.Node{Name: "s7"}, ID: twin}, n.now)
 	n.run(1, c)
 	if !sameMaps(c.current, before) || !strings.Contains(fmt.Sprint(c.Warnings()), "both named s7") {
 		t.Errorf("got %+v, %q", c.current, c.Warnings())

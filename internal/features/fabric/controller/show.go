@@ -11,7 +11,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/features/fabric/api"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/label"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/lldp"
-	"github.com/asnfwd/asnfwd/internal/features/fabric/note"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/message"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/topology"
 )
 
@@ -38,7 +38,7 @@ func (c *Controller) Show(now time.Time) api.Show {
 }
 
 // ShowOne returns one node and its links, as that node sees them.
-func ShowOne(r note.Report) api.Show {
+func ShowOne(r message.Report) api.Show {
 	s := survey{members: map[string]*member{r.Name: {Report: r, fresh: true}}}
 	s.addUnreported(func(bool) bool { return true })
 	s.addCables()

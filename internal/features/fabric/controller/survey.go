@@ -7,13 +7,13 @@ import (
 	"slices"
 
 	"github.com/asnfwd/asnfwd/internal/features/fabric/lldp"
-	"github.com/asnfwd/asnfwd/internal/features/fabric/note"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/message"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/topology"
 )
 
 // member is a node of the fabric, as its last report or else a neighbor describes it.
 type member struct {
-	note.Report
+	message.Report
 	// fresh is set while reports keep coming.
 	fresh bool
 	// unconfigured is set if the node cannot be one of the route server's BGP neighbors.
@@ -63,7 +63,7 @@ func compareEnds(a, b topology.End) int {
 }
 
 // port returns a node's own report of one of its ports, if there is one.
-func (s *survey) port(e topology.End) (p note.Port, fresh, ok bool) {
+func (s *survey) port(e topology.End) (p message.Port, fresh, ok bool) {
 	m := s.members[e.Node]
 	if m == nil || e.Port < 1 || e.Port > len(m.Ports) {
 		return p, m != nil && m.fresh, false
@@ -95,7 +95,7 @@ func (s *survey) addCables() {
 
 // cable works out the state of the link at a port from the reports of both ends. The
 // worse state counts, except that a fresh report overrides an old one.
-func (s *survey) cable(near topology.End, p note.Port) cable {
+func (s *survey) cable(near topology.End, p message.Port) cable {
 	far, fresh := p.Peer.End, s.members[near.Node].fresh
 	c := cable{
 		Link:  topology.Link{A: near, B: far, Cost: max(p.Cost, p.Peer.Cost), MTU: min(p.MTU, cmp.Or(p.Peer.MTU, p.MTU))},

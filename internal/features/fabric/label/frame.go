@@ -12,8 +12,6 @@ const (
 const (
 	MaxBits    = 96
 	MaxEntries = 16
-	// MaxOverhead is the most that a label adds to a frame.
-	MaxOverhead = 2 + MaxEntries*entrySize
 	// HopLimit is the initial hop limit of a frame in the key format.
 	HopLimit = 64
 )

@@ -12,8 +12,9 @@ import (
 	"github.com/asnfwd/asnfwd/internal/features/fabric/forward"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/label"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/lldp"
-	"github.com/asnfwd/asnfwd/internal/features/fabric/note"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/message"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/topology"
+	"github.com/asnfwd/asnfwd/internal/wake"
 )
 
 // Edge returns the native prefixes behind a box's edge ports, and the exits that
@@ -76,12 +77,12 @@ func (b *Box) Start(edge Edge, survives bool) {
 	}
 	ctx := b.start(func() { b.survey(edge) })
 	b.running.Go(func() {
-		for pause(ctx, note.Interval, b.linksChanged) {
+		for wake.Sleep(ctx, message.Interval, b.linksChanged) {
 			b.followMaps()
 		}
 	})
 	b.running.Go(func() {
-		for pause(ctx, time.Hour, b.rerouted) {
+		for wake.Sleep(ctx, time.Hour, b.rerouted) {
 			b.writeRoutes()
 		}
 	})
@@ -92,7 +93,7 @@ func (b *Box) Take(received []topology.Map) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.received = received
-	signal(b.linksChanged)
+	wake.Signal(b.linksChanged)
 }
 
 // followMaps first moves traffic from broken paths to the precomputed detours, and
@@ -109,8 +110,8 @@ func (b *Box) followMaps() {
 	if b.protect(m, own) {
 		router := topology.NewRouter(m)
 		b.follow(router.Table(own.Name), router)
-		signal(b.rerouted)
-		signal(b.changed)
+		wake.Signal(b.rerouted)
+		wake.Signal(b.changed)
 	}
 }
 
@@ -118,7 +119,7 @@ func (b *Box) followMaps() {
 // that are up, and those that work but are damped.
 func (b *Box) confirmed(m topology.Map) (up, damped []topology.Link) {
 	for i, l := range slices.Concat(m.Links, m.Damped) {
-		port := note.Port{State: lldp.Up}
+		port := message.Port{State: lldp.Up}
 		near, far := l.From(b.options.Name)
 		if near.Node == b.options.Name {
 			if near.Port < 1 || near.Port > len(b.ports) || b.ports[near.Port-1].view.Peer.End != far {
@@ -137,14 +138,14 @@ func (b *Box) confirmed(m topology.Map) (up, damped []topology.Link) {
 }
 
 // Resurvey has the box look at its Edge again.
-func (b *Box) Resurvey() { signal(b.resurvey) }
+func (b *Box) Resurvey() { wake.Signal(b.resurvey) }
 
 func (b *Box) survey(edge Edge) {
 	own := topology.Node{Name: b.options.Name, Box: true}
 	own.Prefixes, own.Exits = edge()
 	now, rates := time.Now(), map[string]float64{}
 	elapsed := now.Sub(b.sampled)
-	due := elapsed >= note.Interval/2
+	due := elapsed >= message.Interval/2
 	if due {
 		for box, total := range b.bytesSent() {
 			if total > b.sent[box] {
@@ -156,8 +157,8 @@ func (b *Box) survey(edge Edge) {
 	b.mu.Lock()
 	if !b.surveyed || !reflect.DeepEqual(own, b.own) {
 		b.own, b.surveyed = own, true
-		signal(b.changed)
-		signal(b.linksChanged)
+		wake.Signal(b.changed)
+		wake.Signal(b.linksChanged)
 	}
 	if due {
 		b.rates = rates
@@ -167,7 +168,7 @@ func (b *Box) survey(edge Edge) {
 }
 
 // Report returns what to tell the controllers, or false if it is too early.
-func (b *Box) Report() (note.Report, bool) {
+func (b *Box) Report() (message.Report, bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	r, ok := b.report()

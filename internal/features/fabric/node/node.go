@@ -19,8 +19,9 @@ import (
 	"github.com/asnfwd/asnfwd/internal/features/fabric/ether"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/forward"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/lldp"
-	"github.com/asnfwd/asnfwd/internal/features/fabric/note"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/message"
 	"github.com/asnfwd/asnfwd/internal/statefile"
+	"github.com/asnfwd/asnfwd/internal/wake"
 )
 
 // The datapaths of a node.
@@ -129,33 +130,16 @@ func (n *node) start(survey func()) (ctx context.Context) {
 	n.running.Go(func() { n.followLinks(ctx) })
 	n.running.Go(func() { n.sendHellos(ctx) })
 	n.running.Go(func() {
-		for rest := time.Duration(0); pause(ctx, rest, n.resurvey); {
+		for rest := time.Duration(0); wake.Sleep(ctx, rest, n.resurvey); {
 			began := time.Now()
 			n.surveyDrivers()
 			survey()
 			n.storeNeighbors()
 			// Many prefixes make a survey slow, and it must not take a whole core.
-			rest = max(note.Interval, 10*time.Since(began))
+			rest = max(message.Interval, 10*time.Since(began))
 		}
 	})
 	return ctx
-}
-
-// pause waits for a time or until it is woken, and reports whether ctx is still live.
-func pause(ctx context.Context, d time.Duration, wake <-chan struct{}) bool {
-	select {
-	case <-ctx.Done():
-	case <-wake:
-	case <-time.After(d):
-	}
-	return ctx.Err() == nil
-}
-
-func signal(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
 }
 
 // close stops the node. Unless it goes on forwarding, its neighbors are told.
@@ -216,8 +200,8 @@ func (n *node) recordResultLocked(activity string, err error) {
 // report returns the part of a report that boxes and relays share, or false while the
 // node is still listening. A restarted node must not report a link as down only
 // because it has not heard its neighbor yet.
-func (n *node) report() (note.Report, bool) {
-	r := note.Report{ID: n.options.ID, Datapath: n.datapath()}
+func (n *node) report() (message.Report, bool) {
+	r := message.Report{ID: n.options.ID, Datapath: n.datapath()}
 	r.Name = n.options.Name
 	for _, p := range n.ports {
 		view := p.view

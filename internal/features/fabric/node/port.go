@@ -18,9 +18,10 @@ import (
 	"github.com/asnfwd/asnfwd/internal/features/fabric/ether"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/forward"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/lldp"
-	"github.com/asnfwd/asnfwd/internal/features/fabric/note"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/message"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/topology"
 	"github.com/asnfwd/asnfwd/internal/linux"
+	"github.com/asnfwd/asnfwd/internal/wake"
 )
 
 // listenTime is how long a starting node waits for a link to answer.
@@ -39,7 +40,7 @@ type port struct {
 	// seen is set once the kernel has reported the interface.
 	seen bool
 	// view is the link as it was last judged, without its capacity and rate.
-	view           note.Port
+	view           message.Port
 	capacity, rate float64
 	sent           uint64
 }
@@ -71,7 +72,7 @@ func CheckPorts(key string, names []string) ([]netlink.Link, error) {
 
 // followLinks keeps the state of the ports up to date until the context ends.
 func (n *node) followLinks(ctx context.Context) {
-	for retry := time.Duration(0); pause(ctx, retry, nil); retry = lldp.Interval {
+	for retry := time.Duration(0); wake.Sleep(ctx, retry, nil); retry = lldp.Interval {
 		watcher, err := linux.WatchLinks(n.followLink)
 		n.recordResult("following the ports", err)
 		if err == nil {
@@ -104,7 +105,7 @@ func (n *node) followLink(a *netlink.LinkAttrs, gone bool) {
 		}
 		n.updateLinks(now)
 		n.sendHello(p, now)
-		signal(n.resurvey)
+		wake.Signal(n.resurvey)
 	}
 }
 
@@ -158,7 +159,7 @@ func (n *node) sendHello(p *port, now time.Time) {
 // sendHellos sends the hellos, and measures the ports' rates.
 func (n *node) sendHellos(ctx context.Context) {
 	sampled := time.Now()
-	for pause(ctx, lldp.Interval, nil) {
+	for wake.Sleep(ctx, lldp.Interval, nil) {
 		n.mu.Lock()
 		now := time.Now()
 		n.updateLinks(now)
@@ -166,13 +167,13 @@ func (n *node) sendHellos(ctx context.Context) {
 			n.sendHello(p, now)
 		}
 		elapsed := now.Sub(sampled)
-		if elapsed >= note.Interval {
+		if elapsed >= message.Interval {
 			totals := n.forwarder.Totals()
 			for i, p := range n.ports {
 				p.rate, p.sent = rate(totals.Bytes[i+1]-p.sent, elapsed), totals.Bytes[i+1]
 			}
 			sampled = now
-			signal(n.changed)
+			wake.Signal(n.changed)
 		}
 		n.mu.Unlock()
 	}
@@ -192,7 +193,7 @@ func (n *node) updateLinks(now time.Time) {
 		if stall > 0 {
 			p.Excuse(stall)
 		}
-		view := note.Port{Name: p.Self.Port, Cost: int(p.Self.Cost), MTU: p.MTU}
+		view := message.Port{Name: p.Self.Port, Cost: int(p.Self.Cost), MTU: p.MTU}
 		view.State, view.Reason = lldp.Down, "is missing"
 		if p.seen {
 			view.State, view.Reason = p.Judge(now)
@@ -203,7 +204,7 @@ func (n *node) updateLinks(now time.Time) {
 		ports[i].Peer = broadcast
 		if h, ok := p.Port.Peer(); ok {
 			ports[i].Peer = h.MAC
-			view.Peer = note.Peer{
+			view.Peer = message.Peer{
 				End: topology.End{Node: h.Node, Port: int(h.Self.Number)}, PortName: h.Port, ID: netip.AddrFrom4(h.Self.Router),
 				Box: h.Box, Key: h.Key, Cost: int(h.Cost), MTU: int(h.MTU),
 			}
@@ -218,15 +219,15 @@ func (n *node) updateLinks(now time.Time) {
 		for _, p := range n.ports {
 			p.Self.Starting = false
 		}
-		signal(n.resurvey)
+		wake.Signal(n.resurvey)
 	}
 	if changed {
-		signal(n.linksChanged)
-		signal(n.changed)
+		wake.Signal(n.linksChanged)
+		wake.Signal(n.changed)
 	}
 }
 
-func (n *node) logLink(was, now note.Port) {
+func (n *node) logLink(was, now message.Port) {
 	switch {
 	case now.State == was.State:
 	case now.State == lldp.Up:

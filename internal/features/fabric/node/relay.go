@@ -10,9 +10,10 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/features/fabric/forward"
 	"github.com/asnfwd/asnfwd/internal/features/fabric/lldp"
-	"github.com/asnfwd/asnfwd/internal/features/fabric/note"
+	"github.com/asnfwd/asnfwd/internal/features/fabric/message"
 	"github.com/asnfwd/asnfwd/internal/linux"
 	"github.com/asnfwd/asnfwd/internal/statefile"
+	"github.com/asnfwd/asnfwd/internal/wake"
 )
 
 var relayFormat = statefile.Format{Name: "relay.json", Version: 1, Loss: "the relay has no key until a controller gives it again"}
@@ -131,7 +132,7 @@ func (r *Relay) store(key, program uint32) {
 }
 
 // Take applies a controller's grant of a key.
-func (r *Relay) Take(g note.Grant) {
+func (r *Relay) Take(g message.Grant) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if g.Replaces != r.key || g.Key == r.key || int(g.Key) <= len(r.ports) {
@@ -147,12 +148,12 @@ func (r *Relay) Take(g note.Grant) {
 	for _, p := range r.ports {
 		p.Self.Key = g.Key
 	}
-	signal(r.resurvey)
-	signal(r.changed)
+	wake.Signal(r.resurvey)
+	wake.Signal(r.changed)
 }
 
 // Report returns what to tell the controllers, or false if it is too early.
-func (r *Relay) Report() (note.Report, bool) {
+func (r *Relay) Report() (message.Report, bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	report, ok := r.report()

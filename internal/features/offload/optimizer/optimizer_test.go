@@ -128,7 +128,7 @@ func TestPricingIsExactAndCloseToTheBest(t *testing.T) {
 	for range 200 {
 		w, budget := newWorld(random, 8, 20+random.IntN(80)), 1+random.IntN(50)
 		p := NewProblem(w.newTable(), w.traffic)
-		got, want := w.check(t, p.solution(p.byPrice(budget, flat)).Routes, budget), w.check(t, p.Choose(budget).Routes, budget)
+		got, want := w.check(t, p.solution(p.byPrice(budget, uniform)).Routes, budget), w.check(t, p.Choose(budget).Routes, budget)
 		if got > want {
 			t.Fatalf("pricing carries %v, more than the best, %v", got, want)
 		}

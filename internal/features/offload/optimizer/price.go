@@ -51,7 +51,7 @@ func (p *Problem) byPrice(budget int, t tariff) placement {
 // tariff turns a price into that of a new route, and that of one that the router has.
 type tariff func(price float64) (fresh, kept float64)
 
-func flat(price float64) (fresh, kept float64) { return price, price }
+func uniform(price float64) (fresh, kept float64) { return price, price }
 
 // lowestPrice is one at which all traffic is worth a route.
 func (p *Problem) lowestPrice() float64 { return cmp.Or(max(p.lightest/4, p.total*1e-12), 1) }
@@ -85,7 +85,7 @@ type Point struct {
 // Curve returns up to count points of bytes against routes, the fewest routes
 // first, to within a thousandth. The last point carries all that any table can.
 func (p *Problem) Curve(count int) []Point {
-	pass := pricing{Problem: p, tariff: flat}
+	pass := pricing{Problem: p, tariff: uniform}
 	var points []Point
 	high, low := max(p.total, 1), p.lowestPrice()
 	for i := 1; i <= count; i++ {

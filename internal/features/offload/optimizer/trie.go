@@ -176,5 +176,5 @@ func (p *Problem) Choose(budget int) Solution {
 	if placed, small := p.exhaustively(budget); small {
 		return p.solution(placed)
 	}
-	return p.solution(p.byPrice(budget, flat))
+	return p.solution(p.byPrice(budget, uniform))
 }

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/internal/bgp/roa"
+	"github.com/asnfwd/asnfwd/internal/wake"
 )
 
 const (
@@ -147,10 +148,7 @@ func (c *Client) merge() {
 	if c.table != nil {
 		c.expiry = time.AfterFunc(time.Until(c.expires), func() { c.update(func() {}) })
 	}
-	select {
-	case c.changed <- struct{}{}:
-	default:
-	}
+	wake.Signal(c.changed)
 }
 
 func union(tables []*roa.Table) *roa.Table {

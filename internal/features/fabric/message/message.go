@@ -1,7 +1,7 @@
-// Package note defines the messages between a node and a controller, other than the
+// Package message defines the messages between a node and a controller, other than the
 // map that a box gets. They travel as JSON over the control channel. Each is complete,
 // and replaces the one before.
-package note
+package message
 
 import (
 	"net/netip"

@@ -82,7 +82,8 @@ func TestChainBridgedPort(t *testing.T) {
 				}
 				s := tcpStream(t, name, c)
 				for _, box := range c.Boxes {
-					if got := box.Status().Datapath; got != name {
+					got := box.Status().Datapath
+					if got != name {
 						t.Fatalf("%s runs on %s", box.Node.Name, got)
 					}
 				}

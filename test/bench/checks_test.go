@@ -24,9 +24,11 @@ func roasFor(table routingTable, count int) string {
 	text.WriteString(`{"metadata":{},"roas":[`)
 	i, made := 0, 0
 	for route := range table.Routes() {
-		if i++; made < i*count/table.Len() && len(route.Offers) > 0 {
+		i++
+		if made < i*count/table.Len() && len(route.Offers) > 0 {
 			origin := route.Offers[0].Origin
-			if made++; made > 1 {
+			made++
+			if made > 1 {
 				text.WriteByte(',')
 			}
 			fmt.Fprintf(&text, `{"prefix":"%s","maxLength":%d,"asn":%d}`, route.Prefix, route.Prefix.Bits(), origin)

@@ -95,11 +95,13 @@ func TestFabricFailover(t *testing.T) {
 	f.Replay(0, file)
 	f.WaitReady()
 	model, internet := table.Model(), map[byte]netip.Addr{}
-	if probes := f.CheckExits(model); !t.Failed() {
+	probes := f.CheckExits(model)
+	if !t.Failed() {
 		fmt.Printf("\n%d probes left by the model's exits, of %d prefixes, and no relay holds a route\n", probes, len(model))
 	}
 	for _, r := range model {
-		if box := f.BoxOf(r.Exit); len(r.ASPath) > 0 && r.Prefix.Bits() == 24 && !internet[box[1]].IsValid() {
+		box := f.BoxOf(r.Exit)
+		if len(r.ASPath) > 0 && r.Prefix.Bits() == 24 && !internet[box[1]].IsValid() {
 			internet[box[1]] = r.Prefix.Addr().Next()
 		}
 	}
@@ -113,7 +115,8 @@ func TestFabricFailover(t *testing.T) {
 			var to []netip.Addr
 			for _, box := range slices.DeleteFunc(f.Boxes(), func(box string) bool { return box == from }) {
 				_, address := fabriclab.Host(box, 0)
-				if to = append(to, netip.MustParseAddr(address)); from == "s1" {
+				to = append(to, netip.MustParseAddr(address))
+				if from == "s1" {
 					to = append(to, internet[box[1]])
 				}
 			}

@@ -78,19 +78,22 @@ func dualStackRig(t *testing.T, family lab.Family, changes, changes6 fib.Changes
 			}
 			t.Cleanup(func() {
 				count := [...]func(translate.Counter) uint64{lab.IPv4: program.Count, lab.IPv6: program.Count6}[family]
-				if n := count(translate.HandedOver); n > rigPackets/1000 || count(translate.Translated)+count(translate.Restored) < rigPackets*95/100 {
-					t.Errorf("the program did not do the work, and handed over %d packets", n)
+				n := count(translate.HandedOver)
+				if n > rigPackets/1000 || count(translate.Translated)+count(translate.Restored) < rigPackets*95/100 {
+					t.Errorf("the program did not do the work, and punted %d packets", n)
 				}
 				program.Close()
 			})
 			program.Table().Apply(changes)
-			if table := program.Table6(); table != nil {
+			table := program.Table6()
+			if table != nil {
 				for _, exit := range rigGateways {
 					if to == translate.Edge {
 						table.SetPlace(lab.IPv6.Addr(exit), translate.Place{Port: r.out.Index})
 					}
 				}
-				if table.Apply(changes6); len(table.Warnings()) > 0 {
+				table.Apply(changes6)
+				if len(table.Warnings()) > 0 {
 					t.Error(table.Warnings())
 				}
 			}
@@ -177,7 +180,8 @@ func TestIPv4BesideIPv6(t *testing.T) {
 func byLength(routes []fib.Route) func(netip.Addr) uint32 {
 	var tables [65]map[uint64]uint32
 	for i, r := range routes {
-		if bits, a := r.Prefix.Bits(), r.Prefix.Addr().As16(); bits <= 64 {
+		bits, a := r.Prefix.Bits(), r.Prefix.Addr().As16()
+		if bits <= 64 {
 			if tables[bits] == nil {
 				tables[bits] = map[uint64]uint32{}
 			}
@@ -187,7 +191,8 @@ func byLength(routes []fib.Route) func(netip.Addr) uint32 {
 	return func(address netip.Addr) uint32 {
 		a := address.As16()
 		for bits := 64; bits >= 0; bits-- {
-			if found := tables[bits][binary.BigEndian.Uint64(a[:])&^(1<<(64-bits)-1)]; found != 0 {
+			found := tables[bits][binary.BigEndian.Uint64(a[:])&^(1<<(64-bits)-1)]
+			if found != 0 {
 				return found
 			}
 		}
@@ -203,7 +208,8 @@ func uncompressed(routes []fib.Route) func(netip.Addr) uint32 {
 	for i, r := range slices.SortedFunc(slices.Values(routes), func(a, b fib.Route) int { return a.Prefix.Bits() - b.Prefix.Bits() }) {
 		a, at, depth := r.Prefix.Addr().As16(), uint32(0), 0
 		for ; r.Prefix.Bits() > 8*depth+8; depth++ {
-			if slot := nodes[at][a[depth]]; slot&isNode == 0 {
+			slot := nodes[at][a[depth]]
+			if slot&isNode == 0 {
 				nodes = append(nodes, [256]uint32(slices.Repeat([]uint32{slot}, 256)))
 				nodes[at][a[depth]] = isNode | uint32(len(nodes)-1)
 			}
@@ -217,7 +223,8 @@ func uncompressed(routes []fib.Route) func(netip.Addr) uint32 {
 	return func(address netip.Addr) uint32 {
 		a := address.As16()
 		for slot, a := uint32(isNode), a[:]; ; a = a[1:] {
-			if slot = nodes[slot&^isNode][a[0]]; slot&isNode == 0 {
+			slot = nodes[slot&^isNode][a[0]]
+			if slot&isNode == 0 {
 				return slot
 			}
 		}

@@ -132,7 +132,8 @@ func (r *trial) kernelRoutes(n *lab.Node) int {
 
 // numberAfter returns 0 if the label is missing.
 func numberAfter(label, text string) (n int) {
-	if match := regexp.MustCompile(label + `\s*(\d+)`).FindStringSubmatch(text); match != nil {
+	match := regexp.MustCompile(label + `\s*(\d+)`).FindStringSubmatch(text)
+	if match != nil {
 		n, _ = strconv.Atoi(match[1])
 	}
 	return n
@@ -143,7 +144,8 @@ func numberAfter(label, text string) (n int) {
 func daemonConfig(routerID, section string, neighbors ...string) string {
 	config := fmt.Sprintf("asn: %d\nrouter_id: %s\n%s\nbgp:\n  neighbors:\n", ourAS, routerID, section)
 	for _, n := range neighbors {
-		if address, role, _ := strings.Cut(n, " "); n[0] != '{' {
+		address, role, _ := strings.Cut(n, " ")
+		if n[0] != '{' {
 			n = fmt.Sprintf("{address: %s, asn: %d, role: %s}", address, ourAS, role)
 		}
 		config += "    - " + n + "\n"

@@ -216,7 +216,8 @@ func TestTranslateInGo(t *testing.T) {
 				box.Process(buf, translate.Edge)
 			}
 		}
-		if n := testing.AllocsPerRun(3, pass); n != 0 {
+		n := testing.AllocsPerRun(3, pass)
+		if n != 0 {
 			t.Errorf("%s: %v allocations in %d packets", name, n, len(packets))
 		}
 		return contender{name, func() []float64 {

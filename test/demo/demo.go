@@ -66,7 +66,8 @@ func demo(r *runner, file string, keep bool) {
 	s.WaitReady()
 	var destinations, firsts []destination
 	for _, groups := range candidates {
-		if chosen := choose(s, groups); chosen != nil {
+		chosen := choose(s, groups)
+		if chosen != nil {
 			destinations, firsts = append(destinations, chosen...), append(firsts, chosen[0])
 		}
 	}
@@ -141,7 +142,8 @@ func choose(s *lab.Standard, candidates [][]netip.Addr) []destination {
 	var chosen []destination
 	for _, group := range candidates[:min(len(candidates), 6)] {
 		for _, address := range group[len(group)/2:] {
-			if answer := s.Boxes[0].Lookup(address.String()); answer.Locator != "" && s.Behind(address) == "" {
+			answer := s.Boxes[0].Lookup(address.String())
+			if answer.Locator != "" && s.Behind(address) == "" {
 				chosen = append(chosen, destination{address, answer})
 				break
 			}
@@ -162,7 +164,8 @@ func showRoutes(s *lab.Standard, f lab.Family) {
 	w := newTable()
 	fmt.Fprintf(w, "  in the feed\t%d prefixes, from %d origins, by %d exits\n", feed.Received, status.Origins, status.Exits)
 	for _, reason := range slices.Sorted(maps.Keys(feed.Rejected)) {
-		if count := feed.Rejected[reason]; count > 0 {
+		count := feed.Rejected[reason]
+		if count > 0 {
 			fmt.Fprintf(w, "\t  %d more refused (%s)\n", count, reason)
 		}
 	}

@@ -38,7 +38,8 @@ func demoCommand(t *testing.T, args ...string) *exec.Cmd {
 func gone(out string) error {
 	name := regexp.MustCompile(`asnfwd\d+`).FindString(out)
 	for _, pattern := range []string{"/run/netns/" + name + "-*", "/tmp/" + name} {
-		if left, _ := filepath.Glob(pattern); left != nil {
+		left, _ := filepath.Glob(pattern)
+		if left != nil {
 			return fmt.Errorf("lab %q left %v behind", name, left)
 		}
 	}

@@ -80,7 +80,8 @@ func showFrame(f *fabriclab.Fabric) {
 	for _, hop := range f.Tap().Trace("h1a", "h2a", "10.2.0.1") {
 		label := new(big.Int).SetBytes(hop.Frame[18:30])
 		fmt.Fprintf(w, "  %s to %s\tEtherType %#x, hop limit %d, label %v\t", hop.From, hop.To, hop.EtherType(), hop.Frame[16], label)
-		if key := keys[hop.To]; key != 0 {
+		key := keys[hop.To]
+		if key != 0 {
 			fmt.Fprintf(w, "mod %d is port %v\n", key, label.Mod(label, big.NewInt(key)))
 		} else {
 			packet, _ := sample.Decode(hop.Frame[30:])

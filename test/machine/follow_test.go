@@ -46,11 +46,13 @@ func TestMovingBetweenHooksLosesNoPacket(t *testing.T) {
 		streams[0].Continue(50)
 	}
 	for _, stream := range streams {
-		if report := stream.Stop(); report.Lost > 0 || report.Duplicates > 0 {
+		report := stream.Stop()
+		if report.Lost > 0 || report.Duplicates > 0 {
 			t.Errorf("%v; %s", report, report.FirstLost())
 		}
 	}
-	if warnings := n.Boxes[0].Status().Warnings; len(warnings) > 0 {
+	warnings := n.Boxes[0].Status().Warnings
+	if len(warnings) > 0 {
 		t.Errorf("the box warns: %q", warnings)
 	}
 }
@@ -66,7 +68,8 @@ func TestAReloadAddsTheFirewallToPortsOnEveryHook(t *testing.T) {
 		for _, f := range lab.Families {
 			n.waitReachable(f)
 			host, _ := ends(f)
-			if got := len(n.burst(n.Server, n.Host, host, 10, 10)); got != want {
+			got := len(n.burst(n.Server, n.Host, host, 10, 10))
+			if got != want {
 				t.Errorf("in %v, %d of 10 unsolicited packets passed, want %d", f, got, want)
 			}
 		}
@@ -92,7 +95,8 @@ func TestAForcedHookWarnsOfWhatItBypasses(t *testing.T) {
 	const warning = "XDP would take packets past the tbf qdisc of core; set box.datapath to auto"
 	n.waitWarning(warning, true)
 	n.waitHooks("xdp xdp", "")
-	if found := n.doctor(); !strings.Contains(found, "warning: "+warning) {
+	found := n.doctor()
+	if !strings.Contains(found, "warning: "+warning) {
 		t.Errorf("doctor finds:\n%s", found)
 	}
 	n.sh("tc qdisc del dev core root")

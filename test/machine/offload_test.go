@@ -68,7 +68,8 @@ func TestBIGTCPStaysOnTheTCHook(t *testing.T) {
 			n.Host.Transfer(n.Server, server.String(), 8e6)
 			return lab.Equal(slices.ContainsFunc(wire.Frames(), func(f lab.Frame) bool { return len(f.Data) > 70_000 }), true)
 		})
-		if slow := n.Boxes[0].Status().Ports[0].Packets.TUN - before; slow > 0 {
+		slow := n.Boxes[0].Status().Ports[0].Packets.TUN - before
+		if slow > 0 {
 			t.Errorf("in %v, %d packets took TUN", f, slow)
 		}
 	}

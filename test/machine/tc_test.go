@@ -171,21 +171,24 @@ func TestDoctorPromisesToOutliveACrashOnlyIfTheBoxWould(t *testing.T) {
 	n.Start()
 	for match, want := range map[string]string{"u32 0 0": "accepts every packet", "ip dport 23 0xffff": "so they take TUN"} {
 		mirror(match, "")(n)
-		if found := n.doctor(); strings.Contains(found, promise) || !strings.Contains(found, want) {
+		found := n.doctor()
+		if strings.Contains(found, promise) || !strings.Contains(found, want) {
 			t.Errorf("with a mirror of %q, doctor finds:\n%s", match, found)
 		}
 		n.sh("tc qdisc del dev edge ingress")
 	}
 	mirror("u32 0 0", "continue")(n)
 	n.waitHooks("tc xdp", "")
-	if found := n.doctor(); !strings.Contains(found, promise) {
+	found := n.doctor()
+	if !strings.Contains(found, promise) {
 		t.Errorf("with the remedy, doctor finds:\n%s", found)
 	}
 	n.expectFastPath()
 	n.waitReachable(lab.IPv6)
 	n.Boxes[0].Kill()
 	for _, f := range lab.Families {
-		if got := n.mirrored(f); got != "10 arrived, 10 mirrored" {
+		got := n.mirrored(f)
+		if got != "10 arrived, 10 mirrored" {
 			t.Errorf("after a crash, in %v: %s", f, got)
 		}
 	}

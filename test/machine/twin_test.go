@@ -48,7 +48,8 @@ func (s scenario) compare(t *testing.T) {
 	expect := func(when, hooks, reason, want string) {
 		t.Helper()
 		n.waitHooks(hooks, reason)
-		if got := s.observeAll(n); got != want {
+		got := s.observeAll(n)
+		if got != want {
 			t.Errorf("%s, with a box:\n%s\nwithout:\n%s", when, got, want)
 		}
 	}
@@ -60,7 +61,8 @@ func (s scenario) compare(t *testing.T) {
 	expect("undone", "xdp xdp", "", untouched)
 	s.setUp(n)
 	expect("set up while the box runs", s.hooks, s.reason, changed)
-	if now := n.xdpPrograms(); now != programs {
+	now := n.xdpPrograms()
+	if now != programs {
 		t.Errorf("the XDP programs were %v and are %v, which would have reset a NIC's link", programs, now)
 	}
 }

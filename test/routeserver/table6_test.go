@@ -45,7 +45,7 @@ func TestRealIPv6Table(t *testing.T) {
 				t.Error(err)
 			}
 			counters := s.Boxes[0].Status().IPv6.Counters
-			t.Logf("probed %d prefixes: %d translated, %d handed over", len(addresses), counters["translated"], counters["handed_over"])
+			t.Logf("probed %d prefixes: %d translated, %d punted", len(addresses), counters["translated"], counters["handed_over"])
 		})
 	}
 }

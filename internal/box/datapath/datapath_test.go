@@ -187,7 +187,8 @@ func TestHundredsOfExitsOnOneLAN(t *testing.T) {
 				}
 			}
 			x.process.Stop()
-			if rules := x.box.Run("ip", "rule"); strings.Count(rules, "\n") != 3 {
+			rules := x.box.Run("ip", "rule")
+			if strings.Count(rules, "\n") != 3 {
 				t.Errorf("rules were left:\n%s", rules)
 			}
 		})

@@ -72,7 +72,8 @@ func (x *exchange) waitSpread(over ...string) {
 	x.Wait(fmt.Sprint("the flows to spread over ", over), func() error {
 		load, sum := x.spread(), 0
 		for _, name := range over {
-			if sum += load[name]; load[name] == 0 {
+			sum += load[name]
+			if load[name] == 0 {
 				sum = -64
 			}
 		}
@@ -133,8 +134,10 @@ func TestWorkFallsDueUnderAStreamOfChanges(t *testing.T) {
 	b, dues := newBacklog(), 0
 	b.add(kernel.Change{Links: true})
 	b.serve(ctx, 20*time.Millisecond, func(_ kernel.Change, due bool) {
-		if b.add(kernel.Change{Links: true}); due {
-			if dues++; dues == 3 {
+		b.add(kernel.Change{Links: true})
+		if due {
+			dues++
+			if dues == 3 {
 				stop()
 			}
 		}

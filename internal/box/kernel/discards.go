@@ -22,7 +22,8 @@ func NewDiscards(survey Survey) *Discards {
 	}
 	d := &Discards{routes: make(map[netip.Prefix]bool, len(survey.Prefixes)), Whole: survey.Whole}
 	for _, prefix := range survey.Prefixes {
-		if d.routes[prefix] = survey.Discards[prefix]; !slices.Contains(d.lengths, prefix.Bits()) {
+		d.routes[prefix] = survey.Discards[prefix]
+		if !slices.Contains(d.lengths, prefix.Bits()) {
 			d.lengths = append(d.lengths, prefix.Bits())
 		}
 	}

@@ -85,7 +85,8 @@ func (r *Router) Route(to netip.Addr) Route {
 		route = Route{Local: m[rtmType] == unix.RTN_LOCAL || m[rtmType] == unix.RTN_ANYCAST, Bits: int(m[rtmBits]), Main: m[rtmTable] == unix.RT_TABLE_MAIN}
 		route.MTU, route.Protocol = routeMTU(m[unix.SizeofRtMsg:]), m[rtmProtocol]
 		r.hops = appendHops(r.hops, 0, m[unix.SizeofRtMsg:])
-		if id := linux.Attribute(m[unix.SizeofRtMsg:], rtaNexthopID); id != nil {
+		id := linux.Attribute(m[unix.SizeofRtMsg:], rtaNexthopID)
+		if id != nil {
 			object = native.Uint32(id)
 		}
 	})
@@ -111,7 +112,8 @@ func (r *Router) appendObject(id uint32) {
 		for member := range slices.Chunk(linux.Attribute(m[header:], unix.NHA_GROUP), perMember) {
 			members = append(members, native.Uint32(member))
 		}
-		if link := linux.Attribute(m[header:], unix.NHA_OIF); link != nil {
+		link := linux.Attribute(m[header:], unix.NHA_OIF)
+		if link != nil {
 			r.hops = append(r.hops, Hop{int(native.Uint32(link)), address(linux.Attribute(m[header:], unix.NHA_GATEWAY))})
 		}
 	})
@@ -145,7 +147,8 @@ func isDiscard(m []byte) bool {
 }
 
 func routeMTU(b []byte) int {
-	if mtu := linux.Attribute(linux.Attribute(b, unix.RTA_METRICS), unix.RTAX_MTU); mtu != nil {
+	mtu := linux.Attribute(linux.Attribute(b, unix.RTA_METRICS), unix.RTAX_MTU)
+	if mtu != nil {
 		return int(native.Uint32(mtu))
 	}
 	return 0

@@ -20,11 +20,11 @@ const Headroom = translate.MaxHeadroom
 // bounds the delay that batching adds.
 const burst = 256
 
-// longTrain is the fewest packets for which it pays to take the bell off. Even a
-// silent one costs the sender of each packet a lock.
-const longTrain = 4
+// longBurst is the fewest packets for which it pays to take the queue out of the epoll
+// instance. Even while disarmed, epoll costs the sender a lock for each packet.
+const longBurst = 4
 
-// lastBursts bounds the reading of a closed queue that packets still come to.
+// lastBursts bounds the reading of a closed queue that still receives packets.
 const lastBursts = 64
 
 // Handler takes the packets of one Queue.
@@ -40,51 +40,51 @@ type Handler interface {
 
 // Queue is one queue of a TUN link.
 //
-// Go's poller is not given the queue itself, or it would wake an idle thread
-// for every packet that comes while Serve is busy. It watches bell, an epoll
-// instance that rings once each time it is set.
+// Go's poller is not given the queue itself, or it would wake an idle thread for every
+// packet that comes while Serve is busy. It watches a one-shot epoll instance, which
+// reports the queue once each time it is armed.
 type Queue struct {
-	file, bell *os.File
-	closed     atomic.Bool
-	link       linkHeader
+	file, epoll *os.File
+	closed      atomic.Bool
+	link        linkHeader
 }
 
 // newQueue takes over fd, which must still be blocking so that package os does
 // not poll it.
 func newQueue(fd int, name string) (*Queue, error) {
 	q := &Queue{file: os.NewFile(uintptr(fd), name)}
-	bell, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
+	epoll, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
 	if err != nil {
 		return nil, errors.Join(err, q.file.Close())
 	}
-	err = cmp.Or(unix.SetNonblock(fd, true), unix.SetNonblock(bell, true), unix.EpollCtl(bell, unix.EPOLL_CTL_ADD, fd, &ringOnce))
-	q.bell = os.NewFile(uintptr(bell), name)
+	err = cmp.Or(unix.SetNonblock(fd, true), unix.SetNonblock(epoll, true), unix.EpollCtl(epoll, unix.EPOLL_CTL_ADD, fd, &oneShot))
+	q.epoll = os.NewFile(uintptr(epoll), name)
 	if err != nil {
 		return nil, errors.Join(err, q.Close())
 	}
 	return q, nil
 }
 
-var ringOnce = unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLONESHOT}
+var oneShot = unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLONESHOT}
 
 // Serve passes packets to h until the queue is closed. It then passes on those
 // that were waiting, and returns nil.
 func (q *Queue) Serve(h Handler) error {
 	// These fail only on a nil file.
 	file, _ := q.file.SyscallConn()
-	bell, _ := q.bell.SyscallConn()
+	epoll, _ := q.epoll.SyscallConn()
 	b, err := newBatch()
 	if err != nil {
 		return fmt.Errorf("making room for packets: %w", err)
 	}
-	// This takes the kernel a while, so the queue is let go of first.
+	// Closing the batch takes the kernel a while, so the queue is released first.
 	defer b.close()
 	r := newReader(h, b)
 	r.link = q.link
 	var waitErr, readErr error
 	err = file.Control(func(fd uintptr) {
-		waitErr = bell.Read(func(bell uintptr) (done bool) {
-			readErr = q.drain(r, fd, bell)
+		waitErr = epoll.Read(func(epoll uintptr) (done bool) {
+			readErr = q.drain(r, fd, epoll)
 			return readErr != nil
 		})
 		for range lastBursts {
@@ -99,14 +99,14 @@ func (q *Queue) Serve(h Handler) error {
 	return cmp.Or(err, readErr, waitErr)
 }
 
-// drain silences the bell, reads until the queue is empty and sets the bell.
-func (q *Queue) drain(r *reader, fd, bell uintptr) error {
-	var rung unix.EpollEvent
-	_, _, _ = unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, bell, uintptr(unsafe.Pointer(&rung)), 1, 0, 0, 0)
+// drain consumes the epoll event, reads until the queue is empty, and arms epoll again.
+func (q *Queue) drain(r *reader, fd, epoll uintptr) error {
+	var event unix.EpollEvent
+	_, _, _ = unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, epoll, uintptr(unsafe.Pointer(&event)), 1, 0, 0, 0)
 	set := unix.EPOLL_CTL_MOD
 	for !q.closed.Load() {
 		packets, err := r.readBurst(fd)
-		if packets >= longTrain && set == unix.EPOLL_CTL_MOD && unix.EpollCtl(int(bell), unix.EPOLL_CTL_DEL, int(fd), nil) == nil {
+		if packets >= longBurst && set == unix.EPOLL_CTL_MOD && unix.EpollCtl(int(epoll), unix.EPOLL_CTL_DEL, int(fd), nil) == nil {
 			set = unix.EPOLL_CTL_ADD
 		}
 		switch {
@@ -114,11 +114,11 @@ func (q *Queue) drain(r *reader, fd, bell uintptr) error {
 		case !errors.Is(err, unix.EAGAIN):
 			return err
 		case packets > 1:
-			// More of a train is likely on its way. Letting its sender run and
-			// looking again is cheaper than sleeping and being woken.
+			// More packets are likely on their way. Letting their sender run and looking
+			// again is cheaper than sleeping and being woken.
 			_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
 		default:
-			return unix.EpollCtl(int(bell), set, int(fd), &ringOnce)
+			return unix.EpollCtl(int(epoll), set, int(fd), &oneShot)
 		}
 	}
 	return os.ErrClosed
@@ -130,7 +130,7 @@ func (q *Queue) Close() error {
 	if q.closed.Swap(true) {
 		return nil
 	}
-	return errors.Join(q.bell.Close(), q.file.Close())
+	return errors.Join(q.epoll.Close(), q.file.Close())
 }
 
 type reader struct {

@@ -38,7 +38,7 @@ func TestAClosedQueueGivesUpWhatWasWaiting(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer q.file.Close()
-	defer q.bell.Close()
+	defer q.epoll.Close()
 	const waiting = 2*burst + 1
 	if err := unix.SetsockoptInt(ends[1], unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, 1<<20); err != nil {
 		need.Missing(t, "leave to enlarge a socket's buffer")
@@ -72,8 +72,8 @@ func TestPacketsAreReadInOrderWithOrWithoutBatches(t *testing.T) {
 			var got recorder
 			var want [][]byte
 			r := newReader(&got, b)
-			for _, train := range []int{1, 100, 2, 0, 7, slots, 1} {
-				for range train {
+			for _, packets := range []int{1, 100, 2, 0, 7, slots, 1} {
+				for range packets {
 					packet := append([]byte{0x45, ipLen - 1: 0}, strconv.Itoa(len(want))...)
 					if _, err := unix.Write(ends[1], append(make([]byte, offloadLen), packet...)); err != nil {
 						t.Fatal(err)

@@ -51,7 +51,8 @@ bgp:
 		if err == nil {
 			text, err = s.Write(c.router)
 		}
-		if got := fmt.Sprint(text, err); !strings.Contains(got, c.want) || strings.Contains(got, c.lacks) {
+		got := fmt.Sprint(text, err)
+		if !strings.Contains(got, c.want) || strings.Contains(got, c.lacks) {
 			t.Errorf("%+v:\n%s", c, got)
 		}
 	}

@@ -48,7 +48,7 @@ func TestVerdicts(t *testing.T) {
 	}
 }
 
-func TestALookoutSpeaksOnlyOfChanges(t *testing.T) {
+func TestTheServerRepliesOnlyWithChanges(t *testing.T) {
 	var l Server
 	now := time.Unix(1e9, 0)
 	l.Track(netip.Addr{}, []netip.Addr{hop})

@@ -106,7 +106,8 @@ func (m *Meter) PollInThread(node *lab.Node, port string) int {
 	node.Run("sh", "-c", "echo 1 > /sys/class/net/"+port+"/threaded")
 	names, _ := filepath.Glob("/proc/[0-9]*/comm")
 	for _, name := range names {
-		if comm, _ := os.ReadFile(name); strings.HasPrefix(string(comm), "napi/"+port+"-") {
+		comm, _ := os.ReadFile(name)
+		if strings.HasPrefix(string(comm), "napi/"+port+"-") {
 			pid, _ := strconv.Atoi(filepath.Base(filepath.Dir(name)))
 			if err := m.takeTurns(pid); err != nil {
 				m.t.Fatalf("scheduling %s: %v", comm, err)
@@ -156,7 +157,8 @@ func (m *Meter) Cost(source *lab.Node, send string, to net.HardwareAddr, etherTy
 		}
 		yield()
 		spentNow, arrivedNow, err := m.read()
-		if arrived = arrivedNow - arrived; arrived < uint64(len(packets))*95/100 {
+		arrived = arrivedNow - arrived
+		if arrived < uint64(len(packets))*95/100 {
 			return errors.Join(err, fmt.Errorf("%d of %d packets arrived", arrived, len(packets)))
 		}
 		nanoseconds = float64(spentNow-spent) / float64(arrived)

@@ -26,7 +26,7 @@ func Bond(l *lab.Lab, n *lab.Node, port string) {
 		l.Add(lab.Topology{Links: []lab.Link{lab.Cable(n.Name+" "+member, far+" "+member).WithMTU(mtu(n, port))}})
 	}
 	restore := strip(n, port)
-	handOver(n, port, l.Node(far))
+	moveToBridge(n, port, l.Node(far))
 	n.IP("link add name " + port + " type bond mode active-backup miimon 100")
 	for _, member := range members {
 		l.Node(far).IP("link set dev " + member + " master " + port + "-lan")
@@ -46,7 +46,7 @@ func Trunk(l *lab.Lab, n *lab.Node, ports ...string) {
 	far := l.Node(n.Name + "-switch")
 	for i, port := range ports {
 		restore := strip(n, port)
-		handOver(n, port, far)
+		moveToBridge(n, port, far)
 		vlan := fmt.Sprintf("link add name %s link trunk up type vlan id %d", port, 10+i)
 		far.IP(vlan, "link set dev "+port+" master "+port+"-lan")
 		n.IP(vlan)
@@ -58,8 +58,8 @@ func addBridge(name string) string {
 	return "link add name " + name + " up type bridge mcast_snooping 0"
 }
 
-// handOver moves a stripped port to a new bridge, PORT-lan, in another node.
-func handOver(n *lab.Node, port string, to *lab.Node) {
+// moveToBridge moves a stripped port to a new bridge, PORT-lan, in another node.
+func moveToBridge(n *lab.Node, port string, to *lab.Node) {
 	n.IP("link set dev " + port + "-wire netns " + to.Namespace)
 	to.IP(addBridge(port+"-lan"), "link set dev "+port+"-wire up master "+port+"-lan")
 }

@@ -5,7 +5,7 @@ GOBGP := github.com/osrg/gobgp/v3
 
 # Debian packages. Each target installs those it needs and lacks.
 LAB_PACKAGES := iproute2 ethtool frr bird2 iputils-ping
-TEST_PACKAGES := $(LAB_PACKAGES) gcc libc6-dev git curl bzip2 xz-utils zstd openbgpd gobgpd nftables tshark tcpdump iperf3 \
+TEST_PACKAGES := $(LAB_PACKAGES) gcc libc6-dev git curl bzip2 xz-utils zstd openbgpd gobgpd exabgp nftables tshark tcpdump iperf3 \
 	traceroute iputils-tracepath bgpdump chromium stayrtr prometheus softflowd pmacct debootstrap debian-archive-keyring
 BPF_PACKAGES := clang llvm libbpf-dev linux-libc-dev
 INSTALL_PACKAGES := sh .ci/install

@@ -52,6 +52,9 @@ const (
 	DropPathCheck
 	// DropReversePath is for whoever applies rp_filter to count.
 	DropReversePath
+	// DropFilter and DropRateLimit are for whoever applies filter rules to count.
+	DropFilter
+	DropRateLimit
 )
 
 // MaxCounters is more than any counter will ever be.
@@ -124,8 +127,13 @@ var counterNames = [...]string{
 	// drop_path_check counts path checks that came from an edge port, or that ask about an exit that is not behind
 	// this box.
 	DropPathCheck: "drop_path_check",
-	// drop_reverse_path counts packets whose source address rp_filter refuses.
+	// drop_reverse_path counts packets whose source address `box.source_check` or rp_filter refuses.
 	DropReversePath: "drop_reverse_path",
+	// drop_filter counts packets that a rule of `box.filters` or of FlowSpec dropped, or that hid their ports from
+	// the rules.
+	DropFilter: "drop_filter",
+	// drop_rate_limit counts packets that exceeded the rate of a rule of `box.filters` or of FlowSpec.
+	DropRateLimit: "drop_rate_limit",
 }
 
 // String returns the name that status and metrics show.

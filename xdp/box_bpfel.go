@@ -118,6 +118,25 @@ type boxExitHop struct {
 	Ifindex uint32
 }
 
+type boxJudging struct {
+	_             structs.HostLayout
+	Fields        [16]uint64
+	Header        [5]uint64
+	Word          uint32
+	Transport     uint32
+	TransportSize uint32
+	At            uint32
+	Resume        uint32
+	Best          uint32
+	Unsettled     uint32
+	Meter         uint32
+	Packets       uint32
+	_             [4]byte
+	Bytes         uint64
+	Cost          uint64
+	Now           uint64
+}
+
 type boxLocalFilter struct {
 	_    structs.HostLayout
 	Bits [64]uint64
@@ -189,6 +208,7 @@ const (
 	boxMapExitHops    = "exit_hops"
 	boxMapExits       = "exits"
 	boxMapExits6      = "exits6"
+	boxMapJudging     = "judging"
 	boxMapLanes       = "lanes"
 	boxMapLanes6      = "lanes6"
 	boxMapLocalFilter = "local_filter"
@@ -197,6 +217,8 @@ const (
 	boxMapOwnExits    = "own_exits"
 	boxMapOwnExits6   = "own_exits6"
 	boxMapPorts       = "ports"
+	boxMapRuleMeters  = "rule_meters"
+	boxMapRuleSet     = "rule_set"
 	boxMapSets        = "sets"
 	boxMapSets6       = "sets6"
 	boxMapSettings    = "settings"
@@ -265,6 +287,7 @@ type boxMapSpecs struct {
 	ExitHops    *ebpf.MapSpec `ebpf:"exit_hops"`
 	Exits       *ebpf.MapSpec `ebpf:"exits"`
 	Exits6      *ebpf.MapSpec `ebpf:"exits6"`
+	Judging     *ebpf.MapSpec `ebpf:"judging"`
 	Lanes       *ebpf.MapSpec `ebpf:"lanes"`
 	Lanes6      *ebpf.MapSpec `ebpf:"lanes6"`
 	LocalFilter *ebpf.MapSpec `ebpf:"local_filter"`
@@ -273,6 +296,8 @@ type boxMapSpecs struct {
 	OwnExits    *ebpf.MapSpec `ebpf:"own_exits"`
 	OwnExits6   *ebpf.MapSpec `ebpf:"own_exits6"`
 	Ports       *ebpf.MapSpec `ebpf:"ports"`
+	RuleMeters  *ebpf.MapSpec `ebpf:"rule_meters"`
+	RuleSet     *ebpf.MapSpec `ebpf:"rule_set"`
 	Sets        *ebpf.MapSpec `ebpf:"sets"`
 	Sets6       *ebpf.MapSpec `ebpf:"sets6"`
 	Settings    *ebpf.MapSpec `ebpf:"settings"`
@@ -317,6 +342,7 @@ type boxMaps struct {
 	ExitHops    *ebpf.Map `ebpf:"exit_hops"`
 	Exits       *ebpf.Map `ebpf:"exits"`
 	Exits6      *ebpf.Map `ebpf:"exits6"`
+	Judging     *ebpf.Map `ebpf:"judging"`
 	Lanes       *ebpf.Map `ebpf:"lanes"`
 	Lanes6      *ebpf.Map `ebpf:"lanes6"`
 	LocalFilter *ebpf.Map `ebpf:"local_filter"`
@@ -325,6 +351,8 @@ type boxMaps struct {
 	OwnExits    *ebpf.Map `ebpf:"own_exits"`
 	OwnExits6   *ebpf.Map `ebpf:"own_exits6"`
 	Ports       *ebpf.Map `ebpf:"ports"`
+	RuleMeters  *ebpf.Map `ebpf:"rule_meters"`
+	RuleSet     *ebpf.Map `ebpf:"rule_set"`
 	Sets        *ebpf.Map `ebpf:"sets"`
 	Sets6       *ebpf.Map `ebpf:"sets6"`
 	Settings    *ebpf.Map `ebpf:"settings"`
@@ -345,6 +373,7 @@ func (m *boxMaps) Close() error {
 		m.ExitHops,
 		m.Exits,
 		m.Exits6,
+		m.Judging,
 		m.Lanes,
 		m.Lanes6,
 		m.LocalFilter,
@@ -353,6 +382,8 @@ func (m *boxMaps) Close() error {
 		m.OwnExits,
 		m.OwnExits6,
 		m.Ports,
+		m.RuleMeters,
+		m.RuleSet,
 		m.Sets,
 		m.Sets6,
 		m.Settings,

@@ -40,6 +40,14 @@ type Port struct {
 	// LooseSource applies a loose rp_filter to the IPv4 packets that enter by the
 	// port: those whose source has a discard route are dropped.
 	LooseSource bool
+	// StrictSource makes that check strict, and SourceIPv6 applies it to the IPv6
+	// packets of an edge port too.
+	StrictSource, SourceIPv6 bool
+	// RefuseSource has the program drop the packets that fail the check for lack of
+	// a route. Without it, it punts them.
+	RefuseSource bool
+	// Filtered applies the rules of SetRules to the packets that enter by the port.
+	Filtered bool
 }
 
 // Hook says where a port runs the program.
@@ -58,8 +66,12 @@ const (
 
 // flags returns those of struct port in bpf/state.h.
 func (p Port) flags() uint8 {
-	const skipsXDP, skipsBPF, checksSource = 1, 2, 4
-	return [...]uint8{TC: skipsXDP, Kernel: skipsXDP | skipsBPF}[p.Hook] | boolByte(p.LooseSource)*checksSource
+	const skipsXDP, skipsBPF, checksSource, checksSource6, strictSource, refusesSource, filters = 1, 2, 4, 8, 16, 32, 64
+	flags := [...]uint8{TC: skipsXDP, Kernel: skipsXDP | skipsBPF}[p.Hook] | boolByte(p.Filtered)*filters
+	if p.LooseSource || p.StrictSource {
+		flags |= checksSource | boolByte(p.SourceIPv6)*checksSource6 | boolByte(p.StrictSource)*strictSource | boolByte(p.RefuseSource)*refusesSource
+	}
+	return flags
 }
 
 // hooks returns where a port needs the program attached.
@@ -187,6 +199,7 @@ func (p *Program) SetNextHops(exits map[netip.Addr][]NextHop) error {
 		entries[boxExitHop{Exit: words(exit)}] = 1
 		for _, hop := range hops {
 			entries[boxExitHop{Exit: words(exit), Gateway: words(hop.Gateway), Ifindex: uint32(hop.Link)}] = 1
+			entries[boxExitHop{Exit: words(exit), Ifindex: uint32(hop.Link)}] = 1 // for the strict source check
 		}
 	}
 	if err := replace(p.objects.ExitHops, entries); err != nil {

@@ -23,6 +23,7 @@ const (
 	tcMapExitHops    = "exit_hops"
 	tcMapExits       = "exits"
 	tcMapExits6      = "exits6"
+	tcMapJudging     = "judging"
 	tcMapLanes       = "lanes"
 	tcMapLanes6      = "lanes6"
 	tcMapLocalFilter = "local_filter"
@@ -31,6 +32,8 @@ const (
 	tcMapOwnExits    = "own_exits"
 	tcMapOwnExits6   = "own_exits6"
 	tcMapPorts       = "ports"
+	tcMapRuleMeters  = "rule_meters"
+	tcMapRuleSet     = "rule_set"
 	tcMapSets        = "sets"
 	tcMapSets6       = "sets6"
 	tcMapSettings    = "settings"
@@ -99,6 +102,7 @@ type tcMapSpecs struct {
 	ExitHops    *ebpf.MapSpec `ebpf:"exit_hops"`
 	Exits       *ebpf.MapSpec `ebpf:"exits"`
 	Exits6      *ebpf.MapSpec `ebpf:"exits6"`
+	Judging     *ebpf.MapSpec `ebpf:"judging"`
 	Lanes       *ebpf.MapSpec `ebpf:"lanes"`
 	Lanes6      *ebpf.MapSpec `ebpf:"lanes6"`
 	LocalFilter *ebpf.MapSpec `ebpf:"local_filter"`
@@ -107,6 +111,8 @@ type tcMapSpecs struct {
 	OwnExits    *ebpf.MapSpec `ebpf:"own_exits"`
 	OwnExits6   *ebpf.MapSpec `ebpf:"own_exits6"`
 	Ports       *ebpf.MapSpec `ebpf:"ports"`
+	RuleMeters  *ebpf.MapSpec `ebpf:"rule_meters"`
+	RuleSet     *ebpf.MapSpec `ebpf:"rule_set"`
 	Sets        *ebpf.MapSpec `ebpf:"sets"`
 	Sets6       *ebpf.MapSpec `ebpf:"sets6"`
 	Settings    *ebpf.MapSpec `ebpf:"settings"`
@@ -151,6 +157,7 @@ type tcMaps struct {
 	ExitHops    *ebpf.Map `ebpf:"exit_hops"`
 	Exits       *ebpf.Map `ebpf:"exits"`
 	Exits6      *ebpf.Map `ebpf:"exits6"`
+	Judging     *ebpf.Map `ebpf:"judging"`
 	Lanes       *ebpf.Map `ebpf:"lanes"`
 	Lanes6      *ebpf.Map `ebpf:"lanes6"`
 	LocalFilter *ebpf.Map `ebpf:"local_filter"`
@@ -159,6 +166,8 @@ type tcMaps struct {
 	OwnExits    *ebpf.Map `ebpf:"own_exits"`
 	OwnExits6   *ebpf.Map `ebpf:"own_exits6"`
 	Ports       *ebpf.Map `ebpf:"ports"`
+	RuleMeters  *ebpf.Map `ebpf:"rule_meters"`
+	RuleSet     *ebpf.Map `ebpf:"rule_set"`
 	Sets        *ebpf.Map `ebpf:"sets"`
 	Sets6       *ebpf.Map `ebpf:"sets6"`
 	Settings    *ebpf.Map `ebpf:"settings"`
@@ -179,6 +188,7 @@ func (m *tcMaps) Close() error {
 		m.ExitHops,
 		m.Exits,
 		m.Exits6,
+		m.Judging,
 		m.Lanes,
 		m.Lanes6,
 		m.LocalFilter,
@@ -187,6 +197,8 @@ func (m *tcMaps) Close() error {
 		m.OwnExits,
 		m.OwnExits6,
 		m.Ports,
+		m.RuleMeters,
+		m.RuleSet,
 		m.Sets,
 		m.Sets6,
 		m.Settings,

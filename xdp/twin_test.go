@@ -345,6 +345,7 @@ func testAgreement(t *testing.T, w *twin) {
 		translate.Fragmented, translate.ICMPRewritten, translate.PassMulticast, translate.PassLocal,
 		translate.DropTTLExpired, translate.DropTooBig, translate.DropShortQuote, translate.DropNoLocatorRoute, translate.DropCoreTooNarrow,
 		translate.DropNoRoute,
+		translate.DropFilter, translate.DropRateLimit, // which rules_test.go compares
 		translate.DropReversePath, // which Go leaves to its caller
 		translate.DropPathCheck,   // which check_test.go compares
 	}

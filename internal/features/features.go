@@ -8,6 +8,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/features/bfd"
 	"github.com/asnfwd/asnfwd/internal/features/carry"
 	"github.com/asnfwd/asnfwd/internal/features/fabric"
+	"github.com/asnfwd/asnfwd/internal/features/filter"
 	"github.com/asnfwd/asnfwd/internal/features/firewall"
 	"github.com/asnfwd/asnfwd/internal/features/offload"
 	"github.com/asnfwd/asnfwd/internal/features/page"
@@ -20,6 +21,7 @@ var All = component.Features{
 	rpki.Feature,
 	fabric.Feature,
 	carry.Feature,
+	filter.Feature,
 	offload.Feature,
 	bfd.Feature,
 	page.Feature,

@@ -67,10 +67,6 @@ func TestStrictReversePathFiltering(t *testing.T) {
 		if strings.Contains(out, "*") {
 			t.Error(out)
 		}
-		if v.datapath == "xdp" {
-			waitWarning(c.Lab, c.Boxes[0], "does not enforce the strict rp_filter of edge", true)
-			return
-		}
 		hostWire(c).send(datagram("10.0.1.1", server, 1, 10))
 		waitCounter(c.Lab, c.Boxes[0], "drop_reverse_path", 1)
 	})
@@ -194,7 +190,7 @@ func TestAutoChoosesAndSaysWhy(t *testing.T) {
 	}{
 		"cables":             {func(*lab.Chain) {}, "xdp", "native XDP"},
 		"a peer without GRO": {func(c *lab.Chain) { c.Node("r1").Ethtool("box1", "gro", "off") }, "tc", "the peer of core"},
-		"strict rp_filter":   {func(c *lab.Chain) { c.Node("box1").Sysctl("net.ipv4.conf.edge.rp_filter", "1") }, "tun", "rp_filter of edge"},
+		"strict rp_filter":   {func(c *lab.Chain) { c.Node("box1").Sysctl("net.ipv4.conf.edge.rp_filter", "1") }, "xdp", "native XDP"},
 		"a transit filter":   {filter("table inet t { chain c { type filter hook forward priority 0; tcp dport 23 drop; }; }"), "tun", `chain "c" of table "t"`},
 		"a filter on a port": {filter("table netdev t { chain c { type filter hook ingress device edge priority 0; tcp dport 23 drop; }; }"), "tun", "nftables"},
 		"other chains": {filter(`table ip t {

@@ -45,7 +45,10 @@
 #include "format.h"
 
 #include "check.h"
+#include "filter_packet.h"
 #include "source_check.h"
+
+#include "filter.h"
 
 #include "forward.h"
 

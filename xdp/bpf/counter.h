@@ -32,6 +32,8 @@ enum counter {
 	DROP_NO_ROUTE,
 	DROP_PATH_CHECK,
 	DROP_REVERSE_PATH,
+	DROP_FILTER,
+	DROP_RATE_LIMIT,
 	NUM_COUNTERS,
 };
 
@@ -49,3 +51,5 @@ enum counter {
 // IS_PATH_CHECK says that check.h is to answer the packet. No hook has a verdict
 // of this value.
 #define IS_PATH_CHECK (NUM_COUNTERS + 3)
+// UNSETTLED says that a filter rule has let the packet through; filter.h explains.
+#define UNSETTLED (NUM_COUNTERS + 8)

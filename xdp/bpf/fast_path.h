@@ -57,6 +57,22 @@ static __always_inline bool is_simple_tunnel(const struct env *e, const struct w
 	return PROTOCOL_OF(outer) == PROTOCOL_EXPERIMENT || (PROTOCOL_OF(outer) == IPPROTO_IPIP && !e->in->unfinished);
 }
 
+// screen applies a port's filters and source check. It returns XDP_REDIRECT for a
+// packet that may stay on the fast path, and otherwise what fast_path is to return.
+static __always_inline int screen(struct xdp_md *ctx, struct cpu *cpu, const struct port *in, __u32 source)
+{
+	if (in->flags & SKIPS_XDP)
+		return 0;
+	int verdict = in->flags & FILTERS ? ipv4_judge(ctx, in->ifindex) : GO_ON;
+	if (verdict == GO_ON && in->flags & CHECKS_SOURCE)
+		return ipv4_check_source(ctx, source, in) == GO_ON ? XDP_REDIRECT : 0;
+	if (verdict != DROP_FILTER && verdict != DROP_RATE_LIMIT)
+		return verdict == GO_ON ? XDP_REDIRECT : 0;
+	cpu->counters[verdict == DROP_FILTER ? DROP_FILTER : DROP_RATE_LIMIT]++;
+	count_port(cpu, in);
+	return XDP_DROP;
+}
+
 // fast_path returns an XDP action, or 0 to leave the frame to forward. The
 // constant removed is the size of the outer headers that are to come off.
 static __always_inline int fast_path(struct xdp_md *ctx, const struct settings *s, const int removed)
@@ -83,8 +99,11 @@ static __always_inline int fast_path(struct xdp_md *ctx, const struct settings *
 
 	if (unlikely(TTL_OF(outer) <= 1 || !is_ordinary(filter, destination) || !is_ordinary(filter, bpf_ntohl(ip->source))))
 		return 0;
-	if (unlikely(in->flags) && (in->flags != CHECKS_SOURCE || check_source(ctx, bpf_ntohl(ip->source), in->is_core) != GO_ON))
-		return 0;
+	if (unlikely(in->flags)) {
+		int action = screen(ctx, cpu, in, bpf_ntohl(ip->source));
+		if (action != XDP_REDIRECT)
+			return action;
+	}
 	if (removed) {
 		// A path check is addressed to a locator inside too.
 		if (unlikely(in_range(e, (struct address){0, destination}) || !is_simple_tunnel(e, outer, removed, length)))

@@ -144,7 +144,9 @@ static __always_inline enum counter forward(const struct env *e, struct packet *
 	if (unlikely(in_range(e, destination_of(e, p))) && verdict == GO_ON)
 		verdict = path_check(e, p);
 	if (e->family == IPV4 && unlikely(e->in->flags & CHECKS_SOURCE) && verdict == GO_ON)
-		verdict = check_source(e->ctx, bpf_ntohl(p->v4.saddr), e->in->is_core);
+		verdict = ipv4_check_source(e->ctx, bpf_ntohl(p->v4.saddr), e->in);
+	if (e->family == IPV6 && unlikely(e->in->flags & CHECKS_SOURCE6) && verdict == GO_ON)
+		verdict = ipv6_check_source(e->ctx, e->in);
 	if (unlikely(verdict != GO_ON))
 		return verdict;
 	if (must_segment(e, p))
@@ -179,7 +181,13 @@ static __always_inline enum counter handle(struct env *e)
 	struct packet *p = (void *)e->cpu->packet;
 	_Static_assert(sizeof(*p) <= sizeof(e->cpu->packet), "no room for the packet");
 	__builtin_memset(p, 0, __builtin_offsetof(struct packet, v4));
-	enum counter verdict = forward(e, p);
+	enum counter verdict = GO_ON;
+	if (unlikely(e->in->flags & FILTERS))
+		verdict = e->family == IPV4 ? ipv4_judge(e->ctx, e->in->ifindex) : ipv6_judge(e->ctx, e->in->ifindex);
+	if (likely(verdict == GO_ON || verdict == UNSETTLED))
+		verdict = forward(e, p);
+	if (unlikely(e->in->flags & FILTERS))
+		settle(verdict, !ON_TC && e->in->has_tc);
 
 	// The pass-through counters have seen a frame before the tc hook does, and
 	// counted it if its outer header is bad. If only an inner one is, the daemon will.

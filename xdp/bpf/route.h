@@ -46,7 +46,7 @@ static __always_inline __u32 arrival(struct context *ctx, const struct cpu *cpu)
 // FOR_EXIT in a bucket says that the address is an exit behind an edge port.
 #define FOR_EXIT 0x8000
 // FOR_SOURCE as a bucket says that only the kind of route matters: the hop is
-// HOP_FOUND for any that forwards packets, and has no port.
+// HOP_FOUND for any that forwards packets, and has only the ifindex and is_core.
 #define FOR_SOURCE 0x4000
 // If the kernel chooses a next hop that is not allowed, it is asked again as if for
 // another flow, up to this many times.
@@ -72,6 +72,9 @@ static __always_inline bool take_answer(struct hop *hop, const struct bpf_fib_lo
 	}
 	if (hop->bucket == FOR_SOURCE) {
 		hop->kind = result == BPF_FIB_LKUP_RET_NOT_FWDED ? HOP_NO_ROUTE : HOP_FOUND;
+		const struct port *by = element(&ports, fib->ifindex);
+		hop->ifindex = fib->ifindex;
+		hop->is_core = by && by->is_core;
 		return true;
 	}
 	const struct port *port = result == BPF_FIB_LKUP_RET_SUCCESS ? element(&ports, fib->ifindex) : NULL;

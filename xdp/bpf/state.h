@@ -61,8 +61,14 @@ enum {
 	SKIPS_XDP = 1,
 	// Packets that would leave by the port are punted too.
 	SKIPS_BPF = 2,
-	// See source_check.h.
+	// These four are for source_check.h. Without REFUSES_SOURCE, it drops only
+	// sources whose route is a discard, and punts the others that fail.
 	CHECKS_SOURCE = 4,
+	CHECKS_SOURCE6 = 8,
+	STRICT_SOURCE = 16,
+	REFUSES_SOURCE = 32,
+	// See filter.h.
+	FILTERS = 64,
 };
 
 struct recent_port {
@@ -98,7 +104,8 @@ enum {
 };
 
 // exit_hop is a next hop that may be used for an exit with several. Each such
-// exit also has one with no gateway and port. Addresses are as in a packet.
+// exit also has one with no gateway and port, and one with no gateway for each of
+// their ports. Addresses are as in a packet.
 struct exit_hop {
 	__u32 exit[4];
 	__u32 gateway[4];

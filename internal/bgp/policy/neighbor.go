@@ -23,6 +23,8 @@ type Neighbor struct {
 	Beside bool
 	// Families narrows what it is offered; 0 means all that we have.
 	Families wire.Families
+	// FlowSpec offers it FlowSpec in those families too.
+	FlowSpec bool
 
 	Port         uint16 // 179 if 0
 	LocalAddress netip.Addr
@@ -58,7 +60,7 @@ func (n *Neighbor) SameSession(o *Neighbor) bool {
 		return Neighbor{
 			Address: n.Address, ASN: n.ASN, Feed: n.Feed, Core: n.Core, Box: n.Box, Relay: n.Relay, Families: n.Families,
 			Port: n.Port, LocalAddress: n.LocalAddress, Passive: n.Passive, Password: n.Password, Multihop: n.Multihop, HoldTime: n.HoldTime,
-			ExchangeLocators: n.ExchangeLocators,
+			ExchangeLocators: n.ExchangeLocators, FlowSpec: n.FlowSpec,
 		}
 	}
 	return reflect.DeepEqual(strip(*n), strip(*o))
@@ -103,6 +105,9 @@ func (s *Self) Open(n *Neighbor, families wire.Families, restarting bool) wire.O
 	}
 	if s.Role == Announcer {
 		return o
+	}
+	if n.FlowSpec {
+		o.FlowSpec = o.Families
 	}
 	if n.Box || n.Core {
 		o.SendIDs = o.Families

@@ -25,6 +25,10 @@ type Updates struct {
 	// Broken are families that the session has given up, and Fault is why.
 	Broken wire.Families
 	Fault  error
+	// These are as in wire.Outcome.
+	Flows      []wire.FlowChange
+	FlowFault  error
+	EndOfFlows wire.Families
 }
 
 // Refresh asks for a family's routes to be sent again.

@@ -1,6 +1,7 @@
 package session
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -98,7 +99,7 @@ func headerError(subcode uint8, data []byte, why string) error {
 
 func (c *Session) read() error {
 	d := wire.Decoder{
-		Families: c.Theirs.Families, AddPath: c.Theirs.SendIDs, AS4: c.Theirs.AS4,
+		Families: c.Theirs.Families, AddPath: c.Theirs.SendIDs, AS4: c.Theirs.AS4, FlowSpec: c.Theirs.FlowSpec,
 		External: c.Theirs.ASN != c.opts.Ours.ASN, CacheSize: 1 << 10,
 	}
 	var b *Updates
@@ -111,7 +112,7 @@ func (c *Session) read() error {
 	}
 	defer deliver()
 	for {
-		if b != nil && (b.EndOfRIB|b.Broken != 0 || len(b.Changes) >= batchSize || !c.buffered()) {
+		if b != nil && (b.EndOfRIB|b.Broken != 0 || len(b.Changes)+len(b.Flows) >= batchSize || !c.buffered()) {
 			deliver()
 		}
 		kind, body, err := c.next(c.Theirs.HoldTime)
@@ -156,9 +157,10 @@ func (u *Updates) add(d *wire.Decoder, body []byte) error {
 		return err
 	}
 	d.Families &^= o.Broken
-	if d.Families == 0 {
+	if d.Families == 0 && o.Fault != nil {
 		return o.Fault
 	}
+	u.Flows, u.FlowFault, u.EndOfFlows = append(u.Flows, o.Flows...), cmp.Or(o.FlowFault, u.FlowFault), u.EndOfFlows|o.EndOfFlows
 	u.Changes, u.EndOfRIB, u.Broken, u.Fault = changes, o.EndOfRIB, o.Broken, o.Fault
 	if o.EndOfRIB != 0 {
 		d.Forget()

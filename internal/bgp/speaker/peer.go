@@ -58,6 +58,7 @@ type conn struct {
 	session *session.Session
 	// channels is nil for a family that the session does not carry.
 	channels [wire.NumFamilies]*familyChannel
+	flows    flowTable
 
 	since                      time.Time
 	dialed, confirmed, writing bool

@@ -86,6 +86,8 @@ type Speaker struct {
 	awaiting string
 	// unknownCallers counts connections from addresses that are no neighbor's.
 	unknownCallers uint64
+	// flowChanges counts the changes to FlowSpec routes.
+	flowChanges uint64
 }
 
 // New opens the listening sockets. Nothing else happens until the first Tick.
@@ -190,6 +192,7 @@ func (s *Speaker) Handle(e session.Event) {
 	case session.Established:
 		s.establish(c)
 	case *session.Updates:
+		s.applyFlows(c, what)
 		s.applyUpdates(c, what)
 		what.Done()
 	case session.Refresh:

@@ -99,6 +99,7 @@ func (d *Decoder) multiprotocol(p *parsed, kind gobgp.BGPAttrType, v []byte) boo
 	}
 	family, known := FamilyByCode(binary.BigEndian.Uint16(v), v[2])
 	switch {
+	case d.takeFlows(p, reach, v):
 	case !known || !d.Families.Has(family):
 		p.OtherFamily = true
 	case !reach:

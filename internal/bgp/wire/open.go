@@ -43,6 +43,8 @@ type Open struct {
 	Extended bool
 	// SendIDs and ReceiveIDs are the two directions of ADD-PATH.
 	Families, SendIDs, ReceiveIDs Families
+	// FlowSpec are the families in which it offers FlowSpec (RFC 8955).
+	FlowSpec Families
 
 	// Graceful is set if the speaker supports graceful restart, and so End-of-RIB.
 	// Notify and Restarting are that capability's N and R bits.
@@ -81,6 +83,9 @@ func (o *Open) Append(b []byte) ([]byte, error) {
 		if mode != 0 {
 			addPath = append(addPath, gobgp.NewCapAddPathTuple(f.code(), mode))
 		}
+	}
+	for f := range o.FlowSpec.All() {
+		caps = append(caps, gobgp.NewCapMultiProtocol(gobgp.AfiSafiToRouteFamily(f.afi(), gobgp.SAFI_FLOW_SPEC_UNICAST)))
 	}
 	offer := func(wanted bool, c gobgp.ParameterCapabilityInterface) {
 		if wanted {
@@ -128,7 +133,8 @@ func (o *Open) Agree(body []byte, asn uint32) (theirs Open, err error) {
 	if err != nil {
 		return theirs, err
 	}
-	if theirs.Families&o.Families == 0 {
+	theirs.FlowSpec &= o.FlowSpec
+	if theirs.Families&o.Families|theirs.FlowSpec == 0 {
 		for f := range o.Families.All() {
 			return theirs, openError(gobgp.BGP_ERROR_SUB_UNSUPPORTED_CAPABILITY, "it does not offer %v unicast; activate that family there", f)
 		}

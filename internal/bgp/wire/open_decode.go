@@ -131,6 +131,7 @@ func (o *Open) addCapability(capability gobgp.ParameterCapabilityInterface) {
 	case *gobgp.CapMultiProtocol:
 		afi, safi := gobgp.RouteFamilyToAfiSafi(c.CapValue)
 		o.Families |= familyIf(true, afi, safi)
+		o.FlowSpec |= flowFamily(afi, safi)
 	case *gobgp.CapFourOctetASNumber:
 		o.AS4, o.ASN = true, c.CapValue
 	case *gobgp.CapRouteRefresh:

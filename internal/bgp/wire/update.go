@@ -28,6 +28,10 @@ type Outcome struct {
 	// routes can be trusted (RFC 4760 §7). Fault is the reason.
 	Broken Families
 	Fault  error
+	// Flows are its FlowSpec routes, and FlowFault is why one was left out or withdrawn.
+	Flows      []FlowChange
+	FlowFault  error
+	EndOfFlows Families
 }
 
 func (o *Outcome) breaks(f Family, why error) { o.Broken, o.Fault = o.Broken|f.Only(), why }
@@ -36,7 +40,9 @@ func (o *Outcome) breaks(f Family, why error) { o.Broken, o.Fault = o.Broken|f.O
 type Decoder struct {
 	// Families are those to take, and AddPath those with path identifiers.
 	Families, AddPath Families
-	AS4, External     bool
+	// FlowSpec are the families whose FlowSpec routes to take.
+	FlowSpec      Families
+	AS4, External bool
 	// File is set for MRT input, which may lack attributes or abbreviate MP_REACH_NLRI.
 	File bool
 	// CacheSize is how many attributes are remembered, so that UPDATEs that
@@ -49,10 +55,11 @@ type Decoder struct {
 type parsed struct {
 	Attrs
 	Outcome
-	seen           [256]bool
-	reach, unreach nlri // from MP_REACH_NLRI and MP_UNREACH_NLRI
-	as4Path        ASPath
-	as4Aggregator  *gobgp.PathAttributeAggregatorParam
+	seen                   [256]bool
+	reach, unreach         nlri // from MP_REACH_NLRI and MP_UNREACH_NLRI
+	flowReach, flowUnreach nlri
+	as4Path                ASPath
+	as4Aggregator          *gobgp.PathAttributeAggregatorParam
 }
 
 // nlri is a list of prefixes as it came.
@@ -101,6 +108,7 @@ func (d *Decoder) Update(out []Change, body []byte) ([]Change, Outcome, error) {
 	if len(p.reach.prefixes) > 0 {
 		out = d.prefixes(out, &p.Outcome, p.reach, d.finish(&p, p.reach.nextHop, true))
 	}
+	d.finishFlows(&p)
 	// Some speakers mark the end with an empty MP_UNREACH_NLRI for IPv4 too.
 	u := p.unreach
 	if u.prefixes != nil && len(u.prefixes) == 0 && len(body) <= 11 {

@@ -50,6 +50,7 @@ func (d *Datapath) chooseDatapath() error {
 		if d.options.ipv6() {
 			d.families[ipv6].table = fwdtable.New6(d.families[ipv6].locators)
 		}
+		return d.startPolicy(nil)
 	}
 	return nil
 }
@@ -91,8 +92,7 @@ func (f *fastPath) ports(m *ports.Machine) (all []xdp.Port) {
 		p := &m.Ports[i]
 		choice := f.plan.Choices[p.Index]
 		port := xdp.Port{Index: p.Index, Side: p.Side, MAC: p.MAC, Standby: choice.InDriver, Labelled: p.Side == translate.Core && m.HasTransport()}
-		// No source is expected by one core port rather than another, so strict is loose there.
-		port.LooseSource = p.LooseSource || p.StrictSource && p.Side == translate.Core
+		f.screen(&port, p, m)
 		switch choice.Hook {
 		case ports.XDP:
 			features, known := m.Drivers[p.Index]
@@ -138,6 +138,7 @@ func (d *Datapath) SetKernelPath(reason string) error {
 	defer d.mu.Unlock()
 	d.kernelPath, d.machine.KernelPath = reason, reason
 	defer d.checkHealth()
+	defer d.followPolicy()
 	switch {
 	case reason == "" && d.fast == nil:
 		return nil
@@ -159,6 +160,7 @@ func (d *Datapath) followMachine(c kernel.Change) {
 	if d.view.Load() != v {
 		return // The links were read again meanwhile, and the machine with them.
 	}
+	defer d.followPolicy()
 	before := d.choices()
 	d.machine, machine.KernelPath = machine, d.kernelPath
 	// Netfilter is ready for one pass before the ports' packets come to it.
@@ -173,7 +175,7 @@ func (d *Datapath) followMachine(c kernel.Change) {
 	if c.Filters {
 		d.fast.plan.RetryTC()
 	}
-	d.note("attaching the program", d.fast.setPorts(machine))
+	d.note(attaching, d.fast.setPorts(machine))
 	if maps.Equal(before, d.choices()) {
 		return
 	}

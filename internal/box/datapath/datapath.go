@@ -14,6 +14,7 @@ import (
 	"sync/atomic"
 
 	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/box/acl"
 	"github.com/asnfwd/asnfwd/internal/box/exits"
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/passthrough"
@@ -34,6 +35,8 @@ type Options struct {
 	Gateways map[netip.Addr]bool
 	// KernelPath is the reason that SetKernelPath is given at the start.
 	KernelPath string
+	// Policy is in force from the first packet until SetPolicy.
+	Policy acl.Policy
 }
 
 // Datapath is a running box. Apply, Synced and TakeUsage belong to one goroutine;
@@ -63,6 +66,7 @@ type Datapath struct {
 	box config.Box
 	// kernelPath is the reason that SetKernelPath was last given.
 	kernelPath string
+	screening  acl.Policy
 	slow       slowPath
 	router     *kernel.Router
 	faults     map[string]string // what last failed, by activity
@@ -189,6 +193,7 @@ func (d *Datapath) Synced() {
 		err = d.removeInherited()
 	} else {
 		d.fast.synced = true
+		d.note(attaching, d.fast.setPorts(d.machine)) // for the source check
 	}
 	d.note("taking over the XDP program", err)
 	d.Exits.WithdrawAllBut(d.tableExits())

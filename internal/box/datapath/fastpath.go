@@ -22,6 +22,7 @@ type fastPath struct {
 	plan     *ports.Plan
 	progress []portProgress // by slot
 	synced   bool
+	shared   *worker.Shared
 }
 
 func (d *Datapath) openFastPath(plan *ports.Plan) error {
@@ -39,7 +40,10 @@ func (d *Datapath) openFastPath(plan *ports.Plan) error {
 	if err != nil {
 		return err
 	}
-	f := &fastPath{program: program, plan: plan}
+	if err := d.startPolicy(program); err != nil {
+		return errors.Join(err, program.Close())
+	}
+	f := &fastPath{program: program, plan: plan, shared: &d.shared}
 	if err := cmp.Or(f.follow(v, d.machine, d.routeFacts()), plan.Check(d.machine)); err != nil {
 		return errors.Join(err, program.Detach(), program.Close())
 	}

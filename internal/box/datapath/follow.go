@@ -30,6 +30,7 @@ const (
 // The activities whose failures show as warnings.
 const (
 	installing = "setting up the box's links, rules and routes"
+	attaching  = "attaching the program"
 	surveying  = "reading interior routes"
 )
 
@@ -172,6 +173,8 @@ func (d *Datapath) followLinks() error {
 		return err
 	}
 	d.Exits.PlaceAll()
+	d.resolveSourceChecks()
+	defer d.followPolicy()
 	made, unfinished := d.slow.ensure(d)
 	if d.slow.icmp == 0 {
 		return unfinished

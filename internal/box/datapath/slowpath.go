@@ -193,6 +193,7 @@ func (s *slowPath) serve(d *Datapath, name string, port int, group *sync.WaitGro
 func (s *slowPath) finish() {
 	if s.path != nil {
 		s.path.Stop()
+		_ = s.path.Guard(nil) // Turning it off cannot fail.
 	}
 	// Deleting a link takes the kernel a while; those waits can overlap.
 	var closing sync.WaitGroup

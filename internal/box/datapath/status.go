@@ -43,7 +43,7 @@ func (d *Datapath) Status() Status {
 	delete(s.Counters, translate.DropCoreTooNarrow.String())
 	if d.options.ipv6() {
 		s.Counters6 = totals.Name(ipv6, seen6)
-		for _, name := range []string{translate.Fragmented.String(), translate.DropCoreFragment.String(), translate.DropReversePath.String()} {
+		for _, name := range []string{translate.Fragmented.String(), translate.DropCoreFragment.String()} {
 			delete(s.Counters6, name)
 		}
 	}

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"sync/atomic"
 
+	"github.com/asnfwd/asnfwd/internal/box/acl"
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/tun"
 	"github.com/asnfwd/asnfwd/translate"
@@ -53,6 +54,13 @@ func (c *chooser) choose(q question) answer {
 			packet = packet[:min(q.length, tun.MaxPacket-tun.Headroom)]
 		}
 		tun.SetLength(packet)
+	}
+	arrival := acl.Arrival{Start: packet[:len(q.data)], Link: q.input}
+	if q.aggregate {
+		arrival.Packets, arrival.Bytes = packets, q.length
+	}
+	if arrived && c.Drops(arrival) {
+		return answer{}
 	}
 	r := box.Process(c.buf[tun.Headroom-box.Headroom():tun.Headroom+len(packet)], from)
 	if r.PathCheck {

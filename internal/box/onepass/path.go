@@ -15,6 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/asnfwd/asnfwd/internal/box/acl"
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/tun"
 	"github.com/asnfwd/asnfwd/internal/linux/nft"
@@ -50,6 +51,8 @@ type Config struct {
 type Worker interface {
 	// Begin returns the packet logic, or nil if the box leaves the family alone.
 	Begin(packet []byte) *translate.Box
+	// Drops applies the filter rules, and counts what they drop.
+	Drops(acl.Arrival) bool
 	// Admit counts packets as taken from a port, and checks their source.
 	Admit(slot int, packet []byte, packets int) bool
 	// PlainMark returns the mark for a ByRoute or ToExit result, and LocatorMark
@@ -82,6 +85,9 @@ type Path struct {
 	serving sync.WaitGroup
 	egress  map[int]*egressLink // by the port's index
 	ports   atomic.Pointer[map[int]Port]
+
+	// guard is nil while it is off.
+	guard *guard
 
 	overflow atomic.Uint64
 
@@ -163,7 +169,7 @@ func (p *Path) start() (err error) {
 		return err
 	}
 	for i := range p.workers {
-		q, err := openQueue(uint16(i))
+		q, err := openQueue(binding{wholeQueues + uint16(i), 0xffff, 0}, binding{headerQueues + uint16(i), headerBytes, flagGSO})
 		if err != nil {
 			return err
 		}

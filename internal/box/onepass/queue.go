@@ -60,8 +60,22 @@ type question struct {
 // answer is a verdict. A packet with no mark is dropped.
 type answer struct {
 	mark uint32
+	// accept passes a packet although it has no mark.
+	accept bool
 	// packet, unless nil, replaces the one that was queued.
 	packet []byte
+}
+
+// answerer is a chooser or a guard.
+type answerer interface {
+	choose(question) answer
+	Flush()
+}
+
+// binding is a queue's number, how much of a packet it brings, and its flags.
+type binding struct {
+	number       uint16
+	bytes, flags uint32
 }
 
 // queue is one worker's socket.
@@ -69,10 +83,10 @@ type queue struct {
 	file *os.File
 	out  []byte
 	// lastID is by kind of queue. A gap in the IDs is packets that found the socket full.
-	lastID [2]uint32
+	lastID [3]uint32
 }
 
-func openQueue(worker uint16) (*queue, error) {
+func openQueue(bindings ...binding) (*queue, error) {
 	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_NETFILTER)
 	if err != nil {
 		return nil, fmt.Errorf("opening a netfilter socket: %w", err)
@@ -81,8 +95,10 @@ func openQueue(worker uint16) (*queue, error) {
 	// Best effort: with smaller buffers, bursts are shorter.
 	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, socketBuffer)
 	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, socketBuffer)
-	err = cmp.Or(unix.SetsockoptInt(fd, unix.SOL_NETLINK, unix.NETLINK_NO_ENOBUFS, 1),
-		q.bind(fd, wholeQueues+worker, 0xffff, 0), q.bind(fd, headerQueues+worker, headerBytes, flagGSO))
+	err = unix.SetsockoptInt(fd, unix.SOL_NETLINK, unix.NETLINK_NO_ENOBUFS, 1)
+	for _, b := range bindings {
+		err = cmp.Or(err, q.bind(fd, b.number, b.bytes, b.flags))
+	}
 	if err != nil {
 		return nil, errors.Join(err, q.file.Close())
 	}
@@ -135,7 +151,7 @@ func (q *queue) flush(fd int) (err error) {
 
 // serve has a chooser answer for each packet until stop is called, and then for
 // those that are waiting. It adds the packets that the kernel dropped to overflow.
-func (q *queue) serve(c *chooser, overflow *atomic.Uint64) {
+func (q *queue) serve(c answerer, overflow *atomic.Uint64) {
 	const lastBatches = 256
 	raw, _ := q.file.SyscallConn() // fails only on a nil file
 	in := make([]byte, 0xffff+4096)
@@ -169,7 +185,7 @@ func (q *queue) serve(c *chooser, overflow *atomic.Uint64) {
 func (q *queue) stop() { _ = q.file.SetReadDeadline(time.Unix(1, 0)) }
 
 // handle returns the number of packets that were lost before this one.
-func (q *queue) handle(m []byte, c *chooser) (lost uint64) {
+func (q *queue) handle(m []byte, c answerer) (lost uint64) {
 	const body = unix.NLMSG_HDRLEN + 4 // after struct nfgenmsg
 	if len(m) < body || native.Uint16(m[4:]) != unix.NFNL_SUBSYS_QUEUE<<8|msgPacket {
 		return 0
@@ -197,7 +213,7 @@ func (q *queue) handle(m []byte, c *chooser) (lost uint64) {
 	a := c.choose(asked)
 
 	var values [12]byte
-	if a.mark != 0 {
+	if a.mark != 0 || a.accept {
 		be.PutUint32(values[:], verdictAccept)
 	} else {
 		be.PutUint32(values[:], verdictDrop)

@@ -7,7 +7,6 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/transit"
-	"github.com/asnfwd/asnfwd/translate"
 )
 
 // surveyTransit reads what the kernel's forwarding path does on this machine.
@@ -50,12 +49,6 @@ func (m *Machine) netfilterObstacles() (found []Obstacle) {
 	at := slices.IndexFunc(m.Rules, m.divertsTransit)
 	if at >= 0 {
 		f.Add(Warning, "rules", "the fast path takes packets past %v", m.Rules[at]).Advise("give it `iif lo` if it is not meant for transit traffic")
-	}
-	for _, p := range m.Ports {
-		if p.Side == translate.Edge && p.StrictSource && p.Carrier == "" {
-			f.Add(Warning, p.Name, "the fast path does not enforce the strict rp_filter of %s", p.Name).
-				Advise("set it to 2 if you do not rely on it").Run(sysctl(p.Name, "rp_filter", "2")...)
-		}
 	}
 	for _, finding := range f {
 		found = append(found, Obstacle{Finding: finding, Limit: TUN})

@@ -83,7 +83,7 @@ func (m *Machine) examineObstacles(f *Findings, choices map[int]Choice) {
 		*f = append(*f, found)
 	}
 	if len(m.obstacles) == 0 && m.KernelPath == "" {
-		f.Add(Fine, "filters", "no firewall, NAT, IPsec policy, strict rp_filter, tc filter or qdisc applies to transit traffic")
+		f.Add(Fine, "filters", "no firewall, NAT, IPsec policy, tc filter or qdisc applies to transit traffic")
 	}
 }
 

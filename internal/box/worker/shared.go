@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/asnfwd/asnfwd/internal/box/acl"
 	"github.com/asnfwd/asnfwd/internal/box/fwdtable"
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/onepass"
@@ -38,6 +39,11 @@ type Shared struct {
 	Families []*Family
 	// Queued counts, by slot, the ports' packets that came by package onepass.
 	Queued []atomic.Uint64
+
+	// Filter is set before the first worker starts too. SourceChecks has, by name,
+	// the edge ports that do not follow their rp_filter.
+	Filter       *acl.Filter
+	SourceChecks atomic.Pointer[map[string]acl.SourceCheck]
 
 	View atomic.Pointer[View]
 	// Lanes holds the exits that are behind edge ports.

@@ -5,6 +5,7 @@ import (
 	"strings"
 	"sync/atomic"
 
+	"github.com/asnfwd/asnfwd/internal/box/acl"
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/tun"
 	"github.com/asnfwd/asnfwd/translate"
@@ -154,6 +155,7 @@ func (w *Worker) Packet(buf []byte) {
 	case w.Begin(packet) == nil: // It came by a rule of an earlier process, which is about to go.
 	case w.port == NoPort:
 		w.originate(buf)
+	case w.Drops(acl.Arrival{Start: packet, Link: w.view.ports[w.port].Index}):
 	case !w.sourceAllowed(w.port, packet):
 		w.count(translate.DropReversePath)
 	default:
@@ -161,35 +163,6 @@ func (w *Worker) Packet(buf []byte) {
 		translate.AddTTL(packet, 1)
 		w.forward(buf, w.view.ports[w.port].Side)
 	}
-}
-
-// sourceAllowed is rp_filter, by the box's table as well as the kernel's routes.
-// IPv6 has no such setting. On a core port it refuses only a source whose route is
-// a discard: the way back to the others is a locator's, which may be any core port.
-func (w *Worker) sourceAllowed(slot int, packet []byte) bool {
-	p := &w.view.ports[slot]
-	if !p.StrictSource && !p.LooseSource || w.family.index == ipv6 {
-		return true
-	}
-	source, _ := tun.Addresses(packet)
-	target := w.family.table.Lookup(source)
-	switch {
-	case target.Discard && !target.Native:
-		return false
-	case p.StrictSource && p.Side == translate.Edge:
-		lanes := *w.shared.Lanes.Load()
-		back := lanes[target.Exit.Address].ports | lanes[target.Backup.Address].ports
-		if target.Set != nil {
-			for _, member := range target.Set.Local {
-				back |= lanes[member.Address].ports
-			}
-		}
-		return back&portBit(p.Slot) != 0 || w.lookup(source).ports&portBit(p.Slot) != 0
-	case !target.Native && (target.Exit.Address.IsValid() || target.Exit.Locator.IsValid() || target.OriginLocator.IsValid() || target.Set != nil):
-		return true
-	}
-	way := w.lookup(source)
-	return !way.discard && (way.side != translate.Nowhere || p.Side == translate.Core || !w.shared.Complete.Load())
 }
 
 func (w *Worker) forward(buf []byte, from translate.Side) {

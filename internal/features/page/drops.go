@@ -29,7 +29,9 @@ var remedies = map[string]string{
 	"drop_back_to_core":        "The core's default brought a packet that has no route. If it is for your own addresses, add a discard in the core or list them in box.native.",
 	"drop_path_check":          "A path check reached the wrong box, or came from outside. If `asnfwd paths` shows the exit down, look at the core's route to its locator.",
 	"drop_no_route":            "The kernel has no route for a plain packet. Give the box routes to your own networks.",
-	"drop_reverse_path":        "Strict rp_filter refused a source. Set it to 2 or 0 on the ports.",
+	"drop_reverse_path":        "A source failed the check of box.source_check or rp_filter. If routing is asymmetric, make that check loose.",
+	"drop_filter":              "A filter rule dropped packets. Run asnfwd filters to see which.",
+	"drop_rate_limit":          "Traffic exceeded the rate of a filter rule. Run asnfwd filters to see which.",
 	"drop_queue_full":          "The daemon cannot keep up. Use XDP, more CPU cores or more boxes.",
 	"drop_send_failed":         "The kernel would not take a packet back. See the log, and the ports' state.",
 }

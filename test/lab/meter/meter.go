@@ -31,6 +31,9 @@ const burst = 256
 
 // Meter measures one machine.
 type Meter struct {
+	// Dropped, if set, counts the packets in place of CountAndDrop, for a machine that forwards none.
+	Dropped func() uint64
+
 	t   lab.T
 	cpu int
 	// poller is the thread that does the machine's work.
@@ -130,6 +133,9 @@ func (m *Meter) read() (spent time.Duration, arrived uint64, err error) {
 	// This is how clock_getcpuclockid names another process's clock.
 	var now unix.Timespec
 	err = errors.Join(unix.ClockGettime(int32(^m.poller<<3|2), &now), m.arrived.Lookup(uint32(0), &arrived))
+	if m.Dropped != nil {
+		arrived = m.Dropped()
+	}
 	return time.Duration(now.Nano()), arrived, err
 }
 

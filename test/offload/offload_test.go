@@ -156,7 +156,7 @@ func TestARestartKeepsTheRoutesInTheSwitch(t *testing.T) {
 	n := newNetwork(t, offloadlab.Options{Budgets: []int{10}})
 	n.offload()
 	n.Wait("the share", func() error { return lab.Equal(offloadlab.StatusOf(n.Servers[0]).IPv6.Share, 1) })
-	n.reporter.Report()
+	n.freeze()
 	before, stream := n.Offloaded(), n.stream()
 	// FRR 8 refreshes an IPv6 route by deleting and adding it, so only the stream judges that family.
 	monitor := n.Switch.Start("ip", "-4", "monitor", "route")
@@ -203,6 +203,19 @@ func TestTheSecondRouteServerOutranksADeadOnesRoutes(t *testing.T) {
 	})
 	n.WaitWay("up1", busy1)
 	n.WaitWay("box", busy2, "20.0.0.66")
+}
+
+func TestWhatAFilterMightDropReturnsToTheBox(t *testing.T) {
+	t.Parallel()
+	n := newNetwork(t, offloadlab.Options{Budgets: []int{10}})
+	n.offload()
+	n.freeze()
+	n.waitExits(map[string]string{"20.0.0.66": "up1"})
+
+	filters := fmt.Sprintf("filters: [{to: 20.0.0.66/32, action: drop}, {to: %q, action: drop}], ", lab.IPv6.Text("20.0.0.66/32"))
+	n.Box.Reload(strings.Replace(n.BoxConfig(), "box: {", "box: {"+filters, 1))
+	n.waitExits(map[string]string{"20.0.0.66": "", busy1: "up1"})
+	n.WaitWay("up1", busy1)
 }
 
 func TestAFeedWithoutAddPathGetsNoRoutes(t *testing.T) {

@@ -91,8 +91,19 @@ func (t *target) setLimits(l view.Limits, steered bool) {
 	if !steered && reflect.DeepEqual(l, t.limits) {
 		return
 	}
+	known := map[netip.Prefix]bool{}
+	for _, p := range slices.Concat(t.limits.Native, t.limits.Filtered) {
+		known[p] = true
+	}
 	t.limits = l
 	t.view.SetLimits(l)
+	// A new link or filter gets a hole, before the check would take its whole aggregate
+	// to the box. Wide ones are left to the check, which spreads its work.
+	for _, p := range slices.Concat(l.Native, l.Filtered) {
+		if t.schedule != nil && !known[p] && t.view.Serves(p) && p.Bits() >= 16 {
+			t.schedule.Repair(p)
+		}
+	}
 	t.checkAll()
 }
 

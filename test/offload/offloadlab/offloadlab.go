@@ -96,13 +96,20 @@ func New(t lab.T, o Options) *Network {
 		n.Servers = []*lab.Daemon{n.Box}
 		return n
 	}
-	box := "asn: 65000\nrouter_id: 10.0.0.3\nlocator_prefix6: " + lab.Range6 + "\nbox: {edge: [eth0, eth1], core: [eth2]}\nbgp:\n  neighbors:\n"
 	for i := range o.Budgets {
 		n.Servers = append(n.Servers, n.Node(fmt.Sprint("rs", i+1)).Asnfwd(n.ServerConfig(i, "1s")))
-		box += "    - {address: " + ServerAddresses[i] + ", asn: 65000}\n"
 	}
-	n.Box = n.Node("box").Asnfwd(box)
+	n.Box = n.Node("box").Asnfwd(n.BoxConfig())
 	return n
+}
+
+// BoxConfig returns the configuration of a box that is no route server.
+func (n *Network) BoxConfig() string {
+	config := "asn: 65000\nrouter_id: 10.0.0.3\nlocator_prefix6: " + lab.Range6 + "\nbox: {edge: [eth0, eth1], core: [eth2]}\nbgp:\n  neighbors:\n"
+	for _, address := range ServerAddresses[:len(n.Servers)] {
+		config += "    - {address: " + address + ", asn: 65000}\n"
+	}
+	return config
 }
 
 // ServerConfig returns the configuration of Servers[i], with an interval.

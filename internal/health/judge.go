@@ -41,6 +41,10 @@ type Judge struct {
 	known map[netip.Addr]time.Time
 	// remembered has the exits that boxes knew of before this route server did, and whether they were up.
 	remembered map[netip.Addr]bool
+	// lastUnreached is kept for one revision, because a verdict is asked for on every
+	// tick, and the work of finding those exits grows with boxes times exits.
+	lastUnreached map[netip.Addr]bool
+	unreachedAt   int
 }
 
 // Revision returns a number that changes whenever the evidence does.

@@ -183,6 +183,13 @@ func (j *Judge) addOrphans(exits map[netip.Addr]bool, r Routing, now time.Time) 
 // unreached returns the exits to which some box's checks fail, and no box's
 // succeed. While any box reaches an exit, the others avoid it by themselves.
 func (j *Judge) unreached() map[netip.Addr]bool {
+	if j.unreachedAt != j.revision || j.lastUnreached == nil {
+		j.lastUnreached, j.unreachedAt = j.findUnreached(), j.revision
+	}
+	return maps.Clone(j.lastUnreached)
+}
+
+func (j *Judge) findUnreached() map[netip.Addr]bool {
 	checkers, unreached, notReaching := 0, map[netip.Addr]bool{}, map[netip.Addr]int{}
 	for _, b := range j.boxes {
 		if b.lost || b.checks == nil {

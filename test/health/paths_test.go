@@ -182,6 +182,39 @@ func TestAFilterOnTheAnswersIsNoFailure(t *testing.T) {
 	n.losesNothing(func() {}, "srv3")
 }
 
+func TestAnOutputFilterOnTheFarBoxIsNoFailure(t *testing.T) {
+	t.Parallel()
+	n := newNetwork(t, lab.StandardOptions{Datapath: "tun"})
+	n.Node("box3").NFT("table inet guard { chain output { type filter hook output priority 0; meta l4proto udp drop; }; }")
+	n.Start()
+	n.WaitReady()
+	n.Wait("a warning", func() error {
+		return lab.Equal(strings.Contains(fmt.Sprint(n.Boxes[2].Status().Warnings), "accept UDP from port 6079"), true)
+	})
+	n.waitPath(0, exit1, "up")
+	n.waitPath(0, exit3, "unchecked")
+	n.Host.WaitReach("srv3", to3.String())
+	n.losesNothing(func() {}, "srv3")
+
+	n.Node("box3").NFT("delete table inet guard")
+	n.Boxes[2].Reload(n.BoxConfig(2))
+	n.waitPath(0, exit3, "up")
+}
+
+func TestTurningProbesOffBringsAGatewayBack(t *testing.T) {
+	t.Parallel()
+	n := newNetwork(t, lab.StandardOptions{Datapath: "tun"}).start()
+	box, repair := n.Boxes[2], n.silence("lan3", "box3")
+	n.waitExit(box, exit3, "down")
+	box.Stop()
+	repair()
+	box.WriteConfig(strings.Replace(n.BoxConfig(2), "box:\n", "box:\n  probe_interval: 0\n", 1))
+	box.Start()
+	box.WaitReady()
+	n.waitExit(n.RouteServers[0], exit3, "up")
+	n.Host.WaitReach("srv3", to3.String())
+}
+
 func TestBoxesOfEarlierReleasesAreUnchecked(t *testing.T) {
 	t.Parallel()
 	for _, release := range lab.Releases {

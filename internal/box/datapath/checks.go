@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/asnfwd/asnfwd/internal/box/check"
+	"github.com/asnfwd/asnfwd/internal/box/fwdtable"
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/tun"
 	"github.com/asnfwd/asnfwd/translate"
@@ -86,8 +87,31 @@ func (v *view) edgeAddress(family netip.Addr) netip.Addr {
 	return netip.Addr{}
 }
 
-// MTU returns the MTU of this box's own route to a locator, or 0 if there is no route.
-func (s *CheckSender) MTU(locator netip.Addr) int { return s.route(locator).mtu }
+// Route returns the most that this box's own route to a locator carries, or 0 if there
+// is no route. unanswerable says that there is one, but no address for an answer to come to.
+func (s *CheckSender) Route(locator netip.Addr) (mtu int, unanswerable bool) {
+	r := s.route(locator)
+	return r.mtu, r.mtu > 0 && !r.source.IsGlobalUnicast()
+}
+
+// AnswersFiltered reports whether the machine's output filter has refused every
+// answer to a path check that the daemon has tried to send, in either family.
+func (d *Datapath) AnswersFiltered() bool {
+	for _, f := range d.families {
+		answers := fwdtable.AnswersOf(f.table)
+		if answers.Refused.Load() && !answers.Sent.Load() {
+			return true
+		}
+	}
+	return false
+}
+
+// RetryAnswers makes AnswersFiltered false until another answer is refused.
+func (d *Datapath) RetryAnswers() {
+	for _, f := range d.families {
+		fwdtable.AnswersOf(f.table).Refused.Store(false)
+	}
+}
 
 // IsCorePort reports whether an interface index is that of a core port.
 func (s *CheckSender) IsCorePort(link int) bool { return s.view.SideOf(link) == translate.Core }

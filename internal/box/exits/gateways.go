@@ -11,13 +11,23 @@ func (t *Tracker) Probed() (hops []kernel.Hop) {
 	ports := t.o.Datapath.Ports()
 	for _, e := range t.all {
 		for _, hop := range e.lane.Hops {
-			p := ports.ByIndex[hop.Link]
-			if p != nil && p.ARP && (hop.Gateway.Is4() || t.o.IPv6) {
+			if t.canProbe(hop, ports) {
 				hops = append(hops, hop)
 			}
 		}
 	}
 	return hops
+}
+
+func (t *Tracker) canProbe(hop kernel.Hop, ports Ports) bool {
+	p := ports.ByIndex[hop.Link]
+	return p != nil && p.ARP && (hop.Gateway.Is4() || t.o.IPv6)
+}
+
+// dead reports whether a gateway has stopped answering. What an earlier process saw
+// counts only while the gateway is probed, since nothing else could bring it back.
+func (t *Tracker) dead(hop kernel.Hop, ports Ports) bool {
+	return t.probes != nil && t.canProbe(hop, ports) && t.prober.Dead(hop)
 }
 
 // probe runs one round of probes.

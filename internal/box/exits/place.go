@@ -101,7 +101,7 @@ func (t *Tracker) place(exits []*exit) {
 		e.locate(route, ports, told.claims[e.Address])
 		lane.Multipath = len(route.Hops) > 1 && len(lane.Hops) > 0
 		lane.Used = slices.DeleteFunc(slices.Clone(lane.Hops), func(hop kernel.Hop) bool {
-			return t.prober.Dead(hop) || told.failedPeers[hop.Gateway] || told.failedPeers[e.Address]
+			return t.dead(hop, ports) || told.failedPeers[hop.Gateway] || told.failedPeers[e.Address]
 		})
 		e.Up = route.Local || len(lane.Used) > 0
 		places[i] = translate.Place{Here: route.Local, Down: e.own && !e.Up, MTU: told.pathMTUs[e.Address]}

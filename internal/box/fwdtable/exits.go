@@ -30,6 +30,7 @@ type exits struct {
 	ownByLocator map[uint64]uint32
 	ownDown      map[uint32]uint32
 	downTags     []uint32
+	answers      Answers
 }
 
 // init starts with no exit and no set, and touches neither memory.

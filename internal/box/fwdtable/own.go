@@ -83,6 +83,15 @@ func AnswerCheck(t *Table, c check.Check) (check.Answer, bool) {
 	return check.Answer{Nonce: c.Nonce, Up: x.entries[i].place.Load()&isDown == 0, Down: x.downTags, Incomplete: len(x.downTags) > check.MaxDown}, true
 }
 
+// Answers records what became of the answers that the daemon gave from one table.
+type Answers struct {
+	// Sent is set once an answer has left, and Refused once netfilter has dropped one.
+	Sent, Refused atomic.Bool
+}
+
+// AnswersOf returns a table's Answers.
+func AnswersOf(t *Table) *Answers { return &t.exits.answers }
+
 // encodeAlternates packs the indexes of a target's further exits into one word, the
 // best at the low end. If there is no room for all, those behind this box are kept.
 func (x *exits) encodeAlternates(all []netip.Addr) (word uint64) {

@@ -1,6 +1,10 @@
 package worker
 
 import (
+	"errors"
+
+	"golang.org/x/sys/unix"
+
 	"github.com/asnfwd/asnfwd/internal/box/check"
 	"github.com/asnfwd/asnfwd/internal/box/fwdtable"
 	"github.com/asnfwd/asnfwd/translate"
@@ -18,10 +22,17 @@ func (w *Worker) answerCheck(packet []byte) {
 	if ok && w.lookup(via).side != translate.Core {
 		via = w.family.locators.Addr().Next()
 	}
-	switch {
-	case !ok || w.lookup(via).side != translate.Core:
+	if !ok || w.lookup(via).side != translate.Core {
 		w.count(translate.DropPathCheck)
-	case w.sender.Send(c.AppendAnswer(w.scratch[:0], answer), via) != nil:
-		w.count(dropSendFailed)
+		return
+	}
+	err := w.sender.Send(c.AppendAnswer(w.scratch[:0], answer), via)
+	if err == nil {
+		fwdtable.AnswersOf(w.family.table).Sent.Store(true)
+		return
+	}
+	w.count(dropSendFailed)
+	if errors.Is(err, unix.EPERM) {
+		fwdtable.AnswersOf(w.family.table).Refused.Store(true)
 	}
 }

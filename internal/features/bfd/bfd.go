@@ -32,9 +32,9 @@ type stored struct {
 	Version int `json:"version"`
 	// Peers has the BFD peers whose session has been up, and whether it has failed since.
 	Peers map[netip.Addr]bool `json:"peers_failed"`
-	// Boxes has the router ID of the box that each checked exit is behind.
-	Boxes map[netip.Addr]netip.Addr `json:"boxes"`
-	Paths paths.Memory              `json:"paths"`
+	// Boxes has the box that each checked exit is behind.
+	Boxes map[netip.Addr]home `json:"boxes"`
+	Paths paths.Memory        `json:"paths"`
 }
 
 func (stored) Check() error { return nil }

@@ -12,8 +12,13 @@ import (
 	"github.com/asnfwd/asnfwd/internal/health"
 )
 
-// forgetAfter is how long a box remembers where an exit is after its last route has gone.
-const forgetAfter = 24 * time.Hour
+const (
+	// forgetAfter is how long a box remembers where an exit is after its last route has gone.
+	forgetAfter = 24 * time.Hour
+	// retryAfter is how long an exit stays down once it has no locator to be checked by. Under
+	// max_routes an exit loses its locator by being down, and so could never come back.
+	retryAfter = time.Minute
+)
 
 // checker is a box's part in path checks, on the daemon's loop. It tells the
 // prober which exits to check, and passes the verdicts on.
@@ -23,12 +28,15 @@ type checker struct {
 	report func(report)
 	store  func()
 	on     bool
+	// answersFiltered is what the last report said.
+	answersFiltered bool
 
 	// boxes has the far box of each exit. An entry outlasts the listing that it came
 	// from: a route server that restarts while a box is dead does not list that box.
-	boxes map[netip.Addr]netip.Addr
-	// withdrawn has, for the exits of boxes that no route has now, since when that is so.
-	withdrawn map[netip.Addr]time.Time
+	boxes map[netip.Addr]home
+	// withdrawn has the exits that no route has now, and noLocator the others that
+	// have no exit locator. Each says since when.
+	withdrawn, noLocator map[netip.Addr]time.Time
 	// listings has the latest of each route server that is connected.
 	listings map[netip.Addr]listing
 	// lastListed is the last time that there was a listing, or no route server to send one.
@@ -38,10 +46,17 @@ type checker struct {
 	targetsDue time.Time
 }
 
+// home is the box that an exit is behind. Of several, the lowest router ID stands for all.
+type home struct {
+	RouterID netip.Addr `json:"router_id"`
+	Shared   bool       `json:"shared,omitempty"`
+}
+
 func newChecker(h *component.Host, before stored, report func(report), store func()) *checker {
 	c := &checker{
 		host: h, report: report, store: store, lastListed: time.Now(),
-		boxes: map[netip.Addr]netip.Addr{}, withdrawn: map[netip.Addr]time.Time{}, listings: map[netip.Addr]listing{},
+		boxes: map[netip.Addr]home{}, listings: map[netip.Addr]listing{},
+		withdrawn: map[netip.Addr]time.Time{}, noLocator: map[netip.Addr]time.Time{},
 	}
 	maps.Copy(c.boxes, before.Boxes)
 	c.prober = newProber(h.Datapath, before.Paths)
@@ -52,6 +67,7 @@ func newChecker(h *component.Host, before stored, report func(report), store fun
 
 func (c *checker) configure(s *settings) {
 	c.on = s.Paths
+	c.host.Datapath.RetryAnswers()
 	c.prober.configure(paths.Options{Interval: s.Interval, Multiplier: s.Multiplier, Fabric: c.host.Datapath.HasTransport()})
 	c.findTargets(time.Now())
 	c.publish()
@@ -64,12 +80,7 @@ func (c *checker) takeListing(from netip.Addr, l listing) {
 		maps.Copy(traffic, l.Traffic)
 	}
 	c.host.Datapath.Exits.SetTraffic(traffic)
-	// Of several boxes that have one exit, the lowest stands for all.
-	for _, box := range slices.Backward(slices.SortedFunc(maps.Keys(l.Boxes), netip.Addr.Compare)) {
-		for _, exit := range l.Boxes[box] {
-			c.boxes[exit] = box
-		}
-	}
+	maps.Copy(c.boxes, l.homes())
 	for _, l := range c.listings {
 		for _, exit := range l.Unchecked {
 			c.forget(exit)
@@ -82,6 +93,7 @@ func (c *checker) takeListing(from netip.Addr, l listing) {
 func (c *checker) forget(exit netip.Addr) {
 	delete(c.boxes, exit)
 	delete(c.withdrawn, exit)
+	delete(c.noLocator, exit)
 	c.prober.with(func(m *paths.Monitor) { m.Forget(exit) })
 }
 
@@ -106,36 +118,55 @@ func (c *checker) tick(now time.Time) {
 	if !now.Before(c.targetsDue) {
 		c.findTargets(now)
 	}
+	if c.answersFiltered != c.host.Datapath.AnswersFiltered() {
+		c.publish()
+	}
 }
 
 // findTargets picks the exits that can be checked: those behind another box that
 // have an exit locator of their own.
 func (c *checker) findTargets(now time.Time) {
 	var targets []paths.Target
+	retried := false
 	for exit, box := range c.boxes {
 		table := c.host.TableOf(exit)
 		if table == nil || !table.Offered(exit) {
-			if c.withdrawn[exit].IsZero() {
-				c.withdrawn[exit] = now
-			} else if now.Sub(c.withdrawn[exit]) > forgetAfter {
+			delete(c.noLocator, exit)
+			if since(c.withdrawn, exit, now) > forgetAfter {
 				c.forget(exit)
 			}
 			continue
 		}
 		delete(c.withdrawn, exit)
 		locator := table.ExitLocator(exit)
-		if c.on && !c.host.Judge.IsOwn(exit) && locator.IsValid() && table.Range().IsExit(locator) {
-			targets = append(targets, paths.Target{Exit: exit, Locator: locator, Box: box})
+		if !locator.IsValid() || !table.Range().IsExit(locator) {
+			if since(c.noLocator, exit, now) > retryAfter && c.host.Judge.PathTo(exit) == health.PathDown {
+				c.prober.with(func(m *paths.Monitor) { m.Forget(exit) })
+				retried = true
+			}
+			continue
+		}
+		delete(c.noLocator, exit)
+		if c.on && !c.host.Judge.IsOwn(exit) {
+			targets = append(targets, paths.Target{Exit: exit, Locator: locator, Box: box.RouterID, Shared: box.Shared})
 		}
 	}
 	// A few exits are looked at on every tick, and thousands once in a few seconds.
 	c.targetsDue = now.Add(time.Duration(len(c.boxes)) * time.Millisecond)
 	slices.SortFunc(targets, func(a, b paths.Target) int { return a.Exit.Compare(b.Exit) })
-	if !slices.Equal(targets, c.targets) {
+	if retried || !slices.Equal(targets, c.targets) {
 		c.targets = targets
 		c.prober.with(func(m *paths.Monitor) { m.SetTargets(targets) })
 		c.publish()
 	}
+}
+
+// since returns how long an exit has been in a map, and adds it if it is not.
+func since(times map[netip.Addr]time.Time, exit netip.Addr, now time.Time) time.Duration {
+	if times[exit].IsZero() {
+		times[exit] = now
+	}
+	return now.Sub(times[exit])
 }
 
 // publish gives the verdicts to the judge and the route servers, and the MTUs to the datapath.
@@ -159,7 +190,11 @@ func (c *checker) publish() {
 	c.logChanges(verdicts)
 	c.host.Judge.ObservePaths(verdicts)
 	c.host.Datapath.Exits.SetPathMTUs(mtus)
-	r := report{RouterID: c.host.Config.RouterID}
+	c.answersFiltered = c.host.Datapath.AnswersFiltered()
+	var r report
+	if !c.answersFiltered {
+		r.RouterID = c.host.Config.RouterID
+	}
 	if c.on {
 		r.Checks = new(c.host.Judge.Checks())
 	}
@@ -185,7 +220,7 @@ func (c *checker) logChanges(next map[netip.Addr]health.Path) {
 	}
 }
 
-func (c *checker) memory() (boxes map[netip.Addr]netip.Addr, memory paths.Memory) {
+func (c *checker) memory() (boxes map[netip.Addr]home, memory paths.Memory) {
 	c.prober.with(func(m *paths.Monitor) { memory = m.Memory() })
 	return maps.Clone(c.boxes), memory
 }

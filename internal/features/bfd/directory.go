@@ -17,8 +17,9 @@ import (
 // without path checks send neither, which is how they are recognized.
 const topic channel.Topic = 5
 
-// report says that a box answers path checks, and what its own checks find.
+// report says whether a box answers path checks, and what its own checks find.
 type report struct {
+	// RouterID is empty if the box cannot answer.
 	RouterID netip.Addr `json:"router_id"`
 	// Checks is null for a box that makes none.
 	Checks *health.Checks `json:"checks"`
@@ -33,6 +34,18 @@ type listing struct {
 	// Traffic has the bits a second of the busiest exits of each box that has many.
 	// That box sees only a part of their traffic enter, and spends its ARP probes by this.
 	Traffic map[netip.Addr]float64 `json:"traffic,omitempty"`
+}
+
+// homes returns the box that each listed exit is behind.
+func (l listing) homes() map[netip.Addr]home {
+	homes := map[netip.Addr]home{}
+	for _, box := range slices.Backward(slices.SortedFunc(maps.Keys(l.Boxes), netip.Addr.Compare)) {
+		for _, exit := range l.Boxes[box] {
+			_, shared := homes[exit]
+			homes[exit] = home{box, shared}
+		}
+	}
+	return homes
 }
 
 const (
@@ -54,6 +67,8 @@ type directory struct {
 	stale      bool
 	trafficDue time.Time
 	sent       string
+	// started is the time of the first update.
+	started time.Time
 }
 
 type boxEntry struct {
@@ -82,8 +97,9 @@ func (d *directory) takeReport(from netip.Addr, r report) {
 }
 
 // followSessions keeps what a box said while its daemon is away, since its
-// datapath may still answer, but not once another release has taken its place.
-func (d *directory) followSessions(now time.Time) {
+// datapath may still answer, but not once another release has taken its place. It
+// reports whether some box may be about to say for the first time what it is.
+func (d *directory) followSessions(now time.Time) (awaited bool) {
 	configured := map[netip.Addr]bool{channel.Local: true}
 	for _, n := range d.host.Config.BGP.Neighbors {
 		if !n.Box {
@@ -102,13 +118,25 @@ func (d *directory) followSessions(now time.Time) {
 		case !e.reported && e.routerID.IsValid() && now.Sub(e.connected) > reportWait:
 			e.routerID, d.stale = netip.Addr{}, true
 		}
+		if !e.reported && !e.routerID.IsValid() {
+			awaited = awaited || now.Sub(e.connected) <= reportWait || e.connected.IsZero() && now.Sub(d.started) <= channel.ReconnectTime
+		}
 	}
 	maps.DeleteFunc(d.boxes, func(address netip.Addr, _ *boxEntry) bool { return !configured[address] })
+	return awaited
 }
 
 // update sends the boxes a new listing if it has changed, and returns it.
 func (d *directory) update(now time.Time) (l listing, changed bool) {
-	d.followSessions(now)
+	if d.started.IsZero() {
+		d.started = now
+	}
+	// A listing made now could call a box unchecked whose report is on its way, which brings
+	// its dead exits back. Or it could have an exit checked that a box of an earlier release
+	// shares. The boxes go on by what they know, and an empty listing tells them that they may.
+	if d.followSessions(now) {
+		return l, d.sent == "" && d.send(l)
+	}
 	judge := d.host.Judge
 	if !d.stale && d.revision == judge.Revision() && now.Before(d.trafficDue) {
 		return l, false
@@ -137,13 +165,18 @@ func (d *directory) update(now time.Time) (l listing, changed bool) {
 		}
 	}
 	slices.SortFunc(l.Unchecked, netip.Addr.Compare)
+	return l, d.send(l)
+}
+
+// send sends a listing to the boxes, unless they have it already.
+func (d *directory) send(l listing) (changed bool) {
 	text := channel.Encode(l)
 	if string(text) == d.sent {
-		return l, false
+		return false
 	}
 	d.sent = string(text)
 	d.host.Channel.Send(topic, channel.Everyone, text)
-	return l, true
+	return true
 }
 
 // roughly rounds down to a power of two, so that steady traffic changes no listing.

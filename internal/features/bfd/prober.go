@@ -13,10 +13,6 @@ import (
 	"github.com/asnfwd/asnfwd/internal/wake"
 )
 
-// answerWait is the longest that a round waits for its answers before it is
-// judged. Later ones count for the next round.
-const answerWait = 100 * time.Millisecond
-
 // prober sends the path checks and reads their answers, on a goroutine of its
 // own, so that they keep their timing while the daemon's loop is busy with a table.
 type prober struct {
@@ -53,15 +49,14 @@ func (p *prober) run(ctx context.Context) {
 	var sockets *sockets
 	defer func() { sockets.close() }()
 	for {
-		var interval time.Duration
+		var interval, wait time.Duration
 		var idle bool
-		p.with(func(m *paths.Monitor) { interval, idle = m.Interval, m.Idle() })
+		p.with(func(m *paths.Monitor) { interval, wait, idle = m.Interval, m.AnswerWait(), m.Idle() })
 		if !idle && sockets == nil {
 			var err error
 			sockets, err = openSockets(p.datapath)
 			p.with(func(*paths.Monitor) { p.fault = err })
 		}
-		wait := min(interval, answerWait)
 		if !idle && sockets != nil {
 			p.send(sockets)
 			if !sleep(ctx, wait) {
@@ -88,7 +83,7 @@ func (p *prober) send(s *sockets) {
 	var probes []paths.Probe
 	s.checks.Refresh()
 	p.with(func(m *paths.Monitor) {
-		m.Send(time.Now(), s.checks.MTU, func(probe paths.Probe) { probes = append(probes, probe) })
+		m.Send(time.Now(), s.checks.Route, func(probe paths.Probe) { probes = append(probes, probe) })
 	})
 	for _, probe := range probes {
 		s.checks.Send(probe.Nonce, probe.Locator, probe.Flow, probe.Size, s.answers.Port())

@@ -25,6 +25,8 @@ type sessions struct {
 	changed chan struct{}
 	peers   map[netip.Addr]*peer
 	failed  map[netip.Addr]bool
+	// failures has each session's count of failures, as it was last seen.
+	failures map[netip.Addr]uint64
 }
 
 // peer is a session that has been up, and was not then taken down on purpose.
@@ -32,7 +34,6 @@ type peer struct {
 	failed bool
 	// recalled is set while that is known only from before a restart.
 	recalled bool
-	failures uint64
 }
 
 func newSessions(h *component.Host, before map[netip.Addr]bool, store func()) *sessions {
@@ -76,9 +77,12 @@ func (s *sessions) statuses() (all []engine.Status, discarded uint64) {
 func (s *sessions) judge(now time.Time) {
 	before := s.memory()
 	all, _ := s.statuses()
+	failures := make(map[netip.Addr]uint64, len(all))
 	for _, status := range all {
 		s.follow(status, now)
+		failures[status.Peer] = status.Failures
 	}
+	s.failures = failures
 	failed := s.memory()
 	if !maps.Equal(failed, before) {
 		s.store()
@@ -96,20 +100,20 @@ func (s *sessions) judge(now time.Time) {
 
 func (s *sessions) follow(status engine.Status, now time.Time) {
 	p, log := s.peers[status.Peer], s.host.Log.With("peer", status.Peer)
-	if p == nil && status.State == session.Up {
-		p = &peer{failures: status.Failures, recalled: true}
+	// The count shows a failure even if the loop was too busy to see the session up before it, or down after it.
+	hasFailed := status.Failures > s.failures[status.Peer]
+	if p == nil && (status.State == session.Up || hasFailed) {
+		p = &peer{recalled: true}
 		s.peers[status.Peer] = p
 	}
 	if p == nil {
 		return
 	}
-	// The count shows a failure even if the session has come up again since.
-	if status.Failures > p.failures {
+	if hasFailed {
 		log.Warn("BFD session is down")
 		p.failed = true
 		s.host.Speaker.FailSession(status.Peer)
 	}
-	p.failures = status.Failures
 	switch {
 	case status.State == session.Up:
 		if p.failed || p.recalled {

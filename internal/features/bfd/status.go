@@ -142,9 +142,13 @@ func (c *checker) warnings() (warnings []string) {
 	if fault != nil {
 		warnings = append(warnings, "path checks cannot be sent: "+fault.Error())
 	}
+	if c.answersFiltered {
+		warnings = append(warnings, fmt.Sprintf("an output filter drops this box's answers to path checks, so the other boxes cannot check its exits; "+
+			"accept UDP from port %d to the core ports, and reload", check.Port))
+	}
 	// The boxes of a fabric may be kept apart on purpose.
 	if !c.host.Datapath.HasTransport() && slices.ContainsFunc(c.prober.paths(), func(p paths.Path) bool { return p.NeverAnswered }) {
-		warnings = append(warnings, fmt.Sprintf("no path check has ever been answered, so this box cannot see a broken path; "+
+		warnings = append(warnings, fmt.Sprintf("in one address family or both, no path check has ever been answered, so this box cannot see a broken path; "+
 			"accept UDP to port %d from the core ports, and give the core a route to their addresses, or set bfd.paths: false", check.Port))
 	}
 	return warnings

@@ -41,9 +41,10 @@ type Status struct {
 
 type peer struct {
 	Peer
-	session  *session.Session
-	state    session.State
-	failures uint64
+	discriminator uint32
+	session       *session.Session
+	state         session.State
+	failures      uint64
 	// sender and port are unset until connect has found a way to the peer.
 	sender *udp.Socket
 	port   uint16
@@ -60,10 +61,11 @@ type Engine struct {
 	running                 sync.WaitGroup
 
 	// mu guards the rest, and is never held across a call that can block.
-	mu        sync.Mutex
-	peers     map[netip.Addr]*peer
-	receivers map[uint16]*udp.Socket
-	discarded uint64
+	mu              sync.Mutex
+	peers           map[netip.Addr]*peer
+	byDiscriminator map[uint32]*peer
+	receivers       map[uint16]*udp.Socket
+	discarded       uint64
 }
 
 // Start returns an engine with no sessions. It signals changed, without
@@ -72,7 +74,7 @@ func Start(changed chan<- struct{}) *Engine {
 	ctx, stop := context.WithCancel(context.Background())
 	e := &Engine{
 		changed: changed, stop: stop, wakeTimers: make(chan struct{}, 1), wakeConnect: make(chan struct{}, 1),
-		peers: map[netip.Addr]*peer{}, receivers: map[uint16]*udp.Socket{},
+		peers: map[netip.Addr]*peer{}, byDiscriminator: map[uint32]*peer{}, receivers: map[uint16]*udp.Socket{},
 	}
 	e.running.Go(func() { e.runTimers(ctx) })
 	e.running.Go(func() { e.keepConnected(ctx) })
@@ -94,8 +96,12 @@ func (e *Engine) Configure(peers []Peer, timers session.Timers) {
 			p.session.SetTimers(timers)
 			continue
 		}
-		// Packets are matched to a session by their source, so discriminators need not differ.
-		e.peers[config.Address] = &peer{Peer: config, session: session.New(rand.Uint32()|1, timers), state: session.Down}
+		p := &peer{Peer: config, state: session.Down}
+		for p.discriminator == 0 || e.byDiscriminator[p.discriminator] != nil {
+			p.discriminator = rand.Uint32()
+		}
+		p.session = session.New(p.discriminator, timers)
+		e.peers[p.Address], e.byDiscriminator[p.discriminator] = p, p
 	}
 	wake.Signal(e.wakeConnect)
 	wake.Signal(e.wakeTimers)
@@ -105,6 +111,7 @@ func (e *Engine) Configure(peers []Peer, timers session.Timers) {
 func (e *Engine) remove(p *peer) {
 	const repeats = 3
 	delete(e.peers, p.Address)
+	delete(e.byDiscriminator, p.discriminator)
 	if p.sender == nil {
 		return
 	}
@@ -206,13 +213,16 @@ func (e *Engine) step(p *peer, now time.Time) {
 // receive hands the packets that wait at a port to their sessions.
 func (e *Engine) receive(port uint16, socket *udp.Socket) {
 	socket.Drain(func(d udp.Datagram) {
-		p := e.peers[d.From]
+		// A router may send from another of its addresses than the one that we send to, so
+		// the source counts only until it knows our discriminator (RFC 5880 section 6.3).
+		packet, malformed := session.Decode(d.Payload)
+		p := cmp.Or(e.byDiscriminator[packet.YourDiscriminator], e.peers[d.From])
 		if p == nil || p.sender == nil {
 			e.discarded++
 			return
 		}
 		now := time.Now()
-		p.refused = p.receive(port, d.TTL, d.Payload, now)
+		p.refused = p.receive(port, d.TTL, packet, malformed, now)
 		if p.refused != nil {
 			e.discarded++
 			return
@@ -221,16 +231,14 @@ func (e *Engine) receive(port uint16, socket *udp.Socket) {
 	})
 }
 
-func (p *peer) receive(port uint16, ttl int, payload []byte, now time.Time) error {
+func (p *peer) receive(port uint16, ttl int, packet session.Packet, malformed error, now time.Time) error {
 	switch {
 	case port != p.port:
 		return errors.New("one side uses single-hop BFD and the other multihop")
 	case port == singleHopPort && ttl != udp.FullTTL:
 		return fmt.Errorf("its packets arrive with a TTL of %d, and single-hop BFD needs %d", ttl, udp.FullTTL)
-	}
-	packet, err := session.Decode(payload)
-	if err != nil {
-		return fmt.Errorf("its packets are refused: %w", err)
+	case malformed != nil:
+		return fmt.Errorf("its packets are refused: %w", malformed)
 	}
 	return p.session.Receive(packet, now)
 }

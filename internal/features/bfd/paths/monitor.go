@@ -6,7 +6,6 @@ package paths
 import (
 	"cmp"
 	cryptorand "crypto/rand"
-	"maps"
 	"math/rand/v2"
 	"net/netip"
 	"slices"
@@ -25,6 +24,8 @@ const (
 	// A check that is in doubt is sent this many times, so that the loss on a
 	// saturated link is not taken for a failure.
 	repeatsInDoubt = 8
+	// assumedRTT stands in for the round trip to a box until that has answered.
+	assumedRTT = 250 * time.Millisecond
 )
 
 // Target is an exit behind another box.
@@ -32,6 +33,8 @@ type Target struct {
 	Exit, Locator netip.Addr
 	// Box tells the far boxes apart.
 	Box netip.Addr
+	// Shared says that the exit is behind other boxes too, any of which may get its checks.
+	Shared bool
 }
 
 // Probe is a check to send.
@@ -54,6 +57,10 @@ type Options struct {
 	Fabric bool
 }
 
+// AnswerWait returns how long a round waits for its answers before it is judged.
+// Later ones count for the next round.
+func (o Options) AnswerWait() time.Duration { return min(o.Interval, 100*time.Millisecond) }
+
 // Monitor follows the paths from one box to the others.
 type Monitor struct {
 	Options
@@ -63,8 +70,9 @@ type Monitor struct {
 	// waiting has the probes that may still be answered, and sent has their nonces, oldest first.
 	waiting map[uint64]*probe
 	sent    []uint64
-	// answered has the boxes that have ever answered, also before a restart.
-	answered map[netip.Addr]bool
+	// answered4 and answered6 have the boxes that have ever answered in each family,
+	// also before a restart.
+	answered4, answered6 map[netip.Addr]bool
 	// down has the exits that were down when they were last checked, before a
 	// restart or before they left the table.
 	down map[netip.Addr]bool
@@ -73,16 +81,24 @@ type Monitor struct {
 	random     *rand.Rand
 }
 
-// farBox is another box, in one address family.
+type boxKey struct {
+	id           netip.Addr
+	ipv6, shared bool
+}
+
+// farBox is another box, in one address family. The exits that it shares with
+// other boxes make a second farBox, since they do not share its fate.
 type farBox struct {
-	id    netip.Addr
+	boxKey
 	exits []*exit
 	// turn is the exit to check next.
 	turn   int
 	misses int
 	rtt    time.Duration
-	// flow is the flow that was answered last.
-	flow uint16
+	// heard is set by any answer, until the round is judged.
+	heard bool
+	// unanswerable is set while our box has no address that an answer could be sent to.
+	unanswerable bool
 	// routeMTU is the most that the path can carry, as far as this box's own route says.
 	routeMTU int
 	mtu      mtuSearch
@@ -91,6 +107,9 @@ type farBox struct {
 type exit struct {
 	Target
 	box *farBox
+	// flow is the flow that was answered last, or 0 after a miss. Routers hash the
+	// locator too, so a flow that works for one exit may not work for the next.
+	flow uint16
 	// misses and hits count the rounds in a row in which it was checked, without an answer and with one.
 	misses, hits int
 	// asked is set from a check until its round is judged, and heard by any answer.
@@ -114,37 +133,28 @@ type probe struct {
 
 // New returns a monitor with no targets. It takes what Memory returned in an earlier process.
 func New(o Options, memory Memory) *Monitor {
-	m := &Monitor{Options: o, exits: map[netip.Addr]*exit{}, waiting: map[uint64]*probe{}, answered: map[netip.Addr]bool{}, down: map[netip.Addr]bool{}}
+	m := &Monitor{Options: o, exits: map[netip.Addr]*exit{}, waiting: map[uint64]*probe{}}
+	m.answered4, m.answered6, m.down = setOf(memory.Answered), setOf(memory.Answered6), setOf(memory.Down)
 	var seed [32]byte
 	_, _ = cryptorand.Read(seed[:]) // It never fails.
 	m.random = rand.New(rand.NewChaCha8(seed))
-	for _, box := range memory.Answered {
-		m.answered[box] = true
-	}
-	for _, address := range memory.Down {
-		m.down[address] = true
-	}
 	return m
 }
 
 // SetTargets sets the exits to check, and keeps what is known of each.
 func (m *Monitor) SetTargets(targets []Target) {
-	type key struct {
-		id   netip.Addr
-		ipv6 bool
-	}
-	known, boxes := map[key]*farBox{}, map[key]*farBox{}
+	known, boxes := map[boxKey]*farBox{}, map[boxKey]*farBox{}
 	for _, b := range m.boxes {
-		known[key{b.id, b.exits[0].Exit.Is6()}] = b
+		known[b.boxKey] = b
 	}
 	before := m.exits
 	m.exits, m.boxes = make(map[netip.Addr]*exit, len(targets)), nil
 	for _, t := range targets {
-		k := key{t.Box, t.Exit.Is6()}
+		k := boxKey{t.Box, t.Exit.Is6(), t.Shared}
 		if boxes[k] == nil {
 			boxes[k] = known[k]
 			if boxes[k] == nil {
-				boxes[k] = &farBox{id: t.Box}
+				boxes[k] = &farBox{boxKey: k}
 			}
 			boxes[k].exits = nil
 			m.boxes = append(m.boxes, boxes[k])
@@ -162,9 +172,12 @@ func (m *Monitor) SetTargets(targets []Target) {
 // Idle reports whether there is nothing to check.
 func (m *Monitor) Idle() bool { return len(m.boxes) == 0 }
 
-// Send starts a round, and Judge ends it after time for the answers. routeMTU gives
-// the MTU of the box's own route to a locator, or 0 if it has none.
-func (m *Monitor) Send(now time.Time, routeMTU func(netip.Addr) int, send func(Probe)) {
+// Route describes the box's own route to a locator. The MTU is 0 if there is none.
+// unanswerable says that there is one, but no address that an answer could be sent to.
+type Route func(locator netip.Addr) (mtu int, unanswerable bool)
+
+// Send starts a round, and Judge ends it after time for the answers.
+func (m *Monitor) Send(now time.Time, route Route, send func(Probe)) {
 	m.round++
 	m.expire()
 	issue := func(e *exit, flow uint16, size int, h *history) {
@@ -176,14 +189,20 @@ func (m *Monitor) Send(now time.Time, routeMTU func(netip.Addr) int, send func(P
 	varyEvery := (len(m.boxes) + checksPerRound - 1) / checksPerRound
 	for i, b := range m.boxes {
 		for n, e := range m.due(b) {
-			e.asked, b.routeMTU = true, cmp.Or(routeMTU(e.Locator), b.routeMTU)
-			issue(e, b.flow, 0, &e.steady)
+			mtu, unanswerable := route(e.Locator)
+			b.routeMTU, b.unanswerable = cmp.Or(mtu, b.routeMTU), unanswerable
+			if unanswerable {
+				break
+			}
+			e.asked = true
+			issue(e, e.flow, 0, &e.steady)
 			if (m.round+i)%varyEvery == 0 {
 				issue(e, m.randomFlow(), 0, &e.varied)
 			}
-			if n == 0 && e.misses > 0 && !e.silent {
+			// While the whole box is silent, the repeats to one of its exits are enough.
+			if e.misses > m.lag(b) && !e.silent && (n == 0 || b.misses == 0) {
 				for range repeatsInDoubt / 2 {
-					issue(e, b.flow, 0, nil)
+					issue(e, e.flow, 0, nil)
 					issue(e, m.randomFlow(), 0, nil)
 				}
 			}
@@ -220,9 +239,13 @@ func (m *Monitor) due(b *farBox) (due []*exit) {
 	return due
 }
 
-// patience returns how many rounds without an answer take a box's path down. An
-// answer from far away takes more than one round to arrive.
-func (m *Monitor) patience(b *farBox) int { return m.Multiplier + int(b.rtt/m.Interval) }
+// lag returns how many rounds are judged before a box's answer can have arrived.
+func (m *Monitor) lag(b *farBox) int {
+	return int((cmp.Or(b.rtt, assumedRTT) + m.Interval - m.AnswerWait()) / m.Interval)
+}
+
+// patience returns how many rounds without an answer take a box's path down.
+func (m *Monitor) patience(b *farBox) int { return m.Multiplier + m.lag(b) }
 
 // expire gives up on the probes that have waited for a second, or a few rounds if that is longer.
 func (m *Monitor) expire() {
@@ -249,7 +272,7 @@ func (m *Monitor) Answer(a check.Answer, arrived time.Time) bool {
 		b.mtu.answered(p.Probe)
 		return true
 	}
-	e.heard, b.flow, m.answered[b.id] = true, p.Flow, true
+	b.heard, m.answered(b)[b.id] = true, true
 	// Smoothed as TCP does (RFC 6298).
 	rtt := max(arrived.Sub(p.sentAt), 1)
 	if b.rtt == 0 {
@@ -257,24 +280,36 @@ func (m *Monitor) Answer(a check.Answer, arrived time.Time) bool {
 	} else {
 		b.rtt += (rtt - b.rtt) / 8
 	}
+	if b.shared {
+		// One box cannot speak for another. The exit is up while any flow reaches a box that has it.
+		if a.Up {
+			e.heard, e.flow, e.reportedDown = true, p.Flow, false
+		}
+		return true
+	}
 	for _, other := range b.exits {
 		other.reportedDown = slices.Contains(a.Down, check.Tag(other.Locator)) || other.reportedDown && a.Incomplete
 	}
-	e.reportedDown = !a.Up
+	e.heard, e.flow, e.reportedDown = true, p.Flow, !a.Up
 	return true
 }
 
 // Judge ends a round, and reports whether any verdict or MTU has changed.
 func (m *Monitor) Judge() (changed bool) {
 	for _, b := range m.boxes {
-		b.misses++
+		if b.heard {
+			b.misses, b.heard = 0, false
+		} else if !b.unanswerable {
+			b.misses++
+		}
 		for _, e := range b.exits {
 			switch {
 			case e.heard:
-				b.misses, e.misses, e.hits = 0, 0, e.hits+1
+				e.misses, e.hits = 0, e.hits+1
 				e.silent = e.silent && e.hits < m.Multiplier
 			case e.asked:
-				e.misses, e.hits = e.misses+1, 0
+				// The core may have begun to refuse the source addresses of the other flows.
+				e.misses, e.hits, e.flow = e.misses+1, 0, 0
 				e.silent = e.silent || e.misses >= m.patience(b)
 			}
 			e.asked, e.heard = false, false
@@ -294,67 +329,17 @@ func (m *Monitor) Judge() (changed bool) {
 }
 
 func (m *Monitor) verdict(e *exit) health.Path {
-	// If no box has ever answered, the fault is more likely here: a filter on the
-	// answers, or a core that has no route back to this box.
-	trusted := m.answered[e.box.id] || len(m.answered) > 0 && !m.Fabric
+	// If no box has ever answered in this family, the fault is more likely here: a
+	// filter on the answers, or a core that has no route back to this box.
+	answered := m.answered(e.box)
+	trusted := answered[e.box.id] || len(answered) > 0 && !m.Fabric
 	switch {
 	case !trusted:
 		return health.PathUnchecked
 	case e.silent || e.reportedDown || e.box.misses >= m.patience(e.box):
 		return health.PathDown
-	case e.box.rtt > 0:
+	case e.box.rtt > 0 && !e.box.unanswerable:
 		return health.PathUp
 	}
 	return health.PathUnchecked
 }
-
-// Path is what the checks say of one exit.
-type Path struct {
-	Target
-	Verdict health.Path
-	RTT     time.Duration
-	// Loss is the share of recent checks that went unanswered.
-	Loss float64
-	MTU  int
-	// Narrow says that MTU is less than that of the box's own route.
-	Narrow bool
-	// NeverAnswered says that the checks fail, but that this is not held against the exit.
-	NeverAnswered bool
-}
-
-// Paths returns a path for each target, in no order.
-func (m *Monitor) Paths() []Path {
-	all := make([]Path, 0, len(m.exits))
-	for _, e := range m.exits {
-		p := Path{Target: e.Target, Verdict: e.verdict, RTT: e.box.rtt, MTU: e.box.routeMTU, Loss: e.varied.loss(), NeverAnswered: e.silent && e.verdict == health.PathUnchecked}
-		// A core that checks source addresses may refuse every random flow.
-		if p.Loss == 1 || e.varied.count == 0 {
-			p.Loss = e.steady.loss()
-		}
-		found := e.box.mtu.found
-		if found > 0 && found < p.MTU {
-			p.MTU, p.Narrow = found, true
-		}
-		all = append(all, p)
-	}
-	return all
-}
-
-// Memory is what must outlast a restart, so that forgetting brings no exit back.
-type Memory struct {
-	// Answered lists the boxes that have ever answered.
-	Answered []netip.Addr `json:"answered"`
-	// Down lists the exits that were down when last checked.
-	Down []netip.Addr `json:"down"`
-}
-
-// Memory returns what to store.
-func (m *Monitor) Memory() Memory {
-	return Memory{slices.SortedFunc(maps.Keys(m.answered), netip.Addr.Compare), slices.SortedFunc(maps.Keys(m.down), netip.Addr.Compare)}
-}
-
-// WasDown reports whether an exit was down when it was last checked.
-func (m *Monitor) WasDown(exit netip.Addr) bool { return m.down[exit] }
-
-// Forget drops the memory of an exit that no box claims any more.
-func (m *Monitor) Forget(exit netip.Addr) { delete(m.down, exit) }

@@ -43,7 +43,7 @@ func newCore(t *testing.T, boxes, exitsEach int, memory Memory) *core {
 	return c
 }
 
-func jumbo(netip.Addr) int { return 9000 }
+func jumbo(netip.Addr) (int, bool) { return 9000, false }
 
 func boxOf(locator netip.Addr) byte { return locator.As4()[2] }
 
@@ -204,7 +204,7 @@ func TestSilenceFromTheStart(t *testing.T) {
 	restarted.drop = func(Probe) bool { return true }
 	restarted.Judge()
 	restarted.want(0, 1, 1)
-	restarted.run(3)
+	restarted.run(3 + int(assumedRTT/options.Interval))
 	restarted.want(0, 2, 0)
 }
 

@@ -54,12 +54,12 @@ func (m *Monitor) searchMTUs(issue func(e *exit, flow uint16, size int, h *histo
 		m.nextSearch = (m.nextSearch + 1) % len(m.boxes)
 		b := m.boxes[m.nextSearch]
 		i := slices.IndexFunc(b.exits, func(e *exit) bool { return e.hits > 0 && !e.reportedDown })
-		if i < 0 || m.round < b.mtu.due || b.routeMTU <= controlSize {
+		if i < 0 || b.unanswerable || m.round < b.mtu.due || b.routeMTU <= controlSize {
 			continue
 		}
 		e := b.exits[i]
-		sizes := b.mtu.step(b.routeMTU, b.flow)
-		b.mtu.due = m.round + 1 + int(b.rtt/m.Interval)
+		sizes := b.mtu.step(b.routeMTU, e.flow)
+		b.mtu.due = m.round + 1 + m.lag(b)
 		if sizes == nil {
 			b.mtu.due += int(verifyEvery / m.Interval)
 			continue

@@ -86,7 +86,7 @@ func (s *simulation) check(b int) {
 		}
 	}
 	box.monitor.SetTargets(targets)
-	box.monitor.Send(s.now, func(netip.Addr) int { return 0 }, func(p Probe) {
+	box.monitor.Send(s.now, func(netip.Addr) (int, bool) { return 0, false }, func(p Probe) {
 		e := int(p.Locator.As4()[3]) - 1
 		if !s.boxes[homes[e]].off && !box.blocked[homes[e]] {
 			answer := check.Answer{Nonce: p.Nonce, Up: !s.dead[e]}

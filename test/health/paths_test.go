@@ -102,6 +102,27 @@ func TestABoxDiesWhileNoRouteServerRuns(t *testing.T) {
 	})
 }
 
+func TestABoxRestartsWhileNoRouteServerRuns(t *testing.T) {
+	t.Parallel()
+	n := newNetwork(t, lab.StandardOptions{Datapath: "xdp", Box: []string{"persist: true"}}).start()
+	n.RouteServers[0].Kill()
+	n.losesNothing(func() {
+		n.Boxes[0].Stop()
+		n.Boxes[0].Start()
+	}, "srv3")
+	var repair func()
+	n.failsOver(func() { repair = n.dropInCore("oifname box3 " + n.toLocators()) }, "srv3", "srv1")
+	n.losesNothing(repair, "srv1", "srv3")
+	n.failsOver(func() { repair = n.dropInCore("oifname box3 " + n.toLocators()) }, "srv3", "srv1")
+	// The box may use an origin locator a moment before the core has replaced its stale route.
+	t.Log(n.during(func() {
+		n.RouteServers[0].Start()
+		n.WaitReady()
+	}, "srv1"))
+	n.losesNothing(func() {}, "srv1")
+	n.losesNothing(repair, "srv1", "srv3")
+}
+
 func TestABoxRestartsBesideADeadUpstream(t *testing.T) {
 	eachKind(t, lab.StandardOptions{}, func(n *network) {
 		n.start()

@@ -142,3 +142,19 @@ const firstCheckPort = 49152
 
 // HasTransport reports whether a config.Transport, such as a fabric, carries packets across the core.
 func (d *Datapath) HasTransport() bool { return d.options.Box.Transport != nil }
+
+// AdoptedLocator returns the locator of an exit across the core, for as long as the
+// box forwards by the table of an earlier process.
+func (d *Datapath) AdoptedLocator(exit netip.Addr) netip.Addr {
+	if familyOf(exit) >= len(d.families) {
+		return netip.Addr{}
+	}
+	return fwdtable.AdoptedLocator(d.family(exit).table, exit)
+}
+
+// FailAdopted moves that table's traffic from such an exit to its backups, or back again.
+func (d *Datapath) FailAdopted(exit netip.Addr, failed bool) {
+	if familyOf(exit) < len(d.families) {
+		fwdtable.FailAdopted(d.family(exit).table, exit, failed)
+	}
+}

@@ -102,6 +102,7 @@ func (t *Table) Synced() (written int) {
 		}
 	}
 	m.freeTheRest()
+	t.exits.removeMarks()
 	return m.written
 }
 

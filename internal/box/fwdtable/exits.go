@@ -23,6 +23,8 @@ type exits struct {
 	// unplaced counts the exits that found no room.
 	unplaced int
 	sets     sets
+	// marked has what FailAdopted was told. It is nil unless the table is adopted and not yet synced.
+	marked map[netip.Addr]bool
 
 	own *ownExits
 	// ownByLocator is own.byLocator without its limit. ownDown has the tag of each own
@@ -44,6 +46,7 @@ func (x *exits) init(f family, memory []exit, sets []set, own *ownExits) {
 
 // adopt takes in whatever exits and sets the memory holds.
 func (x *exits) adopt() {
+	x.marked = map[netip.Addr]bool{}
 	x.ids.resume(uint32(len(x.entries)), func(i uint32) bool { return x.addressOf(i).IsValid() })
 	for i := uint32(1); i < x.ids.next; i++ {
 		a := x.addressOf(i)
@@ -97,7 +100,7 @@ func (x *exits) set(a, locator netip.Addr) (index uint32, isNew bool) {
 	}
 	if i != 0 {
 		// An adopted entry has the place that the last process knew.
-		x.entries[i].place.Store(placeWord(x.places[a]))
+		x.entries[i].place.Store(x.placeOf(a))
 		x.entries[i].locator.Store(number(locator))
 		high, low := numbers(a)
 		x.entries[i].high.Store(high)
@@ -117,7 +120,7 @@ func (x *exits) place(a netip.Addr, p translate.Place) {
 		x.places[a] = p
 	}
 	i := x.index[a]
-	if i != 0 && x.entries[i].place.Swap(placeWord(p)) != placeWord(p) {
+	if i != 0 && x.entries[i].place.Swap(x.placeOf(a)) != x.placeOf(a) {
 		x.indexOwn(i)
 		x.refreshAround(a)
 	}

@@ -1,6 +1,7 @@
 package bfd
 
 import (
+	"cmp"
 	"maps"
 	"net/netip"
 	"slices"
@@ -130,7 +131,11 @@ func (c *checker) findTargets(now time.Time) {
 	retried := false
 	for exit, box := range c.boxes {
 		table := c.host.TableOf(exit)
-		if table == nil || !table.Offered(exit) {
+		var locator netip.Addr
+		if c.isRemote(box) {
+			locator = c.host.Datapath.AdoptedLocator(exit)
+		}
+		if table == nil || !table.Offered(exit) && !locator.IsValid() {
 			delete(c.noLocator, exit)
 			if since(c.withdrawn, exit, now) > forgetAfter {
 				c.forget(exit)
@@ -138,7 +143,7 @@ func (c *checker) findTargets(now time.Time) {
 			continue
 		}
 		delete(c.withdrawn, exit)
-		locator := table.ExitLocator(exit)
+		locator = cmp.Or(table.ExitLocator(exit), locator)
 		if !locator.IsValid() || !table.Range().IsExit(locator) {
 			if since(c.noLocator, exit, now) > retryAfter && c.host.Judge.PathTo(exit) == health.PathDown {
 				c.prober.with(func(m *paths.Monitor) { m.Forget(exit) })
@@ -159,6 +164,11 @@ func (c *checker) findTargets(now time.Time) {
 		c.prober.with(func(m *paths.Monitor) { m.SetTargets(targets) })
 		c.publish()
 	}
+}
+
+// isRemote reports whether an exit is known not to be behind this box, even with no table to tell.
+func (c *checker) isRemote(box home) bool {
+	return !box.Shared && box.RouterID != c.host.Config.RouterID
 }
 
 // since returns how long an exit has been in a map, and adds it if it is not.
@@ -185,6 +195,11 @@ func (c *checker) publish() {
 		verdicts[p.Exit] = p.Verdict
 		if p.Narrow {
 			mtus[p.Exit] = p.MTU
+		}
+	}
+	for exit, box := range c.boxes {
+		if c.isRemote(box) {
+			c.host.Datapath.FailAdopted(exit, verdicts[exit] == health.PathDown)
 		}
 	}
 	c.logChanges(verdicts)

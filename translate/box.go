@@ -39,6 +39,9 @@ type Box struct {
 	// Labelled says that the core is a fabric, whose packets come plain. They are
 	// treated as restored ones: the box that they entered by has chosen their exit.
 	Labelled bool
+	// DeliversLocal passes a restored packet to the machine that it is for. Without it
+	// such a packet is dropped.
+	DeliversLocal bool
 
 	// Table and Kernel are needed by Process only.
 	Table  Table
@@ -66,7 +69,8 @@ type Verdict uint8
 const (
 	// Drop discards the packet.
 	Drop Verdict = iota
-	// Pass gives the kernel a packet that is not in transit, untouched.
+	// Pass gives the kernel a packet that is not in transit. It is untouched, unless
+	// it was restored for a box that DeliversLocal.
 	Pass
 	// ByRoute sends Packet plain, by the kernel's routes.
 	ByRoute
@@ -166,6 +170,8 @@ func (b *Box) inTransit(r *Result, h header) bool {
 		r.end(Pass, PassLocal)
 	case isMartian(destination) || isMartian(h.source()):
 		r.end(Drop, DropMartian)
+	case local && b.DeliversLocal:
+		r.end(Pass, PassLocal)
 	case local:
 		// It would reach the machine past the filters that saw only its outer header.
 		r.end(Drop, DropRestoredLocal)

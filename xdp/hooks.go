@@ -44,7 +44,7 @@ type tcState struct {
 // prepareTC readies the tc hook if some port wants it. The segmenter then stays as
 // long as there are ports, since packets may be on their way through it.
 func (p *Program) prepareTC() tcState {
-	needed := p.tc.tx != 0 && len(p.wanted) > 0
+	needed := p.tc.tx != 0 && len(p.wanted) > 0 || p.own.wanted != 0
 	for _, wanted := range p.wanted {
 		needed = needed || wanted&onTC != 0
 	}
@@ -79,7 +79,7 @@ func (p *Program) loadTC() error {
 		return errors.Join(fmt.Errorf("read the ID of the program for the tc hook: %w", err), loaded.Close())
 	}
 	id, _ := info.ID()
-	p.tc.program, p.tc.id = loaded.Asnfwd, uint32(id)
+	p.tc.program, p.tc.id, p.own.program = loaded.Asnfwd, uint32(id), loaded.AsnfwdOwn
 	return nil
 }
 
@@ -87,7 +87,7 @@ func (p *Program) loadTC() error {
 // attached before old ones are detached, and the segmenter is there while any port
 // may send to it.
 func (p *Program) reconcile() error {
-	errs := []error{p.attachWanted()}
+	errs := []error{p.attachWanted(), p.reconcileOwn()}
 	for _, have := range []map[int]hooks{p.attached, p.earlier} {
 		for index := range have {
 			wanted := p.wanted[index]

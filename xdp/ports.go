@@ -48,6 +48,9 @@ type Port struct {
 	RefuseSource bool
 	// Filtered applies the rules of SetRules to the packets that enter by the port.
 	Filtered bool
+	// DeliversLocal punts the restored packets that are for the machine itself, as a
+	// translate.Box that DeliversLocal needs. Without it they are dropped.
+	DeliversLocal bool
 }
 
 // Hook says where a port runs the program.
@@ -62,12 +65,18 @@ const (
 	TC
 	// Kernel leaves to the kernel all that enters or leaves by the port.
 	Kernel
+	// Own is for one TUN link, into which the kernel routes the machine's own packets.
+	// The program takes them on its egress, from Linux 6.6 on, and leaves what it punts
+	// to the link's reader.
+	Own
 )
 
 // flags returns those of struct port in bpf/state.h.
 func (p Port) flags() uint8 {
 	const skipsXDP, skipsBPF, checksSource, checksSource6, strictSource, refusesSource, filters = 1, 2, 4, 8, 16, 32, 64
-	flags := [...]uint8{TC: skipsXDP, Kernel: skipsXDP | skipsBPF}[p.Hook] | boolByte(p.Filtered)*filters
+	const servesMachine = 128
+	flags := [...]uint8{TC: skipsXDP, Kernel: skipsXDP | skipsBPF, Own: skipsBPF | servesMachine}[p.Hook] | boolByte(p.Filtered)*filters
+	flags |= boolByte(p.DeliversLocal && p.Side == translate.Core) * servesMachine
 	if p.LooseSource || p.StrictSource {
 		flags |= checksSource | boolByte(p.SourceIPv6)*checksSource6 | boolByte(p.StrictSource)*strictSource | boolByte(p.RefuseSource)*refusesSource
 	}
@@ -76,7 +85,7 @@ func (p Port) flags() uint8 {
 
 // hooks returns where a port needs the program attached.
 func (p Port) hooks() hooks {
-	wanted := [...]hooks{Driver: inDriver, DriverThenTC: inDriver | onTC, TC: onTC, Kernel: 0}[p.Hook]
+	wanted := [...]hooks{Driver: inDriver, DriverThenTC: inDriver | onTC, TC: onTC, Kernel: 0, Own: 0}[p.Hook]
 	if p.Standby {
 		wanted |= inDriver
 	}
@@ -90,8 +99,12 @@ func (p *Program) SetPorts(ports []Port) error {
 	defer p.mu.Unlock()
 	before := p.wanted
 	p.wanted = make(map[int]hooks, len(ports))
+	p.own.wanted = 0
 	for _, port := range ports {
 		p.wanted[port.Index] = port.hooks()
+		if port.Hook == Own {
+			p.own.wanted = port.Index
+		}
 	}
 	segmenter := p.prepareTC()
 	if len(before) > 0 && !maps.Equal(before, p.wanted) {
@@ -121,6 +134,12 @@ func (p *Program) SetPorts(ports []Port) error {
 		entries[entry.Ifindex] = entry
 		for _, member := range port.Members {
 			entries[uint32(member)] = entry
+		}
+	}
+	if p.own.wanted != p.own.attached {
+		// The segmenter drops the packets of a port that has no entry, so none may be sent there.
+		if err := p.own.detach(); err != nil {
+			return err
 		}
 	}
 	if err := replace(p.objects.Ports, entries); err != nil {

@@ -61,6 +61,7 @@ type Program struct {
 	// left to forward until ours is complete.
 	waiting bool
 	tc      tcState
+	own     ownHook
 	slots   slots
 }
 
@@ -215,7 +216,7 @@ func (p *Program) ReplaceEarlier() error {
 // Close lets go of the program and unmaps its table. Where the program is
 // attached it goes on forwarding.
 func (p *Program) Close() error {
-	errs := []error{p.objects.Close(), p.tc.program.Close()}
+	errs := []error{p.objects.Close(), p.tc.program.Close(), p.own.detach(), p.own.program.Close()}
 	for _, b := range p.mapped {
 		errs = append(errs, unix.Munmap(b))
 	}

@@ -44,6 +44,7 @@ const (
 	tcMapVerdicts    = "verdicts"
 	tcMapVerdicts6   = "verdicts6"
 	tcProgAsnfwd     = "asnfwd"
+	tcProgAsnfwdOwn  = "asnfwd_own"
 )
 
 // loadTc returns the embedded CollectionSpec for tc.
@@ -88,7 +89,8 @@ type tcSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type tcProgramSpecs struct {
-	Asnfwd *ebpf.ProgramSpec `ebpf:"asnfwd"`
+	Asnfwd    *ebpf.ProgramSpec `ebpf:"asnfwd"`
+	AsnfwdOwn *ebpf.ProgramSpec `ebpf:"asnfwd_own"`
 }
 
 // tcMapSpecs contains maps before they are loaded into the kernel.
@@ -221,12 +223,14 @@ type tcVariables struct {
 //
 // It can be passed to loadTcObjects or ebpf.CollectionSpec.LoadAndAssign.
 type tcPrograms struct {
-	Asnfwd *ebpf.Program `ebpf:"asnfwd"`
+	Asnfwd    *ebpf.Program `ebpf:"asnfwd"`
+	AsnfwdOwn *ebpf.Program `ebpf:"asnfwd_own"`
 }
 
 func (p *tcPrograms) Close() error {
 	return _TcClose(
 		p.Asnfwd,
+		p.AsnfwdOwn,
 	)
 }
 

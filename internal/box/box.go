@@ -79,12 +79,12 @@ func (b *Box) Configure(cfg *config.Box) {
 	b.FollowKernel()
 }
 
-// SetPorts applies a configuration's ports, or refuses them. A nil Box has none.
+// SetPorts applies a configuration's ports and box.local, or refuses them. A nil Box has none.
 func (b *Box) SetPorts(cfg *config.Config) error {
 	if b == nil {
 		return nil
 	}
-	return b.datapath.Reconfigure(*cfg.Box)
+	return b.datapath.Reconfigure(*cfg.Box, cfg.NeighborAddresses())
 }
 
 // FollowKernel takes the datapath's interior routes and exits as they are now.

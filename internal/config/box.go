@@ -18,11 +18,13 @@ func (l loader) readBox(section Value) *Box {
 	b := &Box{Format: "ipip", Protocol: 254, Datapath: "auto", ProbeInterval: 300 * time.Millisecond}
 	l.readOwn(section, Keys{
 		// box.edge: The interfaces that face hosts, customers and upstreams, by name or by a pattern such as
-		// `eth*`. They may come and go. Required. Reloadable.
+		// `eth*`. They may come and go. A box with `local` and a core port needs none. Reloadable.
 		"edge": func(v Value) { b.Edge = v.Ports(b.Core) },
 		// box.core: The interfaces that face the core, by name or by a pattern. A box without any is a border: it
 		// translates nothing, and forwards to the exits behind its edge ports. Default: none. Reloadable.
 		"core": func(v Value) { b.Core = v.Ports(b.Edge) },
+		// box.local: Make the machine's own packets follow the table too. Default: `false`. Reloadable.
+		"local": func(v Value) { b.Local = v.Boolean() },
 		// box.format: How IPv4 packets are translated: `ipip`, `udp` or `option`. Every box restores all three.
 		// `key` or `stack` puts the box in the fabric. Default: `ipip`.
 		"format": func(v Value) {
@@ -61,8 +63,8 @@ func (l loader) readBox(section Value) *Box {
 		// Default: none. Reloadable.
 		"static": func(v Value) { b.Static = l.readStatic(v) },
 	})
-	if len(b.Edge) == 0 {
-		section.At("edge").Failf("no edge port; name the interfaces toward plain IP, as in \"edge: [eth0]\"")
+	if len(b.Edge) == 0 && (!b.Local || len(b.Core) == 0) {
+		section.At("edge").Failf("no edge port; name the interfaces toward plain IP, as in \"edge: [eth0]\", or on a host set local and core")
 	}
 	b.checkWithoutCore(section)
 	return b
@@ -74,7 +76,7 @@ func (b *Box) Logic(r fib.Range) translate.Box {
 	if b == nil {
 		return translate.Box{Range: r.Prefix(), Protocol: 254}
 	}
-	return translate.Box{Range: r.Prefix(), Format: translate.Formats()[b.Format], Protocol: b.Protocol, Port: b.Port, Labelled: b.Transport != nil}
+	return translate.Box{Range: r.Prefix(), Format: translate.Formats()[b.Format], Protocol: b.Protocol, Port: b.Port, Labelled: b.Transport != nil, DeliversLocal: b.Local}
 }
 
 func (l loader) readStatic(section Value) map[netip.Prefix]uint32 {

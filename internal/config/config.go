@@ -125,6 +125,8 @@ type Box struct {
 	CoreMTU   int    // 0: the core ports' own
 	ClampMSS  bool
 	Persist   bool
+	// Local makes the machine's own packets follow the table.
+	Local bool
 	// ProbeInterval is the time between probes of an exit behind an edge
 	// port; 0 turns probing off.
 	ProbeInterval time.Duration

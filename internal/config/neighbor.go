@@ -219,6 +219,14 @@ func (l loader) readPasswordFile(v Value) string {
 	return v.checkPassword(strings.TrimRight(text, "\n"))
 }
 
+// NeighborAddresses returns the address of each BGP neighbor.
+func (c *Config) NeighborAddresses() (addresses []netip.Addr) {
+	for _, n := range c.BGP.Neighbors {
+		addresses = append(addresses, n.Address)
+	}
+	return addresses
+}
+
 func readCommunities(v Value) (standard []uint32, large [][3]uint32) {
 	for _, item := range v.Items() {
 		item = item.Joined()

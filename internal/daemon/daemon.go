@@ -168,7 +168,7 @@ func (d *daemon) start() error {
 }
 
 func datapathOptions(cfg *config.Config, features component.Features, log *slog.Logger) datapath.Options {
-	o := datapath.Options{Box: *cfg.Box, Range: cfg.Range, Range6: cfg.Range6, RunDir: filepath.Dir(cfg.ControlSocket), Log: log}
+	o := datapath.Options{Box: *cfg.Box, Neighbors: cfg.NeighborAddresses(), Range: cfg.Range, Range6: cfg.Range6, RunDir: filepath.Dir(cfg.ControlSocket), Log: log}
 	for _, f := range features {
 		if f.Adapt != nil {
 			f.Adapt(cfg, &o)

@@ -24,6 +24,10 @@ var (
 	Reject = bpf.RetConstant{}
 )
 
+// MarkKernelRoutes is the mark of a packet, or of a route lookup, that goes by the
+// kernel's routes even while the machine's own packets follow a box's table.
+const MarkKernelRoutes = 0xa5d00000
+
 // Option is a socket option with an integer value.
 type Option struct{ Level, Name, Value int }
 

@@ -38,11 +38,15 @@ func newBenchChain(t *testing.T, datapath string) *lab.Chain {
 
 // tcpStream starts a chain, to carry one TCP stream for each measurement.
 func tcpStream(t *testing.T, name string, c *lab.Chain) contender {
-	need.Program(t, "iperf3")
 	c.Start()
 	c.Host.WaitReach("server", lab.ServerAddress)
+	return tcpFrom(t, name, c.Host, c.Server)
+}
+
+func tcpFrom(t *testing.T, name string, sender, server *lab.Node) contender {
+	need.Program(t, "iperf3")
 	return contender{name, func() []float64 {
-		listener := c.Server.Start("iperf3", "-s", "-1", "--forceflush")
+		listener := server.Start("iperf3", "-s", "-1", "--forceflush")
 		listener.WaitOutput("listening")
 		var result struct {
 			End struct {
@@ -51,7 +55,7 @@ func tcpStream(t *testing.T, name string, c *lab.Chain) contender {
 				} `json:"sum_received"`
 			}
 		}
-		if err := json.Unmarshal([]byte(c.Host.Run("iperf3", "-c", lab.ServerAddress, "-t", "3", "-J")), &result); err != nil {
+		if err := json.Unmarshal([]byte(sender.Run("iperf3", "-c", lab.ServerAddress, "-t", "3", "-J")), &result); err != nil {
 			t.Fatal(err)
 		}
 		if err := listener.Wait(); err != nil {

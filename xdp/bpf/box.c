@@ -53,6 +53,10 @@
 #include "forward.h"
 
 #if ON_TC
+#include "segmenter.h"
+
+#include "own.h"
+
 #include "tc.h"
 #else
 #include "fast_path.h"

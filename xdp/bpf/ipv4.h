@@ -71,9 +71,9 @@ static __always_inline enum counter ipv4_in_transit(const struct env *e, const s
 	if (is_martian(destination) || is_martian(bpf_ntohl(p->v4.saddr)))
 		return DROP_MARTIAN;
 	if (local)
-		return DROP_RESTORED_LOCAL;
+		return e->in->flags & SERVES_MACHINE ? PUNT : DROP_RESTORED_LOCAL;
 	// Whether a packet may claim one of the machine's addresses is the kernel's setting.
-	return p->v4.ttl <= 1 || is_local((struct address){0, bpf_ntohl(p->v4.saddr)}, IPV4) ? PUNT : GO_ON;
+	return p->v4.ttl <= 1 || (!is_own(e->in) && is_local((struct address){0, bpf_ntohl(p->v4.saddr)}, IPV4)) ? PUNT : GO_ON;
 }
 
 static __always_inline int ipv4_checksum_needs(const struct env *e, const struct packet *p)

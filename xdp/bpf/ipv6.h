@@ -102,7 +102,7 @@ static __always_inline enum counter ipv6_in_transit(const struct env *e, const s
 	if (unlikely(is_unroutable(destination) || is_unroutable(source)))
 		return DROP_MARTIAN;
 	if (unlikely(local))
-		return DROP_RESTORED_LOCAL;
+		return e->in->flags & SERVES_MACHINE ? PUNT : DROP_RESTORED_LOCAL;
 	// Every router reads the hop-by-hop options.
 	return unlikely(p->v6.hop_limit <= 1 || p->v6.next == IPPROTO_HOPOPTS || p->v6.length > 0xffff) ? PUNT : GO_ON;
 }

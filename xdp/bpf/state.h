@@ -69,7 +69,15 @@ enum {
 	REFUSES_SOURCE = 32,
 	// See filter.h.
 	FILTERS = 64,
+	// On a core port, a restored packet for the machine itself is punted, for the daemon
+	// to deliver. Any other port with this flag is the link that own.h describes.
+	SERVES_MACHINE = 128,
 };
+
+static __always_inline bool is_own(const struct port *port)
+{
+	return ON_TC && !port->is_core && port->flags & SERVES_MACHINE;
+}
 
 struct recent_port {
 	__u32 ifindex;

@@ -13,19 +13,6 @@
 
 #include <linux/if_packet.h>
 
-// ticket takes the place of a frame's MAC addresses on its way through the segmenter.
-struct ticket {
-	// In the destination address: what the CPU's segmenter_seen becomes.
-	__u16 unused[2];
-	__u16 number;
-	// In the source address: the port that the frame came by. A frame that comes
-	// to that port with this source is one that the program has given back.
-	__u16 magic;
-	__u32 port;
-};
-
-#define TICKET_MAGIC bpf_htons(0x02a5)
-
 // HEADERS is more of a frame than the packet logic usually reads.
 #define HEADERS 192
 // It reads this much of a TCP header: as far as the first option.
@@ -59,21 +46,11 @@ static __always_inline bool is_big_in_transit(const struct env *e)
 	return !is_local(address_of(((const struct ipv6_header *)ip)->destination), IPV6);
 }
 
-static __always_inline int send_to_segmenter(struct __sk_buff *skb, struct cpu *cpu, const struct port *in)
-{
-	struct ticket *ticket = start_of(skb);
-	if ((void *)(ticket + 1) > end_of(skb))
-		return TC_ACT_SHOT;
-	// Every segment of an aggregate has the same ticket, so none may say that the
-	// segmenter is empty. The next single packet will.
-	__u16 before = cpu->segmenter_sent++;
-	*ticket = (struct ticket){.number = skb->gso_size ? before : cpu->segmenter_sent, .magic = TICKET_MAGIC, .port = in->ifindex};
-	return bpf_redirect(in->segmenter, 0);
-}
-
 // give_back gives a packet from the segmenter to the kernel, as if it came by its port.
 static __always_inline int give_back(struct __sk_buff *skb, const struct port *in)
 {
+	if (is_own(in))
+		return give_back_own(skb, in);
 	struct ethhdr *eth = start_of(skb);
 	if ((void *)(eth + 1) > end_of(skb))
 		return TC_ACT_SHOT;
@@ -124,7 +101,8 @@ static __always_inline int any_frame(struct __sk_buff *skb, const enum family fa
 	switch ((int)handle(&e)) {
 	case TRANSLATED:
 	case PLAIN:
-		if (family == IPV4)
+		// The machine's own packets keep the priority of their socket.
+		if (family == IPV4 && !is_own(&in))
 			set_priority(skb, (void *)cpu->packet);
 		return TC_ACT_REDIRECT;
 	case IS_PATH_CHECK:

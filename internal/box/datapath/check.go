@@ -5,11 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"net/netip"
 	"slices"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
+	"github.com/asnfwd/asnfwd/internal/box/local"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
 	"github.com/asnfwd/asnfwd/internal/box/tun"
 	"github.com/asnfwd/asnfwd/internal/config"
@@ -55,19 +57,24 @@ func checkPorts(o Options) ([]kernel.Link, error) {
 	return links, err
 }
 
-// Reconfigure gives a running box other ports. It refuses an interface that cannot be
-// one. A failure after that shows as a warning, and is tried again.
-func (d *Datapath) Reconfigure(box config.Box) error {
-	d.mu.Lock()
-	defer d.mu.Unlock()
+// Reconfigure gives a running box other ports, and turns box.local on or off. It refuses
+// an interface that cannot be a port. A failure after that shows as a warning, and is
+// tried again.
+func (d *Datapath) Reconfigure(box config.Box, neighbors []netip.Addr) error {
 	box = box.WithVirtualPorts()
-	if slices.Equal(box.Edge, d.box.Edge) && slices.Equal(box.Core, d.box.Core) {
+	running := d.view.Load().box
+	samePorts := slices.Equal(box.Edge, running.Edge) && slices.Equal(box.Core, running.Core)
+	if samePorts && !box.Local && !running.Local {
 		return nil
 	}
-	if _, err := checkPorts(Options{Box: box}); err != nil {
-		return err
+	if !samePorts {
+		if _, err := checkPorts(Options{Box: box}); err != nil {
+			return err
+		}
 	}
-	d.box.Edge, d.box.Core = box.Edge, box.Core
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.box.Edge, d.box.Core, d.box.Local, d.neighbors = box.Edge, box.Core, box.Local, neighbors
 	d.followState(kernel.Change{Links: true}, false)
 	return nil
 }
@@ -123,5 +130,5 @@ func Cleanup(Options) error {
 	if err := removePrograms(links, recorded); err != nil {
 		return err
 	}
-	return cmp.Or(kernel.RemoveSegmenter(), kernel.KeepNeighbors(nil, nil, nil, false), kernel.Install(), kernel.RemoveReturn())
+	return cmp.Or(kernel.RemoveSegmenter(), kernel.KeepNeighbors(nil, nil, nil, false), kernel.Install(), local.Remove(), kernel.RemoveReturn())
 }

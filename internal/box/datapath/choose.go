@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -93,6 +94,7 @@ func (f *fastPath) ports(m *ports.Machine) (all []xdp.Port) {
 		choice := f.plan.Choices[p.Index]
 		port := xdp.Port{Index: p.Index, Side: p.Side, MAC: p.MAC, Standby: choice.InDriver, Labelled: p.Side == translate.Core && m.HasTransport()}
 		f.screen(&port, p, m)
+		port.DeliversLocal = m.IsLocal()
 		switch choice.Hook {
 		case ports.XDP:
 			features, known := m.Drivers[p.Index]
@@ -109,6 +111,10 @@ func (f *fastPath) ports(m *ports.Machine) (all []xdp.Port) {
 			continue
 		}
 		all = append(all, port)
+	}
+	// The program would only punt what is to leave by a port on TUN.
+	if f.localLink != 0 && slices.ContainsFunc(all, func(p xdp.Port) bool { return p.Hook != xdp.Kernel }) {
+		all = append(all, xdp.Port{Index: f.localLink, Side: translate.Edge, Hook: xdp.Own})
 	}
 	return all
 }

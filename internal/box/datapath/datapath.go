@@ -28,6 +28,8 @@ type Options struct {
 	Box config.Box
 	// Range6 is zero while IPv6 is off.
 	Range, Range6 fib.Range
+	// Neighbors are the daemon's BGP neighbors, whose packets never go by the table.
+	Neighbors []netip.Addr
 	// RunDir is the directory of the control socket.
 	RunDir string
 	Log    *slog.Logger
@@ -62,8 +64,9 @@ type Datapath struct {
 	// mu guards the rest.
 	mu      sync.Mutex
 	machine *ports.Machine
-	// box is options.Box as Reconfigure has left it.
-	box config.Box
+	// box and neighbors are those of options, as Reconfigure has left them.
+	box       config.Box
+	neighbors []netip.Addr
 	// kernelPath is the reason that SetKernelPath was last given.
 	kernelPath string
 	screening  acl.Policy
@@ -94,7 +97,7 @@ func Open(o Options) (*Datapath, error) {
 	if err != nil {
 		return nil, err
 	}
-	d := &Datapath{options: o, box: o.Box, kernelPath: o.KernelPath, families: newFamilies(o), changed: make(chan struct{}, 1), faults: map[string]string{}}
+	d := &Datapath{options: o, box: o.Box, neighbors: o.Neighbors, kernelPath: o.KernelPath, families: newFamilies(o), changed: make(chan struct{}, 1), faults: map[string]string{}}
 	d.slow.lock = lock
 	d.shared.Lanes.Store(&map[netip.Addr]worker.Lane{})
 	d.setLinks(links)

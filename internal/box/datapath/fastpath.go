@@ -23,6 +23,8 @@ type fastPath struct {
 	progress []portProgress // by slot
 	synced   bool
 	shared   *worker.Shared
+	// localLink is the index of the link that takes the machine's own packets, or 0.
+	localLink int
 }
 
 func (d *Datapath) openFastPath(plan *ports.Plan) error {

@@ -194,6 +194,7 @@ func (d *Datapath) followLinks() error {
 	}
 	d.shared.LocatorLanes.Reinstall()
 	err = cmp.Or(unfinished, d.setOnePass(), kernel.Install(d.policies(true)...), d.passed.SetLinks(slices.Collect(maps.Keys(v.byIndex)), riders, v.localAddresses()))
+	d.setLocal()
 	if d.fast != nil {
 		err = cmp.Or(err, d.fast.follow(v, d.machine, d.routeFacts()))
 	}
@@ -273,6 +274,7 @@ func (d *Datapath) readInterior(f *family, changed *kernel.Protocols) error {
 
 func (d *Datapath) keepUp() {
 	d.shared.Epoch.Add(1)
+	d.setLocal()
 	if d.fast != nil {
 		d.note("refreshing neighbors", d.refreshNeighbors())
 		d.note("configuring the program", d.fast.configure(d.view.Load(), d.routeFacts()))

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
+	"github.com/asnfwd/asnfwd/internal/box/local"
 	"github.com/asnfwd/asnfwd/internal/box/onepass"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
 	"github.com/asnfwd/asnfwd/internal/box/tun"
@@ -51,6 +52,8 @@ type slowPath struct {
 	// path gives packets one pass through netfilter. onePass is set while it does.
 	path    *onepass.Path
 	onePass *kernel.OnePass
+	// local takes the machine's own packets.
+	local *local.Path
 	// queued is worker.Shared.Queued.
 	queued []atomic.Uint64
 
@@ -115,13 +118,10 @@ func (s *slowPath) start(d *Datapath) (err error) {
 		for _, f := range d.families {
 			d.shared.Families = append(d.shared.Families, worker.NewFamily(f.locators, f.table, &f.discards))
 		}
-		s.path = onepass.New(func() (onepass.Worker, error) {
-			w, err := worker.New(&d.shared, worker.NoPort, s.returnTx)
-			if err == nil {
-				s.workers = append(s.workers, w)
-			}
-			return w, err
-		})
+		s.path = onepass.New(func() (onepass.Worker, error) { return s.newWorker(d, worker.NoPort) })
+		if s.local, err = local.New(func() (*worker.Worker, error) { return s.newWorker(d, worker.LocalPort) }); err != nil {
+			return err
+		}
 	}
 	s.icmp, err = s.serve(d, icmpLink, worker.NoPort, &s.servingLock, s.lock)
 	return err
@@ -174,11 +174,10 @@ func (s *slowPath) addLink(d *Datapath, name string, port, count int) (int, erro
 
 func (s *slowPath) serve(d *Datapath, name string, port int, group *sync.WaitGroup, queues ...*tun.Queue) (int, error) {
 	for _, q := range queues {
-		w, err := worker.New(&d.shared, port, s.returnTx)
+		w, err := s.newWorker(d, port)
 		if err != nil {
 			return 0, err
 		}
-		s.workers = append(s.workers, w)
 		group.Go(func() {
 			defer w.Close()
 			if err := q.Serve(w); err != nil {
@@ -189,11 +188,20 @@ func (s *slowPath) serve(d *Datapath, name string, port int, group *sync.WaitGro
 	return kernel.PrepareTUN(name)
 }
 
+func (s *slowPath) newWorker(d *Datapath, port int) (*worker.Worker, error) {
+	w, err := worker.New(&d.shared, port, s.returnTx)
+	if err == nil {
+		s.workers = append(s.workers, w)
+	}
+	return w, err
+}
+
 // finish removes the ports' TUN links, and forwards what was waiting in them.
 func (s *slowPath) finish() {
 	if s.path != nil {
 		s.path.Stop()
 		_ = s.path.Guard(nil) // Turning it off cannot fail.
+		_ = s.local.Stop()    // Rules that stay lead to an empty table, and `asnfwd cleanup` removes them.
 	}
 	// Deleting a link takes the kernel a while; those waits can overlap.
 	var closing sync.WaitGroup

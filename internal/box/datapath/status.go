@@ -49,7 +49,7 @@ func (d *Datapath) Status() Status {
 	}
 	overflow := d.slow.path.Overflow()
 	for _, l := range links {
-		if slices.Contains(d.slow.tuns, l.Index) || l.Name == kernel.SegmenterTx || d.slow.path.Owns(l.Index) {
+		if slices.Contains(d.slow.tuns, l.Index) || l.Index == d.slow.local.Index() || l.Name == kernel.SegmenterTx || d.slow.path.Owns(l.Index) {
 			overflow += l.Dropped
 		}
 	}

@@ -142,7 +142,7 @@ func (in *Interior) collect(m []byte, found map[uint8][]netip.Prefix, survey *Su
 	if linux.Attribute(rest, unix.RTA_MULTIPATH) != nil || linux.Attribute(rest, rtaNexthopID) != nil {
 		survey.SinglePath = false
 	}
-	p := destination(m)
+	p := Destination(m)
 	if p.Addr().Is6() && (p.Addr().IsLinkLocalUnicast() || p.Addr().IsMulticast()) {
 		return
 	}

@@ -21,7 +21,7 @@ func Overlapping(locators netip.Prefix) (used []netip.Prefix, err error) {
 		if m[rtmTable] != unix.RT_TABLE_MAIN && !own || exterior || m[0] != request[0] || isCached(m) {
 			return
 		}
-		p := destination(m)
+		p := Destination(m)
 		if p.Overlaps(locators) && p != locators && p.Bits() > 1 {
 			used = append(used, p)
 		}

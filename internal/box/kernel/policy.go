@@ -340,7 +340,7 @@ func RecordedPrograms() (map[uint32]bool, error) {
 	return programs, err
 }
 
-func ownRules(families ...family) (rules []netlink.Rule, _ error) {
+func allRules(families ...family) (rules []netlink.Rule, _ error) {
 	for _, f := range families {
 		some, err := linux.Consistent(func() ([]netlink.Rule, error) { return netlink.RuleList(int(f)) })
 		// A kernel may have no IPv6, or no rules for it.
@@ -349,9 +349,15 @@ func ownRules(families ...family) (rules []netlink.Rule, _ error) {
 		}
 		rules = append(rules, some...)
 	}
+	return rules, nil
+}
+
+// ownRules returns the rules that a Policy makes.
+func ownRules(families ...family) ([]netlink.Rule, error) {
+	rules, err := allRules(families...)
 	return slices.DeleteFunc(rules, func(r netlink.Rule) bool {
 		usual := r.Priority >= priorityLabel && r.Priority <= priorityEnd
 		ofOnePass := r.Priority == priorityReversePath || r.Priority == priorityLate || r.Goto == priorityLabel
-		return r.Protocol != ownProtocol || !usual && !ofOnePass
-	}), nil
+		return r.Protocol != ownProtocol || !usual && !ofOnePass || isLocalRule(r)
+	}), err
 }

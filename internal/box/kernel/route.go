@@ -132,12 +132,17 @@ func (r *Router) Source(to netip.Addr) (source netip.Addr) {
 // get asks for one route. The kernel answers with an error both where there is
 // none and where it is a discard.
 func (r *Router) get(to netip.Addr, flags uint32, each func([]byte)) error {
-	const address = unix.SizeofRtMsg + unix.SizeofRtAttr
+	const markLen = unix.SizeofRtAttr + 4
+	const mark, destination = unix.SizeofRtMsg, unix.SizeofRtMsg + markLen
+	const address = destination + unix.SizeofRtAttr
 	request, whole := [address + 16]byte{byte(familyOf(to)), byte(to.BitLen())}, to.As16()
 	size := copy(request[address:], whole[16-to.BitLen()/8:])
 	native.PutUint32(request[rtmFlags:], flags)
-	native.PutUint16(request[unix.SizeofRtMsg:], uint16(unix.SizeofRtAttr+size))
-	native.PutUint16(request[unix.SizeofRtMsg+2:], unix.RTA_DST)
+	native.PutUint16(request[mark:], markLen)
+	native.PutUint16(request[mark+2:], unix.RTA_MARK)
+	native.PutUint32(request[mark+unix.SizeofRtAttr:], linux.MarkKernelRoutes)
+	native.PutUint16(request[destination:], uint16(unix.SizeofRtAttr+size))
+	native.PutUint16(request[destination+2:], unix.RTA_DST)
 	return r.socket.Request(unix.RTM_GETROUTE, 0, request[:address+size], each)
 }
 

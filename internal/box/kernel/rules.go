@@ -149,7 +149,7 @@ func (f family) routedBy(table uint32, shortest int) (prefixes []netip.Prefix) {
 	_ = linux.Dump(unix.RTM_GETROUTE, request, func(m []byte) {
 		inTable := native.Uint32(linux.Attribute(m[unix.SizeofRtMsg:], unix.RTA_TABLE)) == table
 		if inTable && len(prefixes) <= many && m[rtmType] != unix.RTN_THROW && int(m[rtmBits]) >= shortest && !isCached(m) {
-			prefixes = append(prefixes, destination(m))
+			prefixes = append(prefixes, Destination(m))
 		}
 	})
 	if len(prefixes) > many {

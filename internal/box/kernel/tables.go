@@ -80,7 +80,7 @@ func ownRoutes(f family) (map[routeKey][]Hop, error) {
 		rest := m[unix.SizeofRtMsg:]
 		table := int(native.Uint32(linux.Attribute(rest, unix.RTA_TABLE)))
 		if m[rtmProtocol] == ownProtocol && table >= tableICMP {
-			routes[routeKey{table, destination(m)}] = appendHops(nil, 0, rest)
+			routes[routeKey{table, Destination(m)}] = appendHops(nil, 0, rest)
 		}
 	})
 }
@@ -94,7 +94,7 @@ func RoutesOver(link int, protocol uint8, each func(to netip.Prefix, mtu int)) e
 			rest := m[unix.SizeofRtMsg:]
 			hops := appendHops(nil, 0, rest)
 			if family(m[0]) == f && m[rtmProtocol] == protocol && m[rtmTable] == unix.RT_TABLE_MAIN && !isCached(m) && len(hops) == 1 && hops[0].Link == link {
-				each(destination(m), routeMTU(rest))
+				each(Destination(m), routeMTU(rest))
 			}
 		})
 		if err != nil {
@@ -104,8 +104,8 @@ func RoutesOver(link int, protocol uint8, each func(to netip.Prefix, mtu int)) e
 	return nil
 }
 
-// destination returns the prefix of a route message. A default has no RTA_DST.
-func destination(m []byte) netip.Prefix {
+// Destination returns the prefix of a route message. A default has no RTA_DST.
+func Destination(m []byte) netip.Prefix {
 	to, _ := netip.AddrFromSlice(linux.Attribute(m[unix.SizeofRtMsg:], unix.RTA_DST))
 	return netip.PrefixFrom(cmp.Or(to, family(m[0]).everything().Addr()), int(m[rtmBits]))
 }

@@ -81,6 +81,7 @@ func (m *Machine) Examine(choices map[int]Choice) (f Findings) {
 		}
 	}
 	m.examineMTU(&f)
+	m.examineLocal(&f)
 	f = append(f, m.ExamineIPv6()...)
 	m.examineTransit(&f, len(choices) > 0)
 	if len(choices) > 0 {
@@ -196,7 +197,8 @@ func (m *Machine) examineMTU(f *Findings) {
 	if m.HasTransport() {
 		needed = edge + m.box.Transport.Overhead()
 	}
-	if core == 0 {
+	// A host without edge ports tells its own sockets how much room there is.
+	if core == 0 || len(m.box.Edge) == 0 {
 		return
 	} else if core >= needed {
 		f.Add(Fine, "mtu", "the core MTU of %d has room to translate a packet of %d bytes", core, edge)

@@ -1,9 +1,12 @@
 package tun
 
 import (
+	"encoding/binary"
 	"net/netip"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/asnfwd/asnfwd/internal/linux"
 )
 
 // Sender sends whole IP packets as the machine's own. They cross netfilter's
@@ -14,6 +17,8 @@ type Sender struct{ fd, fd6 int }
 func NewSender() Sender {
 	open := func(family int) int {
 		fd, _ := unix.Socket(family, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.IPPROTO_RAW)
+		// This fails only without CAP_NET_ADMIN, which every box has.
+		_ = unix.SetsockoptString(fd, unix.SOL_SOCKET, unix.SO_MARK, string(binary.NativeEndian.AppendUint32(nil, linux.MarkKernelRoutes)))
 		return fd
 	}
 	return Sender{open(unix.AF_INET), open(unix.AF_INET6)}

@@ -90,7 +90,7 @@ func (w *Worker) AddCounters(totals *Totals) {
 
 // AddTaken adds the packets that the worker has read to its port's total.
 func (w *Worker) AddTaken(bySlot []uint64) {
-	if w.port != NoPort {
+	if w.port >= 0 {
 		bySlot[w.port] += w.taken.Load()
 	}
 }
@@ -155,6 +155,10 @@ func (w *Worker) Packet(buf []byte) {
 	case w.Begin(packet) == nil: // It came by a rule of an earlier process, which is about to go.
 	case w.port == NoPort:
 		w.originate(buf)
+	case w.port == LocalPort:
+		// The box is no hop for its own packets: this one is taken off again as they leave.
+		translate.AddTTL(packet, 1)
+		w.forward(buf, translate.Other)
 	case w.Drops(acl.Arrival{Start: packet, Link: w.view.ports[w.port].Index}):
 	case !w.sourceAllowed(w.port, packet):
 		w.count(translate.DropReversePath)
@@ -212,7 +216,7 @@ func (w *Worker) forward(buf []byte, from translate.Side) {
 // isOwn reports whether a packet is to leave as the machine's own. With one pass,
 // the operator's forward chain has no rule that would accept it from asnfwd-rx.
 func (w *Worker) isOwn(from, to translate.Side) bool {
-	return from == translate.Other && (to == translate.Edge || w.shared.OnePass.Load())
+	return from == translate.Other && (to == translate.Edge || w.port == LocalPort || w.shared.OnePass.Load())
 }
 
 // Record is part of onepass.Worker.
@@ -264,7 +268,7 @@ func (w *Worker) originate(buf []byte) {
 	w.forward(buf, translate.Other)
 }
 
-// sendOwn sends an ICMP error of this machine's as its own packet, and
+// sendOwn sends a packet of this machine's, such as an ICMP error, as its own, and
 // reports whether it went. A packet whose TTL ends here starts no tracked flow, so
 // on the forward hook the error about it would be invalid.
 func (w *Worker) sendOwn(packet []byte, via netip.Addr) bool {

@@ -18,7 +18,7 @@ var remedies = map[string]string{
 	"drop_core_too_narrow":     "A core link cannot carry an IPv6 packet of 1280 bytes and its outer header. Raise its MTU to 1320 or more.",
 	"drop_core_fragment":       "A core router fragmented a translated packet. Widen the narrowest core link, or set box.core_mtu to it on every box.",
 	"drop_source_mismatch":     "The inner and outer sources differ. Look for NAT in the core, or an untrusted sender on a core port.",
-	"drop_restored_local":      "A restored packet was for this box. Make its subnets native on the other boxes, by the IGP or box.native.",
+	"drop_restored_local":      "A restored packet was for this box. Make its subnets native on the other boxes, by the IGP or box.native, or set box.local.",
 	"drop_ecn":                 "A core router marks congestion on packets that cannot carry the mark. Stop it from rewriting ECN bits.",
 	"drop_short_quote":         "A core router's ICMP errors quote too little. Have it quote more, or use format: option.",
 	"drop_same_locator":        "The core sent a packet to a box that does not have its exit. Check the core's route to that exit, and this box's edge ports.",

@@ -15,6 +15,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/features/bfd/session"
 	"github.com/asnfwd/asnfwd/internal/features/bfd/udp"
+	"github.com/asnfwd/asnfwd/internal/linux"
 	"github.com/asnfwd/asnfwd/internal/wake"
 )
 
@@ -114,7 +115,7 @@ func openSender(source netip.Addr) (socket *udp.Socket, err error) {
 // portToward returns the single-hop port for a peer on one of this machine's
 // links, and the multihop port for any other.
 func portToward(peer netip.Addr) (uint16, error) {
-	routes, err := netlink.RouteGet(peer.AsSlice())
+	routes, err := netlink.RouteGetWithOptions(peer.AsSlice(), &netlink.RouteGetOptions{Mark: linux.MarkKernelRoutes})
 	if err != nil || len(routes) == 0 {
 		return 0, errors.New("this machine has no route to it")
 	}

@@ -142,7 +142,8 @@ func (s *mtuSearch) conclude() bool {
 	if i >= 0 {
 		s.bad = s.tried[i]
 	}
-	if s.bad == before && s.bad == s.good+1 {
+	oneByteApart := s.bad-s.good == 1
+	if oneByteApart && s.bad == before {
 		s.confirmed++
 	} else {
 		s.confirmed = 0

@@ -73,7 +73,8 @@ func (l loader) readNeighbor(entry Value) Neighbor {
 		// `blackhole` or `graceful-shutdown`. Default: none. Reloadable.
 		"communities": func(v Value) { n.Communities, n.LargeCommunities = readCommunities(v) },
 		// bgp.neighbors.customers: The communities that mark a customer's route, on a neighbor with the role
-		// `[feed, core]`, or on the router beside a box that has no core port. Default: none. Reloadable.
+		// `[feed, core]`. On the router beside a box that has no core port, they name the routes that
+		// `router-config` keeps in the kernel. Default: none. Reloadable.
 		"customers": func(v Value) { n.Customers, n.LargeCustomers = readCommunities(v) },
 		// bgp.neighbors.exchange_locators: This feed runs ASN-FWD too, so exchange origin locators with it.
 		// Default: `false`. Reloadable.

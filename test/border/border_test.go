@@ -125,7 +125,7 @@ func TestTheCommandsMakeSenseOnABorder(t *testing.T) {
 			t.Errorf("got %+v", l)
 		}
 		b.daemon.JSON(&l, "lookup", f.Text(borderlab.InCustomer))
-		if l.Rule != "native" {
+		if l.Rule != "local_exit" || *l.Exit != f.Addrs("192.0.2.10")[0] {
 			t.Errorf("the customer's prefix: %+v", l)
 		}
 	}

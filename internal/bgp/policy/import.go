@@ -48,7 +48,9 @@ func (p *Peer) Import(rng fib.Range, a *wire.Attrs) Imported {
 	}
 	in.Large = keepLarge(a.Large, 0, true)
 	switch {
-	case !p.Feed, slices.ContainsFunc(p.Customers, a.HasCommunity), slices.ContainsFunc(p.LargeCustomers, a.HasLarge):
+	// On a border a customer is an exit like any other. Its traffic then does not depend on
+	// the kernel's routes, which FRR deletes and adds again when its table-map changes.
+	case !p.Feed, p.Core && (slices.ContainsFunc(p.Customers, a.HasCommunity) || slices.ContainsFunc(p.LargeCustomers, a.HasLarge)):
 		in.class = rib.Own
 	case a.Path.Internal():
 		in.class, in.fromFeed = rib.Own, true

@@ -26,7 +26,7 @@ DURATION ?= 15m
 SEEDS ?= 200
 FUZZTIME ?= 10m
 
-.PHONY: build build-race released routers test-packages check test gate test-vm lint generate check-generated reference demo demo-fabric demo-offload bench twin soak fuzz clean
+.PHONY: build build-race released routers test-packages check test gate test-vm lint generate check-generated reference demo demo-border demo-fabric demo-offload bench twin soak fuzz clean
 
 build:
 	$(STATIC) $(GO) build -o bin/asnfwd ./cmd/asnfwd
@@ -100,6 +100,11 @@ demo: build
 	@$(INSTALL_PACKAGES) $(LAB_PACKAGES)
 	$(STATIC) $(GO) build -o bin/demo ./test/demo
 	@$(AS_ROOT) bin/demo -table "$$TABLE" $(if $(filter-out 0,$(KEEP)),-keep)
+
+demo-border: build
+	@$(INSTALL_PACKAGES) $(LAB_PACKAGES)
+	$(STATIC) $(GO) build -o bin/demo ./test/demo
+	@$(AS_ROOT) bin/demo -border $(if $(filter-out 0,$(KEEP)),-keep)
 
 demo-fabric: build
 	@$(INSTALL_PACKAGES) iproute2 ethtool iputils-ping

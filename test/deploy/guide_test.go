@@ -1,7 +1,9 @@
 package deploy
 
 import (
+	"cmp"
 	"fmt"
+	"maps"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -21,17 +23,19 @@ import (
 
 // The guide's example network, before the migration:
 //
-//	                     rs    border1 (FRR) -- up1 -- srv1
-//	                     |    /
+//	         reflector   rs    border1 (FRR) -- up1 -- srv1
+//	                  \  |    /
 //	access ------------ core1 (FRR) -- core2 (BIRD) -- border2 (BIRD) -- up2 -- srv2
-//	     \              /
-//	      +--- box ----+
+//	     \              /               |
+//	      +--- box ----+             customer
 var guideTopology = lab.Topology{
 	Links: []lab.Link{
 		lab.Cable("access core1 10.0.1.2/24 198.51.100.1/32", "core1 access"),
 		lab.Cable("access box 10.0.2.2/24", "box edge"),
 		lab.Cable("box core", "core1 box").WithMTU(1520),
 		lab.Cable("rs eth0", "core1 rs"),
+		lab.Cable("reflector eth0 10.0.8.2/24", "core1 reflector"),
+		lab.Cable("customer eth0 10.0.9.2/24 "+inCustomer+"/32", "core2 customer"),
 		lab.Cable("core1 core2", "core2 core1").WithMTU(1520),
 		lab.Cable("core1 border1", "border1 core").WithMTU(1520),
 		lab.Cable("core2 border2", "border2 core").WithMTU(1520),
@@ -41,12 +45,13 @@ var guideTopology = lab.Topology{
 		lab.Cable("up2 eth1 100.64.12.1/24", "srv2 eth0 100.64.12.2/24"),
 	},
 	Routes: map[string][]string{
-		"access": {"default via 10.0.1.1"},
-		"up1":    {"default via 100.64.11.2"}, "srv1": {"default via 100.64.11.1"},
+		"reflector": {"default via 10.0.8.1"},
+		"access":    {"default via 10.0.1.1"},
+		"up1":       {"default via 100.64.11.2"}, "srv1": {"default via 100.64.11.1"},
 		"up2": {"default via 100.64.12.2"}, "srv2": {"default via 100.64.12.1"},
 	},
 	Internet: []string{"srv1", "srv2"},
-	Inside:   []string{"10.0.0.0/8", "100.64.0.0/16", "198.51.100.0/24"},
+	Inside:   []string{"10.0.0.0/8", "100.64.0.0/16", "192.0.2.0/24", "198.51.100.0/24"},
 }
 
 const (
@@ -66,8 +71,8 @@ var guideMachines = []struct {
 }{
 	{"rs", "ip route add default via 10.0.4.1", []string{"eth0 10.0.4.2/24"}},
 	{"box", allowXDP, []string{"edge 10.0.2.1/24", "core 10.0.3.2/24"}},
-	{"core1", startFRR, []string{"lo 10.255.0.1/32", "access 10.0.1.1/24", "box 10.0.3.1/24", "rs 10.0.4.1/24", "core2 10.0.5.1/24", "border1 10.0.6.1/24"}},
-	{"core2", startBIRD, []string{"lo 10.255.0.2/32", "core1 10.0.5.2/24", "border2 10.0.7.1/24"}},
+	{"core1", startFRR, []string{"lo 10.255.0.1/32", "access 10.0.1.1/24", "box 10.0.3.1/24", "rs 10.0.4.1/24", "reflector 10.0.8.1/24", "core2 10.0.5.1/24", "border1 10.0.6.1/24"}},
+	{"core2", startBIRD, []string{"lo 10.255.0.2/32", "core1 10.0.5.2/24", "border2 10.0.7.1/24", "customer 10.0.9.1/24"}},
 	{"border1", allowXDP + startFRR, []string{"lo 10.255.0.11/32", "core 10.0.6.2/24", "edge 100.64.1.2/24"}},
 	{"border2", startBIRD, []string{"lo 10.255.0.12/32", "core 10.0.7.2/24", "edge 100.64.2.2/24"}},
 }
@@ -77,7 +82,22 @@ const (
 	tablePrefixes, tableOrigins = 500, 10
 	// tied is as near by one upstream as by the other, so its exit may change.
 	tied = "198.19.255.1"
+	// inCustomer is an address of the BGP customer's.
+	inCustomer = "192.0.2.1"
 )
+
+const reflectorConfig = `router id 10.0.8.2;
+protocol device {}
+protocol static { ipv4; route 10.0.0.0/8 via 10.0.8.1; }
+template bgp inside {
+  local 10.0.8.2 as 65000; rr client; passive on; error wait time 1, 1;
+  ipv4 { import all; export where source = RTS_BGP; };
+}
+protocol bgp from inside { neighbor 10.255.0.1 as 65000; }
+protocol bgp from inside { neighbor 10.255.0.2 as 65000; }
+protocol bgp from inside { neighbor 10.255.0.11 as 65000; }
+protocol bgp from inside { neighbor 10.255.0.12 as 65000; }
+`
 
 // guideTable returns each upstream's routes, and where some destinations come out.
 func guideTable() (up1, up2 []string, exits map[netip.Addr]string) {
@@ -108,6 +128,7 @@ type guideLab struct {
 	*lab.Lab
 	machines map[string]machine
 	exits    map[netip.Addr]string
+	customer *lab.Upstream
 }
 
 func startGuideLab(t *testing.T) guideLab {
@@ -116,6 +137,8 @@ func startGuideLab(t *testing.T) guideLab {
 	up1, up2, g.exits = guideTable()
 	g.Node("up1").StartUpstream(lab.Peer{Address: netip.MustParseAddr("100.64.1.1"), ASN: 65200}, 65000, []string{"100.64.1.2"}, up1...)
 	g.Node("up2").StartUpstream(lab.Peer{Address: netip.MustParseAddr("100.64.2.1"), ASN: 65300}, 65000, []string{"100.64.2.2"}, up2...)
+	g.Node("reflector").StartBIRD(reflectorConfig)
+	g.customer = g.Node("customer").StartUpstream(lab.Peer{Address: netip.MustParseAddr("10.0.9.2"), ASN: 64700}, 65000, []string{"10.0.9.1"}, "192.0.2.0/24")
 	var starts errgroup.Group
 	for _, spec := range guideMachines {
 		m := boot(t, g.Lab, spec.name, spec.ports...)
@@ -132,7 +155,24 @@ func startGuideLab(t *testing.T) guideLab {
 		g.Node("up"+upstream).WaitRoute("198.51.100.0/24", "100.64."+upstream+".2")
 		g.machines["border"+upstream].run(t, "until ip route show 198.51.100.0/25 | grep via; do sleep 0.2; done")
 	}
+	g.Node("access").WaitReach("customer", inCustomer)
+	// Both upstreams' paths must have met at the reflector before the customer's table is final.
+	g.Wait("the customer to have the best paths, and our own two prefixes", func() error {
+		table := g.customerTable()
+		longer := slices.ContainsFunc(slices.Collect(maps.Values(table)), func(path string) bool { return strings.Contains(path, "64999") })
+		return cmp.Or(lab.Equal(len(table), tablePrefixes+4+2), lab.Equal(longer, false), lab.Equal(table["198.19.255.0/24"], "65000 65200 64600"))
+	})
 	return g
+}
+
+// customerTable returns the AS path of each prefix that the BGP customer has from us.
+func (g guideLab) customerTable() map[string]string {
+	table := map[string]string{}
+	routes := g.customer.Control("show route protocol session1 all")
+	for _, m := range regexp.MustCompile(`(?ms)^(\d\S+/\d+) .*?_path: ([^\n]*)`).FindAllStringSubmatch(routes, -1) {
+		table[m[1]] = m[2]
+	}
+	return table
 }
 
 func (g guideLab) wantFullTable(t *testing.T) {
@@ -151,7 +191,7 @@ func (g guideLab) routes(t *testing.T, router string) (table, locators int) {
 	for _, destination := range destinations(routes) {
 		if isLocator(destination) {
 			locators++
-		} else if !isOurs(destination) {
+		} else if !isOurs(destination) && destination != "192.0.2.0/24" {
 			table++
 		}
 	}
@@ -223,7 +263,13 @@ func TestTheDeploymentGuideLosesNoPacket(t *testing.T) {
 	for address := range g.exits {
 		to = append(to, address)
 	}
-	stream := access.Stream(300, to...)
+	stream, fromCustomer := access.Stream(300, append(to, lab.Addrs(inCustomer)...)...), g.Node("customer").Stream(100, to...)
+	customerTable := g.customerTable()
+	wantSameCustomerTable := func(when string) {
+		if err := lab.EqualMaps(g.customerTable(), customerTable); err != nil {
+			t.Errorf("the BGP customer's table %s: %v", when, err)
+		}
+	}
 	var pings []*lab.Process
 	for _, server := range []string{"203.0.113.1", "203.0.113.129"} {
 		pings = append(pings, access.Start("ping", "-n", "-I", "198.51.100.1", "-s", "1472", "-M", "do", "-i", "0.05", "-c", "12000", server))
@@ -233,10 +279,11 @@ func TestTheDeploymentGuideLosesNoPacket(t *testing.T) {
 	for _, router := range []string{"core1", "core2"} {
 		g.Wait(router+" to hold locators alone", func() error {
 			table, locators := g.routes(t, router)
-			// The table's origins, four more, and two exits.
-			return lab.Equal([2]int{table, locators}, [2]int{0, tableOrigins + 4 + 2})
+			return lab.Equal([2]int{table, locators}, [2]int{0, 2})
 		})
 	}
+	fromCustomer.Continue(2 * len(to))
+	wantSameCustomerTable("after the migration")
 	for _, want := range []struct{ box, datapath, counter string }{
 		{"box", "xdp", "translated"}, {"border1", "xdp", "restored"}, {"border2", "tun", "restored"},
 	} {
@@ -246,7 +293,7 @@ func TestTheDeploymentGuideLosesNoPacket(t *testing.T) {
 		}
 	}
 	// BIRD's small table is in the kernel under the same protocol as its own routes.
-	for address, rule := range map[string]string{"203.0.113.129": "local_exit", "198.18.1.1": "origin_locator", "10.255.0.1": "native"} {
+	for address, rule := range map[string]string{"203.0.113.129": "local_exit", "198.18.1.1": "exit_locator", "10.255.0.1": "native"} {
 		out := g.machines["border2"].run(t, "asnfwd lookup "+address)
 		if !strings.Contains(out, rule+":") {
 			t.Errorf("border2 should use the rule %s, and says\n%s", rule, out)
@@ -261,20 +308,22 @@ func TestTheDeploymentGuideLosesNoPacket(t *testing.T) {
 
 	g.follow(t, steps[rollback:], stream)
 	g.wantFullTable(t)
+	wantSameCustomerTable("after the rollback")
 	after := g.machines["border1"].run(t, kernelState)
 	if after != before {
 		t.Errorf("border1 was\n%s\nand is now\n%s", before, after)
 	}
 
-	report := stream.Stop()
-	t.Log(report)
-	if report.Lost > 0 || report.Duplicates > 0 {
-		t.Errorf("%v; %s", report, report.FirstLost())
-	}
-	for address, server := range g.exits {
-		path := report.Path(address)
-		if !slices.Equal(path, []string{server}) {
-			t.Errorf("packets to %v came out at %v, want %s", address, path, server)
+	for from, report := range map[string]lab.Report{"access": stream.Stop(), "customer": fromCustomer.Stop()} {
+		t.Logf("from %s: %v", from, report)
+		if report.Lost > 0 || report.Duplicates > 0 {
+			t.Errorf("from %s: %v; %s", from, report, report.FirstLost())
+		}
+		for address, server := range g.exits {
+			path := report.Path(address)
+			if !slices.Equal(path, []string{server}) {
+				t.Errorf("packets from %s to %v came out at %v, want %s", from, address, path, server)
+			}
 		}
 	}
 	for _, ping := range pings {

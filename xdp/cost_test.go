@@ -3,6 +3,7 @@ package xdp
 import (
 	"flag"
 	"fmt"
+	"net/netip"
 	"path/filepath"
 	"slices"
 	"testing"
@@ -13,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/asnfwd/asnfwd/fib"
+	"github.com/asnfwd/asnfwd/internal/box/acl"
 	"github.com/asnfwd/asnfwd/internal/testkit/sample"
 	"github.com/asnfwd/asnfwd/test/lab"
 	"github.com/asnfwd/asnfwd/translate"
@@ -30,6 +32,8 @@ func BenchmarkProgram(b *testing.B) {
 		size               int
 		restore, virtual   bool
 		routeToEachLocator bool
+		rules              int
+		strict             bool
 	}{
 		{name: "translate ipip"},
 		{name: "translate udp", format: translate.UDP},
@@ -37,6 +41,8 @@ func BenchmarkProgram(b *testing.B) {
 		{name: "translate beside a router", routeToEachLocator: true},
 		{name: "translate from a veth", virtual: true},
 		{name: "translate large UDP from a veth", virtual: true, size: 1400},
+		{name: "translate past 1,000 filter rules", rules: 1000},
+		{name: "translate after a strict source check", strict: true},
 		{name: "restore ipip", restore: true},
 		{name: "restore udp", restore: true, format: translate.UDP},
 		{name: "restore option", restore: true, format: translate.Option},
@@ -48,6 +54,7 @@ func BenchmarkProgram(b *testing.B) {
 			s := usual
 			s.Format, s.OneRoute, s.SinglePath = c.format, !c.routeToEachLocator, true
 			w.ports["edge"].Unfinished = c.virtual
+			w.ports["edge"].Filtered, w.ports["edge"].StrictSource = c.rules > 0, c.strict
 			w.setPorts()
 			w.node.Must(func() error { return w.configure(s) })
 
@@ -62,12 +69,33 @@ func BenchmarkProgram(b *testing.B) {
 			w.familyTable().Apply(fib.Changes{Exits: []fib.ExitChange{{Exit: exit}}})
 			w.route("203.0.113.0/24", 1, fib.Target{Exit: exit, OriginLocator: originLocator})
 
+			w.screen(b, c.rules, netip.AddrFrom4([4]byte(packet[12:])))
+
 			programs := map[string]*ebpf.Program{"ns/packet": w.objects.Asnfwd}
 			if *against != "" {
 				programs["other-ns/packet"] = w.loadOther(b)
 			}
 			w.time(b, port, w.frame(port, packet), programs)
 		})
+	}
+}
+
+// screen puts an IPv4 source behind the edge port, and installs rules for other destinations.
+func (w *twin) screen(b *testing.B, count int, source netip.Addr) {
+	if count == 0 && !w.ports["edge"].StrictSource {
+		return
+	}
+	exit := addr("10.0.1.4")
+	w.Table().SetPlace(exit, translate.Place{Port: w.ports["edge"].Index})
+	w.Table().Apply(fib.Changes{Exits: []fib.ExitChange{{Exit: exit}}})
+	w.route(netip.PrefixFrom(source, 24).Masked().String(), 2, fib.Target{Exit: exit})
+	rules := make([]acl.Rule, count)
+	for i := range rules {
+		victim := netip.PrefixFrom(netip.AddrFrom4([4]byte{100, 70, byte(i >> 8), byte(i)}), 32)
+		rules[i] = acl.Rule{Action: acl.Drop, Clauses: []acl.Clause{acl.Addresses(acl.ToHigh, victim)}}
+	}
+	if err := acl.NewFilter(w.Program).Replace(rules, nil); err != nil {
+		b.Fatal(err)
 	}
 }
 

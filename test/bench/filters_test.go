@@ -41,21 +41,29 @@ func (r *rig) screening(name string, edge xdp.Port, packets [][]byte, dropped fu
 	}}
 }
 
-// nftablesRig drops UDP to some addresses at the earliest hook that nftables has.
-func nftablesRig(t *testing.T, victims []netip.Addr) *rig {
+// nftablesRig drops UDP to some addresses: in the forward chain of the family ip or,
+// with the family netdev, at the earliest hook that nftables has.
+func nftablesRig(t *testing.T, family string, victims []netip.Addr) *rig {
 	return newRig(t, func(r *rig) {
+		r.addRoutes([]kernelRoute{{netip.MustParsePrefix("0.0.0.0/0"), rigGateways[0]}})
+		hook := map[string]string{"ip": "forward", "netdev": "ingress device " + r.in.Name}[family]
 		elements := strings.ReplaceAll(strings.Trim(fmt.Sprint(victims), "[]"), " ", ", ")
-		r.box.NFT(fmt.Sprintf(`table netdev t {
+		r.box.NFT(fmt.Sprintf(`table %s t {
 			counter dropped { }
 			set victims { type ipv4_addr; elements = { %s }; }
-			chain c { type filter hook ingress device %s priority 0; ip daddr @victims ip protocol udp counter name dropped drop; }
-		}`, elements, r.in.Name))
+			chain c { type filter hook %s priority 0; ip daddr @victims ip protocol udp counter name dropped drop; }
+		}`, family, elements, hook))
 		r.meter.Dropped = func() (packets uint64) {
-			_, count, _ := strings.Cut(r.box.Run("nft", "list", "counter", "netdev", "t", "dropped"), "packets")
+			_, count, _ := strings.Cut(r.box.Run("nft", "list", "counter", family, "t", "dropped"), "packets")
 			_, _ = fmt.Sscan(count, &packets) // Without a count, the rig fails for lack of packets.
 			return packets
 		}
 	})
+}
+
+// bareDropRig shows what it costs just to receive a frame and free it.
+func bareDropRig(t *testing.T) *rig {
+	return newRig(t, func(r *rig) { attachXDP(r.box, r.in.Name, r.meter.CountAndDrop(r.etherType())) })
 }
 
 func TestFilters(t *testing.T) {
@@ -93,17 +101,21 @@ func TestFilters(t *testing.T) {
 	if err := acl.NewFilter(box.program).Replace(rules, nil); err != nil {
 		t.Fatal(err)
 	}
-	const off, loose, strict, missed, dropping, nftables = "no checks", "a loose source check", "a strict source check", "1,000 rules, all missed",
-		"dropped by one of 1,000 rules", "dropped by nftables with a set"
+	const off, loose, strict, missed = "no checks", "a loose source check", "a strict source check", "1,000 rules, all missed"
+	const dropping, atIngress, inForward = "dropped by one of 1,000 rules", "an nftables set, at ingress", "an nftables set, in forward"
 	m := compare(fmt.Sprintf("Filters on XDP: 64-byte frames from and to addresses all over %d prefixes", len(routes)), rigUnits, rigRounds,
 		box.screening(off, xdp.Port{}, traffic, nil),
 		box.screening(loose, xdp.Port{LooseSource: true}, traffic, nil),
 		box.screening(strict, xdp.Port{StrictSource: true}, traffic, nil),
 		box.screening(missed, xdp.Port{Filtered: true}, traffic, nil),
 		box.screening(dropping, xdp.Port{Filtered: true}, flood, func() uint64 { return box.program.Count(translate.DropFilter) }),
-		nftablesRig(t, victims).contender(nftables, flood))
+		bareDropRig(t).contender("a bare XDP drop", flood),
+		nftablesRig(t, "netdev", victims).contender(atIngress, flood),
+		nftablesRig(t, "ip", victims).contender(inForward, flood))
 	for name, target := range map[string]float64{loose: 1.5, strict: 1.5, missed: 1.25} {
 		atMost("the cost of "+name+", to none", m[name][1]/m[off][1], target)
 	}
-	atLeast("dropping, to nftables", m[dropping][0]/m[nftables][0], 5)
+	for _, nftables := range []string{atIngress, inForward} {
+		atLeast("dropping, to "+nftables, m[dropping][0]/m[nftables][0], 5)
+	}
 }

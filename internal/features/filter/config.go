@@ -67,7 +67,9 @@ func (s *settings) readSourceChecks(c *config.Config, v config.Value) {
 
 func edgePort(c *config.Config, v config.Value) string {
 	name := v.Word()
-	fits := func(edge string) bool { return config.Matches([]string{edge}, name) || config.Matches([]string{name}, edge) }
+	fits := func(edge string) bool {
+		return config.Matches([]string{edge}, name) || config.Matches([]string{name}, edge)
+	}
 	if !v.Failed() && c.Box != nil && !slices.ContainsFunc(c.Box.Edge, fits) {
 		v.Failf("%s is not an edge port; box.edge has %s", config.Quote(name), strings.Join(c.Box.Edge, ", "))
 	}

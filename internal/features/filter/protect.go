@@ -32,7 +32,7 @@ func ownAddresses() (own []netip.Prefix, err error) {
 	all, err := net.InterfaceAddrs()
 	for _, address := range all {
 		p, _ := netip.ParsePrefix(address.String())
-		if p.Addr().IsValid() && !p.Addr().IsLoopback() && !(p.Addr().Is6() && p.Addr().IsLinkLocalUnicast()) {
+		if p.Addr().IsValid() && !p.Addr().IsLoopback() && (p.Addr().Is4() || !p.Addr().IsLinkLocalUnicast()) {
 			own = append(own, host(p.Addr()))
 		}
 	}

@@ -113,7 +113,9 @@ func TestWithoutItsDaemonAHostHasTheKernelsRoutes(t *testing.T) {
 		box.Reload(hostConfig(c))
 		waitAt("server")
 
-		machine.IP("link del asnfwd-local", "rule del priority 32765")
+		machine.IP("rule del priority 32765 table 178999999")
+		waitAt("server")
+		machine.IP("link del asnfwd-local")
 		waitAt("server")
 
 		machine.Sysctl("net.ipv4.conf.core.rp_filter", "1")

@@ -239,3 +239,20 @@ func TestABordersOwnPacketsFollowTheTable(t *testing.T) {
 		})
 	}
 }
+
+// A container node has such rules, and they put its ports on TUN.
+func TestAHostWithAFirewallTranslatesItsOwnPackets(t *testing.T) {
+	t.Parallel()
+	c := lab.NewChain(t, lab.ChainOptions{Datapath: [2]string{"auto", "tun"}, IPv6: true, Offloads: true})
+	c.Node("box1").NFT(`table inet node {
+		chain forward { type filter hook forward priority 0; policy drop; }
+		chain input { type filter hook input priority 0; policy drop; ct state established,related accept; icmpv6 type { nd-neighbor-solicit, nd-neighbor-advert } accept; }
+	}`)
+	machine, _ := startHost(c)
+	c.Node("r1").IP("link set r2 mtu 1400")
+	for _, f := range c.Families() {
+		waitPing(c.Lab, machine, f.Text(server))
+		waitPing(c.Lab, machine, f.Text(server), "-I", f.Text("198.51.100.254"))
+		machine.Transfer(c.Server, f.Text(server), 1e6)
+	}
+}

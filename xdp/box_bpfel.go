@@ -36,7 +36,9 @@ type boxCpu struct {
 	SegmenterSent   uint16
 	SegmenterSeen   uint16
 	Arrival         uint32
-	Unused          [3]uint32
+	SampleSkip      int32
+	SampleRate      uint32
+	SampleOut       uint32
 	FibLookup       [8]uint64
 	Packet          [11]uint64
 	Target          uint64
@@ -100,6 +102,22 @@ type boxCpuTraffic struct {
 		_       structs.HostLayout
 		Packets uint64
 		Bytes   uint64
+	}
+}
+
+type boxDraft struct {
+	_      structs.HostLayout
+	Lost   uint32
+	Sample struct {
+		_        structs.HostLayout
+		Rate     uint32
+		Length   uint32
+		Segments uint32
+		Picked   uint32
+		In       uint32
+		Out      uint32
+		Counter  uint32
+		Frame    [128]uint8
 	}
 }
 
@@ -201,34 +219,36 @@ type boxVerdicts struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	boxMapAlternates  = "alternates"
-	boxMapAlternates6 = "alternates6"
-	boxMapCpus        = "cpus"
-	boxMapCpus6       = "cpus6"
-	boxMapExitHops    = "exit_hops"
-	boxMapExits       = "exits"
-	boxMapExits6      = "exits6"
-	boxMapJudging     = "judging"
-	boxMapLanes       = "lanes"
-	boxMapLanes6      = "lanes6"
-	boxMapLocalFilter = "local_filter"
-	boxMapLocals      = "locals"
-	boxMapLocals6     = "locals6"
-	boxMapOwnExits    = "own_exits"
-	boxMapOwnExits6   = "own_exits6"
-	boxMapPorts       = "ports"
-	boxMapRuleMeters  = "rule_meters"
-	boxMapRuleSet     = "rule_set"
-	boxMapSets        = "sets"
-	boxMapSets6       = "sets6"
-	boxMapSettings    = "settings"
-	boxMapTargets     = "targets"
-	boxMapTargets6    = "targets6"
-	boxMapTrie        = "trie"
-	boxMapTrie6       = "trie6"
-	boxMapVerdicts    = "verdicts"
-	boxMapVerdicts6   = "verdicts6"
-	boxProgAsnfwd     = "asnfwd"
+	boxMapAlternates   = "alternates"
+	boxMapAlternates6  = "alternates6"
+	boxMapCpus         = "cpus"
+	boxMapCpus6        = "cpus6"
+	boxMapExitHops     = "exit_hops"
+	boxMapExits        = "exits"
+	boxMapExits6       = "exits6"
+	boxMapJudging      = "judging"
+	boxMapLanes        = "lanes"
+	boxMapLanes6       = "lanes6"
+	boxMapLocalFilter  = "local_filter"
+	boxMapLocals       = "locals"
+	boxMapLocals6      = "locals6"
+	boxMapOwnExits     = "own_exits"
+	boxMapOwnExits6    = "own_exits6"
+	boxMapPorts        = "ports"
+	boxMapRuleMeters   = "rule_meters"
+	boxMapRuleSet      = "rule_set"
+	boxMapSampleDrafts = "sample_drafts"
+	boxMapSampleRing   = "sample_ring"
+	boxMapSets         = "sets"
+	boxMapSets6        = "sets6"
+	boxMapSettings     = "settings"
+	boxMapTargets      = "targets"
+	boxMapTargets6     = "targets6"
+	boxMapTrie         = "trie"
+	boxMapTrie6        = "trie6"
+	boxMapVerdicts     = "verdicts"
+	boxMapVerdicts6    = "verdicts6"
+	boxProgAsnfwd      = "asnfwd"
 )
 
 // loadBox returns the embedded CollectionSpec for box.
@@ -280,33 +300,35 @@ type boxProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type boxMapSpecs struct {
-	Alternates  *ebpf.MapSpec `ebpf:"alternates"`
-	Alternates6 *ebpf.MapSpec `ebpf:"alternates6"`
-	Cpus        *ebpf.MapSpec `ebpf:"cpus"`
-	Cpus6       *ebpf.MapSpec `ebpf:"cpus6"`
-	ExitHops    *ebpf.MapSpec `ebpf:"exit_hops"`
-	Exits       *ebpf.MapSpec `ebpf:"exits"`
-	Exits6      *ebpf.MapSpec `ebpf:"exits6"`
-	Judging     *ebpf.MapSpec `ebpf:"judging"`
-	Lanes       *ebpf.MapSpec `ebpf:"lanes"`
-	Lanes6      *ebpf.MapSpec `ebpf:"lanes6"`
-	LocalFilter *ebpf.MapSpec `ebpf:"local_filter"`
-	Locals      *ebpf.MapSpec `ebpf:"locals"`
-	Locals6     *ebpf.MapSpec `ebpf:"locals6"`
-	OwnExits    *ebpf.MapSpec `ebpf:"own_exits"`
-	OwnExits6   *ebpf.MapSpec `ebpf:"own_exits6"`
-	Ports       *ebpf.MapSpec `ebpf:"ports"`
-	RuleMeters  *ebpf.MapSpec `ebpf:"rule_meters"`
-	RuleSet     *ebpf.MapSpec `ebpf:"rule_set"`
-	Sets        *ebpf.MapSpec `ebpf:"sets"`
-	Sets6       *ebpf.MapSpec `ebpf:"sets6"`
-	Settings    *ebpf.MapSpec `ebpf:"settings"`
-	Targets     *ebpf.MapSpec `ebpf:"targets"`
-	Targets6    *ebpf.MapSpec `ebpf:"targets6"`
-	Trie        *ebpf.MapSpec `ebpf:"trie"`
-	Trie6       *ebpf.MapSpec `ebpf:"trie6"`
-	Verdicts    *ebpf.MapSpec `ebpf:"verdicts"`
-	Verdicts6   *ebpf.MapSpec `ebpf:"verdicts6"`
+	Alternates   *ebpf.MapSpec `ebpf:"alternates"`
+	Alternates6  *ebpf.MapSpec `ebpf:"alternates6"`
+	Cpus         *ebpf.MapSpec `ebpf:"cpus"`
+	Cpus6        *ebpf.MapSpec `ebpf:"cpus6"`
+	ExitHops     *ebpf.MapSpec `ebpf:"exit_hops"`
+	Exits        *ebpf.MapSpec `ebpf:"exits"`
+	Exits6       *ebpf.MapSpec `ebpf:"exits6"`
+	Judging      *ebpf.MapSpec `ebpf:"judging"`
+	Lanes        *ebpf.MapSpec `ebpf:"lanes"`
+	Lanes6       *ebpf.MapSpec `ebpf:"lanes6"`
+	LocalFilter  *ebpf.MapSpec `ebpf:"local_filter"`
+	Locals       *ebpf.MapSpec `ebpf:"locals"`
+	Locals6      *ebpf.MapSpec `ebpf:"locals6"`
+	OwnExits     *ebpf.MapSpec `ebpf:"own_exits"`
+	OwnExits6    *ebpf.MapSpec `ebpf:"own_exits6"`
+	Ports        *ebpf.MapSpec `ebpf:"ports"`
+	RuleMeters   *ebpf.MapSpec `ebpf:"rule_meters"`
+	RuleSet      *ebpf.MapSpec `ebpf:"rule_set"`
+	SampleDrafts *ebpf.MapSpec `ebpf:"sample_drafts"`
+	SampleRing   *ebpf.MapSpec `ebpf:"sample_ring"`
+	Sets         *ebpf.MapSpec `ebpf:"sets"`
+	Sets6        *ebpf.MapSpec `ebpf:"sets6"`
+	Settings     *ebpf.MapSpec `ebpf:"settings"`
+	Targets      *ebpf.MapSpec `ebpf:"targets"`
+	Targets6     *ebpf.MapSpec `ebpf:"targets6"`
+	Trie         *ebpf.MapSpec `ebpf:"trie"`
+	Trie6        *ebpf.MapSpec `ebpf:"trie6"`
+	Verdicts     *ebpf.MapSpec `ebpf:"verdicts"`
+	Verdicts6    *ebpf.MapSpec `ebpf:"verdicts6"`
 }
 
 // boxVariableSpecs contains global variables before they are loaded into the kernel.
@@ -335,33 +357,35 @@ func (o *boxObjects) Close() error {
 //
 // It can be passed to loadBoxObjects or ebpf.CollectionSpec.LoadAndAssign.
 type boxMaps struct {
-	Alternates  *ebpf.Map `ebpf:"alternates"`
-	Alternates6 *ebpf.Map `ebpf:"alternates6"`
-	Cpus        *ebpf.Map `ebpf:"cpus"`
-	Cpus6       *ebpf.Map `ebpf:"cpus6"`
-	ExitHops    *ebpf.Map `ebpf:"exit_hops"`
-	Exits       *ebpf.Map `ebpf:"exits"`
-	Exits6      *ebpf.Map `ebpf:"exits6"`
-	Judging     *ebpf.Map `ebpf:"judging"`
-	Lanes       *ebpf.Map `ebpf:"lanes"`
-	Lanes6      *ebpf.Map `ebpf:"lanes6"`
-	LocalFilter *ebpf.Map `ebpf:"local_filter"`
-	Locals      *ebpf.Map `ebpf:"locals"`
-	Locals6     *ebpf.Map `ebpf:"locals6"`
-	OwnExits    *ebpf.Map `ebpf:"own_exits"`
-	OwnExits6   *ebpf.Map `ebpf:"own_exits6"`
-	Ports       *ebpf.Map `ebpf:"ports"`
-	RuleMeters  *ebpf.Map `ebpf:"rule_meters"`
-	RuleSet     *ebpf.Map `ebpf:"rule_set"`
-	Sets        *ebpf.Map `ebpf:"sets"`
-	Sets6       *ebpf.Map `ebpf:"sets6"`
-	Settings    *ebpf.Map `ebpf:"settings"`
-	Targets     *ebpf.Map `ebpf:"targets"`
-	Targets6    *ebpf.Map `ebpf:"targets6"`
-	Trie        *ebpf.Map `ebpf:"trie"`
-	Trie6       *ebpf.Map `ebpf:"trie6"`
-	Verdicts    *ebpf.Map `ebpf:"verdicts"`
-	Verdicts6   *ebpf.Map `ebpf:"verdicts6"`
+	Alternates   *ebpf.Map `ebpf:"alternates"`
+	Alternates6  *ebpf.Map `ebpf:"alternates6"`
+	Cpus         *ebpf.Map `ebpf:"cpus"`
+	Cpus6        *ebpf.Map `ebpf:"cpus6"`
+	ExitHops     *ebpf.Map `ebpf:"exit_hops"`
+	Exits        *ebpf.Map `ebpf:"exits"`
+	Exits6       *ebpf.Map `ebpf:"exits6"`
+	Judging      *ebpf.Map `ebpf:"judging"`
+	Lanes        *ebpf.Map `ebpf:"lanes"`
+	Lanes6       *ebpf.Map `ebpf:"lanes6"`
+	LocalFilter  *ebpf.Map `ebpf:"local_filter"`
+	Locals       *ebpf.Map `ebpf:"locals"`
+	Locals6      *ebpf.Map `ebpf:"locals6"`
+	OwnExits     *ebpf.Map `ebpf:"own_exits"`
+	OwnExits6    *ebpf.Map `ebpf:"own_exits6"`
+	Ports        *ebpf.Map `ebpf:"ports"`
+	RuleMeters   *ebpf.Map `ebpf:"rule_meters"`
+	RuleSet      *ebpf.Map `ebpf:"rule_set"`
+	SampleDrafts *ebpf.Map `ebpf:"sample_drafts"`
+	SampleRing   *ebpf.Map `ebpf:"sample_ring"`
+	Sets         *ebpf.Map `ebpf:"sets"`
+	Sets6        *ebpf.Map `ebpf:"sets6"`
+	Settings     *ebpf.Map `ebpf:"settings"`
+	Targets      *ebpf.Map `ebpf:"targets"`
+	Targets6     *ebpf.Map `ebpf:"targets6"`
+	Trie         *ebpf.Map `ebpf:"trie"`
+	Trie6        *ebpf.Map `ebpf:"trie6"`
+	Verdicts     *ebpf.Map `ebpf:"verdicts"`
+	Verdicts6    *ebpf.Map `ebpf:"verdicts6"`
 }
 
 func (m *boxMaps) Close() error {
@@ -384,6 +408,8 @@ func (m *boxMaps) Close() error {
 		m.Ports,
 		m.RuleMeters,
 		m.RuleSet,
+		m.SampleDrafts,
+		m.SampleRing,
 		m.Sets,
 		m.Sets6,
 		m.Settings,

@@ -63,6 +63,7 @@ type Program struct {
 	tc      tcState
 	own     ownHook
 	slots   slots
+	samples sampling
 }
 
 // Open loads the program, on an earlier program's maps if it finds ones that
@@ -127,6 +128,7 @@ func Open(o Options) (_ *Program, err error) {
 	for c := range translate.Known().All() {
 		p.before[c], p.before6[c] = p.Count(c), p.Count6(c)
 	}
+	p.startCounts(0) // An earlier process may have left sampling on.
 	return p, p.Configure(o.Settings)
 }
 
@@ -216,7 +218,7 @@ func (p *Program) ReplaceEarlier() error {
 // Close lets go of the program and unmaps its table. Where the program is
 // attached it goes on forwarding.
 func (p *Program) Close() error {
-	errs := []error{p.objects.Close(), p.tc.program.Close(), p.own.detach(), p.own.program.Close()}
+	errs := []error{p.samples.close(), p.objects.Close(), p.tc.program.Close(), p.own.detach(), p.own.program.Close()}
 	for _, b := range p.mapped {
 		errs = append(errs, unix.Munmap(b))
 	}

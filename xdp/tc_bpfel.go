@@ -16,35 +16,37 @@ import (
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	tcMapAlternates  = "alternates"
-	tcMapAlternates6 = "alternates6"
-	tcMapCpus        = "cpus"
-	tcMapCpus6       = "cpus6"
-	tcMapExitHops    = "exit_hops"
-	tcMapExits       = "exits"
-	tcMapExits6      = "exits6"
-	tcMapJudging     = "judging"
-	tcMapLanes       = "lanes"
-	tcMapLanes6      = "lanes6"
-	tcMapLocalFilter = "local_filter"
-	tcMapLocals      = "locals"
-	tcMapLocals6     = "locals6"
-	tcMapOwnExits    = "own_exits"
-	tcMapOwnExits6   = "own_exits6"
-	tcMapPorts       = "ports"
-	tcMapRuleMeters  = "rule_meters"
-	tcMapRuleSet     = "rule_set"
-	tcMapSets        = "sets"
-	tcMapSets6       = "sets6"
-	tcMapSettings    = "settings"
-	tcMapTargets     = "targets"
-	tcMapTargets6    = "targets6"
-	tcMapTrie        = "trie"
-	tcMapTrie6       = "trie6"
-	tcMapVerdicts    = "verdicts"
-	tcMapVerdicts6   = "verdicts6"
-	tcProgAsnfwd     = "asnfwd"
-	tcProgAsnfwdOwn  = "asnfwd_own"
+	tcMapAlternates   = "alternates"
+	tcMapAlternates6  = "alternates6"
+	tcMapCpus         = "cpus"
+	tcMapCpus6        = "cpus6"
+	tcMapExitHops     = "exit_hops"
+	tcMapExits        = "exits"
+	tcMapExits6       = "exits6"
+	tcMapJudging      = "judging"
+	tcMapLanes        = "lanes"
+	tcMapLanes6       = "lanes6"
+	tcMapLocalFilter  = "local_filter"
+	tcMapLocals       = "locals"
+	tcMapLocals6      = "locals6"
+	tcMapOwnExits     = "own_exits"
+	tcMapOwnExits6    = "own_exits6"
+	tcMapPorts        = "ports"
+	tcMapRuleMeters   = "rule_meters"
+	tcMapRuleSet      = "rule_set"
+	tcMapSampleDrafts = "sample_drafts"
+	tcMapSampleRing   = "sample_ring"
+	tcMapSets         = "sets"
+	tcMapSets6        = "sets6"
+	tcMapSettings     = "settings"
+	tcMapTargets      = "targets"
+	tcMapTargets6     = "targets6"
+	tcMapTrie         = "trie"
+	tcMapTrie6        = "trie6"
+	tcMapVerdicts     = "verdicts"
+	tcMapVerdicts6    = "verdicts6"
+	tcProgAsnfwd      = "asnfwd"
+	tcProgAsnfwdOwn   = "asnfwd_own"
 )
 
 // loadTc returns the embedded CollectionSpec for tc.
@@ -97,33 +99,35 @@ type tcProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type tcMapSpecs struct {
-	Alternates  *ebpf.MapSpec `ebpf:"alternates"`
-	Alternates6 *ebpf.MapSpec `ebpf:"alternates6"`
-	Cpus        *ebpf.MapSpec `ebpf:"cpus"`
-	Cpus6       *ebpf.MapSpec `ebpf:"cpus6"`
-	ExitHops    *ebpf.MapSpec `ebpf:"exit_hops"`
-	Exits       *ebpf.MapSpec `ebpf:"exits"`
-	Exits6      *ebpf.MapSpec `ebpf:"exits6"`
-	Judging     *ebpf.MapSpec `ebpf:"judging"`
-	Lanes       *ebpf.MapSpec `ebpf:"lanes"`
-	Lanes6      *ebpf.MapSpec `ebpf:"lanes6"`
-	LocalFilter *ebpf.MapSpec `ebpf:"local_filter"`
-	Locals      *ebpf.MapSpec `ebpf:"locals"`
-	Locals6     *ebpf.MapSpec `ebpf:"locals6"`
-	OwnExits    *ebpf.MapSpec `ebpf:"own_exits"`
-	OwnExits6   *ebpf.MapSpec `ebpf:"own_exits6"`
-	Ports       *ebpf.MapSpec `ebpf:"ports"`
-	RuleMeters  *ebpf.MapSpec `ebpf:"rule_meters"`
-	RuleSet     *ebpf.MapSpec `ebpf:"rule_set"`
-	Sets        *ebpf.MapSpec `ebpf:"sets"`
-	Sets6       *ebpf.MapSpec `ebpf:"sets6"`
-	Settings    *ebpf.MapSpec `ebpf:"settings"`
-	Targets     *ebpf.MapSpec `ebpf:"targets"`
-	Targets6    *ebpf.MapSpec `ebpf:"targets6"`
-	Trie        *ebpf.MapSpec `ebpf:"trie"`
-	Trie6       *ebpf.MapSpec `ebpf:"trie6"`
-	Verdicts    *ebpf.MapSpec `ebpf:"verdicts"`
-	Verdicts6   *ebpf.MapSpec `ebpf:"verdicts6"`
+	Alternates   *ebpf.MapSpec `ebpf:"alternates"`
+	Alternates6  *ebpf.MapSpec `ebpf:"alternates6"`
+	Cpus         *ebpf.MapSpec `ebpf:"cpus"`
+	Cpus6        *ebpf.MapSpec `ebpf:"cpus6"`
+	ExitHops     *ebpf.MapSpec `ebpf:"exit_hops"`
+	Exits        *ebpf.MapSpec `ebpf:"exits"`
+	Exits6       *ebpf.MapSpec `ebpf:"exits6"`
+	Judging      *ebpf.MapSpec `ebpf:"judging"`
+	Lanes        *ebpf.MapSpec `ebpf:"lanes"`
+	Lanes6       *ebpf.MapSpec `ebpf:"lanes6"`
+	LocalFilter  *ebpf.MapSpec `ebpf:"local_filter"`
+	Locals       *ebpf.MapSpec `ebpf:"locals"`
+	Locals6      *ebpf.MapSpec `ebpf:"locals6"`
+	OwnExits     *ebpf.MapSpec `ebpf:"own_exits"`
+	OwnExits6    *ebpf.MapSpec `ebpf:"own_exits6"`
+	Ports        *ebpf.MapSpec `ebpf:"ports"`
+	RuleMeters   *ebpf.MapSpec `ebpf:"rule_meters"`
+	RuleSet      *ebpf.MapSpec `ebpf:"rule_set"`
+	SampleDrafts *ebpf.MapSpec `ebpf:"sample_drafts"`
+	SampleRing   *ebpf.MapSpec `ebpf:"sample_ring"`
+	Sets         *ebpf.MapSpec `ebpf:"sets"`
+	Sets6        *ebpf.MapSpec `ebpf:"sets6"`
+	Settings     *ebpf.MapSpec `ebpf:"settings"`
+	Targets      *ebpf.MapSpec `ebpf:"targets"`
+	Targets6     *ebpf.MapSpec `ebpf:"targets6"`
+	Trie         *ebpf.MapSpec `ebpf:"trie"`
+	Trie6        *ebpf.MapSpec `ebpf:"trie6"`
+	Verdicts     *ebpf.MapSpec `ebpf:"verdicts"`
+	Verdicts6    *ebpf.MapSpec `ebpf:"verdicts6"`
 }
 
 // tcVariableSpecs contains global variables before they are loaded into the kernel.
@@ -152,33 +156,35 @@ func (o *tcObjects) Close() error {
 //
 // It can be passed to loadTcObjects or ebpf.CollectionSpec.LoadAndAssign.
 type tcMaps struct {
-	Alternates  *ebpf.Map `ebpf:"alternates"`
-	Alternates6 *ebpf.Map `ebpf:"alternates6"`
-	Cpus        *ebpf.Map `ebpf:"cpus"`
-	Cpus6       *ebpf.Map `ebpf:"cpus6"`
-	ExitHops    *ebpf.Map `ebpf:"exit_hops"`
-	Exits       *ebpf.Map `ebpf:"exits"`
-	Exits6      *ebpf.Map `ebpf:"exits6"`
-	Judging     *ebpf.Map `ebpf:"judging"`
-	Lanes       *ebpf.Map `ebpf:"lanes"`
-	Lanes6      *ebpf.Map `ebpf:"lanes6"`
-	LocalFilter *ebpf.Map `ebpf:"local_filter"`
-	Locals      *ebpf.Map `ebpf:"locals"`
-	Locals6     *ebpf.Map `ebpf:"locals6"`
-	OwnExits    *ebpf.Map `ebpf:"own_exits"`
-	OwnExits6   *ebpf.Map `ebpf:"own_exits6"`
-	Ports       *ebpf.Map `ebpf:"ports"`
-	RuleMeters  *ebpf.Map `ebpf:"rule_meters"`
-	RuleSet     *ebpf.Map `ebpf:"rule_set"`
-	Sets        *ebpf.Map `ebpf:"sets"`
-	Sets6       *ebpf.Map `ebpf:"sets6"`
-	Settings    *ebpf.Map `ebpf:"settings"`
-	Targets     *ebpf.Map `ebpf:"targets"`
-	Targets6    *ebpf.Map `ebpf:"targets6"`
-	Trie        *ebpf.Map `ebpf:"trie"`
-	Trie6       *ebpf.Map `ebpf:"trie6"`
-	Verdicts    *ebpf.Map `ebpf:"verdicts"`
-	Verdicts6   *ebpf.Map `ebpf:"verdicts6"`
+	Alternates   *ebpf.Map `ebpf:"alternates"`
+	Alternates6  *ebpf.Map `ebpf:"alternates6"`
+	Cpus         *ebpf.Map `ebpf:"cpus"`
+	Cpus6        *ebpf.Map `ebpf:"cpus6"`
+	ExitHops     *ebpf.Map `ebpf:"exit_hops"`
+	Exits        *ebpf.Map `ebpf:"exits"`
+	Exits6       *ebpf.Map `ebpf:"exits6"`
+	Judging      *ebpf.Map `ebpf:"judging"`
+	Lanes        *ebpf.Map `ebpf:"lanes"`
+	Lanes6       *ebpf.Map `ebpf:"lanes6"`
+	LocalFilter  *ebpf.Map `ebpf:"local_filter"`
+	Locals       *ebpf.Map `ebpf:"locals"`
+	Locals6      *ebpf.Map `ebpf:"locals6"`
+	OwnExits     *ebpf.Map `ebpf:"own_exits"`
+	OwnExits6    *ebpf.Map `ebpf:"own_exits6"`
+	Ports        *ebpf.Map `ebpf:"ports"`
+	RuleMeters   *ebpf.Map `ebpf:"rule_meters"`
+	RuleSet      *ebpf.Map `ebpf:"rule_set"`
+	SampleDrafts *ebpf.Map `ebpf:"sample_drafts"`
+	SampleRing   *ebpf.Map `ebpf:"sample_ring"`
+	Sets         *ebpf.Map `ebpf:"sets"`
+	Sets6        *ebpf.Map `ebpf:"sets6"`
+	Settings     *ebpf.Map `ebpf:"settings"`
+	Targets      *ebpf.Map `ebpf:"targets"`
+	Targets6     *ebpf.Map `ebpf:"targets6"`
+	Trie         *ebpf.Map `ebpf:"trie"`
+	Trie6        *ebpf.Map `ebpf:"trie6"`
+	Verdicts     *ebpf.Map `ebpf:"verdicts"`
+	Verdicts6    *ebpf.Map `ebpf:"verdicts6"`
 }
 
 func (m *tcMaps) Close() error {
@@ -201,6 +207,8 @@ func (m *tcMaps) Close() error {
 		m.Ports,
 		m.RuleMeters,
 		m.RuleSet,
+		m.SampleDrafts,
+		m.SampleRing,
 		m.Sets,
 		m.Sets6,
 		m.Settings,

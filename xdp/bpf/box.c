@@ -43,6 +43,7 @@
 #include "ipv6.h"
 
 #include "format.h"
+#include "sample.h"
 
 #include "check.h"
 #include "filter_packet.h"

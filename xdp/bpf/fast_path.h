@@ -96,6 +96,8 @@ static __always_inline int fast_path(struct xdp_md *ctx, const struct settings *
 	const struct env *e = &(struct env){ctx, IPV4, s, cpu, .in = in, .now = now};
 	if (unlikely(recent->ifindex != ifindex || recent->jiffy != now || !is_sent_to(in, frame) || !is_simple(ip, length)))
 		return 0;
+	if (is_due(ctx, cpu, in))
+		return 0;
 
 	if (unlikely(TTL_OF(outer) <= 1 || !is_ordinary(filter, destination) || !is_ordinary(filter, bpf_ntohl(ip->source))))
 		return 0;

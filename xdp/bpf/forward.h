@@ -168,6 +168,7 @@ static __always_inline enum counter forward(const struct env *e, struct packet *
 	if (unlikely(verdict != TRANSLATED && verdict != PLAIN))
 		return verdict;
 	count_traffic(e, &d, length);
+	e->cpu->sample_out = d.hop->ifindex;
 	bpf_redirect(d.hop->ifindex, 0);
 	return verdict;
 }
@@ -178,6 +179,8 @@ static __always_inline enum counter handle(struct env *e)
 {
 	if (unlikely(!open_env(e)))
 		return PUNT;
+	if (is_due(e->ctx, e->cpu, e->in))
+		draft_sample(e->ctx);
 	struct packet *p = (void *)e->cpu->packet;
 	_Static_assert(sizeof(*p) <= sizeof(e->cpu->packet), "no room for the packet");
 	__builtin_memset(p, 0, __builtin_offsetof(struct packet, v4));
@@ -199,6 +202,7 @@ static __always_inline enum counter handle(struct env *e)
 	count_port(e->cpu, e->in);
 	if (p->overhead)
 		counters_of(e)[RESTORED]++;
+	finish_sample(e, verdict);
 	return verdict;
 }
 

@@ -147,7 +147,11 @@ struct cpu {
 	__u16 segmenter_seen;
 	// On the tc hook, the port that the present frame came by.
 	__u32 arrival;
-	__u32 unused[3];
+	// For sample.h: the packets before the next sample; the rate, which is 0 while
+	// sampling is off; and the port that the latest packet left by.
+	__s32 sample_skip;
+	__u32 sample_rate;
+	__u32 sample_out;
 	// The stack has no room for these: 512 bytes serve a whole chain of calls.
 	__u64 fib_lookup[sizeof(struct bpf_fib_lookup) / 8];
 	__u64 packet[11];
@@ -212,9 +216,16 @@ struct {
 	__type(value, __u8);
 } exit_hops SEC(".maps");
 
+static __always_inline bool is_sampled(const struct cpu *cpu, const struct port *in)
+{
+	return unlikely(cpu->sample_rate) && !in->is_core;
+}
+
 static __always_inline void count_port(struct cpu *cpu, const struct port *in)
 {
 	cpu->by_port[in->slot % PORT_SLOTS][ON_TC]++;
+	if (is_sampled(cpu, in))
+		cpu->sample_skip--;
 }
 
 // scatter is Fibonacci hashing: its top bits depend on all of x.

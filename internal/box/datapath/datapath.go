@@ -237,6 +237,7 @@ func (d *Datapath) release(persist bool) error {
 		}
 	}
 	d.running.Wait()
+	d.shared.Sampler.Close()
 
 	d.mu.Lock()
 	defer d.mu.Unlock()

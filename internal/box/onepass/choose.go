@@ -24,7 +24,7 @@ var reasonsToWait = []translate.Counter{
 	translate.DropLocatorNotByCore, translate.DropNoLocatorRoute, translate.DropRestoredLocal, translate.DropNoRoute,
 }
 
-func (c *chooser) choose(q question) answer {
+func (c *chooser) decide(q question) answer {
 	if !tun.HasHeader(q.data) {
 		return answer{}
 	}

@@ -17,6 +17,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/box/acl"
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
+	"github.com/asnfwd/asnfwd/internal/box/sampler"
 	"github.com/asnfwd/asnfwd/internal/box/tun"
 	"github.com/asnfwd/asnfwd/internal/linux/nft"
 	"github.com/asnfwd/asnfwd/translate"
@@ -64,6 +65,10 @@ type Worker interface {
 	// Record raises a result's counters and its target's traffic.
 	Record(r *translate.Result, packets int)
 	Count(c translate.Counter, packets int)
+	// PickSample comes before Begin, and reports whether a packet is a sample. If so,
+	// FinishSample follows its verdict, with any drop that has not been counted.
+	PickSample(a sampler.Arrival, aggregate bool) bool
+	FinishSample(more translate.Counters)
 	// Lost counts packets that the kernel would not send.
 	Lost(packets int)
 	// Flush ends a batch of packets.

@@ -15,6 +15,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/onepass"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
+	"github.com/asnfwd/asnfwd/internal/box/sampler"
 	"github.com/asnfwd/asnfwd/translate"
 )
 
@@ -54,6 +55,8 @@ type Shared struct {
 	// Complete is set once the feeds are, and OnePass while package onepass has the
 	// ports' packets.
 	Complete, OnePass atomic.Bool
+
+	Sampler sampler.Sampler
 }
 
 // Family is one address family of a box.

@@ -7,6 +7,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/box/acl"
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
+	"github.com/asnfwd/asnfwd/internal/box/sampler"
 	"github.com/asnfwd/asnfwd/internal/box/tun"
 	"github.com/asnfwd/asnfwd/translate"
 )
@@ -60,6 +61,9 @@ type Worker struct {
 	counters [families][numCounters]atomic.Uint64
 	taken    atomic.Uint64
 	train    train
+	picker   sampler.Picker
+	// raised has the counters that the packet in hand has raised, if it is a sample.
+	raised translate.Counters
 }
 
 // New returns a worker for the port in a slot. It hands packets back by the link returnTx.
@@ -108,6 +112,7 @@ func (w *Worker) count(c translate.Counter) { w.Count(c, 1) }
 // Count is part of onepass.Worker.
 func (w *Worker) Count(c translate.Counter, packets int) {
 	w.counters[w.family.index][c].Add(uint64(packets))
+	w.raised |= 1 << c
 }
 
 // Lost is part of onepass.Worker.
@@ -149,6 +154,9 @@ func (w *Worker) Begin(packet []byte) *translate.Box {
 
 // Packet is part of tun.Handler.
 func (w *Worker) Packet(buf []byte) {
+	if w.shared.Sampler.IsOn() && w.pickFromTUN(buf[tun.Headroom:]) {
+		defer w.FinishSample(0)
+	}
 	w.taken.Add(1)
 	packet := buf[tun.Headroom:]
 	switch {

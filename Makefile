@@ -6,7 +6,7 @@ GOBGP := github.com/osrg/gobgp/v3
 # Debian packages. Each target installs those it needs and lacks.
 LAB_PACKAGES := iproute2 ethtool frr bird2 iputils-ping
 TEST_PACKAGES := $(LAB_PACKAGES) gcc libc6-dev git curl bzip2 xz-utils zstd openbgpd gobgpd exabgp nftables tshark tcpdump iperf3 \
-	traceroute iputils-tracepath bgpdump chromium stayrtr prometheus softflowd pmacct debootstrap debian-archive-keyring
+	traceroute iputils-tracepath bgpdump chromium stayrtr prometheus softflowd pmacct nfdump nfdump-sflow fastnetmon debootstrap debian-archive-keyring
 BPF_PACKAGES := clang llvm libbpf-dev linux-libc-dev
 INSTALL_PACKAGES := sh .ci/install
 
@@ -20,7 +20,7 @@ STATIC := CGO_ENABLED=0 GOFLAGS='$(GOFLAGS) -trimpath'
 RUN ?= .
 # The slowest start first, so that none is left to run alone at the end.
 PACKAGES ?= ./internal/offline/plan ./fib ./xdp \
-	./test/routeserver ./test/deploy ./test/box ./test/machine ./test/health ./test/soak ./test/twin ./test/fabric ./test/offload ./test/operator ./test/release ./...
+	./test/routeserver ./test/deploy ./test/box ./test/machine ./test/health ./test/soak ./test/twin ./test/fabric ./test/offload ./test/sflow ./test/operator ./test/release ./...
 VM_PACKAGES ?= ./xdp ./internal/features/fabric/forward ./test/box
 DURATION ?= 15m
 SEEDS ?= 200

@@ -13,6 +13,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/features/offload"
 	"github.com/asnfwd/asnfwd/internal/features/page"
 	"github.com/asnfwd/asnfwd/internal/features/rpki"
+	"github.com/asnfwd/asnfwd/internal/features/sflow"
 )
 
 // All is every feature, in the order in which they start.
@@ -24,5 +25,6 @@ var All = component.Features{
 	filter.Feature,
 	offload.Feature,
 	bfd.Feature,
+	sflow.Feature,
 	page.Feature,
 }

@@ -231,3 +231,29 @@ func TestAFeedWithoutAddPathGetsNoRoutes(t *testing.T) {
 	n.Wait("the routes to go", func() error { return lab.Equal(len(n.Offloaded()), 0) })
 	n.waitExits(map[string]string{busy1: "up1", busy2: "up2"})
 }
+
+func TestARouterThatReportsNothingIsOffloadedByTheBoxsSamples(t *testing.T) {
+	for _, datapath := range []string{"xdp", "tun"} {
+		t.Run(datapath, func(t *testing.T) {
+			t.Parallel()
+			n := newNetwork(t, offloadlab.Options{Budgets: []int{1}, Datapath: datapath})
+			n.Start()
+			stream := n.Host.Stream(2000, offloadlab.Both(append(slices.Repeat([]string{busy2}, 9), lone1)...)...)
+			n.WaitWay("up2", busy2)
+
+			// The box now sees only the quieter address, which must not take the one route.
+			stream.Continue(12000)
+			stream.Stop()
+			routes := n.Offloaded()
+			for _, to := range offloadlab.Both(busy2) {
+				if routes.Way(to) != "up2" {
+					t.Errorf("%v has lost its route: %v", to, routes)
+				}
+			}
+			status := offloadlab.StatusOf(n.Servers[0])
+			if status.Samples == 0 || status.Share < 0.6 || status.IPv6.Share < 0.6 {
+				t.Errorf("the route server says %+v and %+v", status, status.IPv6)
+			}
+		})
+	}
+}

@@ -19,8 +19,9 @@ const refreshInterval = 5 * time.Second
 // agent is a box's part. It says nothing until a route server asks.
 type agent struct {
 	host *component.Host
-	// local takes the state in a daemon that is a route server too.
-	local    func(boxState)
+	// server is the daemon's own, if it is a route server too.
+	server   *server
+	sampling sampling
 	requests map[netip.Addr]request
 
 	// These are what the last state was made from, and its text.
@@ -61,6 +62,9 @@ func (a *agent) ask(from netip.Addr, r request) {
 	if !r.On {
 		delete(a.requests, from)
 	}
+	if len(a.requests) == 0 {
+		a.sampleAt(nil)
+	}
 }
 
 // step reports a change of the steering at once.
@@ -78,11 +82,12 @@ func (a *agent) step(now time.Time) {
 	}
 	a.steering, a.refreshed = serial, now
 	state := a.state(now)
+	a.sampleAt(state.Edges)
 	text := channel.Encode(state)
 	switch {
 	case bytes.Equal(text, a.sent):
-	case a.local != nil:
-		a.local(state)
+	case a.server != nil:
+		a.server.takeState(channel.Local, state)
 	default:
 		a.host.Channel.Send(topicState, channel.Everyone, text)
 	}
@@ -115,7 +120,7 @@ func (a *agent) state(now time.Time) boxState {
 		}
 	}
 	for _, n := range a.host.Config.BGP.Neighbors {
-		if a.local == nil && a.host.Channel.Peer(n.Address, now).State != channel.Absent {
+		if a.server == nil && a.host.Channel.Peer(n.Address, now).State != channel.Absent {
 			s.Servers++
 		}
 	}
@@ -127,8 +132,10 @@ func members(set map[netip.Addr]bool) []netip.Addr {
 }
 
 // links returns this machine's addresses, with the lengths of their subnets.
-func links() (subnets []netip.Prefix) {
-	addresses, _ := net.InterfaceAddrs() // Without them, every box's state counts for every router.
+func links() []netip.Prefix { return subnetsOf(net.InterfaceAddrs()) }
+
+// subnetsOf returns nothing after an error; the next refresh tries again.
+func subnetsOf(addresses []net.Addr, _ error) (subnets []netip.Prefix) {
 	for _, a := range addresses {
 		subnet, err := netip.ParsePrefix(a.String())
 		if err == nil {
@@ -145,6 +152,7 @@ func (a *agent) tick(now time.Time) {
 			a.filtered, a.refreshed = filtered, time.Time{}
 		}
 	}
+	a.reportSamples(now)
 	a.relay(now)
 }
 

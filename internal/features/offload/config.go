@@ -57,7 +57,7 @@ func (s *settings) readServer(section config.Value) {
 	}
 	section.Section(config.Keys{
 		// route_server.offload.listen: The UDP `ADDRESS:PORT` for the routers' sFlow, NetFlow 5 or 9, or IPFIX.
-		// The port defaults to 6343. Default: off. Reloadable.
+		// The port defaults to 6343. Default: off, and the boxes' samples alone count. Reloadable.
 		"listen": func(v config.Value) {
 			if !v.Off() {
 				s.Listen = config.Parsed(v, parseListen)

@@ -18,6 +18,8 @@ const (
 	// topicTables carries a route server's announcement, and the announcements of
 	// the route servers that a box has lost.
 	topicTables channel.Topic = 16
+	// topicSamples carries a box's samples.
+	topicSamples channel.Topic = 17
 )
 
 // request asks the boxes for their state, or no longer does.

@@ -1,7 +1,8 @@
 // Package offload fills a small router's table with the routes that carry the most
 // bytes, so that only the rest of its traffic crosses a box.
 //
-// The collector counts what the router reports, and demand remembers it. Once in
+// The collector counts what the router reports, the boxes sample what reaches them,
+// and demand remembers both. Once in
 // an interval the worker has the optimizer choose routes, off the loop. On the loop,
 // a schedule sends them in a safe order, and repairs them whenever the full table
 // changes; a view reads that table for both. docs/internals/offload.md has the rules.
@@ -27,7 +28,7 @@ var Feature = component.Feature{
 	Command:      newCommand,
 	Plan:         preview.New,
 	RouterConfig: configureRouter,
-	Topics:       []channel.Topic{topicState, topicTables},
+	Topics:       []channel.Topic{topicState, topicTables, topicSamples},
 	New:          newOffload,
 }
 
@@ -86,6 +87,8 @@ func (a *agent) handle(event component.Event) {
 		a.tick(e.Now)
 	case component.Settled:
 		a.step(e.Now)
+	case component.Stop:
+		a.setRate(0)
 	}
 }
 

@@ -53,7 +53,7 @@ func newServer(h *component.Host, a *agent) *server {
 		boxes: map[netip.Addr]boxState{}, relayed: map[netip.Addr]*relayed{}, adopted: map[int64][]announcedTable{},
 	}
 	if a != nil {
-		a.local = func(state boxState) { s.takeState(channel.Local, state) }
+		a.server = s
 	}
 	h.Watch(s.wake, func() {})
 	h.OnRoute(func(r fib.Route) {
@@ -122,6 +122,8 @@ func (s *server) receive(m component.Message) error {
 	switch {
 	case !s.neighbor(m.From).Box:
 		return nil
+	case m.Topic == topicSamples:
+		return channel.Decode(m.Message, s.takeSamples)
 	case m.Topic == topicState:
 		return channel.Decode(m.Message, func(state boxState) { s.takeState(m.From, state) })
 	}

@@ -33,7 +33,7 @@ type Family struct {
 	Budget           int     `json:"budget"`        // the most that it may have
 	Share            float64 `json:"share"`         // the share of its recent bytes, from 0 to 1, that those routes lead straight to an exit
 	BoxBitsPerSecond float64 `json:"box_bps"`       // the rest of that traffic, in bits a second, which the box forwards
-	Samples          uint64  `json:"samples"`       // the samples and flow records that have been counted
+	Samples          uint64  `json:"samples"`       // the router's samples and flow records, and the samples of its boxes
 	BadDatagrams     uint64  `json:"bad_datagrams"` // the router's flow datagrams that could not be read, whatever their family
 	Overrides        int     `json:"overrides"`     // the stale routes of a lost route server that this one points at the box
 	State            string  `json:"state"`         // active, waiting for a session or for complete feeds, refused (see the warnings of status), or off
@@ -65,7 +65,7 @@ func (s *server) family(key targetKey) Family {
 	if t == nil {
 		return f
 	}
-	f.Budget = t.Budget
+	f.Budget, f.Samples = t.Budget, f.Samples+t.boxSamples
 	switch {
 	case t.Budget == 0:
 	case t.lacksAddPath() || t.hiding.example.IsValid():
@@ -135,7 +135,7 @@ func (s *server) addMetrics(metrics component.Metrics) {
 		m.Count("offload_budget", "The most offload routes that the router may have.", f.Budget)
 		m.Gauge("offload_share", "Share of the router's recent bytes that bypass the box, from 0 to 1.", f.Share)
 		m.Gauge("offload_box_bits_per_second", "Recent traffic that the router leaves to the box.", f.BoxBitsPerSecond)
-		m.Total("offload_samples", "Samples and flow records counted for the router.", f.Samples)
+		m.Total("offload_samples", "Samples and flow records from the router and its boxes.", f.Samples)
 		m.Count("offload_overrides", "Stale routes of a lost route server that this one points at the box.", f.Overrides)
 	})
 }

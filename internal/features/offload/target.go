@@ -10,6 +10,7 @@ import (
 	"github.com/asnfwd/asnfwd/fib"
 	"github.com/asnfwd/asnfwd/internal/bgp/speaker"
 	"github.com/asnfwd/asnfwd/internal/bgp/wire"
+	"github.com/asnfwd/asnfwd/internal/features/offload/demand"
 	"github.com/asnfwd/asnfwd/internal/features/offload/optimizer"
 	"github.com/asnfwd/asnfwd/internal/features/offload/schedule"
 	"github.com/asnfwd/asnfwd/internal/features/offload/view"
@@ -43,6 +44,10 @@ type target struct {
 	resuming bool
 	// unchecked are the routes to check after a change that may affect any of them.
 	unchecked []netip.Prefix
+
+	// sampled is what the boxes have seen in this interval, or nil.
+	sampled    *demand.Tally
+	boxSamples uint64
 
 	hiding  hiding
 	orphans map[int64]*orphan // by the serial of their announcement

@@ -58,8 +58,10 @@ type job struct {
 	*target // Only its key may be read off the loop.
 	changes uint64
 	// routes is nil if they have not changed.
-	routes    routesByExit
+	routes routesByExit
+	// These are set at the end of an interval.
 	uncounted *bart.Lite
+	byBoxes   *demand.Tally
 	// schedule is nil unless routes are to be chosen.
 	schedule *schedule.Schedule
 	current  []optimizer.Route
@@ -116,7 +118,7 @@ func (w *worker) collect(due bool) (jobs []job) {
 			j.routes = t.routes()
 		}
 		if due {
-			j.uncounted = t.view.Uncounted()
+			j.uncounted, j.byBoxes, t.sampled = t.view.Uncounted(), t.sampled, nil
 		}
 		// A table that is half installed would be mistaken for the one to improve on.
 		if t.schedule != nil && !t.resuming && (t.reviseSoon || due) && (!t.schedule.UnderWay() || j.room == 0) {
@@ -141,7 +143,8 @@ func (w *worker) pass(ctx context.Context, jobs []job, boxes map[netip.Addr]boxS
 		if due {
 			byRouter := reported[j.router][j.family]
 			byRouter.Forget(j.uncounted.Contains)
-			r.memory.Remember(byRouter, nil, r.isOffloaded)
+			j.byBoxes.Forget(j.uncounted.Contains)
+			r.memory.Remember(byRouter, j.byBoxes, r.isOffloaded)
 		}
 		changed := j.changes != r.changes
 		if changed {

@@ -49,6 +49,8 @@ type Options struct {
 	BIRD bool
 	// OneMachine makes the box the first route server too, with no core port.
 	OneMachine bool
+	// Datapath is the box's. The default is auto.
+	Datapath string
 	// Feed adds a second feed, the node of that name.
 	Feed bool
 }
@@ -105,7 +107,7 @@ func New(t lab.T, o Options) *Network {
 
 // BoxConfig returns the configuration of a box that is no route server.
 func (n *Network) BoxConfig() string {
-	config := "asn: 65000\nrouter_id: 10.0.0.3\nlocator_prefix6: " + lab.Range6 + "\nbox: {edge: [eth0, eth1], core: [eth2]}\nbgp:\n  neighbors:\n"
+	config := "asn: 65000\nrouter_id: 10.0.0.3\nlocator_prefix6: " + lab.Range6 + "\nbox: {edge: [eth0, eth1], core: [eth2], datapath: " + cmp.Or(n.options.Datapath, "auto") + "}\nbgp:\n  neighbors:\n"
 	for _, address := range ServerAddresses[:len(n.Servers)] {
 		config += "    - {address: " + address + ", asn: 65000}\n"
 	}

@@ -50,6 +50,17 @@ func TestAnOffloadedAddressFadesOnlyIfTheRouterReports(t *testing.T) {
 	}
 }
 
+func TestWithoutReportsAnOffloadedAddressKeepsWhatItsBoxLastSaw(t *testing.T) {
+	m := NewMemory(nil)
+	m.Remember(nil, tallyOf(optimizer.Flow{To: direct, Bytes: 1000}), func(netip.Addr) bool { return false })
+	for range 50 {
+		m.Remember(nil, tallyOf(optimizer.Flow{To: boxed, Bytes: 500}), isDirect)
+	}
+	if m.of(direct) != 1000 || m.of(boxed) != 500 {
+		t.Errorf("got %v", m.Flows())
+	}
+}
+
 func TestAScanOfManyAddressesKeepsTheBusyOnesAndItsOwnWeight(t *testing.T) {
 	tally := NewTally(1000)
 	tally.Add(direct, 1e6)

@@ -29,6 +29,8 @@ type Memory struct {
 	sample float64
 	// reporting counts down the intervals since the router last reported.
 	reporting int
+	// lastByBoxes is what the boxes saw in the last interval.
+	lastByBoxes []optimizer.Flow
 }
 
 // NewMemory returns a memory that starts with some traffic.
@@ -46,7 +48,7 @@ func NewMemory(flows []optimizer.Flow) *Memory {
 //
 // The router and a box can both see a packet that goes to the box, so only the one
 // that saw more of that traffic counts. A box sees no offloaded packet, so without
-// the router's reports an offloaded address keeps the weight that it had.
+// the router's reports an offloaded address keeps the weight that a box last saw.
 func (m *Memory) Remember(router, boxes *Tally, offloaded func(netip.Addr) bool) {
 	var direct, byRouter, byBoxes []optimizer.Flow
 	var routerSaw, boxesSaw, samples, bytes float64
@@ -64,7 +66,7 @@ func (m *Memory) Remember(router, boxes *Tally, offloaded func(netip.Addr) bool)
 	if boxes != nil {
 		samples, bytes = samples+boxes.Samples, bytes+boxes.Bytes
 		for _, f := range boxes.Flows() {
-			if m.reporting == 0 || !offloaded(f.To) {
+			if !offloaded(f.To) {
 				byBoxes, boxesSaw = append(byBoxes, f), boxesSaw+f.Bytes
 			}
 		}
@@ -74,6 +76,13 @@ func (m *Memory) Remember(router, boxes *Tally, offloaded func(netip.Addr) bool)
 	}
 	m.sample = bytes / samples
 	m.age(offloaded)
+	// The average of an address that has just become busy would be frozen too low.
+	for _, f := range m.lastByBoxes {
+		if m.reporting == 0 && offloaded(f.To) {
+			m.tally.put(f.To, max(f.Bytes-m.tally.bytes[f.To.As16()], 0))
+		}
+	}
+	m.lastByBoxes = byBoxes
 	if boxesSaw > routerSaw {
 		byRouter = byBoxes
 	}

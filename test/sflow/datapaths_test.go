@@ -169,3 +169,24 @@ func TestReloadsAndDeadCollectorsCostNoPacket(t *testing.T) {
 		})
 	})
 }
+
+func TestAFilteredPacketIsSampledAsDropped(t *testing.T) {
+	eachDatapath(t, []string{"xdp", "tun", onePass}, false, func(t *testing.T, c *chain, _ string) {
+		const count, length, byACL = 50, 304, discarded | 258
+		box, conn := c.Boxes[0], c.Host.ListenUDP("[::]:0")
+		box.Reload(c.BoxConfig(0) + "  filters: [{protocol: udp, to_port: 19, action: drop}]\n")
+		c.Wait("the filter to drop", func() error {
+			send(t, conn, lab.Addrs(lab.ServerAddress)[0], 19, 100, 1)
+			return lab.Equal(box.Status().Counters["drop_filter"] > 5, true)
+		})
+		want := map[flow]int{}
+		for _, f := range lab.Families {
+			server := f.Addrs(lab.ServerAddress)[0]
+			send(t, conn, server, 19, length, count)
+			want[flow{to: server, length: length, ttl: 64, rate: 1, in: c.edge, out: byACL, origin: 65200, nextHop: f.Addrs(lab.ServerLocator)[0]}] = count
+		}
+		c.Wait("every sample", func() error {
+			return lab.EqualMaps(c.decoders[0].matching(func(f flow) bool { return f.length == length }), want)
+		})
+	})
+}

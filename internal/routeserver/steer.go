@@ -102,9 +102,10 @@ func noAlternative(drain steering.Rule, r control.SteerResult) error {
 func (s *Server) edit(req control.SteerRequest, now time.Time) (rule steering.Rule, next []steering.Rule, err error) {
 	kind, undo := strings.CutPrefix(req.Action, "un")
 	rule = steering.Rule{Kind: kind, Exit: req.Exit}
-	if kind == steering.Pin {
+	switch kind {
+	case steering.Pin:
 		rule.Prefix, rule.Origin = req.Prefix, req.Origin
-	} else if kind == steering.Drain {
+	case steering.Drain:
 		rule.Neighbor = req.Neighbor
 	}
 	if undo {

@@ -16,7 +16,9 @@ import (
 	"github.com/asnfwd/asnfwd/test/lab/meter"
 )
 
-func init() { otherDemos["border"] = otherDemo{"show one machine as a full-table border instead", demoBorder} }
+func init() {
+	otherDemos["border"] = otherDemo{"show one machine as a full-table border instead", demoBorder}
+}
 
 const (
 	borderPicture = `

@@ -19,8 +19,10 @@ import (
 )
 
 const (
-	// Loopback is the border's own address, and InCustomer one in its customer's prefix.
-	Loopback, InCustomer = "198.51.100.1", "203.0.113.1"
+	// Loopback is the border's own address.
+	Loopback = "198.51.100.1"
+	// InCustomer is an address in its customer's prefix.
+	InCustomer = "203.0.113.1"
 	// Fallback is up1's address, to which the kernel's default route leads.
 	Fallback = "192.0.2.1"
 

@@ -46,6 +46,7 @@ func TestRing(t *testing.T) {
 	scenario("a one-way link is avoided", oneWayLink)
 	scenario("a miswired link is avoided", miswiredLink)
 	scenario("a flapping link is avoided", flappingLink)
+	scenario("a reload gives the boxes patterns and their own packets", patternsAndOwnPackets)
 	scenario("cleanup leaves nothing", cleanupLeavesNothing)
 }
 
@@ -126,6 +127,25 @@ func hostsSeeTwoRouters(t *testing.T, r ring) {
 		r.Node("h2a").Ping(family.Text("10.1.0.254"))
 		r.Node("h1a").Run("ping", "-c", "1", "-W", "10", "-s", "5000", family.Text("10.2.0.1"))
 	}
+}
+
+func patternsAndOwnPackets(t *testing.T, r ring) {
+	for _, c := range [][3]string{{"s1", "h2a", "10.2.0.1"}, {"s2", "h1a", "10.1.0.1"}} {
+		// The pattern asn* matches only links that the box and the fabric have made.
+		box := r.Daemons[c[0]]
+		box.Reload(strings.Replace(r.Config(c[0]), "edge: [edge]", "edge: [\"ed*\", \"asn*\", later]\n  local: true", 1))
+		r.Wait("the reload", func() error {
+			warnings := fmt.Sprint(box.Status().Warnings)
+			if !strings.Contains(warnings, `no interface "later"`) {
+				return fmt.Errorf("the warnings are %s", warnings)
+			}
+			return nil
+		})
+		for _, family := range r.Families() {
+			box.Node.Transfer(r.Node(c[1]), family.Text(c[2]), 1<<20)
+		}
+	}
+	hostsSeeTwoRouters(t, r)
 }
 
 func badFrames(t *testing.T, r ring) {

@@ -14,14 +14,14 @@ import (
 // The border's twin is one FRR router that has every speaker of the scenarios as its
 // neighbor. In the judge its kernel holds the table. In the other network it installs
 // no Internet route, and a box without a core port forwards. Both kernels have a
-// default route to the first upstream.
+// default route to the first upstream. Packets start at local1 and at the border itself.
 //
 //	local1, customers, feed -- border1 -- ix1, ix2, ix3 -- two upstreams on each
 const borderConfig = `asn: 65000
 router_id: 127.0.0.2
 locator_prefix6: fd0b::/64
 route_server:
-box: {edge: [ix1, ix2, ix3, local1, customer1, customer2], datapath: %s}
+box: {edge: [ix1, ix2, ix3, local1, customer1, customer2], datapath: %s, local: true}
 bgp:
   listen: "off"
   neighbors: [{address: 10.0.8.2, local_address: 127.0.0.2, asn: 65000, role: feed, customers: ["65000:80", "65000:150"]}]
@@ -93,10 +93,11 @@ func startBorder(t *testing.T, datapath string) *network {
 		n.daemons["border1"] = d
 	}
 
-	n.probes = &probes{senders: map[string]*net.UDPConn{"local1": n.Node("local1").ListenUDP("[::]:0")}}
-	for _, f := range n.families {
-		for _, to := range destinations(f) {
-			n.probes.trials = append(n.probes.trials, trial{"local1", "border1", to})
+	n.probes = &probes{senders: map[string]*net.UDPConn{}}
+	for _, from := range []string{"local1", "border1"} {
+		n.probes.senders[from] = n.Node(from).ListenUDP("[::]:0")
+		for _, to := range slices.Concat(destinations(lab.IPv4), destinations(lab.IPv6)) {
+			n.probes.trials = append(n.probes.trials, trial{from, "border1", to})
 		}
 	}
 	var readers sync.WaitGroup

@@ -18,7 +18,7 @@ func (d *Datapath) setLocal() {
 		}
 	}
 	for _, f := range d.families {
-		m.Families = append(m.Families, local.Family{Locators: f.locators, InUse: d.locatorsInUse(f), Interior: f.survey.Prefixes})
+		m.Families = append(m.Families, local.Family{Locators: f.locators, InUse: d.locatorsInUse(f), Interior: f.survey.Prefixes, HasBGPRoutes: !f.survey.Whole})
 	}
 	d.note("box.local", d.slow.local.Set(m))
 	if d.fast != nil {

@@ -48,6 +48,8 @@ type Family struct {
 	InUse []netip.Addr
 	// Interior has the prefixes of the kernel's interior routes.
 	Interior []netip.Prefix
+	// HasBGPRoutes is set if a router beside the box has put routes in the kernel.
+	HasBGPRoutes bool
 }
 
 // Path is the link, rules, routes and sockets for the machine's own packets. Its

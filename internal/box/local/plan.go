@@ -20,8 +20,9 @@ type plan struct {
 	wayIn wayIn
 	// left are the destinations that go by the kernel's routes, even by its default.
 	left []netip.Prefix
-	// skipsMain is set if the main table's default is a discard. A lookup there would
-	// end at that route, so the table's other routes are in left instead.
+	// skipsMain is set if a lookup in the main table could end too soon: at a default that
+	// is a discard, or at a BGP route that covers a longer prefix of the box's table.
+	// The interior routes are then in left instead.
 	skipsMain bool
 }
 
@@ -55,7 +56,7 @@ func (m Machine) plan(f Family) plan {
 	for _, a := range slices.DeleteFunc(slices.Clone(m.Neighbors), inOtherFamily) {
 		p.left = append(p.left, netip.PrefixFrom(a.WithZone(""), a.BitLen()))
 	}
-	p.skipsMain = m.Router.Route(anywhere).Discard
+	p.skipsMain = f.HasBGPRoutes || m.Router.Route(anywhere).Discard
 	if p.skipsMain {
 		p.left = append(p.left, f.Interior...)
 	}

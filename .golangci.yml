@@ -138,7 +138,6 @@ linters:
           files: ["$all", "!${config-path}/cmd/**", "!$test"]
           deny:
             - {pkg: github.com/asnfwd/asnfwd/internal/features$, desc: "the command hands the list of features to the daemon"}
-        # That no feature imports another is checked by a test in internal/features.
         features:
           list-mode: lax
           files: ["$all", "!${config-path}/internal/features/**", "!${config-path}/test/**"]
@@ -149,6 +148,51 @@ linters:
           files: ["${config-path}/test/lab/**", "${config-path}/test/demo/*", "!${config-path}/test/demo/fabric.go"]
           deny:
             - {pkg: github.com/asnfwd/asnfwd/internal/features/, desc: *features}
+        bfd:
+          list-mode: lax
+          files: ["${config-path}/internal/features/*/**", "!${config-path}/internal/features/bfd/**"]
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/internal/features/bfd, desc: *features}
+        carry:
+          list-mode: lax
+          files: ["${config-path}/internal/features/*/**", "!${config-path}/internal/features/carry/**"]
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/internal/features/carry, desc: *features}
+        fabric:
+          list-mode: lax
+          files: ["${config-path}/internal/features/*/**", "!${config-path}/internal/features/fabric/**"]
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/internal/features/fabric, desc: *features}
+        filter:
+          list-mode: lax
+          files: ["${config-path}/internal/features/*/**", "!${config-path}/internal/features/filter/**"]
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/internal/features/filter, desc: *features}
+        firewall:
+          list-mode: lax
+          files: ["${config-path}/internal/features/*/**", "!${config-path}/internal/features/firewall/**"]
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/internal/features/firewall, desc: *features}
+        offload:
+          list-mode: lax
+          files: ["${config-path}/internal/features/*/**", "!${config-path}/internal/features/offload/**"]
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/internal/features/offload, desc: *features}
+        page:
+          list-mode: lax
+          files: ["${config-path}/internal/features/*/**", "!${config-path}/internal/features/page/**"]
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/internal/features/page, desc: *features}
+        rpki:
+          list-mode: lax
+          files: ["${config-path}/internal/features/*/**", "!${config-path}/internal/features/rpki/**"]
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/internal/features/rpki, desc: *features}
+        sflow:
+          list-mode: lax
+          files: ["${config-path}/internal/features/*/**", "!${config-path}/internal/features/sflow/**"]
+          deny:
+            - {pkg: github.com/asnfwd/asnfwd/internal/features/sflow, desc: *features}
         gobgp:
           list-mode: lax
           files: ["$all", "!${config-path}/bgp/*", "!${config-path}/internal/bgp/**", "!${config-path}/internal/features/bfd/session/*", "!${config-path}/internal/features/rpki/rtrclient/*", "!${config-path}/test/**", "!$test"]

@@ -152,7 +152,7 @@ func (b *Box) Process(buf []byte, from Side) (r Result) {
 	default:
 		clamped := b.MSS != 0 && clampMSS(h, b.MSS)
 		b.forward(&r, buf, from, arrivedWith)
-		if clamped && r.Verdict != Drop {
+		if clamped && r.Verdict != Drop && !r.Counters.Has(DropBackToCore) {
 			r.Counters |= MSSClamped.set()
 		}
 	}

@@ -17,7 +17,8 @@ import (
 //   - By tcx (Linux 6.6), which needs no qdisc and so leaves the operator free
 //     to add an ingress or a clsact qdisc.
 //   - As a filter, where the kernel has no tcx or the operator has ingress
-//     filters: the kernel runs all tcx programs before the first filter.
+//     filters: the kernel runs all tcx programs before the first filter. A filter in
+//     a box's own qdisc also stays, because a port drops packets while a qdisc is deleted.
 const (
 	filterName = "asnfwd"
 	// filterPriority puts our filter after the operator's, which tc numbers
@@ -96,7 +97,7 @@ func AttachIngress(index, fd int, id uint32) error {
 	if err != nil {
 		return err
 	}
-	if found.tcx == nil || found.theirs > 0 {
+	if found.tcx == nil || found.theirs > 0 || found.filter.handle == handleInOurs {
 		if err := found.attachFilter(index, fd, id); err != nil {
 			return err
 		}

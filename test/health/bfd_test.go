@@ -70,7 +70,7 @@ func TestBFDWithAnExit(t *testing.T) {
 				n.losesNothing(func() { restart(); n.waitBFD(box, "up") }, "srv3")
 				var repair func()
 				n.failsOver(func() { repair = n.hang() }, "srv3", "srv1")
-				n.waitExit(n.RouteServers[0], exit3, "down")
+				n.waitExit3(n.RouteServers[0], "down")
 				n.losesNothing(restart, "srv1")
 				n.losesNothing(repair, "srv1", "srv3")
 			})

@@ -20,7 +20,7 @@ func TestNoAnswerIsAcceptedFromAnEdgePort(t *testing.T) {
 	t.Parallel()
 	n := newNetwork(t, lab.StandardOptions{Datapath: "tun"}).start()
 	n.dropInCore("oifname box3 " + n.toLocators())
-	n.waitPath(0, exit3, "down")
+	n.waitPath(exit3, "down")
 	core, socket := n.Node("r1").Capture("box1"), n.Host.ListenUDP(lab.HostAddress+":7000")
 	seen, forged := 0, 0
 	n.Wait("a dozen rounds of forged answers", func() error {
@@ -40,7 +40,7 @@ func TestNoAnswerIsAcceptedFromAnEdgePort(t *testing.T) {
 		seen = len(frames)
 		return lab.Equal(forged >= 24, true)
 	})
-	p := n.path(0, exit3)
+	p := n.path(exit3)
 	if p.State != "down" || strings.Contains(n.Boxes[0].Output(), "succeed again") {
 		t.Errorf("the path is %+v", p)
 	}

@@ -10,7 +10,7 @@ import (
 
 // The core carries 9000 bytes, but for the link to box3. No ICMP error leaves the core.
 func TestOneNarrowLink(t *testing.T) {
-	eachKind(t, lab.StandardOptions{}, func(n *network) {
+	eachKind(t, func(n *network) {
 		for node, ports := range map[string][]string{"box1": {"core"}, "r1": {"box1", "r2"}, "r2": {"r1", "box2"}, "box2": {"core"}} {
 			for _, port := range ports {
 				n.Node(node).IP("link set " + port + " mtu 9000")
@@ -21,7 +21,7 @@ func TestOneNarrowLink(t *testing.T) {
 		n.Node("r2").NFT("table inet quiet { chain out { type filter hook output priority 0; icmp type destination-unreachable drop; icmpv6 type packet-too-big drop; }; }")
 		n.start()
 		waitMTUs := func(want string) {
-			n.Wait("the MTUs", func() error { return lab.Equal(fmt.Sprint(n.path(0, exit3).MTU, n.path(0, exit1).MTU), want) })
+			n.Wait("the MTUs", func() error { return lab.Equal(fmt.Sprint(n.path(exit3).MTU, n.path(exit1).MTU), want) })
 		}
 		waitMTUs("1500 9000")
 

@@ -58,21 +58,19 @@ func (n *network) start() *network {
 	n.Start()
 	n.WaitReady()
 	for _, exit := range []string{exit1, exit2, exit3} {
-		n.waitPath(0, exit, "up")
+		n.waitPath(exit, "up")
 	}
 	n.Host.WaitReach("srv3", n.family.Addr(to3).String())
 	return n
 }
 
 // eachKind runs a scenario on both datapaths that answer checks, one family on each.
-func eachKind(t *testing.T, o lab.StandardOptions, scenario func(*network)) {
+func eachKind(t *testing.T, scenario func(*network)) {
 	t.Parallel()
 	for _, datapath := range []string{"xdp", "tun"} {
 		t.Run(datapath, func(t *testing.T) {
 			t.Parallel()
-			o := o
-			o.Datapath, o.IPv6 = datapath, datapath == "tun"
-			scenario(newNetwork(t, o))
+			scenario(newNetwork(t, lab.StandardOptions{Datapath: datapath, IPv6: datapath == "tun"}))
 		})
 	}
 }
@@ -84,9 +82,9 @@ type path struct {
 	MTU         int
 }
 
-func (n *network) path(box int, exit string) path {
+func (n *network) path(exit string) path {
 	var all []path
-	n.Boxes[box].JSON(&all, "paths")
+	n.Boxes[0].JSON(&all, "paths")
 	for _, p := range all {
 		if p.Exit == n.family.Text(exit) {
 			return p
@@ -95,18 +93,18 @@ func (n *network) path(box int, exit string) path {
 	return path{}
 }
 
-func (n *network) waitPath(box int, exit, state string) {
+func (n *network) waitPath(exit, state string) {
 	n.t.Helper()
-	n.Wait(fmt.Sprintf("the path from box%d to %s", box+1, exit), func() error { return lab.Equal(n.path(box, exit).State, state) })
+	n.Wait("the path from box1 to "+exit, func() error { return lab.Equal(n.path(exit).State, state) })
 }
 
-func (n *network) waitExit(d *lab.Daemon, exit, state string) {
+func (n *network) waitExit3(d *lab.Daemon, state string) {
 	n.t.Helper()
-	n.Wait(fmt.Sprintf("%s on %s", exit, d.Node.Name), func() error {
+	n.Wait(exit3+" on "+d.Node.Name, func() error {
 		var all []struct{ Exit, State string }
 		d.JSON(&all, "exits")
 		for _, e := range all {
-			if e.Exit == n.family.Text(exit) {
+			if e.Exit == n.family.Text(exit3) {
 				return lab.Equal(e.State, state)
 			}
 		}

@@ -10,13 +10,13 @@ import (
 )
 
 func TestACorePortFailsBesideAManagementLink(t *testing.T) {
-	eachKind(t, lab.StandardOptions{}, func(n *network) {
+	eachKind(t, func(n *network) {
 		n.Add(lab.Topology{Links: []lab.Link{lab.Cable("rs1 mgmt 10.0.99.1/24", "box3 mgmt 10.0.99.3/24")}})
 		n.Node("rs1").IP("route add 10.0.3.2/32 via 10.0.99.3 src 10.0.0.201")
 		n.Node("box3").IP("route add 10.0.0.201/32 via 10.0.99.1 src 10.0.3.2")
 		n.start()
 		n.failsOver(func() { n.Node("r2").IP("link set box3 down") }, "srv3", "srv1")
-		n.waitExit(n.RouteServers[0], exit3, "down")
+		n.waitExit3(n.RouteServers[0], "down")
 		session := n.Boxes[2].Status().Neighbors[0]
 		if session.State != "established" || session.Sessions != 1 {
 			n.t.Errorf("the session did not live: %+v", session)
@@ -25,12 +25,12 @@ func TestACorePortFailsBesideAManagementLink(t *testing.T) {
 }
 
 func TestACoreRouterDropsTranslatedPackets(t *testing.T) {
-	eachKind(t, lab.StandardOptions{}, func(n *network) {
+	eachKind(t, func(n *network) {
 		n.start()
 		var repair func()
 		n.failsOver(func() { repair = n.dropInCore("oifname box3 " + n.toLocators()) }, "srv3", "srv1")
-		n.waitPath(0, exit3, "down")
-		n.waitExit(n.RouteServers[0], exit3, "down")
+		n.waitPath(exit3, "down")
+		n.waitExit3(n.RouteServers[0], "down")
 		restart := func() {
 			n.Boxes[0].Kill()
 			n.Boxes[0].Start()
@@ -49,7 +49,7 @@ func TestACoreRouterDropsTranslatedPackets(t *testing.T) {
 // Only box1 cannot reach the two best exits. The others still can, and box2 would
 // itself send the packets to box3.
 func TestTheSendersChoiceStands(t *testing.T) {
-	eachKind(t, lab.StandardOptions{}, func(n *network) {
+	eachKind(t, func(n *network) {
 		n.start()
 		var exits []struct{ Exit, Locator string }
 		n.RouteServers[0].JSON(&exits, "exits")
@@ -61,8 +61,8 @@ func TestTheSendersChoiceStands(t *testing.T) {
 		}
 		n.during(func() { n.dropInCore(matches...) }, "srv2")
 		n.losesNothing(func() {}, "srv2")
-		n.waitExit(n.RouteServers[0], exit3, "up")
-		n.waitExit(n.Boxes[0], exit3, "down")
+		n.waitExit3(n.RouteServers[0], "up")
+		n.waitExit3(n.Boxes[0], "down")
 	})
 }
 
@@ -71,7 +71,7 @@ func TestAnOrdinaryShutdown(t *testing.T) {
 	n := newNetwork(t, lab.StandardOptions{Datapath: "xdp", Box: []string{"persist: true"}}).start()
 	n.losesNothing(n.Boxes[2].Stop, "srv3")
 	n.failsOver(func() { n.silence("r2", "box3") }, "srv3", "srv1")
-	n.waitExit(n.RouteServers[0], exit3, "down")
+	n.waitExit3(n.RouteServers[0], "down")
 }
 
 func TestTheDatapathAnswersForADeadDaemon(t *testing.T) {
@@ -81,7 +81,7 @@ func TestTheDatapathAnswersForADeadDaemon(t *testing.T) {
 			t.Parallel()
 			n := newNetwork(t, lab.StandardOptions{Datapath: datapath, IPv6: datapath == "tc"}).start()
 			n.losesNothing(n.Boxes[2].Kill, "srv3")
-			p := n.path(0, exit3)
+			p := n.path(exit3)
 			if p.State != "up" || p.RTT <= 0 || p.MTU != 1600 {
 				t.Errorf("the path is %+v", p)
 			}
@@ -91,7 +91,7 @@ func TestTheDatapathAnswersForADeadDaemon(t *testing.T) {
 }
 
 func TestABoxDiesWhileNoRouteServerRuns(t *testing.T) {
-	eachKind(t, lab.StandardOptions{}, func(n *network) {
+	eachKind(t, func(n *network) {
 		n.start()
 		n.RouteServers[0].Kill()
 		var repair func()
@@ -124,7 +124,7 @@ func TestABoxRestartsWhileNoRouteServerRuns(t *testing.T) {
 }
 
 func TestABoxRestartsBesideADeadUpstream(t *testing.T) {
-	eachKind(t, lab.StandardOptions{}, func(n *network) {
+	eachKind(t, func(n *network) {
 		n.start()
 		var repair func()
 		n.failsOver(func() { repair = n.silence("lan3", "box3") }, "srv3", "srv1")
@@ -133,7 +133,7 @@ func TestABoxRestartsBesideADeadUpstream(t *testing.T) {
 			n.Boxes[2].Start()
 			n.Boxes[2].WaitReady()
 		}, "srv1")
-		n.waitExit(n.RouteServers[0], exit3, "down")
+		n.waitExit3(n.RouteServers[0], "down")
 		n.losesNothing(repair, "srv1", "srv3")
 	})
 }
@@ -151,11 +151,11 @@ func TestAFeedFlapsAfterARouteServersRestart(t *testing.T) {
 		server.Kill()
 		server.Start()
 		server.WaitReady()
-		n.waitExit(server, exit3, "down")
+		n.waitExit3(server, "down")
 		n.Upstreams[2].Control("disable session1")
 		n.Wait("its routes to go", func() error { return lab.Equal(strings.Contains(server.Run("exits"), exit3), false) })
 		n.Upstreams[2].Control("enable session1")
-		n.waitExit(server, exit3, "down")
+		n.waitExit3(server, "down")
 	}, "srv1")
 }
 
@@ -175,15 +175,15 @@ func TestARouteServerRestartsBesideOneThatHangs(t *testing.T) {
 }
 
 func TestABrokenMemberOfAnECMPGroupShowsAsLoss(t *testing.T) {
-	eachKind(t, lab.StandardOptions{}, func(n *network) {
+	eachKind(t, func(n *network) {
 		n.start()
 		hashed := [...]string{"jhash ip saddr . ip daddr", "jhash ip6 saddr . ip6 flowlabel"}[n.family]
 		n.dropInCore("oifname box3 " + n.toLocators() + " " + hashed + " mod 2 seed 1 == 0")
 		n.Wait("the loss to show", func() error {
-			p := n.path(0, exit3)
+			p := n.path(exit3)
 			return lab.Equal(fmt.Sprint(p.State, p.Loss > 0.1 && p.Loss < 1), "uptrue")
 		})
-		p := n.path(0, exit1)
+		p := n.path(exit1)
 		if p.Loss > 0.1 {
 			n.t.Errorf("the path beside it is %+v", p)
 		}
@@ -199,7 +199,7 @@ func TestAFilterOnTheAnswersIsNoFailure(t *testing.T) {
 	n.Wait("a warning", func() error {
 		return lab.Equal(strings.Contains(fmt.Sprint(n.Boxes[0].Status().Warnings), "accept UDP to port 6079"), true)
 	})
-	n.waitPath(0, exit3, "unchecked")
+	n.waitPath(exit3, "unchecked")
 	n.losesNothing(func() {}, "srv3")
 }
 
@@ -212,27 +212,27 @@ func TestAnOutputFilterOnTheFarBoxIsNoFailure(t *testing.T) {
 	n.Wait("a warning", func() error {
 		return lab.Equal(strings.Contains(fmt.Sprint(n.Boxes[2].Status().Warnings), "accept UDP from port 6079"), true)
 	})
-	n.waitPath(0, exit1, "up")
-	n.waitPath(0, exit3, "unchecked")
+	n.waitPath(exit1, "up")
+	n.waitPath(exit3, "unchecked")
 	n.Host.WaitReach("srv3", to3.String())
 	n.losesNothing(func() {}, "srv3")
 
 	n.Node("box3").NFT("delete table inet guard")
 	n.Boxes[2].Reload(n.BoxConfig(2))
-	n.waitPath(0, exit3, "up")
+	n.waitPath(exit3, "up")
 }
 
 func TestTurningProbesOffBringsAGatewayBack(t *testing.T) {
 	t.Parallel()
 	n := newNetwork(t, lab.StandardOptions{Datapath: "tun"}).start()
 	box, repair := n.Boxes[2], n.silence("lan3", "box3")
-	n.waitExit(box, exit3, "down")
+	n.waitExit3(box, "down")
 	box.Stop()
 	repair()
 	box.WriteConfig(strings.Replace(n.BoxConfig(2), "box:\n", "box:\n  probe_interval: 0\n", 1))
 	box.Start()
 	box.WaitReady()
-	n.waitExit(n.RouteServers[0], exit3, "up")
+	n.waitExit3(n.RouteServers[0], "up")
 	n.Host.WaitReach("srv3", to3.String())
 }
 
@@ -248,10 +248,10 @@ func TestBoxesOfEarlierReleasesAreUnchecked(t *testing.T) {
 			old.Stop()
 			old.UseBinary(release.Binary(t)).Start()
 			n.WaitReady()
-			n.waitPath(0, exit3, "unchecked")
+			n.waitPath(exit3, "unchecked")
 			n.Host.WaitReach("srv3", to3.String())
 			n.losesNothing(func() {}, "srv3")
-			n.waitPath(0, exit1, "up")
+			n.waitPath(exit1, "up")
 			n.failsOver(func() { n.Node("lan3").IP("link set box3 down") }, "srv3", "srv1")
 		})
 	}

@@ -97,10 +97,10 @@ type network struct {
 }
 
 // newNetwork starts nothing. datapath is the machine's, or "" for no boxes.
-func newNetwork(t *testing.T, datapath string, box ...string) *network {
+func newNetwork(t *testing.T, datapath string) *network {
 	t.Helper()
 	need.Linux(t, 6, 3) // Before that, `auto` does not take XDP on a veth.
-	o := lab.ChainOptions{IPv6: true, Box: box}
+	o := lab.ChainOptions{IPv6: true}
 	if datapath != "" {
 		o.Datapath = [2]string{datapath, "tun"}
 	}

@@ -79,11 +79,12 @@ func (c *Carrier) findPorts(links []kernel.Link) []ports.Port {
 	edge := slices.DeleteFunc(slices.Clone(all), func(p ports.Port) bool { return !isEdge(p) })
 	c.slots = c.slots.Assign(edge)
 	for slot, name := range c.slots {
-		if slot == len(c.ports) {
+		switch {
+		case slot == len(c.ports):
 			c.ports = append(c.ports, nil)
-		} else if c.ports[slot].name == name {
+		case c.ports[slot].name == name:
 			continue
-		} else if c.ports[slot].socket != nil {
+		case c.ports[slot].socket != nil:
 			_ = c.ports[slot].socket.Close()
 		}
 		c.ports[slot] = &port{name: name, slot: slot, heard: map[beaconSender]time.Time{}, standby: map[*architecture]bool{}}

@@ -20,7 +20,7 @@ STATIC := CGO_ENABLED=0 GOFLAGS='$(GOFLAGS) -trimpath'
 RUN ?= .
 # The slowest start first, so that none is left to run alone at the end.
 PACKAGES ?= ./internal/offline/plan ./fib ./xdp \
-	./test/routeserver ./test/deploy ./test/box ./test/machine ./test/health ./test/soak ./test/twin ./test/fabric ./test/offload ./test/sflow ./test/operator ./test/release ./...
+	./test/routeserver ./test/deploy ./test/box ./test/machine ./test/health ./test/soak ./test/twin ./test/fabric ./test/offload ./test/border ./test/filters ./test/sflow ./test/sflow ./test/operator ./test/release ./...
 VM_PACKAGES ?= ./xdp ./internal/features/fabric/forward ./test/box
 DURATION ?= 15m
 SEEDS ?= 200

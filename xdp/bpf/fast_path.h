@@ -73,6 +73,11 @@ static __always_inline int screen(struct xdp_md *ctx, struct cpu *cpu, const str
 	return XDP_DROP;
 }
 
+static __always_inline bool start_lookup(struct match *m, __u32 destination)
+{
+	return read_entry(TABLE4, m, destination >> 16) && read_slot(TABLE4, m, destination >> 8);
+}
+
 // fast_path returns an XDP action, or 0 to leave the frame to forward. The
 // constant removed is the size of the outer headers that are to come off.
 static __always_inline int fast_path(struct xdp_md *ctx, const struct settings *s, const int removed)
@@ -82,8 +87,11 @@ static __always_inline int fast_path(struct xdp_md *ctx, const struct settings *
 	if (unlikely(!s || (void *)(ip + 1) + 4 > end))
 		return 0;
 	__u32 destination = bpf_ntohl(ip->destination), length = end - (void *)ip;
-	struct match m;
-	if (!read_entry(TABLE4, &m, destination >> 16) || !read_slot(TABLE4, &m, destination >> 8))
+	// The lookup starts early, so that other work overlaps its wait for memory. Where
+	// there are filter rules it starts after them, so that a dropped packet does not wait.
+	struct match m = {};
+	bool has_rules = !removed && element(&rule_set, 0);
+	if (likely(!has_rules) && !start_lookup(&m, destination))
 		return 0;
 
 	struct cpu *cpu = element(&cpus, bpf_get_smp_processor_id());
@@ -106,6 +114,8 @@ static __always_inline int fast_path(struct xdp_md *ctx, const struct settings *
 		if (action != XDP_REDIRECT)
 			return action;
 	}
+	if (unlikely(has_rules) && !start_lookup(&m, destination))
+		return 0;
 	if (removed) {
 		// A path check is addressed to a locator inside too.
 		if (unlikely(in_range(e, (struct address){0, destination}) || !is_simple_tunnel(e, outer, removed, length)))

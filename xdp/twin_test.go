@@ -348,6 +348,7 @@ func testAgreement(t *testing.T, w *twin) {
 		translate.DropFilter, translate.DropRateLimit, // which rules_test.go compares
 		translate.DropReversePath, // which Go leaves to its caller
 		translate.DropPathCheck,   // which check_test.go compares
+		translate.DropBackToCore,  // which only a flood shows; see the next test
 	}
 	if w.family == lab.IPv6 {
 		goOnly = append(goOnly, translate.DropCoreFragment)
@@ -357,6 +358,28 @@ func testAgreement(t *testing.T, w *twin) {
 			t.Errorf("no packet was counted as %v", c)
 		}
 	}
+}
+
+func TestAFloodBackToTheCoreIsMostlyDroppedWithoutTheDaemon(t *testing.T) {
+	eachFamily(t, func(t *testing.T, w *twin) {
+		const flood = 10000
+		packet := sample.Datagram(w.family.Addr(addr("20.2.200.1")), 100).Bytes()
+		frame := w.frame("core", packet)
+		w.node.Must(func() error {
+			if err := w.configure(usual); err != nil {
+				return err
+			}
+			context := xdpContext{End: uint32(len(frame)), Ingress: uint32(w.ports["core"].Index)}
+			_, err := w.objects.Asnfwd.Run(&ebpf.RunOptions{Data: frame, Context: context, Repeat: flood})
+			return err
+		})
+		inGo := w.logic.Process(bufferFor(&w.logic, packet), translate.Core).Counters
+		dropped, punted := w.count(translate.DropBackToCore), w.count(translate.HandedOver)
+		// The library starts a run again if a signal interrupts it, so there may be more.
+		if !inGo.Has(translate.DropBackToCore) || punted == 0 || dropped <= punted || dropped+punted < flood {
+			t.Errorf("Go counts %q, and the program dropped %d and punted %d of %d packets", inGo, dropped, punted, flood)
+		}
+	})
 }
 
 func TestProgramFinishesChecksums(t *testing.T) { eachFamily(t, testChecksums) }

@@ -35,7 +35,7 @@ func TestDumpsMissNothingWhileOtherEntriesComeAndGo(t *testing.T) {
 	}{
 		"IPv6 routes": {"route add 2001:db8:%d:%d::/64 dev eth0 proto ospf", "route add 2001:4:%d:%d::/64 dev eth0 proto bgp", interior(lab.Range6)},
 		"IPv4 routes": {"route add 100.%d.%d.0/24 dev eth0 proto ospf", "route add 20.%d.%d.0/24 dev eth0 proto bgp", interior("11.0.0.0/8")},
-		"rules": {"rule add pref 200 from 100.%d.%d.0/24 table 7", "rule add pref 100 from 20.%d.%d.0/24 table 7", func() (n int, _ error) {
+		"rules": {"rule add pref 200 from 100.%d.%d.0/24 blackhole", "rule add pref 100 from 20.%d.%d.0/24 table 7", func() (n int, _ error) {
 			rules, err := kernel.OtherRules(false)
 			for _, r := range rules {
 				if r.Priority == 200 {

@@ -37,7 +37,8 @@ type choice struct {
 	// among are the offers that best may be tied with. There are none if best is pinned,
 	// down or drained.
 	among []offer
-	// diverted is set if an offer has failed that the route server may still prefer.
+	// diverted is set if an offer has failed that the route server may still prefer, or
+	// may prefer again before this box sees it recover.
 	diverted bool
 }
 
@@ -53,7 +54,7 @@ func (t *Table) choose(s *Steering, offers []offer, pin netip.Addr) (c choice) {
 		failed
 		worst
 	)
-	bestCost, backupCost := worst, worst
+	bestCost, backupCost, failedAhead := worst, worst, false
 	originPin := s.OriginPins[offers[0].origin]
 	for _, o := range offers {
 		e := t.exit(o.exit)
@@ -66,9 +67,11 @@ func (t *Table) choose(s *Steering, offers []offer, pin netip.Addr) (c choice) {
 			weightIf(e.address != pin, notPrefixPin) + weightIf(e.address != originPin, notOriginPin)
 		if cost < bestCost {
 			c.best, c.backup, bestCost, backupCost = o, c.best.exit, cost, bestCost
+			c.diverted = c.diverted || failedAhead
 		} else if cost < backupCost {
 			c.backup, backupCost = o.exit, cost
 		}
+		failedAhead = failedAhead || state.failed
 	}
 	if bestCost == notPrefixPin+notOriginPin {
 		c.among = offers

@@ -114,6 +114,28 @@ func TestWorkFollowsTheChangeAndNotTheTable(t *testing.T) {
 	}
 }
 
+// An origin's locator follows the route server, which may return to an exit before this box does.
+func TestABoxThatSawItsExitFailNamesTheBackupByItsLocator(t *testing.T) {
+	best, backup := map[netip.Addr]bool{someExits[0]: true}, map[netip.Addr]bool{someExits[3]: true}
+	for name, c := range map[string]struct {
+		steering Steering
+		byOrigin bool
+	}{
+		"it was only told":            {Steering{Down: best}, true},
+		"it saw the failure":          {Steering{Failed: best}, false},
+		"it saw it and was told":      {Steering{Down: best, Failed: best}, false},
+		"only the backup is affected": {Steering{Down: backup, Failed: backup}, true},
+	} {
+		table := bigTable(12)
+		table.Steer(c.steering)
+		settle(table)
+		e, found := table.Lookup(addr("20.0.5.1"))
+		if !found || e.OriginLocator.IsValid() != c.byOrigin {
+			t.Errorf("%s: got %+v", name, e)
+		}
+	}
+}
+
 func BenchmarkOneChange(b *testing.B) {
 	for name, size := range map[string]int{"thousand": 1e3, "million": 1e6} {
 		b.Run(name, func(b *testing.B) {

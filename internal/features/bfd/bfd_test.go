@@ -48,7 +48,7 @@ func TestTheListingFollowsEachBoxsRelease(t *testing.T) {
 
 	h.Connect(far)
 	h.Tick(0)
-	h.Tick(2 * reportWait)
+	h.Tick(500 * time.Millisecond) // before the other boxes have missed three checks
 	wantListing("with an earlier release there", `{"boxes":{},"unchecked":["192.0.2.1"]}`)
 	h.Command("paths", 1, "only boxes check paths")
 }

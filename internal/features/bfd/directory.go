@@ -52,6 +52,9 @@ const (
 	// reportWait is how long a box may be connected without a report before it
 	// counts as a release that sends none.
 	reportWait = time.Second
+	// rollbackWait is the same for a box that has answered checks. It is shorter than
+	// the default time in which the others would find that it has stopped answering.
+	rollbackWait = 300 * time.Millisecond
 	// A box with up to fewExits can probe them all in every round, and needs no traffic figures.
 	fewExits     = 4
 	busiestExits = 16
@@ -77,6 +80,8 @@ type boxEntry struct {
 	// reported is set if the current session has brought a report. connected is when that session was first seen.
 	reported  bool
 	connected time.Time
+	// rolledBack is set if the box answered checks before its current session, and no longer does.
+	rolledBack bool
 }
 
 func newDirectory(h *component.Host) *directory {
@@ -112,13 +117,13 @@ func (d *directory) followSessions(now time.Time) (awaited bool) {
 			if e.reported {
 				d.host.Judge.HearChecks(n.Address, nil)
 			}
-			e.reported, e.connected = false, time.Time{}
+			e.reported, e.connected, e.rolledBack = false, time.Time{}, false
 		case e.connected.IsZero():
 			e.connected = now
-		case !e.reported && e.routerID.IsValid() && now.Sub(e.connected) > reportWait:
-			e.routerID, d.stale = netip.Addr{}, true
+		case !e.reported && e.routerID.IsValid() && now.Sub(e.connected) > rollbackWait:
+			e.routerID, e.rolledBack, d.stale = netip.Addr{}, true, true
 		}
-		if !e.reported && !e.routerID.IsValid() {
+		if !e.reported && !e.routerID.IsValid() && !e.rolledBack {
 			awaited = awaited || now.Sub(e.connected) <= reportWait || e.connected.IsZero() && now.Sub(d.started) <= channel.ReconnectTime
 		}
 	}

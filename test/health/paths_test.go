@@ -169,7 +169,13 @@ func TestARouteServerRestartsBesideOneThatHangs(t *testing.T) {
 	live.Start()
 	live.WaitReady()
 	// The origin locator of AS 65400 must not follow the hung route server to box3.
-	n.Wait("the ingress to use the origin locator", func() error { return lab.Equal(n.Boxes[0].Lookup(to3.String()).Locator, "11.0.255.120") })
+	n.Wait("the core to route the origin locator to box2", func() error {
+		route := n.Node("r2").Run("ip", "route", "show", "11.0.255.120/32")
+		if !strings.Contains(route, "dev box2") || strings.Contains(route, "dev box3") {
+			return fmt.Errorf("r2 has %q", route)
+		}
+		return nil
+	})
 	n.Host.WaitReach("srv1", to3.String())
 	n.losesNothing(func() {}, "srv1")
 }

@@ -95,6 +95,8 @@ type farBox struct {
 	turn   int
 	misses int
 	rtt    time.Duration
+	// firstAnswered is the round of the first check that it answered.
+	firstAnswered int
 	// heard is set by any answer, until the round is judged.
 	heard bool
 	// unanswerable is set while our box has no address that an answer could be sent to.
@@ -252,7 +254,7 @@ func (m *Monitor) expire() {
 	rounds := max(int(time.Second/m.Interval), m.Multiplier)
 	for len(m.sent) > 0 && m.waiting[m.sent[0]].round+rounds < m.round {
 		p := m.waiting[m.sent[0]]
-		if p.history != nil {
+		if p.history != nil && p.round >= p.exit.box.firstAnswered {
 			p.history.add(p.answered)
 		}
 		delete(m.waiting, m.sent[0])
@@ -276,7 +278,11 @@ func (m *Monitor) Answer(a check.Answer, arrived time.Time) bool {
 	// Smoothed as TCP does (RFC 6298).
 	rtt := max(arrived.Sub(p.sentAt), 1)
 	if b.rtt == 0 {
-		b.rtt = rtt
+		// Until now the core may not have had the locators, which is no loss on the path.
+		b.rtt, b.firstAnswered = rtt, p.round
+		for _, other := range b.exits {
+			other.steady, other.varied = history{}, history{}
+		}
 	} else {
 		b.rtt += (rtt - b.rtt) / 8
 	}

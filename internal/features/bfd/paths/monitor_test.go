@@ -152,6 +152,20 @@ func TestABrokenMemberOfAGroupShowsAsLoss(t *testing.T) {
 	}
 }
 
+func TestChecksSentBeforeTheCoreHadTheLocatorsAreNoLoss(t *testing.T) {
+	for _, rounds := range []int{3, 30} {
+		c := newCore(t, 1, 1, Memory{})
+		c.drop = func(Probe) bool { return true }
+		c.run(rounds)
+		c.drop = func(Probe) bool { return false }
+		c.run(25)
+		p := c.path(0)
+		if p.Verdict != health.PathUp || p.Loss != 0 {
+			t.Errorf("after %d rounds without a route, the path is %+v", rounds, p)
+		}
+	}
+}
+
 func TestACoreThatRefusesOtherSourcesShowsNoLoss(t *testing.T) {
 	c := newCore(t, 1, 1, Memory{})
 	c.drop = func(p Probe) bool { return p.Flow != 0 }

@@ -205,13 +205,6 @@ func (d *Datapath) Synced() {
 // Changed is signalled when Routes.Interior or Exits may have something new.
 func (d *Datapath) Changed() <-chan struct{} { return d.changed }
 
-func signal(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
-}
-
 // Close stops the box and leaves the kernel as it was, except that with
 // box.persist the program goes on forwarding.
 func (d *Datapath) Close() error {

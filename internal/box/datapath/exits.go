@@ -6,6 +6,7 @@ import (
 	"github.com/asnfwd/asnfwd/internal/box/exits"
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/worker"
+	"github.com/asnfwd/asnfwd/internal/wake"
 	"github.com/asnfwd/asnfwd/translate"
 )
 
@@ -39,7 +40,7 @@ func (x forExits) SetLanes(all map[netip.Addr]exits.Lane, err error) {
 	}
 }
 
-func (x forExits) ExitsChanged() { signal(x.d.changed) }
+func (x forExits) ExitsChanged() { wake.Signal(x.d.changed) }
 
 // laneRoutes returns the next hops of one family's lanes, by lane.
 func laneRoutes(all map[netip.Addr]exits.Lane, family int) map[int][]kernel.Hop {

@@ -13,6 +13,7 @@ import (
 
 	"github.com/asnfwd/asnfwd/internal/box/kernel"
 	"github.com/asnfwd/asnfwd/internal/box/ports"
+	"github.com/asnfwd/asnfwd/internal/wake"
 )
 
 const (
@@ -54,13 +55,13 @@ func (b *backlog) add(c kernel.Change) {
 			b.change.Routes[p] = true
 		}
 	}
-	signal(b.wake)
+	wake.Signal(b.wake)
 }
 
 // serve calls work for each batch of changes. Every so often, however many
 // batches there are, it also tells work that its time is due.
 func (b *backlog) serve(ctx context.Context, every time.Duration, work func(c kernel.Change, due bool)) {
-	for next := time.Now().Add(every); pause(ctx, time.Until(next), b.wake); {
+	for next := time.Now().Add(every); wake.Sleep(ctx, time.Until(next), b.wake); {
 		b.mu.Lock()
 		c := b.change
 		b.change = kernel.Change{}
@@ -71,18 +72,8 @@ func (b *backlog) serve(ctx context.Context, every time.Duration, work func(c ke
 			next = began.Add(every)
 		}
 		work(c, due)
-		pause(ctx, min(rest*time.Since(began), every/10), nil)
+		wake.Sleep(ctx, min(rest*time.Since(began), every/10), nil)
 	}
-}
-
-// pause reports whether there is still reason to go on.
-func pause(ctx context.Context, d time.Duration, wake <-chan struct{}) bool {
-	select {
-	case <-ctx.Done():
-	case <-wake:
-	case <-time.After(d):
-	}
-	return ctx.Err() == nil
 }
 
 // follow starts the goroutines that keep up with the kernel. Reading interior
@@ -119,7 +110,7 @@ func (d *Datapath) follow() {
 		})
 	}
 	d.running.Go(func() {
-		for pause(ctx, upkeep, nil) {
+		for wake.Sleep(ctx, upkeep, nil) {
 			d.locked(d.keepUp)
 		}
 	})
@@ -131,7 +122,7 @@ func (d *Datapath) watch(ctx context.Context, watcher *kernel.Watcher, backlogs 
 		c, err := watcher.Next()
 		if err != nil && !errors.Is(err, os.ErrClosed) {
 			c = kernel.Change{Links: true, Missed: true}
-			pause(ctx, upkeep, nil)
+			wake.Sleep(ctx, upkeep, nil)
 		}
 		if c == (kernel.Change{}) {
 			continue
@@ -252,7 +243,7 @@ func (d *Datapath) readInterior(f *family, changed *kernel.Protocols) error {
 	defer d.mu.Unlock()
 	f.published.Store(&survey)
 	if !slices.Equal(survey.Prefixes, f.survey.Prefixes) || !maps.Equal(survey.Discards, f.survey.Discards) || !maps.Equal(survey.Doubtful, f.survey.Doubtful) {
-		signal(d.changed)
+		wake.Signal(d.changed)
 	}
 	f.survey = survey
 	f.discards.Store(kernel.NewDiscards(survey))
